@@ -1,0 +1,1 @@
+"""Signals, plants, the sample engine, and the OPC UA server around it. Internal."""

@@ -1,0 +1,48 @@
+"""The Plant interface: everything the sample engine needs from a model or a rig."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from plantloop.plant_server.settings import Settings
+from plantloop.plant_server.signals import Fault, Signal
+
+
+class Plant(ABC):
+    """A process that gives measurements, accepts actuator values and advances.
+
+    The engine calls ``reset`` before each batch, then ``measure`` and ``advance`` in turn, and
+    ``apply`` whenever an input changes. None of them may wait: they run on the server's clock.
+
+    Attributes:
+        Parameters: What the scenario's ``[plant.parameters]`` may hold.
+        signals: The measurements, actuators and disturbances.
+        sample_time: The default sample time, s.
+        batch_length: The default length of a batch, s, or None for a continuous process.
+        noisy: Whether the sensors' noise and rounding are on by default.
+    """
+
+    Parameters: ClassVar[type[Settings]] = Settings
+    signals: Sequence[Signal]
+    sample_time: float
+    batch_length: float | None = None
+    noisy: bool = False
+
+    def __init__(self, parameters: Any) -> None:
+        self.parameters = parameters
+
+    @abstractmethod
+    def reset(self, batch: int) -> None:
+        """Go back to the initial state, delay lines included. Batches count from 1."""
+
+    @abstractmethod
+    def apply(self, inputs: Mapping[str, float]) -> None:
+        """Take the values in force of all actuators and disturbances, each within its range."""
+
+    @abstractmethod
+    def measure(self) -> Mapping[str, float | Fault]:
+        """Return each measurement free of simulated noise. A fault or NaN is published as Bad."""
+
+    @abstractmethod
+    def advance(self, seconds: float) -> None:
+        """Move on by one sample with the inputs held. An exception fails the run."""
