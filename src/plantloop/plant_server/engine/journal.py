@@ -1,0 +1,97 @@
+"""What comes out of the engine: rows, events, counts and an outcome."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from plantloop.plant_server.engine.plan import Plan
+from plantloop.plant_server.signals import Fault, Kind
+
+Status = Literal["completed", "tripped", "interrupted", "failed"]
+Level = Literal["debug", "info", "warning", "error"]
+
+POSITION_COLUMNS = ("batch", "sample", "time")
+
+
+class Column(NamedTuple):
+    """One recorded quantity."""
+
+    name: str
+    tag: str
+    kind: Kind | Literal["true"]
+    unit: str
+
+
+class Row(NamedTuple):
+    """One sample, with the inputs that act from it on.
+
+    Attributes:
+        time: Simulated seconds into the batch.
+        values: In the order of ``columns``; NaN where Bad.
+        faults: Why each Bad measurement is Bad.
+        wall_time: Wall seconds from the run's first sample to this one.
+        tick_lateness: Wall seconds from when the sample was due to when it was taken.
+        loop_latency: Wall seconds from then to the last valid answer; NaN if none came.
+        missed_deadlines: The number of controllers whose answer did not come in time.
+    """
+
+    batch: int
+    sample: int
+    time: float
+    values: tuple[float, ...]
+    faults: Mapping[str, Fault]
+    wall_time: float
+    tick_lateness: float
+    loop_latency: float
+    missed_deadlines: int
+
+
+class Event(NamedTuple):
+    """Something that happened at a sample. ``subject`` is a controller, a tag or empty."""
+
+    batch: int
+    sample: int
+    time: float
+    level: Level
+    kind: str
+    subject: str
+    message: str
+
+
+class Outcome(NamedTuple):
+    """How a run ended, and why in words where it did not complete."""
+
+    status: Status
+    reason: str = ""
+
+
+@dataclass
+class Counts:
+    """What went wrong for one controller, in samples."""
+
+    missed_deadlines: int = 0
+    late_answers: int = 0
+    skipped_samples: int = 0
+    clipped: int = 0
+    refused: int = 0
+    bad_inputs: int = 0
+
+
+def columns(plan: Plan) -> list[Column]:
+    """Return the recorded quantities: the plant's tags, the set points, then the true values."""
+    tags = [
+        Column(signal.tag, signal.tag, signal.kind, signal.unit)
+        for signal in plan.signals
+        if signal.kind != "setpoint"
+    ]
+    setpoints = [
+        Column(f"{signal.tag}_setpoint", signal.tag, "setpoint", signal.unit)
+        for signal in plan.signals
+        if signal.kind == "setpoint"
+    ]
+    true_values = [
+        Column(f"{signal.tag}_true", signal.tag, "true", signal.unit)
+        for signal in plan.measurements.values()
+        if signal.noise or signal.resolution
+    ]
+    return [*tags, *setpoints, *true_values]

@@ -1,0 +1,64 @@
+"""What the engine and a controller say to each other, in memory or over OPC UA.
+
+A batch is one Prepare answered by Ready, then an Offer for each sample answered by an Answer.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from plantloop.plant_server.profile import Points
+
+Role = Literal["act", "follow", "end"]
+"""Compute a move; only acknowledge (tripped, or a Bad input); or learn from sample N."""
+
+
+@dataclass(slots=True)
+class Prepare:
+    """A batch is about to start, or the controller has joined one."""
+
+    batch: int
+    type: Literal["prepare"] = "prepare"
+
+
+@dataclass(slots=True)
+class Offer:
+    """One sample, cut down to what one law may see.
+
+    Attributes:
+        measurements: NaN where Bad, which never happens in the role "act".
+        applied: Every actuator, and the set points that the law owns, before this sample's moves.
+        profiles: Set-point profiles that changed since the last offer; no points means constant.
+        restart: The law was not in charge just before, so it must start from ``applied``.
+        complete: In the role "end": the law was in charge throughout, and its inputs are Good.
+    """
+
+    role: Role
+    batch: int
+    sample: int
+    time: float
+    measurements: dict[str, float]
+    setpoints: dict[str, float]
+    applied: dict[str, float]
+    profiles: dict[str, Points]
+    restart: bool = False
+    complete: bool = False
+    type: Literal["offer"] = "offer"
+
+
+@dataclass(slots=True)
+class Ready:
+    """The law is prepared for a batch, and publishes these set-point profiles for it."""
+
+    batch: int
+    profiles: dict[str, Points]
+    type: Literal["ready"] = "ready"
+
+
+@dataclass(slots=True)
+class Answer:
+    """The reply to an offer. It has values only in the role "act"."""
+
+    batch: int
+    sample: int
+    values: dict[str, float]
+    type: Literal["answer"] = "answer"

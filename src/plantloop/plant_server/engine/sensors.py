@@ -1,0 +1,30 @@
+"""Simulated sensors: seeded Gaussian noise, then rounding."""
+
+import math
+import zlib
+
+import numpy as np
+
+from plantloop.plant_server.signals import Signal
+
+
+class Sensor:
+    """The sensor of one measurement in one batch.
+
+    Each tag and batch has a random stream of its own, and every sample draws from it once. So
+    another sensor, or a Bad spell of this one, does not change the noise on any reading.
+    """
+
+    def __init__(self, signal: Signal, seed: int, batch: int) -> None:
+        self._noise = signal.noise
+        self._resolution = signal.resolution
+        self._random = np.random.default_rng([seed, batch, zlib.crc32(signal.tag.encode())])
+
+    def read(self, true_value: float) -> float:
+        value = true_value
+        if self._noise:
+            value += self._noise * self._random.standard_normal()
+        if self._resolution and math.isfinite(steps := value / self._resolution):
+            # Fifteen digits turn 63.690000000000005 back into the 63.69 that a display shows.
+            value = float(f"{round(steps) * self._resolution:.15g}")
+        return value
