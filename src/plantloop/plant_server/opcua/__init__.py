@@ -1,0 +1,1 @@
+"""The OPC UA server around the sample engine."""

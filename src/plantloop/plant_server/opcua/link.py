@@ -1,0 +1,84 @@
+"""The wire format of ``Plant.Exchange``, the method that plantloop's own controllers call.
+
+Each call carries one request and returns one response, as JSON in a ByteString: asyncua encodes
+one string much faster than a structure, and JSON carries every double exactly. The format is
+private to plantloop. Other programs use Read, Write, Subscribe and ``Plant.Step``.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import ConfigDict, Field, TypeAdapter
+
+from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
+from plantloop.plant_server.engine.plan import Context, Wiring
+
+VERSION = 1
+
+
+@dataclass(slots=True)
+class Attach:
+    """A controller asks for its seat."""
+
+    version: int
+    name: str
+    wiring: Wiring
+    type: Literal["attach"] = "attach"
+
+
+@dataclass(slots=True)
+class Poll:
+    """The controller has nothing to hand in, and wants its next message."""
+
+    type: Literal["poll"] = "poll"
+
+
+@dataclass(slots=True)
+class Leave:
+    """The controller gives up its seat, because its law raised."""
+
+    failure: str
+    type: Literal["leave"] = "leave"
+
+
+@dataclass(slots=True)
+class Welcome:
+    """The seat is granted."""
+
+    context: Context
+    type: Literal["welcome"] = "welcome"
+
+
+@dataclass(slots=True)
+class Refusal:
+    """The caller gets no seat, or no longer has one."""
+
+    reason: str
+    type: Literal["refusal"] = "refusal"
+
+
+@dataclass(slots=True)
+class NotYet:
+    """Nothing came up while the call waited; ask again."""
+
+    type: Literal["not_yet"] = "not_yet"
+
+
+@dataclass(slots=True)
+class Finished:
+    """There is nothing more to do."""
+
+    type: Literal["finished"] = "finished"
+
+
+Request = Attach | Poll | Leave | Ready | Answer
+Response = Welcome | Refusal | NotYet | Finished | Prepare | Offer
+
+_CONFIG = ConfigDict(ser_json_inf_nan="constants")
+_REQUEST = TypeAdapter[Request](Annotated[Request, Field(discriminator="type")], config=_CONFIG)
+_RESPONSE = TypeAdapter[Response](Annotated[Response, Field(discriminator="type")], config=_CONFIG)
+
+encode_request = _REQUEST.dump_json
+decode_request = _REQUEST.validate_json
+encode_response = _RESPONSE.dump_json
+decode_response = _RESPONSE.validate_json

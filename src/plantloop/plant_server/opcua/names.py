@@ -1,0 +1,32 @@
+"""The names in the address space, which server and clients share."""
+
+from asyncua import ua
+
+NAMESPACE = "urn:plantloop"
+
+PLANT = "Plant"
+SAMPLE = "Plant.Clock.Sample"
+BATCH = "Plant.Clock.Batch"
+TIME = "Plant.Clock.Time"
+STATE = "Plant.Status.State"
+REASON = "Plant.Status.Reason"
+STEP = "Plant.Step"
+RESET = "Plant.Reset"
+EXCHANGE = "Plant.Exchange"
+
+FOLDERS = {
+    "measurement": "Plant.Measurements",
+    "actuator": "Plant.Actuators",
+    "setpoint": "Plant.Setpoints",
+    "disturbance": "Plant.Disturbances",
+}
+
+# A controller is silent while its law computes, so its session may idle for this long. It has no
+# subscriptions, so the session still ends with its socket.
+CONTROLLER_URI = "urn:plantloop:controller"
+CONTROLLER_SESSION_SECONDS = 7 * 24 * 3600
+
+
+def node_id(name: str, namespace: int) -> ua.NodeId:
+    """Return the string NodeId of a name above."""
+    return ua.NodeId(ua.String(name), ua.Int16(namespace), ua.NodeIdType.String)

@@ -1,0 +1,72 @@
+"""Ticks the engine on the real clock, and lets callers wait for it without polling."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+
+from plantloop.plant_server.engine.core import NEVER, Engine
+
+# Monotonic like time.monotonic, which on Windows before Python 3.13 moves in steps of 15.6 ms.
+now = time.perf_counter
+
+
+class Pacer:
+    """The engine's only source of time in a server."""
+
+    def __init__(self, engine: Engine, publish: Callable[[], Awaitable[None]]) -> None:
+        self._engine = engine
+        self._publish = publish
+        self._alarm: asyncio.Future[None] | None = None
+        self._alarm_time = NEVER
+        self._waiting: dict[str, asyncio.Future[None]] = {}
+
+    async def run(self) -> None:
+        """Keep time until the run ends."""
+        await self.settle()
+        while self._engine.outcome is None:
+            self._alarm_time = self._engine.next_tick()
+            self._alarm = asyncio.get_running_loop().create_future()
+            await _wait(self._alarm, self._alarm_time - now())
+            await self.settle()
+
+    async def settle(self) -> None:
+        """Call after handing anything to the engine: does what is due and wakes who waits."""
+        engine = self._engine
+        engine.tick(now())
+        finished = engine.outcome is not None
+        for name, waiter in self._waiting.items():
+            if finished or engine.has_mail(name):
+                _wake(waiter)
+        # Lockstep's time-out moves later with each sample; waking early for it does no harm.
+        if finished or engine.next_tick() < self._alarm_time:
+            self.wake()
+        await self._publish()
+
+    def wake(self) -> None:
+        """Have ``run`` look at the engine again."""
+        if self._alarm is not None:
+            _wake(self._alarm)
+
+    async def wait_for_mail(self, name: str, seconds: float) -> None:
+        """Wait until the controller has a message or the run ends, or else for ``seconds``."""
+        if self._engine.outcome is not None or self._engine.has_mail(name):
+            return
+        waiter = self._waiting[name] = asyncio.get_running_loop().create_future()
+        await _wait(waiter, seconds)
+
+
+async def _wait(future: asyncio.Future[None], seconds: float) -> None:
+    if seconds == NEVER:
+        await future
+        return
+    # Even with no time left this goes through the loop, so a plant that is behind still serves.
+    timer = asyncio.get_running_loop().call_later(max(0.0, seconds), _wake, future)
+    try:
+        await future
+    finally:
+        timer.cancel()
+
+
+def _wake(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)

@@ -1,0 +1,82 @@
+"""Routes each client's Write and Call to the plant, with the session that sent it.
+
+asyncua's public hooks neither know the caller nor refuse one item of a request, so this module
+subclasses two of its internal classes. That is why its version is pinned narrowly.
+"""
+
+from typing import Any, Protocol
+
+from asyncua import ua
+from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.internal_server import InternalServer
+from asyncua.server.internal_session import InternalSession
+from asyncua.server.user_managers import UserManager
+
+from plantloop.plant_server.opcua import names
+
+
+class Services(Protocol):
+    """What a session hands its requests to. ``caller`` only tells one session from another."""
+
+    async def write(self, items: list[ua.WriteValue]) -> list[ua.StatusCode]: ...
+
+    async def call(self, request: ua.CallMethodRequest, caller: object) -> ua.CallMethodResult: ...
+
+    async def hang_up(self, caller: object) -> None: ...
+
+
+class _NoAdministrators(UserManager):
+    def get_user(self, *_: Any, **__: Any) -> User:
+        # This role may read, write, subscribe and call, but not add or delete nodes.
+        return User(role=UserRole.User)
+
+
+class PlantInternalServer(InternalServer):
+    """Gives every remote client a session that is routed to ``services``."""
+
+    services: Services
+
+    def __init__(self) -> None:
+        super().__init__(user_manager=_NoAdministrators())
+        self.allow_remote_admin = False
+
+    @property
+    def has_clients(self) -> bool:
+        return bool(self.asyncio_transports)
+
+    def create_session(
+        self, name: str, user: User | None = None, external: bool = False
+    ) -> InternalSession:
+        return _Session(
+            self, self.aspace, self.subscription_service, name, user or User(), external
+        )
+
+    async def stop(self) -> None:
+        # The stock method waits for this task to wake from a sleep of one second.
+        if self.time_task is not None:
+            self.time_task.cancel()
+            self.time_task = None
+        await super().stop()
+
+
+class _Session(InternalSession):
+    iserver: PlantInternalServer
+
+    async def create_session(
+        self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
+    ) -> ua.CreateSessionResult:
+        result = await super().create_session(params, sockname)
+        if params.ClientDescription.ApplicationUri == names.CONTROLLER_URI:
+            self.session_timeout = names.CONTROLLER_SESSION_SECONDS
+            result.RevisedSessionTimeout = ua.Double(1000 * self.session_timeout)
+        return result
+
+    async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
+        return await self.iserver.services.write(params.NodesToWrite or [])
+
+    async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
+        return [await self.iserver.services.call(request, self) for request in params or []]
+
+    async def close_session(self, delete_subs: bool = True) -> None:
+        await self.iserver.services.hang_up(self)
+        await super().close_session(delete_subs)
