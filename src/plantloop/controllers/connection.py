@@ -1,0 +1,98 @@
+"""An OPC UA connection to a plant server."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from asyncua import Client, ua
+
+from plantloop.errors import LinkError
+from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua.endpoint import Endpoint
+
+# A frozen server may come back and catch up, so a request waits long before it gives up.
+_REQUEST_TIMEOUT = 60.0
+_GOODBYE_TIMEOUT = 2.0
+_RETRY_SECONDS = 0.1
+_LINK_FAILURES = (OSError, TimeoutError, ua.UaError)
+
+
+class PlantConnection:
+    """Calls and reads on the object ``Plant``. A broken link raises LinkError."""
+
+    def __init__(self, client: Client, endpoint: Endpoint, namespace: int) -> None:
+        self._client = client
+        self._endpoint = endpoint
+        self._namespace = namespace
+        self._plant = names.node_id(names.PLANT, namespace)
+
+    async def call(self, method: str, *arguments: ua.Variant) -> ua.CallMethodResult:
+        method_id = names.node_id(method, self._namespace)
+        request = ua.CallMethodRequest(self._plant, method_id, list(arguments))
+        try:
+            return (await self._client.uaclient.call([request]))[0]
+        except _LINK_FAILURES as error:
+            raise self._lost(error) from error
+
+    async def read_text(self, node: str) -> str:
+        try:
+            return str(
+                await self._client.get_node(names.node_id(node, self._namespace)).read_value()
+            )
+        except _LINK_FAILURES as error:
+            raise self._lost(error) from error
+
+    def _lost(self, error: Exception) -> LinkError:
+        return LinkError(f"lost the plant server at {self._endpoint}: {_words(error)}")
+
+
+@asynccontextmanager
+async def connect(endpoint: Endpoint, *, as_controller: bool) -> AsyncIterator[PlantConnection]:
+    """Connect to a plant server. A controller waits for one that is not listening yet.
+
+    Raises:
+        LinkError: Nothing answers, or what answers is not a plantloop server.
+    """
+    client = await _open(endpoint, as_controller)
+    try:
+        try:
+            namespace = await client.get_namespace_index(names.NAMESPACE)
+        except (ValueError, *_LINK_FAILURES) as error:
+            raise LinkError(f"the OPC UA server at {endpoint} is not a plantloop plant") from error
+        yield PlantConnection(client, endpoint, namespace)
+    finally:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(client.disconnect(), _GOODBYE_TIMEOUT)
+        client.disconnect_socket()
+
+
+async def _open(endpoint: Endpoint, as_controller: bool) -> Client:
+    while True:
+        # asyncua's own probe would take a law that computes for a second for a dead link. A
+        # controller asks twice a second anyway, so its requests' time-out does that job.
+        client = Client(
+            str(endpoint), timeout=4, watchdog_intervall=names.CONTROLLER_SESSION_SECONDS
+        )
+        client.name = client.description = "plantloop"
+        client.session_timeout = 10_000
+        if as_controller:
+            client.application_uri = names.CONTROLLER_URI
+            client.session_timeout = 1000 * names.CONTROLLER_SESSION_SECONDS
+        try:
+            await client.connect()
+        except (OSError, TimeoutError) as error:
+            if not as_controller:
+                raise LinkError(
+                    f"no plant server answers at {endpoint}: {_words(error)}"
+                ) from error
+            await asyncio.sleep(_RETRY_SECONDS)
+        except ua.UaError as error:
+            raise LinkError(f"the server at {endpoint} refused to connect: {error}") from error
+        else:
+            if as_controller and client.uaclient.protocol is not None:
+                client.uaclient.protocol.timeout = _REQUEST_TIMEOUT
+            return client
+
+
+def _words(error: Exception) -> str:
+    return "it does not answer" if isinstance(error, TimeoutError) else str(error)

@@ -1,0 +1,90 @@
+"""The Law interface: one sample in, outputs out, with no network and no wall clock."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from plantloop.plant_server import settings as validated
+from plantloop.plant_server.engine.plan import Context, Wiring
+from plantloop.plant_server.profile import Profile
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """What a law sees of one sample.
+
+    Attributes:
+        batch: Counts from 1.
+        index: k, which counts from 0 in each batch. A slow law finds gaps in it.
+        time: k·Ts, in simulated seconds.
+        measurements: The measurements that the law reads.
+        setpoints: The set points that the law reads.
+        applied: The values really in force before this sample's moves: every actuator, and the
+            set points that the law owns. Build on these, and nothing winds up.
+    """
+
+    batch: int
+    index: int
+    time: float
+    measurements: Mapping[str, float]
+    setpoints: Mapping[str, float]
+    applied: Mapping[str, float]
+    _profiles: Mapping[str, Profile] = field(default_factory=dict, repr=False)
+
+    def setpoint_at(self, name: str, time: float) -> float:
+        """Look ahead, or back, in a set point's profile. Events to come are not foreseen."""
+        profile = self._profiles.get(name)
+        return self.setpoints[name] if profile is None else profile.at(time)
+
+
+class Law(ABC):
+    """A control law.
+
+    In each batch the calls are ``prepare``, ``start``, ``step`` at each sample, and
+    ``end_batch``. An exception in any of them ends the controller, and the plant's watchdog then
+    takes its actuators to their safe values. The constructor may raise ScenarioError or
+    ValueError to refuse its settings.
+
+    Attributes:
+        Settings: What the law's ``[[controllers]]`` table may hold.
+    """
+
+    Settings: ClassVar[type[validated.Settings]] = validated.Settings
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        self.settings = settings
+        self.context = context
+
+    @classmethod
+    @abstractmethod
+    def wiring(cls, settings: Any) -> Wiring:
+        """Return the tags that the law reads and writes with these settings."""
+
+    def prepare(self, batch: int) -> Mapping[str, Iterable[Sequence[float]]]:
+        """Get ready for a batch, while the plant waits.
+
+        Returns:
+            A profile of ``(time, value)`` points for any set point in ``Wiring.plans``.
+        """
+        return {}
+
+    def start(self, sample: Sample) -> None:  # noqa: B027 - a law without memory needs none
+        """Start from ``sample.applied``. ``step`` follows with the same sample.
+
+        This is called at the start of each batch, and in mid-batch whenever the law takes charge:
+        on joining, after it was lost, and after a trip is reset.
+        """
+
+    @abstractmethod
+    def step(self, sample: Sample) -> Mapping[str, float]:
+        """Return a value for each tag in ``Wiring.writes``. Every measurement is Good."""
+
+    def end_batch(self, sample: Sample, complete: bool) -> None:  # noqa: B027 - few laws learn
+        """Take the batch's last sample, for which there is no move, while the plant waits.
+
+        Args:
+            sample: Sample N. A Bad measurement is NaN here.
+            complete: Whether the law was in charge from first to last, with no trip, and this
+                sample is Good. Learn nothing from a batch that was not.
+        """
