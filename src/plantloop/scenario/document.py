@@ -1,0 +1,135 @@
+"""A scenario as plain data: found, parsed, and with overrides applied."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from plantloop.configs import shipped_scenarios
+from plantloop.errors import InputError, ScenarioError, suggest
+from plantloop.scenario.text import read_text
+
+MOST_BYTES = 1_000_000
+
+Document = dict[str, Any]
+
+_PASTED = {
+    "\u201c\u201d\u2018\u2019": 'curly quotes; use straight ones (")',
+    "\u2212\u2013\u2014": "a typographic dash; use the minus key (-)",
+    "\u00a0\u202f\u200b": "a non-breaking or invisible space; retype the spaces",
+}
+
+
+def locate(scenario: str | os.PathLike[str]) -> Path:
+    """Return the file for a path or a shipped name. A file of that name wins."""
+    text = os.fspath(scenario)
+    path, shipped = Path(text).expanduser(), shipped_scenarios()
+    try:
+        is_folder, exists = path.is_dir(), path.exists()
+    except OSError as error:
+        raise ScenarioError(f"cannot be read: {error.strerror}") from error
+    if exists and not is_folder:
+        return path
+    if text in shipped:
+        return shipped[text]
+    if is_folder:
+        raise ScenarioError("is a folder; name a scenario file, such as a run's scenario.toml")
+    raise ScenarioError(f"no such file or shipped scenario; {suggest(path.stem, shipped)}")
+
+
+def read_document(path: Path) -> Document:
+    """Parse a scenario file, without checking its content."""
+    try:
+        text = read_text(path, MOST_BYTES)
+    except InputError as error:
+        raise ScenarioError(str(error)) from error
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        raise ScenarioError(f"is not valid TOML: {error}{_hint(text, str(error))}") from error
+    except RecursionError as error:
+        raise ScenarioError("is nested too deeply") from error
+
+
+def write_document(document: Document) -> str:
+    """Return a resolved scenario as TOML that ``read_document`` takes back."""
+    try:
+        text = tomli_w.dumps(document, indent=0)
+    except TypeError as error:
+        raise ScenarioError(f"cannot be written as TOML: {error}") from error
+    text = f"# The scenario as it was run, with every default filled in.\n{text}"
+    if len(text.encode(errors="replace")) > MOST_BYTES:
+        raise ScenarioError(f"with its defaults, the scenario is over {MOST_BYTES:,} bytes")
+    return text
+
+
+def _hint(text: str, complaint: str) -> str:
+    """Quote the line that the parser stopped at, and name the usual slips."""
+    found = re.search(r"at line (\d+)", complaint)
+    if found is None:
+        return ""
+    line = text.split("\n")[int(found[1]) - 1].partition("#")[0].strip(" \t")
+    slips = [slip for marks, slip in _PASTED.items() if set(marks) & set(line)]
+    if re.search(r"=\s*-?\d+,\d+$", line):
+        slips.append("a decimal comma; use a point")
+    if re.search(r'"[^"]*\\', line):
+        slips.append("a backslash in double quotes; use / or single quotes")
+    return f": {line[:80]!r}" + (f" has {slips[0]}" if slips else "")
+
+
+def plain(value: Any) -> Any:
+    """Return a deep copy in TOML's types, so that tuples, arrays and paths are taken too."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split ``dotted.key=value``. The value is TOML, or else text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set {text!r}: write it as dotted.key=value")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def override(document: Document, key: str, value: Any) -> None:
+    """Set a dotted key, making missing tables; None removes it.
+
+    In a list, an entry is addressed by its ``name`` or by its position from 0.
+    """
+    parts = key.split(".")
+    if not all(parts):
+        raise ScenarioError("is not a dotted key", key)
+    node: Any = document
+    for depth, part in enumerate(parts):
+        if not isinstance(node, dict | list):
+            raise ScenarioError(f"cannot be set, as {'.'.join(parts[:depth])} is not a table", key)
+        place: Any = _position(node, part, key) if isinstance(node, list) else part
+        if depth < len(parts) - 1:
+            node = node.setdefault(place, {}) if isinstance(node, dict) else node[place]
+        elif value is not None:
+            node[place] = plain(value)
+        elif isinstance(node, list) or place in node:
+            del node[place]
+
+
+def _position(entries: list[Any], part: str, key: str) -> int:
+    names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
+    if part in names:
+        return names.index(part)
+    if part.isdecimal() and int(part) < len(entries):
+        return int(part)
+    choices = [name if isinstance(name, str) else str(index) for index, name in enumerate(names)]
+    raise ScenarioError(f"there is no entry '{part}'; {suggest(part, choices)}", key)

@@ -1,0 +1,134 @@
+"""The tables of a scenario file. docs/scenarios.md describes each key."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
+
+from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
+
+FORMAT = 1
+MOST_CONTROLLERS = 64
+
+Count = Annotated[int, Field(ge=1, le=10**9)]
+
+
+def _endpoint(url: str) -> str:
+    return str(Endpoint.parse(url))
+
+
+def _controller_name(name: str) -> str:
+    # It names a log file, and is a step in a dotted key.
+    if not re.fullmatch(r"\w([\w -]{0,38}\w)?", name):
+        raise ValueError(f"must be up to 40 letters, digits, spaces, - or _, not {name!r}")
+    return name
+
+
+class SensorTable(Settings):
+    """``[plant.sensors.<tag>]``; what is left out stays as the plant has it."""
+
+    noise: NonNegative | None = None
+    resolution: NonNegative | None = None
+
+
+class PlantTable(Settings):
+    """``[plant]``."""
+
+    model: str
+    source: Literal["model"] = "model"
+    noise: bool | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    sensors: dict[str, SensorTable] = Field(default_factory=dict)
+
+
+class ClockTable(Settings):
+    """``[clock]``."""
+
+    mode: Literal["realtime", "lockstep"] = "realtime"
+    speed: Annotated[float, Field(ge=1e-6, le=1e12)] = 1
+    sample_time: Annotated[float, Field(ge=1e-6, le=1e9)] | None = None
+    duration: Annotated[float, Field(gt=0, le=1e15)] | None = None
+    batches: Count = 1
+    lockstep_timeout: Positive = 10
+    ready_timeout: Positive = 30
+
+
+class ServerTable(Settings):
+    """``[server]``."""
+
+    endpoint: Annotated[str, AfterValidator(_endpoint)] | None = None
+    insecure: bool = False
+
+
+class SetpointTable(Settings):
+    """``[setpoints.<name>]``, which declares a set point with a unit and range of its own."""
+
+    unit: str
+    range: Span
+    initial: Any
+
+
+class ControllerTable(Settings):
+    """``[[controllers]]``; further keys are the law's."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: Annotated[str, AfterValidator(_controller_name)]
+    law: str
+    every: Count = 1
+    standby: Literal[False] = False
+
+
+class EventTable(Settings):
+    """``[[events]]``."""
+
+    at: NonNegative
+    from_batch: Count = 1
+    setpoints: dict[str, float] = Field(default_factory=dict)
+    disturbances: dict[str, float] = Field(default_factory=dict)
+    actuators: dict[str, float] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not (self.setpoints or self.disturbances or self.actuators):
+            raise ValueError("changes nothing; give setpoints, disturbances or actuators")
+        return self
+
+
+class TripTable(Settings):
+    """``[[safety.trips]]``."""
+
+    measurement: str
+    above: float | None = None
+    below: float | None = None
+
+    @model_validator(mode="after")
+    def _leaves_room(self) -> Self:
+        if self.above is None and self.below is None:
+            raise ValueError("needs a limit: above, below or both")
+        if self.above is not None and self.below is not None and self.below >= self.above:
+            raise ValueError("would always trip: below must be less than above")
+        return self
+
+
+class SafetyTable(Settings):
+    """``[safety]``."""
+
+    watchdog_samples: Count = 3
+    trips: list[TripTable] = Field(default_factory=list)
+
+
+class ScenarioFile(Settings):
+    """The whole file."""
+
+    format: Count = FORMAT
+    description: str = ""
+    plant: PlantTable
+    clock: ClockTable = Field(default_factory=ClockTable)
+    server: ServerTable = Field(default_factory=ServerTable)
+    setpoints: dict[str, Any] = Field(default_factory=dict)
+    controllers: list[ControllerTable] = Field(default_factory=list, max_length=MOST_CONTROLLERS)
+    events: list[EventTable] = Field(default_factory=list)
+    safety: SafetyTable = Field(default_factory=SafetyTable)

@@ -1,0 +1,55 @@
+"""Reads a text file however an editor saved it."""
+
+import codecs
+import locale
+import sys
+from pathlib import Path
+
+from plantloop.errors import InputError
+
+# UTF-32 first: its little-endian mark begins like UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """Return a file's text with LF line ends.
+
+    Raises:
+        InputError: The file cannot be read, is too large or is not text. The caller names it.
+    """
+    try:
+        with path.open("rb") as file:
+            data = file.read(most_bytes + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from error
+    if len(data) > most_bytes:
+        raise InputError(f"is larger than the limit of {most_bytes:,} bytes")
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise InputError("is damaged or not text; save it as UTF-8") from error
+    # Some Windows tools end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    if "\0" in text:
+        raise InputError("is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if data.count(0) > len(data) / 4:
+        # Mostly ASCII in UTF-16 without a mark: every other byte is zero.
+        return data.decode("utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # The file does not say which code page. Keys and tags are ASCII, and the same in all.
+        code_page = locale.getencoding() if sys.platform == "win32" else "cp1252"
+        return data.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")

@@ -1,0 +1,89 @@
+"""Validates a table, and puts pydantic's complaint in the words of a scenario file."""
+
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from plantloop.errors import ScenarioError, suggest
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+_PROBLEMS = {
+    "float_type": "must be a number",
+    "int_type": "must be a whole number",
+    "bool_type": "must be true or false",
+    "string_type": "must be text in quotes",
+    "finite_number": "must be a finite number",
+    "model_type": "must be a table",
+    "dict_type": "must be a table",
+    "list_type": "must be a list",
+    "greater_than": "must be greater than {gt:g}",
+    "greater_than_equal": "must be at least {ge:g}",
+    "less_than": "must be less than {lt:g}",
+    "less_than_equal": "must be at most {le:g}",
+    "literal_error": "must be {expected}",
+}
+
+
+def validate(model: type[_Model], data: Any, key: str, other_keys: Iterable[str] = ()) -> _Model:
+    """Return the table at the dotted ``key`` as a model, or raise ScenarioError.
+
+    ``other_keys`` are valid in the same table, but checked elsewhere.
+    """
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key also shows up as a missing one; the misspelling is the cause.
+        error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        where = _dotted(key, data, error["loc"])
+        if error["type"] != "extra_forbidden":
+            raise ScenarioError(_problem(error), where) from None
+        *path, name = error["loc"]
+        valid = [*_keys_at(model, path), *(() if path else other_keys)]
+        raise ScenarioError(f"unknown key; {suggest(str(name), valid)}", where) from None
+
+
+def _problem(error: ErrorDetails) -> str:
+    kind, context, value = error["type"], error.get("ctx", {}), error["input"]
+    if kind == "missing":
+        return "is missing"
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "too_long":
+        return f"has {context['actual_length']} entries; the limit is {context['max_length']}"
+    if kind == "list_type" and isinstance(value, dict):
+        return "must be a list of tables; write its header in double brackets"
+    problem = _PROBLEMS[kind].format(**context) if kind in _PROBLEMS else error["msg"]
+    return f"{problem}, not {reprlib.repr(value)}"
+
+
+def _dotted(key: str, data: Any, location: Sequence[int | str]) -> str:
+    """Spell a place as ``--set`` does, with a list entry's name where it has one."""
+    parts = [key] if key else []
+    for step in location:
+        try:
+            data = data[step]
+        except (LookupError, TypeError):
+            data = None
+        named = isinstance(step, int) and isinstance(data, dict) and "name" in data
+        parts.append(str(data["name"] if named and "name" not in location else step))
+    return ".".join(parts)
+
+
+def _keys_at(model: type[BaseModel], path: Sequence[int | str]) -> list[str]:
+    for step in path:
+        # A step that is no field is a list position or a dictionary key, in the same model.
+        field = model.model_fields.get(str(step))
+        if field is not None:
+            model = _model_in(field.annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if not get_args(annotation):
+        is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)
+        return annotation if is_model else None
+    return next(filter(None, map(_model_in, get_args(annotation))), None)
