@@ -1,0 +1,141 @@
+"""The format of ``run.sqlite``: creating, adding to and reading it."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import asdict
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plantloop.errors import InputError
+from plantloop.plant_server.engine.journal import Column, Event, Outcome, Row
+from plantloop.record.data import (
+    TIMING_COLUMNS,
+    Header,
+    RunData,
+    sample_cells,
+    table_width,
+    timing_cells,
+)
+
+FORMAT = 1
+APPLICATION_ID = 0x504C4F4F  # "PLOO"
+
+_MOST_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
+_CUT_OFF = Outcome("failed", "the record has no end: the server was killed, or is still running")
+
+_SCHEMA = """
+PRAGMA application_id = {application_id};
+PRAGMA user_version = {format};
+CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE samples (
+    batch INTEGER, sample INTEGER, time REAL{value_columns}, PRIMARY KEY (batch, sample)
+) WITHOUT ROWID;
+CREATE TABLE timing (
+    batch INTEGER, sample INTEGER,
+    wall_time REAL, tick_lateness REAL, loop_latency REAL, missed_deadlines INTEGER,
+    PRIMARY KEY (batch, sample)
+) WITHOUT ROWID;
+CREATE TABLE qualities (
+    batch INTEGER, sample INTEGER, tag TEXT, quality TEXT, PRIMARY KEY (batch, sample, tag)
+) WITHOUT ROWID;
+CREATE TABLE events (
+    batch INTEGER, sample INTEGER, time REAL, level TEXT, kind TEXT, subject TEXT, message TEXT
+);
+"""
+
+
+class RunDatabase:
+    """A record that is being written. One thread at a time may use it."""
+
+    def __init__(self, path: Path, header: Header) -> None:
+        self._connection = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
+        # With a write-ahead log, somebody who reads the record never holds up its writer.
+        self._connection.execute("PRAGMA journal_mode = WAL")
+        schema = _SCHEMA.format(
+            application_id=APPLICATION_ID,
+            format=FORMAT,
+            value_columns="".join(f', "{column.name}" REAL' for column in header.columns),
+        )
+        self._connection.executescript(f"BEGIN; {schema}")
+        self.commit([], {"header": asdict(header)})
+
+    def commit(self, entries: Sequence[Row | Event], facts: Mapping[str, Any]) -> None:
+        """Store entries and facts, all or none. A row replaces an earlier one of its sample."""
+        rows = [entry for entry in entries if isinstance(entry, Row)]
+        faults = [(*row[:2], tag, str(fault)) for row in rows for tag, fault in row.faults.items()]
+        with self._connection:
+            self._insert("samples", [sample_cells(row) for row in rows])
+            self._insert("timing", [(*row[:2], *timing_cells(row)) for row in rows])
+            self._insert("qualities", faults)
+            self._insert("events", [_storable(each) for each in entries if isinstance(each, Event)])
+            self._insert("run", [(key, json.dumps(value)) for key, value in facts.items()])
+
+    def close(self) -> None:
+        """Leave a single file, which can be copied and read from a read-only place."""
+        with closing(self._connection):
+            try:
+                self._connection.execute("PRAGMA busy_timeout = 0")
+                self._connection.execute("PRAGMA journal_mode = DELETE")
+            except sqlite3.OperationalError:
+                pass  # A reader has it open. The record is whole with its log beside it.
+
+    def _insert(self, table: str, rows: Sequence[Sequence[Any]]) -> None:
+        # Many rows to a statement: each statement gives up the interpreter lock, and getting it
+        # back from a busy sample loop takes milliseconds.
+        if not rows:
+            return
+        width = len(rows[0])
+        slots, per_statement = f"({','.join('?' * width)})", _MOST_VARIABLES // width
+        for start in range(0, len(rows), per_statement):
+            part = rows[start : start + per_statement]
+            statement = f"INSERT OR REPLACE INTO {table} VALUES {','.join([slots] * len(part))}"
+            self._connection.execute(statement, list(chain.from_iterable(part)))
+
+
+def _storable(event: Event) -> Event:
+    # An error message may quote a file name that is not valid Unicode.
+    return event._replace(message=event.message.encode(errors="backslashreplace").decode())
+
+
+def read_run(path: Path) -> RunData:
+    """Read a record, also one whose server was killed or is still running.
+
+    Raises:
+        InputError: It is missing, damaged, or of a newer format.
+    """
+    if not path.is_file():
+        raise InputError(f"{path.parent} is not a run folder: it has no {path.name}")
+    try:
+        with closing(sqlite3.connect(path)) as connection:
+            connection.execute("BEGIN")  # one snapshot, should a server still be writing
+            (application,) = connection.execute("PRAGMA application_id").fetchone()
+            (version,) = connection.execute("PRAGMA user_version").fetchone()
+            if application != APPLICATION_ID:
+                raise InputError(f"{path} is not a plantloop run record")
+            if version > FORMAT:
+                raise InputError(f"{path} has format {version}, which needs a newer plantloop")
+            return _read(connection)
+    except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+
+
+def _read(connection: sqlite3.Connection) -> RunData:
+    facts = {key: json.loads(value) for key, value in connection.execute("SELECT * FROM run")}
+    columns = [Column(*column) for column in facts["header"]["columns"]]
+    header = Header(**facts["header"] | {"columns": columns})
+    rows: Iterable[Sequence[float | None]] = connection.execute(
+        f"SELECT samples.*, {', '.join(f'timing.{name}' for name in TIMING_COLUMNS)}"
+        " FROM samples JOIN timing USING (batch, sample) ORDER BY batch, sample"
+    )
+    return RunData(
+        header,
+        np.fromiter(rows, dtype=np.dtype((np.float64, table_width(header)))),
+        [Event(*event) for event in connection.execute("SELECT * FROM events ORDER BY rowid")],
+        facts.get("controllers", {}),
+        Outcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
+    )

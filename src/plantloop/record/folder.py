@@ -1,0 +1,144 @@
+"""Makes a run folder, and derives its files from the record."""
+
+import csv
+import itertools
+import json
+import math
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TextIO
+
+from plantloop.errors import InputError
+from plantloop.plant_server.engine.journal import POSITION_COLUMNS
+from plantloop.record.data import RunData
+from plantloop.record.database import read_run
+from plantloop.record.metrics import summarise
+from plantloop.scenario.document import write_document
+from plantloop.scenario.loading import Scenario
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The places of a run's files."""
+
+    path: Path
+
+    @property
+    def scenario(self) -> Path:
+        return self.path / "scenario.toml"
+
+    @property
+    def record(self) -> Path:
+        return self.path / "run.sqlite"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    def log(self, process: str) -> Path:
+        return self.path / "logs" / f"{process}.jsonl"
+
+    @classmethod
+    def create(cls, path: Path | None, scenario: Scenario) -> "RunFolder":
+        """Claim a new or empty folder, by default a new one under ``runs``.
+
+        Raises:
+            InputError: It holds something, or cannot be written.
+        """
+        text = write_document(scenario.resolved)
+        try:
+            folder = cls(_new_folder(scenario.name) if path is None else path.expanduser())
+            if folder.path.is_file():
+                raise InputError(f"the output folder {path} is a file")
+            folder.path.mkdir(parents=True, exist_ok=True)
+            if any(folder.path.iterdir()):
+                raise FileExistsError
+            # Exclusive, so that only one of two runs that start together gets the folder.
+            with folder.scenario.open("x", encoding="utf-8", errors="replace") as file:
+                file.write(text)
+            (folder.path / "logs").mkdir()
+        except FileExistsError as error:
+            problem = "is already in use, and a run never overwrites anything; name a new one"
+            raise InputError(f"the output folder {path} {problem}") from error
+        except OSError as error:
+            problem = f"cannot be written: {error.strerror}"
+            raise InputError(f"the output folder {path or 'runs'} {problem}") from error
+        return folder
+
+    @contextmanager
+    def given_back_on_refusal(self) -> Iterator[None]:
+        """Empty the folder if its run is refused after all, so that the command can be retried."""
+        try:
+            yield
+        except InputError:
+            shutil.rmtree(self.path / "logs", ignore_errors=True)
+            self.scenario.unlink(missing_ok=True)
+            self.record.unlink(missing_ok=True)
+            raise
+
+    def derive(self) -> dict[str, Any]:
+        """Write ``samples.csv``, ``summary.json`` and ``report.html``, and return the summary.
+
+        Raises:
+            InputError: The record cannot be read, or the folder cannot be written.
+        """
+        # Imported late: matplotlib is slow to load and large, and a running plant needs none.
+        from plantloop.record.report import render_report
+
+        run = read_run(self.record)
+        summary = summarise(run)
+        with _replacing(self.path / "samples.csv") as file:
+            _write_samples(run, file)
+        with _replacing(self.summary) as file:
+            file.write(json.dumps(summary, indent=2) + "\n")
+        with _replacing(self.report) as file:
+            file.write(render_report(run, summary))
+        return summary
+
+
+def _new_folder(name: str) -> Path:
+    stem = re.sub(r"[^\w-]+", "-", name)[:60] + f"-{datetime.now():%Y%m%d-%H%M%S}"
+    for attempt in itertools.count(1):
+        path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            path.mkdir(parents=True)
+        except FileExistsError:
+            if not path.parent.is_dir():
+                raise
+        else:
+            break
+    return path
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[TextIO]:
+    """Write a file whole or not at all."""
+    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
+    try:
+        try:
+            with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+                yield file
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _write_samples(run: RunData, file: TextIO) -> None:
+    names = [*POSITION_COLUMNS, *(column.name for column in run.header.columns)]
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(names)
+    for row in run.table[:, : len(names)]:
+        batch, sample, *values = row.tolist()
+        writer.writerow([int(batch), int(sample), *("" if math.isnan(x) else x for x in values)])
