@@ -1,0 +1,36 @@
+"""Soft-real-time plant/controller co-simulation over OPC UA.
+
+The names in ``__all__`` are the whole public API. Every module below this one is internal.
+"""
+
+from importlib.metadata import version as _version
+
+from plantloop.controllers.law import Law, Sample
+from plantloop.errors import InputError, PlantloopError, ScenarioError
+from plantloop.plant_server.engine.plan import Context, Wiring
+from plantloop.plant_server.ode_model import OdeModel
+from plantloop.plant_server.plant import Plant
+from plantloop.plant_server.settings import Settings
+from plantloop.plant_server.signals import Signal
+from plantloop.simulation.result import Result, RunError
+from plantloop.simulation.simulate import simulate
+
+__version__ = _version("plantloop")
+
+__all__ = [
+    "Context",
+    "InputError",
+    "Law",
+    "OdeModel",
+    "Plant",
+    "PlantloopError",
+    "Result",
+    "RunError",
+    "Sample",
+    "ScenarioError",
+    "Settings",
+    "Signal",
+    "Wiring",
+    "__version__",
+    "simulate",
+]

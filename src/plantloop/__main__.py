@@ -1,0 +1,5 @@
+"""``python -m plantloop``."""
+
+from plantloop.cli.main import main
+
+main()

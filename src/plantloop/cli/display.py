@@ -1,0 +1,102 @@
+"""What the commands put on the terminal. No text from a scenario is read as markup."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+
+from plantloop.launch.progress import Progress
+from plantloop.plant_server.engine.plan import Plan
+from plantloop.record import wording
+from plantloop.record.folder import RunFolder
+
+_BATCHES_AT_EACH_END = 2
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        # A run goes on when whoever read its output has gone.
+        self.quiet = True
+
+
+_out = _Console(markup=False, highlight=False, emoji=False)
+_err = _Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def say(line: str = "", style: str | None = None) -> None:
+    """Print a line to standard output, unwrapped so that paths can be copied."""
+    with suppress(OSError):
+        _out.print(line, style=style, soft_wrap=True)
+
+
+def warn(line: str) -> None:
+    """Print a line to standard error, above the progress bar if there is one."""
+    with suppress(OSError):
+        _err.print(line, soft_wrap=True)
+
+
+def show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], numbers: int = 0) -> None:
+    """Print a table whose last ``numbers`` columns are aligned to the right."""
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for index, heading in enumerate(headings):
+        is_number = index >= len(headings) - numbers
+        table.add_column(heading, justify="right" if is_number else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    with suppress(OSError):
+        _out.print(table)
+
+
+@contextmanager
+def progress_bar(plan: Plan) -> Iterator[Callable[[Progress], None]]:
+    """Show a progress bar on standard error, and yield the function that moves it."""
+    bar = bars.Progress(
+        bars.TextColumn("{task.description:<8}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TextColumn("samples  {task.fields[where]}", markup=False),
+        bars.TimeRemainingColumn(elapsed_when_finished=True),
+        console=_err,
+        refresh_per_second=4,
+        redirect_stdout=_out.is_terminal,
+    )
+    task = bar.add_task("starting", total=plan.total_samples, where="")
+
+    def move(progress: Progress) -> None:
+        batch = f"batch {progress.batch}, " if plan.batches > 1 else ""
+        where = f"{batch}t = {progress.time:.10g} s"
+        bar.update(task, completed=progress.samples, description=progress.state, where=where)
+
+    bar.start()
+    try:
+        yield move
+    finally:
+        with suppress(OSError):  # the terminal has been closed
+            bar.stop()
+
+
+def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
+    """Print how a run ended, its error metrics and timing, and where its report is."""
+    timing, status = summary["timing"], summary["status"]
+    ended = f"{status}: {summary['reason']}" if summary["reason"] else status
+    say(f"{summary['scenario']}: {ended}", "bold" if status == "completed" else "bold red")
+    rows = [
+        [tag, str(figures["batch"])]
+        + [
+            wording.metric_text(name, figures[name], summary["units"][tag])
+            for name in wording.METRICS
+        ]
+        for tag, batches in summary["metrics"].items()
+        for index, figures in enumerate(batches)
+        if min(index, len(batches) - 1 - index) < _BATCHES_AT_EACH_END
+    ]
+    if rows:
+        show_table(["Output", "Batch", *wording.METRICS.values()], rows, numbers=5)
+    line = f"{summary['samples']} samples in {timing['wall_seconds']:.1f} s"
+    if timing["loop_latency"]["p50"] is not None:
+        line += f", median loop latency {wording.milliseconds(timing['loop_latency']['p50'])}"
+    say(f"{line}, missed deadlines: {timing['missed_deadlines']}")
+    say(f"Report: {folder.report}")

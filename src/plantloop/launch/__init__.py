@@ -1,0 +1,1 @@
+"""Processes: the server and the controllers, and the launcher that starts them."""

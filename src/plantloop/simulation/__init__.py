@@ -1,0 +1,1 @@
+"""Runs without sockets: the in-process shell, and ``simulate`` for notebooks."""

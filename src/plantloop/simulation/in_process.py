@@ -1,0 +1,113 @@
+"""The in-process shell: the same engine and laws, with function calls for a network."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from plantloop.controllers.law import Law
+from plantloop.controllers.runner import LawRunner
+from plantloop.errors import ScenarioError, describe
+from plantloop.logs import Log
+from plantloop.plant_server.engine.core import NEVER, Engine
+from plantloop.plant_server.engine.journal import Event, Outcome, Row
+from plantloop.record.data import Header
+from plantloop.record.folder import RunFolder
+from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
+from plantloop.scenario.loading import Scenario
+
+
+def require_an_end(scenario: Scenario) -> int:
+    """Return the number of samples, which a run that never waits must have."""
+    if scenario.plan.total_samples is None:
+        raise ScenarioError("is needed for an in-process run", "clock.duration", scenario.origin)
+    return scenario.plan.total_samples
+
+
+class InProcessRun:
+    """One run in lockstep, in the calling thread.
+
+    Attributes:
+        error: The first exception that a law or the plant raised, if any.
+    """
+
+    def __init__(
+        self, scenario: Scenario, laws: Mapping[str, Law], emit: Callable[[Row | Event], None]
+    ) -> None:
+        self.engine = Engine(replace(scenario.plan, speed=None), scenario.plant, emit)
+        self.error: BaseException | None = None
+        self._runners = {
+            each.name: LawRunner(laws[each.name], each.wiring) for each in scenario.plan.controllers
+        }
+
+    def run(self, checkpoint: Callable[[Engine], None] = lambda _: None) -> None:
+        """Run to the end, calling ``checkpoint`` a few times a second.
+
+        On KeyboardInterrupt the run is ended in order before the exception goes on.
+        """
+        engine, clock = self.engine, time.perf_counter
+        next_checkpoint = clock()
+        try:
+            for controller in engine.plan.controllers if engine.outcome is None else ():
+                engine.attach(controller.name, controller.wiring, clock())
+            while engine.outcome is None:
+                while self._deliver_mail():
+                    pass
+                if (now := clock()) >= next_checkpoint:
+                    checkpoint(engine)
+                    next_checkpoint = now + CHECKPOINT_SECONDS
+                if engine.next_tick() != NEVER:
+                    engine.tick(clock())
+                elif engine.stepped_by_hand:
+                    engine.step(now)
+                else:
+                    # A law failed before the start, and no other process can take its seat.
+                    engine.stop(Outcome("failed", engine.lost_owners))
+        finally:
+            engine.stop(Outcome("interrupted"))
+            self.error = self.error or engine.error
+
+    def _deliver_mail(self) -> bool:
+        """Give each law its next message, in scenario order. Return whether there was any."""
+        delivered = False
+        for name, runner in list(self._runners.items()):
+            if (message := self.engine.collect(name)) is None:
+                continue
+            delivered = True
+            try:
+                reply = runner.handle(message)
+            except (Exception, SystemExit) as error:
+                self.error = self.error or error
+                del self._runners[name]
+                self.engine.detach(name, time.perf_counter(), describe(error))
+            else:
+                self.engine.receive(name, reply, time.perf_counter())
+        return delivered
+
+
+def run_recorded(
+    scenario: Scenario,
+    laws: Mapping[str, Law],
+    folder: RunFolder,
+    log: Log,
+    show_progress: Callable[[Engine], None] = lambda _: None,
+) -> tuple[Outcome, BaseException | None]:
+    """Run in-process into a folder's record.
+
+    Returns:
+        The outcome, and the exception behind it if there is one, a KeyboardInterrupt included.
+    """
+    recorder = Recorder(folder.record, Header.of(scenario, scenario.name, "in-process"), log)
+    run = InProcessRun(scenario, laws, recorder.emit)
+
+    def checkpoint(engine: Engine) -> None:
+        recorder.checkpoint(engine)
+        show_progress(engine)
+
+    try:
+        run.run(checkpoint)
+    except KeyboardInterrupt as interruption:
+        return recorder.close(run.engine), interruption
+    if run.error is not None:
+        log.debug("the first exception of the run", exc_info=run.error)
+    show_progress(run.engine)
+    return recorder.close(run.engine), run.error
