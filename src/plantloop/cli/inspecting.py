@@ -6,13 +6,15 @@ from typing import Annotated
 
 import typer
 
+from plantloop.classes import shipped_class, shipped_names
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.configs import shipped_scenarios
-from plantloop.controllers.laws import LAWS
-from plantloop.plant_server.models import MODELS
+from plantloop.controllers import laws
+from plantloop.controllers.law import Law
+from plantloop.plant_server import models
+from plantloop.plant_server.plant import Plant
 from plantloop.record.folder import RunFolder
-from plantloop.scenario.classes import shipped_class
 from plantloop.scenario.document import read_document
 
 
@@ -21,8 +23,11 @@ def list_shipped() -> None:
     scenarios = shipped_scenarios()
     rows = [[name, read_document(path)["description"]] for name, path in scenarios.items()]
     display.show_table(["Scenarios", ""], rows)
-    for heading, registry in (("Plants", MODELS), ("Laws", LAWS)):
-        docs = {name: inspect.getdoc(shipped_class(each)) or "" for name, each in registry.items()}
+    for heading, package, base in (("Plants", models, Plant), ("Laws", laws, Law)):
+        docs = {
+            name: inspect.getdoc(shipped_class(package, name, base)) or ""
+            for name in shipped_names(package)
+        }
         display.say()
         rows = [[name, text.partition("\n")[0].rstrip(".")] for name, text in docs.items()]
         display.show_table([heading, ""], rows)

@@ -1,8 +1,9 @@
 """The base of every validated table: scenario sections, plant parameters and law settings."""
 
+from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
 
 class Settings(BaseModel):
@@ -11,6 +12,11 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         extra="forbid", strict=True, allow_inf_nan=False, frozen=True, defer_build=True
     )
+
+
+def scenario_folder(info: ValidationInfo) -> Path:
+    """In a validator, return the folder to which the scenario's paths are relative."""
+    return Path((info.context or {}).get("folder", "")).absolute()
 
 
 def _rising_pair(pair: list[float]) -> list[float]:

@@ -12,7 +12,7 @@ import tomli_w
 
 from plantloop.configs import shipped_scenarios
 from plantloop.errors import InputError, ScenarioError, suggest
-from plantloop.scenario.text import read_text
+from plantloop.text import read_text
 
 MOST_BYTES = 1_000_000
 
@@ -59,7 +59,7 @@ def read_document(path: Path) -> Document:
 def write_document(document: Document) -> str:
     """Return a resolved scenario as TOML that ``read_document`` takes back."""
     try:
-        text = tomli_w.dumps(document, indent=0)
+        text = tomli_w.dumps(document, indent=2)
     except TypeError as error:
         raise ScenarioError(f"cannot be written as TOML: {error}") from error
     text = f"# The scenario as it was run, with every default filled in.\n{text}"

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from plantloop.classes import find_class
 from plantloop.controllers.law import Law
 from plantloop.errors import ScenarioError
+from plantloop.plant_server import models
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS, columns
 from plantloop.plant_server.engine.plan import Plan
-from plantloop.plant_server.models import MODELS
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.plant import Plant
 from plantloop.scenario import tags
-from plantloop.scenario.classes import find_class
 from plantloop.scenario.document import Document, locate, override, plain, read_document
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile, ServerTable
 from plantloop.scenario.validation import validate
@@ -87,8 +87,8 @@ def _coming_from(origin: str) -> Iterator[None]:
 
 
 def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
-    model, reference = find_class(file.plant.model, Plant, MODELS, folder, "plant.model")
-    parameters = validate(model.Parameters, file.plant.parameters, "plant.parameters")
+    model, reference = find_class(file.plant.model, Plant, models, folder, "plant.model")
+    parameters = validate(model.Parameters, file.plant.parameters, "plant.parameters", folder)
     with blamed_on("plant"):
         plant: Plant = model(parameters)
         plant_signals = list(plant.signals)

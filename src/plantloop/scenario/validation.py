@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -28,13 +29,15 @@ _PROBLEMS = {
 }
 
 
-def validate(model: type[_Model], data: Any, key: str, other_keys: Iterable[str] = ()) -> _Model:
+def validate(
+    model: type[_Model], data: Any, key: str, folder: Path = Path(), other_keys: Iterable[str] = ()
+) -> _Model:
     """Return the table at the dotted ``key`` as a model, or raise ScenarioError.
 
-    ``other_keys`` are valid in the same table, but checked elsewhere.
+    Paths in it are relative to ``folder``. ``other_keys`` are valid in the same table, but checked elsewhere.
     """
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context={"folder": folder})
     except ValidationError as failure:
         # A misspelt key also shows up as a missing one; the misspelling is the cause.
         error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")

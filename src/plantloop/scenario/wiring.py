@@ -7,13 +7,13 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
+from plantloop.classes import find_class
+from plantloop.controllers import laws
 from plantloop.controllers.law import Law
-from plantloop.controllers.laws import LAWS
 from plantloop.errors import ScenarioError, describe
 from plantloop.plant_server.engine.plan import Context, ControllerPlan, Plan, Wiring
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Kind, Signal
-from plantloop.scenario.classes import find_class
 from plantloop.scenario.schema import ControllerTable
 from plantloop.scenario.tags import find_signal
 from plantloop.scenario.validation import validate
@@ -47,9 +47,11 @@ def blamed_on(key: str) -> Iterator[None]:
 def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: Path) -> Controller:
     """Find a table's law, and check its settings and the tags that they name."""
     key = f"controllers.{table.name}"
-    law, reference = find_class(table.law, Law, LAWS, folder, f"{key}.law")
+    law, reference = find_class(table.law, Law, laws, folder, f"{key}.law")
     own_keys = table.model_extra or {}
-    settings = validate(law.Settings, own_keys, key, other_keys=ControllerTable.model_fields)
+    settings = validate(
+        law.Settings, own_keys, key, folder, other_keys=ControllerTable.model_fields
+    )
     with blamed_on(key):
         wiring = law.wiring(settings)
         if not isinstance(wiring, Wiring):

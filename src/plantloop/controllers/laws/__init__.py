@@ -1,5 +1,1 @@
-"""The shipped laws. Each is imported only when a scenario names it."""
-
-LAWS = {
-    "pid": "plantloop.controllers.laws.pid:Pid",
-}
+"""The shipped laws: one to a module, which scenarios name as ``law``."""

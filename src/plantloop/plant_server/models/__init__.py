@@ -1,5 +1,1 @@
-"""The shipped models. Each is imported only when a scenario names it."""
-
-MODELS = {
-    "rd_column": "plantloop.plant_server.models.rd_column:ReactiveDistillationColumn",
-}
+"""The shipped models: one to a module, which scenarios name as ``plant.model``."""

@@ -2,9 +2,9 @@
 
 import importlib
 import inspect
+import pkgutil
 import sys
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,26 +12,37 @@ from typing import Any
 from plantloop.errors import ScenarioError, describe, suggest
 
 
-def shipped_class(target: str) -> Any:
-    """Import a registry's ``module:Class``."""
-    module, _, name = target.partition(":")
-    return getattr(importlib.import_module(module), name)
+def shipped_names(package: ModuleType) -> list[str]:
+    """Return a package's modules, without importing them. A leading underscore hides one."""
+    found = pkgutil.iter_modules(package.__path__)
+    return sorted(module.name for module in found if not module.name.startswith("_"))
+
+
+def shipped_class(package: ModuleType, name: str, base: type) -> Any:
+    """Import one module of a package, and return the one subclass of ``base`` that it defines."""
+    module = importlib.import_module(f"{package.__name__}.{name}")
+    (found,) = (
+        item
+        for item in vars(module).values()
+        if isinstance(item, type) and item.__module__ == module.__name__ and issubclass(item, base)
+    )
+    return found
 
 
 def find_class(
-    reference: str, base: type, shipped: Mapping[str, str], folder: Path, key: str
+    reference: str, base: type, package: ModuleType, folder: Path, key: str
 ) -> tuple[Any, str]:
     """Return a subclass of ``base``, and a reference to it that holds from any folder.
 
     Args:
-        reference: A name in ``shipped``, or ``file.py:Class`` relative to ``folder``.
+        reference: A module of ``package``, or ``file.py:Class`` relative to ``folder``.
         base: Plant or Law.
-        shipped: The registry.
+        package: Where the shipped ones are.
         folder: The scenario's folder.
         key: The dotted key that holds the reference, for errors.
     """
-    if reference in shipped:
-        return shipped_class(shipped[reference]), reference
+    if reference in (shipped := shipped_names(package)):
+        return shipped_class(package, reference, base), reference
     file, _, name = reference.rpartition(":")
     if reference.endswith(".py"):
         raise ScenarioError(f"name the class too, as in '{reference}:My{base.__name__}'", key)
