@@ -1,5 +1,6 @@
 """The ``plantloop`` command: its subcommands, and its errors as exit statuses."""
 
+import importlib.util
 import io
 import logging
 import sys
@@ -26,6 +27,16 @@ app.command("list")(inspecting.list_shipped)
 app.command()(inspecting.check)
 app.command()(inspecting.report)
 app.command()(running.reset)
+rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig.")
+app.add_typer(rig, name="rig")
+for group, module, command in (
+    (app, "identifying", "identify"),
+    (app, "reproducing", "reproduce"),
+    (rig, "rig_probing", "probe"),
+    (rig, "rig_emulating", "emulate"),
+):
+    if importlib.util.find_spec(f"plantloop.cli.{module}"):
+        group.command()(getattr(importlib.import_module(f"plantloop.cli.{module}"), command))
 
 
 def _show_version(asked: bool) -> None:

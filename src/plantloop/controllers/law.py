@@ -55,6 +55,7 @@ class Law(ABC):
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
         self.context = context
+        self._notes: list[str] = []
 
     @classmethod
     @abstractmethod
@@ -88,3 +89,24 @@ class Law(ABC):
             complete: Whether the law was in charge from first to last, with no trip, and this
                 sample is Good. Learn nothing from a batch that was not.
         """
+
+    def export_memory(self) -> Mapping[str, Any] | None:
+        """Return what the law has learnt, in JSON's types, or None if it does not learn.
+
+        It is asked for after each complete batch, and saved.
+        """
+        return None
+
+    def import_memory(self, memory: Mapping[str, Any]) -> None:  # noqa: B027 - few laws learn
+        """Go on from what ``export_memory`` gave. This comes before the first ``prepare``.
+
+        Raises:
+            ValueError: It is damaged, or does not fit these settings.
+        """
+
+    def note(self, message: str) -> None:
+        """Put a warning among the run's events, such as that a solver fell back.
+
+        The same words on samples in a row are recorded once.
+        """
+        self._notes.append(message)

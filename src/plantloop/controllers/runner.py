@@ -7,6 +7,9 @@ from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
 from plantloop.plant_server.engine.plan import Wiring
 from plantloop.plant_server.profile import Profile
 
+_MOST_NOTES = 20
+_LONGEST_NOTE = 500
+
 
 class LawRunner:
     """Drives one law. Whatever the law raises passes through."""
@@ -27,13 +30,18 @@ class LawRunner:
             values = self._step(sample)
         elif message.role == "end":
             self._law.end_batch(sample, message.complete)
-        return Answer(message.batch, message.sample, values)
+        return Answer(message.batch, message.sample, values, self._take_notes())
 
     def _prepare(self, batch: int) -> Ready:
         planned = self._law.prepare(batch) or {}
         if strangers := set(planned).difference(self._wiring.plans):
             raise ValueError(f"prepare() returned {sorted(strangers)}, not in its wiring's plans")
-        return Ready(batch, {tag: Profile(points).points for tag, points in planned.items()})
+        profiles = {tag: Profile(points).points for tag, points in planned.items()}
+        return Ready(batch, profiles, self._take_notes())
+
+    def _take_notes(self) -> tuple[str, ...]:
+        notes, self._law._notes = self._law._notes, []
+        return tuple(dict.fromkeys(str(note)[:_LONGEST_NOTE] for note in notes[:_MOST_NOTES]))
 
     def _step(self, sample: Sample) -> dict[str, float]:
         outputs = self._law.step(sample)

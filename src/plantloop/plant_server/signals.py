@@ -17,6 +17,7 @@ class Fault(StrEnum):
 
     SENSOR_FAILURE = "sensor_failure"
     NO_COMMUNICATION = "no_communication"
+    NOT_WIRED = "not_wired"
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Signal:
         safe: An actuator's value after a trip, or once its controller is lost.
         noise: Standard deviation of a simulated sensor's Gaussian noise.
         resolution: The step to which a simulated sensor rounds; 0 for none.
+        delay: Seconds by which a measurement is late. The plant itself delays it; the record
+            then delays its set point alike, so that the error compares like with like.
     """
 
     tag: str
@@ -43,6 +46,7 @@ class Signal:
     safe: float = math.nan
     noise: float = 0.0
     resolution: float = 0.0
+    delay: float = 0.0
 
     def __post_init__(self) -> None:
         if not _TAG.fullmatch(self.tag):
@@ -54,6 +58,8 @@ class Signal:
             raise ValueError(f"{self.tag}: the kind must be one of {', '.join(get_args(Kind))}")
         if not self.range[0] < self.range[1]:
             raise ValueError(f"{self.tag}: the range must be (low, high), with low below high")
+        if not 0 <= self.delay < math.inf:
+            raise ValueError(f"{self.tag}: the delay must be finite and not negative")
         if self.kind in ("actuator", "disturbance") and not self.admits(self.initial):
             raise ValueError(f"{self.tag}: needs an initial value within {self.range_text}")
         if self.kind == "actuator" and not self.admits(self.safe):

@@ -159,6 +159,8 @@ class Engine:
             return
         seat = self._seats[name]
         seat.hear(now)
+        if reply is not None:
+            seat.take_notes(reply.notes)
         if isinstance(reply, Ready):
             seat.take_ready(reply, in_time=self._phase is _Phase.WAITING)
         elif reply is not None:

@@ -51,6 +51,7 @@ class Ready:
 
     batch: int
     profiles: dict[str, Points]
+    notes: tuple[str, ...] = ()
     type: Literal["ready"] = "ready"
 
 
@@ -61,4 +62,5 @@ class Answer:
     batch: int
     sample: int
     values: dict[str, float]
+    notes: tuple[str, ...] = ()
     type: Literal["answer"] = "answer"

@@ -1,6 +1,7 @@
 """The plant as the engine sees it: where the run is, and the present value of every tag."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 
 from plantloop.plant_server.engine.journal import Event, Level, Row, columns
@@ -39,6 +40,11 @@ class Process:
         self._seen: dict[str, float] = {}
         self._before_moves: dict[str, float] = {}
         self._columns = columns(plan)
+        self._past_setpoints: dict[str, deque[float]] = {
+            tag: deque(maxlen=round(signal.delay / plan.sample_time))
+            for tag, signal in plan.measurements.items()
+            if signal.delay and tag in plan.setpoints
+        }
         self._sensors: dict[str, Sensor] = {}
 
     @property
@@ -56,6 +62,8 @@ class Process:
         self.batch, self.sample = batch, 0
         self._sources = dict(plan.setpoints)
         self._seen.clear()
+        for past in self._past_setpoints.values():
+            past.clear()
         self._sensors = {
             tag: Sensor(signal, plan.seed, batch) for tag, signal in plan.measurements.items()
         }
@@ -63,6 +71,8 @@ class Process:
         self.set(self._initial_inputs | self._safe_values(hold_safe))
 
     def advance(self) -> None:
+        for tag, past in self._past_setpoints.items():
+            past.append(self._in_row(tag))
         self.sample += 1
         self._seen.clear()
         self._plant.advance(self._plan.sample_time)
@@ -140,9 +150,14 @@ class Process:
                 values.append(self.measurements[tag])
             elif kind == "true":
                 values.append(self._true[tag])
+            elif past := self._past_setpoints.get(tag):
+                values.append(past[0])
             else:
-                values.append(self._seen[tag] if tag in self._seen else self.value(tag))
+                values.append(self._in_row(tag))
         return tuple(values)
+
+    def _in_row(self, tag: str) -> float:
+        return self._seen[tag] if tag in self._seen else self.value(tag)
 
     def _safe_values(self, tags: Iterable[str]) -> dict[str, float]:
         return {tag: float(self._plan.writable[tag].safe) for tag in tags if tag in self.actuators}

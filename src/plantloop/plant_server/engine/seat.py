@@ -58,6 +58,7 @@ class Seat:
         # What is wrong in the open sample and the one before, so that a spell is noted once.
         self._troubles: set[str] = set()
         self._earlier_troubles: set[str] = set()
+        self._last_notes: tuple[str, ...] = ()
         # Mail, in the order of delivery. Only the newest sample is ever on offer.
         self._last_sample: Offer | None = None
         self._prepare: Prepare | None = None
@@ -118,6 +119,13 @@ class Seat:
     def begin_batch(self) -> None:
         self.ready, self._must_start, self._unbroken = False, True, True
         self._prepare = Prepare(self._process.batch)
+
+    def take_notes(self, notes: tuple[str, ...]) -> None:
+        """Record what the law has to say, unless it said the same in its last reply."""
+        for note in notes:
+            if note not in self._last_notes:
+                self._note("warning", "law_note", f"notes: {note}")
+        self._last_notes = notes
 
     def take_ready(self, ready: Ready, in_time: bool) -> None:
         if ready.batch != self._process.batch:

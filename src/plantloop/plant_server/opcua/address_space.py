@@ -20,6 +20,7 @@ _GOOD = ua.StatusCode()
 _BAD = {
     Fault.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
     Fault.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
+    Fault.NOT_WIRED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNotConnected)),
 }
 
 _Getter = Callable[[], float | int | str | Fault]
