@@ -34,7 +34,8 @@ def validate(
 ) -> _Model:
     """Return the table at the dotted ``key`` as a model, or raise ScenarioError.
 
-    Paths in it are relative to ``folder``. ``other_keys`` are valid in the same table, but checked elsewhere.
+    Paths in it are relative to ``folder``. ``other_keys`` are valid in the same table, but checked
+    elsewhere.
     """
     try:
         return model.model_validate(data, context={"folder": folder})

@@ -1,0 +1,1 @@
+"""Outside things made to act as a plant, and the virtual rig. Internal."""

@@ -1,0 +1,80 @@
+"""The Hardware interface: a Plant whose process is real, and goes on whatever we do."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+from plantloop.plant_server.plant import Plant
+
+
+class Alarm(NamedTuple):
+    """Why the outputs cannot be trusted to follow what is applied. It trips the plant.
+
+    Attributes:
+        message: The cause, naming the device.
+        lasting: Whether a reset must be refused, as while an output module is silent. A module's
+            tripped watchdog is not lasting: the operator's reset is what clears it.
+    """
+
+    message: str
+    lasting: bool
+
+
+class Notice(NamedTuple):
+    """Something for the run's events. ``subject`` is a tag, a device or empty."""
+
+    level: Literal["debug", "info", "warning", "error"]
+    kind: str
+    subject: str
+    message: str
+
+
+class Hardware(Plant):
+    """A plant that does its I/O on a thread of its own.
+
+    Only ``open`` and ``close`` wait, and they are never called on the server's clock. The two
+    may alternate many times. In between, ``apply`` has the newest values written at once and
+    ignores tags that are not wired. ``measure`` gives every measurement: a fresh reading, or a
+    Fault for one that is stale, doubtful or not wired. ``reset`` marks the start of a batch and
+    ``advance`` each later tick; they move nothing, but tell when readings are wanted.
+
+    Attributes:
+        wired: The measurements and actuators that are connected.
+    """
+
+    wired: Collection[str]
+
+    @abstractmethod
+    def open(self) -> None:
+        """Connect, check every device, put the outputs at their safe values, and read once.
+
+        Raises:
+            InputError: A check failed. Nothing is left open, and no output has left its safe value.
+        """
+
+    @abstractmethod
+    def close(self) -> str:
+        """Write the safe values, confirm them, and only then disarm the devices' watchdogs.
+
+        Returns:
+            What could not be confirmed, in words, or "" if everything is safe.
+        """
+
+    @abstractmethod
+    def pulse(self) -> None:
+        """Take a sign, four a second, that the control loop is alive. Watchdogs are fed on it."""
+
+    @abstractmethod
+    def alarm(self) -> Alarm | None:
+        """Return the present alarm, a lasting one first."""
+
+    @abstractmethod
+    def acknowledge(self) -> None:
+        """Take an operator's reset. An alarm that is not lasting is gone on return.
+
+        The devices are then restarted from their safe values; should that fail, it comes back.
+        """
+
+    @abstractmethod
+    def notices(self) -> list[Notice]:
+        """Hand over what has happened since the last call, ``open`` and ``close`` included."""

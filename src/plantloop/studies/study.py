@@ -1,0 +1,83 @@
+"""The Study interface: experiments in, the paper's figures beside ours out."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
+
+from plantloop.simulation.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Standing = Literal["reproduced", "calibrated", "not reproduced", "beyond the paper"]
+
+
+class Lab(Protocol):
+    """Runs a study's scenarios, in-process or over OPC UA."""
+
+    def run(self, cases: Mapping[str, Mapping[str, Any]]) -> dict[str, Result]:
+        """Run independent scenarios, by name. A run that fails is returned with that status."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One figure of ours beside the paper's.
+
+    Attributes:
+        group: The heading that it stands under, such as "Table 8".
+        quantity: What it is, with its unit.
+        paper: The paper's figure as printed, or "" where it has none.
+        ours: What the runs gave.
+        low: The least value that passes.
+        high: The greatest value that passes. With neither limit, the figure is only reported.
+        standing: What passing says about the paper.
+    """
+
+    group: str
+    quantity: str
+    paper: str
+    ours: float
+    low: float = -math.inf
+    high: float = math.inf
+    standing: Standing = "reproduced"
+
+    @property
+    def passed(self) -> bool | None:
+        if (self.low, self.high) == (-math.inf, math.inf):
+            return None
+        return bool(self.low <= self.ours <= self.high)
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A figure. ``draw`` gets an empty one, 10 inches wide, and may set its height."""
+
+    title: str
+    draw: Callable[["Figure"], None]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A study's result. ``remarks`` say what is not reproduced, or not comparable, and why."""
+
+    comparisons: Sequence[Comparison]
+    plots: Sequence[Plot] = ()
+    remarks: Sequence[str] = ()
+
+
+class Study(ABC):
+    """One paper's experiments. The first line of a study's docstring describes it.
+
+    Attributes:
+        citation: The paper.
+        runs: The number of scenarios that ``run`` hands to the lab, for the progress bar.
+    """
+
+    citation: ClassVar[str]
+    runs: ClassVar[int]
+
+    @abstractmethod
+    def run(self, lab: Lab) -> Findings:
+        """Run the experiments."""
