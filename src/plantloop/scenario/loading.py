@@ -12,6 +12,7 @@ from typing import Any
 from plantloop.classes import find_class
 from plantloop.controllers.law import Law
 from plantloop.errors import ScenarioError
+from plantloop.hil.schema import RigTable
 from plantloop.plant_server import models
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS, columns
 from plantloop.plant_server.engine.plan import Plan
@@ -44,6 +45,7 @@ class Scenario:
     controllers: Mapping[str, Controller]
     endpoint: Endpoint | None
     resolved: Document
+    rig: RigTable | None
 
     @property
     def name(self) -> str:
@@ -127,7 +129,9 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         for index, event in enumerate(file.events)
     ]
 
-    resolved = file.model_dump()
+    resolved = file.model_dump(by_alias=True)
+    if file.rig is not None:
+        resolved["rig"] = file.rig.model_dump(by_alias=True, exclude_unset=True)
     resolved["plant"].update(
         model=reference, noise=noisy, parameters=parameters.model_dump(by_alias=True)
     )
@@ -143,6 +147,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         {controller.plan.name: controller for controller in controllers},
         _endpoint(file.server),
         plain(resolved),
+        file.rig,
     )
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
+from plantloop.hil.schema import RigTable
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
 
@@ -132,3 +133,4 @@ class ScenarioFile(Settings):
     controllers: list[ControllerTable] = Field(default_factory=list, max_length=MOST_CONTROLLERS)
     events: list[EventTable] = Field(default_factory=list)
     safety: SafetyTable = Field(default_factory=SafetyTable)
+    rig: RigTable | None = None
