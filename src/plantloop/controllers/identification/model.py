@@ -1,0 +1,265 @@
+"""The model file, which ``plantloop identify`` writes and the model-based laws read.
+
+Each output is its operating point plus one channel from each input::
+
+    A(z⁻¹)·y(t) = B(z⁻¹)·v(t-1)
+
+where v is the input's deviation (see ``Input``). docs/identification.md describes the file.
+"""
+
+import math
+import tomllib
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+
+from plantloop.errors import InputError, ScenarioError, suggest
+from plantloop.plant_server.settings import Positive, Settings, scenario_folder
+from plantloop.text import read_text
+
+FORMAT = 1
+MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own
+
+Array = NDArray[np.float64]
+ModelKind = Literal["arx", "narimax", "fir"]
+
+_STOCK = Path(__file__).parent / "stock"
+
+
+def _monic(coefficients: list[float]) -> list[float]:
+    if coefficients[0] != 1:
+        raise ValueError("must start with 1, and go on in rising powers of the backward shift")
+    return coefficients
+
+
+def _not_empty(numbers: list[float]) -> list[float]:
+    if not numbers:
+        raise ValueError("must hold at least one number")
+    return numbers
+
+
+_Numbers = Annotated[list[float], AfterValidator(_not_empty)]
+_Monic = Annotated[_Numbers, AfterValidator(_monic)]
+
+
+class Output(Settings):
+    """``[outputs.<tag>]``: where the output rests when every input is at its operating point."""
+
+    operating_point: float
+    unit: str = ""
+
+
+class Input(Settings):
+    """``[inputs.<tag>]``, which says how an input u becomes the channels' v.
+
+    With the operating point u0, and every power keeping the sign of its base::
+
+        no exponent           v = u - u0
+        exponent m            v = ((u/u0)^m - 1)/m
+        m, scaled = false     v = u^m - u0^m
+    """
+
+    operating_point: float
+    unit: str = ""
+    exponent: Annotated[float, Field(ge=0.01, le=16)] | None = None
+    scaled: bool = True
+
+    @model_validator(mode="after")
+    def _has_a_slope(self) -> Self:
+        if self.exponent is not None and not 1e-15 < self.operating_point < 1e15:
+            raise ValueError("an exponent needs an operating_point above 0 (1e-15 to 1e15)")
+        return self
+
+    def deviation(self, value: float) -> float:
+        """Return v for the input u. It rises with u, and is 0 at the operating point."""
+        u0, m = self.operating_point, self.exponent
+        if m is None:
+            return value - u0
+        return (_power(value / u0, m) - 1) / m if self.scaled else _power(value, m) - _power(u0, m)
+
+    def value(self, deviation: float) -> float:
+        """Return the input u for v: the inverse of ``deviation``."""
+        u0, m = self.operating_point, self.exponent
+        if m is None:
+            return u0 + deviation
+        if self.scaled:
+            return u0 * _power(1 + m * deviation, 1 / m)
+        return _power(deviation + _power(u0, m), 1 / m)
+
+    @property
+    def slope(self) -> float:
+        """dv/du at the operating point."""
+        u0, m = self.operating_point, self.exponent
+        if m is None:
+            return 1.0
+        return 1 / u0 if self.scaled else m * _power(u0, m - 1)
+
+
+def _power(base: float, exponent: float) -> float:
+    try:
+        return math.copysign(math.pow(abs(base), exponent), base)
+    except OverflowError:
+        return math.copysign(math.inf, base)
+
+
+class Channel(Settings):
+    """``[[channels]]``: the effect of one input on one output. A pair not listed has none.
+
+    Attributes:
+        output: A tag of ``outputs``.
+        input: A tag of ``inputs``.
+        a: A, in rising powers of z⁻¹ (arx and narimax).
+        b: B, likewise; its first coefficient acts after one sample (arx and narimax).
+        c: C of the noise term C·e(t)/Δ; 1 if left out (narimax).
+        step_response: The output 1, 2, ... samples after a unit step of the input. It stays at
+            the last value (fir).
+    """
+
+    output: str
+    input: str
+    a: _Monic | None = None
+    b: _Numbers | None = None
+    c: _Monic | None = None
+    step_response: _Numbers | None = None
+
+
+class Polynomials(NamedTuple):
+    """A, B and C of a channel, in rising powers of z⁻¹."""
+
+    a: Array
+    b: Array
+    c: Array
+
+
+class Model(Settings):
+    """A whole model file. ``sample_time`` is in seconds."""
+
+    format: Annotated[int, Field(ge=1)] = FORMAT
+    description: str = ""
+    kind: ModelKind
+    sample_time: Positive
+    inputs: dict[str, Input]
+    outputs: dict[str, Output]
+    channels: list[Channel]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_readable(cls, data: Any) -> Any:
+        version = data.get("format") if isinstance(data, dict) else None
+        if isinstance(version, int) and version > FORMAT:
+            raise ValueError(f"has format {version}, which needs a newer plantloop")
+        return data
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for tag, each in self.inputs.items():
+            if each.exponent is not None and self.kind != "narimax":
+                raise ValueError(f"input '{tag}' has an exponent, which needs kind = \"narimax\"")
+        needed = {"step_response"} if self.kind == "fir" else {"a", "b"}
+        allowed = needed | ({"c"} if self.kind == "narimax" else set())
+        seen = set()
+        for channel in self.channels:
+            name = f"the channel from '{channel.input}' to '{channel.output}'"
+            for tag, tags in ((channel.input, self.inputs), (channel.output, self.outputs)):
+                if tag not in tags:
+                    raise ValueError(f"{name}: '{tag}' is not declared; {suggest(tag, tags)}")
+            given = {key for key, value in channel if isinstance(value, list)}
+            if wrong := (needed - given) or (given - allowed):
+                verb = "needs" if needed - given else "cannot have"
+                raise ValueError(f"{name} {verb} {min(wrong)} in a model of kind {self.kind}")
+            if name in seen:
+                raise ValueError(f"{name} is given twice")
+            seen.add(name)
+        return self
+
+    def require(
+        self,
+        outputs: Iterable[str],
+        inputs: Iterable[str],
+        sample_time: float,
+        kinds: Collection[ModelKind] = (),
+    ) -> None:
+        """Check, in a law's constructor, that the model suits it. No ``kinds`` means any.
+
+        Raises:
+            ScenarioError: For the key ``model``.
+        """
+        if kinds and self.kind not in kinds:
+            wanted = " or ".join(kinds)
+            raise ScenarioError(f"is of kind {self.kind}, but this law needs {wanted}", "model")
+        for role, tags, known in (
+            ("output", outputs, self.outputs),
+            ("input", inputs, self.inputs),
+        ):
+            for tag in tags:
+                if tag not in known:
+                    raise ScenarioError(f"has no {role} '{tag}'; {suggest(tag, known)}", "model")
+        # Loose enough for a sample time that was measured from a logger's clock.
+        if not math.isclose(self.sample_time, sample_time, rel_tol=1e-3):
+            raise ScenarioError(
+                f"is for a sample time of {self.sample_time:g} s, but this controller runs every "
+                f"{sample_time:g} s; change clock.sample_time or every, or identify it again",
+                "model",
+            )
+
+    def polynomials(self, output: str, input: str) -> Polynomials:
+        """Return a channel of any kind. B is 0 for a pair without one; a fir model has A = 1."""
+        pair = (output, input)
+        found = next((each for each in self.channels if (each.output, each.input) == pair), None)
+        if found is None:
+            return Polynomials(np.ones(1), np.zeros(1), np.ones(1))
+        b = np.diff(found.step_response, prepend=0) if found.step_response else np.array(found.b)
+        return Polynomials(np.array(found.a or [1.0]), b, np.array(found.c or [1.0]))
+
+    def step_response(self, outputs: Sequence[str], inputs: Sequence[str], samples: int) -> Array:
+        """Return S(1) .. S(samples), of shape (samples, outputs, inputs), in physical units.
+
+        An input with an exponent is linearised at its operating point.
+        """
+        response = np.empty((samples, len(outputs), len(inputs)))
+        for row, output in enumerate(outputs):
+            for column, tag in enumerate(inputs):
+                a, b, _ = self.polynomials(output, tag)
+                response[:, row, column] = self.inputs[tag].slope * _step_response(a, b, samples)
+        return response
+
+
+def _step_response(a: Array, b: Array, samples: int) -> Array:
+    # By hand, because importing scipy.signal would add a second to each controller's start.
+    order, forced = len(a) - 1, np.cumsum(b)
+    response = np.zeros(order + samples)
+    for k in range(samples):
+        response[order + k] = forced[min(k, len(b) - 1)] - a[:0:-1] @ response[k : order + k]
+    return response[order:]
+
+
+def stock_models() -> dict[str, Path]:
+    """Return the file of each shipped model, by name."""
+    return {path.stem: path for path in sorted(_STOCK.glob("*.toml"))}
+
+
+def _table(reference: Any, info: ValidationInfo) -> Any:
+    if isinstance(reference, dict | Model):
+        return reference
+    if not isinstance(reference, str):
+        raise ValueError("must be a model file's path, a shipped model's name, or a table")
+    stock = stock_models()
+    path = stock.get(reference) or scenario_folder(info) / Path(reference).expanduser()
+    try:
+        return tomllib.loads(read_text(path, MOST_BYTES))
+    except InputError as error:
+        hint = "" if path.suffix else f". Nor is it a shipped model; {suggest(reference, stock)}"
+        raise ValueError(f"{path} {error}{hint}") from error
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from error
+
+
+ModelSetting = Annotated[Model, BeforeValidator(_table)]
+"""A law's setting: a file beside the scenario, a shipped name, or the table itself.
+
+It is dumped as the table, so a resolved scenario needs no other file.
+"""
