@@ -1,0 +1,1 @@
+"""The mathematics that predictive laws share."""
