@@ -66,6 +66,10 @@ class Findings:
     plots: Sequence[Plot] = ()
     remarks: Sequence[str] = ()
 
+    @property
+    def missed(self) -> list[Comparison]:
+        return [each for each in self.comparisons if each.passed is False]
+
 
 class Study(ABC):
     """One paper's experiments. The first line of a study's docstring describes it.

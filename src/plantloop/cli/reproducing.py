@@ -1,0 +1,113 @@
+"""The ``reproduce`` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import progress as bars
+
+from plantloop.cli import display
+from plantloop.errors import PlantloopError, describe
+from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
+from plantloop.simulation.result import Result
+from plantloop.studies import verdicts
+from plantloop.studies.catalogue import description, find_study, study_names
+from plantloop.studies.labs import SerialLab
+from plantloop.studies.reproduction import Chapter, Reproduction
+from plantloop.studies.study import Study
+
+
+def reproduce(
+    study: Annotated[
+        str | None, typer.Argument(metavar="[STUDY]", help="A name from --list. Default: all.")
+    ] = None,
+    only_list: Annotated[
+        bool, typer.Option("--list", help="List the studies, and run none.")
+    ] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new or empty folder. Default: a new one under runs/."),
+    ] = None,
+    opcua: Annotated[
+        bool,
+        typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
+    ] = False,
+) -> None:
+    """Rerun a paper's experiments, and set its figures beside ours.
+
+    The exit status is 1 if a figure misses its threshold.
+    """
+    studies = {name: find_study(name) for name in (study_names() if study is None else [study])}
+    if only_list:
+        rows = [[name, description(each), str(each.runs)] for name, each in studies.items()]
+        display.show_table(["Studies", "", "Runs"], rows, numbers=1)
+        return
+
+    chapters = [Chapter(name, description(each), each.citation) for name, each in studies.items()]
+    reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
+    status = 0
+    try:
+        with on_stop_signals(interrupt):
+            for chapter in chapters:
+                folder = reproduction.path / chapter.name if opcua else None
+                _run(studies[chapter.name], chapter, folder)
+                reproduction.write()
+                _show(chapter)
+    except KeyboardInterrupt:
+        status = EXIT_INTERRUPTED
+        reproduction.write()
+    for chapter in chapters:
+        style = "bold" if chapter.passed else "bold red"
+        display.say(f"{chapter.name}: {chapter.conclusion}", style)
+    display.say(f"Report: {reproduction.report}")
+    raise typer.Exit(status or (0 if all(each.passed for each in chapters) else EXIT_FAILED))
+
+
+def _run(study: Study, chapter: Chapter, opcua_folder: Path | None) -> None:
+    """Fill in a chapter, under a progress bar. A study that fails does not stop the others."""
+    from plantloop.studies.page import render_plot  # matplotlib is slow to load
+
+    bar = bars.Progress(
+        bars.TextColumn(chapter.name, markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TextColumn("runs"),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        console=display._err,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=study.runs)
+
+    def finished(name: str, result: Result) -> None:
+        chapter.runs.append({"name": name, "status": result.status, "reason": result.reason})
+        bar.update(task, advance=1, description="")
+
+    lab = SerialLab(opcua_folder, lambda name: bar.update(task, description=name), finished)
+    chapter.status = "interrupted"  # unless it gets further
+    try:
+        with bar:
+            findings = study.run(lab)
+            chapter.comparisons, chapter.remarks = findings.comparisons, findings.remarks
+            chapter.plots = [(plot.title, render_plot(plot)) for plot in findings.plots]
+    except Exception as error:
+        chapter.status = "failed"
+        chapter.reason = str(error) if isinstance(error, PlantloopError) else describe(error)
+    else:
+        chapter.status = "completed"
+
+
+def _show(chapter: Chapter) -> None:
+    display.say(f"{chapter.name}: {chapter.description}", "bold")
+    display.say(chapter.citation)
+    for group, lines in verdicts.lines_by_group(chapter.comparisons).items():
+        display.say(f"\n{group}", "bold")
+        display.show_table(verdicts.HEADINGS, lines)
+    display.say()
+    for run in chapter.runs:
+        if run["status"] != "completed":
+            display.say(f"The run '{run['name']}' {run['status']}: {run['reason']}")
+    for remark in chapter.remarks:
+        display.say(f"- {remark}")
+    display.say()

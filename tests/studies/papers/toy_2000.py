@@ -1,0 +1,37 @@
+"""A study that takes no time. It is added to the shipped ones by the tests."""
+
+import math
+
+from plantloop.studies.study import Comparison, Findings, Plot, Study
+
+OPEN_LOOP = {
+    "plant": {"model": "rd_column"},
+    "clock": {"duration": 100},
+    "events": [{"at": 0, "actuators": {"reboiler_duty": 420}}],
+}
+LOOP = {"measurement": "reboiler_temperature", "actuator": "reboiler_duty", "gain": 25}
+CLOSED_LOOP = {
+    "plant": {"model": "rd_column"},
+    "clock": {"duration": 100},
+    "setpoints": {"reboiler_temperature": 78.5},
+    "controllers": [{"name": "reboiler", "law": "pid", **LOOP}],
+}
+
+
+class Toy(Study):
+    """Two short runs."""
+
+    citation = "A <toy> paper"
+    runs = 2
+    most = 80.0
+
+    def run(self, lab):
+        results = lab.run({"open loop": OPEN_LOOP, "closed / loop": CLOSED_LOOP})
+        opened, closed = (result["reboiler_temperature"] for result in results.values())
+        comparisons = [
+            Comparison("Table 1", "Open [degC]", "78.6", opened[-1], 78, self.most),
+            Comparison("Table 2", "Closed", "78.0", closed[-1], low=77, standing="calibrated"),
+            Comparison("Table 1", "Never measured", "3", math.nan, standing="not reproduced"),
+        ]
+        plot = Plot("Both runs", lambda figure: figure.subplots().plot(opened, "-", closed, "-"))
+        return Findings(comparisons, [plot], ["The third figure was never measured."])
