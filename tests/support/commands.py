@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 import tomli_w
 
 PATIENCE = 90
@@ -131,3 +132,28 @@ def assert_same_samples(first, second):
     assert list(first) == list(second)
     for name in first:
         np.testing.assert_array_equal(first[name], second[name], err_msg=name)
+
+
+ANY_PORT = "opc.tcp://127.0.0.1:0"
+
+
+def started_processes(folder):
+    """Return the launcher's children by controller name, and the server as None."""
+    started = [entry for entry in read_log(folder, "launcher") if "pid" in entry]
+    return {entry["controller"]: psutil.Process(entry["pid"]) for entry in started}
+
+
+def wait_until_gone(processes):
+    def gone(process):
+        try:
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_until(lambda: all(map(gone, processes)), "every process to end")
+
+
+def require(available, what):
+    """Skip a test for want of an outside program, unless this is CI, which installs them all."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")

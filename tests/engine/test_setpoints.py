@@ -1,0 +1,117 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from plantloop import Wiring
+from plantloop.plant_server.engine.core import OutOfRangeError, OwnedError
+from plantloop.plant_server.engine.plan import Change, ControllerPlan
+from plantloop.plant_server.profile import Profile
+
+from support.bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, Bench
+
+RAMP = {"level": Profile([(10, 2), (30, 4)]), "target": 30.0}
+
+
+def test_a_profile_is_joined_by_lines_and_level_at_its_ends():
+    bench = Bench(setpoints=RAMP)
+    bench.wait(5)
+    assert bench.column("level_setpoint") == [2, 2, 3, 4, 4]
+
+
+def test_two_points_at_one_time_make_a_step():
+    profile = Profile([(0, 1), (0.3, 1), (0.3, 5)])
+    assert [profile.at(time) for time in (0.29, 0.1 + 0.1 + 0.1 - 1e-12, 0.31)] == [1, 5, 5]
+
+
+def test_a_law_gets_a_profile_once():
+    bench = Bench(PUMPER, setpoints=RAMP)
+    assert bench.answer("pumper", pump=1).profiles == {"level": ((10, 2), (30, 4))}
+    bench.wait(1)
+    assert bench.answer("pumper", pump=1).profiles == {}
+
+
+def test_a_write_overrides_the_scenario_until_the_next_event_or_batch():
+    bench = Bench(setpoints=RAMP, changes=[Change(25, {"level": 5.0})], moves=4, batches=2)
+    bench.wait(1)
+    bench.engine.write("level", 9)
+    bench.wait(20)
+    assert bench.column("level_setpoint") == [2, 9, 9, 5, 5, 2, 2, 3, 5, 5]
+
+
+def test_a_row_keeps_the_set_point_that_the_law_saw():
+    bench = Bench(PUMPER)
+    bench.engine.write("level", 9)
+    assert bench.answer("pumper", pump=1).setpoints == {"level": 2}
+    bench.wait(2)
+    assert bench.column("level_setpoint") == [2, 9]
+
+
+def test_a_delayed_measurement_is_recorded_beside_an_equally_delayed_set_point():
+    signals = (replace(SIGNALS[0], delay=20), *SIGNALS[1:], *SETPOINTS)
+    bench = Bench(signals=signals, setpoints=RAMP, moves=5, batches=2)
+    bench.wait(20)
+    assert bench.column("level_setpoint") == [2, 2, 2, 2, 3, 4] * 2
+
+
+def test_a_clients_write_to_a_free_actuator_persists_on_a_model():
+    bench = Bench(PUMPER)
+    bench.engine.write("valve", 12)
+    bench.wait(100)
+    assert set(bench.column("valve")) == {12}
+
+
+@pytest.mark.parametrize("value", [-0.001, 100.001, math.nan, math.inf])
+def test_a_write_out_of_range_changes_nothing(value):
+    bench = Bench()
+    with pytest.raises(OutOfRangeError):
+        bench.engine.write("pump", value)
+    assert bench.plant.inputs["pump"] == 40
+
+
+@pytest.mark.parametrize("tag", ["target", "valve"])
+def test_an_owned_tag_refuses_other_writers(tag):
+    with pytest.raises(OwnedError):
+        Bench(MASTER, SLAVE).engine.write(tag, 1)
+
+
+def test_the_slave_runs_after_its_master_in_the_same_sample():
+    bench = Bench(SLAVE, MASTER)
+    assert not bench.engine.has_mail("slave")
+    bench.answer("master", target=55)
+    assert bench.answer("slave", valve=1).setpoints == {"target": 55}
+
+
+def test_at_half_the_period_the_slave_runs_on_the_held_set_point():
+    bench = Bench(SLAVE, MASTER)
+    bench.wait(0.49)
+    assert not bench.engine.has_mail("slave")
+    bench.wait(0.01)
+    assert bench.answer("slave", valve=1).setpoints == {"target": 30}
+    bench.answer("master", target=55)
+    bench.wait(0.5)
+    assert bench.engine.counts["master"].missed_deadlines == 1
+    assert bench.column("target_setpoint") == [30]
+
+
+def test_the_slave_of_a_lost_master_goes_on_without_waiting():
+    bench = Bench(SLAVE, MASTER)
+    bench.answer("master", target=55)
+    for _ in range(5):
+        bench.wait(0.5)
+        bench.answer("slave", valve=7)
+        bench.wait(0.5)
+    assert bench.answer("slave", valve=7).setpoints == {"target": 55}
+    assert set(bench.column("valve")) == {7}
+    assert "target is held" in bench.happened("lost")[0].message
+
+
+def test_a_law_publishes_a_profile_before_the_batch():
+    planner = ControllerPlan("planner", Wiring(plans=["target"]))
+    bench = Bench(planner, SLAVE, start=False)
+    bench.join("planner", target=((0, 40), (20, 200)))
+    bench.join("slave")
+    bench.wait(0)
+    assert bench.answer("slave", valve=1).profiles == {"target": ((0, 40), (20, 90))}
+    bench.wait(3)
+    assert bench.column("target_setpoint") == [40, 65, 90]

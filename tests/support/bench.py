@@ -1,0 +1,109 @@
+"""The sample engine on a clock that the test moves by hand, with the test as its controllers."""
+
+from plantloop import Plant, Signal, Wiring
+from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.journal import Event, Row, columns
+from plantloop.plant_server.engine.messages import Answer, Prepare, Ready
+from plantloop.plant_server.engine.plan import ControllerPlan, Plan
+
+SIGNALS = (
+    Signal("level", "measurement", "m", (0, 10)),
+    Signal("heat", "measurement", "K", (0, 100)),
+    Signal("pump", "actuator", "%", (0, 100), initial=40, safe=0),
+    Signal("valve", "actuator", "%", (0, 100), initial=50, safe=100),
+    Signal("rain", "disturbance", "mm", (0, 5), initial=1),
+)
+SETPOINTS = (Signal("level", "setpoint", "m", (0, 10)), Signal("target", "setpoint", "K", (0, 90)))
+
+PUMPER = ControllerPlan("pumper", Wiring(["level"], ["level"], ["pump"]))
+MASTER = ControllerPlan("master", Wiring(["level"], ["level"], ["target"]))
+SLAVE = ControllerPlan("slave", Wiring(["heat"], ["target"], ["valve"]))
+
+
+class Puppet(Plant):
+    """Reads whatever the test says, and remembers what acted in each sample."""
+
+    signals = SIGNALS
+    sample_time = 10.0
+
+    def __init__(self):
+        self.readings = {"level": 1.0, "heat": 20.0}
+        self.inputs = {}
+        self.acted = []
+        self.resets = []
+
+    def reset(self, batch):
+        self.resets.append(batch)
+
+    def apply(self, inputs):
+        self.inputs = dict(inputs)
+
+    def measure(self):
+        return self.readings
+
+    def advance(self, seconds):
+        self.acted.append(self.inputs)
+
+
+class Bench:
+    """In realtime, which is the default here, a period is one second."""
+
+    def __init__(self, *controllers, plant=None, start=True, **plan):
+        defaults = {
+            "signals": SIGNALS + SETPOINTS,
+            "sample_time": 10.0,
+            "speed": 10.0,
+            "setpoints": {"level": 2.0, "target": 30.0},
+        }
+        self.plan = Plan(controllers=controllers, **defaults | plan)
+        self.plant = plant or Puppet()
+        self.now = 100.0
+        self.rows, self.events = [], []
+        self.engine = Engine(self.plan, self.plant, self._keep)
+        self._wirings = {each.name: each.wiring for each in controllers}
+        if start:
+            for name in self._wirings:
+                self.join(name)
+            self.wait(0)
+
+    def _keep(self, entry):
+        (self.rows if isinstance(entry, Row) else self.events).append(entry)
+
+    def join(self, name, **profiles):
+        self.engine.attach(name, self._wirings[name], self.now)
+        self.get_ready(name, **profiles)
+
+    def get_ready(self, name, **profiles):
+        prepare = self.engine.collect(name)
+        assert isinstance(prepare, Prepare)
+        self.engine.receive(name, Ready(prepare.batch, profiles), self.now)
+
+    def wait(self, seconds):
+        """Let time pass, with every tick on time."""
+        end = self.now + seconds
+        while (due := self.engine.next_tick()) <= end:
+            self.now = max(self.now, due)
+            self.engine.tick(self.now)
+        self.now = end
+
+    def stall(self, seconds):
+        """Let time pass without a tick, and then catch up."""
+        self.now += seconds
+        self.wait(0)
+
+    def answer(self, name, **values):
+        """Collect a controller's offer, answer it, and return it."""
+        offer = self.engine.collect(name)
+        self.reply(name, offer, **values)
+        return offer
+
+    def reply(self, name, offer, **values):
+        values = values if offer.role == "act" else {}
+        self.engine.receive(name, Answer(offer.batch, offer.sample, values), self.now)
+
+    def column(self, name):
+        index = [column.name for column in columns(self.plan)].index(name)
+        return [row.values[index] for row in self.rows]
+
+    def happened(self, kind) -> list[Event]:
+        return [event for event in self.events if event.kind == kind]
