@@ -1,0 +1,77 @@
+"""However a run is stopped, no process stays and the record is kept."""
+
+import os
+import signal
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from support.clients import plain_client
+from support.commands import (
+    ANY_PORT,
+    read_samples,
+    read_summary,
+    started_processes,
+    wait_for_event,
+    wait_until,
+    wait_until_gone,
+    write_scenario,
+)
+from support.scenarios import misbehaving, shipped
+
+PATIENT = {"clock": {"speed": 200}, "safety": {"watchdog_samples": 10_000}}
+
+
+@pytest.mark.parametrize(
+    ("blow", "status"),
+    [(signal.SIGINT, 130), (signal.SIGTERM, 130), (signal.SIGKILL, -signal.SIGKILL)],
+    ids=["Ctrl-C", "SIGTERM", "SIGKILL"],
+)
+def test_stopping_the_launcher_leaves_no_process(plantloop, tmp_path, blow, status):
+    path = write_scenario(tmp_path / "case.toml", misbehaving("hang", **PATIENT))
+    run, folder = plantloop("run", path, "--out", "run"), tmp_path / "run"
+    wait_for_event(folder, "missed_deadline")
+    processes = started_processes(folder)
+    assert len(processes) == 2
+    os.killpg(run.process.pid, blow)  # the whole group, as a terminal does
+    assert run.wait() == status
+    wait_until_gone(processes.values())
+    assert read_summary(folder)["status"] == "interrupted"
+    assert (folder / "report.html").is_file()
+    assert "Traceback" not in run.stderr
+
+
+def test_the_launcher_outlives_a_killed_server(plantloop, tmp_path):
+    path = write_scenario(tmp_path / "case.toml", misbehaving("hang", **PATIENT))
+    run, folder = plantloop("run", path, "--out", "run"), tmp_path / "run"
+    wait_for_event(folder, "missed_deadline")
+    processes = started_processes(folder)
+    processes[None].kill()
+    assert run.wait() == 1
+    assert "the plant server ended unexpectedly" in run.stdout
+    wait_until_gone(processes.values())
+
+
+async def test_report_recovers_a_killed_servers_record(plantloop, tmp_path):
+    path = write_scenario(tmp_path / "case.toml", shipped(controllers=[], clock={"speed": 200}))
+    server = plantloop("serve", path, "--endpoint", ANY_PORT, "--out", "run")
+    async with plain_client(server.endpoint) as plant:
+        reached = await plant.until("Clock.Sample", lambda sample: sample >= 50)
+        server.process.kill()
+    server.wait()
+    assert not (tmp_path / "run" / "samples.csv").exists()
+    assert "the record has no end" in plantloop("report", "run").succeed().stdout
+    recovered = read_samples(tmp_path / "run")["sample"]
+    assert list(recovered) == list(range(len(recovered)))
+    assert recovered[-1] >= reached - 20  # a second's worth
+
+
+def test_the_open_sample_of_a_slow_clock_is_already_on_disk(plantloop, tmp_path):
+    path = write_scenario(tmp_path / "case.toml", shipped(controllers=[], clock={"speed": 0.001}))
+    assert plantloop("serve", path, "--endpoint", ANY_PORT, "--out", "run").endpoint
+    with closing(sqlite3.connect(tmp_path / "run" / "run.sqlite")) as record:
+        rows = wait_until(
+            lambda: record.execute("SELECT sample, feed_flow FROM samples").fetchall()
+        )
+    assert rows == [(0, 2.9)]
