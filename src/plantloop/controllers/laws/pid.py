@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from plantloop.controllers.law import Law, Sample
-from plantloop.errors import ScenarioError
+from plantloop.controllers.velocity_form import VelocityForm, output_limits
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
 
@@ -51,16 +51,11 @@ class Pid(Law):
 
     def __init__(self, settings: PidSettings, context: Context) -> None:
         super().__init__(settings, context)
-        output = context.outputs[settings.actuator]
-        self._low, self._high = settings.limits or output.range
-        if self._low < output.range[0] or self._high > output.range[1]:
-            problem = f"must lie within the range of {output.tag}, {output.range_text}"
-            raise ScenarioError(problem, "limits")
+        self._low, self._high = output_limits(context.outputs[settings.actuator], settings.limits)
         self._setpoint = self.wiring(settings).setpoints[0]
-        period = context.sample_time
-        self._integral = period / settings.integral_time if settings.integral_time else 0.0
-        self._derivative = settings.derivative_time / period
-        self._past_errors = (0.0, 0.0)
+        self._form = VelocityForm(
+            settings.gain, settings.integral_time, settings.derivative_time, context.sample_time
+        )
 
     @classmethod
     def wiring(cls, settings: PidSettings) -> Wiring:
@@ -72,19 +67,10 @@ class Pid(Law):
 
     def start(self, sample: Sample) -> None:
         bumpless = self.settings.bumpless_start or sample.index > 0
-        error = self._error(sample) if bumpless else 0.0
-        self._past_errors = (error, error)
+        self._form.start(self._error(sample) if bumpless else 0.0)
 
     def step(self, sample: Sample) -> Mapping[str, float]:
-        error = self._error(sample)
-        last, before_last = self._past_errors
-        self._past_errors = (error, last)
-        move = self.settings.gain * (
-            (error - last)
-            + self._integral * error
-            + self._derivative * (error - 2 * last + before_last)
-        )
-        output = sample.applied[self.settings.actuator] + move
+        output = sample.applied[self.settings.actuator] + self._form.move(self._error(sample))
         return {self.settings.actuator: min(max(output, self._low), self._high)}
 
     def _error(self, sample: Sample) -> float:

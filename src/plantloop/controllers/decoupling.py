@@ -1,0 +1,44 @@
+"""Decouplers for two loops: filters that cancel one loop's effect on the other's measurement."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polysub
+
+from plantloop.controllers.identification.model import Array, Model
+
+
+class Decoupler(NamedTuple):
+    """A transfer function, in rising powers of z⁻¹."""
+
+    numerator: Array
+    denominator: Array
+
+
+NO_DECOUPLER = Decoupler(np.zeros(1), np.ones(1))
+
+
+def decoupler(model: Model, output: str, own_input: str, other_input: str) -> Decoupler:
+    """Return T = -G_cross/G_own, from the other input's moves to the own input's.
+
+    It is in physical units, and linearised at the operating point. Where the own channel has the
+    longer dead time, T would have to foresee a move, and is late by the difference instead.
+
+    Raises:
+        ValueError: The own input has no effect on the output.
+    """
+    own, cross = model.polynomials(output, own_input), model.polynomials(output, other_input)
+    if not own.b.any():
+        raise ValueError(f"has no channel from '{own_input}' to '{output}'; check the pairing")
+    if not cross.b.any():
+        return NO_DECOUPLER
+    own_delay, cross_delay = (np.flatnonzero(each.b)[0] for each in (own, cross))
+    cross_b = model.inputs[other_input].slope * cross.b[min(own_delay, cross_delay) :]
+    own_b = model.inputs[own_input].slope * own.b[own_delay:]
+    return Decoupler(-np.convolve(cross_b, own.a), np.convolve(own_b, cross.a))
+
+
+def circuit_denominator(first: Decoupler, second: Decoupler) -> Array:
+    """Return the numerator of 1 - z⁻²·T1·T2: two decouplers that feed each other, a sample late."""
+    around = np.pad(np.convolve(first.numerator, second.numerator), (2, 0))
+    return np.asarray(polysub(np.convolve(first.denominator, second.denominator), around), float)

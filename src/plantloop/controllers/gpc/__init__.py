@@ -1,0 +1,1 @@
+"""Generalised predictive control, after Clarke, Mohtadi and Tuffs (1987)."""

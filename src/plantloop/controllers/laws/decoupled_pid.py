@@ -1,0 +1,125 @@
+"""Two PID loops in velocity form, with dynamic decouplers from a model."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from plantloop.controllers.decoupling import NO_DECOUPLER, Decoupler, circuit_denominator, decoupler
+from plantloop.controllers.law import Sample
+from plantloop.controllers.paired_loops import PairedLaw, PairedSettings, PerLoop
+from plantloop.controllers.poles import is_unstable, largest_pole
+from plantloop.controllers.velocity_form import VelocityForm
+from plantloop.errors import ScenarioError, suggest
+from plantloop.plant_server.discrete import DiscreteFilter
+from plantloop.plant_server.engine.plan import Context
+from plantloop.plant_server.settings import NonNegative, Positive
+
+# A decoupler has long settled by then, and catching up must not take more than a sample.
+_LONGEST_GAP = 1000
+
+
+class DecoupledPidSettings(PairedSettings):
+    """Two loops.
+
+    Attributes:
+        gains: Kc of each loop, in actuator units per measurement unit.
+        integral_times: τI, s. Without them there is no integral action.
+        derivative_times: τD, s.
+        bumpless_start: As for ``pid``.
+        shielded: The measurements that get a decoupler; by default both.
+        form: What feeds a decoupler: with ``inverted`` the other actuator's last applied move,
+            with ``forward`` the other PID's present move, which may yet be clipped.
+    """
+
+    gains: PerLoop[float]
+    integral_times: PerLoop[Positive] | None = None
+    derivative_times: PerLoop[NonNegative] | None = None
+    bumpless_start: bool = False
+    shielded: list[str] | None = None
+    form: Literal["inverted", "forward"] = "inverted"
+
+
+class DecoupledPid(PairedLaw):
+    """Two PID loops, each shielded from the other's moves by a decoupler from a model.
+
+    Loop i adds to its PID move the output of T = -G_ij/G_ii, fed with loop j's move. The forward
+    form is that of Çağatay and Karacan, Turkish Journal of Engineering 6(1), 40-53 (2022). The
+    inverted form sees only moves that were really applied, so clipping cannot wind it up.
+    """
+
+    Settings = DecoupledPidSettings
+    settings: DecoupledPidSettings
+
+    def __init__(self, settings: DecoupledPidSettings, context: Context) -> None:
+        if len(settings.measurements) != 2:
+            raise ScenarioError("must name two measurements, one for each loop", "measurements")
+        super().__init__(settings, context)
+        for tag in settings.shielded or ():
+            if tag not in settings.measurements:
+                problem = f"'{tag}' is not among the measurements"
+                raise ScenarioError(f"{problem}; {suggest(tag, settings.measurements)}", "shielded")
+        self._loops = [
+            VelocityForm(*tuning, context.sample_time)
+            for tuning in zip(
+                settings.gains,
+                settings.integral_times or (0.0, 0.0),
+                settings.derivative_times or (0.0, 0.0),
+                strict=True,
+            )
+        ]
+        decouplers = [self._decoupler(loop) for loop in range(2)]
+        if settings.form == "inverted" and is_unstable(circuit_denominator(*decouplers)):
+            problem = "its two decouplers would drive each other unstable"
+            raise ScenarioError(f"{problem}; check the pairing, or name one in shielded", "model")
+        self._decouplers = [DiscreteFilter(*each) for each in decouplers]
+
+    def _decoupler(self, loop: int) -> Decoupler:
+        settings = self.settings
+        output, actuators = settings.measurements[loop], settings.actuators
+        if settings.shielded is not None and output not in settings.shielded:
+            return NO_DECOUPLER
+        try:
+            found = decoupler(settings.model, output, actuators[loop], actuators[1 - loop])
+        except ValueError as error:
+            raise ScenarioError(str(error), "model") from error
+        if is_unstable(found.denominator):
+            raise ScenarioError(
+                f"gives an unstable decoupler for '{output}', with a pole of modulus "
+                f"{largest_pole(found.denominator):.5g}; use an ARX model with one b coefficient, "
+                f'or set shielded = ["{settings.measurements[1 - loop]}"]',
+                "model",
+            )
+        return found
+
+    def start(self, sample: Sample) -> None:
+        super().start(sample)
+        bumpless = self.settings.bumpless_start or sample.index > 0
+        for loop, error in zip(self._loops, self._errors(sample), strict=True):
+            loop.start(error if bumpless else 0.0)
+        for each in self._decouplers:
+            each.reset()
+        self._last_applied = self._applied(sample)
+
+    def step(self, sample: Sample) -> Mapping[str, float]:
+        errors, applied = self._errors(sample), self._applied(sample)
+        moves = [loop.move(error) for loop, error in zip(self._loops, errors, strict=True)]
+        # Nothing moved on the samples that the law missed, but the decouplers' tails ran on.
+        gap = [0.0] * min(self._periods_passed(sample) - 1, _LONGEST_GAP)
+        outputs = []
+        for loop, other in ((0, 1), (1, 0)):
+            if self.settings.form == "inverted":
+                feed = [applied[other] - self._last_applied[other], *gap]
+            else:
+                feed = [*gap, moves[other]]
+            correction = sum(map(self._decouplers[loop].step, feed))
+            outputs.append(applied[loop] + moves[loop] + correction)
+        self._last_applied = applied
+        return self._limited(outputs)
+
+    def _errors(self, sample: Sample) -> list[float]:
+        return [
+            sample.setpoints[name] - sample.measurements[tag]
+            for name, tag in zip(self._setpoints, self.settings.measurements, strict=True)
+        ]
+
+    def _applied(self, sample: Sample) -> list[float]:
+        return [sample.applied[tag] for tag in self.settings.actuators]

@@ -1,0 +1,124 @@
+"""Generalised predictive control on a model with a power-law input."""
+
+from collections.abc import Mapping
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from plantloop.controllers.gpc.controller import Gpc, Pair
+from plantloop.controllers.identification.model import Array, Polynomials
+from plantloop.controllers.law import Sample
+from plantloop.controllers.paired_loops import PairedLaw, PairedSettings, PerLoop
+from plantloop.controllers.poles import is_unstable, largest_pole
+from plantloop.errors import ScenarioError
+from plantloop.plant_server.engine.plan import Context
+from plantloop.plant_server.settings import NonNegative
+
+_Horizon = Annotated[int, Field(ge=1, le=200)]
+_Poles = Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(max_length=4)]
+
+
+class NlgpcSettings(PairedSettings):
+    """One loop or several.
+
+    Attributes:
+        prediction_horizon: N, in samples.
+        control_horizon: Nu, the number of moves planned; by default N.
+        move_weights: λ of each loop, on the squared moves of the model's input v.
+        decoupled: Whether the loops allow for each other's moves, by the cross channels.
+        filter_poles: The poles p of a design filter C = Π(1 - p·z⁻¹), which takes the place of
+            the model's C in every channel. Nearer to 1 gives calmer moves under noise.
+    """
+
+    prediction_horizon: _Horizon
+    control_horizon: _Horizon | None = None
+    move_weights: PerLoop[NonNegative]
+    decoupled: bool = True
+    filter_poles: _Poles | None = None
+
+
+class Nlgpc(PairedLaw):
+    """Nonlinear generalised predictive control: one loop, or several with or without decoupling.
+
+    The model is linear in v, a power of the input u, so the moves of v have a closed form. The
+    first is turned back into u and clipped, and only moves that were really applied enter the
+    predictions. After Çağatay and Karacan, Turkish Journal of Engineering 6(1), 40-53 (2022).
+    """
+
+    Settings = NlgpcSettings
+    settings: NlgpcSettings
+
+    def __init__(self, settings: NlgpcSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        horizon = settings.prediction_horizon
+        moves = settings.control_horizon or horizon
+        if moves > horizon:
+            raise ScenarioError(f"must be at most prediction_horizon, {horizon}", "control_horizon")
+        loops = range(len(settings.measurements))
+        pairs = [(i, j) for i in loops for j in loops if i == j or settings.decoupled]
+        channels = {pair: self._channel(pair) for pair in pairs}
+        try:
+            self._gpc = Gpc(channels, settings.move_weights, horizon, moves)
+        except ValueError as error:
+            problem = f"{error}; raise the weights, or shorten control_horizon"
+            raise ScenarioError(problem, "move_weights") from error
+        self._inputs = {tag: settings.model.inputs[tag] for tag in settings.actuators}
+        self._ahead = [context.sample_time * step for step in range(1, horizon + 1)]
+
+    def _channel(self, pair: Pair) -> Polynomials:
+        settings = self.settings
+        output, actuator = settings.measurements[pair[0]], settings.actuators[pair[1]]
+        channel = settings.model.polynomials(output, actuator)
+        name = f"the channel from '{actuator}' to '{output}'"
+        if pair[0] == pair[1]:
+            if not channel.b[: settings.prediction_horizon].any():
+                problem = f"{name} has no effect within prediction_horizon"
+                raise ScenarioError(f"{problem}; lengthen it, or check the pairing", "model")
+        elif is_unstable(channel.a):
+            problem = f"{name} has a pole of modulus {largest_pole(channel.a):.5g}"
+            advice = "so it cannot be simulated; remove it, or set decoupled = false"
+            raise ScenarioError(f"{problem}, {advice}", "model")
+        if settings.filter_poles is not None:
+            return channel._replace(c=np.atleast_1d(np.poly(settings.filter_poles)).astype(float))
+        if largest_pole(channel.c) >= 1:
+            raise ScenarioError(f"{name} has an unstable c; give filter_poles instead", "model")
+        return channel
+
+    def start(self, sample: Sample) -> None:
+        """Take the plant to be at rest, so that without an error there is no move."""
+        super().start(sample)
+        self._gpc.reset()
+        self._last_outputs, self._last_inputs = self._read(sample)
+        self._origin = self._last_outputs
+
+    def step(self, sample: Sample) -> Mapping[str, float]:
+        if (periods := self._periods_passed(sample)) > len(self._ahead):
+            self.start(sample)
+            periods = 0
+        outputs, inputs = self._read(sample)
+        applied_moves = inputs - self._last_inputs
+        for to_come in reversed(range(periods)):
+            # Over a gap the inputs were held, and the outputs are taken to have moved evenly.
+            between = outputs - (outputs - self._last_outputs) * (to_come / periods)
+            self._gpc.update(between - self._origin, applied_moves)
+            applied_moves = np.zeros_like(inputs)
+        self._last_outputs, self._last_inputs = outputs, inputs
+
+        references = np.array(
+            [
+                [sample.setpoint_at(name, sample.time + ahead) for ahead in self._ahead]
+                for name in self._setpoints
+            ]
+        )
+        wanted = inputs + self._gpc.moves(references - self._origin[:, np.newaxis])
+        return self._limited(
+            each.value(v) for each, v in zip(self._inputs.values(), wanted.tolist(), strict=True)
+        )
+
+    def _read(self, sample: Sample) -> tuple[Array, Array]:
+        """Return the measurements, and the applied values as the model's inputs v."""
+        return (
+            np.array([sample.measurements[tag] for tag in self.settings.measurements]),
+            np.array([each.deviation(sample.applied[tag]) for tag, each in self._inputs.items()]),
+        )

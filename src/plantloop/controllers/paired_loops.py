@@ -1,0 +1,88 @@
+"""The base of the model-based laws in which each measurement has an actuator of its own."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
+
+from plantloop.controllers.identification.model import ModelSetting
+from plantloop.controllers.law import Law, Sample
+from plantloop.controllers.velocity_form import output_limits
+from plantloop.plant_server.engine.plan import Context, Wiring
+from plantloop.plant_server.settings import Settings, Span
+
+MOST_LOOPS = 8
+
+_Entry = TypeVar("_Entry")
+
+
+def _one_per_loop(entries: list[Any], info: ValidationInfo) -> list[Any]:
+    tags = info.data.get("measurements")
+    if tags and len(entries) != len(tags):
+        raise ValueError(f"needs one entry per measurement: {len(tags)}, not {len(entries)}")
+    return entries
+
+
+PerLoop = Annotated[list[_Entry], AfterValidator(_one_per_loop)]
+
+
+class PairedSettings(Settings):
+    """Each list has one entry per loop.
+
+    Attributes:
+        measurements: The controlled measurements.
+        actuators: What each loop writes: an actuator, or for a cascade a set point.
+        setpoints: The set points followed; by default those named like the measurements.
+        limits: ``[low, high]`` for each actuator; by default its range.
+        model: A model file, the name of a shipped model, or the table itself.
+    """
+
+    measurements: Annotated[list[str], Field(max_length=MOST_LOOPS)]
+    actuators: PerLoop[str]
+    setpoints: PerLoop[str] | None = None
+    limits: PerLoop[Span] | None = None
+    model: ModelSetting
+
+    @field_validator("measurements", "actuators")
+    @classmethod
+    def _are_distinct(cls, tags: list[str]) -> list[str]:
+        if not tags:
+            raise ValueError("must name at least one tag")
+        if repeated := [tag for tag in tags if tags.count(tag) > 1]:
+            raise ValueError(f"names '{repeated[0]}' twice")
+        return tags
+
+
+class PairedLaw(Law):
+    """Checks the model and the limits, and keeps track of the samples that the law missed."""
+
+    settings: PairedSettings
+
+    def __init__(self, settings: PairedSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        settings.model.require(settings.measurements, settings.actuators, context.sample_time)
+        self._setpoints = self.wiring(settings).setpoints
+        limits = dict(zip(settings.actuators, settings.limits or (), strict=False))
+        self._limits = {
+            tag: output_limits(context.outputs[tag], limits.get(tag)) for tag in settings.actuators
+        }
+        self._last_time = 0.0
+
+    @classmethod
+    def wiring(cls, settings: PairedSettings) -> Wiring:
+        setpoints = settings.setpoints or settings.measurements
+        return Wiring(settings.measurements, setpoints, settings.actuators)
+
+    def start(self, sample: Sample) -> None:
+        self._last_time = sample.time
+
+    def _periods_passed(self, sample: Sample) -> int:
+        """Return the law's periods since it last asked: 0 at a start, over 1 after a gap."""
+        last, self._last_time = self._last_time, sample.time
+        return round((sample.time - last) / self.context.sample_time)
+
+    def _limited(self, outputs: Iterable[float]) -> dict[str, float]:
+        return {
+            tag: min(max(output, low), high)
+            for output, (tag, (low, high)) in zip(outputs, self._limits.items(), strict=True)
+        }
