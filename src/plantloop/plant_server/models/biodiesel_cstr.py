@@ -8,14 +8,20 @@ each parameter's provenance.
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Annotated
+
+from pydantic import Field
 
 from plantloop.plant_server.ode_model import OdeModel
 from plantloop.plant_server.settings import NonNegative, Positive, Settings
 from plantloop.plant_server.signals import Signal
 
+MOST_FEED = 0.2  # m³/s
+MOST_COOLANT = 0.1  # m³/s
+
 
 class CstrParameters(Settings):
-    """Physical constants and initial state; the defaults are steady at 0.073 and 0.0062 m³/s."""
+    """Physical constants and initial state; the defaults are steady."""
 
     # Published. The heat-transfer correlation is read as giving kW/(m² K).
     u_factor: NonNegative = 735.5
@@ -61,6 +67,8 @@ class CstrParameters(Settings):
     initial_glycerol: NonNegative = 1.0542806
     initial_reactor_temperature: Positive = 337.77  # K
     initial_jacket_temperature: Positive = 324.95814
+    initial_feed_flow: Annotated[float, Field(ge=0, le=MOST_FEED)] = 0.073  # m³/s
+    initial_coolant_flow: Annotated[float, Field(ge=0, le=MOST_COOLANT)] = 0.0062
 
 
 def _thermometer(tag: str) -> Signal:
@@ -76,19 +84,23 @@ class BiodieselCstr(OdeModel):
 
     Parameters = CstrParameters
     parameters: CstrParameters
-    signals = (
-        Signal("ester_concentration", "measurement", "kmol/m³", (0, 4.5), noise=0.0002),
-        _thermometer("reactor_temperature"),
-        _thermometer("jacket_temperature"),
-        Signal("feed_flow", "actuator", "m³/s", (0, 0.2), initial=0.073, safe=0),
-        Signal("coolant_flow", "actuator", "m³/s", (0, 0.1), initial=0.0062, safe=0.0062),
-        Signal("feed_temperature", "disturbance", "K", (323.15, 343.15), initial=333.15),
-        Signal("coolant_inlet_temperature", "disturbance", "K", (283.15, 303.15), initial=293.15),
-        Signal("feed_triglyceride", "disturbance", "kmol/m³", (1.0, 1.25), initial=1.11),
-        Signal("stirrer_speed", "disturbance", "rev/s", (5, 15), initial=10),
-    )
     sample_time = 2.0
     max_step = 0.2
+
+    def __init__(self, parameters: CstrParameters) -> None:
+        super().__init__(parameters)
+        feed, coolant = parameters.initial_feed_flow, parameters.initial_coolant_flow
+        self.signals = (
+            Signal("ester_concentration", "measurement", "kmol/m³", (0, 4.5), noise=0.0002),
+            _thermometer("reactor_temperature"),
+            _thermometer("jacket_temperature"),
+            Signal("feed_flow", "actuator", "m³/s", (0, MOST_FEED), feed, safe=0),
+            Signal("coolant_flow", "actuator", "m³/s", (0, MOST_COOLANT), coolant, safe=0.0062),
+            Signal("feed_temperature", "disturbance", "K", (323.15, 343.15), 333.15),
+            Signal("coolant_inlet_temperature", "disturbance", "K", (283.15, 303.15), 293.15),
+            Signal("feed_triglyceride", "disturbance", "kmol/m³", (1.0, 1.25), 1.11),
+            Signal("stirrer_speed", "disturbance", "rev/s", (5, 15), 10),
+        )
 
     def initial_state(self) -> Sequence[float]:
         tank = self.parameters
