@@ -23,7 +23,7 @@ def dynamic_matrix(step_response: Array, prediction_horizon: int, control_horizo
     length, outputs, inputs = step_response.shape
     from_zero = np.concatenate((np.zeros((1, outputs, inputs)), step_response))
     age = np.arange(1, prediction_horizon + 1)[:, None] - np.arange(control_horizon)
-    blocks = from_zero[np.clip(age, 0, length)].transpose(2, 0, 3, 1)
+    blocks: Array = from_zero[np.clip(age, 0, length)].transpose(2, 0, 3, 1)
     return blocks.reshape(outputs * prediction_horizon, inputs * control_horizon)
 
 
