@@ -54,6 +54,9 @@ class ModuleTable(Settings):
         checksum: Whether the module's ASCII checksum is on.
         watchdog: Wall seconds without a feed after which a module that has a host watchdog puts
             its outputs at their safe values.
+        arm_watchdog: Whether to arm that watchdog. By default yes, except on an ADAM-4024.
+        store_safe_values: Whether the driver may store the tags' safe values in the module, as
+            its watchdog and power-on values. If not, it refuses a module that holds others.
         virtual: How the virtual rig plays this module. The drivers never read it.
     """
 
@@ -62,6 +65,8 @@ class ModuleTable(Settings):
     protocol: Literal["ascii", "modbus"] | None = None
     checksum: bool = False
     watchdog: Annotated[float, Field(ge=0.1, le=25.5)] = 3
+    arm_watchdog: bool | None = None
+    store_safe_values: bool = False
     channels: dict[str, ChannelTable]
     virtual: dict[str, Any] = Field(default_factory=dict)
 

@@ -1,0 +1,1 @@
+"""The drivers: serial I/O modules made to act as a plant."""

@@ -1,0 +1,150 @@
+"""One wired tag: its scaling, and the rules that tell a reading from a fault.
+
+A *level* is what the module deals in: degrees, volts or milliamperes on a channel with a range,
+and the register's number on one without. A *value* is in the tag's unit.
+"""
+
+import builtins
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from plantloop.hil.rig.profiles import Range
+from plantloop.hil.schema import ChannelTable
+from plantloop.plant_server.signals import Signal
+
+LOOP_LIMITS = (3.6, 21.0)
+"""mA. A 4-20 mA transmitter signals a failure at or beyond these (NAMUR NE 43)."""
+CONVERSION_SECONDS = 0.8
+"""An eight-channel module renews a reading this often, so its readings move in steps."""
+
+_OVER_RANGE = 0.05
+_OUTPUT_COUNTS = 4095
+
+
+class NumberType(NamedTuple):
+    """How a number lies in Modbus registers. ``code`` is that of the ``struct`` module."""
+
+    code: str
+    words: int
+    low: float
+    high: float
+
+
+NUMBER_TYPES = {
+    "int16": NumberType("h", 1, -(2**15), 2**15 - 1),
+    "uint16": NumberType("H", 1, 0, 2**16 - 1),
+    "int32": NumberType("i", 2, -(2**31), 2**31 - 1),
+    "uint32": NumberType("I", 2, 0, 2**32 - 1),
+    "float32": NumberType("f", 2, -3.4e38, 3.4e38),
+}
+
+Reading = float | str
+"""A number, or in words why there is none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A tag and where it is wired.
+
+    Attributes:
+        number: The channel, or on the generic profile the register.
+        levels: Two levels, rising. An output never leaves them.
+        values: The tag's values at those levels.
+    """
+
+    signal: Signal
+    table: ChannelTable
+    number: int
+    range: Range | None
+    levels: tuple[float, float]
+    values: tuple[float, float]
+
+    @property
+    def tag(self) -> str:
+        return self.signal.tag
+
+    @property
+    def is_output(self) -> bool:
+        return self.signal.kind == "actuator"
+
+    @property
+    def number_type(self) -> NumberType:
+        return NUMBER_TYPES[self.table.type]
+
+    @property
+    def registers(self) -> builtins.range:
+        return range(self.number, self.number + self.number_type.words)
+
+    @property
+    def register_table(self) -> str:
+        return self.table.table or ("holding" if self.is_output else "input")
+
+    @property
+    def safe_level(self) -> float:
+        return self.level_of(self.signal.safe)
+
+    def value_of(self, level: float) -> float:
+        return _along(level, self.levels, self.values)
+
+    def level_of(self, value: float) -> float:
+        """Return the level to write for a value, clamped: a refused write may still act."""
+        if math.isnan(value):
+            raise ValueError(f"{self.tag}: NaN cannot be written")
+        return min(max(_along(value, self.values, self.levels), self.levels[0]), self.levels[1])
+
+    def produces(self, value: float) -> bool:
+        return min(self.values) <= value <= max(self.values)
+
+    def agrees(self, read_back: float, level: float) -> bool:
+        """Whether an output that reads back like this holds the level, to within one count."""
+        if self.range is not None:
+            count = (self.range.high - self.range.low) / _OUTPUT_COUNTS
+            return abs(read_back - level) <= count + 0.001  # ASCII has three decimals
+        if self.table.type == "float32":
+            return math.isclose(read_back, level, rel_tol=1e-6, abs_tol=1e-30)
+        return abs(read_back - round(level)) <= 1
+
+    def level_text(self, level: float) -> str:
+        return f"{level:.6g} {self.range.unit}" if self.range else f"{level:.10g}"
+
+    def value_text(self, value: float) -> str:
+        return f"{value:.6g} {self.signal.unit}".rstrip()
+
+    def judge(self, level: Reading) -> Reading:
+        """Return a measurement's value, or why its level is not to be believed."""
+        if isinstance(level, str):
+            return level
+        value = self.value_of(level)
+        if not math.isfinite(value):
+            return "not a finite number"
+        if self.range is not None and (problem := self._out_of_range(level, self.range)):
+            return f"{self.level_text(level)} {problem}"
+        low, high = self.table.plausible or (-math.inf, math.inf)
+        if not low <= value <= high:
+            return f"{self.value_text(value)} is outside plausible = [{low:g}, {high:g}]"
+        return value
+
+    def judge_change(self, value: float, earlier: float, seconds: float) -> Reading:
+        """Return the value, unless it is too far from the last good one, simulated seconds ago."""
+        rate = self.table.max_rate
+        if rate is not None and abs(value - earlier) > rate * (seconds + CONVERSION_SECONDS):
+            return f"the jump from {earlier:.6g} to {self.value_text(value)} exceeds max_rate"
+        return value
+
+    def _out_of_range(self, level: float, span: Range) -> str:
+        if span.name == "4-20mA" or (span.unit == "mA" and self.levels == (4, 20)):
+            inside = LOOP_LIMITS[0] < level < LOOP_LIMITS[1]
+            return "" if inside else "means a broken loop or a failed transmitter"
+        if span.is_thermocouple:
+            # Without open-wire detection, a broken thermocouple may drift to the top and stay.
+            inside = span.low <= level < span.high
+        else:
+            inside = abs(level) <= span.high * (1 + _OVER_RANGE)
+        return "" if inside else f"is outside the range {span.name}"
+
+
+def _along(x: float, source: tuple[float, float], target: tuple[float, float]) -> float:
+    if source == target:
+        return x
+    return target[0] + (x - source[0]) / (source[1] - source[0]) * (target[1] - target[0])

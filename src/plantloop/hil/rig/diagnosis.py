@@ -1,0 +1,57 @@
+"""Words for what is wrong with a module, and what to do about it."""
+
+from collections.abc import Mapping
+
+from plantloop.hil.rig.channel import Channel
+from plantloop.hil.rig.device import Device
+from plantloop.hil.rig.layout import Module
+from plantloop.hil.rig.profiles import Dialect
+from plantloop.hil.schema import RigTable
+
+
+def suspects(module: Module, table: RigTable) -> list[str]:
+    """Return the likely causes of a module's silence."""
+    address = module.table.address
+    if isinstance(module.protocol, Dialect):
+        own = [
+            f"its checksum is {'off' if module.table.checksum else 'on'}",
+            "it is set to Modbus",
+            "it started in INIT state (address 0, 9600 baud, no checksum)",
+        ]
+    else:
+        own = [f"its parity is not {table.parity}", "it is set to ASCII, or started in INIT state"]
+    return [
+        "it has no power, or the data wires are broken or swapped",
+        f"its address is not {address} (hexadecimal {address:02X})",
+        f"its baud rate is not {table.baudrate}",
+        *own,
+    ]
+
+
+def unsafe_stored(device: Device, channel: Channel, stored: Mapping[str, float]) -> list[str]:
+    """Return a problem, with its remedy, for each stored level that is not the safe one."""
+    safe = channel.level_text(channel.safe_level)
+    return [
+        f"has the {kind} value {channel.level_text(level)} stored for {channel.tag}, whose safe "
+        f"value is {safe}; set {device.module.key}.store_safe_values = true, or send "
+        f"'{device.storing(channel, kind)}' while the output is at {safe}"
+        for kind, level in stored.items()
+        if not channel.agrees(level, channel.safe_level)
+    ]
+
+
+def cut_out_warning(module: Module) -> str:
+    """Return why a module cannot be relied on once this computer fails, or "" if it can."""
+    if not module.outputs or (module.watchdog and module.protocol.watchdog == "dcon"):
+        return ""
+    if module.watchdog:
+        lack = "has a watchdog whose effect on its outputs cannot be checked"
+    elif module.protocol.watchdog:
+        lack = "runs with its watchdog not armed"
+    else:
+        lack = "has no watchdog that plantloop can arm"
+    tags = " and ".join(channel.tag for channel in module.outputs)
+    return (
+        f"{module.name} {lack}: if this computer or the line fails, {tags} may stay on. "
+        "The rig needs an independent cut-out"
+    )

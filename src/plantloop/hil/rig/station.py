@@ -1,0 +1,320 @@
+"""One module in service: connecting, reading, writing, checking and shutting down."""
+
+import itertools
+import time
+from collections.abc import Callable
+from functools import partial
+
+from plantloop.hil.rig import diagnosis
+from plantloop.hil.rig.ascii_device import AsciiDevice
+from plantloop.hil.rig.board import Board
+from plantloop.hil.rig.channel import Channel
+from plantloop.hil.rig.device import Device
+from plantloop.hil.rig.failures import (
+    GarbledError,
+    MismatchError,
+    ModuleError,
+    PortError,
+    RefusalError,
+    SilenceError,
+    TrippedError,
+)
+from plantloop.hil.rig.layout import Module
+from plantloop.hil.rig.line import Line
+from plantloop.hil.rig.modbus_device import ModbusDevice
+from plantloop.hil.rig.profiles import Dialect
+
+_LONGEST_BACK_OFF = 2.0
+_LONGEST_SLEW = 5.0
+_MEASURED_ACCURACY = 0.02
+
+
+def make_device(module: Module, line: Line) -> Device:
+    """Return the driver for the module's protocol."""
+    if isinstance(module.protocol, Dialect):
+        return AsciiDevice(module, module.protocol, line)
+    return ModbusDevice(module, module.protocol, line)
+
+
+class _WriteRefusedError(RefusalError):
+    """A refused write, which may have moved the output to a limit."""
+
+
+class Station:
+    """A module and what is known of it. The I/O thread runs each step through ``attempt``.
+
+    Attributes:
+        ready: Whether it is connected. If not, nothing but ``connect`` talks to it.
+        armed: Whether its watchdog has been armed.
+        retry_at: When to connect again.
+    """
+
+    def __init__(self, module: Module, line: Line, board: Board) -> None:
+        self.module = module
+        self.device = make_device(module, line)
+        self.ready = False
+        self.armed = False
+        self.retry_at = 0.0
+        self._line = line
+        self._board = board
+        self._identified = False
+        self._stored_safe = False
+        self._tripped = False
+        self._may_clear = False
+        self._may_store = module.table.store_safe_values
+        self._slew = 0.0
+        self._failures = 0
+        self._starved = False
+        self._written: dict[Channel, float] = {}
+        checks: list[Callable[[], None]] = [self._check_restart, self._check_trip]
+        checks += [partial(self._check_output, channel) for channel in module.outputs]
+        self._checks = itertools.cycle(checks)
+
+    def attempt(self, step: Callable[[], None]) -> bool:
+        """Run a step, deal with the module's failure, and return whether it went well."""
+        try:
+            step()
+        except TrippedError:
+            self._note_trip()
+        except ModuleError as error:
+            self.fail(error)
+            return False
+        return True
+
+    def fail(self, error: ModuleError | PortError) -> None:
+        """Take the module out of service until it has connected again."""
+        module, now = self.module, time.monotonic()
+        self.ready = False
+        # Noise leaves a module as it was. After anything else it may be another module.
+        self._identified &= isinstance(error, GarbledError) and not self._failures
+        self._written.clear()
+        for channel in module.inputs:
+            self._board.withdraw(channel)
+        message = self.describe(error)
+        if module.outputs:
+            at_once = isinstance(error, MismatchError | _WriteRefusedError)
+            self._board.trouble(module.name, message, now, at_once=at_once)
+        if isinstance(error, PortError):
+            self.retry_at = now
+            return
+        if not self._failures:
+            self._board.note("warning", "module_fault", module.name, self.explain(error))
+        self.retry_at = now + self._back_off(now)
+        self._failures += 1
+
+    def describe(self, error: ModuleError | PortError) -> str:
+        link = ": " if isinstance(error, PortError) else " "
+        return f"{self.module.name}{link}{error}"
+
+    def explain(self, error: ModuleError) -> str:
+        """Describe a failure, and for silence its likely causes."""
+        if not isinstance(error, SilenceError):
+            return self.describe(error)
+        causes = "; ".join(diagnosis.suspects(self.module, self._line.timing.table))
+        return f"{self.describe(error)}. Likely causes: {causes}"
+
+    def connect(self) -> None:
+        """Check the module, bring its outputs to their targets, arm it, and read it."""
+        self.check_in()
+        self.arm()
+        self.poll()
+        self.ready = True
+        self._board.recovered(self.module.name, time.monotonic())
+        if self._failures:
+            self._board.note("info", "module_back", self.module.name, f"{self.module.name} is back")
+        self._failures, self._starved = 0, False
+
+    def check_in(self) -> None:
+        """Check the module's settings, and bring its outputs to their targets."""
+        self._identify()
+        if not self.module.outputs:
+            return
+        self._tripped = self.device.tripped()
+        if self._tripped and self._may_clear:
+            self._wind_up()
+            self.device.clear_trip()
+            self._tripped = False
+            self._write_all(safe=True)
+        self._may_clear = False
+        if self._tripped:
+            self._note_trip()
+        else:
+            self._write_all(safe=False)
+        if not self._stored_safe:
+            self._check_stored()
+
+    def arm(self) -> None:
+        seconds = self.module.watchdog
+        if seconds is None or self._tripped:
+            return
+        # It is a stored setting, so it is written only if it differs.
+        differs = self.device.watchdog() != seconds
+        if differs or not self.armed:
+            self._wind_up()
+        if differs:
+            self.device.set_watchdog(seconds)
+            if self.device.watchdog() != seconds:
+                raise MismatchError(f"did not take a watchdog time-out of {seconds:g} s")
+        self.armed = True
+
+    def restart(self) -> None:
+        """Take an operator's reset: connect afresh, with leave to clear a trip."""
+        self._may_clear = True
+        self.ready = False
+        self.retry_at = 0.0
+
+    def poll(self) -> None:
+        if self.module.inputs:
+            with self._line.turn():
+                asked_at = time.monotonic()
+            for channel, level in self.device.read().items():
+                self._board.post(channel, level, asked_at)
+
+    def is_behind(self, channel: Channel) -> bool:
+        """Whether an output should be written now."""
+        if not self.ready or self._tripped:
+            return False
+        return self._written.get(channel) != self._board.target(channel, time.monotonic())
+
+    def write(self, channel: Channel, *, safe: bool = False) -> None:
+        with self._line.turn():
+            # Looked up only now that the line is ours, so that it is the newest.
+            level = channel.safe_level if safe else self._board.target(channel, time.monotonic())
+            try:
+                self.device.write(channel, level)
+            except RefusalError as error:
+                raise _WriteRefusedError(f"{error}, a write of {channel.tag}") from error
+        self._written[channel] = level
+
+    def feed(self) -> None:
+        """Feed a watchdog that takes any request to its module as a sign of life."""
+        if self.device.watchdog() != self.module.watchdog and not self._tripped:
+            self._check_trip()
+            raise ModuleError("has lost its watchdog setting")
+
+    def check(self) -> None:
+        """Make the next of the checks that go round: restart, trip, and each output."""
+        with self._line.turn():
+            if self.ready:
+                next(self._checks)()
+
+    def make_safe(self) -> None:
+        """Write the safe values, and read them back."""
+        self._identify()
+        self._tripped = self.device.tripped()
+        if not self._tripped:
+            self._write_all(safe=True)
+
+    def confirm_safe(self) -> None:
+        """Check the safe values at the terminals, where the module can tell."""
+        patience = time.monotonic() + (_LONGEST_SLEW if self._slew else 0.3)
+        for channel in self.module.outputs:
+            while not self._has_arrived(channel, last_chance=time.monotonic() > patience):
+                time.sleep(0.05)
+
+    def disarm(self) -> None:
+        if self.armed:
+            self.device.set_watchdog(0)
+            self.armed = False
+
+    def _wind_up(self) -> None:
+        """Start the watchdog's time afresh, as it may have been running since an earlier run."""
+        if self.device.feed_frame:
+            self._line.broadcast(self.device.feed_frame)
+
+    def _identify(self) -> None:
+        if self._identified:
+            return
+        self._stored_safe = False
+        identity = self.device.identify()
+        if identity.problems:
+            raise MismatchError("; it ".join(identity.problems))
+        if identity.slew and not self._slew:
+            message = f"{self.module.name} has a slew rate set, which also slows its going safe"
+            self._board.note("warning", "slew_rate", self.module.name, message)
+        self._slew = identity.slew
+        if self.module.outputs:
+            self.device.restarted()  # from here on, a restart is news
+        self._identified = True
+
+    def _check_stored(self) -> None:
+        protocol = self.module.protocol
+        kinds = protocol.stored if isinstance(protocol, Dialect) else ()
+        for channel in self.module.outputs:
+            stored = self.device.stored(channel)
+            if self._may_store and not self._tripped:
+                for kind in kinds:
+                    if kind not in stored or not channel.agrees(stored[kind], channel.safe_level):
+                        self._store(channel, kind)
+                stored = self.device.stored(channel)
+            if problems := diagnosis.unsafe_stored(self.device, channel, stored):
+                if self._tripped:
+                    clear = f"~{self.module.table.address:02X}1"
+                    problems.append(f"has also tripped its watchdog: send '{clear}' first")
+                raise MismatchError("; it ".join(problems))
+        self._stored_safe = True
+        self._may_store = False  # only at the start, when the outputs are at their safe values
+
+    def _store(self, channel: Channel, kind: str) -> None:
+        self.confirm_safe()
+        self.device.store(channel, kind)
+        level = channel.level_text(channel.safe_level)
+        message = f"stored {level} as the {kind} value of {channel.tag} in {self.module.name}"
+        self._board.note("info", "stored_value", channel.tag, message)
+
+    def _write_all(self, *, safe: bool) -> None:
+        for channel in self.module.outputs:
+            self.write(channel, safe=safe)
+        for channel in self.module.outputs:
+            self._check_output(channel)
+
+    def _check_restart(self) -> None:
+        if self.device.restarted():
+            raise ModuleError("has restarted")
+
+    def _check_trip(self) -> None:
+        if self.device.tripped():
+            raise TrippedError
+
+    def _check_output(self, channel: Channel) -> None:
+        level = self.device.commanded(channel)
+        written = self._written.get(channel)
+        if written is not None and not channel.agrees(level, written):
+            self._check_trip()
+            raise ModuleError(
+                f"holds {channel.level_text(level)} for {channel.tag}, "
+                f"not the {channel.level_text(written)} written"
+            )
+
+    def _note_trip(self) -> None:
+        self._tripped = True
+        self._written.clear()
+        self._board.tripped(self.module.name, self.describe(TrippedError()))
+
+    def _has_arrived(self, channel: Channel, *, last_chance: bool) -> bool:
+        present = self.device.present(channel)
+        level = self.device.commanded(channel) if present is None else present
+        if channel.agrees(level, channel.safe_level):
+            return True
+        # A measured level is not exact. But one that slews may simply not be there yet.
+        if present is not None and channel.range and (last_chance or not self._slew):
+            accuracy = _MEASURED_ACCURACY * (channel.range.high - channel.range.low)
+            if abs(level - channel.safe_level) <= accuracy:
+                return True
+        if last_chance:
+            raise MismatchError(
+                f"has {channel.tag} at {channel.level_text(level)}, not at its safe "
+                f"{channel.level_text(channel.safe_level)}"
+            )
+        return False
+
+    def _back_off(self, now: float) -> float:
+        alarm = self._board.alarm(now)
+        if self.armed and self._failures and alarm and alarm.lasting and not self._starved:
+            # Some watchdogs are fed by any request. Keep quiet once, so that this one can act.
+            self._starved = True
+            return self.module.table.watchdog + 0.5
+        if not self._failures:
+            return 0.0
+        pause = min(0.1 * 2.0 ** min(self._failures, 10), _LONGEST_BACK_OFF)
+        return self._line.timing.table.timeout + pause

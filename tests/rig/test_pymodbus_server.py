@@ -1,0 +1,181 @@
+"""The rig against a Modbus server that we did not write, over socket:// and rfc2217://."""
+
+import asyncio
+import math
+import select
+import socket
+import threading
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pytest
+import serial
+from pymodbus import FramerType
+from pymodbus.client import ModbusTcpClient as Client
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+from serial.rfc2217 import PortManager
+
+from plantloop.errors import InputError
+from plantloop.hil.rig.plant import Rig
+from plantloop.plant_server.signals import Fault, Signal
+
+from support.commands import wait_until
+from support.rigs import SIGNALS, Running, module, rig_table
+
+UNSCALED = (
+    Signal("count", "measurement"),
+    Signal("heater", "actuator", initial=0, safe=0),
+)
+
+
+class Server:
+    """Unit 2, with eight holding and eight input registers."""
+
+    def __init__(self, inputs):
+        self.functions = []
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._call(self._start([*inputs, *[0] * (8 - len(inputs))]))
+        self.url = f"socket://127.0.0.1:{self._server.transport.sockets[0].getsockname()[1]}"
+
+    async def _start(self, inputs):
+        bits = [[SimData(0, values=[False] * 16, datatype=DataType.BITS)] for _ in range(2)]
+        words = [
+            [SimData(0, values=each, datatype=DataType.REGISTERS)] for each in ([77] * 8, inputs)
+        ]
+        self._server = ModbusTcpServer(
+            SimDevice(2, simdata=(*bits, *words)),
+            framer=FramerType.RTU,
+            address=("127.0.0.1", 0),
+            trace_pdu=self._trace,
+        )
+        await self._server.serve_forever(background=True)
+
+    def _trace(self, sending, pdu):
+        self.functions.append(pdu.function_code)
+        return pdu
+
+    def _call(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
+
+    def holding(self, start, count=1):
+        return list(self._call(self._server.async_getValues(2, 3, start, count)))
+
+    def overwrite(self, start, word):
+        self._call(self._server.async_setValues(2, 6, start, [word]))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self._call(self._server.shutdown())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+@pytest.mark.parametrize(
+    ("kind", "order", "function", "number"),
+    [
+        ("int16", "high-first", None, -1234),
+        ("uint16", "high-first", 16, 54321),
+        ("int32", "high-first", None, -123456789),
+        ("int32", "low-first", None, -123456789),
+        ("uint32", "high-first", 16, 4000000001),
+        ("uint32", "low-first", None, 4000000001),
+        ("float32", "high-first", None, -63.703125),
+        ("float32", "low-first", None, -63.703125),
+    ],
+)
+def test_every_number_type_both_ways(kind, order, function, number):
+    words = Client.convert_to_registers(
+        number, Client.DATATYPE[kind.upper()], "big" if order == "high-first" else "little"
+    )
+    layout = {"register": 2, "type": kind, "word_order": order}
+    entry = module("modbus", 2, count=layout, heater=layout | {"write_function": function})
+    with Server([0, 0, *words]) as server:
+        with Running(rig_table(entry, port=server.url), UNSCALED) as running:
+            assert running.rig.measure() == {"count": number}
+            assert server.holding(2, len(words)) == [0] * len(words)
+            running.rig.apply({"heater": number})
+            wait_until(lambda: server.holding(2, len(words)) == words)
+            assert running.rig.close() == ""
+        assert server.holding(1, len(words) + 2) == [77, *[0] * len(words), 77]
+    assert set(server.functions) == {3, 4, function or (6 if len(words) == 1 else 16)}
+
+
+def scaled_rig(port):
+    top = {"register": 2, "type": "int16", "signal": [0, 1000], "value": [0, 100]}
+    heater = {"register": 0, "signal": [0, 4095], "value": [0, 400]}
+    return rig_table(module("modbus", 2, top=top, heater=heater), port=port)
+
+
+def test_scaling_clamping_and_the_warning_of_no_watchdog():
+    with Server([0, 0, 637]) as server, Running(scaled_rig(server.url)) as running:
+        assert running.rig.measure()["top"] == pytest.approx(63.7)
+        assert running.rig.measure()["bottom"] is Fault.NOT_WIRED
+        assert "independent cut-out" in running.messages("no_watchdog")[0]
+        running.rig.apply({"heater": 100, "pump": 1, "room": 20})
+        wait_until(lambda: server.holding(0) == [1024])
+        running.rig.apply({"heater": 500})
+        wait_until(lambda: server.holding(0) == [4095])
+        assert "ends at 400 W" in running.messages("output_clamped")[0]
+
+
+def test_an_output_changed_by_another_is_noticed_and_put_back():
+    with Server([0, 0, 637]) as server, Running(scaled_rig(server.url)) as running:
+        server.overwrite(0, 4000)
+        wait_until(lambda: server.holding(0) == [0])
+        assert "holds 4000 for heater" in running.messages("module_fault")[0]
+
+
+def test_a_float_that_is_no_number_is_bad():
+    words = Client.convert_to_registers(math.nan, Client.DATATYPE.FLOAT32)
+    entry = module("modbus", 2, count={"register": 0, "type": "float32"})
+    with Server(words) as server, Running(rig_table(entry, port=server.url)) as running:
+        assert running.rig.measure()["count"] is Fault.SENSOR_FAILURE
+
+
+def test_a_register_that_does_not_exist_is_a_refusal_at_the_start():
+    with Server([]) as server:
+        table = rig_table(module("modbus", 2, count={"register": 40001}), port=server.url)
+        with pytest.raises(InputError, match=r"modbus at address 2 refused .* exception 2"):
+            Rig(table, SIGNALS, 1, 1).open()
+
+
+@contextmanager
+def rfc2217_gateway(url):
+    """Yield the address of pyserial's own RFC 2217 server, in front of a port."""
+
+    def serve():
+        with listener.accept()[0] as link, serial.serial_for_url(url, timeout=0) as port:
+            manager = PortManager(port, SimpleNamespace(write=link.sendall))
+            while True:
+                if link in select.select([link, port], [], [])[0]:
+                    if not (data := link.recv(1024)):
+                        return
+                    port.write(b"".join(manager.filter(data)))
+                link.sendall(b"".join(manager.escape(port.read(1024))))
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        thread = threading.Thread(target=serve, daemon=True)
+        thread.start()
+        yield f"rfc2217://127.0.0.1:{listener.getsockname()[1]}"
+        thread.join(30)
+
+
+@pytest.mark.filterwarnings("ignore:set(Daemon|Name):DeprecationWarning")  # within pyserial
+def test_over_rfc2217():
+    # 255 is the byte that Telnet must escape.
+    with (
+        Server([0, 0, 255]) as server,
+        rfc2217_gateway(server.url) as url,
+        Running(scaled_rig(url)) as running,
+    ):
+        assert running.rig.measure()["top"] == pytest.approx(25.5)
+        running.rig.apply({"heater": 400})
+        wait_until(lambda: server.holding(0) == [0x0FFF])
+        assert running.rig.close() == ""
+        assert server.holding(0) == [0]

@@ -1,0 +1,142 @@
+"""Rig tables for the drivers' tests, and a far end of the line that follows a script."""
+
+import socket
+import threading
+from collections import deque
+from contextlib import contextmanager
+
+from plantloop.hil.rig.layout import lay_out
+from plantloop.hil.rig.line import Line
+from plantloop.hil.rig.plant import Rig
+from plantloop.hil.rig.station import make_device
+from plantloop.hil.rig.timing import Timing
+from plantloop.hil.schema import RigTable
+from plantloop.plant_server.signals import Signal
+
+from support.commands import wait_until
+
+SIGNALS = (
+    Signal("top", "measurement", "degC", (0, 120)),
+    Signal("bottom", "measurement", "degC", (0, 120)),
+    Signal("level", "measurement", "%", (0, 100)),
+    Signal("count", "measurement"),
+    Signal("heater", "actuator", "W", (0, 500), initial=0, safe=0),
+    Signal("pump", "actuator", "ml/min", (0, 5), initial=0, safe=0),
+    Signal("room", "disturbance", "degC", (0, 40), initial=20),
+)
+
+
+def module(profile, address=1, **keys):
+    """Return a module's table. Keys that are tags are its channels."""
+    tags = {signal.tag for signal in SIGNALS}
+    channels = {tag: keys.pop(tag) for tag in list(keys) if tag in tags}
+    channels = {
+        tag: {"channel": entry} if isinstance(entry, int) else entry
+        for tag, entry in channels.items()
+    }
+    return {"profile": profile, "address": address, "channels": channels, **keys}
+
+
+def rig_table(*modules, port="virtual", **keys):
+    return RigTable.model_validate({"port": port, "modules": list(modules), **keys})
+
+
+def device_on(table):
+    """Return the driver of the table's first module, and its line, still closed."""
+    modules = lay_out(table, SIGNALS)
+    line = Line(Timing(table, modules))
+    return make_device(modules[0], line), line
+
+
+def frame(text):
+    """Bytes stay as they are; text is an ASCII frame without its CR."""
+    return text if isinstance(text, bytes) else text.encode() + b"\r"
+
+
+class Script:
+    """Answers each expected request in turn, on a loopback socket.
+
+    A reply is a frame, None for silence, or a function that is given the connection.
+    """
+
+    def __init__(self, pairs):
+        self.left = deque(pairs)
+        self.unexpected = b""
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener.settimeout(30)
+        self.url = f"socket://127.0.0.1:{self._listener.getsockname()[1]}"
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def _serve(self):
+        with self._listener, self._listener.accept()[0] as link:
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := link.recv(1):
+                self.unexpected += data
+                if self.left and self.unexpected == frame(self.left[0][0]):
+                    self.unexpected, reply = b"", self.left.popleft()[1]
+                    if callable(reply):
+                        reply(link)
+                    elif reply is not None:
+                        link.sendall(frame(reply))
+
+    def finish(self):
+        self._thread.join(30)
+        assert (self.unexpected, list(self.left)) == (b"", [])
+
+
+@contextmanager
+def scripted(entry, *pairs, **keys):
+    """Yield a module's driver. It must send exactly the requests of these pairs."""
+    script = Script(pairs)
+    device, line = device_on(rig_table(entry, port=script.url, **keys))
+    line.open()
+    try:
+        yield device
+    finally:
+        line.close()
+        script.finish()
+
+
+def by_tag(levels):
+    return {channel.tag: level for channel, level in levels.items()}
+
+
+class Running:
+    """An open rig, pulsed as the server would, with every notice kept."""
+
+    def __init__(self, table, signals=SIGNALS, period=0.25):
+        self.rig = Rig(table, signals, period, 1)
+        self.pulsing = True
+        self._notices = []
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._pulse, daemon=True)
+
+    def __enter__(self):
+        self.rig.open()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception):
+        self.rig.close()
+        self._done.set()
+        self._thread.join()
+
+    def _pulse(self):
+        while not self._done.wait(0.25):
+            if self.pulsing:
+                self.rig.pulse()
+
+    def messages(self, kind):
+        self._notices += self.rig.notices()
+        return [notice.message for notice in self._notices if notice.kind == kind]
+
+    def wait_for(self, tag, expected):
+        wait_until(lambda: self.rig.measure()[tag] == expected, f"{tag} to be {expected}")
+
+    def wait_for_alarm(self, *, lasting):
+        def found():
+            alarm = self.rig.alarm()
+            return alarm and alarm.lasting == lasting and alarm.message
+
+        return wait_until(found, "an alarm")
