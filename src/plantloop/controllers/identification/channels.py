@@ -22,10 +22,23 @@ Channels = dict[str, Polynomials]
 
 
 class Predictor:
-    """Simulates the experiments' outputs from their inputs alone."""
+    """Simulates the experiments' outputs from their inputs alone.
 
-    def __init__(self, data: Sequence[Deviations], scalings: Mapping[str, Input]) -> None:
+    ``memory`` is the length of a finite impulse response. Without a rest, so many samples at the
+    start cannot be predicted.
+
+    Attributes:
+        fitted: The samples of each experiment that are predicted, and not held out.
+    """
+
+    def __init__(
+        self, data: Sequence[Deviations], scalings: Mapping[str, Input], memory: int = 0
+    ) -> None:
         self.data = data
+        self.fitted = [
+            slice(0 if each.at_rest else min(memory, each.split - 1), each.split) for each in data
+        ]
+        self._recursive = not memory
         self.inputs = [
             {tag: each.input(tag, scalings[tag]) for tag in each.inputs} for each in data
         ]
@@ -39,14 +52,14 @@ class Predictor:
         parts = {tag: simulate(channels[tag], inputs[tag]) for tag in inputs if tag in channels}
         if each.at_rest:
             return parts, 0.0
-        measured = each.outputs[output]
-        pasts = [
-            unknown_past(len(measured), _order(channels[tag]), channels[tag].a) for tag in parts
-        ]
-        columns = np.column_stack([np.ones(len(measured)), *pasts])
-        weights = projection(columns, measured - sum(parts.values()), each.split)
+        measured, rows = each.outputs[output], self.fitted[index]
+        pasts = {
+            tag: unknown_past(channels[tag], len(measured)) for tag in parts if self._recursive
+        }
+        columns = np.column_stack([np.ones(len(measured)), *pasts.values()])
+        weights = projection(columns[rows], (measured - sum(parts.values()))[rows])
         start = 1
-        for tag, past in zip(parts, pasts, strict=True):
+        for tag, past in pasts.items():
             parts[tag] += past @ weights[start : start + past.shape[1]]
             start += past.shape[1]
         return parts, float(weights[0])
@@ -57,14 +70,9 @@ class Predictor:
         for index, each in enumerate(self.data):
             if tag is None or tag in each.inputs:
                 parts, offset = self.parts(index, output, channels)
-                error = (each.outputs[output] - sum(parts.values()) - offset)[: each.split]
+                error = (each.outputs[output] - sum(parts.values()) - offset)[self.fitted[index]]
                 total += float(error @ error)
         return total
-
-
-def _order(channel: Polynomials) -> int:
-    # A long impulse response has no use for as many free values: its start is left out of the fit.
-    return max(len(channel.a) - 1, len(channel.b)) if len(channel.a) > 1 else 0
 
 
 def fit_output(

@@ -59,7 +59,7 @@ class Deviations:
         """Return a moving input's v, which is zero at this experiment's level."""
         values, positions = np.unique(self.inputs[tag], return_inverse=True)
         deviations = np.array([scaling.deviation(value) for value in values.tolist()])
-        return deviations[positions] - scaling.deviation(self.levels[tag])
+        return np.asarray(deviations[positions] - scaling.deviation(self.levels[tag]))
 
 
 def deviations(experiment: Experiment, delay: int, validation: float) -> Deviations:
@@ -78,12 +78,22 @@ def deviations(experiment: Experiment, delay: int, validation: float) -> Deviati
     outputs = {tag: _bridged(y[first:], tag, experiment) for tag, y in experiment.outputs.items()}
     inputs = {tag: u[first:] for tag, u in experiment.inputs.items()}
     length = len(next(iter(inputs.values())))
+    if delay > length / 2:
+        raise IdentificationError(
+            f"not enough data: {experiment.name} is under two dead times long"
+        )
+    at_rest = rest >= _FEWEST_AT_REST and all(_is_steady(y, rest) for y in outputs.values())
+    if at_rest:
+        inputs = {tag: np.pad(u, (delay, 0), mode="edge")[:length] for tag, u in inputs.items()}
+    else:
+        first, length = first + delay, length - delay
+        inputs = {tag: u[:length] for tag, u in inputs.items()}
+        outputs = {tag: y[delay:] for tag, y in outputs.items()}
 
     split = length - int(validation * length)
     felt = [samples - first + delay for samples in moves.values()]
     if any(each[0] >= split for each in felt) or all(each[-1] < split for each in felt):
         split = length
-    at_rest = rest >= _FEWEST_AT_REST and all(_is_steady(y, rest) for y in outputs.values())
     levels = {tag: float(y[: rest if at_rest else split].mean()) for tag, y in outputs.items()}
     for tag, u in inputs.items():
         levels[tag] = float(u[0] if at_rest or tag not in moves else u[:split].mean())
@@ -92,7 +102,7 @@ def deviations(experiment: Experiment, delay: int, validation: float) -> Deviati
         split,
         at_rest,
         levels,
-        {tag: np.pad(inputs[tag], (delay, 0), mode="edge")[:length] for tag in moves},
+        {tag: inputs[tag] for tag in moves},
         {tag: y - levels[tag] for tag, y in outputs.items()},
     )
 

@@ -33,7 +33,7 @@ from plantloop.controllers.identification.model import (
 )
 from plantloop.controllers.identification.polynomial import fit_arx, fit_narimax
 from plantloop.controllers.identification.regression import fit_percent, half_spans, lag_triangle
-from plantloop.plant_server.settings import NonNegative, Settings
+from plantloop.plant_server.settings import Settings
 
 EXPONENTS = (0.5, 0.75, 1.0, 1.5, 2.0, 4.0, 8.0)
 MOST_FIR_COEFFICIENTS = 4000
@@ -61,7 +61,7 @@ class Method(Settings):
 
     kind: ModelKind = "arx"
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.25
-    dead_time: NonNegative = 0
+    dead_time: Annotated[float, Field(ge=0, le=1e9)] = 0
     na: _Order = 2
     nb: _Order | None = None
     prefilter: Annotated[float, Field(ge=0, lt=1)] | None = None
@@ -126,6 +126,8 @@ def identify(
     """
     inputs, outputs = list(experiments[0].inputs), list(experiments[0].outputs)
     for tag in inputs:
+        if tag in outputs:
+            raise IdentificationError(f"{tag} cannot be both an input and an output")
         if not any(np.ptp(each.inputs[tag]) for each in experiments):
             raise IdentificationError(
                 f"not enough excitation: {tag} never moves; {excitation.ADVICE}"
@@ -136,8 +138,7 @@ def identify(
             used.append(each)
         else:
             warnings.append(f"{each.name} is left out, as no input moves in it")
-    longest = max(len(each.inputs[inputs[0]]) for each in used)
-    delay = round(min(method.dead_time / sample_time, longest))
+    delay = round(method.dead_time / sample_time)
     data = [deviations(each, delay, method.validation) for each in used]
 
     scalings = {
@@ -148,7 +149,7 @@ def identify(
         channels = _fit_fir(data, inputs, outputs, method, warnings)
     else:
         channels = _fit_polynomials(data, scalings, outputs, method, warnings)
-    predictor = Predictor(data, scalings)
+    predictor = Predictor(data, scalings, method.length if method.kind == "fir" else 0)
     for tag in inputs:
         if max(explained(predictor, y, channels[y], tag) for y in outputs) < _LEAST_EXPLAINED:
             raise IdentificationError(
@@ -281,17 +282,17 @@ def _entry(kind: ModelKind, output: str, tag: str, channel: Polynomials, delay: 
 def _compare(
     experiment: Experiment, predictor: Predictor, index: int, output: str, channels: Channels
 ) -> Comparison:
-    each = predictor.data[index]
-    measured, split = experiment.outputs[output][each.first :], each.split
+    each, rows = predictor.data[index], predictor.fitted[index]
+    measured = experiment.outputs[output][each.first :]
     parts, offset = predictor.parts(index, output, channels)
     predicted = np.full(len(measured), each.levels[output] + offset) + sum(parts.values())
     return Comparison(
         experiment,
         list(each.inputs),
         output,
-        each.first,
-        each.first + split,
-        predicted,
-        fit_percent(measured[:split], predicted[:split]),
-        fit_percent(measured[split:], predicted[split:]),
+        each.first + rows.start,
+        each.first + rows.stop,
+        predicted[rows.start :],
+        fit_percent(measured[rows], predicted[rows]),
+        fit_percent(measured[rows.stop :], predicted[rows.stop :]),
     )

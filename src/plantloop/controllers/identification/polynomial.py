@@ -75,7 +75,7 @@ def _tables(
         if not each.at_rest:
             # An offset, and earlier samples that are not known, add just these to the equations.
             unknown = filtered(np.column_stack([np.ones(len(y)), np.eye(len(y), max(na, nb))]))
-            table -= unknown @ projection(unknown, table, len(y))
+            table -= unknown @ projection(unknown, table)
         tables.append(table)
     return tables, output_unit / input_unit
 

@@ -28,14 +28,15 @@ def is_stable(channel: Polynomials) -> bool:
     return finite and bool(np.all(np.abs(np.roots(channel.a)) < 1))
 
 
-def unknown_past(length: int, order: int, denominator: Array) -> Array:
-    """Return columns that span what ``order`` unknown earlier samples do to a filter's output."""
-    return np.asarray(lfilter([1.0], denominator, np.eye(length, order), axis=0))
+def unknown_past(channel: Polynomials, length: int) -> Array:
+    """Return columns that span a channel's responses to any initial state."""
+    order = max(len(channel.a) - 1, len(channel.b))
+    return np.asarray(lfilter([1.0], channel.a, np.eye(length, order), axis=0))
 
 
-def projection(columns: Array, values: Array, rows: int) -> Array:
-    """Return the weights of the columns that best match the first ``rows`` of the values."""
-    return np.asarray(np.linalg.lstsq(columns[:rows], values[:rows], rcond=1e-10)[0])
+def projection(columns: Array, values: Array) -> Array:
+    """Return the weights of the columns, which may be dependent, that best match the values."""
+    return np.asarray(np.linalg.lstsq(columns, values, rcond=1e-10)[0])
 
 
 def fit_percent(measured: Array, predicted: Array) -> float:
@@ -74,7 +75,7 @@ def lag_triangle(
         # Without a rest, the first rows depend on inputs that were not recorded.
         parts = [part[0 if each.at_rest else lags : each.split] for part in parts]
         for block in _blocks(parts, centred=not each.at_rest):
-            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+            triangle[:] = np.linalg.qr(np.vstack([triangle, block]), mode="r")
     return triangle
 
 

@@ -1,0 +1,176 @@
+"""The command ``identify``.
+
+scipy and matplotlib take a second to import, so that waits until the command runs.
+"""
+
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from plantloop.cli import display
+from plantloop.errors import InputError, ScenarioError
+from plantloop.scenario.validation import validate
+
+if TYPE_CHECKING:
+    from plantloop.controllers.identification.fitting import Method
+
+_ONLY_FOR = {
+    "na": ("arx", "narimax"),
+    "nb": ("arx", "narimax"),
+    "prefilter": ("arx", "narimax"),
+    "exponents": ("narimax",),
+    "length": ("fir",),
+    "smoothing": ("fir",),
+}
+
+
+class Kind(StrEnum):
+    """The form of model."""
+
+    arx = "arx"
+    narimax = "narimax"
+    fir = "fir"
+
+
+class Decimal(StrEnum):
+    """A CSV file's decimal mark."""
+
+    point = "point"
+    comma = "comma"
+
+
+def _option(metavar: str, text: str, *flag: str) -> Any:
+    return typer.Option(*flag, metavar=metavar, help=text)
+
+
+def identify(
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Run folders or CSV files.")
+    ],
+    kind: Annotated[
+        Kind, typer.Option(help="Linear; with an exponent on each input; or a step response.")
+    ] = Kind.arx,
+    out: Annotated[
+        Path | None, _option("FILE", "A new .toml file. Default: model.toml, model-2.toml, ...")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        _option("[TAG=]COLUMN", "Repeatable. Default in a run: actuators that move.", "--input"),
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        _option("[TAG=]COLUMN", "Repeatable. Default in a run: the measurements.", "--output"),
+    ] = None,
+    time: Annotated[
+        str | None, _option("COLUMN", "A CSV file's time, if it has an unusual name.", "--time")
+    ] = None,
+    decimal: Annotated[
+        Decimal | None, typer.Option(help="A CSV file's decimal mark, if its cells leave doubt.")
+    ] = None,
+    sample_time: Annotated[
+        float | None,
+        _option(
+            "SECONDS", "The model's: a multiple of the data's, or that of a CSV without times."
+        ),
+    ] = None,
+    start: Annotated[
+        float | None, _option("SECONDS", "Leave out what is earlier in each experiment.")
+    ] = None,
+    end: Annotated[float | None, _option("SECONDS", "Leave out what is later.")] = None,
+    validation: Annotated[
+        float | None, _option("SHARE", "Held out at the end of each experiment. Default: 0.25.")
+    ] = None,
+    dead_time: Annotated[
+        float | None, _option("SECONDS", "A known delay of every output. Default: 0.")
+    ] = None,
+    na: Annotated[int | None, _option("N", "arx, narimax: poles. Default: 2.")] = None,
+    nb: Annotated[
+        int | None, _option("N", "arx, narimax: coefficients of B. Default: 1, 2.")
+    ] = None,
+    prefilter: Annotated[
+        float | None, _option("POLE", "arx, narimax: low-pass, 0 for none. Default: 0.9, 0.95.")
+    ] = None,
+    exponents: Annotated[
+        list[float] | None,
+        _option("M", "narimax: one to try. Repeatable. Default: seven, 0.5 to 8.", "--exponent"),
+    ] = None,
+    length: Annotated[
+        int | None, _option("SAMPLES", "fir: of the step response. Default: 200.")
+    ] = None,
+    smoothing: Annotated[
+        float | None, _option("WEIGHT", "fir: penalty on roughness. Default: 0.01.")
+    ] = None,
+) -> None:
+    """Fit a model to experiments, for a law's `model` key.
+
+    Prints the fit on data that was held out, and writes the model file with a plot of measured
+    against predicted beside it. Nothing is overwritten. The limit is 500,000 samples in all.
+
+    \b
+    plantloop run rd-column-prbs --out experiment
+    plantloop identify experiment --kind narimax --out column.toml
+    plantloop identify log.csv --input reboiler_duty=Q1 --output reboiler_temperature=TT102
+    """  # noqa: D301 - click needs the real \b
+    for flag, seconds in (("--start", start), ("--end", end)):
+        if seconds is not None and not 0 <= seconds < math.inf:
+            raise InputError(f"{flag} must be a number of seconds, 0 or more")
+    if sample_time is not None and not 1e-6 <= sample_time <= 1e9:
+        raise InputError("--sample-time must be a number of seconds, from 1e-06 to 1e+09")
+    from plantloop.identification import plot, results
+    from plantloop.identification.recording import Request
+    from plantloop.identification.sources import columns_by_tag, identify_files
+
+    method = _method(
+        kind.value,
+        validation=validation,
+        dead_time=dead_time,
+        na=na,
+        nb=nb,
+        prefilter=prefilter,
+        exponents=exponents or None,
+        length=length,
+        smoothing=smoothing,
+    )
+    request = Request(
+        columns_by_tag(inputs or [], "--input"),
+        columns_by_tag(outputs or [], "--output"),
+        time,
+        {Decimal.point: ".", Decimal.comma: ",", None: None}[decimal],
+        sample_time,
+        start or 0,
+        math.inf if end is None else end,
+    )
+    path, warnings = results.free_path(out), list[str]()
+    try:
+        outcome = identify_files([each.expanduser() for each in data], request, method, warnings)
+        found = outcome.identification
+        picture = results.write_files(path, results.model_text(found), plot.comparison_png(outcome))
+        display.say(f"{kind} model, sampled every {found.model.sample_time:g} s", "bold")
+        headings = ["Experiment", "Input", "Output", "Fit", "Validation"]
+        display.show_table(headings, results.fit_rows(found), numbers=2)
+        display.say()
+        display.show_table(["Input", "Output", "Gain"], results.gain_rows(found.model))
+        warnings += results.poor_fits(found)
+    finally:
+        for warning in warnings:
+            display.warn(f"warning: {warning}")
+    display.say(f"Model: {path}\nPlot: {picture}")
+
+
+def _method(kind: str, **options: Any) -> "Method":
+    from plantloop.controllers.identification.fitting import Method
+
+    def flag(key: str) -> str:
+        return "--" + key.partition(".")[0].removesuffix("s").replace("_", "-")
+
+    given = {key: value for key, value in options.items() if value is not None}
+    for key in given:
+        if kind not in _ONLY_FOR.get(key, (kind,)):
+            raise InputError(f"{flag(key)} needs --kind {' or '.join(_ONLY_FOR[key])}")
+    try:
+        return validate(Method, {"kind": kind, **given}, "")
+    except ScenarioError as error:
+        raise InputError(f"{flag(error.key)} {error.problem}") from None
