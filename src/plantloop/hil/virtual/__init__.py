@@ -1,0 +1,1 @@
+"""The virtual rig: a model behind emulated I/O modules. It shares no code with the drivers."""

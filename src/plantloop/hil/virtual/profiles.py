@@ -1,0 +1,161 @@
+"""What each emulated module is: its channels, ranges, protocols and habits.
+
+The figures are those of the Advantech ADAM-4000 and ICP DAS I-7000 manuals. None was checked on a
+real module.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+Protocol = Literal["ascii", "modbus"]
+Markers = Literal["short", "long", "tenths", "hundredths"]
+
+
+@dataclass(frozen=True)
+class Range:
+    """A range that a channel can be set to, in degC, V, mV, mA or a register's raw numbers.
+
+    Attributes:
+        code: How the module reports it.
+        decimals: The digits after the point in an ASCII field.
+    """
+
+    name: str
+    code: int
+    low: float
+    high: float
+    decimals: int = 3
+
+    @property
+    def is_thermocouple(self) -> bool:
+        return self.name.startswith("type-")
+
+    def clip(self, level: float) -> float:
+        return min(max(level, self.low), self.high)
+
+    def fraction(self, level: float) -> float:
+        """Return how far a level is across the span, from 0 to 1."""
+        return (self.clip(level) - self.low) / (self.high - self.low)
+
+    def level(self, fraction: float) -> float:
+        return self.low + fraction * (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """One model of module.
+
+    Attributes:
+        identity: Its answer to ``$AAM``.
+        protocols: The default comes first.
+        ranges: The default comes first.
+        range_per_channel: False where one range holds for the whole module.
+        watchdog: ``host`` latches until it is cleared; ``timer`` ends with the next write.
+        open_wire_flags: Whether it can tell a broken sensor from a reading.
+        output_steps: The steps of an output's converter across its range.
+    """
+
+    identity: str
+    maker: Literal["advantech", "icp-das", "any"]
+    protocols: tuple[Protocol, ...]
+    ranges: tuple[Range, ...]
+    inputs: int = 0
+    outputs: int = 0
+    range_per_channel: bool = False
+    watchdog: Literal["host", "timer"] | None = None
+    open_wire_flags: bool = False
+    markers: Markers = "short"
+    output_steps: int = 4095
+
+
+_ADAM_THERMOCOUPLES = (
+    Range("type-t", 0x10, -100, 400, 2),
+    Range("type-j", 0x0E, 0, 760, 2),
+    Range("type-k", 0x0F, 0, 1370, 1),
+    Range("type-e", 0x11, 0, 1000, 1),
+    Range("type-r", 0x12, 500, 1750, 1),
+    Range("type-s", 0x13, 500, 1750, 1),
+    Range("type-b", 0x14, 500, 1800, 1),
+)
+_ICP_THERMOCOUPLES = (
+    Range("type-t", 0x10, -270, 400, 2),
+    Range("type-j", 0x0E, -210, 760, 2),
+    Range("type-k", 0x0F, -270, 1372, 1),
+    Range("type-e", 0x11, -270, 1000, 1),
+    Range("type-r", 0x12, 0, 1768, 1),
+    Range("type-s", 0x13, 0, 1768, 1),
+    Range("type-b", 0x14, 0, 1820, 1),
+)
+_LOOP_INPUT = Range("4-20mA", 0x07, 4, 20)
+_ELECTRICAL_INPUTS = (
+    _LOOP_INPUT,
+    Range("+-10V", 0x08, -10, 10),
+    Range("+-5V", 0x09, -5, 5, 4),
+    Range("+-1V", 0x0A, -1, 1, 4),
+    Range("+-500mV", 0x0B, -500, 500, 2),
+    Range("+-150mV", 0x0C, -150, 150, 2),
+    Range("+-20mA", 0x0D, -20, 20),
+)
+_BESIDE_THERMOCOUPLES = (Range("+-2.5V", 0x05, -2.5, 2.5, 4), Range("+-20mA", 0x06, -20, 20))
+_CURRENT_OUTPUTS = (Range("4-20mA", 0x31, 4, 20), Range("0-20mA", 0x30, 0, 20))
+_OUTPUTS = (*_CURRENT_OUTPUTS, Range("0-10V", 0x32, 0, 10))
+
+_FLOAT32_MAX = 3.4028234663852886e38
+REGISTER_TYPES = {
+    "int16": Range("int16", 0, -(2**15), 2**15 - 1),
+    "uint16": Range("uint16", 0, 0, 2**16 - 1),
+    "int32": Range("int32", 0, -(2**31), 2**31 - 1),
+    "uint32": Range("uint32", 0, 0, 2**32 - 1),
+    "float32": Range("float32", 0, -_FLOAT32_MAX, _FLOAT32_MAX),
+}
+
+_ADAM_PLUS = Profile(
+    "4017P",
+    "advantech",
+    ("ascii", "modbus"),
+    _ELECTRICAL_INPUTS,
+    inputs=8,
+    range_per_channel=True,
+    watchdog="timer",
+    open_wire_flags=True,
+    markers="long",
+)
+_I_7018 = Profile(
+    "7018",
+    "icp-das",
+    ("ascii",),
+    (*_ICP_THERMOCOUPLES, *_BESIDE_THERMOCOUPLES),
+    inputs=8,
+    watchdog="host",
+)
+_I_7021 = Profile("7021", "icp-das", ("ascii",), _OUTPUTS, outputs=1, watchdog="host")
+_I_7024 = replace(_I_7021, identity="7024", outputs=4, output_steps=16383)
+
+GENERIC = Profile("", "any", ("modbus",), (), range_per_channel=True, watchdog="timer")
+PROFILES = {
+    "adam-4017": Profile("4017", "advantech", ("ascii",), _ELECTRICAL_INPUTS, inputs=8),
+    "adam-4017+": _ADAM_PLUS,
+    "adam-4018": Profile(
+        "4018", "advantech", ("ascii",), (*_ADAM_THERMOCOUPLES, *_BESIDE_THERMOCOUPLES), inputs=8
+    ),
+    "adam-4018+": replace(_ADAM_PLUS, identity="4018P", ranges=(*_ADAM_THERMOCOUPLES, _LOOP_INPUT)),
+    "adam-4019+": replace(
+        _ADAM_PLUS, identity="4019P", ranges=(*_ADAM_THERMOCOUPLES, *_ELECTRICAL_INPUTS)
+    ),
+    "adam-4021": Profile("4021", "advantech", ("ascii",), _OUTPUTS, outputs=1),
+    "adam-4024": Profile(
+        "4024",
+        "advantech",
+        ("ascii", "modbus"),
+        (*_CURRENT_OUTPUTS, Range("+-10V", 0x32, -10, 10)),
+        outputs=4,
+        range_per_channel=True,
+        watchdog="timer",
+    ),
+    "i-7018": _I_7018,
+    "i-7021": _I_7021,
+    "i-7024": _I_7024,
+    "m-7018": replace(_I_7018, protocols=("modbus", "ascii")),
+    "m-7024": replace(_I_7024, protocols=("modbus", "ascii")),
+    "modbus": GENERIC,
+}
