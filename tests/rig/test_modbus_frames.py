@@ -1,22 +1,13 @@
 """The Modbus driver alone, against frames that mbpoll sends and the makers' examples."""
 
-import struct
-
 import pytest
-from pymodbus.framer import FramerRTU
 
 from plantloop.hil.rig.failures import GarbledError, RefusalError, TrippedError
 
-from support.rigs import by_tag, module, scripted
+from support.rigs import by_tag, module, rtu, scripted
 
 raw = bytes.fromhex
 READ_ONE = raw("01 03 00 00 00 01 84 0A")
-
-
-def rtu(text, *words):
-    """Return a frame with the CRC of another library."""
-    data = raw(text) + struct.pack(f">{len(words)}H", *words)
-    return data + FramerRTU.compute_CRC(data).to_bytes(2, "big")
 
 
 def generic(address=1, **keys):

@@ -1,9 +1,12 @@
 """Rig tables for the drivers' tests, and a far end of the line that follows a script."""
 
 import socket
+import struct
 import threading
 from collections import deque
 from contextlib import contextmanager
+
+from pymodbus.framer import FramerRTU
 
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.line import Line
@@ -51,6 +54,12 @@ def device_on(table):
 def frame(text):
     """Bytes stay as they are; text is an ASCII frame without its CR."""
     return text if isinstance(text, bytes) else text.encode() + b"\r"
+
+
+def rtu(text, *words):
+    """Return a Modbus frame from hexadecimal and words, with the CRC of another library."""
+    data = bytes.fromhex(text) + struct.pack(f">{len(words)}H", *words)
+    return data + FramerRTU.compute_CRC(data).to_bytes(2, "big")
 
 
 class Script:

@@ -8,6 +8,12 @@ from plantloop.hil.rig.layout import Module
 from plantloop.hil.rig.profiles import Dialect
 from plantloop.hil.schema import RigTable
 
+NOISE_SUSPECTS = [
+    "the line lacks termination or bias resistors",
+    "two modules share this address, or another program is using the line",
+    "the baud rate, parity or checksum setting differs from the module's",
+]
+
 
 def suspects(module: Module, table: RigTable) -> list[str]:
     """Return the likely causes of a module's silence."""
@@ -40,7 +46,26 @@ def unsafe_stored(device: Device, channel: Channel, stored: Mapping[str, float])
     ]
 
 
-def cut_out_warning(module: Module) -> str:
+def cautions(module: Module) -> dict[str, str]:
+    """Return, by kind of event, what about a module's failing safe cannot be checked."""
+    found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
+    return {kind: message for kind, message in found.items() if message}
+
+
+def _power_on_warning(module: Module) -> str:
+    protocol = module.protocol
+    if not module.outputs or module.table.store_safe_values:
+        return ""
+    if isinstance(protocol, Dialect):
+        if protocol.stored["power-on"][0]:
+            return ""
+        remedy = f"set {module.key}.store_safe_values = true for one run"
+    else:
+        remedy = "set it with the maker's utility"
+    return f"{module.name} cannot tell its power-on value; to be sure that it is safe, {remedy}"
+
+
+def _cut_out_warning(module: Module) -> str:
     """Return why a module cannot be relied on once this computer fails, or "" if it can."""
     if not module.outputs or (module.watchdog and module.protocol.watchdog == "dcon"):
         return ""

@@ -44,7 +44,8 @@ class Line:
 
     Attributes:
         urgent: Called before each exchange, to put feeds and writes first.
-        failures: How many exchanges have failed.
+        exchanges: How many requests have been sent.
+        failures: How many of them got no valid reply.
     """
 
     def __init__(self, timing: Timing) -> None:

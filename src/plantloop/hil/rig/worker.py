@@ -84,8 +84,8 @@ class Worker:
                 raise InputError("\n".join(problems))
         self._poll()
         for station in self._outputs:
-            if warning := diagnosis.cut_out_warning(station.module):
-                self._board.note("warning", "no_watchdog", station.module.name, warning)
+            for kind, message in diagnosis.cautions(station.module).items():
+                self._board.note("warning", kind, station.module.name, message)
         if self._poll_seconds > self._period:
             message = (
                 f"reading the rig took {self._poll_seconds:.2g} s, which is longer than a sample, "

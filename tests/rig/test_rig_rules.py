@@ -1,0 +1,149 @@
+"""Scaling, fault bands, alarms and the poll schedule, on a clock moved by hand."""
+
+import math
+from itertools import pairwise
+
+import pytest
+
+from plantloop.hil.rig.board import Board
+from plantloop.hil.rig.layout import lay_out
+from plantloop.hil.rig.schedule import next_poll
+from plantloop.hil.rig.timing import Timing
+from plantloop.plant_server.hardware import Alarm
+from plantloop.plant_server.signals import Fault
+
+from support.rigs import SIGNALS, module, rig_table
+
+
+def channel_of(entry):
+    return lay_out(rig_table(entry), SIGNALS)[0].channels[0]
+
+
+@pytest.mark.parametrize("keys", [{}, {"range": "+-20mA", "signal": [4, 20]}])
+def test_the_fault_bands_of_a_current_loop(keys):
+    channel = channel_of(module("adam-4017", level={"channel": 0, **keys}))
+    values = [channel.judge(level) for level in (3.8, 4, 12, 20.8)]
+    assert values == pytest.approx([-1.25, 0, 50, 105])
+    assert all("broken loop" in channel.judge(level) for level in (0, 3.6, 21))
+
+
+def test_a_thermocouple_outside_its_range_or_the_plausible_span():
+    channel = channel_of(module("adam-4018", top={"channel": 0, "plausible": [-5, math.inf]}))
+    assert channel.judge(130.25) == 130.25
+    assert "outside the range type-t" in channel.judge(400)
+    assert "outside plausible" in channel.judge(-6)
+
+
+def test_a_reverse_acting_output_is_clamped_and_takes_no_nan():
+    channel = channel_of(module("i-7021", heater={"value": [400, 0]}))
+    assert [channel.level_of(value) for value in (0, 100, 400, 500)] == [20, 16, 4, 4]
+    assert channel.safe_level == 20
+    with pytest.raises(ValueError, match="NaN"):
+        channel.level_of(math.nan)
+
+
+class TestBoard:
+    """The default tolerance is 3 s, and so is the watchdog."""
+
+    @pytest.fixture(autouse=True)
+    def _board(self):
+        inputs = module("adam-4018", top={"channel": 0, "max_rate": 0.5})
+        table = rig_table(inputs, module("i-7021", 2, heater=0))
+        modules = lay_out(table, SIGNALS)
+        self.top, self.heater = (each.channels[0] for each in modules)
+        self.name = modules[1].name
+        self.board = Board(Timing(table, modules), speed=2)
+
+    def test_a_reading_goes_stale(self):
+        self.board.longest_age = 2
+        self.board.post(self.top, 60.0, 10)
+        assert self.board.reading("top", 12) == 60
+        assert self.board.reading("top", 12.1) is Fault.NO_COMMUNICATION
+
+    def test_a_jump_is_bad_until_the_rate_allows_it(self):
+        readings = []
+        for at, level in enumerate([60.0, 61.0, 64.0, 64.0, 64.0]):
+            self.board.post(self.top, level, at)
+            readings.append(self.board.reading("top", at))
+        assert readings == [60, 61, Fault.SENSOR_FAILURE, Fault.SENSOR_FAILURE, 64]
+        assert [notice.kind for notice in self.board.notices()] == ["sensor_fault"]
+
+    def test_trouble_within_the_tolerance_is_no_alarm(self):
+        self.board.apply({"heater": 250}, 0)
+        self.board.trouble(self.name, "silent", 0)
+        self.board.recovered(self.name, 2.9)
+        assert self.board.alarm(3.5) is None
+        assert self.board.target(self.heater, 3.5) == 12
+
+    def test_lasting_trouble_stops_the_feeds_and_outlives_its_cause(self):
+        board = self.board
+        board.apply({"heater": 250}, 0)
+        board.trouble(self.name, "silent", 0)
+        board.trouble(self.name, "silent", 2)
+        board.pulse(3)
+        board.acknowledge(3)
+        assert board.alarm(3) == Alarm("silent", lasting=True)
+        assert not board.may_feed(3)
+        board.recovered(self.name, 3.5)
+        board.apply({"heater": 250}, 3.5)
+        assert board.alarm(3.5) == Alarm("silent", lasting=False)
+        assert board.target(self.heater, 3.5) == 4
+        board.acknowledge(3.6)
+        assert board.alarm(3.6) is None
+        assert board.target(self.heater, 3.6) == 4
+
+    def test_an_alarm_that_nobody_saw_is_kept(self):
+        self.board.trouble(self.name, "silent", 0)
+        self.board.recovered(self.name, 5)
+        assert self.board.alarm(6) == Alarm("silent", lasting=False)
+
+    def test_only_a_reset_of_an_alarm_gives_leave_to_clear_a_trip(self):
+        self.board.acknowledge(0)
+        assert not self.board.take_restart(self.name)
+        self.board.tripped(self.name, "tripped")
+        self.board.acknowledge(1)
+        self.board.tripped(self.name, "seen just before the reset")
+        assert self.board.alarm(1) is None
+        assert self.board.take_restart(self.name)
+        self.board.tripped(self.name, "again")
+        assert self.board.alarm(2) == Alarm("again", lasting=False)
+
+    def test_feeds_need_pulses_once_an_output_has_left_its_safe_value(self):
+        self.board.apply({"heater": 0}, 0)
+        assert self.board.may_feed(50)
+        self.board.apply({"heater": 250}, 50)
+        assert not self.board.may_feed(51.1)
+        self.board.pulse(52)
+        assert self.board.may_feed(52.9)
+        assert self.board.alarm(55.9) is None
+        self.board.pulse(56.1)
+        assert "stood still" in self.board.alarm(56.1).message
+        assert self.board.target(self.heater, 56.1) == 4
+
+    def test_a_stuck_driver_is_a_lasting_alarm(self):
+        self.board.worked(0)
+        assert self.board.alarm(4) is None
+        assert self.board.alarm(5).lasting
+
+    def test_nan_sends_the_outputs_safe(self):
+        self.board.apply({"heater": 250}, 0)
+        self.board.apply({"heater": math.nan}, 0)
+        assert "nan" in self.board.alarm(0).message
+        assert self.board.target(self.heater, 0) == 4
+
+
+@pytest.mark.parametrize("period", [0.3, 1, 2.5, 10])
+def test_a_poll_ends_just_before_each_tick_and_one_comes_every_second(period):
+    duration, starts = 0.1, [0.0]
+    while starts[-1] < 5 * period:
+        tick = math.floor((starts[-1] + duration) / period) * period
+        starts.append(next_poll(starts[-1], duration, tick, period))
+    for sample in range(1, 6):
+        assert any(0 < sample * period - (start + duration) < 0.05 for start in starts)
+    assert len(starts) <= 2 + 5 * math.ceil(period)
+    assert all(later - start <= 1.001 for start, later in pairwise(starts))
+
+
+@pytest.mark.parametrize("tick", [None, 0])
+def test_without_ticks_polls_come_often(tick):
+    assert next_poll(100, 0.1, tick, 10) < 100.3
