@@ -137,7 +137,8 @@ class AsciiDevice(Device):
                 raise _RefusalError
             for channel in module.channels:
                 channel.stored_range = span
-        module.address, module.stored_format = address, _FORMATS[flags & 3]
+        module.address = module.address if module.variant.init else address
+        module.stored_format = _FORMATS[flags & 3]
         module.filter_50_hz, module.slew = bool(flags & 0x80), flags >> 2 & 0x0F
         if module.inputs and module.profile.maker == "advantech":
             module.deaf_until = self._now + CALIBRATION_SECONDS
@@ -266,6 +267,7 @@ class AsciiDevice(Device):
         if armed and not tenths:
             raise _RefusalError
         self.module.watchdog.set(armed, tenths, self._now)
+        self.module.watchdog.tripped &= self.module.profile.watchdog == "host"
         return self._ok()
 
     def _clear_trip(self) -> str:

@@ -18,6 +18,14 @@ import serial
 from plantloop.errors import InputError
 from plantloop.hil.schema import RigTable
 
+if sys.platform == "win32":
+    _SETUP_ERRORS = (ValueError,)
+else:
+    import termios
+    import tty
+
+    _SETUP_ERRORS = (ValueError, termios.error)
+
 _CHUNK = 512
 _LOOPBACK = "socket://127.0.0.1:0"
 _PSEUDO_TERMINAL = re.compile(r"/dev/(pts/|ttys)\d+")
@@ -107,8 +115,6 @@ class TerminalPort(Port):
         self._open = ExitStack()
 
     def plug(self) -> None:
-        import tty  # Windows has none
-
         self._remove_stale_link()
         with ExitStack() as stack:
             self._master, slave = os.openpty()
@@ -255,7 +261,10 @@ class SerialPort(Port):
         self._serial.port = name
 
     def plug(self) -> None:
-        self._serial.open()
+        try:
+            self._serial.open()
+        except _SETUP_ERRORS as error:
+            raise OSError(f"it refuses the baud rate or the parity: {error}") from error
 
     def unplug(self) -> None:
         self._serial.close()

@@ -58,6 +58,9 @@ def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: 
         raise ScenarioError("'modbus' and a named module cannot be exchanged", f"{key}.profile")
     if variant.protocol or protocol not in profile.protocols:
         protocol = _protocol(profile, variant.protocol, f"{key}.protocol")
+    if variant.init and profile is GENERIC:
+        raise ScenarioError("only a named module has an INIT state", f"{key}.init")
+    protocol = "ascii" if variant.init else protocol
     inputs, outputs = _channels(profile, wired, variant, key)
     module = Module(
         label=entry.address,
@@ -73,10 +76,7 @@ def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: 
         slew=variant.slew,
     )
     if variant.init:
-        if profile is GENERIC:
-            raise ScenarioError("only a named module has an INIT state", f"{key}.init")
-        module.address, module.baudrate = 0, _INIT_BAUDRATE
-        module.protocol, module.checksum = "ascii", False
+        module.address, module.baudrate, module.checksum = 0, _INIT_BAUDRATE, False
     _store_levels(module, key)
     module.power_up(0.0)
     _start_watchdog(module, key)
