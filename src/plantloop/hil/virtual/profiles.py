@@ -155,7 +155,7 @@ PROFILES = {
     "i-7018": _I_7018,
     "i-7021": _I_7021,
     "i-7024": _I_7024,
-    "m-7018": replace(_I_7018, protocols=("modbus", "ascii")),
-    "m-7024": replace(_I_7024, protocols=("modbus", "ascii")),
+    "m-7018": replace(_I_7018, protocols=("ascii", "modbus")),
+    "m-7024": replace(_I_7024, protocols=("ascii", "modbus")),
     "modbus": GENERIC,
 }

@@ -30,7 +30,7 @@ class Variant(Settings):
     latency: Annotated[float, Field(ge=0, le=10)] = 0
 
     # Inputs.
-    conversion_rate: Positive | None = None
+    conversion_rate: Annotated[float, Field(gt=0, le=1e6)] | None = None
     markers: Markers | None = None
     open_wire: Literal["marker", "high", "low", "hold", "ambient"] | None = None
     disabled: list[Annotated[int, Field(ge=0, le=7)]] = Field(default_factory=list)

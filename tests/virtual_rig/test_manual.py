@@ -1,0 +1,31 @@
+import re
+import tomllib
+from pathlib import Path
+
+from virtual_rig.stand import Stand
+
+from plantloop.hil.virtual.faults import KINDS
+from plantloop.hil.virtual.variant import Variant
+from plantloop.scenario.loading import load_scenario
+
+PAGE = (Path(__file__).parents[2] / "docs" / "virtual-rig.md").read_text(encoding="utf-8")
+
+
+def examples(language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+
+
+def test_every_fault_and_variant_has_a_row():
+    first_cells = " ".join(re.findall(r"^\|(.*?)\|", PAGE, re.MULTILINE))
+    assert {*KINDS, *Variant.model_fields} <= set(re.findall(r"`(.*?)`", first_cells))
+
+
+def test_the_examples_work():
+    scenario, variant = map(tomllib.loads, examples("toml"))
+    modules = scenario["rig"]["modules"][0], variant["rig"]["modules"][0]
+    stand = Stand(*modules, plant=load_scenario(scenario).plant)
+    assert round(stand.bench.status()["actuators"]["reboiler_duty"]) == 200
+    (lines,) = examples("text")
+    for line in lines.splitlines():
+        stand.stage(line)
+    assert len(stand.bench.status()["faults"]) == 4
