@@ -103,7 +103,10 @@ def _show(chapter: Chapter) -> None:
     display.say(chapter.citation)
     for group, lines in verdicts.lines_by_group(chapter.comparisons).items():
         display.say(f"\n{group}", "bold")
-        display.show_table(verdicts.HEADINGS, lines)
+        # A column with nothing in it would only crowd a narrow terminal.
+        columns = zip(verdicts.HEADINGS, *lines, strict=True)
+        headings, *rows = zip(*(each for each in columns if set(each[1:]) != {"-"}), strict=True)
+        display.show_table(headings, rows)
     display.say()
     for run in chapter.runs:
         if run["status"] != "completed":

@@ -38,10 +38,9 @@ def first_move_gain(
     for loop in range(loops):
         own[loop, :, loop] = whole[loop, :, loop]
     dynamics, own_dynamics = (each.reshape(loops * horizon, -1) for each in (whole, own))
-    system = own_dynamics.T @ dynamics + np.diag(np.repeat(move_weights, control_horizon))
-
-    # The inputs' units alone can make the condition number 1e13. A unit diagonal takes them out.
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):  # whatever is not finite is refused below
+        system = own_dynamics.T @ dynamics + np.diag(np.repeat(move_weights, control_horizon))
+        # Units alone can make the condition number 1e13. A unit diagonal takes them out.
         scale = 1 / np.sqrt(np.diag(system))[:, np.newaxis]
         system = scale * system * scale.T
     if not np.isfinite(system).all() or np.linalg.cond(system, 1) > _WORST_CONDITION:

@@ -1,10 +1,10 @@
 """Generalised predictive control on a model with a power-law input."""
 
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from plantloop.controllers.gpc.controller import Gpc, Pair
 from plantloop.controllers.identification.model import Array, Polynomials
@@ -16,7 +16,19 @@ from plantloop.plant_server.engine.plan import Context
 from plantloop.plant_server.settings import NonNegative
 
 _Horizon = Annotated[int, Field(ge=1, le=200)]
-_Poles = Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(max_length=4)]
+_Pole = Annotated[float, Field(ge=0, lt=1)]
+
+
+def _poles_or_model(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:  # one complaint, not one for each member of the union
+        raise ValueError('must be up to four poles from 0 to below 1, or "model"') from None
+
+
+_Filter = Annotated[
+    Annotated[list[_Pole], Field(max_length=4)] | Literal["model"], WrapValidator(_poles_or_model)
+]
 
 
 class NlgpcSettings(PairedSettings):
@@ -27,15 +39,17 @@ class NlgpcSettings(PairedSettings):
         control_horizon: Nu, the number of moves planned; by default N.
         move_weights: λ of each loop, on the squared moves of the model's input v.
         decoupled: Whether the loops allow for each other's moves, by the cross channels.
-        filter_poles: The poles p of a design filter C = Π(1 - p·z⁻¹), which takes the place of
-            the model's C in every channel. Nearer to 1 gives calmer moves under noise.
+        filter_poles: The poles p of the design filter C = Π(1 - p·z⁻¹); nearer to 1 gives calmer
+            moves under noise. With ``"model"``, each channel has the model's own C.
     """
 
     prediction_horizon: _Horizon
     control_horizon: _Horizon | None = None
     move_weights: PerLoop[NonNegative]
     decoupled: bool = True
-    filter_poles: _Poles | None = None
+    # Not the model's C by default: one fitted to prefiltered data says nothing of the sensor's
+    # noise, and with it the column's heater swings between its limits.
+    filter_poles: _Filter = Field(default=[0.8, 0.8])
 
 
 class Nlgpc(PairedLaw):
@@ -79,10 +93,10 @@ class Nlgpc(PairedLaw):
             problem = f"{name} has a pole of modulus {largest_pole(channel.a):.5g}"
             advice = "so it cannot be simulated; remove it, or set decoupled = false"
             raise ScenarioError(f"{problem}, {advice}", "model")
-        if settings.filter_poles is not None:
+        if settings.filter_poles != "model":
             return channel._replace(c=np.atleast_1d(np.poly(settings.filter_poles)).astype(float))
         if largest_pole(channel.c) >= 1:
-            raise ScenarioError(f"{name} has an unstable c; give filter_poles instead", "model")
+            raise ScenarioError(f"{name} has an unstable c; give filter_poles as numbers", "model")
         return channel
 
     def start(self, sample: Sample) -> None:

@@ -12,7 +12,7 @@ NORMAL_RANGES = ([1.8, 4.0], [280, 420])
 SEGMENT = 2400
 """Seconds for which the tour stays at each of the paper's set-point pairs."""
 
-_TAGS = {"name": "column", "measurements": OUTPUTS, "actuators": INPUTS}
+_TAGS: Table = {"name": "column", "measurements": OUTPUTS, "actuators": INPUTS}
 _REST = (63.7, 77.7)
 
 
@@ -80,6 +80,7 @@ def column_case(experiment: str, controllers: list[Table], **plant: Any) -> Tabl
 def table_8_cases() -> dict[str, Table]:
     """Return the four rows of the paper's Table 8, with the tunings of its Tables 6 and 7."""
     nlgpc = _TAGS | {"law": "nlgpc", "model": "rd-column-printed-narimax", "prediction_horizon": 20}
+    nlgpc["filter_poles"] = "model"
     pid = {"gains": (80, 1000), "integral_times": (1850, 1), "derivative_times": (1, 1)}
     decoupled_pid = _TAGS | pid | {"gains": (60, 1000), "integral_times": (2150, 1)}
     decoupled_pid |= {"law": "decoupled_pid", "model": "rd-column-printed-arx", "form": "forward"}

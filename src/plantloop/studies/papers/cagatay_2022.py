@@ -116,6 +116,8 @@ def _largest_error(result: Result) -> np.ndarray:
 
 def settled_error(result: Result) -> float:
     """Return the worst mean error over the last 300 s of a segment of the tour, K."""
+    if result.status != "completed":
+        return np.nan
     time = result["time"]
     windows = [(end - 300 <= time) & (time < end) for end in range(SEGMENT, 5 * SEGMENT, SEGMENT)]
     errors = [result[f"{tag}_setpoint"] - result[tag] for tag in OUTPUTS]
@@ -123,15 +125,15 @@ def settled_error(result: Result) -> float:
 
 
 def _claims(runs: Mapping[str, Result]) -> Iterator[Comparison]:
-    claim = partial(Comparison, "The paper's conclusions")
+    claim = partial(Comparison, "The paper's conclusions from Table 8")
     cells = {name: np.array([_metric(run, *cell) for cell in _CELLS]) for name, run in runs.items()}
     beyond = np.flatnonzero(_largest_error(runs["non-decoupled NLGPC"]) > 100)
     first = float(beyond[0]) if beyond.size else np.inf
-    yield claim("Non-decoupled NLGPC: samples to a 100 K error", "diverges", first, high=30)
+    yield claim("Non-decoupled NLGPC: time to a 100 K error (s)", "diverges", first, high=30)
     wins = np.sum(cells["decoupled NLGPC"] < np.minimum(*(cells[name] for name in _PIDS)))
-    yield claim("Columns where decoupled NLGPC beats both PIDs", "3 of 4", float(wins), low=3)
+    yield claim("Figures with decoupled NLGPC best", "3 of 4", float(wins), low=3)
     wins = np.sum(cells["decoupled PID"] < cells["non-decoupled PID"])
-    yield claim("Columns where decoupling helps PID", "4 of 4", float(wins), low=3)
+    yield claim("Figures where decoupling helps PID", "4 of 4", float(wins), low=3)
 
 
 def _table_8(runs: Mapping[str, Result]) -> Iterator[Comparison]:
