@@ -1,0 +1,1 @@
+"""What the masters of a reactor temperature cascade share, and their calorimetry."""

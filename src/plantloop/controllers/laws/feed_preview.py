@@ -1,0 +1,91 @@
+"""Temperature control of the Chylla-Haase reactor by calorimetry and a look at the coming feed."""
+
+import math
+from collections.abc import Mapping
+
+from plantloop.controllers.cascade.calorimetry import Calorimeter, Contents, preview
+from plantloop.controllers.cascade.master import (
+    Horizon,
+    Master,
+    MasterSettings,
+    Tags,
+    mean_of,
+    require_unit,
+)
+from plantloop.controllers.law import Sample
+from plantloop.plant_server.engine.plan import Context
+from plantloop.plant_server.polymerization import Polymerization
+from plantloop.plant_server.settings import Positive
+
+_LEAST_CONDUCTANCE = 0.05  # kW/K; the law divides by it, and a thick batch has almost none
+_MOST_CATCH_UP_STEPS = 500
+
+
+class FeedPreviewSettings(MasterSettings):
+    """A master with a nominal model of the reactor.
+
+    Attributes:
+        inner_measurements: The measurements whose mean is the jacket's temperature.
+        model: The product, season and recipe that the law takes the reactor to have.
+        prediction_horizon: The samples over which it averages the coming heat. They should span
+            the lag of the jacket loop.
+        response_time: The time constant with which it removes an error, s.
+        measurement_noise: The variance of the reactor's thermometer, K².
+    """
+
+    inner_measurements: Tags
+    model: Polymerization
+    prediction_horizon: Horizon = 8
+    response_time: Positive = 30
+    measurement_noise: Positive = 1e-4
+
+
+class FeedPreview(Master):
+    """Cascade master for the Chylla-Haase reactor: calorimetric EKF with a preview of the feed.
+
+    It sets the jacket to the temperature at which the heat balance gives the wanted slope::
+
+        u = T - (coming heat + unexplained heat - C·slope)/UA
+        slope = slope of the reference + (reference - T)/response_time
+    """
+
+    Settings = FeedPreviewSettings
+    settings: FeedPreviewSettings
+
+    def __init__(self, settings: FeedPreviewSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        require_unit("K", [context.measurements[settings.measurement]], "measurement")
+        require_unit("K", context.measurements.values(), "inner_measurements")
+
+    def start(self, sample: Sample) -> None:
+        super().start(sample)
+        model, measured = self.settings.model, sample.measurements[self.settings.measurement]
+        contents = Contents(0.0, model.initial_polymer_mass)
+        if sample.time > 0:
+            # The batch so far is unknown; take it to have followed the recipe.
+            steps = min(math.ceil(sample.time / self.context.sample_time), _MOST_CATCH_UP_STEPS)
+            contents, _ = preview(model, contents, measured, 0.0, sample.time, steps)
+        self.calorimeter = Calorimeter(model, contents, measured, self.settings.measurement_noise)
+        self._last: tuple[float, float, float] | None = None
+
+    def step(self, sample: Sample) -> Mapping[str, float]:
+        settings, estimate = self.settings, self.calorimeter
+        reactor = sample.measurements[settings.measurement]
+        jacket = mean_of(sample, settings.inner_measurements)
+        if self._last is not None:
+            then, last_reactor, last_jacket = self._last
+            means = (reactor + last_reactor) / 2, (jacket + last_jacket) / 2
+            estimate.predict(then, sample.time - then, *means)
+            estimate.correct(reactor)
+        self._last = sample.time, reactor, jacket
+
+        model, steps = settings.model, settings.prediction_horizon
+        seconds, reference = steps * self.context.sample_time, self.reference(sample)
+        _, coming_heat = preview(model, estimate.contents, reference, sample.time, seconds, steps)
+        slope = (self.reference(sample, seconds) - reference) / seconds
+        slope += (reference - estimate.temperature) / settings.response_time
+        cooling = (
+            coming_heat + estimate.extra_heat - model.heat_capacity(*estimate.contents) * slope
+        )
+        conductance = max(_LEAST_CONDUCTANCE, estimate.conductance(reactor, jacket))
+        return {settings.actuator: self.output.clip(estimate.temperature - cooling / conductance)}

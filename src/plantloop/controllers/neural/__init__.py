@@ -1,0 +1,1 @@
+"""A small neural network that learns online, and predictive control on it."""
