@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from plantloop.controllers.cascade.master import require_unit
 from plantloop.controllers.law import Law, Sample
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
@@ -79,8 +80,9 @@ class SplitRangePi(Law):
         if tuple(valve.range) != (0, 100):
             problem = f"must range from 0 to 100, but {valve.tag} has {valve.range_text}"
             raise ScenarioError(problem, "actuator")
-        # Water given in degC to a plant in K would make the valve's cooling look 5 times stronger.
         inlet = context.measurements[settings.inlet_measurement]
+        require_unit(inlet.unit, context.measurements.values(), "outlet_measurement")
+        # Water given in degC to a plant in K would make the valve's cooling look 5 times stronger.
         if not inlet.admits(settings.cooling_water_temperature):
             problem = f"must lie within the range of {inlet.tag}, {inlet.range_text}"
             raise ScenarioError(problem, "cooling_water_temperature")

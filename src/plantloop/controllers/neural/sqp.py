@@ -1,6 +1,7 @@
 """The move by sequential quadratic programming, apart so that only its users load scipy."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,17 +40,17 @@ def optimal_move(problem: MoveProblem, iterations: int) -> tuple[float, bool]:
         slopes = linearise(point.item())[1][places]
         return np.concatenate((slopes, -slopes))[:, None]
 
-    def solve(within_margins: bool) -> tuple[float, bool]:
+    def solve(*constraints: Any) -> tuple[float, bool]:
         result = minimize(
             cost,
             [problem.clip(problem.previous)],
             jac=True,
             method="SLSQP",
             bounds=[problem.limits],
-            constraints={"type": "ineq", "fun": room, "jac": room_slopes} if within_margins else (),
+            constraints=constraints,
             options={"ftol": 1e-10, "maxiter": iterations},
         )
         return problem.clip(result.x.item()), bool(result.success)
 
-    value, solved = solve(within_margins=True)
-    return (value, True) if solved else (solve(within_margins=False)[0], False)
+    value, solved = solve({"type": "ineq", "fun": room, "jac": room_slopes})
+    return (value, True) if solved else (solve()[0], False)
