@@ -71,6 +71,7 @@ _MOST_RMSOD = {
 }
 _MOST_DISTURBED_RMSOD = {"A": 0.12, "B": 0.03}
 _MOST_NRMSID = 0.13
+_AGREEMENT = 0.25
 
 
 class _Disturbance(NamedTuple):
@@ -109,8 +110,9 @@ _REMARKS = (
     "Product B is not comparable. No source was found for its data, and its recalled second feed "
     "of 40 minutes cannot be cooled, so ours stops after 10. Lower figures for B are no evidence "
     "of a better controller.",
-    "Product A is reproduced in summer. The paper's much poorer winter figures do not appear, and "
-    "they are why our overall mean is lower.",
+    "ANN-EKFMPC on product A does about as well as the paper's in summer. The paper's much poorer "
+    "winter figures do not appear, so our overall mean is lower. Here a figure without a threshold "
+    f"counts as reproduced within {100 * _AGREEMENT:g} % of the paper's.",
     "The paper gives no sample time, scaling, initial weights, heat-up or limits. Ours are in "
     "docs/chylla-haase.md, and the controller fails without them. Table I is used as printed.",
     "RMSOD is the reactor's rms deviation from its set point, and NRMSID the valve's from 50 %, "
@@ -191,6 +193,17 @@ def _pooled(scores: Sequence[Score]) -> Score:
     return Score(float(rmsod.mean()), float(peak.max()), float(nrmsid.mean()))
 
 
+def _comparison(
+    law: str, product: str, group: str, quantity: str, paper: str, ours: float, high: float = np.inf
+) -> Comparison:
+    standing: Standing = "not reproduced" if (law, product) in _PRINTED else "beyond the paper"
+    if (law, product) == ("ann_ekfmpc", "A") and (
+        high < np.inf or abs(ours / float(paper) - 1) <= _AGREEMENT
+    ):
+        standing = "reproduced"
+    return Comparison(group, quantity, paper, ours, high=high, standing=standing)
+
+
 def _campaign_rows(law: str, product: str, scores: Sequence[Score]) -> Iterator[Comparison]:
     rows: dict[str, Score] = {}
     for season, batches in zip(SEASONS, (scores[:BATCHES], scores[BATCHES:]), strict=True):
@@ -203,12 +216,7 @@ def _campaign_rows(law: str, product: str, scores: Sequence[Score]) -> Iterator[
     table = _TABLES[product] if printed else "Not in the paper"
     group = f"{table}: {_MASTERS[law]}, product {product}"
 
-    def standing(label: str) -> Standing:
-        if not printed:
-            return "beyond the paper"
-        agrees = (law, product) == ("ann_ekfmpc", "A") and not label.startswith("winter")
-        return "reproduced" if agrees else "not reproduced"
-
+    row = partial(_comparison, law, product, group)
     measures = (
         ("RMSOD (°F)", "rmsod", _MOST_RMSOD[law][product]),
         ("NRMSID", "nrmsid", _MOST_NRMSID),
@@ -216,16 +224,9 @@ def _campaign_rows(law: str, product: str, scores: Sequence[Score]) -> Iterator[
     for column, (quantity, field, most) in enumerate(measures):
         figures = printed[column].split() if printed else [""] * len(rows)
         for (label, ours), paper in zip(rows.items(), figures, strict=True):
-            yield Comparison(
-                group,
-                f"{quantity}, {label}",
-                paper,
-                getattr(ours, field),
-                high=most if ours is overall else np.inf,
-                standing=standing(label),
-            )
-    quantity = f"Peak deviation (°F), worst of {len(scores)} batches"
-    yield Comparison(group, quantity, "", overall.peak, high=BAND, standing=standing("peak"))
+            high = most if ours is overall else np.inf
+            yield row(f"{quantity}, {label}", paper, getattr(ours, field), high)
+    yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", overall.peak, BAND)
 
 
 def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[Score]]) -> Comparison:
@@ -242,8 +243,7 @@ def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[Score]]) -> Co
 
 
 def _disturbance_rows(product: str, results: Mapping[str, Result]) -> Iterator[Comparison]:
-    standing: Standing = "reproduced" if product == "A" else "not reproduced"
-    row = partial(Comparison, f"Table IV: ANN-EKFMPC, product {product}", standing=standing)
+    row = partial(_comparison, "ann_ekfmpc", product, f"Table IV: ANN-EKFMPC, product {product}")
     scores = {label: score(results[_name("ann_ekfmpc", product, label)]) for label in _TABLE_IV}
     column = 0 if product == "A" else 2
     for label, ours in scores.items():
