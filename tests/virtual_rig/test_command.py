@@ -59,6 +59,7 @@ def test_a_session_on_a_link(emulate, tmp_path):
         )
         wait_until(lambda: ask(host, b"#011") == b">+888888")
         assert tell(command, b"\n\xff").startswith("error: unknown command")
+        assert "UTF-16" in tell(command, "status".encode("utf-16"))
         assert tell(command, b"x" * 5000) == "error: the line is longer than 1000 bytes"
         assert ask(host, b"~023101") == b"!02"
     wait_until(lambda: "reboiler_duty goes from 500 to 0 W" in command.stderr)

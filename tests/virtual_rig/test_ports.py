@@ -5,6 +5,7 @@ import socket
 import sys
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import serial
@@ -12,6 +13,7 @@ from virtual_rig.stand import Dial, inputs, outputs, rig_table
 
 from plantloop.errors import InputError, PlantloopError, ScenarioError
 from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.plant_server.hardware import Hardware
 
 from support.commands import PATIENCE, wait_until
 
@@ -214,3 +216,8 @@ def test_a_model_that_cannot_start_is_the_scenarios_fault(build):
 
     with pytest.raises(ScenarioError, match="plant: KeyError: 'charge'"):
         build(Stillborn())
+
+
+def test_hardware_is_no_model(build):
+    with pytest.raises(ScenarioError, match="needs a model to play"):
+        build(Mock(spec=Hardware))

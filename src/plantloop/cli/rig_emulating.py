@@ -76,6 +76,8 @@ def _obey(rig: "VirtualRig") -> None:
     for line in _input_lines():
         if len(line) > _LONGEST_LINE:
             display.say(f"error: the line is longer than {_LONGEST_LINE} bytes")
+        elif b"\0" in line:
+            display.say("error: the line is not UTF-8 text; was the file saved as UTF-16?")
         elif text := line.decode("utf-8-sig", errors="replace").partition("#")[0].strip():
             display.say(rig.command(text))
 
