@@ -1,0 +1,1 @@
+"""Predictive control of a batch with a nominal model, after Cueli and Bordons (2005)."""

@@ -1,0 +1,103 @@
+"""Linear model predictive control of a batch, from step responses."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
+from plantloop.controllers.batch_predictive.nominal import as_read
+from plantloop.controllers.batch_predictive.planner import Prediction, block_diagonal
+from plantloop.controllers.batch_predictive.settings import (
+    BatchSettings,
+    ControlHorizon,
+    Pole,
+    PredictionHorizon,
+)
+from plantloop.controllers.law import Sample
+from plantloop.controllers.predictive.qp import Array
+from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
+from plantloop.errors import DivergenceError, ScenarioError
+from plantloop.plant_server.engine.plan import Context
+
+
+class BatchMpcSettings(BatchSettings):
+    """``move_weights`` weight an actuator's change from the previous sample.
+
+    Attributes:
+        test_steps: The step from each actuator's initial value that gives its step response.
+        prediction_horizon: P, in samples after each measurement's delay.
+        control_horizon: M, the number of planned moves.
+        roll_off: The pole of the filter on the error of prediction; 0 for none.
+    """
+
+    per_actuator = (*BatchSettings.per_actuator, "test_steps")
+
+    test_steps: list[float]
+    prediction_horizon: PredictionHorizon = 5
+    control_horizon: ControlHorizon = 1
+    roll_off: Pole = 0.5
+
+
+class BatchMpc(BatchPredictiveLaw):
+    """Linear MPC around a batch at constant inputs; the baseline for inmpc, and learns nothing.
+
+    The model is run once with the actuators at their initial values, and once more for each of
+    them with its test step added. The differences are the step responses, and dynamic matrix
+    control adds them to the first run. This is section II-C of Cueli and Bordons (2005).
+    """
+
+    Settings = BatchMpcSettings
+    settings: BatchMpcSettings
+
+    def __init__(self, settings: BatchMpcSettings, context: Context) -> None:
+        super().__init__(settings, context, settings.prediction_horizon, settings.control_horizon)
+        for signal, step in zip(self._actuators, settings.test_steps, strict=True):
+            if not (step and signal.admits(signal.initial + step)):
+                move = f"must move {signal.tag} from {signal.initial:g}"
+                raise ScenarioError(f"{move}, and stay within {signal.range_text}", "test_steps")
+        self._unmoved = self._test_batch(self._initial)
+        stepped = [self._test_batch(self._initial + step) for step in np.diag(settings.test_steps)]
+        changes = np.stack([course - self._unmoved for course in stepped], axis=-1)
+        self._step_response = changes[1:] / settings.test_steps
+        self._rewind()
+
+    def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
+        self._rewind()
+        return super().prepare(batch)
+
+    def start(self, sample: Sample) -> None:
+        self._taking_over = self._index(sample) > 0
+
+    def _rewind(self) -> None:
+        self._predictor = Predictor(self._step_response, self._unmoved)
+        self._last_index, self._held, self._taking_over = 0, self._initial, False
+
+    def _test_batch(self, inputs: Array) -> Array:
+        try:
+            course = self._model.run(np.tile(inputs, (self._moves, 1)))
+        except DivergenceError as error:
+            problem = f"diverges with the actuators held at {inputs.tolist()}: {error}"
+            raise ScenarioError(problem, "model") from error
+        return as_read(course.outputs, self._delays)
+
+    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+        index, applied = self._index(sample), self._applied(sample)
+        self._predictor.advance(applied - self._held, index - self._last_index)
+        self._last_index, self._held = index, applied
+        gain = 1.0 if self._taking_over else 1 - self.settings.roll_off
+        self._predictor.correct(self._measured(sample), gain)
+        self._taking_over = False
+
+        longest = prediction_horizon + max(self._delays)
+        ahead = np.arange(prediction_horizon)[:, None] + self._delays
+        rows = (ahead + longest * np.arange(len(self._delays))).T.ravel()
+        of_moves = dynamic_matrix(self._step_response, longest, control_horizon)[rows]
+        # The plan is in changes from the applied value, and a move is the difference of two.
+        to_moves = np.eye(control_horizon) - np.eye(control_horizon, k=-1)
+        return Prediction(
+            free=np.take_along_axis(self._predictor.free_response(longest), ahead, axis=0),
+            dynamic=of_moves @ block_diagonal(np.ones(len(applied)), to_moves),
+            base=np.tile(applied, (control_horizon, 1)),
+            weighted=to_moves,
+            reach=np.full(len(applied), np.inf),
+        )

@@ -1,0 +1,168 @@
+"""Iterative nonlinear model predictive control (INMPC)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
+from plantloop.controllers.batch_predictive.learning import (
+    RunningBatch,
+    StoredBatch,
+    likely_spells,
+    smooth,
+)
+from plantloop.controllers.batch_predictive.memory import MemoryFormat
+from plantloop.controllers.batch_predictive.planner import Prediction
+from plantloop.controllers.batch_predictive.settings import (
+    Allowance,
+    BatchSettings,
+    ControlHorizon,
+    Pole,
+    PredictionHorizon,
+)
+from plantloop.controllers.law import Sample
+from plantloop.errors import DivergenceError, ScenarioError
+from plantloop.plant_server.engine.plan import Context
+
+PRESETS = {"paper": (5, 1), "long": (12, 3), "unit": (1, 1)}
+"""The prediction and control horizons. The paper's table has the first, and its text the last."""
+
+
+class InmpcSettings(BatchSettings):
+    """``move_weights`` weight an actuator's change from the stored batch.
+
+    Attributes:
+        preset: Gives the horizons that are not set.
+        prediction_horizon: P, in samples after each measurement's delay.
+        control_horizon: M, the number of planned moves.
+        batch_limits: Each actuator's greatest change from the stored batch; by default none.
+        roll_off: The pole of the filter on what the stored batch did not foretell; 0 for none.
+        smoothing: Whether a batch is smoothed before it is stored. Without, a ripple grows.
+    """
+
+    per_actuator = (*BatchSettings.per_actuator, "batch_limits")
+
+    preset: Literal["paper", "long", "unit"] = "paper"
+    prediction_horizon: PredictionHorizon | None = None
+    control_horizon: ControlHorizon | None = None
+    batch_limits: list[Allowance] | None = None
+    roll_off: Pole = 0.1
+    smoothing: bool = True
+
+
+class Inmpc(BatchPredictiveLaw):
+    """Iterative nonlinear MPC, which learns from batch to batch (Cueli and Bordons 2005).
+
+    The law stores the last batch's inputs ū, and its residuals n̄ = reading - model. It plans a
+    change z from ū, whose last value is held to the end of the horizon::
+
+        readings = the nonlinear model run on under ū  +  n̄  +  b  +  G·z
+        b = roll_off·b + (1 - roll_off)·(the present residual - n̄)
+
+    G comes from the model linearised along the stored batch. So n̄ foretells what repeats in
+    each batch, and b carries what is new. J. R. Cueli and C. Bordons, "Iterative Nonlinear
+    Control of a Semibatch Reactor. Stability Analysis", IEEE CDC (2005).
+    """
+
+    Settings = InmpcSettings
+    settings: InmpcSettings
+
+    def __init__(self, settings: InmpcSettings, context: Context) -> None:
+        horizon, moves = PRESETS[settings.preset]
+        horizon = settings.prediction_horizon or horizon
+        super().__init__(
+            settings, context, horizon, settings.control_horizon or min(moves, horizon)
+        )
+        self._reach = np.array(settings.batch_limits or [math.inf] * len(settings.actuators))
+        self._format = MemoryFormat(
+            self._model,
+            settings.measurements,
+            self._actuators,
+            context.sample_time,
+            self._delays,
+            self._moves,
+        )
+        inputs = np.tile(np.clip(self._initial, *self._tuning.limits.T), (self._moves, 1))
+        residuals = np.zeros((self._moves + 1, len(settings.measurements)))
+        try:
+            self._stored = StoredBatch.of(self._model, inputs, residuals)
+        except DivergenceError as error:
+            problem = f"diverges with the actuators at their initial values: {error}"
+            raise ScenarioError(problem, "model") from error
+        self._batch: RunningBatch | None = None
+        self._bias = np.zeros(len(settings.measurements))
+        self._taking_over = self._guessed = False
+
+    def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
+        self._batch = None
+        return super().prepare(batch)
+
+    def start(self, sample: Sample) -> None:
+        index = self._index(sample)
+        if self._batch is None:
+            # Actuators still at their initial values have not been moved in this batch.
+            self._guessed = index > 0 and not np.array_equal(self._applied(sample), self._initial)
+            since = self._guess_last_move(sample) if self._guessed else 0
+            self._batch = RunningBatch(self._model, self._stored, self._delays, since)
+        self._bias = np.zeros_like(self._bias)
+        self._taking_over = index > 0
+
+    def end_batch(self, sample: Sample, complete: bool) -> None:
+        batch = self._batch
+        if not complete or self._fell_back or self._guessed or batch is None:
+            return
+        try:
+            batch.observe(self._moves, self._applied(sample), self._measured(sample))
+            inputs, residuals = batch.inputs, batch.residuals()
+            if self.settings.smoothing:
+                inputs, residuals = smooth(inputs), smooth(residuals)
+            self._stored = StoredBatch.of(self._model, inputs, residuals)
+        except DivergenceError as error:
+            self.note(f"the model diverged under this batch's inputs: {error}; nothing is learnt")
+
+    def export_memory(self) -> Mapping[str, Any]:
+        return self._format.dump(self._stored)
+
+    def import_memory(self, memory: Mapping[str, Any]) -> None:
+        self._stored = self._format.load(memory)
+
+    def _guess_last_move(self, sample: Sample) -> int:
+        """Return the sample since which the inputs in force have most likely been held.
+
+        A new process must assume that its predecessor repeated the stored batch. The readings
+        tell for how long the plant has since been at, say, its safe values. Without that the
+        model's state is far off, and the temperature of a reactor overshoots.
+        """
+        index = self._index(sample)
+        applied, measured = self._applied(sample), self._measured(sample)
+
+        def misfit(since: int) -> float:
+            batch = RunningBatch(self._model, self._stored, self._delays, since)
+            try:
+                surprise = batch.observe(index, applied, measured)
+            except DivergenceError:
+                return math.inf
+            return math.hypot(*(surprise * np.sqrt(self._tuning.output_weights)))
+
+        return min((index - length for length in likely_spells(index)), key=misfit)
+
+    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+        index, stored, batch = self._index(sample), self._stored, self._batch
+        assert batch is not None
+        surprise = batch.observe(index, self._applied(sample), self._measured(sample))
+        pole = 0.0 if self._taking_over else self.settings.roll_off
+        self._bias, self._taking_over = pole * self._bias + (1 - pole) * surprise, False
+
+        inputs = stored.course.inputs[index : index + prediction_horizon]
+        modelled = self._model.run(inputs, index, batch.state).outputs[1:]
+        readings = np.arange(index + 1, index + prediction_horizon + 1)[:, None] + self._delays
+        foretold = np.take_along_axis(stored.residuals, np.minimum(readings, self._moves), axis=0)
+        return Prediction(
+            free=modelled + foretold + self._bias,
+            dynamic=stored.slopes.dynamic_matrix(index, prediction_horizon, control_horizon),
+            base=inputs[:control_horizon],
+            weighted=np.eye(control_horizon),
+            reach=self._reach,
+        )
