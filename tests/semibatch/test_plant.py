@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from plantloop import ScenarioError, simulate
+from plantloop.studies.papers._cueli_2005_cases import MISMATCH
 
-from support.semibatch import MISMATCH, REFERENCES, WARM_WATER
+from support.semibatch import REFERENCES, WARM_WATER
 
 
 def open_loop(valve, feed, *, events=(), parameters=None, **tables):
