@@ -39,7 +39,7 @@ class BatchMpcSettings(BatchSettings):
 
 
 class BatchMpc(BatchPredictiveLaw):
-    """Linear MPC around a batch at constant inputs; the baseline for inmpc, and learns nothing.
+    """Linear MPC of a batch from step responses; it does not learn, and is inmpc's baseline.
 
     The model is run once with the actuators at their initial values, and once more for each of
     them with its test step added. The differences are the step responses, and dynamic matrix

@@ -32,6 +32,7 @@ INPUTS = (("valve", "%"), ("feed", "mmol/(L·s)"))
 BATCH_LIMITS, MOVE_LIMITS = [5, 0.2], [3, 0.1]
 INITIAL_INPUTS = [40, 1]
 PROOF_BATCHES = 15
+UNCHECKED = (math.inf, math.inf)
 
 CASES = {
     "nominal": case(),
@@ -120,8 +121,8 @@ def _worst(
 
 def _convergence(results: Results) -> Iterator[Comparison]:
     group = "Convergence (Fig. 4 and eq. 27)"
-    yield from _worst(results, group, "", "nominal", (1, 1), (math.inf, math.inf))
     for name in ("nominal", "unit horizons"):
+        yield from _worst(results, group, "", name, (1, 1), UNCHECKED)
         yield from _worst(results, group, "close after 3", name, (3, 30), (0.06, 2.5))
     name = "unit horizons, no smoothing"
     first_moves = np.vstack((INITIAL_INPUTS, inputs(results[name])[:PROOF_BATCHES, 0]))
@@ -138,6 +139,7 @@ def _linear_mpc(results: Results) -> Iterator[Comparison]:
     for name in ("MPC 1", "MPC 2"):
         linear = errors(results[name])[0]
         yield Comparison(group, f"{name}: temperature error (K)", "poor", linear[0], 0.6, 1.0)
+        yield Comparison(group, f"{name}: concentration error (mmol/L)", "poor", linear[1])
         for (output, _), ratio in zip(OUTPUTS, linear / learnt, strict=True):
             quantity = f"{name}: {output} error over INMPC's in batch 3"
             yield Comparison(group, quantity, "worse", ratio, low=5)
@@ -149,7 +151,7 @@ def _linear_mpc(results: Results) -> Iterator[Comparison]:
 def _repeated_faults(results: Results) -> Iterator[Comparison]:
     group = "Repeated disturbance (Fig. 5) and model error"
     for name, claim in (("warm water", "compensated"), ("mismatch", "some robustness")):
-        yield from _worst(results, group, "", name, (1, 1), (math.inf,))
+        yield from _worst(results, group, "", name, (1, 1), UNCHECKED)
         yield from _worst(results, group, claim, name, (3, 3), (0.08, 3))
         yield from _worst(results, group, claim, name, (30, 30), (0.04, 2))
     name = "warm water from batch 11"
