@@ -1,0 +1,86 @@
+"""Batches simulated on a nominal model, from which a learning law takes its first gradients."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError, ValidationInfo, field_validator
+
+from plantloop.classes import find_class
+from plantloop.controllers.batch_to_batch.intervals import Intervals
+from plantloop.errors import ScenarioError, suggest
+from plantloop.plant_server import models
+from plantloop.plant_server.plant import Plant
+from plantloop.plant_server.settings import Settings, scenario_folder
+from plantloop.plant_server.signals import Fault
+
+
+class NominalModel(Settings):
+    """The law's own idea of the process, from the profile to the product.
+
+    Attributes:
+        name: A shipped plant, or ``file.py:Class``.
+        parameters: As under ``[plant.parameters]``, of which the law knows nothing.
+        actuator: The model's actuator that takes the profile; by default the one named like it.
+    """
+
+    name: str
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    actuator: str | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _found_from_any_folder(cls, name: str, info: ValidationInfo) -> str:
+        try:
+            return find_class(name, Plant, models, scenario_folder(info), "")[1]
+        except ScenarioError as error:
+            raise ValueError(error.problem) from None
+
+
+class BatchSimulator:
+    """Runs profiles on a nominal model, with its other inputs at their initial values.
+
+    Attributes:
+        range: That of the model's actuator.
+    """
+
+    def __init__(self, model: NominalModel, actuator: str, measurement: str) -> None:
+        plant_class = find_class(model.name, Plant, models, Path(), "model.name")[0]
+        self._plant: Plant = plant_class(_parameters(plant_class.Parameters, model.parameters))
+        self._actuator = actuator if model.actuator is None else model.actuator
+        self._measurement = measurement
+        signals = self._plant.signals
+        for tag, kind in ((self._actuator, "actuator"), (measurement, "measurement")):
+            if tag not in (tags := [signal.tag for signal in signals if signal.kind == kind]):
+                raise ScenarioError(f"has no {kind} '{tag}'; {suggest(tag, tags)}", "model")
+        inputs = {signal.tag: signal for signal in signals if signal.kind != "measurement"}
+        self._initial_inputs = {tag: float(signal.initial) for tag, signal in inputs.items()}
+        self.range = inputs[self._actuator].range
+
+    def run(self, intervals: Intervals, profile: Sequence[float]) -> list[float]:
+        """Return the measurement at the end of each interval."""
+        plant, outputs = self._plant, []
+        plant.reset(1)
+        for (start, end), value in zip(pairwise(intervals.edges), profile, strict=True):
+            plant.apply(self._initial_inputs | {self._actuator: value})
+            samples = max(1, round((end - start) / plant.sample_time))
+            for _ in range(samples):
+                plant.advance((end - start) / samples)
+            reading = plant.measure()[self._measurement]
+            if isinstance(reading, Fault) or not math.isfinite(reading):
+                raise ValueError(f"the nominal model gives no {self._measurement} at {end:g} s")
+            outputs.append(float(reading))
+        return outputs
+
+
+def _parameters(shape: type[Settings], table: dict[str, Any]) -> Settings:
+    try:
+        return shape.model_validate(table)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        key, problem = ".".join(map(str, error["loc"])), error["msg"].lower()
+        if error["type"] == "extra_forbidden":
+            problem = f"unknown key; {suggest(key, shape.model_fields)}"
+        raise ScenarioError(problem, f"model.parameters.{key}".rstrip(".")) from None

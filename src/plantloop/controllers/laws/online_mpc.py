@@ -1,0 +1,24 @@
+"""The problem of explicit MPC, solved at each sample."""
+
+import numpy as np
+
+from plantloop.controllers.explicit.jacket import JacketMpc
+from plantloop.controllers.explicit.mpqp import Array, ParametricQp
+from plantloop.controllers.predictive.qp import QuadraticProgram
+
+
+class OnlineMpc(JacketMpc):
+    """The MPC of explicit_mpc, solved at each sample by OSQP from the last solution."""
+
+    def set_up(self, problem: ParametricQp) -> None:
+        moves = len(problem.hessian)
+        self._gradient = problem.gradient
+        # Each move has an upper and a lower limit, which OSQP takes as one row.
+        self._lower, self._upper = -problem.bounds[moves:], problem.bounds[:moves]
+        self._program = QuadraticProgram(
+            problem.hessian, np.eye(moves), tolerance=1e-9, iterations=10_000
+        )
+
+    def first_move(self, state: Array) -> float | None:
+        moves = self._program.solve(self._gradient @ state, self._lower, self._upper)
+        return None if moves is None else float(moves[0])
