@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from plantloop.plant_server.engine.journal import Column
 from plantloop.record.data import Array, RunData
-from plantloop.record.wording import unit_label
+from plantloop.record.wording import metric_text, unit_label
 
 _BLUE, _PALE_BLUE, _GREEN, _GREY, _RED = "#1f5fa8", "#8fb4dd", "#2b7a4b", "#333333", "#b3261e"
+_PALE_GREEN, _ORANGE = "#9ccbb0", "#d1731a"
 _BUCKETS = 1000
 _MOST_MARKS = 20
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows on the last samples of a runaway
@@ -40,7 +41,7 @@ _STYLE = {
 
 
 def trends(run: RunData) -> str:
-    """Plot outputs with their set points, then actuators, then the disturbances that changed."""
+    """Plot outputs with their set points and residuals, actuators, and changed disturbances."""
     return _render(_draw_trends, run)
 
 
@@ -63,6 +64,49 @@ def extremes(values: Array) -> NDArray[np.intp]:
     return np.array(sorted(rows))
 
 
+def panels(run: RunData) -> list[Column]:
+    """Return the columns that get a panel of their own, the most telling first."""
+
+    def of_kind(kind: str) -> list[Column]:
+        return [column for column in run.header.columns if column.kind == kind]
+
+    outputs = sorted(of_kind("measurement"), key=lambda each: not run.find(each.tag, "setpoint"))
+    return [
+        *(
+            each
+            for output in outputs
+            for each in (output, run.find(output.tag, "residual"))
+            if each
+        ),
+        *(each for each in of_kind("setpoint") if run.find(each.tag, "measurement") is None),
+        *of_kind("actuator"),
+        *(each for each in of_kind("disturbance") if np.ptp(run.values(each)) > 0),
+    ]
+
+
+def label_panel(axes: Axes, run: RunData, column: Column) -> None:
+    """Give a column's panel its title and unit."""
+    residual = column == run.find(column.tag, "residual")
+    axes.set_title(f"{column.tag}: residual" if residual else column.tag)
+    axes.set_ylabel(difference_label(column.unit) if residual else unit_label(column.unit))
+    axes.margins(x=0.005, y=0.08)
+
+
+def difference_label(unit: str) -> str:
+    """Return the unit in which the metrics state a difference, such as K for degC."""
+    return metric_text("peak", 0, unit).removeprefix("0").strip()
+
+
+def time_unit(seconds: float) -> tuple[str, int]:
+    """Return the unit for an axis of this length, and the seconds in it."""
+    return ("s", 1) if seconds <= 600 else ("min", 60) if seconds <= 5 * 3600 else ("h", 3600)
+
+
+def drawable(values: Array) -> Array:
+    """Return the values, cut off where they are too large to draw."""
+    return values.clip(-_LARGEST, _LARGEST)
+
+
 def _render(draw: Callable[[Figure, RunData], None], run: RunData) -> str:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # The browser draws the text, with its own fonts.
@@ -78,27 +122,13 @@ def _render(draw: Callable[[Figure, RunData], None], run: RunData) -> str:
     return svg[svg.index("<svg") :]
 
 
-def _panels(run: RunData) -> list[Column]:
-    def of_kind(kind: str) -> list[Column]:
-        return [column for column in run.header.columns if column.kind == kind]
-
-    return [
-        *sorted(of_kind("measurement"), key=lambda each: run.find(each.tag, "setpoint") is None),
-        *(each for each in of_kind("setpoint") if run.find(each.tag, "measurement") is None),
-        *of_kind("actuator"),
-        *(each for each in of_kind("disturbance") if np.ptp(run.values(each)) > 0),
-    ]
-
-
 def _draw_trends(figure: Figure, run: RunData) -> None:
-    if not len(run.table) or not (panels := _panels(run)):
+    if not len(run.table) or not (columns := panels(run)):
         return
     # Batches stand side by side, each starting where the one before ended.
     batch_length = float(run.time.max())
     seconds = run.time + (run.batch - 1) * batch_length
-    unit, scale = ("s", 1) if seconds[-1] <= 600 else ("min", 60)
-    if seconds[-1] > 5 * 3600:
-        unit, scale = "h", 3600
+    unit, scale = time_unit(seconds[-1])
     marks = [
         ((event.time + (event.batch - 1) * batch_length) / scale, _MARKED_EVENTS[event.kind])
         for event in run.events
@@ -106,9 +136,9 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
     ][:_MOST_MARKS]
     batches = len(run.batch_rows())
 
-    figure.set_size_inches(10, 0.4 + 1.7 * len(panels))
-    all_axes = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for axes, column in zip(all_axes, panels, strict=True):
+    figure.set_size_inches(10, 0.4 + 1.7 * len(columns))
+    all_axes = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
+    for axes, column in zip(all_axes, columns, strict=True):
         _draw_panel(axes, run, column, seconds / scale)
         for at, _ in marks:
             axes.axvline(at, color=_RED, linewidth=1, linestyle=":")
@@ -139,7 +169,7 @@ def _draw_panel(axes: Axes, run: RunData, column: Column, time: Array) -> None:
             gaps = gaps[:0]
         axes.plot(
             np.insert(time[rows], gaps, time[rows][gaps]),
-            np.insert(values[rows].clip(-_LARGEST, _LARGEST), gaps, np.nan),
+            np.insert(drawable(values[rows]), gaps, np.nan),
             label=label,
             color=colour,
             linestyle=dashes,
@@ -147,21 +177,27 @@ def _draw_panel(axes: Axes, run: RunData, column: Column, time: Array) -> None:
             marker="o" if len(rows) == 1 else "",
         )
 
+    true = run.find(column.tag, "true")
     if column.kind == "measurement":
-        true, setpoint = run.find(column.tag, "true"), run.find(column.tag, "setpoint")
         line(column, "measured", _PALE_BLUE if true else _BLUE)
         if true:
             line(true, "true", _BLUE)
-        if setpoint:
+        if predicted := run.find(column.tag, "predicted"):
+            line(predicted, "predicted", _ORANGE, "-.")
+        if setpoint := run.find(column.tag, "setpoint"):
             line(setpoint, "set point", _GREY, "--", held=True)
+    elif column == run.find(column.tag, "residual"):
+        axes.axhline(0, color=_GREY, linewidth=0.8)
+        line(column, "residual", _ORANGE)
     elif column.kind == "setpoint":
         line(column, "set point", _GREY, "--", held=True)
+    elif true:
+        line(column, "commanded", _PALE_GREEN, held=True)
+        line(true, "true", _GREEN, held=True)
     else:
         line(column, column.kind, _GREEN if column.kind == "actuator" else _GREY, held=True)
-    axes.set_title(column.tag)
-    axes.set_ylabel(unit_label(column.unit))
-    axes.margins(x=0.005, y=0.08)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0, borderpad=0.2)
+    label_panel(axes, run, column)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, borderpad=0.2)
 
 
 def _draw_timing(figure: Figure, run: RunData) -> None:

@@ -1,0 +1,146 @@
+"""The report's figures for a run of several batches, as SVG text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from plantloop.record import plots
+from plantloop.record.campaign import choose_batches, end_errors
+from plantloop.record.data import Array, RunData
+from plantloop.record.metrics import output_metrics
+from plantloop.record.plots import _BLUE, _GREY, _ORANGE, _PALE_BLUE, _render
+
+MOST_OVERLAID = 8
+
+_MOST_MARKERS = 40
+# Errors get a logarithmic axis once they span this ratio, down to this part of the largest.
+_WIDE_RATIO, _FLOOR = 30, 1e-6
+
+
+def errors_by_batch(run: RunData) -> str:
+    """Plot each output's error against the batch number; "" for one batch, or no set point."""
+    return _render(_draw_errors, run) if len(run.batch_rows()) > 1 else ""
+
+
+def overlaid_batches(run: RunData) -> str:
+    """Plot up to MOST_OVERLAID batches on one time axis; "" for a single batch."""
+    return _render(_draw_overlay, run) if len(run.batch_rows()) > 1 else ""
+
+
+def batch_colours(count: int) -> list[Any]:
+    """Return a colour for each of so many batches, darker as they go on."""
+    return list(matplotlib.colormaps["viridis"](np.linspace(0.88, 0, count)))
+
+
+def _grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
+    """Return panels in two columns. The lowest of each column gets the label of the x axis."""
+    across = min(count, 2)
+    down = math.ceil(count / across)
+    figure.set_size_inches(10, 0.7 + height * down)
+    first = figure.add_subplot(down, across, 1)
+    for place in range(2, count + 1):
+        figure.add_subplot(down, across, place, sharex=first)
+    for axes in figure.axes[-across:]:
+        axes.set_xlabel(label)
+    return figure.axes
+
+
+def _draw_errors(figure: Figure, run: RunData) -> None:
+    if not (metrics := output_metrics(run)):
+        return
+    at_end, batches = end_errors(run), np.array(list(run.batch_rows()))
+    units = {each.tag: each.unit for each in run.header.columns if each.kind == "measurement"}
+    for axes, tag in zip(_grid(figure, len(metrics), 2.4, "Batch"), metrics, strict=True):
+        series = {
+            ("peak", _PALE_BLUE, "^"): [figures["peak"] for figures in metrics[tag]],
+            ("RMSE", _BLUE, "o"): [figures["rmse"] for figures in metrics[tag]],
+            ("size at the end", _ORANGE, "s"): list(at_end[tag].values()),
+        }
+        sizes = plots.drawable(np.abs(np.array(list(series.values()), dtype=float)))
+        for (label, colour, marker), values in zip(series, sizes, strict=True):
+            rows = plots.extremes(values)
+            style = f"-{marker}" if len(batches) <= _MOST_MARKERS else "-"
+            axes.plot(batches[rows], values[rows], style, color=colour, label=label, markersize=4)
+        _scale_errors(axes, sizes[sizes > 0])
+        axes.set(title=f"{tag}: error", ylabel=plots.difference_label(units[tag]))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(handles=figure.axes[0].get_lines(), loc="outside upper right", ncols=3)
+
+
+def _scale_errors(axes: Axes, sizes: Array) -> None:
+    if not sizes.size or sizes.max() < _WIDE_RATIO * sizes.min():
+        axes.set_ylim(0, 1.08 * sizes.max() if sizes.size else 1)
+        return
+    axes.set_yscale("log")
+    axes.set_ylim(max(sizes.min(), _FLOOR * sizes.max()) / 1.5, 1.5 * sizes.max())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _draw_overlay(figure: Figure, run: RunData) -> None:
+    if not (columns := plots.panels(run)):
+        return
+    rows = run.batch_rows()
+    chosen = {batch: rows[batch] for batch in choose_batches(list(rows), MOST_OVERLAID)}
+    unit, scale = plots.time_unit(float(run.time.max()))
+    time = run.time / scale
+    setpoints = {
+        column: setpoint
+        for column in columns
+        if column.kind == "measurement" and (setpoint := run.find(column.tag, "setpoint"))
+    }
+    count = len(columns) + len(setpoints)
+    grid = iter(_grid(figure, count, 2.0, f"Time in the batch ({unit})"))
+
+    def overlay(axes: Axes, values: Array, kind: str) -> None:
+        _overlay(axes, [(time[each], values[each]) for each in chosen.values()], kind)
+
+    for column in columns:
+        true = run.find(column.tag, "true") if column.kind == "measurement" else None
+        values = run.values(true or column)
+        overlay(axes := next(grid), values, column.kind)
+        plots.label_panel(axes, run, column)
+        if column in setpoints:
+            overlay(axes, run.values(setpoints[column]), "setpoint")
+            # What a law has gained is often too small to see beside the batch's own course.
+            overlay(axes := next(grid), run.values(setpoints[column]) - values, "error")
+            axes.set(title=f"{column.tag}: error", ylabel=plots.difference_label(column.unit))
+            axes.margins(x=0.005, y=0.08)
+    figure.align_ylabels()
+
+    keys = [
+        Line2D([], [], color=colour, label=str(batch) if place else f"batch {batch}")
+        for place, (batch, colour) in enumerate(
+            zip(chosen, batch_colours(len(chosen)), strict=True)
+        )
+    ]
+    if any(column.kind == "setpoint" for column in run.header.columns):
+        keys.append(Line2D([], [], color=_GREY, linestyle="--", label="set point"))
+    figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), columnspacing=1.2)
+
+
+def _overlay(axes: Axes, traces: Sequence[tuple[Array, Array]], kind: str) -> None:
+    """Draw a ``(time, values)`` trace for each batch; a set point that they share, just once."""
+    colours, width = batch_colours(len(traces)), 0.8 if kind == "setpoint" else 1.1
+    longest = max(traces, key=lambda trace: len(trace[0]))
+    if kind == "setpoint" and all(np.array_equal(y, longest[1][: len(y)]) for _, y in traces):
+        traces, colours, width = [longest], [_GREY], 1.3
+    for (time, values), colour in zip(traces, colours, strict=True):
+        rows = plots.extremes(values)
+        axes.plot(
+            time[rows],
+            plots.drawable(values[rows]),
+            color=colour,
+            linewidth=width,
+            linestyle="--" if kind == "setpoint" else "-",
+            drawstyle="steps-post"
+            if kind in ("setpoint", "actuator", "disturbance")
+            else "default",
+        )
