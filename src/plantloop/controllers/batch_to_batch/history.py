@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, ValidationError, ValidationInfo, field_validator
+from pydantic import ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from plantloop.classes import find_class
 from plantloop.controllers.batch_to_batch.intervals import Intervals
@@ -17,24 +17,26 @@ from plantloop.plant_server.settings import Settings, scenario_folder
 from plantloop.plant_server.signals import Fault
 
 
-class NominalModel(Settings):
+class ModelSettings(Settings):
     """The law's own idea of the process, from the profile to the product.
 
     Attributes:
-        name: A shipped plant, or ``file.py:Class``.
-        parameters: As under ``[plant.parameters]``, of which the law knows nothing.
-        actuator: The model's actuator that takes the profile; by default the one named like it.
+        model: A shipped plant, or ``file.py:Class``.
+        parameters: That model's parameters. The plant's are never used.
+        model_actuator: Its actuator that takes the profile; by default the one named like it.
     """
 
-    name: str
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    actuator: str | None = None
+    model_config = ConfigDict(protected_namespaces=())
 
-    @field_validator("name")
+    model: str
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    model_actuator: str | None = None
+
+    @field_validator("model")
     @classmethod
-    def _found_from_any_folder(cls, name: str, info: ValidationInfo) -> str:
+    def _found_from_any_folder(cls, reference: str, info: ValidationInfo) -> str:
         try:
-            return find_class(name, Plant, models, scenario_folder(info), "")[1]
+            return find_class(reference, Plant, models, scenario_folder(info), "")[1]
         except ScenarioError as error:
             raise ValueError(error.problem) from None
 
@@ -46,15 +48,19 @@ class BatchSimulator:
         range: That of the model's actuator.
     """
 
-    def __init__(self, model: NominalModel, actuator: str, measurement: str) -> None:
-        plant_class = find_class(model.name, Plant, models, Path(), "model.name")[0]
-        self._plant: Plant = plant_class(_parameters(plant_class.Parameters, model.parameters))
-        self._actuator = actuator if model.actuator is None else model.actuator
+    def __init__(self, settings: ModelSettings, actuator: str, measurement: str) -> None:
+        plant_class = find_class(settings.model, Plant, models, Path(), "model")[0]
+        self._plant: Plant = plant_class(_parameters(plant_class.Parameters, settings.parameters))
+        self._actuator = settings.model_actuator or actuator
         self._measurement = measurement
         signals = self._plant.signals
-        for tag, kind in ((self._actuator, "actuator"), (measurement, "measurement")):
+        needs = (
+            (self._actuator, "actuator", "model_actuator"),
+            (measurement, "measurement", "model"),
+        )
+        for tag, kind, key in needs:
             if tag not in (tags := [signal.tag for signal in signals if signal.kind == kind]):
-                raise ScenarioError(f"has no {kind} '{tag}'; {suggest(tag, tags)}", "model")
+                raise ScenarioError(f"the model has no {kind} '{tag}'; {suggest(tag, tags)}", key)
         inputs = {signal.tag: signal for signal in signals if signal.kind != "measurement"}
         self._initial_inputs = {tag: float(signal.initial) for tag, signal in inputs.items()}
         self.range = inputs[self._actuator].range
@@ -83,4 +89,4 @@ def _parameters(shape: type[Settings], table: dict[str, Any]) -> Settings:
         key, problem = ".".join(map(str, error["loc"])), error["msg"].lower()
         if error["type"] == "extra_forbidden":
             problem = f"unknown key; {suggest(key, shape.model_fields)}"
-        raise ScenarioError(problem, f"model.parameters.{key}".rstrip(".")) from None
+        raise ScenarioError(problem, f"parameters.{key}".rstrip(".")) from None

@@ -45,7 +45,7 @@ def best_step(
     sensitivity: Array,
     error: Array,
     output_weights: Array,
-    move_weight: float,
+    step_weight: float,
     lowest: Array,
     highest: Array,
 ) -> Array:
@@ -55,14 +55,14 @@ def best_step(
         sensitivity: G, shape (N, N).
         error: e, the reference minus the output, shape (N,).
         output_weights: The diagonal of Q, shape (N,).
-        move_weight: R, above 0.
+        step_weight: R, above 0.
         lowest: The lower bounds on Δ, shape (N,).
         highest: The upper bounds, which may equal the lower.
     """
     from scipy.optimize import lsq_linear
 
     # Divided by R: the cost is otherwise so small that the solver's tolerance accepts anything.
-    scale = np.sqrt(output_weights / move_weight)
+    scale = np.sqrt(output_weights / step_weight)
     matrix = np.vstack((scale[:, None] * sensitivity, np.eye(len(error))))
     free = lowest < highest
     step = np.where(free, 0.0, lowest)

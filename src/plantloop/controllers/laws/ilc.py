@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.batch_to_batch.history import BatchSimulator, NominalModel
+from plantloop.controllers.batch_to_batch.history import BatchSimulator, ModelSettings
 from plantloop.controllers.batch_to_batch.profile_law import (
     MOST_INTERVALS,
     ProfileLaw,
@@ -28,38 +28,38 @@ from plantloop.plant_server.settings import NonNegative, Positive, Settings, Spa
 BATCHES_KEPT = 12
 _SIMULATED_PER_INTERVAL = 2
 
+_Moderate = Annotated[float, Field(gt=-1e100, lt=1e100)]  # its square must not overflow
 
-class IlcSettings(ProfileSettings):
-    """The learning, beside the profile.
+
+class IlcSettings(ModelSettings, ProfileSettings):
+    """The learning, beside the profile and the nominal model.
 
     Attributes:
         achieved: The measurement that tells what the profile really was, where a lower
             controller follows it. Without it the profile counts as achieved.
-        model: The nominal model.
         excitation: How far the simulated batches stray from ``initial``, either way.
         seed: Seeds those batches.
         forgetting_factor: The weight of a batch in the fit, relative to the next.
         output_weights: Q, on the squared error: one value, or one for each interval.
-        move_weight: R, on the squared change of the profile.
-        move_limits: ``[low, high]`` for the change from one batch to the next.
+        step_weight: R, on the squared change of the profile.
+        step_limits: ``[low, high]`` for the change from one batch to the next.
     """
 
     intervals: Annotated[int, Field(ge=1, le=MOST_INTERVALS)]
     achieved: str | None = None
-    model: NominalModel
     excitation: Positive
     seed: Annotated[int, Field(ge=0)] = 0
     forgetting_factor: Annotated[float, Field(ge=0.5, le=1)] = 0.9
     output_weights: list[NonNegative] = Field(default_factory=lambda: [1.0])
-    move_weight: Positive
-    move_limits: Span = Field(default_factory=lambda: [-math.inf, math.inf])
+    step_weight: Positive
+    step_limits: Span = Field(default_factory=lambda: [-math.inf, math.inf])
 
 
 class _Batch(Settings):
     """The mean input over each interval, and the output at its end."""
 
-    inputs: list[float]
-    outputs: list[float]
+    inputs: list[_Moderate]
+    outputs: list[_Moderate]
 
 
 class _Memory(ProfileMemory):
@@ -79,13 +79,13 @@ class Ilc(ProfileLaw):
 
     def __init__(self, settings: IlcSettings, context: Context) -> None:
         super().__init__(settings, context)
-        if not settings.move_limits[0] <= 0 <= settings.move_limits[1]:
-            raise ScenarioError("must include 0, or the profile could never rest", "move_limits")
+        if not settings.step_limits[0] <= 0 <= settings.step_limits[1]:
+            raise ScenarioError("must include 0, or the profile could never rest", "step_limits")
         self._weights = np.array(self.for_each_interval(settings.output_weights, "output_weights"))
         if not self._weights.any():
             raise ScenarioError("must not all be 0", "output_weights")
         self._initial = np.array(self.profile)
-        self._simulator = BatchSimulator(settings.model, settings.output, settings.measurement)
+        self._simulator = BatchSimulator(settings, settings.output, settings.measurement)
         low, high = self._simulator.range
         if self._initial.min() < low or self._initial.max() > high:
             raise ScenarioError(f"is outside the model's range, {low:g} to {high:g}", "initial")
@@ -160,7 +160,7 @@ class Ilc(ProfileLaw):
             inputs, outputs, len(self._simulated), settings.forgetting_factor
         )
         achieved = inputs[-1]
-        lowest, highest = ((limit - achieved).clip(*settings.move_limits) for limit in self.limits)
+        lowest, highest = ((limit - achieved).clip(*settings.step_limits) for limit in self.limits)
         error = np.array(self._tally.errors)
-        step = best_step(sensitivity, error, self._weights, settings.move_weight, lowest, highest)
+        step = best_step(sensitivity, error, self._weights, settings.step_weight, lowest, highest)
         return [float(value) for value in (achieved + step).clip(*self.limits)]
