@@ -1,6 +1,7 @@
 """Scaling, fault bands, alarms and the poll schedule, on a clock moved by hand."""
 
 import math
+from collections import deque
 from itertools import pairwise
 
 import pytest
@@ -52,7 +53,8 @@ class TestBoard:
         modules = lay_out(table, SIGNALS)
         self.top, self.heater = (each.channels[0] for each in modules)
         self.name = modules[1].name
-        self.board = Board(Timing(table, modules), speed=2)
+        self.notices = deque()
+        self.board = Board(Timing(table, modules), 2, self.notices)
 
     def test_a_reading_goes_stale(self):
         self.board.longest_age = 2
@@ -66,7 +68,7 @@ class TestBoard:
             self.board.post(self.top, level, at)
             readings.append(self.board.reading("top", at))
         assert readings == [60, 61, Fault.SENSOR_FAILURE, Fault.SENSOR_FAILURE, 64]
-        assert [notice.kind for notice in self.board.notices()] == ["sensor_fault"]
+        assert [notice.kind for notice in self.notices] == ["sensor_fault"]
 
     def test_trouble_within_the_tolerance_is_no_alarm(self):
         self.board.apply({"heater": 250}, 0)

@@ -5,6 +5,7 @@ import struct
 import threading
 from collections import deque
 from contextlib import contextmanager
+from types import MappingProxyType
 
 from pymodbus.framer import FramerRTU
 
@@ -14,6 +15,8 @@ from plantloop.hil.rig.plant import Rig
 from plantloop.hil.rig.station import make_device
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.schema import RigTable
+from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.plant_server.plant import Plant
 from plantloop.plant_server.signals import Signal
 
 from support.commands import wait_until
@@ -105,6 +108,57 @@ def scripted(entry, *pairs, **keys):
     finally:
         line.close()
         script.finish()
+
+
+class Still(Plant):
+    """A plant whose measurements stay apart, so that one taken for another shows."""
+
+    signals = SIGNALS
+    sample_time = 1.0
+    VALUES = MappingProxyType({"top": 64.0, "bottom": 78.0, "level": 30.0, "count": 7.0})
+
+    def reset(self, batch):
+        pass
+
+    def apply(self, inputs):
+        pass
+
+    def measure(self):
+        return self.VALUES
+
+    def advance(self, seconds):
+        pass
+
+
+class Bench:
+    """The virtual rig, and the table that leads to it."""
+
+    def __init__(self, *modules, **keys):
+        table = rig_table(*modules, **{"baudrate": 115200, "timeout": 0.25, **keys})
+        self.virtual = VirtualRig(table, Still(None), SIGNALS, 1, 0)
+        self.table = table.model_copy(update={"port": self.virtual.start(None)})
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.virtual.stop()
+
+    def command(self, line):
+        answer = self.virtual.command(line)
+        assert answer.startswith("ok"), answer
+
+    def actuator(self, tag):
+        return self.virtual.status()["actuators"][tag]
+
+    def watchdog(self, address):
+        return self.virtual.status()["watchdogs"][str(address)]
+
+    def wait_for(self, tag, value):
+        wait_until(lambda: abs(self.actuator(tag) - value) < 0.2, f"{tag} to reach {value}")
+
+    def wait_until_spent(self):
+        wait_until(lambda: not self.virtual.status()["faults"], "the fault to be spent")
 
 
 def by_tag(levels):

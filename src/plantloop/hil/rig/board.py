@@ -14,7 +14,6 @@ from plantloop.hil.rig.timing import PULSE_PATIENCE, Timing
 from plantloop.plant_server.hardware import Alarm, Notice
 from plantloop.plant_server.signals import Fault
 
-_MOST_NOTICES = 1000
 _DEFAULT_WATCHDOG = 3.0
 
 
@@ -35,7 +34,7 @@ class Board:
         longest_age: A reading older than this is stale.
     """
 
-    def __init__(self, timing: Timing, speed: float) -> None:
+    def __init__(self, timing: Timing, speed: float, notices: deque[Notice]) -> None:
         self.wake = threading.Event()
         self.tick: float | None = None
         self.longest_age = math.inf
@@ -45,7 +44,7 @@ class Board:
         watchdogs = (module.watchdog for module in timing.modules if module.watchdog)
         self._pulse_limit = PULSE_PATIENCE + min(watchdogs, default=_DEFAULT_WATCHDOG)
         self._lock = threading.RLock()
-        self._notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
+        self._notices = notices
         self._outputs = {each.tag: each for module in timing.modules for each in module.outputs}
         self._output_modules = {module.name for module in timing.modules if module.outputs}
         self._safe = {tag: channel.safe_level for tag, channel in self._outputs.items()}
@@ -62,14 +61,7 @@ class Board:
     def note(
         self, level: Literal["info", "warning", "error"], kind: str, subject: str, message: str
     ) -> None:
-        with self._lock:
-            self._notices.append(Notice(level, kind, subject, message))
-
-    def notices(self) -> list[Notice]:
-        with self._lock:
-            notices = list(self._notices)
-            self._notices.clear()
-        return notices
+        self._notices.append(Notice(level, kind, subject, message))
 
     def post(self, channel: Channel, level: Reading, at: float) -> None:
         """Take a level that was asked for at this time, and judge it."""

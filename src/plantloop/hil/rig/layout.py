@@ -12,6 +12,7 @@ from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Signal
 
 _MOST_REGISTERS = 125
+_REGISTER_KEYS = ("register_address", "table", "word_order", "write_function")
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,15 +150,12 @@ def _channel(
         _refuse_keys(table, ["channel", "range"], key, f"{what}; give register and signal")
         number = _register(table, key, signal)
     else:
-        _refuse_keys(
-            table, ["register_address", "table", "type", "word_order", "write_function"], key, what
-        )
+        _refuse_keys(table, _REGISTER_KEYS, key, what)
         number = _channel_number(table, key, profile)
         if isinstance(protocol, RegisterMap) and protocol.counts == "raw":
-            if table.signal is None:
-                problem = f"is needed on {what}: give the register's counts, as in [4000, 20000]"
-                raise ScenarioError(problem, f"{key}.signal")
+            _check_counts(table, key, what)
         else:
+            _refuse_keys(table, ["type"], key, what)
             span = _range(table, key, profile)
     channel = Channel(signal, table, number, span, *_scale(table, key, signal, span))
     if channel.is_output:
@@ -172,6 +170,16 @@ def _channel_number(table: ChannelTable, key: str, profile: Profile) -> int:
         choice = f"from 0 to {profile.channels - 1}" if profile.channels > 1 else "0"
         raise ScenarioError(f"must be {choice}: channels count from 0", f"{key}.channel")
     return table.channel
+
+
+def _check_counts(table: ChannelTable, key: str, what: str) -> None:
+    """Check a channel of a named module whose scaling is left to the scenario."""
+    if table.signal is None:
+        problem = f"is needed on {what}: give the register's counts, as in [4000, 20000]"
+        raise ScenarioError(problem, f"{key}.signal")
+    _refuse_keys(table, ["range"], key, f"{what}, whose range cannot be checked")
+    if NUMBER_TYPES[table.type].words > 1:
+        raise ScenarioError("must be uint16 or int16: a channel is one register", f"{key}.type")
 
 
 def _register(table: ChannelTable, key: str, signal: Signal) -> int:

@@ -1,6 +1,7 @@
 """The serial rig as a plant."""
 
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 
 from plantloop.hil.rig.board import Board
@@ -11,6 +12,8 @@ from plantloop.hil.rig.worker import Worker
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.hardware import Alarm, Hardware, Notice
 from plantloop.plant_server.signals import Fault, Signal
+
+_MOST_NOTICES = 1000
 
 
 class Rig(Hardware):
@@ -33,15 +36,14 @@ class Rig(Hardware):
         self.wired = frozenset(tag for module in table.modules for tag in module.channels)
         self._speed = speed
         self._timing = Timing(table, lay_out(table, signals))
-        self._board = Board(self._timing, speed)
-        self._earlier_notices: list[Notice] = []
+        self._notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
+        self._board = Board(self._timing, speed, self._notices)
         self._worker: Worker | None = None
 
     def open(self) -> None:
         if self._worker is not None:
             return
-        self._earlier_notices = self.notices()
-        self._board = Board(self._timing, self._speed)
+        self._board = Board(self._timing, self._speed, self._notices)
         worker = Worker(self._timing, self._board, self.sample_time / self._speed)
         worker.start()
         self._worker = worker
@@ -76,8 +78,7 @@ class Rig(Hardware):
             self._board.acknowledge(time.monotonic())
 
     def notices(self) -> list[Notice]:
-        earlier, self._earlier_notices = self._earlier_notices, []
-        return earlier + self._board.notices()
+        return [self._notices.popleft() for _ in range(len(self._notices))]
 
     def _tick(self) -> None:
         self._board.tick = time.monotonic()

@@ -9,7 +9,7 @@ from plantloop.hil.rig import diagnosis
 from plantloop.hil.rig.ascii_device import AsciiDevice
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.channel import Channel
-from plantloop.hil.rig.device import Device
+from plantloop.hil.rig.device import Device, Identity
 from plantloop.hil.rig.failures import (
     GarbledError,
     MismatchError,
@@ -47,6 +47,7 @@ class Station:
         ready: Whether it is connected. If not, nothing but ``connect`` talks to it.
         armed: Whether its watchdog has been armed.
         retry_at: When to connect again.
+        identified_at: When its model, ranges and format were last read.
     """
 
     def __init__(self, module: Module, line: Line, board: Board) -> None:
@@ -55,6 +56,7 @@ class Station:
         self.ready = False
         self.armed = False
         self.retry_at = 0.0
+        self.identified_at = 0.0
         self._line = line
         self._board = board
         self._identified = False
@@ -64,13 +66,15 @@ class Station:
         self._may_store = module.table.store_safe_values
         self._slew = 0.0
         self._failures = 0
+        self._cause: type[ModuleError] | None = None
         self._starved = False
         self._written: dict[Channel, float] = {}
         checks: list[Callable[[], None]] = [self._check_restart, self._check_trip]
+        checks += [self._check_watchdog] * bool(module.watchdog)
         checks += [partial(self._check_output, channel) for channel in module.outputs]
         self._checks = itertools.cycle(checks)
 
-    def attempt(self, step: Callable[[], None]) -> bool:
+    def attempt(self, step: Callable[[], object]) -> bool:
         """Run a step, deal with the module's failure, and return whether it went well."""
         try:
             step()
@@ -97,7 +101,8 @@ class Station:
         if isinstance(error, PortError):
             self.retry_at = now
             return
-        if not self._failures:
+        if type(error) is not self._cause:
+            self._cause = type(error)
             self._board.note("warning", "module_fault", module.name, self.explain(error))
         self.retry_at = now + self._back_off(now)
         self._failures += 1
@@ -114,48 +119,40 @@ class Station:
         return f"{self.describe(error)}. Likely causes: {causes}"
 
     def connect(self) -> None:
-        """Check the module, bring its outputs to their targets, arm it, and read it."""
+        """Check the module and arm it. Only then may its outputs leave their safe values."""
         self.check_in()
-        self.arm()
+        self._arm()
+        if not self._tripped:
+            behind = [channel for channel in self.module.outputs if self._is_off_target(channel)]
+            self._write_and_read_back(behind, safe=False)
         self.poll()
         self.ready = True
         self._board.recovered(self.module.name, time.monotonic())
         if self._failures:
             self._board.note("info", "module_back", self.module.name, f"{self.module.name} is back")
-        self._failures, self._starved = 0, False
+        self._failures, self._cause, self._starved = 0, None, False
 
     def check_in(self) -> None:
-        """Check the module's settings, and bring its outputs to their targets."""
+        """Check the module's settings, and write those outputs that are to be safe."""
         self._identify()
-        if not self.module.outputs:
+        outputs = self.module.outputs
+        if not outputs:
             return
         self._tripped = self.device.tripped()
         if self._tripped and self._may_clear:
             self._wind_up()
             self.device.clear_trip()
             self._tripped = False
-            self._write_all(safe=True)
-        self._may_clear = False
-        if self._tripped:
+            self._write_and_read_back(outputs, safe=True)
+        elif self._tripped:
             self._note_trip()
         else:
-            self._write_all(safe=False)
+            now = time.monotonic()
+            resting = [each for each in outputs if self._board.target(each, now) == each.safe_level]
+            self._write_and_read_back(resting, safe=True)
+        self._may_clear = False
         if not self._stored_safe:
             self._check_stored()
-
-    def arm(self) -> None:
-        seconds = self.module.watchdog
-        if seconds is None or self._tripped:
-            return
-        # It is a stored setting, so it is written only if it differs.
-        differs = self.device.watchdog() != seconds
-        if differs or not self.armed:
-            self._wind_up()
-        if differs:
-            self.device.set_watchdog(seconds)
-            if self.device.watchdog() != seconds:
-                raise MismatchError(f"did not take a watchdog time-out of {seconds:g} s")
-        self.armed = True
 
     def restart(self) -> None:
         """Take an operator's reset: connect afresh, with leave to clear a trip."""
@@ -172,9 +169,7 @@ class Station:
 
     def is_behind(self, channel: Channel) -> bool:
         """Whether an output should be written now."""
-        if not self.ready or self._tripped:
-            return False
-        return self._written.get(channel) != self._board.target(channel, time.monotonic())
+        return self.ready and not self._tripped and self._is_off_target(channel)
 
     def write(self, channel: Channel, *, safe: bool = False) -> None:
         with self._line.turn():
@@ -187,23 +182,29 @@ class Station:
         self._written[channel] = level
 
     def feed(self) -> None:
-        """Feed a watchdog that takes any request to its module as a sign of life."""
-        if self.device.watchdog() != self.module.watchdog and not self._tripped:
-            self._check_trip()
-            raise ModuleError("has lost its watchdog setting")
+        """Feed a watchdog that has no frame of its own. Of all requests, a write is the surest."""
+        if not self._tripped:
+            self.write(self.module.outputs[0])
 
     def check(self) -> None:
-        """Make the next of the checks that go round: restart, trip, and each output."""
+        """Make the next of the checks that go round: restart, trip, watchdog, each output."""
         with self._line.turn():
             if self.ready:
                 next(self._checks)()
+
+    def check_identity(self) -> Identity:
+        self.identified_at = time.monotonic()
+        identity = self.device.identify()
+        if identity.problems:
+            raise MismatchError("; it ".join(identity.problems))
+        return identity
 
     def make_safe(self) -> None:
         """Write the safe values, and read them back."""
         self._identify()
         self._tripped = self.device.tripped()
         if not self._tripped:
-            self._write_all(safe=True)
+            self._write_and_read_back(self.module.outputs, safe=True)
 
     def confirm_safe(self) -> None:
         """Check the safe values at the terminals, where the module can tell."""
@@ -217,6 +218,20 @@ class Station:
             self.device.set_watchdog(0)
             self.armed = False
 
+    def _arm(self) -> None:
+        seconds = self.module.watchdog
+        if seconds is None or self._tripped:
+            return
+        # It is a stored setting, so it is written only if it differs.
+        differs = self.device.watchdog() != seconds
+        if differs or not self.armed:
+            self._wind_up()
+        if differs:
+            self.device.set_watchdog(seconds)
+            if self.device.watchdog() != seconds:
+                raise MismatchError(f"did not take a watchdog time-out of {seconds:g} s")
+        self.armed = True
+
     def _wind_up(self) -> None:
         """Start the watchdog's time afresh, as it may have been running since an earlier run."""
         if self.device.feed_frame:
@@ -226,9 +241,7 @@ class Station:
         if self._identified:
             return
         self._stored_safe = False
-        identity = self.device.identify()
-        if identity.problems:
-            raise MismatchError("; it ".join(identity.problems))
+        identity = self.check_identity()
         if identity.slew and not self._slew:
             message = f"{self.module.name} has a slew rate set, which also slows its going safe"
             self._board.note("warning", "slew_rate", self.module.name, message)
@@ -252,8 +265,9 @@ class Station:
                     clear = f"~{self.module.table.address:02X}1"
                     problems.append(f"has also tripped its watchdog: send '{clear}' first")
                 raise MismatchError("; it ".join(problems))
-        self._stored_safe = True
-        self._may_store = False  # only at the start, when the outputs are at their safe values
+        # Storing is for the start alone; a tripped module starts with the reset.
+        self._may_store &= self._tripped
+        self._stored_safe = not self._may_store
 
     def _store(self, channel: Channel, kind: str) -> None:
         self.confirm_safe()
@@ -262,10 +276,13 @@ class Station:
         message = f"stored {level} as the {kind} value of {channel.tag} in {self.module.name}"
         self._board.note("info", "stored_value", channel.tag, message)
 
-    def _write_all(self, *, safe: bool) -> None:
-        for channel in self.module.outputs:
+    def _is_off_target(self, channel: Channel) -> bool:
+        return self._written.get(channel) != self._board.target(channel, time.monotonic())
+
+    def _write_and_read_back(self, channels: list[Channel], *, safe: bool) -> None:
+        for channel in channels:
             self.write(channel, safe=safe)
-        for channel in self.module.outputs:
+        for channel in channels:
             self._check_output(channel)
 
     def _check_restart(self) -> None:
@@ -275,6 +292,11 @@ class Station:
     def _check_trip(self) -> None:
         if self.device.tripped():
             raise TrippedError
+
+    def _check_watchdog(self) -> None:
+        if not self._tripped and self.device.watchdog() != self.module.watchdog:
+            self._check_trip()
+            raise ModuleError("has lost its watchdog setting")
 
     def _check_output(self, channel: Channel) -> None:
         level = self.device.commanded(channel)

@@ -17,6 +17,7 @@ ALL_CHANNELS_REPLY = 58
 _FEED_INTERVAL = 0.25
 _TURNAROUND = 0.003
 _HEADROOM = 1.3
+_CHECK_BYTES = 21
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Timing:
         """The time to read everything, write everything, and check and feed each output module."""
         sizes = [size for module in self.modules for size in _writes(module)]
         for module in self.modules:
-            sizes += [21] * bool(module.outputs) + [14] * bool(module.watchdog)
+            sizes += [_CHECK_BYTES] * bool(module.outputs) + _feeds(module)
         return _HEADROOM * (self.poll + self._seconds(sizes))
 
     def _seconds(self, sizes: Sequence[int]) -> float:
@@ -85,6 +86,15 @@ def _polls(module: Module) -> list[int]:
         return [size + 4 * module.table.checksum for size in sizes]
     sizes = [13 + 2 * len(registers) for _, registers in module.blocks()]
     return sizes + [14] * (module.protocol.open_wires is not None)
+
+
+def _feeds(module: Module) -> list[int]:
+    if module.watchdog is None:
+        return []
+    if module.protocol.watchdog == "dcon":
+        return [6]
+    sizes = _writes(module)
+    return sizes[:: len(module.outputs)]  # those of one output
 
 
 def _writes(module: Module) -> list[int]:

@@ -16,6 +16,7 @@ from plantloop.hil.rig.station import Station
 from plantloop.hil.rig.timing import Timing
 
 _CHECK_INTERVAL = 0.25
+_IDENTIFY_INTERVAL = 5.0
 _REOPEN_INTERVALS = (0.1, 1.0)
 _TRIES = 3
 
@@ -194,6 +195,11 @@ class Worker:
                 station.attempt(station.poll)
         if self._line.failures == failures:
             self._poll_seconds = time.monotonic() - self._polled_at
+        # Now, as the next poll is furthest off. Another program may have changed a setting.
+        ready = [station for station in self._stations if station.ready]
+        oldest = min(ready, key=lambda station: station.identified_at, default=None)
+        if oldest and self._polled_at - oldest.identified_at > _IDENTIFY_INTERVAL:
+            oldest.attempt(oldest.check_identity)
 
     def _check(self) -> None:
         self._checked_at = time.monotonic()
