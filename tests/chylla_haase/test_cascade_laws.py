@@ -12,6 +12,9 @@ from support.scenarios import shipped
 
 MASTERS = ("cascade_pi", "ann_ekfmpc", "ann_mpc", "feed_preview")
 INLET, OUTLET = "jacket_inlet_temperature", "jacket_outlet_temperature"
+NARROW_OUTPUT = shipped("chylla-haase-ekfmpc")["controllers"][0]["network"] | {
+    "output_range": [300, 400]
+}
 
 
 # The limits are those for the campaigns' means. A's fifth in summer is the hardest batch.
@@ -212,7 +215,7 @@ def test_the_slave_does_not_wind_up():
         ("ann_ekfmpc", "master.inner_measurements", ["monomer_mass"], "must be in 'K'"),
         ("ann_ekfmpc", "master.inner_measurements", [], "at least 1"),
         ("ann_ekfmpc", "master.network.input_range", [10, 120], "must contain the range"),
-        ("ann_ekfmpc", "master.network", {"input_range": [0, 1]}, "is missing"),
+        ("ann_ekfmpc", "master.network", NARROW_OUTPUT, "must contain input_range"),
         ("ann_mpc", "master.prediction_horizon", 10**6, "at most 200"),
         ("feed_preview", "master.model.batch_number", 3, "unknown key"),
     ],
