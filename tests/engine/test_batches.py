@@ -22,7 +22,7 @@ def test_a_batch_has_n_moves_and_the_law_gets_sample_n():
 
 def test_each_batch_starts_from_the_initial_values():
     bench = Bench(PUMPER, moves=2, batches=2)
-    bench.engine.write("rain", 4)
+    bench.write("rain", 4)
     run_batch(bench, 11, 12)
     bench.wait(0)
     bench.get_ready("pumper")

@@ -1,8 +1,9 @@
 import pytest
 
 from plantloop import Wiring
-from plantloop.plant_server.engine.core import NEVER, RefusedError
+from plantloop.plant_server.engine.core import NEVER
 from plantloop.plant_server.engine.plan import ControllerPlan
+from plantloop.plant_server.engine.refusals import RefusedError
 
 from support.bench import PUMPER, SLAVE, Bench
 

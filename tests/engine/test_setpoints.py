@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 from plantloop import Wiring
-from plantloop.plant_server.engine.core import OutOfRangeError, OwnedError
 from plantloop.plant_server.engine.plan import Change, ControllerPlan
+from plantloop.plant_server.engine.refusals import OutOfRangeError, OwnedError
 from plantloop.plant_server.profile import Profile
 
 from support.bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, Bench
@@ -34,14 +34,14 @@ def test_a_law_gets_a_profile_once():
 def test_a_write_overrides_the_scenario_until_the_next_event_or_batch():
     bench = Bench(setpoints=RAMP, changes=[Change(25, {"level": 5.0})], moves=4, batches=2)
     bench.wait(1)
-    bench.engine.write("level", 9)
+    bench.write("level", 9)
     bench.wait(20)
     assert bench.column("level_setpoint") == [2, 9, 9, 5, 5, 2, 2, 3, 5, 5]
 
 
 def test_a_row_keeps_the_set_point_that_the_law_saw():
     bench = Bench(PUMPER)
-    bench.engine.write("level", 9)
+    bench.write("level", 9)
     assert bench.answer("pumper", pump=1).setpoints == {"level": 2}
     bench.wait(2)
     assert bench.column("level_setpoint") == [2, 9]
@@ -56,7 +56,7 @@ def test_a_delayed_measurement_is_recorded_beside_an_equally_delayed_set_point()
 
 def test_a_clients_write_to_a_free_actuator_persists_on_a_model():
     bench = Bench(PUMPER)
-    bench.engine.write("valve", 12)
+    bench.write("valve", 12)
     bench.wait(100)
     assert set(bench.column("valve")) == {12}
 
@@ -65,14 +65,14 @@ def test_a_clients_write_to_a_free_actuator_persists_on_a_model():
 def test_a_write_out_of_range_changes_nothing(value):
     bench = Bench()
     with pytest.raises(OutOfRangeError):
-        bench.engine.write("pump", value)
+        bench.write("pump", value)
     assert bench.plant.inputs["pump"] == 40
 
 
 @pytest.mark.parametrize("tag", ["target", "valve"])
 def test_an_owned_tag_refuses_other_writers(tag):
     with pytest.raises(OwnedError):
-        Bench(MASTER, SLAVE).engine.write(tag, 1)
+        Bench(MASTER, SLAVE).write(tag, 1)
 
 
 def test_the_slave_runs_after_its_master_in_the_same_sample():

@@ -1,7 +1,7 @@
 import pytest
 
-from plantloop.plant_server.engine.core import RefusedError
 from plantloop.plant_server.engine.plan import Change, Trip
+from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.signals import Fault
 
 from support.bench import PUMPER, Bench
@@ -40,11 +40,11 @@ def test_a_trip_latches_while_the_clock_goes_on():
 def test_reset_is_refused_while_the_cause_lasts():
     bench = tripped()
     with pytest.raises(RefusedError, match="heat is 81 K, above its limit of 80"):
-        bench.engine.reset()
+        bench.reset()
     bench.plant.readings["heat"] = Fault.SENSOR_FAILURE
     bench.wait(1)
     with pytest.raises(RefusedError, match="heat is Bad"):
-        bench.engine.reset()
+        bench.reset()
     assert bench.engine.state == "tripped"
 
 
@@ -52,7 +52,7 @@ def test_after_a_reset_laws_start_from_the_safe_values():
     bench = tripped(PUMPER)
     bench.plant.readings["heat"] = 20.0
     bench.wait(1)
-    bench.engine.reset()
+    bench.reset()
     bench.wait(1)
     offer = bench.answer("pumper", pump=3)
     assert (offer.role, offer.restart, offer.applied["pump"]) == ("act", True, 0)
@@ -70,7 +70,7 @@ def test_a_trips_sensor_that_stays_bad_trips_too():
 def test_neither_a_client_nor_an_event_moves_a_tripped_plant():
     bench = tripped(changes=[Change(20, {"pump": 70.0, "rain": 2.0})])
     with pytest.raises(RefusedError):
-        bench.engine.write("pump", 10)
+        bench.write("pump", 10)
     bench.wait(3)
     assert bench.plant.inputs == {"pump": 0, "valve": 100, "rain": 2}
 

@@ -2,9 +2,11 @@
 
 from plantloop import Plant, Signal, Wiring
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Event, Row, columns
+from plantloop.plant_server.engine.desk import Desk
+from plantloop.plant_server.engine.journal import Event, Learnt, Row, columns
 from plantloop.plant_server.engine.messages import Answer, Prepare, Ready
 from plantloop.plant_server.engine.plan import ControllerPlan, Plan
+from plantloop.plant_server.hardware import Hardware
 
 SIGNALS = (
     Signal("level", "measurement", "m", (0, 10)),
@@ -45,21 +47,55 @@ class Puppet(Plant):
         self.acted.append(self.inputs)
 
 
+class PuppetRig(Puppet, Hardware):
+    """Hardware on which everything but the rain is wired."""
+
+    wired = ("level", "heat", "pump", "valve")
+    raised = None
+
+    def alarm(self):
+        return self.raised
+
+    def acknowledge(self):
+        self.raised = None
+
+    def open(self): ...
+
+    def close(self): ...
+
+    def pulse(self): ...
+
+    def notices(self): ...
+
+
+class Client:
+    def __init__(self, who):
+        self.who = who
+
+
+OPERATOR = Client("the operator")
+
+
 class Bench:
     """In realtime, which is the default here, a period is one second."""
 
-    def __init__(self, *controllers, plant=None, start=True, **plan):
+    def __init__(
+        self, *controllers, plant=None, hardware=None, resumption=None, start=True, **plan
+    ):
         defaults = {
             "signals": SIGNALS + SETPOINTS,
             "sample_time": 10.0,
             "speed": 10.0,
             "setpoints": {"level": 2.0, "target": 30.0},
         }
+        defaults["source"] = "rig" if hardware else "model"
         self.plan = Plan(controllers=controllers, **defaults | plan)
+        self.rig = hardware
         self.plant = plant or Puppet()
         self.now = 100.0
-        self.rows, self.events = [], []
-        self.engine = Engine(self.plan, self.plant, self._keep)
+        self.rows, self.events, self.learnt = [], [], []
+        self.engine = Engine(self.plan, self.plant, self._keep, hardware, resumption)
+        self.desk = Desk(self.engine)
         self._wirings = {each.name: each.wiring for each in controllers}
         if start:
             for name in self._wirings:
@@ -67,7 +103,7 @@ class Bench:
             self.wait(0)
 
     def _keep(self, entry):
-        (self.rows if isinstance(entry, Row) else self.events).append(entry)
+        {Row: self.rows, Event: self.events, Learnt: self.learnt}[type(entry)].append(entry)
 
     def join(self, name, **profiles):
         self.engine.attach(name, self._wirings[name], self.now)
@@ -100,6 +136,23 @@ class Bench:
     def reply(self, name, offer, **values):
         values = values if offer.role == "act" else {}
         self.engine.receive(name, Answer(offer.batch, offer.sample, values), self.now)
+
+    def write(self, tag, value, client=OPERATOR):
+        self.desk.write(tag, value, client, self.now)
+
+    def reset(self):
+        self.desk.reset(OPERATOR)
+
+    def run(self, samples, **answers):
+        """For so many samples, have each named controller answer with its values."""
+        offers = {}
+        for _ in range(samples):
+            for _ in range(2):  # the second round is for a slave that was named before its master
+                for name, values in answers.items():
+                    if self.engine.has_mail(name):
+                        offers[name] = self.answer(name, **values)
+            self.wait(1)
+        return offers
 
     def column(self, name):
         index = [column.name for column in columns(self.plan)].index(name)

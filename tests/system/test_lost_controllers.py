@@ -18,7 +18,9 @@ from support.scenarios import misbehaving, shipped
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 async def test_a_killed_or_frozen_controller(plantloop, tmp_path, blow):
-    path = write_scenario(tmp_path / "case.toml", shipped(clock={"speed": 40}))
+    path = write_scenario(
+        tmp_path / "case.toml", shipped(clock={"speed": 40}, safety={"restarts": 0})
+    )
     run, folder = plantloop("run", path, "--out", "run"), tmp_path / "run"
     async with plain_client(run.endpoint) as plant:
         await plant.until("Actuators.reboiler_duty", lambda duty: duty not in (0, 350))
@@ -47,7 +49,11 @@ async def test_a_killed_or_frozen_controller(plantloop, tmp_path, blow):
     ("how", "words"), [("raise", "ZeroDivisionError: as planned"), ("hang", "is lost")]
 )
 def test_a_law_that_raises_or_hangs(plantloop, tmp_path, how, words):
-    scenario = misbehaving(how, clock={"mode": "lockstep", "lockstep_timeout": 3, "duration": 150})
+    scenario = misbehaving(
+        how,
+        clock={"mode": "lockstep", "lockstep_timeout": 3, "duration": 150},
+        safety={"restarts": 0},
+    )
     run = plantloop("run", write_scenario(tmp_path / "case.toml", scenario), "--out", "run")
     assert run.wait() == 1
     assert "Traceback" not in run.stderr

@@ -3,7 +3,7 @@ from functools import partial
 
 import structlog
 
-from plantloop.controllers.client import run_controller
+from plantloop.controllers.client import ControllerClient
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.scenario.loading import load_scenario
 
@@ -39,7 +39,7 @@ async def test_a_controller_needs_one_request_per_sample(plantloop, tmp_path):
         controller = load_scenario(path).controllers["reboiler"]
         where = Endpoint("127.0.0.1", proxy.sockets[0].getsockname()[1])
         log = structlog.wrap_logger(structlog.ReturnLogger())
-        assert await run_controller(where, controller.plan, controller.build_law, log)
+        assert await ControllerClient(controller.plan, controller.build_law, log).run(where)
         await relayed.wait()
     # Each request is one chunk that starts with these bytes. A few open and close the session.
     assert SAMPLES < sent.count(b"MSGF") <= SAMPLES + 12

@@ -45,15 +45,17 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
         length = f"for {plan.moves * plan.sample_time:.10g} s"
         length += f" in each of {plan.batches} batches" if plan.batches > 1 else ""
     display.say(f"{scenario} is valid", "bold")
-    model = loaded.resolved["plant"]["model"]
-    display.say(f"{model}, sampled every {plan.sample_time:g} s {length}, {clock}")
+    display.say(f"{loaded.plant_name}, sampled every {plan.sample_time:g} s {length}, {clock}")
     for name, controller in loaded.controllers.items():
         wiring = controller.plan.wiring
         reads, writes = (
             ", ".join(tags) or "nothing" for tags in (wiring.measurements, wiring.owned)
         )
-        display.say(f"controller '{name}' ({controller.table['law']}): {reads} -> {writes}")
+        role = "standby" if controller.plan.standby else "controller"
+        display.say(f"{role} '{name}' ({controller.table['law']}): {reads} -> {writes}")
     display.say(f"events: {len(plan.changes)}, trips: {len(plan.trips)}")
+    if loaded.rig is not None and loaded.hardware.obstacle:
+        display.say(f"a swap to the rig would be refused: {loaded.hardware.obstacle}")
 
 
 def report(

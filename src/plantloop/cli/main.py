@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from plantloop import __version__
-from plantloop.cli import display, inspecting, running
+from plantloop.cli import display, inspecting, operating, running
 from plantloop.errors import InputError, PlantloopError
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED
 
@@ -26,7 +26,9 @@ app.command()(running.control)
 app.command("list")(inspecting.list_shipped)
 app.command()(inspecting.check)
 app.command()(inspecting.report)
-app.command()(running.reset)
+app.command()(operating.swap)
+app.command()(operating.stop)
+app.command()(operating.reset)
 rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig.")
 app.add_typer(rig, name="rig")
 for group, module, command in (

@@ -1,10 +1,11 @@
-"""The commands that run something: ``run``, ``serve``, ``control`` and ``reset``.
+"""The commands that run something: ``run``, ``serve`` and ``control``.
 
 asyncua takes half a second to import, so only the commands that need it do.
 """
 
-import asyncio
 import json
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -18,23 +19,35 @@ from plantloop.launch.stopping import EXIT_FAILED, EXIT_STATUS, interrupt, on_st
 from plantloop.logs import open_log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
+from plantloop.record.resuming import read_resumption
+from plantloop.scenario.loading import Scenario
 from plantloop.simulation.in_process import require_an_end, run_recorded
 
 _ANY_FREE_PORT = Endpoint("127.0.0.1", 0)
 _STANDARD_PORT = Endpoint("127.0.0.1", 4840)
 
+_OptionalScenario = Annotated[
+    str | None,
+    typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'."),
+]
+_Resume = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Go on with the unfinished run in this folder.")
+]
+
 
 def run(
-    scenario: ScenarioArgument,
+    scenario: _OptionalScenario = None,
     out: Out = None,
     in_process: Annotated[
         bool, typer.Option("--in-process", help="No sockets and no waiting; the same numbers.")
     ] = False,
     overrides: Overrides = None,
+    resume: _Resume = None,
 ) -> None:
     """Start the plant server and each controller as processes, and report the result."""
-    loaded = load(scenario, overrides)
+    loaded = _scenario_for(scenario, overrides, resume, out, in_process)
     if in_process:
         require_an_end(loaded)
         laws, folder = loaded.build_laws(), RunFolder.create(out, loaded)
@@ -48,7 +61,7 @@ def run(
 
     endpoint = loaded.endpoint or _ANY_FREE_PORT
     endpoint.bind_address()
-    folder = RunFolder.create(out, loaded)
+    folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     if loaded.plan.speed is None and not loaded.controllers:
         display.warn("lockstep without controllers: the plant moves when a client calls Plant.Step")
     with (
@@ -62,22 +75,24 @@ def run(
 
 
 def serve(
-    scenario: ScenarioArgument,
+    scenario: _OptionalScenario = None,
     endpoint: Annotated[
         str | None,
         typer.Option(metavar="URL", help=f"Default: the scenario's, or else {_STANDARD_PORT}."),
     ] = None,
     out: Out = None,
     overrides: Overrides = None,
+    resume: _Resume = None,
 ) -> None:
     """Run the plant alone as an OPC UA server. Its clock starts once its controllers attach."""
     where = [] if endpoint is None else [f"server.endpoint={endpoint}"]
-    loaded = load(scenario, [*(overrides or []), *where])
+    overrides = [*(overrides or []), *where]
+    loaded = _scenario_for(scenario, overrides, resume, out)
     address = loaded.endpoint or _STANDARD_PORT
     address.bind_address()
     from plantloop.launch.serving import Serving
 
-    folder = RunFolder.create(out, loaded)
+    folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     with (
         folder.given_back_on_refusal(),
         open_log(folder.log("server"), display.warn, "info") as log,
@@ -112,12 +127,29 @@ def control(
     raise typer.Exit(status)
 
 
-def reset(endpoint: ServerUrl) -> None:
-    """Clear a running plant's trip. It is refused while the cause lasts."""
-    from plantloop.controllers.client import reset_trip
-
-    was_tripped = asyncio.run(reset_trip(parse_endpoint(endpoint)))
-    display.say("the trip is reset" if was_tripped else "the plant is not tripped")
+def _scenario_for(
+    scenario: str | None, overrides: list[str] | None, resume: Path | None, *others: object
+) -> Scenario:
+    """Load the scenario that is named, or else that of the run to resume."""
+    if resume is None:
+        if scenario is None:
+            raise InputError("name a scenario, such as rd-column-pi; 'plantloop list' shows more")
+        return load(scenario, overrides)
+    if any(others):
+        raise InputError(
+            "--resume goes on in its own folder, with a server: drop --out and --in-process"
+        )
+    folder = RunFolder(resume)
+    name = read_header(folder.record).name
+    loaded = load(str(folder.scenario), None)
+    if scenario is not None or overrides:
+        asked = load(scenario or str(folder.scenario), overrides)
+        if asked.resolved | {"server": None} != loaded.resolved | {"server": None}:
+            raise InputError(f"the run in {resume} has another scenario; give --resume alone")
+        loaded = asked
+    with folder.locked():
+        read_resumption(folder, loaded)
+    return replace(loaded, origin=name)
 
 
 def _announce(endpoint: Endpoint | str) -> None:

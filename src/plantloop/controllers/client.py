@@ -4,65 +4,118 @@ The law runs on the event loop's own thread, between two requests. The connectio
 work at that time and is set up to outlast any law, so a worker thread would add only latency.
 """
 
+import asyncio
+import os
+import signal
+import time
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 
 from asyncua import ua
 from structlog.typing import FilteringBoundLogger
 
-from plantloop.controllers.connection import PlantConnection, connect
+from plantloop.controllers.connection import BrokenLinkError, PlantConnection, connect
 from plantloop.controllers.law import Law
 from plantloop.controllers.runner import LawRunner
 from plantloop.errors import InputError, LinkError, describe
-from plantloop.plant_server.engine.messages import Offer, Prepare
+from plantloop.plant_server.engine.messages import Blow, Offer, Prepare
 from plantloop.plant_server.engine.plan import Context, ControllerPlan
 from plantloop.plant_server.opcua import link, names
 from plantloop.plant_server.opcua.endpoint import Endpoint
 
+# A server answers within half a second. In lockstep nothing is gained by giving up early, and a
+# slow model may keep it busy for long.
+_REALTIME_PATIENCE = 3.0
+_LOCKSTEP_PATIENCE = 60.0
+_RECONNECT_SECONDS = 0.2
 
-async def run_controller(
-    endpoint: Endpoint,
-    controller: ControllerPlan,
-    build_law: Callable[[Context], Law],
-    log: FilteringBoundLogger,
-) -> bool:
-    """Run a law until the plant's run ends, and return whether the law lasted that long.
 
-    The law is built from the server's context, so the plant alone sets the sample time.
+class ControllerClient:
+    """Runs a law until the plant's run ends, through any number of broken links and servers.
 
-    Raises:
-        InputError: The server has no free seat for this controller.
-        LinkError: The server went away.
+    After each break the law is built anew, from the server's context and what it had learnt in
+    that server's run. Whatever it was about to send is dropped, so no old move is ever sent late.
     """
-    log.info(f"waiting for the plant server at {endpoint}")
-    async with connect(endpoint, as_controller=True) as plant:
-        welcome = await _exchange(
-            plant, link.Attach(link.VERSION, controller.name, controller.wiring)
-        )
+
+    def __init__(
+        self,
+        controller: ControllerPlan,
+        build_law: Callable[[Context, str], Law],
+        log: FilteringBoundLogger,
+    ) -> None:
+        self._controller = controller
+        self._build_law = build_law
+        self._log = log
+        self._process = uuid.uuid4().hex
+        self._server = ""
+        self._run_is_over = False
+
+    async def run(self, endpoint: Endpoint) -> bool:
+        """Return whether the law lasted until the end of the run.
+
+        Raises:
+            InputError: The server has no free seat for this controller.
+            LinkError: What answers is not a plant, or has given the seat to another process.
+        """
+        self._log.info(f"waiting for the plant server at {endpoint}")
+        while not self._run_is_over:
+            try:
+                async with connect(endpoint, as_controller=True) as plant:
+                    if not await self._serve(plant, endpoint):
+                        return False
+            except BrokenLinkError as error:
+                if not self._run_is_over:
+                    self._log.warning(f"{error}; waiting for it")
+                    await asyncio.sleep(_RECONNECT_SECONDS)
+        self._log.info("the plant's run has ended")
+        return True
+
+    async def _serve(self, plant: PlantConnection, endpoint: Endpoint) -> bool:
+        name, wiring = self._controller.name, self._controller.wiring
+        request = link.Attach(link.VERSION, name, wiring, self._process, self._server)
+        welcome = await _exchange(plant, request)
+        if isinstance(welcome, link.Refusal):
+            raise InputError(f"the plant at {endpoint} refused '{name}': {welcome.reason}")
         if not isinstance(welcome, link.Welcome):
-            why = welcome.reason if isinstance(welcome, link.Refusal) else "its run has finished"
-            raise InputError(f"the plant at {endpoint} refused '{controller.name}': {why}")
-        log.info("attached", sample_time=welcome.context.sample_time)
+            self._run_is_over = True
+            return True
+        self._server = welcome.server
+        plant.set_patience(_REALTIME_PATIENCE if welcome.realtime else _LOCKSTEP_PATIENCE)
+        self._log.info("attached", sample_time=welcome.context.sample_time)
         try:
-            await _follow(plant, LawRunner(build_law(welcome.context), controller.wiring))
+            runner = LawRunner(self._build_law(welcome.context, welcome.memory), wiring)
+            await self._follow(plant, runner, welcome.context.batches)
         except LinkError:
             raise
         except (Exception, SystemExit) as error:
             failure = describe(error)
-            log.exception(f"the law of controller '{controller.name}' raised {failure}")
+            self._log.exception(f"the law of controller '{name}' raised {failure}")
             with suppress(LinkError):
                 await _exchange(plant, link.Leave(failure))
             return False
-    log.info("the plant's run has ended")
-    return True
+        return True
+
+    async def _follow(self, plant: PlantConnection, runner: LawRunner, batches: int) -> None:
+        request: link.Request = link.Poll()
+        while not isinstance(response := await _exchange(plant, request), link.Finished):
+            if isinstance(response, link.Refusal):
+                raise LinkError(f"the plant server dropped this controller: {response.reason}")
+            if isinstance(response, Blow):
+                _suffer(response)
+            elif isinstance(response, Offer) and response.role == "end":
+                # The server may be gone by the time that a slow law has learnt from the last batch.
+                self._run_is_over = response.batch == batches
+            request = (
+                runner.handle(response) if isinstance(response, Offer | Prepare) else link.Poll()
+            )
+        self._run_is_over = True
 
 
-async def _follow(plant: PlantConnection, runner: LawRunner) -> None:
-    request: link.Request = link.Poll()
-    while not isinstance(response := await _exchange(plant, request), link.Finished):
-        if isinstance(response, link.Refusal):
-            raise LinkError(f"the plant server dropped this controller: {response.reason}")
-        request = runner.handle(response) if isinstance(response, Offer | Prepare) else link.Poll()
+def _suffer(blow: Blow) -> None:
+    if blow.kind == "kill":
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+    time.sleep(blow.seconds)
 
 
 async def _exchange(plant: PlantConnection, request: link.Request) -> link.Response:
@@ -71,18 +124,3 @@ async def _exchange(plant: PlantConnection, request: link.Request) -> link.Respo
     if not result.StatusCode.is_good():
         raise LinkError(f"the plant server answered {result.StatusCode.name}")
     return link.decode_response(result.OutputArguments[0].Value)
-
-
-async def reset_trip(endpoint: Endpoint) -> bool:
-    """Clear a plant's trip, and return whether it was tripped.
-
-    Raises:
-        LinkError: The server cannot be reached, or refuses.
-    """
-    async with connect(endpoint, as_controller=False) as plant:
-        was_tripped = await plant.read_text(names.STATE) == "tripped"
-        result = await plant.call(names.RESET)
-        if not result.StatusCode.is_good():
-            reason = await plant.read_text(names.REASON) or "the run has finished"
-            raise LinkError(f"the plant refused the reset: {reason}")
-        return was_tripped

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 from asyncua import Client, ua
 
@@ -10,15 +11,17 @@ from plantloop.errors import LinkError
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.endpoint import Endpoint
 
-# A frozen server may come back and catch up, so a request waits long before it gives up.
-_REQUEST_TIMEOUT = 60.0
 _GOODBYE_TIMEOUT = 2.0
 _RETRY_SECONDS = 0.1
 _LINK_FAILURES = (OSError, TimeoutError, ua.UaError)
 
 
+class BrokenLinkError(LinkError):
+    """The connection was lost, or fell silent."""
+
+
 class PlantConnection:
-    """Calls and reads on the object ``Plant``. A broken link raises LinkError."""
+    """Calls and reads on the object ``Plant``. A broken link raises BrokenLinkError."""
 
     def __init__(self, client: Client, endpoint: Endpoint, namespace: int) -> None:
         self._client = client
@@ -34,16 +37,19 @@ class PlantConnection:
         except _LINK_FAILURES as error:
             raise self._lost(error) from error
 
-    async def read_text(self, node: str) -> str:
+    async def read(self, node: str) -> Any:
         try:
-            return str(
-                await self._client.get_node(names.node_id(node, self._namespace)).read_value()
-            )
+            return await self._client.get_node(names.node_id(node, self._namespace)).read_value()
         except _LINK_FAILURES as error:
             raise self._lost(error) from error
 
+    def set_patience(self, seconds: float) -> None:
+        """Set how long a request waits for its reply."""
+        if self._client.uaclient.protocol is not None:
+            self._client.uaclient.protocol.timeout = seconds
+
     def _lost(self, error: Exception) -> LinkError:
-        return LinkError(f"lost the plant server at {self._endpoint}: {_words(error)}")
+        return _broken(self._endpoint, error)
 
 
 @asynccontextmanager
@@ -57,11 +63,16 @@ async def connect(endpoint: Endpoint, *, as_controller: bool) -> AsyncIterator[P
     try:
         try:
             namespace = await client.get_namespace_index(names.NAMESPACE)
-        except (ValueError, *_LINK_FAILURES) as error:
+        except ValueError as error:
             raise LinkError(f"the OPC UA server at {endpoint} is not a plantloop plant") from error
+        except _LINK_FAILURES as error:
+            raise _broken(endpoint, error) from error
         yield PlantConnection(client, endpoint, namespace)
+    except BrokenLinkError:
+        client.disconnect_socket()  # so that the goodbye below does not wait on a silent link
+        raise
     finally:
-        with suppress(TimeoutError):
+        with suppress(*_LINK_FAILURES):
             await asyncio.wait_for(client.disconnect(), _GOODBYE_TIMEOUT)
         client.disconnect_socket()
 
@@ -89,9 +100,11 @@ async def _open(endpoint: Endpoint, as_controller: bool) -> Client:
         except ua.UaError as error:
             raise LinkError(f"the server at {endpoint} refused to connect: {error}") from error
         else:
-            if as_controller and client.uaclient.protocol is not None:
-                client.uaclient.protocol.timeout = _REQUEST_TIMEOUT
             return client
+
+
+def _broken(endpoint: Endpoint, error: Exception) -> BrokenLinkError:
+    return BrokenLinkError(f"lost the plant server at {endpoint}: {_words(error)}")
 
 
 def _words(error: Exception) -> str:

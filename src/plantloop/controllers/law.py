@@ -48,9 +48,12 @@ class Law(ABC):
 
     Attributes:
         Settings: What the law's ``[[controllers]]`` table may hold.
+        joins_mid_batch: False for a law that can only take charge at sample 0. Its actuators are
+            then safe from a loss or a trip until the next batch, and a hand-over waits for that.
     """
 
     Settings: ClassVar[type[validated.Settings]] = validated.Settings
+    joins_mid_batch: ClassVar[bool] = True
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings
@@ -74,7 +77,8 @@ class Law(ABC):
         """Start from ``sample.applied``. ``step`` follows with the same sample.
 
         This is called at the start of each batch, and in mid-batch whenever the law takes charge:
-        on joining, after it was lost, and after a trip is reset.
+        on joining, on a hand-over, after it was lost or in manual, after a trip is reset, and
+        after a swap of the plant.
         """
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from plantloop.controllers.law import Law, Sample
+from plantloop.controllers.memory import memory_of
 from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
 from plantloop.plant_server.engine.plan import Wiring
 from plantloop.plant_server.profile import Profile
@@ -24,13 +25,15 @@ class LawRunner:
             return self._prepare(message.batch)
         sample = self._sample(message)
         values: dict[str, float] = {}
+        memory = ""
         if message.role == "act":
             if message.restart:
                 self._law.start(sample)
             values = self._step(sample)
         elif message.role == "end":
             self._law.end_batch(sample, message.complete)
-        return Answer(message.batch, message.sample, values, self._take_notes())
+            memory = memory_of(self._law) if message.complete else ""
+        return Answer(message.batch, message.sample, values, self._take_notes(), memory)
 
     def _prepare(self, batch: int) -> Ready:
         planned = self._law.prepare(batch) or {}

@@ -1,4 +1,4 @@
-"""What the launcher starts: ``server FOLDER NAME ENDPOINT`` or ``controller FOLDER NAME``."""
+"""A run's child: ``server FOLDER NAME ENDPOINT``, ``controller FOLDER NAME`` or ``rig FOLDER``."""
 
 import os
 import queue
@@ -9,16 +9,20 @@ from pathlib import Path
 from plantloop.errors import InputError, LinkError
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, EXIT_STATUS
-from plantloop.logs import lines_to, open_log
+from plantloop.logs import LEVELS, lines_to, open_log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.folder import RunFolder
-from plantloop.scenario.loading import load_scenario
+from plantloop.scenario.loading import Scenario, load_scenario
 
 START_LIMIT = 120.0
 """Wall seconds for every controller to attach."""
-STOP_LIMIT = 10.0
-"""Wall seconds for a server to end its run once asked; only a hung model takes longer."""
+
+
+def stop_limit(scenario: Scenario) -> float:
+    """Return the wall seconds for a server to end its run once asked, unless its model hangs."""
+    # Making sure of safe values on a line that has gone silent takes a few time-outs.
+    return 10.0 if scenario.hardware.obstacle else 120.0
 
 
 def _server(lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str) -> int:
@@ -31,12 +35,13 @@ def _server(lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str) -> 
 
         def stop() -> None:
             serving.stop(Outcome("interrupted", "the launcher was stopped"))
-            if not run_ended.wait(STOP_LIMIT):
+            if not run_ended.wait(stop_limit(scenario)):
                 os._exit(EXIT_FAILED)
 
         try:
-            serving = Serving(load_scenario(folder.scenario), name, folder, log)
-            lifeline.listen(lambda message: serving.controller_exited(*message["exited"]), stop)
+            scenario = load_scenario(folder.scenario)
+            serving = Serving(scenario, name, folder, log)
+            lifeline.listen(lambda message: serving.note_exit(*message["exited"]), stop)
             outcome = serving.run(
                 Endpoint.parse(endpoint),
                 on_listening=lambda where: lifeline.send(listening=str(where)),
@@ -76,12 +81,44 @@ def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
             return EXIT_FAILED
 
 
+def _rig(lifeline: Lifeline, folder: RunFolder) -> int:
+    from plantloop.hil.virtual.rig import VirtualRig
+
+    with open_log(folder.log("virtual-rig")) as log:
+        try:
+            scenario = load_scenario(folder.scenario)
+            plan = scenario.plan
+            assert scenario.rig is not None
+            assert scenario.plant is not None
+            rig = VirtualRig(
+                scenario.rig,
+                scenario.plant,
+                plan.signals,
+                plan.speed or 1,
+                plan.seed,
+                sample_time=plan.sample_time,
+                notify=lambda notice: log.log(LEVELS[notice.level], notice.message),
+            )
+            lifeline.send(listening=rig.start(None))
+        except InputError as error:
+            lifeline.send(refused=str(error))
+            return EXIT_BAD_INPUT
+        lifeline.listen(lambda message: log.info(rig.command(message["command"])), rig.stop)
+        while not rig.wait(60):
+            pass
+        rig.stop()
+        log.info("stopped", **rig.status())
+    return EXIT_FAILED if rig.failure else 0
+
+
 def main(role: str, folder: str, *arguments: str) -> int:
     """Run one child, and return its exit status."""
     lifeline, run_folder = Lifeline(), RunFolder(Path(folder))
     try:
         if role == "server":
             return _server(lifeline, run_folder, *arguments)
+        if role == "rig":
+            return _rig(lifeline, run_folder)
         return _controller(lifeline, run_folder, *arguments)
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED

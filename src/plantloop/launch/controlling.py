@@ -2,7 +2,7 @@
 
 import asyncio
 
-from plantloop.controllers.client import run_controller
+from plantloop.controllers.client import ControllerClient
 from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
 from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.opcua.endpoint import Endpoint
@@ -14,10 +14,11 @@ def control(controller: Controller, endpoint: Endpoint, log: Log) -> int:
 
     Raises:
         InputError: The server has no free seat for it.
-        LinkError: The server went away.
+        LinkError: What answers is not a plant, or has given the seat to another process.
         KeyboardInterrupt: On any stop signal, which also breaks into a law that hangs.
     """
     forward_asyncua(log)
     with on_stop_signals(interrupt):
-        lasted = asyncio.run(run_controller(endpoint, controller.plan, controller.build_law, log))
+        client = ControllerClient(controller.plan, controller.build_law, log)
+        lasted = asyncio.run(client.run(endpoint))
     return 0 if lasted else EXIT_FAILED

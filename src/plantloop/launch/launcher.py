@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any
 
 from plantloop.errors import InputError
-from plantloop.launch.child import STOP_LIMIT
+from plantloop.launch.child import stop_limit
 from plantloop.launch.process import Child
 from plantloop.launch.progress import Progress
+from plantloop.launch.restarts import Restarts
 from plantloop.launch.stopping import on_stop_signals
 from plantloop.logs import LineWriter, Log
 from plantloop.plant_server.engine.journal import Outcome
@@ -52,27 +53,30 @@ class Launcher:
         self._refusal = ""
         self._stop_asked = False
         self._kill_at = math.inf
+        self._url = ""
+        self._restarts = Restarts(scenario.resolved["safety"]["restarts"])
 
     def run(self, endpoint: Endpoint) -> Outcome:
         """Run to the end. A stop signal ends the run in order; a second one kills the server.
+
+        A server with hardware is never killed in a hurry: it must leave that safe.
 
         Raises:
             InputError: The server could not start.
         """
         # Through a bounded buffer, so that a blocked terminal never blocks a child's print.
         output = LineWriter(self._watcher.output)
-        folder = str(self._folder.path.absolute())
         with on_stop_signals(lambda name: self._post(None, {"signal": name})):
             try:
-                self._start(None, ["server", folder, self._scenario.name, str(endpoint)], output)
+                self._start(None, output, self._scenario.name, str(endpoint))
                 for name in self._scenario.controllers:
-                    self._start(name, ["controller", folder, name], output)
-                status = self._supervise()
+                    self._start(name, output, name)
+                status = self._supervise(output)
             finally:
                 for child in self._children.values():
                     child.ask_to_stop()
                 for source, child in self._children.items():
-                    child.end(STOP_LIMIT if source is None else 0.2)
+                    child.end(stop_limit(self._scenario) if source is None else 0.2)
                 output.close()
         if self._refusal:
             raise InputError(self._refusal)
@@ -87,16 +91,26 @@ class Launcher:
     def _post(self, source: str | None, message: dict[str, Any]) -> None:
         self._inbox.put((source, message))
 
-    def _start(self, name: str | None, arguments: list[str], output: LineWriter) -> None:
-        child = self._children[name] = Child(arguments, partial(self._post, name), output)
-        self._log.info("started a process", role=arguments[0], controller=name, pid=child.pid)
+    def _start(self, name: str | None, output: LineWriter, *arguments: str) -> None:
+        role = "server" if name is None else "controller"
+        command = [role, str(self._folder.path.absolute()), *arguments]
+        child = self._children[name] = Child(command, partial(self._post, name), output)
+        self._log.info("started a process", role=role, controller=name, pid=child.pid)
+        if name is not None:
+            self._restarts.started(name, time.monotonic())
+            if self._url:
+                child.send(endpoint=self._url)
 
-    def _supervise(self) -> int:
+    def _supervise(self, output: LineWriter) -> int:
         """Pass messages on until the server has exited, and return its status."""
         server = self._children[None]
         while True:
             if self._outcome is None and time.monotonic() > self._kill_at:
                 server.end()
+            for name in self._restarts.take_due(time.monotonic()):
+                if self._outcome is None and not self._stop_asked:
+                    self._children[name].end()
+                    self._start(name, output, name)
             try:
                 source, message = self._inbox.get(timeout=_LONGEST_WAIT)
             except queue.Empty:
@@ -107,11 +121,14 @@ class Launcher:
             self._log.info("a process ended", controller=source, status=message["exit"])
             if source is None:
                 return int(message["exit"])
-            server.send(exited=[source, message["exit"]])
+            if message["exit"] != 0:
+                sequel = self._restarts.crashed(source, time.monotonic())
+                server.send(exited=[source, message["exit"], sequel])
 
     def _handle(self, message: dict[str, Any], server: Child) -> None:
         match message:
             case {"listening": url}:
+                self._url = url
                 for name in self._scenario.controllers:
                     self._children[name].send(endpoint=url)
                 self._watcher.listening(url)
@@ -124,8 +141,14 @@ class Launcher:
             case {"refused": reason}:
                 self._refusal = reason
             case {"signal": _} if self._stop_asked:
-                server.end()
+                if self._scenario.hardware.obstacle or self._outcome is not None:
+                    server.end()
+                else:
+                    self._watcher.output("waiting until the hardware is confirmed safe")
             case {"signal": name}:
                 self._log.info(f"stopping on {name}")
-                self._stop_asked, self._kill_at = True, time.monotonic() + STOP_LIMIT
+                self._stop_asked, self._kill_at = (
+                    True,
+                    time.monotonic() + stop_limit(self._scenario),
+                )
                 server.ask_to_stop()

@@ -13,24 +13,36 @@ from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.server import PlantServer
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
+from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import Scenario
 
 
 class Serving:
-    """One served run. ``stop`` and ``controller_exited`` may be called from any thread."""
+    """One served run. ``stop`` and ``note_exit`` may be called from any thread.
+
+    A folder that has a record already is resumed.
+    """
 
     def __init__(self, scenario: Scenario, name: str, folder: RunFolder, log: Log) -> None:
         forward_asyncua(log)
-        mode = scenario.resolved["clock"]["mode"]
-        self._log = log
-        self._recorder = Recorder(folder.record, Header.of(scenario, name, mode), log)
-        self._engine = Engine(scenario.plan, scenario.plant, self._recorder.emit)
-        self._server = PlantServer(self._engine)
+        self._scenario, self._name, self._folder, self._log = scenario, name, folder, log
+        self._server = PlantServer()
         self._loop = asyncio.new_event_loop()
+        self._engine: Engine | None = None
+        self._recorder: Recorder | None = None
+        self._early_actions: list[Callable[[Engine], None]] = []
+        hardware, use = None, scenario.hardware
+        if not use.obstacle:
+            # Imported late: a run on a model alone needs no drivers.
+            from plantloop.launch.hardware import build_hardware
+
+            hardware = build_hardware(scenario, folder, log)
+        self._keeper = HardwareKeeper(use.source, hardware, use.obstacle)
 
     def run(
         self,
@@ -39,85 +51,121 @@ class Serving:
         on_progress: Callable[[Progress], None] = lambda _: None,
         start_limit: float | None = None,
     ) -> Outcome:
-        """Serve until the run ends, and close its record.
+        """Serve until the run ends, leave any hardware safe, and close the record.
 
         Args:
             endpoint: Where to listen.
             on_listening: Is told the endpoint, with the port that was picked.
             on_progress: Is called a few times a second, and once more at the end.
-            start_limit: Wall seconds after which a clock that has not started fails the run.
+            start_limit: Wall seconds after which controllers that have not come fail the run.
 
         Raises:
-            InputError: The endpoint cannot be used.
+            InputError: The endpoint, the folder or the hardware cannot be used.
         """
         with (
             on_stop_signals(lambda name: self.stop(Outcome("interrupted", f"stopped by {name}"))),
             asyncio.Runner(loop_factory=lambda: self._loop) as runner,
+            self._folder.locked(),
         ):
             try:
-                runner.run(self._serve(endpoint, on_listening, on_progress, start_limit))
+                engine, recorder = runner.run(self._start(endpoint, on_listening))
+                runner.run(self._serve(engine, recorder, on_progress, start_limit))
             finally:
-                self._engine.stop(Outcome("failed", "the server did not start"))
-                on_progress(Progress.of(self._engine))
-                outcome = self._recorder.close(self._engine)
+                outcome = self._finish(runner)
+            on_progress(Progress.of(engine))
             runner.run(self._server.close())
         return outcome
 
     def stop(self, outcome: Outcome) -> None:
-        self._soon(lambda: self._engine.stop(outcome))
+        self._soon(lambda engine: engine.stop(outcome))
 
-    def controller_exited(self, name: str, status: int) -> None:
+    def note_exit(self, name: str, status: int, sequel: str) -> None:
         """Record the end of a controller's process. Before the start, that ends the run."""
 
-        def take_note() -> None:
-            engine = self._engine
+        def take_note(engine: Engine) -> None:
             if engine.outcome is not None:
                 return
             how = f"signal {-status}" if status < 0 else f"status {status}"
             message = f"the process of controller '{name}' ended with {how}"
-            engine.process.note("warning", "exited", name, message)
-            if not engine.started:
-                engine.stop(Outcome("failed", engine.lost_owners or f"{message} before the start"))
+            if engine.started:
+                engine.process.note("warning", "exited", name, f"{message}; {sequel}")
+            else:
+                reason = engine.roster.lost_owners or f"{message} before the start"
+                engine.stop(Outcome("failed", reason))
 
         self._soon(take_note)
 
-    def _soon(self, action: Callable[[], None]) -> None:
+    def _soon(self, action: Callable[[Engine], None]) -> None:
         def act() -> None:
-            action()
-            self._server.wake()
+            if self._engine is None:
+                self._early_actions.append(action)
+            else:
+                action(self._engine)
+                self._server.wake()
 
         with suppress(RuntimeError):  # the loop has closed, so the run is over anyway
             self._loop.call_soon_threadsafe(act)
 
-    async def _serve(
-        self,
-        endpoint: Endpoint,
-        on_listening: Callable[[Endpoint], None],
-        on_progress: Callable[[Progress], None],
-        start_limit: float | None,
-    ) -> None:
+    async def _start(
+        self, endpoint: Endpoint, on_listening: Callable[[Endpoint], None]
+    ) -> tuple[Engine, Recorder]:
+        scenario, keeper, folder = self._scenario, self._keeper, self._folder
+        resumption = read_resumption(folder, scenario) if folder.record.exists() else None
         # The standard address space is a million objects that never become garbage. Scanning
         # them would stop the clock for tenths of a second at a time.
         gc.disable()
         try:
-            endpoint = await self._server.listen(endpoint)
+            await self._server.prepare()
         finally:
             gc.freeze()
             gc.enable()
+        on_hardware = scenario.plan.source != "model"
+        if on_hardware:
+            await keeper.open()
+        header = Header.of(scenario, self._name, scenario.resolved["clock"]["mode"])
+        recorder = self._recorder = Recorder(folder, header, scenario, self._log)
+        hardware = keeper.hardware if on_hardware else None
+        engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resumption)
+        self._engine = engine
+        for action in self._early_actions:
+            action(engine)
+        endpoint = await self._server.listen(endpoint, engine, keeper, self._name)
         self._log.info("listening", endpoint=str(endpoint))
         on_listening(endpoint)
+        return engine, recorder
 
-        engine, listening_since = self._engine, time.monotonic()
+    async def _serve(
+        self,
+        engine: Engine,
+        recorder: Recorder,
+        on_progress: Callable[[Progress], None],
+        start_limit: float | None,
+    ) -> None:
+        listening_since = time.monotonic()
         clock = asyncio.create_task(self._server.run())
         while not clock.done():
             await asyncio.wait([clock], timeout=CHECKPOINT_SECONDS)
-            self._recorder.checkpoint(engine)
+            recorder.checkpoint(engine)
             on_progress(Progress.of(engine))
+            missing = [seat.name for seat in engine.roster if not seat.attached]
             waited = time.monotonic() - listening_since
-            if start_limit is not None and not engine.started and waited > start_limit:
-                self.stop(Outcome("failed", f"still {engine.reason} after {start_limit:g} s"))
+            if start_limit is not None and missing and not engine.started and waited > start_limit:
+                reason = f"still waiting for {', '.join(missing)} after {start_limit:g} s"
+                self.stop(Outcome("failed", reason))
         if (error := clock.exception()) is not None:
             self._log.error("the server failed", exc_info=error)
             engine.stop(Outcome("failed", f"the server failed: {describe(error)}"))
         elif engine.error is not None:
             self._log.debug("the plant's exception", exc_info=engine.error)
+
+    def _finish(self, runner: asyncio.Runner) -> Outcome:
+        """End whatever has been started, the hardware first."""
+        engine, outcome = self._engine, Outcome("failed", "the server did not start")
+        try:
+            if engine is not None:
+                engine.stop(outcome)
+        finally:
+            runner.run(self._keeper.close(engine))
+        if engine is not None and self._recorder is not None:
+            return self._recorder.close(engine)
+        return outcome

@@ -75,6 +75,12 @@ class Hardware(Plant):
         The devices are then restarted from their safe values; should that fail, it comes back.
         """
 
+    def release(self) -> None:
+        """Let go of whatever outlives ``close``, at the end of the run."""
+
+    def inject(self, fault: str, active: bool) -> None:
+        """Begin or end a line fault. Only the virtual rig has any."""
+
     @abstractmethod
     def notices(self) -> list[Notice]:
         """Hand over what has happened since the last call, ``open`` and ``close`` included."""

@@ -18,6 +18,7 @@ class Fault(StrEnum):
     SENSOR_FAILURE = "sensor_failure"
     NO_COMMUNICATION = "no_communication"
     NOT_WIRED = "not_wired"
+    NOT_SAMPLED = "not_sampled"
 
 
 @dataclass(frozen=True)

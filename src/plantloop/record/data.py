@@ -37,7 +37,7 @@ class Header:
         return cls(
             name=name,
             description=scenario.resolved["description"],
-            model=scenario.resolved["plant"]["model"],
+            model=scenario.plant_name,
             mode=mode,
             speed=scenario.plan.speed if mode == "realtime" else None,
             sample_time=scenario.plan.sample_time,

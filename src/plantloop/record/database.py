@@ -2,8 +2,8 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
@@ -50,12 +50,20 @@ CREATE TABLE events (
 
 
 class RunDatabase:
-    """A record that is being written. One thread at a time may use it."""
+    """A record that is being written. One thread at a time may use it.
+
+    An existing one is added to, and loses its outcome until the run ends again.
+    """
 
     def __init__(self, path: Path, header: Header) -> None:
+        exists = path.exists()
         self._connection = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
         # With a write-ahead log, somebody who reads the record never holds up its writer.
         self._connection.execute("PRAGMA journal_mode = WAL")
+        if exists:
+            with self._connection:
+                self._connection.execute("DELETE FROM run WHERE key = 'outcome'")
+            return
         schema = _SCHEMA.format(
             application_id=APPLICATION_ID,
             format=FORMAT,
@@ -108,26 +116,47 @@ def read_run(path: Path) -> RunData:
     Raises:
         InputError: It is missing, damaged, or of a newer format.
     """
+    with reading(path) as connection:
+        return _read(connection)
+
+
+def read_header(path: Path) -> Header:
+    """Read only what a record says of its run as a whole. It raises as ``read_run`` does."""
+    with reading(path) as connection:
+        return _header(_facts(connection))
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Open one snapshot of a record. Whatever shows it to be unreadable raises InputError."""
     if not path.is_file():
         raise InputError(f"{path.parent} is not a run folder: it has no {path.name}")
     try:
         with closing(sqlite3.connect(path)) as connection:
-            connection.execute("BEGIN")  # one snapshot, should a server still be writing
+            connection.execute("BEGIN")
             (application,) = connection.execute("PRAGMA application_id").fetchone()
             (version,) = connection.execute("PRAGMA user_version").fetchone()
             if application != APPLICATION_ID:
                 raise InputError(f"{path} is not a plantloop run record")
             if version > FORMAT:
                 raise InputError(f"{path} has format {version}, which needs a newer plantloop")
-            return _read(connection)
+            yield connection
     except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
 
 
-def _read(connection: sqlite3.Connection) -> RunData:
-    facts = {key: json.loads(value) for key, value in connection.execute("SELECT * FROM run")}
+def _facts(connection: sqlite3.Connection) -> dict[str, Any]:
+    return {key: json.loads(value) for key, value in connection.execute("SELECT * FROM run")}
+
+
+def _header(facts: Mapping[str, Any]) -> Header:
     columns = [Column(*column) for column in facts["header"]["columns"]]
-    header = Header(**facts["header"] | {"columns": columns})
+    return Header(**facts["header"] | {"columns": columns})
+
+
+def _read(connection: sqlite3.Connection) -> RunData:
+    facts = _facts(connection)
+    header = _header(facts)
     rows: Iterable[Sequence[float | None]] = connection.execute(
         f"SELECT samples.*, {', '.join(f'timing.{name}' for name in TIMING_COLUMNS)}"
         " FROM samples JOIN timing USING (batch, sample) ORDER BY batch, sample"

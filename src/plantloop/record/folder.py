@@ -7,8 +7,9 @@ import math
 import os
 import re
 import shutil
+import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -48,6 +49,31 @@ class RunFolder:
     def log(self, process: str) -> Path:
         return self.path / "logs" / f"{process}.jsonl"
 
+    def memory(self, controller: str) -> Path:
+        return self.path / "memory" / f"{controller}.json"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other servers out. The system frees the lock however this process ends.
+
+        Raises:
+            InputError: Another server has it.
+        """
+        # SQLite's file lock is the one that works alike on every system.
+        path = self.path / "logs" / "server.lock"
+        try:
+            path.parent.mkdir(exist_ok=True)
+            lock = sqlite3.connect(path, timeout=0, isolation_level=None)
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(f"the folder {self.path} cannot be written: {error}") from error
+        with closing(lock):
+            try:
+                lock.execute("PRAGMA journal_mode = OFF")
+                lock.execute("BEGIN EXCLUSIVE")
+            except sqlite3.Error as error:
+                raise InputError(f"another server is still running in {self.path}") from error
+            yield
+
     @classmethod
     def create(cls, path: Path | None, scenario: Scenario) -> "RunFolder":
         """Claim a new or empty folder, by default a new one under ``runs``.
@@ -78,9 +104,12 @@ class RunFolder:
     @contextmanager
     def given_back_on_refusal(self) -> Iterator[None]:
         """Empty the folder if its run is refused after all, so that the command can be retried."""
+        is_resumed = self.record.exists()
         try:
             yield
         except InputError:
+            if is_resumed:
+                raise
             shutil.rmtree(self.path / "logs", ignore_errors=True)
             self.scenario.unlink(missing_ok=True)
             self.record.unlink(missing_ok=True)
@@ -97,11 +126,11 @@ class RunFolder:
 
         run = read_run(self.record)
         summary = summarise(run)
-        with _replacing(self.path / "samples.csv") as file:
+        with replacing(self.path / "samples.csv") as file:
             _write_samples(run, file)
-        with _replacing(self.summary) as file:
+        with replacing(self.summary) as file:
             file.write(json.dumps(summary, indent=2) + "\n")
-        with _replacing(self.report) as file:
+        with replacing(self.report) as file:
             file.write(render_report(run, summary))
         return summary
 
@@ -121,13 +150,15 @@ def _new_folder(name: str) -> Path:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[TextIO]:
+def replacing(path: Path) -> Iterator[TextIO]:
     """Write a file whole or not at all."""
     draft = path.with_name(f"{path.name}.{os.getpid()}.part")
     try:
         try:
             with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
                 yield file
+                file.flush()
+                os.fsync(file.fileno())
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
@@ -142,3 +173,6 @@ def _write_samples(run: RunData, file: TextIO) -> None:
     for row in run.table[:, : len(names)]:
         batch, sample, *values = row.tolist()
         writer.writerow([int(batch), int(sample), *("" if math.isnan(x) else x for x in values)])
+
+
+_replacing = replacing

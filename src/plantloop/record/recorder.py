@@ -4,15 +4,18 @@ import sqlite3
 import threading
 from collections import deque
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
+from plantloop.controllers.memory import as_file
 from plantloop.errors import InputError
 from plantloop.logs import LEVELS, Log
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Event, Outcome, Row
+from plantloop.plant_server.engine.journal import Entry, Event, Learnt, Outcome, Row
 from plantloop.record.data import Header
 from plantloop.record.database import RunDatabase
+from plantloop.record.folder import RunFolder, replacing
+from plantloop.scenario.loading import Scenario
+from plantloop.scenario.wiring import law_name
 
 CHECKPOINT_SECONDS = 0.25
 
@@ -25,11 +28,17 @@ class Recorder:
     While the disk refuses, entries wait in memory up to a bound; beyond it the newest are dropped.
     """
 
-    def __init__(self, path: Path, header: Header, log: Log) -> None:
+    def __init__(self, folder: RunFolder, header: Header, scenario: Scenario, log: Log) -> None:
         try:
-            self._database = RunDatabase(path, header)
+            self._database = RunDatabase(folder.record, header)
         except sqlite3.Error as error:
-            raise InputError(f"cannot write {path}: {error}") from error
+            raise InputError(f"cannot write {folder.record}: {error}") from error
+        self._folder = folder
+        self._laws = {
+            name: law_name(each.table["law"]) for name, each in scenario.controllers.items()
+        }
+        self._learnt: dict[str, Learnt] = {}
+        self._saved: dict[str, Learnt] = {}
         self._log = log
         self._waiting: deque[Row | Event] = deque()
         self._facts: dict[str, Any] = {}
@@ -41,8 +50,10 @@ class Recorder:
         self._thread = threading.Thread(target=self._keep_committing, daemon=True)
         self._thread.start()
 
-    def emit(self, entry: Row | Event) -> None:
-        if len(self._waiting) < _MOST_WAITING_ENTRIES:
+    def emit(self, entry: Entry) -> None:
+        if isinstance(entry, Learnt):
+            self._learnt = self._learnt | {entry.controller: entry}
+        elif len(self._waiting) < _MOST_WAITING_ENTRIES:
             self._waiting.append(entry)
         else:
             self._dropped += 1
@@ -79,11 +90,14 @@ class Recorder:
             self._commit()
 
     def _commit(self) -> None:
+        # Taken first, so that no memory is ever on disk before the batch that taught it.
+        learnt, facts = self._learnt, self._facts
         entries = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        facts = self._facts
         try:
             self._database.commit(entries, {} if facts == self._stored_facts else facts)
-        except sqlite3.Error as error:
+            entries = []
+            self._save(learnt)
+        except (sqlite3.Error, InputError, OSError) as error:
             self._waiting.extendleft(reversed(entries))
             if not self._error:
                 self._log.error(f"cannot write the run record, and will keep trying: {error}")
@@ -92,3 +106,11 @@ class Recorder:
             if self._error:
                 self._log.warning("the run record is being written again")
             self._stored_facts, self._error = facts, ""
+
+    def _save(self, learnt: dict[str, Learnt]) -> None:
+        for name, each in learnt.items():
+            if self._saved.get(name) is not each:
+                self._folder.memory(name).parent.mkdir(exist_ok=True)
+                with replacing(self._folder.memory(name)) as file:
+                    file.write(as_file(self._laws[name], each.batch, each.memory))
+                self._saved[name] = each

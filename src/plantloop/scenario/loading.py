@@ -9,20 +9,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from plantloop.classes import find_class
 from plantloop.controllers.law import Law
 from plantloop.errors import ScenarioError
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server import models
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS, columns
 from plantloop.plant_server.engine.plan import Plan
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.plant import Plant
 from plantloop.scenario import tags
 from plantloop.scenario.document import Document, locate, override, plain, read_document
+from plantloop.scenario.faults import read_fault
+from plantloop.scenario.hardware import HardwareUse, read_hardware
+from plantloop.scenario.plants import read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile, ServerTable
 from plantloop.scenario.validation import validate
-from plantloop.scenario.wiring import Controller, blamed_on, check_together, read_controller
+from plantloop.scenario.wiring import Controller, check_together, read_controller
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -35,21 +36,32 @@ class Scenario:
 
     Attributes:
         origin: The path or shipped name, as the user gave it.
+        plant: The model, unless the scenario is for hardware that has none.
+        hardware: What it says of hardware.
         endpoint: Where to listen, if the scenario says.
         resolved: The scenario with its overrides and every default filled in.
     """
 
     origin: str
     plan: Plan
-    plant: Plant
+    plant: Plant | None
     controllers: Mapping[str, Controller]
     endpoint: Endpoint | None
     resolved: Document
     rig: RigTable | None
+    hardware: HardwareUse
 
     @property
     def name(self) -> str:
         return Path(self.origin).name.removesuffix(".toml") or "scenario"
+
+    @property
+    def plant_name(self) -> str:
+        """The plant at the start, in words."""
+        model = self.resolved["plant"].get("model", "")
+        if self.plan.source == "model":
+            return str(model)
+        return f"{self.hardware.description} ({model})" if model else self.hardware.description
 
     def build_laws(self) -> dict[str, Law]:
         """Build every law, which is the last check of its settings."""
@@ -89,19 +101,15 @@ def _coming_from(origin: str) -> Iterator[None]:
 
 
 def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
-    model, reference = find_class(file.plant.model, Plant, models, folder, "plant.model")
-    parameters = validate(model.Parameters, file.plant.parameters, "plant.parameters", folder)
-    with blamed_on("plant"):
-        plant: Plant = model(parameters)
-        plant_signals = list(plant.signals)
-        defaults = {"sample_time": plant.sample_time, "duration": plant.batch_length}
-    clock = validate(ClockTable, defaults | file.clock.model_dump(exclude_none=True), "clock")
-    assert clock.sample_time is not None
-    noisy = (
-        plant.noisy or bool(file.plant.sensors) if file.plant.noise is None else file.plant.noise
+    described = read_plant(file.plant, folder)
+    plant, noisy = described.model, described.noisy
+    clock = validate(
+        ClockTable, described.clock | file.clock.model_dump(exclude_none=True), "clock"
     )
+    if clock.sample_time is None:
+        raise ScenarioError("is needed, as there is no model to take it from", "clock.sample_time")
 
-    signals = tags.with_sensors(plant_signals, file.plant.sensors, noisy)
+    signals = tags.with_sensors(described.signals, file.plant.sensors, noisy)
     setpoints = [tags.read_setpoint(tag, entry, signals) for tag, entry in file.setpoints.items()]
     signals += [signal for signal, _ in setpoints]
     controllers = [read_controller(table, signals, folder) for table in file.controllers]
@@ -120,21 +128,26 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         watchdog_samples=file.safety.watchdog_samples,
         lockstep_timeout=clock.lockstep_timeout,
         ready_timeout=clock.ready_timeout,
+        manual_timeout=file.safety.manual_timeout,
         seed=file.plant.seed,
+        source=file.plant.source,
+        twin=file.plant.twin,
     )
     check_together(plan)
-    _check_columns(plan)
     changes = [
-        tags.read_event(event, f"events.{index}", signals, plan.owners)
+        replace(
+            tags.read_event(event, f"events.{index}", signals, plan.owners),
+            fault=read_fault(event.fault, f"events.{index}.fault", plan, file.rig),
+        )
         for index, event in enumerate(file.events)
     ]
+    plan = replace(plan, changes=changes)
+    _check_columns(plan)
 
     resolved = file.model_dump(by_alias=True)
     if file.rig is not None:
         resolved["rig"] = file.rig.model_dump(by_alias=True, exclude_unset=True)
-    resolved["plant"].update(
-        model=reference, noise=noisy, parameters=parameters.model_dump(by_alias=True)
-    )
+    resolved["plant"].update(described.table, noise=noisy)
     resolved.update(
         clock=clock.model_dump(),
         controllers=[controller.table for controller in controllers],
@@ -142,12 +155,13 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     )
     return Scenario(
         origin,
-        replace(plan, changes=changes),
+        plan,
         plant,
         {controller.plan.name: controller for controller in controllers},
         _endpoint(file.server),
         plain(resolved),
         file.rig,
+        read_hardware(file, plan, plant),
     )
 
 

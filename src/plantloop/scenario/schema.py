@@ -33,15 +33,26 @@ class SensorTable(Settings):
     resolution: NonNegative | None = None
 
 
+class SignalTable(Settings):
+    """``[plant.signals.<tag>]``, for hardware that matches no model."""
+
+    kind: Literal["measurement", "actuator"]
+    unit: str
+    range: Span
+    safe: float | None = None
+
+
 class PlantTable(Settings):
     """``[plant]``."""
 
-    model: str
-    source: Literal["model"] = "model"
+    model: str | None = None
+    source: Literal["model", "rig"] = "model"
+    twin: bool = False
     noise: bool | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     parameters: dict[str, Any] = Field(default_factory=dict)
     sensors: dict[str, SensorTable] = Field(default_factory=dict)
+    signals: dict[str, SignalTable] = Field(default_factory=dict)
 
 
 class ClockTable(Settings):
@@ -79,7 +90,21 @@ class ControllerTable(Settings):
     name: Annotated[str, AfterValidator(_controller_name)]
     law: str
     every: Count = 1
-    standby: Literal[False] = False
+    standby: bool = False
+    memory: str | None = None
+
+
+class FaultTable(Settings):
+    """An event's ``fault``. Which keys go together is in ``scenario.faults``."""
+
+    measurement: str | None = None
+    actuator: str | None = None
+    controller: str | None = None
+    rig: str | None = None
+    kind: str | None = None
+    size: float | None = None
+    probability: Annotated[float, Field(gt=0, le=1)] | None = None
+    duration: Positive | None = None
 
 
 class EventTable(Settings):
@@ -90,11 +115,12 @@ class EventTable(Settings):
     setpoints: dict[str, float] = Field(default_factory=dict)
     disturbances: dict[str, float] = Field(default_factory=dict)
     actuators: dict[str, float] = Field(default_factory=dict)
+    fault: FaultTable | None = None
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
-        if not (self.setpoints or self.disturbances or self.actuators):
-            raise ValueError("changes nothing; give setpoints, disturbances or actuators")
+        if not (self.setpoints or self.disturbances or self.actuators or self.fault):
+            raise ValueError("changes nothing; give setpoints, disturbances, actuators or a fault")
         return self
 
 
@@ -118,6 +144,8 @@ class SafetyTable(Settings):
     """``[safety]``."""
 
     watchdog_samples: Count = 3
+    manual_timeout: Positive = 30
+    restarts: Annotated[int, Field(ge=0, le=1000)] = 5
     trips: list[TripTable] = Field(default_factory=list)
 
 

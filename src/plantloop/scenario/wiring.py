@@ -1,5 +1,6 @@
 """Resolves the ``[[controllers]]`` tables, and checks how they are wired to each other."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,29 +9,63 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.classes import find_class
-from plantloop.controllers import laws
+from plantloop.controllers import laws, memory
 from plantloop.controllers.law import Law
-from plantloop.errors import ScenarioError, describe
+from plantloop.errors import InputError, ScenarioError, describe
 from plantloop.plant_server.engine.plan import Context, ControllerPlan, Plan, Wiring
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
 from plantloop.scenario.tags import find_signal
 from plantloop.scenario.validation import validate
+from plantloop.text import read_text
 
 
 @dataclass(frozen=True)
 class Controller:
-    """A law with its settings. ``table`` is its scenario table with every default filled in."""
+    """A law with its settings.
+
+    Attributes:
+        table: Its scenario table, with every default filled in.
+        memory: What its ``memory`` file holds, as JSON; or "".
+    """
 
     plan: ControllerPlan
     law: type[Law]
     settings: Settings
     table: dict[str, Any]
+    memory: str
 
-    def build_law(self, context: Context) -> Law:
-        with blamed_on(f"controllers.{self.plan.name}"):
-            return self.law(self.settings, context)
+    def build_law(self, context: Context, learnt: str = "") -> Law:
+        """Build the law, with what it has ``learnt`` in this run or else with its file's memory."""
+        key = f"controllers.{self.plan.name}"
+        with blamed_on(key):
+            law = self.law(self.settings, context)
+        if learnt or self.memory:
+            try:
+                law.import_memory(json.loads(learnt or self.memory))
+            except Exception as error:
+                why = str(error) if isinstance(error, ValueError) else describe(error)
+                source = "what it learnt in this run" if learnt else self.table["memory"]
+                raise ScenarioError(f"{source} does not fit: {why}", f"{key}.memory") from error
+        return law
+
+
+def law_name(reference: str) -> str:
+    """Return what a memory file calls a law: its shipped name or its class, wherever that lies."""
+    return reference.rpartition(":")[2]
+
+
+def read_memory(path: Path, law: str) -> str:
+    """Return a memory file's content as JSON.
+
+    Raises:
+        InputError: It cannot be read, is damaged, or is another law's. The message names it.
+    """
+    try:
+        return memory.from_file(law_name(law), read_text(path, memory.MOST_BYTES))
+    except (InputError, ValueError) as error:
+        raise InputError(f"{path} {error}") from error
 
 
 @contextmanager
@@ -71,11 +106,21 @@ def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: P
         "law": reference,
         **settings.model_dump(by_alias=True),
     }
-    return Controller(ControllerPlan(table.name, wiring, table.every), law, settings, resolved)
+    learnt = ""
+    if table.memory is not None:
+        if law.import_memory is Law.import_memory:
+            raise ScenarioError(f"the law {law_name(reference)} learns nothing", f"{key}.memory")
+        resolved["memory"] = str(path := (folder / Path(table.memory).expanduser()).absolute())
+        try:
+            learnt = read_memory(path, reference)
+        except InputError as error:
+            raise ScenarioError(str(error), f"{key}.memory") from error
+    plan = ControllerPlan(table.name, wiring, table.every, table.standby, law.joins_mid_batch)
+    return Controller(plan, law, settings, resolved, learnt)
 
 
 def check_together(plan: Plan) -> None:
-    """Refuse a name used twice, two writers of one tag, and cascades that form a cycle."""
+    """Refuse a name used twice, two active writers of one tag, and cascades that form a cycle."""
     names: set[str] = set()
     owners: dict[str, str] = {}
     for controller in plan.controllers:
@@ -84,9 +129,12 @@ def check_together(plan: Plan) -> None:
         if controller.name.casefold() in names:
             raise ScenarioError("two controllers have this name", key)
         names.add(controller.name.casefold())
-        for tag in controller.wiring.owned:
+        if controller.standby and controller.wiring.plans:
+            raise ScenarioError("a law that plans set points cannot be a standby", f"{key}.standby")
+        for tag in () if controller.standby else controller.wiring.owned:
             if tag in owners:
                 problem = f"'{tag}' is already written by controller '{owners[tag]}'"
+                problem += "; to have both, give one of them standby = true"
                 raise ScenarioError(problem, key)
             owners[tag] = controller.name
     try:

@@ -9,7 +9,8 @@ from plantloop.controllers.runner import LawRunner
 from plantloop.errors import ScenarioError, describe
 from plantloop.logs import Log
 from plantloop.plant_server.engine.core import NEVER, Engine
-from plantloop.plant_server.engine.journal import Event, Outcome, Row
+from plantloop.plant_server.engine.journal import Emit, Outcome
+from plantloop.plant_server.engine.messages import Blow
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
@@ -18,6 +19,9 @@ from plantloop.scenario.loading import Scenario
 
 def require_an_end(scenario: Scenario) -> int:
     """Return the number of samples, which a run that never waits must have."""
+    if scenario.plan.source != "model":
+        problem = 'must be "model" for an in-process run; hardware needs realtime and a server'
+        raise ScenarioError(problem, "plant.source", scenario.origin)
     if scenario.plan.total_samples is None:
         raise ScenarioError("is needed for an in-process run", "clock.duration", scenario.origin)
     return scenario.plan.total_samples
@@ -30,11 +34,10 @@ class InProcessRun:
         error: The first exception that a law or the plant raised, if any.
     """
 
-    def __init__(
-        self, scenario: Scenario, laws: Mapping[str, Law], emit: Callable[[Row | Event], None]
-    ) -> None:
+    def __init__(self, scenario: Scenario, laws: Mapping[str, Law], emit: Emit) -> None:
         self.engine = Engine(replace(scenario.plan, speed=None), scenario.plant, emit)
         self.error: BaseException | None = None
+        self._scenario = scenario
         self._runners = {
             each.name: LawRunner(laws[each.name], each.wiring) for each in scenario.plan.controllers
         }
@@ -61,7 +64,7 @@ class InProcessRun:
                     engine.step(now)
                 else:
                     # A law failed before the start, and no other process can take its seat.
-                    engine.stop(Outcome("failed", engine.lost_owners))
+                    engine.stop(Outcome("failed", engine.roster.lost_owners))
         finally:
             engine.stop(Outcome("interrupted"))
             self.error = self.error or engine.error
@@ -74,6 +77,9 @@ class InProcessRun:
                 continue
             delivered = True
             try:
+                if isinstance(message, Blow):
+                    self._restart(name)
+                    continue
                 reply = runner.handle(message)
             except (Exception, SystemExit) as error:
                 self.error = self.error or error
@@ -82,6 +88,19 @@ class InProcessRun:
             else:
                 self.engine.receive(name, reply, time.perf_counter())
         return delivered
+
+    def _restart(self, name: str) -> None:
+        """Do to a law what a kill and the launcher's restart do to its process."""
+        engine, controller = self.engine, self._scenario.controllers[name]
+        engine.detach(name, time.perf_counter())
+        if not self._scenario.resolved["safety"]["restarts"]:
+            del self._runners[name]
+            engine.roster[name].excused = True
+            engine.roster.give_up_on([engine.roster[name]], "was killed", time.perf_counter())
+            return
+        context = engine.attach(name, controller.plan.wiring, time.perf_counter())
+        law = controller.build_law(context, engine.roster[name].memory)
+        self._runners[name] = LawRunner(law, controller.plan.wiring)
 
 
 def run_recorded(
@@ -96,7 +115,7 @@ def run_recorded(
     Returns:
         The outcome, and the exception behind it if there is one, a KeyboardInterrupt included.
     """
-    recorder = Recorder(folder.record, Header.of(scenario, scenario.name, "in-process"), log)
+    recorder = Recorder(folder, Header.of(scenario, scenario.name, "in-process"), scenario, log)
     run = InProcessRun(scenario, laws, recorder.emit)
 
     def checkpoint(engine: Engine) -> None:

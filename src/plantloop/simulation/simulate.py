@@ -12,7 +12,7 @@ import numpy as np
 from plantloop.controllers.law import Law
 from plantloop.errors import ScenarioError
 from plantloop.logs import open_log
-from plantloop.plant_server.engine.journal import Event, Row
+from plantloop.plant_server.engine.journal import Entry, Event, Row
 from plantloop.record.data import Header, RunData, sample_cells, table_width, timing_cells
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
@@ -67,10 +67,10 @@ def simulate(
 def _in_memory(scenario: Scenario, laws: Mapping[str, Law]) -> tuple[RunData, BaseException | None]:
     cells, events = array("d"), []
 
-    def keep(entry: Row | Event) -> None:
+    def keep(entry: Entry) -> None:
         if isinstance(entry, Event):
             events.append(entry)
-        else:
+        elif isinstance(entry, Row):
             cells.extend(sample_cells(entry) + timing_cells(entry))
 
     header = Header.of(scenario, scenario.name, "in-process")

@@ -1,6 +1,6 @@
 """What comes out of the engine: rows, events, counts and an outcome."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -12,13 +12,15 @@ Level = Literal["debug", "info", "warning", "error"]
 
 POSITION_COLUMNS = ("batch", "sample", "time")
 
+_TWIN_KINDS: tuple[Literal["predicted", "residual"], ...] = ("predicted", "residual")
+
 
 class Column(NamedTuple):
     """One recorded quantity."""
 
     name: str
     tag: str
-    kind: Kind | Literal["true"]
+    kind: Kind | Literal["true", "predicted", "residual"]
     unit: str
 
 
@@ -58,6 +60,18 @@ class Event(NamedTuple):
     message: str
 
 
+class Learnt(NamedTuple):
+    """What a controller's law knows after a complete batch, as JSON."""
+
+    controller: str
+    batch: int
+    memory: str
+
+
+Entry = Row | Event | Learnt
+Emit = Callable[[Entry], None]
+
+
 class Outcome(NamedTuple):
     """How a run ended, and why in words where it did not complete."""
 
@@ -78,7 +92,7 @@ class Counts:
 
 
 def columns(plan: Plan) -> list[Column]:
-    """Return the recorded quantities: the plant's tags, the set points, then the true values."""
+    """Return the recorded quantities: the plant's tags, set points, true values, the twin."""
     tags = [
         Column(signal.tag, signal.tag, signal.kind, signal.unit)
         for signal in plan.signals
@@ -91,7 +105,14 @@ def columns(plan: Plan) -> list[Column]:
     ]
     true_values = [
         Column(f"{signal.tag}_true", signal.tag, "true", signal.unit)
-        for signal in plan.measurements.values()
-        if signal.noise or signal.resolution
+        for signal in plan.signals
+        if (signal.tag in plan.faulted and signal.kind != "setpoint")
+        or (plan.source == "model" and (signal.noise or signal.resolution))
     ]
-    return [*tags, *setpoints, *true_values]
+    twin = [
+        Column(f"{signal.tag}_{kind}", signal.tag, kind, signal.unit)
+        for signal in plan.measurements.values()
+        for kind in _TWIN_KINDS
+        if plan.twin
+    ]
+    return [*tags, *setpoints, *true_values, *twin]

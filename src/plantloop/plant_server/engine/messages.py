@@ -9,7 +9,7 @@ from typing import Literal
 from plantloop.plant_server.profile import Points
 
 Role = Literal["act", "follow", "end"]
-"""Compute a move; only acknowledge (tripped, or a Bad input); or learn from sample N."""
+"""Compute a move; only acknowledge (not in charge, or a Bad input); or learn from sample N."""
 
 
 @dataclass(slots=True)
@@ -57,10 +57,27 @@ class Ready:
 
 @dataclass(slots=True)
 class Answer:
-    """The reply to an offer. It has values only in the role "act"."""
+    """The reply to an offer. It has values only in the role "act".
+
+    Attributes:
+        memory: After a complete batch, what the law has learnt, as JSON; else "".
+    """
 
     batch: int
     sample: int
     values: dict[str, float]
     notes: tuple[str, ...] = ()
+    memory: str = ""
     type: Literal["answer"] = "answer"
+
+
+@dataclass(slots=True)
+class Blow:
+    """An injected fault: the controller must die, or freeze for so many wall seconds."""
+
+    kind: Literal["kill", "freeze"]
+    seconds: float = 0.0
+    type: Literal["blow"] = "blow"
+
+
+Mail = Prepare | Offer | Blow

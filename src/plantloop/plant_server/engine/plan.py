@@ -1,11 +1,15 @@
 """What the engine is to run: a checked scenario, in the engine's own terms."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 from plantloop.plant_server.profile import Profile
 from plantloop.plant_server.signals import Signal
+
+Source = Literal["model", "rig", "opcua"]
 
 
 @dataclass(frozen=True)
@@ -57,20 +61,50 @@ class Context:
 
 @dataclass(frozen=True)
 class ControllerPlan:
-    """A controller, due on each ``every``-th sample."""
+    """A controller.
+
+    Attributes:
+        every: It is due on each such sample.
+        standby: It starts out following the controllers that own its tags.
+        joins_mid_batch: Whether its law can take charge after sample 0.
+    """
 
     name: str
     wiring: Wiring
     every: int = 1
+    standby: bool = False
+    joins_mid_batch: bool = True
+
+
+@dataclass(frozen=True)
+class Injection:
+    """A fault that the scenario brings about.
+
+    Attributes:
+        target: What kind of thing is at fault.
+        subject: The tag or the controller; for the virtual rig, its own words for the fault.
+        kind: What goes wrong, as docs/faults.md lists.
+        size: In the tag's unit, per second for a drift; seconds for a delay.
+        probability: The share of samples that it strikes.
+        duration: Simulated seconds. It ends with the batch at the latest.
+    """
+
+    target: Literal["measurement", "actuator", "controller", "rig"]
+    subject: str
+    kind: str
+    size: float = 0.0
+    probability: float = 1.0
+    duration: float = math.inf
 
 
 @dataclass(frozen=True)
 class Change:
-    """New values for writable tags, ``at`` seconds into each batch from ``from_batch`` on."""
+    """New values and a fault, ``at`` seconds into each batch from ``from_batch`` on."""
 
     at: float
     values: Mapping[str, float]
     from_batch: int = 1
+    fault: Injection | None = None
 
 
 @dataclass(frozen=True)
@@ -100,7 +134,10 @@ class Plan:
             lead to safe values.
         lockstep_timeout: Wall seconds that lockstep waits for an answer.
         ready_timeout: Wall seconds that the plant waits for the laws around a batch.
-        seed: Seeds the sensors' noise.
+        manual_timeout: Wall seconds for which a plain client's write holds on hardware.
+        seed: Seeds the sensors' noise and the faults.
+        source: The plant with which the run starts.
+        twin: Whether the model runs beside hardware, on the same inputs.
     """
 
     signals: Sequence[Signal]
@@ -115,7 +152,10 @@ class Plan:
     watchdog_samples: int = 3
     lockstep_timeout: float = 10.0
     ready_timeout: float = 30.0
+    manual_timeout: float = 30.0
     seed: int = 0
+    source: Source = "model"
+    twin: bool = False
 
     @cached_property
     def measurements(self) -> dict[str, Signal]:
@@ -128,8 +168,14 @@ class Plan:
 
     @cached_property
     def owners(self) -> dict[str, str]:
-        """The name of the controller that owns each tag; a tag not listed is free."""
-        return {tag: each.name for each in self.controllers for tag in each.wiring.owned}
+        """The name of the first controller that can own each tag; any other tag is always free."""
+        return {tag: each.name for each in self.controllers[::-1] for tag in each.wiring.owned}
+
+    @cached_property
+    def faulted(self) -> set[str]:
+        """The measurements and actuators into which a fault is injected."""
+        faults = [change.fault for change in self.changes if change.fault is not None]
+        return {each.subject for each in faults if each.target in ("measurement", "actuator")}
 
     @property
     def total_samples(self) -> int | None:

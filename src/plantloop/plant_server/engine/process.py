@@ -2,14 +2,19 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
-from plantloop.plant_server.engine.journal import Event, Level, Row, columns
-from plantloop.plant_server.engine.plan import Plan
+from plantloop.plant_server.engine.faults import Faults
+from plantloop.plant_server.engine.journal import Emit, Event, Level, columns
+from plantloop.plant_server.engine.plan import Injection, Plan, Source
 from plantloop.plant_server.engine.sensors import Sensor
+from plantloop.plant_server.engine.sources import Sources
+from plantloop.plant_server.hardware import Hardware
 from plantloop.plant_server.plant import Plant
 from plantloop.plant_server.profile import Points, Profile
 from plantloop.plant_server.signals import Fault
+
+_RECENT_EVENTS = 200
 
 
 class Process:
@@ -18,25 +23,34 @@ class Process:
     Attributes:
         measurements: The readings of this sample; NaN where Bad.
         faults: Why each Bad reading is Bad.
+        guarded: The readings that trips see: on hardware, those before any injected fault.
+        readings_taken: How often the plant has been measured.
+        injected: The injected faults in force.
+        recent_events: The newest events above the level ``debug``.
     """
 
-    def __init__(self, plan: Plan, plant: Plant, emit: Callable[[Row | Event], None]) -> None:
+    def __init__(
+        self, plan: Plan, model: Plant | None, hardware: Hardware | None, emit: Emit
+    ) -> None:
         self._plan = plan
-        self._plant = plant
-        self._emit = emit
+        self.emit = emit
         self.batch = 1
         self.sample = 0
+        self.sources = Sources(plan, model, hardware, self.note)
+        self.injected = Faults(plan, self.note)
         self.measurements = dict.fromkeys(plan.measurements, math.nan)
         self.faults: Mapping[str, Fault] = {}
-        self._true = dict(self.measurements)
+        self.guarded = self._true = self.measurements
+        self.readings_taken = 0
+        self.recent_events: deque[Event] = deque(maxlen=_RECENT_EVENTS)
         self._initial_inputs = {
             tag: float(signal.initial)
             for tag, signal in plan.writable.items()
             if signal.kind != "setpoint"
         }
-        self._inputs = dict(self._initial_inputs)
+        self._inputs = self._positions = self._initial_inputs
         self.actuators = [tag for tag in self._inputs if plan.writable[tag].kind == "actuator"]
-        self._sources = dict(plan.setpoints)
+        self._setpoints = dict(plan.setpoints)
         self._seen: dict[str, float] = {}
         self._before_moves: dict[str, float] = {}
         self._columns = columns(plan)
@@ -52,22 +66,30 @@ class Process:
         """Simulated seconds into the batch, rounded so that 3 times 0.1 s reads 0.3."""
         return round(self.sample * self._plan.sample_time, 10)
 
+    @property
+    def on_hardware(self) -> bool:
+        return self.sources.hardware is not None
+
     def note(self, level: Level, kind: str, subject: str, message: str) -> None:
         """Record an event at the present sample."""
-        self._emit(Event(self.batch, self.sample, self.time, level, kind, subject, message))
+        event = Event(self.batch, self.sample, self.time, level, kind, subject, message)
+        if level != "debug":
+            self.recent_events.append(event)
+        self.emit(event)
 
     def begin_batch(self, batch: int, hold_safe: Iterable[str]) -> None:
         """Go to sample 0 with every tag at its initial value, but for ``hold_safe``."""
         plan = self._plan
+        self._mend(self.injected.end_batch())
         self.batch, self.sample = batch, 0
-        self._sources = dict(plan.setpoints)
+        self._setpoints = dict(plan.setpoints)
         self._seen.clear()
         for past in self._past_setpoints.values():
             past.clear()
         self._sensors = {
             tag: Sensor(signal, plan.seed, batch) for tag, signal in plan.measurements.items()
         }
-        self._plant.reset(batch)
+        self.sources.reset(batch)
         self.set(self._initial_inputs | self._safe_values(hold_safe))
 
     def advance(self) -> None:
@@ -75,23 +97,51 @@ class Process:
             past.append(self._in_row(tag))
         self.sample += 1
         self._seen.clear()
-        self._plant.advance(self._plan.sample_time)
+        self.sources.advance(self._plan.sample_time)
+        if self.injected:
+            self._mend(self.injected.advance(self.time, self._inputs))
+            self._apply()
 
-    def measure(self) -> None:
-        readings = self._plant.measure()
+    def switch(self, name: Source, hardware: Hardware | None) -> None:
+        """Change the plant. Hardware gets its safe values, whether it is left or taken up."""
+        if (left := self.sources.hardware) is not None:
+            left.apply(self._inputs | self._safe_values(self.actuators))
+        self.sources.switch(name, hardware)
+        if hardware is not None:
+            self._inputs = self._inputs | self._safe_values(self.actuators)
+            hardware.reset(self.batch)
+        self._apply()
+
+    def inject(self, fault: Injection) -> None:
+        position = self._positions.get(fault.subject, math.nan)
+        self.injected.begin(fault, self.batch, self.time, position)
+        if fault.target == "rig" and self.sources.hardware is not None:
+            self.sources.hardware.inject(fault.subject, True)
+
+    def measure(self, too_late: bool = False) -> None:
+        """Read the plant. Hardware cannot say what it read at a time that has passed."""
+        readings = self.sources.measure()
         true_values, faults = {}, {}
         for tag in self._sensors:
             reading = readings[tag]
+            if too_late and self.on_hardware and reading is not Fault.NOT_WIRED:
+                reading = Fault.NOT_SAMPLED
             if isinstance(reading, Fault) or not math.isfinite(reading):
                 faults[tag] = reading if isinstance(reading, Fault) else Fault.SENSOR_FAILURE
                 reading = math.nan
             true_values[tag] = float(reading)
+        sensed = true_values
+        if not self.on_hardware:
+            sensed = {tag: sensor.read(true_values[tag]) for tag, sensor in self._sensors.items()}
+        if self.injected:
+            sensed = self.injected.distort(sensed, self.time)
+            bad = (tag for tag, value in sensed.items() if math.isnan(value))
+            faults = {tag: faults.get(tag, Fault.SENSOR_FAILURE) for tag in bad}
         if faults != self.faults:
             self._note_quality(faults)
-        self._true, self.faults = true_values, faults
-        self.measurements = {
-            tag: sensor.read(true_values[tag]) for tag, sensor in self._sensors.items()
-        }
+        self._true, self.measurements, self.faults = true_values, sensed, faults
+        self.guarded = true_values if self.on_hardware else sensed
+        self.readings_taken += 1
 
     def invalidate(self) -> None:
         """Mark every measurement Bad, so that a failed plant's last values do not pass as new."""
@@ -101,23 +151,39 @@ class Process:
     def reading(self, tag: str) -> float | Fault:
         return self.faults.get(tag) or self.measurements[tag]
 
+    def prediction(self, tag: str) -> float:
+        return self.sources.predictions[tag]
+
+    def residual(self, tag: str) -> float:
+        return self.measurements[tag] - self.sources.predictions[tag]
+
     def value(self, tag: str) -> float:
         """Return the value in force of an actuator, a disturbance or a set point."""
         if tag in self._inputs:
             return self._inputs[tag]
-        source = self._sources[tag]
-        return source.at(self.time) if isinstance(source, Profile) else source
+        setpoint = self._setpoints[tag]
+        return setpoint.at(self.time) if isinstance(setpoint, Profile) else setpoint
+
+    def is_wired(self, tag: str) -> bool:
+        """Whether a writable tag has any effect."""
+        return tag in self._setpoints or self.sources.is_wired(tag)
+
+    def setting(self, tag: str, value: float) -> str:
+        """Return the end of a sentence that begins "somebody changed"."""
+        signal = self._plan.writable[tag]
+        name = f"the set point of {tag}" if signal.kind == "setpoint" else tag
+        return f"{name} to {value:g} {signal.unit}".rstrip()
 
     def set(self, values: Mapping[str, float]) -> None:
         """Put values in force. A set point stays constant from here on."""
         inputs = {tag: value for tag, value in values.items() if tag in self._inputs}
-        self._sources.update((tag, value) for tag, value in values.items() if tag not in inputs)
+        self._setpoints.update((tag, value) for tag, value in values.items() if tag not in inputs)
         if inputs:
             self._inputs = self._inputs | inputs
-            self._plant.apply(self._inputs)
+            self._apply()
 
     def set_profile(self, tag: str, profile: Profile) -> None:
-        self._sources[tag] = profile
+        self._setpoints[tag] = profile
 
     def go_safe(self, tags: Iterable[str]) -> None:
         """Put those of the tags that are actuators at their safe values."""
@@ -138,34 +204,57 @@ class Process:
             self._seen[setpoint] = self.value(setpoint)
         return self._seen[setpoint]
 
-    def profile(self, setpoint: str) -> Points:
+    def profile(self, tag: str) -> Points:
         """Return a set point's profile, or no points where it is constant."""
-        source = self._sources[setpoint]
-        return source.points if isinstance(source, Profile) else ()
+        setpoint = self._setpoints[tag]
+        return setpoint.points if isinstance(setpoint, Profile) else ()
 
     def row_values(self) -> tuple[float, ...]:
         values = []
         for _, tag, kind, _ in self._columns:
             if kind == "measurement":
-                values.append(self.measurements[tag])
+                value = self.measurements[tag]
+            elif kind == "setpoint":
+                past = self._past_setpoints.get(tag)
+                value = past[0] if past else self._in_row(tag)
             elif kind == "true":
-                values.append(self._true[tag])
-            elif past := self._past_setpoints.get(tag):
-                values.append(past[0])
+                value = self._true[tag] if tag in self._true else self._positions[tag]
+            elif kind == "predicted":
+                value = self.prediction(tag)
+            elif kind == "residual":
+                value = self.residual(tag)
             else:
-                values.append(self._in_row(tag))
+                value = self._inputs[tag] if self.sources.is_wired(tag) else math.nan
+            values.append(value)
         return tuple(values)
 
-    def _in_row(self, tag: str) -> float:
-        return self._seen[tag] if tag in self._seen else self.value(tag)
+    def _in_row(self, setpoint: str) -> float:
+        return self._seen[setpoint] if setpoint in self._seen else self.value(setpoint)
+
+    def _apply(self) -> None:
+        self._positions = self._inputs
+        if self.injected:
+            self._positions = self.injected.positions(self._inputs)
+            if self.on_hardware:
+                # No make-believe fault may keep a real heater from its safe value.
+                safe = self._safe_values(self.actuators).items()
+                self._positions.update(item for item in safe if item in self._inputs.items())
+        self.sources.apply(self._positions)
+
+    def _mend(self, ended: Iterable[Injection]) -> None:
+        for fault in ended:
+            if fault.target == "rig" and self.sources.hardware is not None:
+                self.sources.hardware.inject(fault.subject, False)
 
     def _safe_values(self, tags: Iterable[str]) -> dict[str, float]:
-        return {tag: float(self._plan.writable[tag].safe) for tag in tags if tag in self.actuators}
+        wired = (tag for tag in tags if tag in self.actuators and self.sources.is_wired(tag))
+        return {tag: float(self._plan.writable[tag].safe) for tag in wired}
 
     def _note_quality(self, faults: Mapping[str, Fault]) -> None:
         for tag in self._sensors:
             if tag in faults and faults[tag] != self.faults.get(tag):
+                level: Level = "info" if faults[tag] is Fault.NOT_WIRED else "warning"
                 why = faults[tag].replace("_", " ")
-                self.note("warning", "bad_measurement", tag, f"{tag} is Bad: {why}")
+                self.note(level, "bad_measurement", tag, f"{tag} is Bad: {why}")
             elif tag not in faults and tag in self.faults:
                 self.note("info", "good_measurement", tag, f"{tag} is Good again")

@@ -1,14 +1,17 @@
-"""The engine's dealings with one controller: its turn, its answers and its watchdog."""
+"""The engine's dealings with one controller: its turn, its answers and its watchdog's count."""
 
 import math
-from dataclasses import replace
 from enum import Enum, auto
+from typing import Literal
 
-from plantloop.plant_server.engine.journal import Counts, Level
-from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready, Role
+from plantloop.plant_server.engine.journal import Counts, Learnt, Level
+from plantloop.plant_server.engine.mailbox import Mailbox
+from plantloop.plant_server.engine.messages import Answer, Mail, Offer, Prepare, Ready, Role
 from plantloop.plant_server.engine.plan import ControllerPlan, Plan
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.profile import Points, Profile
+
+Standing = Literal["absent", "active", "standby", "manual", "lost", "halted"]
 
 
 class Turn(Enum):
@@ -17,6 +20,7 @@ class Turn(Enum):
     IDLE = auto()  # not due, or done
     BLOCKED = auto()  # due, once its masters have answered
     OFFERED = auto()  # its answer is awaited
+    CUT_OFF = auto()  # due, but an injected fault keeps the sample from it
 
 
 class Seat:
@@ -26,65 +30,110 @@ class Seat:
         attached: A process holds the seat.
         awaited: Lockstep and cascades wait for its answer. Off from a loss until it is heard again.
         excused: The start of a batch does not wait for it. Off again once it is heard.
+        in_charge: It owns all of its tags. Otherwise it is a standby.
+        manual: An operator has its tags.
         lost: The watchdog has taken its actuators.
+        halted: On hardware, its actuators are safe because a master above it was lost.
         failure: Why its law stopped, as the controller reported it, or "".
         ready: It has prepared for the present batch.
         ending: It has yet to acknowledge the last sample of a batch.
+        must_start: Its law was not in charge at the sample before.
+        silent_samples: Samples in a row on which it should have given a valid answer, and did not.
         offered_at: When the wait for its answer began, in wall seconds.
         answered_at: When its valid answer to the open sample came, or None.
+        memory: What its law had learnt after its last complete batch, as JSON; or "".
     """
 
     def __init__(self, controller: ControllerPlan, plan: Plan, process: Process) -> None:
         self.name = controller.name
         self.controller = controller
         self.wiring = controller.wiring
+        self.tags = frozenset(controller.wiring.owned)
         self.counts = Counts()
+        self.mail = Mailbox()
         self.attached = False
         self.awaited = True
         self.excused = False
+        self.in_charge = not controller.standby
+        self.manual = False
         self.lost = False
+        self.halted = False
         self.failure = ""
         self.ready = False
         self.ending = False
+        self.must_start = True
         self.turn = Turn.IDLE
+        self.silent_samples = 0
         self.offered_at = 0.0
         self.answered_at: float | None = None
+        self.memory = ""
         self._plan = plan
         self._process = process
         self._role: Role = "follow"
-        self._must_start = True
         self._unbroken = True
-        self._silent_samples = 0
+        self._unheard_samples = 0
+        self._offer: Offer | None = None
+        self._offers_passed = 0
         # What is wrong in the open sample and the one before, so that a spell is noted once.
         self._troubles: set[str] = set()
         self._earlier_troubles: set[str] = set()
         self._last_notes: tuple[str, ...] = ()
-        # Mail, in the order of delivery. Only the newest sample is ever on offer.
-        self._last_sample: Offer | None = None
-        self._prepare: Prepare | None = None
-        self._offer: Offer | None = None
-        self._offer_taken = False
-        self._offers_passed = 0
-        self._profiles_sent: dict[str, Points] = {}
+
+    @property
+    def standing(self) -> Standing:
+        if self.manual:
+            return "manual"
+        if self.lost:
+            return "lost"
+        if not self.attached:
+            return "absent"
+        return "halted" if self.halted else "active" if self.in_charge else "standby"
+
+    @property
+    def answering(self) -> bool:
+        return (
+            self.attached and self.awaited and self._unheard_samples < self._plan.watchdog_samples
+        )
+
+    @property
+    def hindrance(self) -> str:
+        """Why it could not take charge at any sample, to follow its name; "" if it could."""
+        if not self.answering:
+            return "does not answer" if self.attached else "is not connected"
+        if bad := self._bad_inputs():
+            return f"reads {', '.join(bad)}, which is Bad"
+        return ""
+
+    @property
+    def owes_a_move(self) -> bool:
+        """Whether its silence would bring the watchdog closer."""
+        return self.in_charge and not self.lost and (self._role == "act" or self.silent_samples > 0)
+
+    @property
+    def can_join(self) -> bool:
+        """Whether its law could take charge at the present sample."""
+        return self.controller.joins_mid_batch or self._process.sample == 0
 
     def attach(self, now: float, mid_batch: bool) -> None:
-        """Seat a new process, which knows nothing of the run so far."""
+        """Seat a process that knows nothing of the run so far."""
         self.attached, self.failure, self.ready, self.ending = True, "", False, False
-        self._must_start, self._unbroken = True, not mid_batch
-        self._last_sample, self._prepare = None, Prepare(self._process.batch)
-        self._offer_taken, self._offers_passed, self._profiles_sent = False, 0, {}
+        self.must_start, self._unbroken = True, not mid_batch
+        self.mail, self._offers_passed = Mailbox(), 0
+        self.mail.prepare, self.mail.offer = Prepare(self._process.batch), self._offer
+        if not self.can_join:
+            self.stand_down()
         self.offered_at = now
         self.hear(now)
-        self._note("info", "attached", "attached")
+        self.note("info", "attached", "attached")
 
     def detach(self, failure: str) -> None:
         """Free the seat. The watchdog, not the loss of a connection, decides about safe values."""
         self.attached, self.failure, self.ready = False, failure, False
         if failure:
             self.awaited, self.excused = False, True
-            self._note("error", "failed", f"failed: {failure}")
+            self.note("error", "failed", f"failed: {failure}")
         else:
-            self._note("warning", "detached", "disconnected")
+            self.note("warning", "detached", "disconnected")
 
     def hear(self, now: float) -> None:
         """Take any word from the controller as a sign that it is worth waiting for."""
@@ -92,49 +141,37 @@ class Seat:
             self.offered_at = now
         self.awaited, self.excused = True, False
 
-    @property
-    def has_mail(self) -> bool:
-        return bool(self._last_sample or self._prepare or (self._offer and not self._offer_taken))
-
-    def collect(self) -> Prepare | Offer | None:
+    def collect(self) -> Mail | None:
         """Hand over the next message, if there is one."""
-        if (last_sample := self._last_sample) is not None:
-            self._last_sample = None
-            return self._with_new_profiles(last_sample)
-        if (prepare := self._prepare) is not None:
-            self._prepare = None
-            return prepare
-        if self._offer is None or self._offer_taken:
-            return None
-        self._offer_taken = True
+        mail = self.mail.collect()
+        if not isinstance(mail, Offer) or mail.role != "act":
+            return mail
         if passed := self._offers_passed:
             self._offers_passed = 0
             self.counts.skipped_samples += passed
-            self._note("info", "skipped", f"skipped {passed} sample(s) to reach the newest")
-        offer = self._with_new_profiles(self._offer)
-        if offer.role == "act":
-            offer.restart, self._must_start = self._must_start or self.lost, False
-        return offer
+            self.note("info", "skipped", f"skipped {passed} sample(s) to reach the newest")
+        mail.restart, self.must_start = self.must_start or self.lost, False
+        return mail
 
     def begin_batch(self) -> None:
-        self.ready, self._must_start, self._unbroken = False, True, True
-        self._prepare = Prepare(self._process.batch)
+        self.ready, self.must_start, self._unbroken = False, True, True
+        self.mail.prepare = Prepare(self._process.batch)
 
     def take_notes(self, notes: tuple[str, ...]) -> None:
         """Record what the law has to say, unless it said the same in its last reply."""
         for note in notes:
             if note not in self._last_notes:
-                self._note("warning", "law_note", f"notes: {note}")
+                self.note("warning", "law_note", f"notes: {note}")
         self._last_notes = notes
 
     def take_ready(self, ready: Ready, in_time: bool) -> None:
         if ready.batch != self._process.batch:
             return
         self.ready = True
-        if not in_time:
+        if not in_time or self.manual:
             self._unbroken = False
-            if ready.profiles:
-                self._note("warning", "refused", "published its profile after the batch began")
+            if ready.profiles and not in_time:
+                self.note("info", "refused", "published its profile after the batch began")
             return
         for tag, points in ready.profiles.items():
             try:
@@ -142,26 +179,34 @@ class Seat:
             except ValueError as error:
                 self.counts.refused += 1
                 self._unbroken = False
-                self._note("warning", "refused", f"had its profile for {tag} refused: {error}")
+                self.note("warning", "refused", f"had its profile for {tag} refused: {error}")
 
     def start_batch(self) -> None:
         """Settle the controller's standing as the clock starts."""
         if not self.ready:
             self.excused, self._unbroken = True, False
             if not self.failure:
-                self._note("warning", "not_ready", "is not ready; the batch starts without it")
+                self.note("warning", "not_ready", "is not ready; the batch starts without it")
 
-    def open_sample(self, tripped: bool) -> None:
+    def stand_down(self) -> None:
+        """Take no move from the law, not even for the open sample, until it has started anew."""
+        self.must_start, self._unbroken, self.silent_samples = True, False, 0
+        self._role = "follow"
+        if self._offer is not None:
+            self._offer.role = "follow"
+
+    def open_sample(self, may_act: bool) -> None:
         process = self._process
         self.answered_at = None
-        if tripped:
-            self._must_start, self._unbroken, self._silent_samples = True, False, 0
+        if not may_act:
+            self.stand_down()
         if process.sample % self.controller.every:
             return
         self._earlier_troubles, self._troubles = self._troubles, set()
-        self.turn = Turn.BLOCKED
-        self._role = "follow" if tripped else "act"
-        if not tripped and (bad := self._bad_inputs()):
+        cut_off = process.injected and process.injected.silences(self.name)
+        self.turn = Turn.CUT_OFF if cut_off else Turn.BLOCKED
+        self._role = "act" if may_act else "follow"
+        if may_act and (bad := self._bad_inputs()):
             self._role = "follow"
             self.counts.bad_inputs += 1
             self._trouble("warning", "bad_input", f"is skipped while {', '.join(bad)} is Bad")
@@ -169,26 +214,34 @@ class Seat:
     def release(self, now: float) -> None:
         """Offer the open sample, with the set points as they stand."""
         self.turn, self.offered_at = Turn.OFFERED, now
-        self._offer, self._offer_taken = self._make_offer(self._role), False
+        self._offer = self.mail.offer = self._make_offer(self._role)
 
     def take_answer(self, answer: Answer, now: float) -> None:
         if answer.sample == self._plan.moves:
             self.ending = False
+            if answer.memory:
+                self.memory = answer.memory
+                self._process.emit(Learnt(self.name, answer.batch, answer.memory))
             return
         offer = self._offer
         if offer is None or (answer.batch, answer.sample) != (offer.batch, offer.sample):
             self.counts.late_answers += bool(answer.values)
             return
-        self.turn, self._offer = Turn.IDLE, None
+        self.turn, self._offer, self.mail.offer, self._unheard_samples = Turn.IDLE, None, None, 0
         if offer.role == "act" and self._apply(answer.values):
             self.answered_at = now
-            self._silent_samples = 0
+            self.silent_samples = 0
             self.recover()
+
+    def lose(self) -> None:
+        self.lost, self._unbroken = True, False
+        if self._process.on_hardware or not self.controller.joins_mid_batch:
+            self.stand_down()
 
     def recover(self) -> None:
         if self.lost:
-            self.lost, self._silent_samples = False, 0
-            self._note("warning", "resumed", "is back in charge")
+            self.lost, self.silent_samples = False, 0
+            self.note("warning", "resumed", "is back in charge")
 
     def held_up_a_reader(self) -> None:
         """Count a missed deadline for a master whose reader had to run without its answer."""
@@ -199,64 +252,52 @@ class Seat:
         """End the controller's turn, and return whether it missed its deadline."""
         if self._process.sample % self.controller.every:
             return False
-        silent = self.turn is not Turn.IDLE and self._role == "act"
+        unheard = self.turn is not Turn.IDLE
+        silent = unheard and self._role == "act"
         if silent:
             self._trouble("info", "missed_deadline", "missed its deadline")
-            self._offers_passed += self.attached and not self._offer_taken
-        self.turn, self._offer = Turn.IDLE, None
+            self._offers_passed += self.attached and self.mail.offer is not None
+        if unheard and had_full_period:
+            self._unheard_samples += 1
+            if (
+                self._unheard_samples >= self._plan.watchdog_samples
+                and self.turn is not Turn.CUT_OFF
+            ):
+                self.awaited = False
+            if self._unheard_samples == self._plan.watchdog_samples and not self.in_charge:
+                self.note("warning", "standby_silent", "does not answer, and cannot stand by")
+        self.turn, self._offer, self.mail.offer = Turn.IDLE, None, None
         missed = "missed_deadline" in self._troubles
         self.counts.missed_deadlines += missed
         if (silent and had_full_period) or not self._troubles.isdisjoint(("refused", "bad_input")):
-            self._silent_samples += 1
-            if silent and self._silent_samples >= self._plan.watchdog_samples:
-                self.awaited = False
+            self.silent_samples += 1
         return missed
-
-    def run_watchdog(self) -> None:
-        if self._silent_samples >= self._plan.watchdog_samples:
-            self.lose(f"gave no valid answer on {self._silent_samples} samples in a row")
-
-    def lose(self, why: str) -> None:
-        """Put the controller's actuators at their safe values until it answers again."""
-        if self.lost:
-            return
-        self.lost, self._unbroken = True, False
-        self._process.go_safe(self.wiring.writes)
-        effects = [
-            f"{tag} goes to its safe value" if tag in self._process.actuators else f"{tag} is held"
-            for tag in self.wiring.owned
-        ]
-        self._note("error", "lost", "; ".join([f"is lost: it {why}", *effects]))
 
     def end_batch(self, tripped: bool) -> None:
         """Give the law sample N to learn from. It is kept for a law that is still busy."""
         self.answered_at = None
         self.ending = self.attached
         self._offers_passed = 0
-        self._last_sample = self._make_offer("end")
-        self._last_sample.complete = self._unbroken and not tripped and not self._bad_inputs()
+        self.mail.last_sample = self._make_offer("end")
+        self.mail.last_sample.complete = self._unbroken and not tripped and not self._bad_inputs()
+
+    def note(self, level: Level, kind: str, what: str) -> None:
+        self._process.note(level, kind, self.name, f"controller '{self.name}' {what}")
 
     def _make_offer(self, role: Role) -> Offer:
         process, wiring = self._process, self.wiring
+        # A follower does not use the set points, so it must not fix them for the record.
+        setpoint = process.value if role == "follow" else process.hand_out
         return Offer(
             role,
             process.batch,
             process.sample,
             process.time,
             measurements={tag: process.measurements[tag] for tag in wiring.measurements},
-            setpoints={tag: process.hand_out(tag) for tag in wiring.setpoints},
+            setpoints={tag: setpoint(tag) for tag in wiring.setpoints},
             applied=process.applied(wiring.owned),
             profiles={tag: process.profile(tag) for tag in wiring.setpoints},
         )
-
-    def _with_new_profiles(self, offer: Offer) -> Offer:
-        new = {
-            tag: points
-            for tag, points in offer.profiles.items()
-            if self._profiles_sent.get(tag, ()) is not points
-        }
-        self._profiles_sent.update(new)
-        return replace(offer, profiles=new)
 
     def _apply(self, values: dict[str, float]) -> bool:
         """Put an answer in force, whole or not at all."""
@@ -279,7 +320,7 @@ class Seat:
         clipped = Profile((time, signal.clip(value)) for time, value in Profile(points).points)
         if clipped.points != points:
             self.counts.clipped += 1
-            self._note("info", "clipped", f"had its profile clipped to the range of {tag}")
+            self.note("info", "clipped", f"had its profile clipped to the range of {tag}")
         return clipped
 
     def _bad_inputs(self) -> list[str]:
@@ -287,8 +328,5 @@ class Seat:
 
     def _trouble(self, level: Level, kind: str, what: str) -> None:
         if kind not in self._earlier_troubles and kind not in self._troubles:
-            self._note(level, kind, what)
+            self.note(level, kind, what)
         self._troubles.add(kind)
-
-    def _note(self, level: Level, kind: str, what: str) -> None:
-        self._process.note(level, kind, self.name, f"controller '{self.name}' {what}")

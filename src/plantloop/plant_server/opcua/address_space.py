@@ -4,7 +4,8 @@ No value is stored in a node. A Read builds its values from the engine without y
 event loop, so it cannot mix two samples, and a sample that nobody watches costs nothing here.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC
 from functools import partial
 
@@ -12,8 +13,11 @@ from asyncua import Node, Server, ua
 from asyncua.server.address_space import AttributeValue
 
 from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua.commands import Arguments, Command
 from plantloop.plant_server.opcua.units import engineering_units
+from plantloop.plant_server.opcua.views import Getter, View
 from plantloop.plant_server.signals import Fault, Signal
 
 _GOOD = ua.StatusCode()
@@ -21,10 +25,8 @@ _BAD = {
     Fault.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
     Fault.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
     Fault.NOT_WIRED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNotConnected)),
+    Fault.NOT_SAMPLED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoData)),
 }
-
-_Getter = Callable[[], float | int | str | Fault]
-_Arguments = Sequence[tuple[str, ua.VariantType]]
 
 
 class AddressSpace:
@@ -40,41 +42,42 @@ class AddressSpace:
         self._engine = engine
         self._namespace = 0
         self._variables: list[tuple[AttributeValue, Callable[[], ua.DataValue]]] = []
-        self._position = (0, 0)
+        self._objects: dict[str, Node] = {}
+        self._readings_taken = 0
         self._timestamp = ua.DateTime.now(UTC)
 
-    async def build(self, namespace: int) -> None:
+    async def build(
+        self, namespace: int, views: Iterable[View], commands: Mapping[str, Command]
+    ) -> None:
         self._namespace = namespace
-        engine, process = self._engine, self._engine.process
+        plan, process = self._engine.plan, self._engine.process
         plant = await self._server.nodes.objects.add_object(*self._identity(names.PLANT))
-        for kind, name in names.FOLDERS.items():
-            folder = await plant.add_folder(*self._identity(name))
-            for signal in engine.plan.signals:
-                if signal.kind == kind:
-                    await self._add_signal(folder, f"{name}.{signal.tag}", signal)
+        self._objects[names.PLANT] = plant
+        for name in (*names.FOLDERS.values(), names.CONTROLLERS):
+            await self._folder(name)
+        for signal in plan.signals:
+            await self._add_signal(signal)
+        for tag, signal in plan.measurements.items() if plan.twin else ():
+            span = signal.range[1] - signal.range[0]
+            for folder, figure, limits in (
+                (names.PREDICTIONS, process.prediction, signal.range),
+                (names.RESIDUALS, process.residual, (-span, span)),
+            ):
+                getter = partial(_or_no_data, figure, tag)
+                await self._add_analog_item(f"{folder}.{tag}", getter, signal.unit, limits)
+        for view in views:
+            await self._add_variable(*view)
 
-        kinds = ua.VariantType
-        status = await plant.add_folder(*self._identity("Plant.Status"))
-        await self._add_variable(status, names.REASON, kinds.String, lambda: engine.reason)
-        await self._add_variable(status, names.STATE, kinds.String, lambda: engine.state)
-        clock = await plant.add_folder(*self._identity("Plant.Clock"))
-        await self._add_variable(clock, names.TIME, kinds.Double, lambda: process.time)
-        await self._add_variable(clock, names.BATCH, kinds.UInt32, lambda: process.batch)
-        # Last, so that a subscriber who is told of a new sample has been told of its values.
-        await self._add_variable(clock, names.SAMPLE, kinds.UInt32, lambda: process.sample % 2**32)
-
-        await self._add_method(plant, names.STEP, [], [("Sample", kinds.UInt32)])
-        await self._add_method(plant, names.RESET, [], [])
-        await self._add_method(
-            plant, names.EXCHANGE, [("Request", kinds.ByteString)], [("Response", kinds.ByteString)]
-        )
+        for name, command in commands.items():
+            await self._add_method(plant, name, command.inputs, command.outputs)
+        text = ua.VariantType.ByteString
+        await self._add_method(plant, names.EXCHANGE, [("Request", text)], [("Response", text)])
         await self.refresh()
 
     async def refresh(self) -> None:
         """Call after the engine has changed: stamps a new sample, and notifies subscribers."""
-        position = (self._engine.process.batch, self._engine.process.sample)
-        if position != self._position:
-            self._position, self._timestamp = position, ua.DateTime.now(UTC)
+        if (taken := self._engine.process.readings_taken) != self._readings_taken:
+            self._readings_taken, self._timestamp = taken, ua.DateTime.now(UTC)
         watched = [(each, read()) for each, read in self._variables if each.datachange_callbacks]
         for attribute, value in watched:
             # Each monitored item drops a value that has not changed.
@@ -86,32 +89,42 @@ class AddressSpace:
         browse_name = ua.QualifiedName(name.rpartition(".")[2], self._namespace)
         return names.node_id(name, self._namespace), browse_name
 
-    async def _add_signal(self, folder: Node, name: str, signal: Signal) -> None:
+    async def _folder(self, name: str) -> Node:
+        if name not in self._objects:
+            parent = await self._folder(name.rpartition(".")[0])
+            self._objects[name] = await parent.add_folder(*self._identity(name))
+        return self._objects[name]
+
+    async def _add_signal(self, signal: Signal) -> None:
         process, tag = self._engine.process, signal.tag
-        getter: _Getter = partial(process.value, tag)
-        if signal.kind == "measurement":
-            getter = partial(process.reading, tag)
-        node = await self._add_variable(folder, name, ua.VariantType.Double, getter)
+        getter: Getter = partial(process.reading, tag)
+        if signal.kind != "measurement":
+            getter = partial(_if_wired, process, tag)
+        name = f"{names.FOLDERS[signal.kind]}.{tag}"
+        node = await self._add_analog_item(name, getter, signal.unit, signal.range)
         if signal.kind != "measurement":
             await node.set_writable()
             self.writable[node.nodeid] = tag
 
+    async def _add_analog_item(
+        self, name: str, getter: Getter, unit: str, limits: tuple[float, float]
+    ) -> Node:
+        node = await self._add_variable(name, ua.VariantType.Double, getter)
         has_type = ua.ObjectIds.HasTypeDefinition
         await node.delete_reference(
             ua.ObjectIds.BaseDataVariableType, has_type, bidirectional=False
         )
         await node.add_reference(ua.ObjectIds.AnalogItemType, has_type, bidirectional=False)
-        low, high = (ua.Double(limit) for limit in signal.range)
+        low, high = (ua.Double(limit) for limit in limits)
         for label, value, data_type in (
             ("EURange", ua.Range(low, high), ua.ObjectIds.Range),
-            ("EngineeringUnits", engineering_units(signal.unit), ua.ObjectIds.EUInformation),
+            ("EngineeringUnits", engineering_units(unit), ua.ObjectIds.EUInformation),
         ):
             node_id = names.node_id(f"{name}.{label}", self._namespace)
             await node.add_property(node_id, ua.QualifiedName(label, 0), value, datatype=data_type)
+        return node
 
-    async def _add_variable(
-        self, parent: Node, name: str, kind: ua.VariantType, getter: _Getter
-    ) -> Node:
+    async def _add_variable(self, name: str, kind: ua.VariantType, getter: Getter) -> Node:
         def read(*_: object) -> ua.DataValue:
             value = getter()
             bad = _BAD[value] if isinstance(value, Fault) else None
@@ -122,16 +135,20 @@ class AddressSpace:
                 ServerTimestamp=ua.DateTime.now(UTC),
             )
 
-        node = await parent.add_variable(*self._identity(name), ua.get_default_value(kind), kind)
+        parent = await self._folder(name.rpartition(".")[0])
+        is_array = isinstance(getter(), list)
+        first = [""] if is_array else ua.get_default_value(kind)
+        node = await parent.add_variable(*self._identity(name), first, kind)
+        await node.write_value_rank(ua.ValueRank.OneDimension if is_array else ua.ValueRank.Scalar)
         self._server.set_attribute_value_callback(node.nodeid, read)
         attributes = self._server.iserver.aspace[node.nodeid].attributes
         self._variables.append((attributes[ua.AttributeIds.Value], read))
         return node
 
     async def _add_method(
-        self, plant: Node, name: str, inputs: _Arguments, outputs: _Arguments
+        self, plant: Node, name: str, inputs: Arguments, outputs: Arguments
     ) -> None:
-        def arguments(declared: _Arguments) -> list[ua.Argument]:
+        def arguments(declared: Arguments) -> list[ua.Argument]:
             return [
                 ua.Argument(ua.String(label), ua.NodeId(ua.Int32(kind.value)), ua.Int32(-1))
                 for label, kind in declared
@@ -139,3 +156,11 @@ class AddressSpace:
 
         # No callback: the session carries out these methods itself, since it knows the caller.
         await plant.add_method(*self._identity(name), None, arguments(inputs), arguments(outputs))
+
+
+def _if_wired(process: Process, tag: str) -> float | Fault:
+    return process.value(tag) if process.is_wired(tag) else Fault.NOT_WIRED
+
+
+def _or_no_data(figure: Callable[[str], float], tag: str) -> float | Fault:
+    return Fault.NOT_SAMPLED if math.isnan(value := figure(tag)) else value

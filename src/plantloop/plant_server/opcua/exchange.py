@@ -1,6 +1,11 @@
 """The server's side of ``Plant.Exchange``: which session holds which controller's seat."""
 
-from plantloop.plant_server.engine.core import Engine, RefusedError
+import asyncio
+import uuid
+
+from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.messages import Answer
+from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.opcua import link
 from plantloop.plant_server.opcua.pacer import Pacer, now
 
@@ -15,7 +20,9 @@ class Exchange:
     def __init__(self, engine: Engine, pacer: Pacer) -> None:
         self._engine = engine
         self._pacer = pacer
+        self._identity = uuid.uuid4().hex
         self._seated: dict[object, str] = {}
+        self._processes: dict[str, str] = {}
 
     async def handle(self, request: link.Request, caller: object) -> link.Response:
         if isinstance(request, link.Attach):
@@ -25,6 +32,8 @@ class Exchange:
             return link.Finished()
 
         engine = self._engine
+        if engine.process.injected and isinstance(request, Answer):
+            await self._hold_up(caller)
         if (name := self._seated.get(caller)) is not None:
             engine.receive(name, None if isinstance(request, link.Poll) else request, now())
             await self._pacer.settle()
@@ -40,16 +49,31 @@ class Exchange:
             self._engine.detach(name, now(), failure)
             await self._pacer.settle()
 
+    async def _hold_up(self, caller: object) -> None:
+        engine = self._engine
+        delay = engine.process.injected.link_delay(self._seated.get(caller, ""))
+        if delay and engine.clock.period is not None:
+            await asyncio.sleep(delay / engine.plan.sample_time * engine.clock.period)
+
     async def _attach(self, request: link.Attach, caller: object) -> link.Response:
+        engine, name = self._engine, request.name
         if request.version != link.VERSION:
             return link.Refusal("plant and controller run releases of plantloop that do not match")
         if caller in self._seated:
             return link.Refusal("this session already holds a seat")
+        if engine.outcome is not None:
+            return link.Finished()
+        others = {session: each for session, each in self._seated.items() if each != name}
+        if self._processes.get(name) == request.process and others != self._seated:
+            # It has given up on a link whose end this side has not seen.
+            self._seated = others
+            engine.detach(name, now())
         try:
-            context = self._engine.attach(request.name, request.wiring, now())
+            returning = request.last_server not in ("", self._identity)
+            context = engine.attach(name, request.wiring, now(), returning)
         except RefusedError as refusal:
             return link.Refusal(str(refusal))
-        others = {session: name for session, name in self._seated.items() if name != request.name}
-        self._seated = others | {caller: request.name}
+        self._seated, self._processes[name] = others | {caller: name}, request.process
         await self._pacer.settle()
-        return link.Welcome(context)
+        realtime = engine.clock.period is not None
+        return link.Welcome(context, self._identity, realtime, engine.roster[name].memory)

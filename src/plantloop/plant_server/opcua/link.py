@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field, TypeAdapter
 
-from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
+from plantloop.plant_server.engine.messages import Answer, Blow, Offer, Prepare, Ready
 from plantloop.plant_server.engine.plan import Context, Wiring
 
 VERSION = 1
@@ -18,11 +18,18 @@ VERSION = 1
 
 @dataclass(slots=True)
 class Attach:
-    """A controller asks for its seat."""
+    """A controller asks for its seat.
+
+    Attributes:
+        process: Tells this process from another of the same name.
+        last_server: The server that it was last attached to, or "".
+    """
 
     version: int
     name: str
     wiring: Wiring
+    process: str = ""
+    last_server: str = ""
     type: Literal["attach"] = "attach"
 
 
@@ -43,9 +50,18 @@ class Leave:
 
 @dataclass(slots=True)
 class Welcome:
-    """The seat is granted."""
+    """The seat is granted.
+
+    Attributes:
+        server: Tells this server process from any other.
+        realtime: Whether the plant has deadlines.
+        memory: What the law had learnt in this run, as JSON; or "".
+    """
 
     context: Context
+    server: str
+    realtime: bool
+    memory: str
     type: Literal["welcome"] = "welcome"
 
 
@@ -72,7 +88,7 @@ class Finished:
 
 
 Request = Attach | Poll | Leave | Ready | Answer
-Response = Welcome | Refusal | NotYet | Finished | Prepare | Offer
+Response = Welcome | Refusal | NotYet | Finished | Prepare | Offer | Blow
 
 _CONFIG = ConfigDict(ser_json_inf_nan="constants")
 _REQUEST = TypeAdapter[Request](Annotated[Request, Field(discriminator="type")], config=_CONFIG)

@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 
 from asyncua import Server, ua
@@ -10,30 +11,28 @@ from asyncua import Server, ua
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.address_space import AddressSpace
+from plantloop.plant_server.opcua.commands import commands
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.pacer import Pacer, now
 from plantloop.plant_server.opcua.services import PlantServices
 from plantloop.plant_server.opcua.sessions import PlantInternalServer
+from plantloop.plant_server.opcua.views import views
 
 _FAREWELL_SECONDS = 2.0
 
 
 class PlantServer:
-    """Serves an engine: ``listen``, then ``run``, then ``close``."""
+    """Serves an engine: ``prepare``, ``listen``, ``run``, then ``close``."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self) -> None:
         self._internal = PlantInternalServer()
         self._server = Server(iserver=self._internal)
-        self._space = AddressSpace(self._server, engine)
-        self._pacer = Pacer(engine, self._space.refresh)
+        self._pacer: Pacer | None = None
+        self._namespace = 0
 
-    async def listen(self, endpoint: Endpoint) -> Endpoint:
-        """Start to accept clients, and return where, with the port that was picked.
-
-        Raises:
-            InputError: The address cannot be used.
-        """
+    async def prepare(self) -> None:
+        """Build the standard address space. That takes seconds, so it comes before hardware."""
         server = self._server
         await server.init()
         await server.set_application_uri("urn:plantloop:server")
@@ -43,16 +42,29 @@ class PlantServer:
         server.set_server_name("plantloop")
         server.product_uri = names.NAMESPACE
         server.application_type = ua.ApplicationType.Server
-        server.set_endpoint(str(endpoint))
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         server.set_identity_tokens([ua.AnonymousIdentityToken])
+        self._namespace = await server.register_namespace(names.NAMESPACE)
 
-        namespace = await server.register_namespace(names.NAMESPACE)
-        await self._space.build(namespace)
-        self._internal.services = PlantServices(
-            self._engine, self._pacer, namespace, self._space.writable, self._internal.aspace
+    async def listen(
+        self, endpoint: Endpoint, engine: Engine, keeper: HardwareKeeper, scenario: str
+    ) -> Endpoint:
+        """Start to accept clients, and return where, with the port that was picked.
+
+        Raises:
+            InputError: The address cannot be used.
+        """
+        server, methods = self._server, commands(engine, keeper)
+        space = AddressSpace(server, engine)
+        self._pacer = Pacer(engine, space.refresh)
+        self._watch = partial(keeper.watch, engine, self._pacer)
+        services = self._internal.services = PlantServices(
+            engine, self._pacer, self._namespace, space.writable, methods, self._internal.aspace
         )
+        shown = views(engine, keeper, scenario, lambda: services.refusal)
+        await space.build(self._namespace, shown, methods)
 
+        server.set_endpoint(str(endpoint))
         server.socket_address = endpoint.bind_address()
         try:
             await server.start()
@@ -63,11 +75,22 @@ class PlantServer:
 
     async def run(self) -> None:
         """Keep the clock going until the run ends."""
-        await self._pacer.run()
+        assert self._pacer is not None
+        tasks = [asyncio.create_task(self._pacer.run()), asyncio.create_task(self._watch())]
+        try:
+            # Should either raise, the run must end: hardware is never left with half a keeper.
+            for done in asyncio.as_completed(tasks):
+                await done
+                if tasks[0].done():
+                    break
+        finally:
+            for task in tasks:
+                task.cancel()
 
     def wake(self) -> None:
         """Call after changing the engine from outside, as by stopping it."""
-        self._pacer.wake()
+        if self._pacer is not None:
+            self._pacer.wake()
 
     async def close(self) -> None:
         """Give clients a moment to see that the run has finished, then stop listening."""

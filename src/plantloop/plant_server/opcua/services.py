@@ -6,19 +6,37 @@ from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 from pydantic import ValidationError
 
-from plantloop.plant_server.engine.core import Engine, OutOfRangeError, OwnedError, RefusedError
+from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.desk import Desk
+from plantloop.plant_server.engine.leases import Caller
+from plantloop.plant_server.engine.refusals import (
+    NotWiredError,
+    OutOfRangeError,
+    OwnedError,
+    RefusedError,
+)
 from plantloop.plant_server.opcua import link, names
+from plantloop.plant_server.opcua.commands import Command
 from plantloop.plant_server.opcua.exchange import Exchange
 from plantloop.plant_server.opcua.pacer import Pacer, now
 
 _Codes = ua.StatusCodes
 # The standard numbers its numeric types in a row: the eight integers, Float and Double.
 _NUMERIC = range(ua.VariantType.SByte.value, ua.VariantType.Double.value + 1)
-_ARGUMENT_COUNTS = {names.STEP: 0, names.RESET: 0, names.EXCHANGE: 1}
+_REFUSALS: dict[type, int] = {
+    OutOfRangeError: _Codes.BadOutOfRange,
+    OwnedError: _Codes.BadUserAccessDenied,
+    NotWiredError: _Codes.BadNotConnected,
+}
+_LONGEST_TEXT = 200
 
 
 class PlantServices:
-    """Everything by which a client can change the plant."""
+    """Everything by which a client can change the plant.
+
+    Attributes:
+        refusal: Why the engine last refused a write or a call, of any client.
+    """
 
     def __init__(
         self,
@@ -26,50 +44,48 @@ class PlantServices:
         pacer: Pacer,
         namespace: int,
         writable: Mapping[ua.NodeId, str],
+        commands: Mapping[str, Command],
         nodes: AddressSpace,
     ) -> None:
+        self.refusal = ""
         self._engine = engine
+        self._desk = Desk(engine)
         self._pacer = pacer
         self._writable = writable
         self._nodes = nodes
         self._exchange = Exchange(engine, pacer)
         self._plant = names.node_id(names.PLANT, namespace)
-        self._methods = {names.node_id(name, namespace): name for name in _ARGUMENT_COUNTS}
+        self._exchange_method = names.node_id(names.EXCHANGE, namespace)
+        self._commands = {names.node_id(name, namespace): each for name, each in commands.items()}
 
-    async def write(self, items: list[ua.WriteValue]) -> list[ua.StatusCode]:
-        results = [_status(self._write(item)) for item in items]
+    async def write(self, items: list[ua.WriteValue], caller: Caller) -> list[ua.StatusCode]:
+        results = [_status(self._write(item, caller)) for item in items]
         await self._pacer.settle()
         return results
 
-    async def call(self, request: ua.CallMethodRequest, caller: object) -> ua.CallMethodResult:
-        method = self._methods.get(request.MethodId)
-        if method is None or request.ObjectId != self._plant:
+    async def call(self, request: ua.CallMethodRequest, caller: Caller) -> ua.CallMethodResult:
+        arguments = request.InputArguments or []
+        is_exchange = request.MethodId == self._exchange_method
+        command = None if is_exchange else self._commands.get(request.MethodId)
+        if request.ObjectId != self._plant or (command is None and not is_exchange):
             known = request.ObjectId in self._nodes
             return _refusal(_Codes.BadMethodInvalid if known else _Codes.BadNodeIdUnknown)
-        arguments = request.InputArguments or []
-        if len(arguments) > _ARGUMENT_COUNTS[method]:
-            return _refusal(_Codes.BadTooManyArguments)
-        if len(arguments) < _ARGUMENT_COUNTS[method]:
-            return _refusal(_Codes.BadArgumentsMissing)
-        if method == names.EXCHANGE:
+        expected = 1 if command is None else len(command.inputs)
+        if len(arguments) != expected:
+            too_many = len(arguments) > expected
+            return _refusal(_Codes.BadTooManyArguments if too_many else _Codes.BadArgumentsMissing)
+        if command is None:
             return await self._call_exchange(arguments[0], caller)
-        try:
-            if method == names.RESET:
-                self._engine.reset()
-                return ua.CallMethodResult()
-            sample = ua.Variant(self._engine.step(now()) % 2**32, ua.VariantType.UInt32)
-            if self._engine.error is not None:
-                return _refusal(_Codes.BadDeviceFailure)
-            return ua.CallMethodResult(OutputArguments=[sample])
-        except RefusedError:
-            return _refusal(_Codes.BadInvalidState)
-        finally:
-            await self._pacer.settle()
+        result = self._call_command(command, arguments, caller)
+        await self._pacer.settle()
+        return result
 
-    async def hang_up(self, caller: object) -> None:
+    async def hang_up(self, caller: Caller) -> None:
+        self._engine.guarded(self._engine.leases.hang_up, caller)
         await self._exchange.hang_up(caller)
+        await self._pacer.settle()
 
-    async def _call_exchange(self, argument: ua.Variant, caller: object) -> ua.CallMethodResult:
+    async def _call_exchange(self, argument: ua.Variant, caller: Caller) -> ua.CallMethodResult:
         try:
             request = link.decode_request(argument.Value)
         except ValidationError:
@@ -79,7 +95,29 @@ class PlantServices:
             OutputArguments=[ua.Variant(response, ua.VariantType.ByteString)]
         )
 
-    def _write(self, item: ua.WriteValue) -> int:
+    def _call_command(
+        self, command: Command, arguments: list[ua.Variant], caller: Caller
+    ) -> ua.CallMethodResult:
+        values = [
+            _number(given) if kind == ua.VariantType.Double else _text(given)
+            for given, (_, kind) in zip(arguments, command.inputs, strict=True)
+        ]
+        if None in values:
+            return _refusal(_Codes.BadInvalidArgument)
+        try:
+            result = command.run(caller, *values)
+        except RefusedError as refusal:
+            return _refusal(self._refuse(refusal))
+        if self._engine.error is not None:
+            return _refusal(_Codes.BadDeviceFailure)
+        outputs = [ua.Variant(result, kind) for _, kind in command.outputs]
+        return ua.CallMethodResult(OutputArguments=outputs)
+
+    def _refuse(self, refusal: RefusedError) -> int:
+        self.refusal = str(refusal)
+        return _REFUSALS.get(type(refusal), _Codes.BadInvalidState)
+
+    def _write(self, item: ua.WriteValue, caller: Caller) -> int:
         tag = self._writable.get(item.NodeId)
         if tag is None or item.AttributeId != ua.AttributeIds.Value:
             return _Codes.BadNotWritable if item.NodeId in self._nodes else _Codes.BadNodeIdUnknown
@@ -87,18 +125,23 @@ class PlantServices:
             return _Codes.BadWriteNotSupported
         if item.Value.StatusCode is not None and not item.Value.StatusCode.is_good():
             return _Codes.BadWriteNotSupported
-        variant = item.Value.Value
-        if variant is None or variant.VariantType.value not in _NUMERIC or variant.is_array:
+        if (value := _number(item.Value.Value)) is None:
             return _Codes.BadTypeMismatch
         try:
-            self._engine.write(tag, float(variant.Value))
-        except OutOfRangeError:
-            return _Codes.BadOutOfRange
-        except OwnedError:
-            return _Codes.BadUserAccessDenied
-        except RefusedError:
-            return _Codes.BadInvalidState
+            self._desk.write(tag, value, caller, now())
+        except RefusedError as refusal:
+            return self._refuse(refusal)
         return _Codes.Good
+
+
+def _number(variant: ua.Variant | None) -> float | None:
+    if variant is None or variant.VariantType.value not in _NUMERIC or variant.is_array:
+        return None
+    return float(variant.Value)
+
+
+def _text(variant: ua.Variant) -> str | None:
+    return variant.Value[:_LONGEST_TEXT] if isinstance(variant.Value, str) else None
 
 
 def _status(code: int) -> ua.StatusCode:

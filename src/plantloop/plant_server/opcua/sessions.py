@@ -12,17 +12,18 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
 from asyncua.server.user_managers import UserManager
 
+from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.opcua import names
 
 
 class Services(Protocol):
-    """What a session hands its requests to. ``caller`` only tells one session from another."""
+    """What a session hands its requests to."""
 
-    async def write(self, items: list[ua.WriteValue]) -> list[ua.StatusCode]: ...
+    async def write(self, items: list[ua.WriteValue], caller: Caller) -> list[ua.StatusCode]: ...
 
-    async def call(self, request: ua.CallMethodRequest, caller: object) -> ua.CallMethodResult: ...
+    async def call(self, request: ua.CallMethodRequest, caller: Caller) -> ua.CallMethodResult: ...
 
-    async def hang_up(self, caller: object) -> None: ...
+    async def hang_up(self, caller: Caller) -> None: ...
 
 
 class _NoAdministrators(UserManager):
@@ -62,6 +63,11 @@ class PlantInternalServer(InternalServer):
 class _Session(InternalSession):
     iserver: PlantInternalServer
 
+    @property
+    def who(self) -> str:
+        host, port, *_ = tuple(self.name)  # asyncua names a session by its socket's address
+        return f"the client at {host}:{port}"
+
     async def create_session(
         self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
     ) -> ua.CreateSessionResult:
@@ -72,7 +78,7 @@ class _Session(InternalSession):
         return result
 
     async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
-        return await self.iserver.services.write(params.NodesToWrite or [])
+        return await self.iserver.services.write(params.NodesToWrite or [], self)
 
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
         return [await self.iserver.services.call(request, self) for request in params or []]

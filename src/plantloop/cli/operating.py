@@ -1,0 +1,67 @@
+"""The commands that act on a running plant: ``reset``, ``stop`` and ``swap``.
+
+asyncua takes half a second to import, so it is imported only when one of them runs.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from plantloop.cli import display
+from plantloop.cli.options import ServerUrl, parse_endpoint
+from plantloop.errors import InputError
+
+if TYPE_CHECKING:
+    from plantloop.controllers.connection import PlantConnection
+
+
+class SourceChoice(StrEnum):
+    """What the plant can be swapped to."""
+
+    MODEL = "model"
+    RIG = "rig"
+
+
+def reset(endpoint: ServerUrl) -> None:
+    """Clear a trip, unless its cause lasts. On hardware, also resume control or the next batch."""
+    from plantloop.controllers import operating
+
+    _operate(endpoint, operating.reset)
+
+
+def stop(endpoint: ServerUrl) -> None:
+    """Trip a running plant: every actuator goes to its safe value until a reset."""
+    from plantloop.controllers import operating
+
+    _operate(endpoint, operating.stop)
+
+
+def swap(
+    endpoint: ServerUrl,
+    controller: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The standby that is to take over.")
+    ] = None,
+    source: Annotated[SourceChoice | None, typer.Option(help="What is to be the plant.")] = None,
+) -> None:
+    """Hand over to a standby controller, or change between model and hardware, while running."""
+    from plantloop.controllers import operating
+
+    if controller is not None and source is None:
+        _operate(endpoint, lambda plant: operating.hand_over(plant, controller))
+    elif source is not None and controller is None:
+        _operate(endpoint, lambda plant: operating.swap_source(plant, source.value))
+    else:
+        raise InputError("give either --controller NAME or --source model|rig")
+
+
+def _operate(url: str, action: Callable[["PlantConnection"], Awaitable[str]]) -> None:
+    from plantloop.controllers.connection import connect
+
+    async def act() -> str:
+        async with connect(parse_endpoint(url), as_controller=False) as plant:
+            return await action(plant)
+
+    display.say(asyncio.run(act()))

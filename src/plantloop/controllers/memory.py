@@ -1,0 +1,53 @@
+"""What a law has learnt: as JSON on its way to the server, and as a versioned file."""
+
+import json
+import zlib
+from typing import Any
+
+from plantloop.controllers.law import Law
+
+FORMAT = 1
+MOST_BYTES = 8_000_000
+
+
+def memory_of(law: Law) -> str:
+    """Return what a law has learnt as JSON, or "" if it does not learn."""
+    memory = law.export_memory()
+    text = "" if memory is None else json.dumps(dict(memory), allow_nan=False)
+    if len(text) > MOST_BYTES - 1000:
+        raise ValueError(f"export_memory() gave more than the limit of {MOST_BYTES:,} bytes")
+    return text
+
+
+def as_file(law: str, batch: int, memory: str) -> str:
+    """Return the text of a memory file."""
+    learnt = json.loads(memory)
+    head = {"format": FORMAT, "law": law, "batch": batch, "checksum": _checksum(learnt)}
+    return json.dumps(head | {"memory": learnt}) + "\n"
+
+
+def from_file(law: str, text: str) -> str:
+    """Return the memory in a file's text, as JSON.
+
+    Raises:
+        ValueError: With what is wrong with the file, to follow its name.
+    """
+    try:
+        file = json.loads(text)
+        version, owner, checksum, learnt = (
+            file[key] for key in ("format", "law", "checksum", "memory")
+        )
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise ValueError("is damaged, or not a memory file") from error
+    if version != FORMAT:
+        raise ValueError(f"has format {version!r}, which needs a newer plantloop")
+    if owner != law:
+        raise ValueError(f"was learnt by the law {owner!r}, not by {law!r}")
+    if checksum != _checksum(learnt):
+        raise ValueError("is damaged: its checksum does not match")
+    return json.dumps(learnt)
+
+
+def _checksum(learnt: Any) -> int:
+    # Of the values, so that a file whose layout an editor has changed still opens.
+    return zlib.crc32(json.dumps(learnt, sort_keys=True).encode())

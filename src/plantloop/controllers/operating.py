@@ -1,0 +1,74 @@
+"""The operator's commands on a running plant. A refusal raises LinkError with its reason."""
+
+import asyncio
+
+from asyncua import ua
+
+from plantloop.controllers.connection import PlantConnection
+from plantloop.errors import LinkError
+from plantloop.plant_server.opcua import names
+
+_POLL_SECONDS = 0.05
+
+
+async def command(plant: PlantConnection, what: str, method: str, *arguments: str) -> None:
+    """Call a method. ``what`` names it in a refusal."""
+    result = await plant.call(method, *map(ua.Variant, arguments))
+    if not result.StatusCode.is_good():
+        explained = result.StatusCode.value == ua.StatusCodes.BadInvalidState
+        reason = await plant.read(names.REFUSAL) if explained else result.StatusCode.name
+        raise LinkError(f"the plant refused the {what}: {reason}")
+
+
+async def reset(plant: PlantConnection) -> str:
+    """Clear a trip, and return what came of it in words."""
+    before = await _standing(plant)
+    await command(plant, "reset", names.RESET)
+    after = await _standing(plant)
+    return f"{'nothing to reset' if before == after else 'reset'}; the plant is {after}"
+
+
+async def stop(plant: PlantConnection) -> str:
+    """Trip the plant, and say so."""
+    await command(plant, "stop", names.STOP)
+    return "stopped; every actuator is sent to its safe value until a reset"
+
+
+async def swap_source(plant: PlantConnection, source: str) -> str:
+    """Change the plant, wait until that is done, and say so."""
+    await command(plant, "swap", names.SWAP_SOURCE, source)
+    while (status := await plant.read(names.SWAP)) == "busy":
+        await asyncio.sleep(_POLL_SECONDS)
+    if await plant.read(names.SOURCE) != source:
+        raise LinkError(f"the plant refused the swap, and nothing has changed: {status}")
+    if status:
+        raise LinkError(f"the plant is now the {source}, but {status}")
+    return f"the plant is now the {source}"
+
+
+async def hand_over(plant: PlantConnection, controller: str) -> str:
+    """Put a standby in charge, wait until it is, and say so."""
+    await command(plant, "hand-over", names.HAND_OVER, controller)
+    stem, asked_at = f"{names.CONTROLLERS}.{controller}", await _position(plant)
+    while True:
+        moved = await _position(plant) != asked_at
+        if await plant.read(f"{stem}.Role") in ("active", "manual"):
+            return f"controller '{controller}' is in charge"
+        if not await plant.read(f"{stem}.JoinsMidBatch"):
+            return f"controller '{controller}' cannot join in mid-batch, and joins at the next"
+        if await plant.read(names.STATE) == "waiting" or await plant.read("Plant.Clock.Paused"):
+            return f"controller '{controller}' takes over when the clock goes on"
+        if moved and await _position(plant) != (asked_at[0], asked_at[1] + 1):
+            raise LinkError(
+                f"controller '{controller}' did not take over; the run's events say why"
+            )
+        await asyncio.sleep(_POLL_SECONDS)
+
+
+async def _position(plant: PlantConnection) -> tuple[int, int]:
+    return await plant.read(names.BATCH), await plant.read(names.SAMPLE)
+
+
+async def _standing(plant: PlantConnection) -> str:
+    state, reason = await plant.read(names.STATE), await plant.read(names.REASON)
+    return f"{state} ({reason})" if reason else str(state)

@@ -1,0 +1,112 @@
+"""Builds a scenario's hardware for the server, with the virtual rig's process behind it."""
+
+import queue
+from collections.abc import Mapping
+from typing import Any
+
+from plantloop.errors import InputError
+from plantloop.hil.rig.plant import Rig
+from plantloop.hil.schema import RigTable
+from plantloop.launch.process import Child
+from plantloop.logs import Log
+from plantloop.plant_server.hardware import Alarm, Hardware, Notice
+from plantloop.plant_server.signals import Fault
+from plantloop.record.folder import RunFolder
+from plantloop.scenario.loading import Scenario
+
+_START_SECONDS = 60.0
+
+
+def build_hardware(scenario: Scenario, folder: RunFolder, log: Log) -> Hardware:
+    """Return the hardware, not yet open, of a scenario in which nothing stands in its way."""
+    assert scenario.rig is not None
+    if scenario.hardware.is_real:
+        return _rig(scenario, scenario.rig)
+    return RigOnVirtualLine(scenario, folder, log)
+
+
+def _rig(scenario: Scenario, table: RigTable) -> Rig:
+    plan = scenario.plan
+    assert plan.speed is not None
+    signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
+    return Rig(table, signals, plan.sample_time, plan.speed)
+
+
+class RigOnVirtualLine(Hardware):
+    """The real drivers on the line of a virtual rig, whose process starts when it is first opened.
+
+    That process lives on through swaps, as a rig would, and ends with the server.
+    """
+
+    def __init__(self, scenario: Scenario, folder: RunFolder, log: Log) -> None:
+        assert scenario.rig is not None
+        self._scenario, self._table, self._folder, self._log = scenario, scenario.rig, folder, log
+        self._rig = _rig(scenario, self._table)
+        self.signals, self.sample_time = self._rig.signals, self._rig.sample_time
+        self.wired = self._rig.wired
+        self._child: Child | None = None
+        self._batch: int | None = None
+
+    def open(self) -> None:
+        if self._child is None:
+            self._rig = _rig(self._scenario, self._table.model_copy(update={"port": self._start()}))
+        self._rig.open()
+
+    def close(self) -> str:
+        return self._rig.close()
+
+    def release(self) -> None:
+        if self._child is not None:
+            self._child.ask_to_stop()
+            self._child.end(2)
+
+    def reset(self, batch: int) -> None:
+        # Between batches somebody would charge a real reactor anew.
+        if self._batch not in (None, batch):
+            self._send("reset")
+        self._batch = batch
+        self._rig.reset(batch)
+
+    def inject(self, fault: str, active: bool) -> None:
+        kind, *words = fault.split()
+        place = [word for word in words if word.startswith(("module=", "tag="))]
+        self._send(fault if active else " ".join(["clear", kind, *place]))
+
+    def apply(self, inputs: Mapping[str, float]) -> None:
+        self._rig.apply(inputs)
+
+    def measure(self) -> Mapping[str, float | Fault]:
+        return self._rig.measure()
+
+    def advance(self, seconds: float) -> None:
+        self._rig.advance(seconds)
+
+    def pulse(self) -> None:
+        self._rig.pulse()
+
+    def alarm(self) -> Alarm | None:
+        return self._rig.alarm()
+
+    def acknowledge(self) -> None:
+        self._rig.acknowledge()
+
+    def notices(self) -> list[Notice]:
+        return self._rig.notices()
+
+    def _send(self, command: str) -> None:
+        if self._child is not None:
+            self._child.send(command=command)
+
+    def _start(self) -> str:
+        inbox: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+        child = Child(["rig", str(self._folder.path.absolute())], inbox.put, self._log.warning)
+        self._log.debug("started a process", role="rig", pid=child.pid)
+        try:
+            message = inbox.get(timeout=_START_SECONDS)
+        except queue.Empty:
+            message = {}
+        if "listening" not in message:
+            child.end()
+            raise InputError(message.get("refused", "the virtual rig did not start"))
+        self._child = child
+        return str(message["listening"])

@@ -1,0 +1,129 @@
+"""Injected faults of sensors, actuators and links. Their chances are seeded."""
+
+import math
+import random
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+from plantloop.plant_server.engine.journal import Level
+from plantloop.plant_server.engine.plan import Injection, Plan
+from plantloop.plant_server.profile import TIME_TOLERANCE
+
+
+@dataclass
+class _Active:
+    """A fault while it lasts.
+
+    Attributes:
+        strikes: Whether it acts in the present sample.
+        held: A stuck sensor's reading, or an actuator's position in the sample before.
+        commands: A delayed actuator's earlier commands, the oldest first.
+    """
+
+    fault: Injection
+    start: float
+    chance: random.Random
+    strikes: bool = True
+    held: float = math.nan
+    commands: deque[float] = field(default_factory=deque)
+
+
+def _describe(fault: Injection) -> str:
+    if fault.target == "rig":
+        return f"'{fault.subject}' on the virtual rig"
+    size = f" of {fault.size:g}" if fault.size else ""
+    return f"{fault.kind.replace('_', ' ')}{size} on {fault.target} '{fault.subject}'"
+
+
+class Faults:
+    """The faults in force. Several on one subject act in the order in which they began."""
+
+    def __init__(self, plan: Plan, note: Callable[[Level, str, str, str], None]) -> None:
+        self._plan = plan
+        self._note = note
+        self._active: list[_Active] = []
+        self._begun = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._active)
+
+    def begin(self, fault: Injection, batch: int, time: float, position: float) -> None:
+        """Put a fault in force. ``position`` is where its actuator stands, if it has one."""
+        self._begun += 1
+        active = _Active(fault, time, random.Random(f"{self._plan.seed} {batch} {self._begun}"))
+        active.strikes = active.chance.random() < fault.probability
+        if fault.target == "actuator":
+            samples = round(fault.size / self._plan.sample_time) if fault.kind == "delay" else 0
+            active.held, active.commands = position, deque([position] * samples, samples)
+        self._active.append(active)
+        self._note("warning", "fault", fault.subject, f"injected: {_describe(fault)}")
+
+    def advance(self, time: float, commands: Mapping[str, float]) -> list[Injection]:
+        """Leave a sample in which these were commanded. Return the faults that end at ``time``."""
+        moved = dict(commands)
+        for active in self._active:
+            active.strikes = active.chance.random() < active.fault.probability
+            if active.fault.target == "actuator":
+                command = moved[tag := active.fault.subject]
+                moved[tag] = active.held = _position(active, command)
+                active.commands.append(command)
+        return self._end(lambda each: each.start + each.fault.duration <= time + TIME_TOLERANCE)
+
+    def end_batch(self) -> list[Injection]:
+        self._begun = 0
+        return self._end(lambda _: True)
+
+    def positions(self, commands: Mapping[str, float]) -> dict[str, float]:
+        """Return what reaches the plant of these commands."""
+        positions = dict(commands)
+        for active in self._striking("actuator"):
+            positions[active.fault.subject] = _position(active, positions[active.fault.subject])
+        return positions
+
+    def distort(self, readings: Mapping[str, float], time: float) -> dict[str, float]:
+        """Return what faulty sensors make of these readings, in which NaN is Bad."""
+        distorted = dict(readings)
+        for active in self._striking("measurement"):
+            fault, tag = active.fault, active.fault.subject
+            if fault.kind == "dropout":
+                distorted[tag] = math.nan
+            elif fault.kind == "stuck":
+                active.held = distorted[tag] if math.isnan(active.held) else active.held
+                distorted[tag] = active.held
+            else:
+                distorted[tag] += fault.size * (time - active.start if fault.kind == "drift" else 1)
+        return distorted
+
+    def link_delay(self, controller: str) -> float:
+        """Return the simulated seconds by which a controller's answers are held up."""
+        faults = (active.fault for active in self._striking("controller"))
+        return sum(
+            each.size for each in faults if (each.subject, each.kind) == (controller, "delay")
+        )
+
+    def silences(self, controller: str) -> bool:
+        """Whether the present sample does not reach a controller."""
+        faults = (active.fault for active in self._striking("controller"))
+        kinds = {each.kind for each in faults if each.subject == controller}
+        # Without a wall clock, an answer that would be a period late is as good as none.
+        late = self._plan.speed is None and self.link_delay(controller) >= self._plan.sample_time
+        return late or not kinds.isdisjoint(("loss", "cut", "freeze"))
+
+    def _striking(self, target: str) -> Iterator[_Active]:
+        return (each for each in self._active if each.strikes and each.fault.target == target)
+
+    def _end(self, is_over: Callable[[_Active], bool]) -> list[Injection]:
+        ended = [active.fault for active in self._active if is_over(active)]
+        self._active = [active for active in self._active if not is_over(active)]
+        for fault in ended:
+            if fault.kind != "kill":
+                self._note("info", "fault_ended", fault.subject, f"ended: {_describe(fault)}")
+        return ended
+
+
+def _position(active: _Active, command: float) -> float:
+    if active.fault.kind == "delay":
+        return active.commands[0] if active.commands else command
+    moves = active.fault.kind == "dead_band" and abs(command - active.held) > active.fault.size
+    return command if moves else active.held

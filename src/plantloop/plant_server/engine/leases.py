@@ -1,0 +1,56 @@
+"""Plain clients' hold on the actuators of hardware, which lapses unless it is renewed."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
+
+from plantloop.plant_server.engine.process import Process
+
+
+class Caller(Protocol):
+    """A client's session. ``who`` names it in the record."""
+
+    @property
+    def who(self) -> str: ...
+
+
+class _Lease(NamedTuple):
+    holder: Caller
+    renewed_at: float
+
+
+class Leases:
+    """An actuator whose lease ends without a successor goes to its safe value."""
+
+    def __init__(self, process: Process, seconds: float) -> None:
+        self._process = process
+        self._seconds = seconds
+        self._leases: dict[str, _Lease] = {}
+
+    def holder(self, tag: str) -> Caller | None:
+        return self._leases[tag].holder if tag in self._leases else None
+
+    def grant(self, tags: Iterable[str], holder: Caller, now: float) -> None:
+        """Start or renew a hold on those of the tags that are actuators of hardware."""
+        if self._process.on_hardware:
+            actuators = (tag for tag in tags if tag in self._process.actuators)
+            self._leases.update(dict.fromkeys(actuators, _Lease(holder, now)))
+
+    def revoke(self, tags: Iterable[str]) -> None:
+        """End the hold on tags that something else now sets."""
+        for tag in tags:
+            self._leases.pop(tag, None)
+
+    def expire(self, now: float) -> None:
+        for tag, lease in list(self._leases.items()):
+            if now - lease.renewed_at >= self._seconds:
+                self._lapse(tag, f"did not repeat its write within {self._seconds:g} s")
+
+    def hang_up(self, holder: Caller) -> None:
+        for tag, lease in list(self._leases.items()):
+            if lease.holder is holder:
+                self._lapse(tag, "disconnected")
+
+    def _lapse(self, tag: str, why: str) -> None:
+        who = self._leases.pop(tag).holder.who
+        self._process.go_safe([tag])
+        self._process.note("warning", "lapsed", tag, f"{tag} goes to its safe value: {who} {why}")

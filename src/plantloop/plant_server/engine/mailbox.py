@@ -1,0 +1,44 @@
+"""The messages that wait for one controller."""
+
+from dataclasses import replace
+
+from plantloop.plant_server.engine.messages import Blow, Mail, Offer, Prepare
+from plantloop.plant_server.profile import Points
+
+
+class Mailbox:
+    """Holds at most one message of each kind, so only the newest sample is ever on offer.
+
+    The kinds go out in the order of the attributes.
+    """
+
+    def __init__(self) -> None:
+        self.blow: Blow | None = None
+        self.last_sample: Offer | None = None
+        self.prepare: Prepare | None = None
+        self.offer: Offer | None = None
+        self._profiles_sent: dict[str, Points] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.offer or self.prepare or self.last_sample or self.blow)
+
+    def collect(self) -> Mail | None:
+        mail: Mail | None
+        if self.blow:
+            mail, self.blow = self.blow, None
+        elif self.last_sample:
+            mail, self.last_sample = self._with_new_profiles(self.last_sample), None
+        elif self.prepare:
+            mail, self.prepare = self.prepare, None
+        else:
+            mail, self.offer = self.offer and self._with_new_profiles(self.offer), None
+        return mail
+
+    def _with_new_profiles(self, offer: Offer) -> Offer:
+        new = {
+            tag: points
+            for tag, points in offer.profiles.items()
+            if self._profiles_sent.get(tag, ()) is not points
+        }
+        self._profiles_sent.update(new)
+        return replace(offer, profiles=new)

@@ -1,0 +1,80 @@
+"""The model and the hardware of a run: which of them is the plant, and the twin beside it."""
+
+import math
+from collections.abc import Callable, Mapping
+
+from plantloop.errors import describe
+from plantloop.plant_server.engine.journal import Level
+from plantloop.plant_server.engine.plan import Plan, Source
+from plantloop.plant_server.hardware import Hardware
+from plantloop.plant_server.plant import Plant
+from plantloop.plant_server.signals import Fault
+
+
+class Sources:
+    """Passes the engine's calls on. A model that is neither the plant nor a twin stands still.
+
+    Attributes:
+        name: What the plant is now.
+        hardware: The plant, if it is hardware.
+        model_failure: Why the model, having failed beside hardware, is of no more use; or "".
+        predictions: The twin's outputs; NaN where it has none.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        model: Plant | None,
+        hardware: Hardware | None,
+        note: Callable[[Level, str, str, str], None],
+    ) -> None:
+        self.name = plan.source
+        self.hardware = hardware
+        self.model_failure = "" if model is not None else "the scenario has no model"
+        self.predictions = dict.fromkeys(plan.measurements, math.nan)
+        self._plan = plan
+        self._model = model
+        self._note = note
+
+    def is_wired(self, tag: str) -> bool:
+        return self.hardware is None or tag in self.hardware.wired
+
+    def switch(self, name: Source, hardware: Hardware | None) -> None:
+        self.name, self.hardware = name, hardware
+
+    def reset(self, batch: int) -> None:
+        self._to_model(lambda model: model.reset(batch), even_if_idle=True)
+
+    def apply(self, inputs: Mapping[str, float]) -> None:
+        if self.hardware is not None:
+            self.hardware.apply(inputs)
+        self._to_model(lambda model: model.apply(inputs))
+
+    def advance(self, seconds: float) -> None:
+        if self.hardware is not None:
+            self.hardware.advance(seconds)
+        self._to_model(lambda model: model.advance(seconds))
+
+    def measure(self) -> Mapping[str, float | Fault]:
+        outputs: dict[str, float | Fault] = {}
+        self._to_model(lambda model: outputs.update(model.measure()))
+        if self._plan.twin:
+            values = ((tag, outputs.get(tag, math.nan)) for tag in self.predictions)
+            self.predictions = {
+                tag: math.nan if isinstance(value, Fault) or math.isinf(value) else float(value)
+                for tag, value in values
+            }
+        return outputs if self.hardware is None else self.hardware.measure()
+
+    def _to_model(self, call: Callable[[Plant], None], even_if_idle: bool = False) -> None:
+        if self._model is None:
+            return
+        if self.hardware is None:
+            call(self._model)
+        elif (self._plan.twin or even_if_idle) and not self.model_failure:
+            try:
+                call(self._model)
+            except Exception as error:
+                # A fault in a model must not end a run on the real thing.
+                self.model_failure = f"the model failed: {describe(error)}"
+                self._note("warning", "twin_failed", "", f"{self.model_failure}; the run goes on")

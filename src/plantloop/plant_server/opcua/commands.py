@@ -1,0 +1,46 @@
+"""The methods of the object ``Plant`` that any client may call."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from asyncua import ua
+
+from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.desk import Desk
+from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua.keeper import HardwareKeeper
+from plantloop.plant_server.opcua.pacer import now
+
+Arguments = Sequence[tuple[str, ua.VariantType]]
+
+
+class Command(NamedTuple):
+    """``run`` takes the caller and the inputs, and returns the one output if there is one."""
+
+    run: Callable[..., Any]
+    inputs: Arguments = ()
+    outputs: Arguments = ()
+
+
+def commands(engine: Engine, keeper: HardwareKeeper) -> dict[str, Command]:
+    """Return each method by the name of its node."""
+    desk, kinds = Desk(engine), ua.VariantType
+    controller = [("Controller", kinds.String)]
+    return {
+        names.STEP: Command(lambda _: engine.step(now()) % 2**32, (), [("Sample", kinds.UInt32)]),
+        names.RESET: Command(desk.reset),
+        names.STOP: Command(desk.stop),
+        names.HAND_OVER: Command(lambda by, name: desk.hand_over(name, by), controller),
+        names.MANUAL: Command(lambda by, name: desk.set_manual(name, True, by, now()), controller),
+        names.AUTOMATIC: Command(
+            lambda by, name: desk.set_manual(name, False, by, now()), controller
+        ),
+        names.SWAP_SOURCE: Command(
+            lambda by, source: keeper.swap(source, engine, by), [("Source", kinds.String)]
+        ),
+        names.PAUSE: Command(lambda by: desk.set_paused(True, by, now())),
+        names.CONTINUE: Command(lambda by: desk.set_paused(False, by, now())),
+        names.SET_SPEED: Command(
+            lambda by, speed: desk.set_speed(speed, by, now()), [("Speed", kinds.Double)]
+        ),
+    }

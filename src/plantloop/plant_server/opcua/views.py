@@ -1,0 +1,66 @@
+"""The read-only nodes that show the state of a run, beside its tags."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from asyncua import ua
+
+from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.seat import Seat
+from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua.keeper import HardwareKeeper
+from plantloop.plant_server.signals import Fault
+
+Getter = Callable[[], float | int | str | list[str] | Fault]
+
+_Kinds = ua.VariantType
+
+
+class View(NamedTuple):
+    """A variable: its NodeId's name, its type, and where its value comes from."""
+
+    name: str
+    kind: ua.VariantType
+    get: Getter
+
+
+def views(
+    engine: Engine, keeper: HardwareKeeper, scenario: str, refusal: Callable[[], str]
+) -> Iterator[View]:
+    """Yield the nodes in the order in which subscribers are told of changes."""
+    plan, process, clock = engine.plan, engine.process, engine.clock
+    for seat in engine.roster:
+        yield from _controller_views(seat)
+    yield View("Plant.Status.Scenario", _Kinds.String, lambda: scenario)
+    yield View("Plant.Status.ManualTimeout", _Kinds.Double, lambda: plan.manual_timeout)
+    yield View("Plant.Status.Events", _Kinds.String, partial(_recent_events, engine))
+    yield View(names.REFUSAL, _Kinds.String, refusal)
+    yield View("Plant.Status.Sources", _Kinds.String, partial(keeper.sources, engine))
+    yield View(names.SOURCE, _Kinds.String, lambda: process.sources.name)
+    yield View(names.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
+    yield View(names.REASON, _Kinds.String, lambda: engine.reason)
+    yield View(names.STATE, _Kinds.String, lambda: engine.state)
+    yield View("Plant.Clock.SampleTime", _Kinds.Double, lambda: plan.sample_time)
+    yield View(
+        "Plant.Clock.Speed", _Kinds.Double, lambda: plan.sample_time / (clock.period or math.inf)
+    )
+    yield View("Plant.Clock.Paused", _Kinds.Boolean, lambda: clock.paused)
+    yield View(names.TIME, _Kinds.Double, lambda: process.time)
+    yield View(names.BATCH, _Kinds.UInt32, lambda: process.batch)
+    # Last, so that a subscriber who is told of a new sample has been told of its values.
+    yield View(names.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
+
+
+def _controller_views(seat: Seat) -> Iterator[View]:
+    stem = f"{names.CONTROLLERS}.{seat.name}"
+    yield View(f"{stem}.Role", _Kinds.String, lambda: seat.standing)
+    yield View(f"{stem}.Tags", _Kinds.String, lambda: list(seat.wiring.owned))
+    yield View(f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: seat.controller.joins_mid_batch)
+    yield View(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: seat.counts.missed_deadlines)
+
+
+def _recent_events(engine: Engine) -> list[str]:
+    return [json.dumps(event._asdict()) for event in engine.process.recent_events]
