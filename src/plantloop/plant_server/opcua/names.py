@@ -36,8 +36,8 @@ FOLDERS = {
     "disturbance": "Plant.Disturbances",
 }
 
-# A controller is silent while its law computes, so its session may idle for this long. It has no
-# subscriptions, so the session still ends with its socket.
+# A controller is silent while its law computes, so its session may idle for this long. Like any
+# other, it still ends with its socket.
 CONTROLLER_URI = "urn:plantloop:controller"
 CONTROLLER_SESSION_SECONDS = 7 * 24 * 3600
 

@@ -4,12 +4,14 @@ asyncua's public hooks neither know the caller nor refuse one item of a request,
 subclasses two of its internal classes. That is why its version is pinned narrowly.
 """
 
+import asyncio
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.internal_server import InternalServer
-from asyncua.server.internal_session import InternalSession
+from asyncua.server.internal_session import InternalSession, SessionState
 from asyncua.server.user_managers import UserManager
 
 from plantloop.plant_server.engine.leases import Caller
@@ -32,14 +34,31 @@ class _NoAdministrators(UserManager):
         return User(role=UserRole.User)
 
 
+class _Transports(list[Any]):
+    """asyncua's list of open sockets, which tells of each one that closes."""
+
+    def __init__(self, on_close: Callable[[object], None]) -> None:
+        self._on_close = on_close
+
+    def remove(self, transport: Any) -> None:
+        super().remove(transport)
+        self._on_close(transport.get_extra_info("peername"))
+
+
 class PlantInternalServer(InternalServer):
-    """Gives every remote client a session that is routed to ``services``."""
+    """Gives every remote client a session that is routed to ``services``, and ends with its socket.
+
+    asyncua would keep a session with subscriptions for minutes, and with it a hold on a heater.
+    """
 
     services: Services
 
     def __init__(self) -> None:
         super().__init__(user_manager=_NoAdministrators())
         self.allow_remote_admin = False
+        self.asyncio_transports = _Transports(self._end_sessions)
+        self._sessions: dict[object, list[InternalSession]] = {}
+        self._ending: set[asyncio.Task[None]] = set()
 
     @property
     def has_clients(self) -> bool:
@@ -48,9 +67,21 @@ class PlantInternalServer(InternalServer):
     def create_session(
         self, name: str, user: User | None = None, external: bool = False
     ) -> InternalSession:
-        return _Session(
+        session = _Session(
             self, self.aspace, self.subscription_service, name, user or User(), external
         )
+        kept = [each for each in self._sessions.get(name, ()) if each.state != SessionState.Closed]
+        self._sessions[name] = [*kept, session]
+        return session
+
+    def lookup_external_session(self, auth_token: ua.NodeId) -> None:
+        """Let no other socket take a session over."""
+
+    def _end_sessions(self, peer: object) -> None:
+        for session in self._sessions.pop(peer, ()):
+            task = asyncio.create_task(session.close_session())
+            self._ending.add(task)
+            task.add_done_callback(self._ending.discard)
 
     async def stop(self) -> None:
         # The stock method waits for this task to wake from a sleep of one second.
