@@ -4,11 +4,12 @@ import csv
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -157,3 +158,16 @@ def require(available, what):
     """Skip a test for want of an outside program, unless this is CI, which installs them all."""
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def count_events(folder, kind):
+    return sum(entry.get("kind") == kind for entry in read_log(folder))
+
+
+@contextmanager
+def reserved_endpoint():
+    """Yield an endpoint that nothing listens at, and whose port no other test will be given."""
+    with socket.socket() as reserved:
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(("127.0.0.1", 0))
+        yield f"opc.tcp://127.0.0.1:{reserved.getsockname()[1]}"

@@ -65,3 +65,27 @@ class Misbehaving(Law):
                 # up on the link after two seconds.
                 ctypes.PyDLL(None).usleep(3_000_000)
         return {self.settings.actuator: self.settings.value}
+
+
+class Learner(Law):
+    """Heats by one percent more in each batch, for as long as it remembers."""
+
+    lessons = 0
+
+    @classmethod
+    def wiring(cls, settings):
+        return Wiring(writes=["heater"])
+
+    def step(self, sample):
+        return {"heater": 30 + self.lessons}
+
+    def end_batch(self, sample, complete):
+        self.lessons += complete
+
+    def export_memory(self):
+        return {"lessons": self.lessons}
+
+    def import_memory(self, memory):
+        if not isinstance(memory["lessons"], int):
+            raise ValueError("lessons must be a whole number")
+        self.lessons = memory["lessons"]

@@ -13,6 +13,7 @@ from support.commands import (
     assert_same_samples,
     read_samples,
     read_summary,
+    reserved_endpoint,
     wait_until,
     write_scenario,
 )
@@ -70,11 +71,8 @@ def test_run_prints_the_result_and_ignores_modules_in_the_working_folder(plantlo
 
 
 def test_controllers_wait_for_a_server_that_starts_later(plantloop, tmp_path):
-    with socket.socket() as reserved:
-        # Bound but not listening, so that the port stays ours until the server takes it.
-        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        reserved.bind(("127.0.0.1", 0))
-        where = ("--endpoint", f"opc.tcp://127.0.0.1:{reserved.getsockname()[1]}")
+    with reserved_endpoint() as endpoint:
+        where = ("--endpoint", endpoint)
         names = ("reaction", "reboiler")
         controllers = [plantloop("control", "rd-column-pi", *where, "--name", n) for n in names]
         wait_until(lambda: all("waiting for the plant" in each.stderr for each in controllers))
