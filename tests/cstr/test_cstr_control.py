@@ -163,6 +163,12 @@ def test_dmc_follows_set_points(settings):
     assert cases.outputs(result)[-1] == pytest.approx([3.15, 337], abs=1e-3)
 
 
+def test_a_law_that_runs_on_every_second_sample_moves_as_on_a_slower_clock():
+    start_up = {"clock.duration": 60}
+    slow, fast = run(start_up), run(start_up | {"clock.sample_time": 1}, every=2)
+    assert cases.inputs(fast)[::2] == pytest.approx(cases.inputs(slow), abs=1e-6)
+
+
 def test_dmc_with_two_inputs_for_one_output_goes_on_when_one_is_at_its_limit():
     result = follow(
         {TEMPERATURE: 336},

@@ -1,7 +1,15 @@
+import os
+import signal
+import subprocess
+import sys
+
 import numpy as np
+import psutil
 import pytest
 
 from plantloop.controllers.predictive.qp import QuadraticProgram
+
+from support.commands import PATIENCE, wait_until
 
 ONES = np.ones(2)
 
@@ -70,3 +78,31 @@ def test_after_a_reset_the_numbers_are_those_of_a_new_program():
     used.reset()
     problem = (np.array([-3, 0.5]), -ONES, ONES)
     np.testing.assert_array_equal(used.solve(*problem), box(tolerance=1e-3).solve(*problem))
+
+
+ENDLESS = """
+import signal
+import numpy as np
+from plantloop.controllers.predictive.qp import QuadraticProgram
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rows = np.random.default_rng(0).normal(size=(60, 30))
+program = QuadraticProgram(np.eye(30), rows, tolerance=1e-300, iterations=10**9)
+print(flush=True)
+program.solve(np.full(30, 100.0), -np.ones(60), np.ones(60))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT to a process")
+def test_ctrl_c_during_a_solve_reaches_the_program():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", ENDLESS], text=True, **pipes) as child:
+        try:
+            child.stdout.readline()
+            times = psutil.Process(child.pid).cpu_times
+            before = times().user
+            wait_until(lambda: times().user > before + 0.1, "the solve to be under way")
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=PATIENCE)[1]
+        finally:
+            child.kill()

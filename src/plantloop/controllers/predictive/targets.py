@@ -63,8 +63,8 @@ class TargetLayer:
     are passed, and the minimum binds all that follows. Then an LP minimises cᵀ·u, or a QP
     minimises (cᵀ·u - cost target)² + 0.01·‖u - u⁻‖².
 
-    The LPs' variables are the moves as shares of the inputs' spans, their magnitudes, and a
-    slack for each output, which serves both of its limits since only one can be passed.
+    The variables are the moves as shares of the inputs' spans. The LPs add their magnitudes, and
+    a slack for each output, which serves both of its limits since only one can be passed.
 
     Args:
         gains: G, shape (outputs, inputs), with no row of zeros.
@@ -107,11 +107,14 @@ class TargetLayer:
             costs = costs / (np.abs(costs).max() or 1)
             self._economics = LinearProgram(costs @ move + reluctance, constraints)
         else:
-            # OSQP stalls on rows of very different lengths.
-            self._lengths = np.concatenate((np.ones(inputs), np.linalg.norm(gains, axis=1)))
+            # Moves, rows and cost are all brought to about 1, or OSQP often stalls.
+            rows = np.vstack((np.eye(inputs), gains)) * self._spans
+            hessian = np.outer(goals.costs, goals.costs) + _QP_MOVE_WEIGHT * np.eye(inputs)
+            hessian *= np.outer(self._spans, self._spans)
+            self._lengths, self._cost_scale = np.linalg.norm(rows, axis=1), hessian.max()
             self._economics = QuadraticProgram(
-                np.outer(goals.costs, goals.costs) + _QP_MOVE_WEIGHT * np.eye(inputs),
-                np.vstack((np.eye(inputs), gains)) / self._lengths[:, None],
+                hessian / self._cost_scale,
+                rows / self._lengths[:, None],
                 tolerance=_QP_TOLERANCE,
                 iterations=iterations,
             )
@@ -146,12 +149,11 @@ class TargetLayer:
         if isinstance(self._economics, QuadraticProgram):
             best = self._approach_cost(self._economics, applied, free, free + self._gains @ move)
         else:
-            solution = self._economics.solve(bounds)
-            best = None if solution is None else self._move(solution)
+            best = self._economics.solve(bounds)
         if best is None:
             self._note(ECONOMICS_FAILED)
             return move
-        return best
+        return self._move(best)
 
     def _move(self, solution: Array) -> Array:
         return np.array(solution[: len(self._spans)] * self._spans)
@@ -176,8 +178,8 @@ class TargetLayer:
         assert goals.cost_target is not None
         limits = relaxed(goals.soft_limits, reachable) + np.array([[-_MARGIN], [_MARGIN]])
         lower, upper = np.hstack((goals.input_limits - applied, limits - free)) / self._lengths
-        gradient = (goals.costs @ applied - goals.cost_target) * goals.costs
-        return program.solve(gradient, lower, upper)
+        gradient = (goals.costs @ applied - goals.cost_target) * goals.costs * self._spans
+        return program.solve(gradient / self._cost_scale, lower, upper)
 
 
 def relaxed(soft_limits: Array, outputs: Array) -> Array:

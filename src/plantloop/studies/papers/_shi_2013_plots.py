@@ -1,6 +1,7 @@
 """The figures of the study ``shi-2013``."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 _NAMES = ("Ester concentration", "Reactor temperature", "Feed flow", "Coolant flow")
 _UNITS = ("kmol/m³", "K", "m³/s", "m³/s")
 _GUIDE = "#333333"
+# Runs often coincide, and a solid line would hide those under it.
+_DASHES = ("-", "-.", "--", ":")
 
 
 def step_responses(title: str, identified: Array, exact: Array) -> Plot:
@@ -43,14 +46,14 @@ def trends(title: str, runs: Mapping[str, Result], start: float, end: float) -> 
     def draw(figure: "Figure") -> None:
         figure.set_size_inches(10, 5.5)
         panels = figure.subplots(2, 2, sharex=True).ravel()
-        for label, run in runs.items():
+        for (label, run), dashes in zip(runs.items(), cycle(_DASHES)):
             shown = (run["time"] >= start) & (run["time"] <= end)
             series = np.hstack((cases.outputs(run), cases.inputs(run)))[shown].T
             for index, (axes, values) in enumerate(zip(panels, series, strict=True)):
                 style = "steps-post" if index >= len(cases.OUTPUTS) else "default"
-                axes.plot(run["time"][shown], values, label=label, drawstyle=style)
+                axes.plot(run["time"][shown], values, dashes, label=label, drawstyle=style)
         for axes, corner in zip(panels, cases.CORNER, strict=False):
-            axes.axhline(corner, color=_GUIDE, linestyle="--", linewidth=0.8, label="soft limit")
+            axes.axhline(corner, color=_GUIDE, linewidth=0.6, zorder=1, label="soft limit")
         for axes, name, unit in zip(panels, _NAMES, _UNITS, strict=True):
             axes.set(title=name, ylabel=unit, xlim=(start, end))
         for axes in panels[2:]:

@@ -301,7 +301,7 @@ def _trends(runs: Runs) -> list[Plot]:
     laws = {law: runs[f"{law}, {ALL_FOUR}"] for law in (*cases.VARIANTS, PID)}
     singles = {upset: runs[f"{TWO_LAYER}, {upset}"] for upset in UPSETS if upset != ALL_FOUR}
     return [
-        plots.trends("Start-up (Figures 10 and 11)", laws, 0, 300),
+        plots.trends("Start-up (Figures 10 and 11)", laws, 0, 150),
         plots.trends(
             "One disturbance at a time, two-layer (Figures 12 and 13)", singles, 950, 1600
         ),
