@@ -119,9 +119,7 @@ def test_the_lower_rank_is_given_up_and_that_is_recorded_once(
     result = simulate(cases.relaxation(STOCK, first, **settings))
     assert (np.abs(cases.outputs(result)[-1] - outputs) < [0.001, 0.02]).all()
     assert cases.inputs(result)[-1] == pytest.approx([0.12, coolant], rel=0.005)
-    assert [note for note in notes(result) if "soft" in note] == [
-        f"the target of {given_up} its soft limit"
-    ]
+    assert notes(result) == [f"the target of {given_up} its soft limit"]
 
 
 def test_the_qp_reaches_a_cost_target():

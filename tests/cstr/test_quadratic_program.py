@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from plantloop.controllers.predictive.qp import QuadraticProgram
+from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
 
 from support.commands import PATIENCE, wait_until
 
@@ -78,6 +79,20 @@ def test_after_a_reset_the_numbers_are_those_of_a_new_program():
     used.reset()
     problem = (np.array([-3, 0.5]), -ONES, ONES)
     np.testing.assert_array_equal(used.solve(*problem), box(tolerance=1e-3).solve(*problem))
+
+
+def test_the_active_set_solver_agrees_with_osqp_also_on_what_is_infeasible():
+    random, solved = np.random.default_rng(0), 0
+    for _ in range(40):
+        root, rows = random.normal(size=(5, 3)), random.normal(size=(6, 3))
+        gradient, bounds = random.normal(size=3), random.normal(size=6) + np.array([[-0.7], [0.7]])
+        bounds[1, 0] = np.inf
+        found = SmallQuadraticProgram(root.T @ root, rows, 100).solve(gradient, bounds)
+        osqp = QuadraticProgram(root.T @ root, rows, tolerance=1e-9, iterations=10**5)
+        expected = osqp.solve(gradient, *bounds)
+        assert found == (None if expected is None else pytest.approx(expected, abs=1e-6))
+        solved += found is not None
+    assert 10 < solved < 35
 
 
 ENDLESS = """

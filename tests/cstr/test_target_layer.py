@@ -76,7 +76,7 @@ def test_hard_limits_that_cannot_be_met_later_keep_the_last_targets_until_a_rese
 
 
 def test_a_failed_qp_leaves_the_last_ranks_solution():
-    solver, notes = layer(iterations=1, cost_target=2.8, **ROOMY)
+    solver, notes = layer(iterations=1, cost_target=0, **ROOMY)
     applied = np.array([0.9, 0.5])
     assert solver.solve(applied, GAINS @ applied).outputs[0] == pytest.approx(1.5, abs=1e-4)
     assert notes == [targets.ECONOMICS_FAILED]
@@ -108,8 +108,10 @@ def test_an_input_that_costs_nothing_is_not_moved_without_need():
     assert solver.solve(applied, GAINS @ applied).inputs == pytest.approx(applied)
 
 
-def test_limits_may_be_one_sided_and_the_gains_not_square():
+@pytest.mark.parametrize("cost_target", [None, 0])
+def test_limits_may_be_one_sided_and_the_gains_not_square(cost_target):
     solver, notes = layer(
+        cost_target=cost_target,
         gains=np.array([[1.0, 1]]),
         soft_limits=limits((1.5, np.inf)),
         hard_limits=limits((-np.inf, np.inf)),

@@ -80,9 +80,14 @@ class TwoLayer(Law):
             settings.cost_target,
         )
         self._check()
-        self._target_layer = TargetLayer(
-            self._layer.gains, self._goals, settings.iterations, self.note
-        )
+        try:
+            self._target_layer = TargetLayer(
+                self._layer.gains, self._goals, settings.iterations, self.note
+            )
+        except np.linalg.LinAlgError as error:
+            raise ScenarioError(
+                "are too large for a cost_target; scale both down", "costs"
+            ) from error
 
     @classmethod
     def wiring(cls, settings: TwoLayerSettings) -> Wiring:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from plantloop.controllers.predictive.lp import LinearProgram
-from plantloop.controllers.predictive.qp import Array, QuadraticProgram
+from plantloop.controllers.predictive.qp import Array
+from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
 
 NO_STEADY_STATE = "no steady state meets the hard limits; the last targets are kept"
 RELAXATION_FAILED = "a rank of soft limits could not be solved; the ranks before it set the targets"
@@ -23,7 +24,6 @@ _MARGIN = 1e-6
 _RELUCTANCE = 1e-6
 # Without it the QP has a whole face of minimisers whenever its cost target can be reached.
 _QP_MOVE_WEIGHT = 0.01
-_QP_TOLERANCE = 1e-9
 
 
 class Targets(NamedTuple):
@@ -71,6 +71,9 @@ class TargetLayer:
         goals: The limits and costs.
         iterations: The most that the QP may take.
         note: Is told of each fallback.
+
+    Raises:
+        numpy.linalg.LinAlgError: The QP's costs are so large that its move weight is lost.
     """
 
     def __init__(
@@ -101,29 +104,24 @@ class TargetLayer:
             self._ranks.append((LinearProgram(total + reluctance, constraints), total))
             constraints = np.vstack((constraints, total))
 
-        self._economics: LinearProgram | QuadraticProgram
+        self._economics: LinearProgram | SmallQuadraticProgram
         if goals.cost_target is None:
             costs = goals.costs * self._spans
             costs = costs / (np.abs(costs).max() or 1)
             self._economics = LinearProgram(costs @ move + reluctance, constraints)
         else:
-            # Moves, rows and cost are all brought to about 1, or OSQP often stalls.
-            rows = np.vstack((np.eye(inputs), gains)) * self._spans
             hessian = np.outer(goals.costs, goals.costs) + _QP_MOVE_WEIGHT * np.eye(inputs)
-            hessian *= np.outer(self._spans, self._spans)
-            self._lengths, self._cost_scale = np.linalg.norm(rows, axis=1), hessian.max()
-            self._economics = QuadraticProgram(
-                hessian / self._cost_scale,
-                rows / self._lengths[:, None],
-                tolerance=_QP_TOLERANCE,
-                iterations=iterations,
+            rows = np.vstack((np.eye(inputs), gains)) * self._spans
+            self._economics = SmallQuadraticProgram(
+                hessian * np.outer(self._spans, self._spans), rows, iterations
             )
         self._last: Targets | None = None
 
     def reset(self) -> None:
         """Forget the last targets and every earlier solve."""
         self._last = None
-        self._economics.reset()
+        if isinstance(self._economics, LinearProgram):
+            self._economics.reset()
         for program, _ in self._ranks:
             program.reset()
 
@@ -146,7 +144,7 @@ class TargetLayer:
             bounds = np.append(bounds, total @ solution + _MARGIN)
             move = self._move(solution)
         assert move is not None
-        if isinstance(self._economics, QuadraticProgram):
+        if isinstance(self._economics, SmallQuadraticProgram):
             best = self._approach_cost(self._economics, applied, free, free + self._gains @ move)
         else:
             best = self._economics.solve(bounds)
@@ -171,15 +169,14 @@ class TargetLayer:
         )
 
     def _approach_cost(
-        self, program: QuadraticProgram, applied: Array, free: Array, reachable: Array
+        self, program: SmallQuadraticProgram, applied: Array, free: Array, reachable: Array
     ) -> Array | None:
         """Solve the QP, with the soft limits relaxed just enough to take in ``reachable``."""
         goals = self._goals
         assert goals.cost_target is not None
         limits = relaxed(goals.soft_limits, reachable) + np.array([[-_MARGIN], [_MARGIN]])
-        lower, upper = np.hstack((goals.input_limits - applied, limits - free)) / self._lengths
         gradient = (goals.costs @ applied - goals.cost_target) * goals.costs * self._spans
-        return program.solve(gradient / self._cost_scale, lower, upper)
+        return program.solve(gradient, np.hstack((goals.input_limits - applied, limits - free)))
 
 
 def relaxed(soft_limits: Array, outputs: Array) -> Array:
