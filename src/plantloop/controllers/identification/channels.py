@@ -6,7 +6,7 @@ import numpy as np
 
 from plantloop.controllers.identification.experiment import Deviations
 from plantloop.controllers.identification.model import Array, Input, Polynomials
-from plantloop.controllers.identification.polynomial import Response
+from plantloop.controllers.identification.polynomial import Response, fit_arx
 from plantloop.controllers.identification.regression import (
     is_stable,
     projection,
@@ -15,10 +15,13 @@ from plantloop.controllers.identification.regression import (
 )
 
 _MOST_SWEEPS = 30
-_SETTLED = 1e-4
+_SETTLED = 1e-3
+_JOINT_FITS = ((1, 0.9), (2, 0.9), (4, 0.9), (4, 0.97), (20, 0.0))  # order, prefilter
 
 Channels = dict[str, Polynomials]
 """The channels to one output, by input."""
+
+Fit = Callable[[Sequence[Response]], list[Polynomials]]
 
 
 class Predictor:
@@ -43,41 +46,32 @@ class Predictor:
             {tag: each.input(tag, scalings[tag]) for tag in each.inputs} for each in data
         ]
 
-    def parts(self, index: int, output: str, channels: Channels) -> tuple[dict[str, Array], float]:
-        """Return each channel's part of an output in one experiment, and the output's offset.
+    def predict(self, index: int, output: str, channels: Channels) -> tuple[Array, float]:
+        """Return an output's deviation in one experiment, and the offset that is part of it.
 
         Without a rest, offset and initial states are estimated, from the fitted samples only.
         """
-        each, inputs = self.data[index], self.inputs[index]
-        parts = {tag: simulate(channels[tag], inputs[tag]) for tag in inputs if tag in channels}
+        each, inputs, rows = self.data[index], self.inputs[index], self.fitted[index]
+        measured, moving = each.outputs[output], [tag for tag in inputs if tag in channels]
+        forced = sum((simulate(channels[tag], inputs[tag]) for tag in moving), 0 * measured)
         if each.at_rest:
-            return parts, 0.0
-        measured, rows = each.outputs[output], self.fitted[index]
-        pasts = {
-            tag: unknown_past(channels[tag], len(measured)) for tag in parts if self._recursive
-        }
-        columns = np.column_stack([np.ones(len(measured)), *pasts.values()])
-        weights = projection(columns[rows], (measured - sum(parts.values()))[rows])
-        start = 1
-        for tag, past in pasts.items():
-            parts[tag] += past @ weights[start : start + past.shape[1]]
-            start += past.shape[1]
-        return parts, float(weights[0])
+            return forced, 0.0
+        pasts = [unknown_past(channels[tag], len(measured)) for tag in moving if self._recursive]
+        columns = np.column_stack([np.ones(len(measured)), *pasts])
+        weights = projection(columns[rows], (measured - forced)[rows])
+        return forced + columns @ weights, float(weights[0])
 
     def error(self, output: str, channels: Channels, tag: str | None = None) -> float:
         """Return the fitted samples' squared error; with a tag, where that input moves."""
         total = 0.0
         for index, each in enumerate(self.data):
             if tag is None or tag in each.inputs:
-                parts, offset = self.parts(index, output, channels)
-                error = (each.outputs[output] - sum(parts.values()) - offset)[self.fitted[index]]
-                total += float(error @ error)
+                error = each.outputs[output] - self.predict(index, output, channels)[0]
+                total += float(np.square(error[self.fitted[index]]).sum())
         return total
 
 
-def fit_output(
-    predictor: Predictor, output: str, fit: Callable[[Sequence[Response]], Polynomials]
-) -> Channels:
+def fit_output(predictor: Predictor, output: str, fit: Fit) -> Channels:
     """Return the stable channels to one output.
 
     Where inputs move at once, each channel is fitted in turn to what the others leave unexplained,
@@ -85,25 +79,49 @@ def fit_output(
     """
     tags = list(dict.fromkeys(tag for inputs in predictor.inputs for tag in inputs))
     at_once = any(len(inputs) > 1 for inputs in predictor.inputs)
-    channels: Channels = {}
+    channels = _first_guess(predictor, output, tags) if at_once else {}
     sweeps: list[tuple[float, Channels]] = []
     for _ in range(_MOST_SWEEPS if at_once else 1):
         for tag in tags:
-            if is_stable(channel := fit(_responses(predictor, output, channels, tag))):
-                channels[tag] = channel
+            (channels[tag],) = fit(_responses(predictor, output, channels, tag))
+            if not is_stable(channels[tag]):
+                del channels[tag]
         sweeps.append((predictor.error(output, channels), dict(channels)))
-        if len(sweeps) > 1 and abs(sweeps[-1][0] - sweeps[-2][0]) <= _SETTLED * sweeps[-1][0]:
+        if len(sweeps) > 1 and sweeps[-1][0] >= (1 - _SETTLED) * sweeps[-2][0]:
             break
     return min(sweeps, key=lambda sweep: sweep[0])[1]
 
 
+def _first_guess(predictor: Predictor, output: str, tags: Sequence[str]) -> Channels:
+    """Share an output out among all the inputs by one joint fit, the best of a few orders.
+
+    Started from nothing, the first channel takes the others' effects for a drift, and stays wrong.
+    """
+    responses = [
+        Response(
+            [inputs.get(tag, np.zeros(each.split))[: each.split] for tag in tags],
+            each.outputs[output][: each.split],
+            each.at_rest,
+        )
+        for each, inputs in zip(predictor.data, predictor.inputs, strict=True)
+    ]
+    fits = (fit_arx(responses, order, order, pole) for order, pole in _JOINT_FITS)
+    guesses = [dict(zip(tags, each, strict=True)) for each in fits if is_stable(each[0])]
+    return min(guesses, key=lambda guess: predictor.error(output, guess), default={})
+
+
 def _responses(predictor: Predictor, output: str, channels: Channels, tag: str) -> list[Response]:
+    """Return what is left for one input to explain, in each experiment that moves it."""
     responses = []
     for index, (each, inputs) in enumerate(zip(predictor.data, predictor.inputs, strict=True)):
         if tag in inputs:
-            parts, _ = predictor.parts(index, output, channels)
-            left = each.outputs[output] - sum(part for other, part in parts.items() if other != tag)
-            responses.append(Response(inputs[tag][: each.split], left[: each.split], each.at_rest))
+            left = each.outputs[output]
+            if len(inputs) > 1:
+                left = left - predictor.predict(index, output, channels)[0]
+                left += simulate(channels[tag], inputs[tag]) if tag in channels else 0
+            responses.append(
+                Response([inputs[tag][: each.split]], left[: each.split], each.at_rest)
+            )
     return responses
 
 
@@ -121,7 +139,7 @@ def best_scaling(
     candidates: Sequence[Input],
     output: str,
     channels: Channels,
-    fit: Callable[[Sequence[Response]], Polynomials],
+    fit: Fit,
 ) -> Input:
     """Return the candidate for one input whose stable channel simulates ``output`` best."""
     left = _responses(Predictor(data, scalings), output, channels, tag)
@@ -129,9 +147,9 @@ def best_scaling(
     for candidate in candidates:
         predictor = Predictor(data, {**scalings, tag: candidate})
         inputs = [each[tag] for each in predictor.inputs if tag in each]
-        channel = fit(
+        (channel,) = fit(
             [
-                each._replace(input=v[: len(each.output)])
+                each._replace(inputs=[v[: len(each.output)]])
                 for each, v in zip(left, inputs, strict=True)
             ]
         )

@@ -157,7 +157,7 @@ def identify(
                 f"{' or '.join(outputs)}; move it further or for longer, or check the dead time"
             )
 
-    levels = {y: data[0].levels[y] + predictor.parts(0, y, channels[y])[1] for y in outputs}
+    levels = {y: data[0].levels[y] + predictor.predict(0, y, channels[y])[1] for y in outputs}
     model = Model(
         kind=method.kind,
         sample_time=sample_time,
@@ -284,8 +284,7 @@ def _compare(
 ) -> Comparison:
     each, rows = predictor.data[index], predictor.fitted[index]
     measured = experiment.outputs[output][each.first :]
-    parts, offset = predictor.parts(index, output, channels)
-    predicted = np.full(len(measured), each.levels[output] + offset) + sum(parts.values())
+    predicted = each.levels[output] + predictor.predict(index, output, channels)[0]
     return Comparison(
         experiment,
         list(each.inputs),
