@@ -52,7 +52,7 @@ def identify(
     ],
     kind: Annotated[
         Kind, typer.Option(help="Linear; with an exponent on each input; or a step response.")
-    ] = Kind.arx,
+    ] = Kind.narimax,
     out: Annotated[
         Path | None, _option("FILE", "A new .toml file. Default: model.toml, model-2.toml, ...")
     ] = None,
@@ -111,7 +111,7 @@ def identify(
 
     \b
     plantloop run rd-column-prbs --out experiment
-    plantloop identify experiment --kind narimax --out column.toml
+    plantloop identify experiment --out column.toml
     plantloop identify log.csv --input reboiler_duty=Q1 --output reboiler_temperature=TT102
     """  # noqa: D301 - click needs the real \b
     for flag, seconds in (("--start", start), ("--end", end)):

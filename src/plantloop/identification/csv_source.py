@@ -1,5 +1,6 @@
 """Reads a user's CSV file."""
 
+import math
 from collections.abc import Collection
 from itertools import pairwise
 from pathlib import Path
@@ -23,6 +24,7 @@ _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
 }
 
 
@@ -116,11 +118,10 @@ def _drop_unit_rows(columns: list[Column], values: list[Column], time: Column | 
     """Remove the rows between header and data, and return the time's unit if one is stated."""
 
     def is_data(index: int) -> bool:
-        if time is not None:
-            return any(map(str.isdigit, time.cells[index])) or all(
-                each.cells[index] and is_value(each.cells[index]) for each in values
-            )
-        return all(is_value(each.cells[index]) for each in values)
+        if time is not None and any(map(str.isdigit, time.cells[index])):
+            return True
+        cells = [each.cells[index] for each in values]
+        return all(map(is_value, cells)) and any(map(str.isdigit, "".join(cells)))
 
     rows = columns[0].rows
     if not rows:
@@ -145,6 +146,21 @@ def _elapsed(column: Column, unit: str, mark: str) -> Array:
     values = read_numbers(column, mark)
     if np.isnan(values).any():
         raise column.error(int(np.isnan(values).argmax()), "the time is missing")
+    if not unit and _steps_like_days(values):
+        if not 20_000 < values[0] < 80_000:  # a spreadsheet's dates from 1954 to 2119
+            problem = (
+                f"could be in days; name the column '{column.name} (d)' or '{column.name} (s)'"
+            )
+            raise column.error(1, problem)
+        unit = "d"
     if unit not in _SECONDS:
-        raise InputError(f"the time's unit, '{unit}', is not known; use ms, s, min or h")
+        raise InputError(f"the time's unit, '{unit}', is not known; use ms, s, min, h or d")
     return np.asarray((values - values[0]) * _SECONDS[unit])
+
+
+def _steps_like_days(values: Array) -> bool:
+    """Whether the interval is an odd fraction that makes whole seconds when taken as days."""
+    step = abs(float(np.median(np.diff(values)))) if len(values) > 1 else 0
+    seconds = step * _SECONDS["d"]
+    odd = not math.isclose(step, float(f"{step:.2g}"), rel_tol=1e-3)
+    return step < 0.01 and odd and math.isclose(seconds, round(seconds), rel_tol=1e-4)

@@ -133,7 +133,7 @@ def _sample_time(recording: Recording, rows: NDArray[np.intp]) -> float:
 def _check_values(recording: Recording, rows: NDArray[np.intp], warnings: list[str]) -> None:
     for tag, values in recording.inputs.items():
         if (missing := rows[np.isnan(values[rows])]).size:
-            raise InputError(f"{recording.at(missing[0])}: the input {tag} has a gap; {_WINDOW}")
+            raise InputError(f"{recording.at(missing[0])}: the input {tag} has no value; {_WINDOW}")
     for tag, values in recording.outputs.items():
         bad = np.isnan(values[rows])
         starts, ends = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T

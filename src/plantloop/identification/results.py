@@ -97,7 +97,7 @@ def poor_fits(identification: Identification) -> list[str]:
     """Return a warning for each output that the model predicts badly."""
     return [
         f"{each.experiment.name}: the response of {each.output} to {', '.join(each.inputs)} is "
-        "predicted poorly; look at the plot before you rely on it"
+        "predicted poorly; the plot shows whether it is just weak, or needs another model"
         for each in identification.comparisons
         if each.fit < POOR_FIT or each.validation_fit < POOR_FIT
     ]

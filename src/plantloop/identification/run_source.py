@@ -49,6 +49,8 @@ class Run:
         ]
 
     def _batch(self, number: int, rows: slice, name: str) -> _Batch:
+        if rows.stop == len(self._data.table) and self._data.outcome.status != "completed":
+            rows = slice(rows.start, rows.stop - 1)  # its actuators may be at their safe values
         for event in self._data.events:
             if event.batch == number and event.kind in _ENDING_EVENTS:
                 kept = int(np.searchsorted(self._data.sample[rows], event.sample))

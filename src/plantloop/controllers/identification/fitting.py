@@ -59,7 +59,7 @@ class Method(Settings):
         smoothing: The weight of the roughness penalty (fir).
     """
 
-    kind: ModelKind = "arx"
+    kind: ModelKind = "narimax"
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.25
     dead_time: Annotated[float, Field(ge=0, le=1e9)] = 0
     na: _Order = 2
