@@ -82,6 +82,14 @@ def refusal(table, period=None):
             module("modbus", heater={"register": 0, "signal": [-1, 4095]}),
             "channels.heater.signal: must lie within uint16",
         ),
+        (
+            module(
+                "m-7024",
+                protocol="modbus",
+                heater={"channel": 0, "signal": [0, 9], "type": "int32"},
+            ),
+            "channels.heater.type: must be uint16 or int16",
+        ),
         (module("m-7024", protocol="modbus", heater=0), "channels.heater.signal: is needed"),
     ],
 )

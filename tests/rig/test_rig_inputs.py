@@ -91,7 +91,7 @@ def test_a_silent_module_is_bad_and_backed_off_alone(protocol):
 
 @PROTOCOLS
 def test_no_damaged_or_late_reply_becomes_a_good_reading(protocol):
-    faults = ["late delay=0.48", "stray", "garbage", "cut", "bad-checksum", "wrong-length"]
+    faults = ["late delay=0.4", "stray", "garbage", "cut", "bad-checksum", "wrong-length"]
     faults += ["refuse"] + ["wrong-address", "wrong-function"] * (protocol == "modbus")
     with Bench(*two_modules(protocol)) as bench, Running(bench.table) as running:
         for fault in faults:

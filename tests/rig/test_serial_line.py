@@ -42,11 +42,17 @@ def in_steps(*steps):
 @PROTOCOLS
 @pytest.mark.parametrize("noise", [b"", b"\x00\xff\x13\x37\x55\xaa\x00\r"], ids=["quiet", "noise"])
 def test_a_late_reply_is_never_taken_for_the_next(entry, request_, reply, noise):
-    pairs = [(request_, in_steps(noise, 0.75, reply(11))), (request_, reply(22))]
-    with scripted(entry, *pairs, timeout=0.4) as device:
+    def note_the_wait(link):
+        waits.append(time.monotonic() - start)
+        link.sendall(reply(22))
+
+    waits, start = [], time.monotonic()
+    pairs = [(request_, in_steps(noise, 0.75, reply(11))), (request_, note_the_wait)]
+    with scripted(entry, *pairs, timeout=0.5) as device:
         with pytest.raises(GarbledError if noise else SilenceError):
             device.read()
         assert by_tag(device.read()) == {"top": 22}
+    assert waits[0] > 2 * 0.5, "a reply twice the time-out late would have been taken"
 
 
 @PROTOCOLS

@@ -16,6 +16,7 @@ from plantloop.hil.rig.station import Station
 from plantloop.hil.rig.timing import Timing
 
 _CHECK_INTERVAL = 0.25
+_CHECK_ROOM = 0.05
 _IDENTIFY_INTERVAL = 5.0
 _REOPEN_INTERVALS = (0.1, 1.0)
 _TRIES = 3
@@ -144,9 +145,12 @@ class Worker:
         poll_at = schedule.next_poll(
             self._polled_at, self._poll_seconds, self._board.tick, self._period
         )
+        check_at = self._checked_at + _CHECK_INTERVAL
+        if check_at > poll_at - _CHECK_ROOM:
+            check_at = max(check_at, poll_at)  # or else the poll would miss its tick
         tasks: list[tuple[float, Callable[[], None]]] = [
             (poll_at, self._poll),
-            (self._checked_at + _CHECK_INTERVAL, self._check),
+            (check_at, self._check),
         ]
         for station in self._stations:
             if not station.ready:
