@@ -9,7 +9,16 @@ from typing import Annotated
 import typer
 
 from plantloop import __version__
-from plantloop.cli import display, inspecting, operating, running
+from plantloop.cli import (
+    display,
+    identifying,
+    inspecting,
+    operating,
+    reproducing,
+    rig_emulating,
+    rig_probing,
+    running,
+)
 from plantloop.errors import InputError, PlantloopError
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED
 
@@ -29,16 +38,26 @@ app.command()(inspecting.report)
 app.command()(operating.swap)
 app.command()(operating.stop)
 app.command()(operating.reset)
+app.command()(identifying.identify)
+app.command()(reproducing.reproduce)
 rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig.")
+rig.command()(rig_probing.probe)
+rig.command()(rig_emulating.emulate)
 app.add_typer(rig, name="rig")
-for group, module, command in (
-    (app, "identifying", "identify"),
-    (app, "reproducing", "reproduce"),
-    (rig, "rig_probing", "probe"),
-    (rig, "rig_emulating", "emulate"),
+for module, command in (
+    ("starting", "new"),
+    ("replaying", "replay"),
+    ("dashboarding", "dashboard"),
+    ("soaking", "soak"),
+    ("sweeping", "sweep"),
+    ("securing", "security"),
 ):
     if importlib.util.find_spec(f"plantloop.cli.{module}"):
-        group.command()(getattr(importlib.import_module(f"plantloop.cli.{module}"), command))
+        found = getattr(importlib.import_module(f"plantloop.cli.{module}"), command)
+        if isinstance(found, typer.Typer):
+            app.add_typer(found, name=command)
+        else:
+            app.command()(found)
 
 
 def _show_version(asked: bool) -> None:

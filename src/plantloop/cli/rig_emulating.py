@@ -45,6 +45,8 @@ def emulate(
     loaded = load(scenario, overrides)
     if loaded.rig is None:
         raise ScenarioError("is missing, so there are no modules to emulate", "rig", loaded.origin)
+    if loaded.plant is None:
+        raise ScenarioError("is needed, for the modules to measure", "plant.model", loaded.origin)
     plan = loaded.plan
     with open_log(None, display.warn, "info") as log, on_stop_signals(interrupt):
         try:

@@ -30,6 +30,7 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
         if table.port == "virtual":
             from plantloop.hil.virtual.rig import VirtualRig
 
+            assert loaded.plant is not None  # the scenario has been checked
             virtual = VirtualRig(table, loaded.plant, signals, 1, loaded.plan.seed)
             table = table.model_copy(update={"port": virtual.start(None)})
             stack.callback(virtual.stop)

@@ -83,7 +83,7 @@ class RunFolder:
         """
         text = write_document(scenario.resolved)
         try:
-            folder = cls(_new_folder(scenario.name) if path is None else path.expanduser())
+            folder = cls(new_folder(scenario.name) if path is None else path.expanduser())
             if folder.path.is_file():
                 raise InputError(f"the output folder {path} is a file")
             folder.path.mkdir(parents=True, exist_ok=True)
@@ -135,7 +135,8 @@ class RunFolder:
         return summary
 
 
-def _new_folder(name: str) -> Path:
+def new_folder(name: str) -> Path:
+    """Make a folder under ``runs``, named after ``name`` and the time."""
     stem = re.sub(r"[^\w-]+", "-", name)[:60] + f"-{datetime.now():%Y%m%d-%H%M%S}"
     for attempt in itertools.count(1):
         path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
@@ -173,6 +174,3 @@ def _write_samples(run: RunData, file: TextIO) -> None:
     for row in run.table[:, : len(names)]:
         batch, sample, *values = row.tolist()
         writer.writerow([int(batch), int(sample), *("" if math.isnan(x) else x for x in values)])
-
-
-_replacing = replacing

@@ -1,7 +1,8 @@
 """Checks whether a scenario's hardware can be its plant, at the start or after a swap."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from plantloop.errors import ScenarioError
 from plantloop.hil.schema import RigTable
@@ -20,15 +21,17 @@ class HardwareUse(NamedTuple):
         description: What it is, in words.
         obstacle: Why it cannot be the plant, or "".
         is_real: Whether something physical may be behind it.
+        tables: Its tables in the resolved scenario.
     """
 
     source: Source
     description: str
     obstacle: str
     is_real: bool = False
+    tables: Mapping[str, Any] = {}
 
 
-def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None) -> HardwareUse:
+def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: Path) -> HardwareUse:
     """Check ``[rig]``. What only stands in the way of a swap is an obstacle, not an error."""
     if (rig := file.rig) is None:
         if plan.source == "rig":
@@ -42,9 +45,9 @@ def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None) -> Hardwa
     is_real = rig.port != VIRTUAL
     if not is_real:
         _check_virtual(rig, plan, model)
-    use = HardwareUse(
-        "rig", f"the rig at {rig.port}" if is_real else "the virtual rig", "", is_real
-    )
+    description = f"the rig at {rig.port}" if is_real else "the virtual rig"
+    tables = {"rig": rig.model_dump(by_alias=True, exclude_unset=True)}
+    use = HardwareUse("rig", description, "", is_real, tables)
     try:
         _check_clock(plan, is_real)
         _check_wired(

@@ -21,7 +21,8 @@ from plantloop.scenario.document import Document, locate, override, plain, read_
 from plantloop.scenario.faults import read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
 from plantloop.scenario.plants import read_plant
-from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile, ServerTable
+from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
+from plantloop.scenario.server import ServerTable, read_server
 from plantloop.scenario.validation import validate
 from plantloop.scenario.wiring import Controller, check_together, read_controller
 
@@ -38,7 +39,6 @@ class Scenario:
         origin: The path or shipped name, as the user gave it.
         plant: The model, unless the scenario is for hardware that has none.
         hardware: What it says of hardware.
-        endpoint: Where to listen, if the scenario says.
         resolved: The scenario with its overrides and every default filled in.
     """
 
@@ -46,10 +46,15 @@ class Scenario:
     plan: Plan
     plant: Plant | None
     controllers: Mapping[str, Controller]
-    endpoint: Endpoint | None
+    server: ServerTable
     resolved: Document
     rig: RigTable | None
     hardware: HardwareUse
+
+    @property
+    def endpoint(self) -> Endpoint | None:
+        """Where to listen, if the scenario says."""
+        return self.server.address
 
     @property
     def name(self) -> str:
@@ -144,12 +149,13 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     plan = replace(plan, changes=changes)
     _check_columns(plan)
 
-    resolved = file.model_dump(by_alias=True)
-    if file.rig is not None:
-        resolved["rig"] = file.rig.model_dump(by_alias=True, exclude_unset=True)
+    server, hardware = read_server(file.server, folder), read_hardware(file, plan, plant, folder)
+
+    resolved = file.model_dump(by_alias=True) | dict(hardware.tables)
     resolved["plant"].update(described.table, noise=noisy)
     resolved.update(
         clock=clock.model_dump(),
+        server=server.model_dump(),
         controllers=[controller.table for controller in controllers],
         events=[event.model_dump(exclude_defaults=True) for event in file.events],
     )
@@ -158,10 +164,10 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         plan,
         plant,
         {controller.plan.name: controller for controller in controllers},
-        _endpoint(file.server),
+        server,
         plain(resolved),
         file.rig,
-        read_hardware(file, plan, plant),
+        hardware,
     )
 
 
@@ -185,16 +191,3 @@ def _check_columns(plan: Plan) -> None:
     name, count = Counter(name.lower() for name in names).most_common(1)[0]
     if count > 1:
         raise ScenarioError(f"two recorded values would be named '{name}'; rename a tag", "plant")
-
-
-def _endpoint(server: ServerTable) -> Endpoint | None:
-    if server.endpoint is None:
-        return None
-    endpoint = Endpoint.parse(server.endpoint)
-    if not endpoint.is_loopback and not server.insecure:
-        raise ScenarioError(
-            f"anyone who can reach {endpoint.host} could drive the plant, with no password; "
-            "listen on 127.0.0.1, or set server.insecure = true",
-            "server.endpoint",
-        )
-    return endpoint

@@ -6,17 +6,13 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
+from plantloop.scenario.server import ServerTable
 
 FORMAT = 1
 MOST_CONTROLLERS = 64
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
-
-
-def _endpoint(url: str) -> str:
-    return str(Endpoint.parse(url))
 
 
 def _controller_name(name: str) -> str:
@@ -65,13 +61,6 @@ class ClockTable(Settings):
     batches: Count = 1
     lockstep_timeout: Positive = 10
     ready_timeout: Positive = 30
-
-
-class ServerTable(Settings):
-    """``[server]``."""
-
-    endpoint: Annotated[str, AfterValidator(_endpoint)] | None = None
-    insecure: bool = False
 
 
 class SetpointTable(Settings):

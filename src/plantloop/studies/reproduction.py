@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from plantloop.errors import InputError
-from plantloop.record.folder import _new_folder, _replacing
+from plantloop.record.folder import new_folder, replacing
 from plantloop.studies import verdicts
 from plantloop.studies.study import Comparison
 
@@ -74,7 +74,7 @@ class Reproduction:
             InputError: It holds something, or cannot be written.
         """
         try:
-            place = _new_folder("reproduce") if path is None else path.expanduser()
+            place = new_folder("reproduce") if path is None else path.expanduser()
             place.mkdir(parents=True, exist_ok=True)
             if any(place.iterdir()):
                 raise FileExistsError
@@ -103,9 +103,9 @@ class Reproduction:
             "passed": all(chapter.passed for chapter in self.chapters),
             "studies": [_study_entry(chapter) for chapter in self.chapters],
         }
-        with _replacing(self.results) as file:
+        with replacing(self.results) as file:
             file.write(json.dumps(results, indent=2, allow_nan=False) + "\n")
-        with _replacing(self.report) as file:
+        with replacing(self.report) as file:
             file.write(render_page(results=results, chapters=self.chapters))
 
 
