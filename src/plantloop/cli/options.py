@@ -1,5 +1,7 @@
 """Arguments that several commands share."""
 
+import getpass
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +11,8 @@ from plantloop.errors import InputError
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import Scenario, load_scenario
+from plantloop.security.login import Login
+from plantloop.security.passwords import PASSWORD_VARIABLE, stored_password
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'.")
@@ -28,6 +32,23 @@ Out = Annotated[
 ServerUrl = Annotated[
     str, typer.Option(metavar="URL", help="The plant server, as in opc.tcp://127.0.0.1:4840.")
 ]
+SecurityOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--security", metavar="DIR", help="For a secured server: this client's security folder."
+    ),
+]
+UserOption = Annotated[
+    str | None, typer.Option("--user", metavar="NAME", help="For a secured server: the user.")
+]
+PasswordFileOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--password-file",
+        metavar="FILE",
+        help=f"Holds the password. Default: ${PASSWORD_VARIABLE}, or else a prompt.",
+    ),
+]
 
 
 def load(scenario: str, overrides: list[str] | None) -> Scenario:
@@ -46,3 +67,29 @@ def parse_endpoint(url: str) -> Endpoint:
     if endpoint.port == 0:
         raise InputError("--endpoint needs the port that the server printed, not port 0")
     return endpoint
+
+
+def read_login(security: Path | None, user: str | None, password_file: Path | None) -> Login | None:
+    """Return what the three options of a client say, or None if they ask for no security."""
+    if security is None and user is None and password_file is None:
+        return None
+    if security is None or not user:
+        raise InputError("a secured server needs both --security DIR and --user NAME")
+    from plantloop.security.folder import SecurityFolder
+
+    folder = SecurityFolder(security.expanduser())
+    folder.identity()
+    return Login(folder.path, user, stored_password(password_file) or ask(f"Password of {user}: "))
+
+
+def ask(prompt: str) -> str:
+    """Ask for a password at the terminal, without showing it."""
+    if sys.stdin is None or not sys.stdin.isatty():
+        raise InputError(
+            f"there is no terminal to ask for the password; set {PASSWORD_VARIABLE} "
+            "or give --password-file"
+        )
+    try:
+        return getpass.getpass(prompt)
+    except EOFError as error:
+        raise InputError("no password was given") from error

@@ -10,6 +10,8 @@ from asyncua import Client, ua
 from plantloop.errors import LinkError
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.security.client import explain_refusal, secure
+from plantloop.security.login import Login
 
 _GOODBYE_TIMEOUT = 2.0
 _RETRY_SECONDS = 0.1
@@ -53,13 +55,15 @@ class PlantConnection:
 
 
 @asynccontextmanager
-async def connect(endpoint: Endpoint, *, as_controller: bool) -> AsyncIterator[PlantConnection]:
+async def connect(
+    endpoint: Endpoint, *, as_controller: bool, login: Login | None = None
+) -> AsyncIterator[PlantConnection]:
     """Connect to a plant server. A controller waits for one that is not listening yet.
 
     Raises:
         LinkError: Nothing answers, or what answers is not a plantloop server.
     """
-    client = await _open(endpoint, as_controller)
+    client = await _open(endpoint, as_controller, login)
     try:
         try:
             namespace = await client.get_namespace_index(names.NAMESPACE)
@@ -77,7 +81,7 @@ async def connect(endpoint: Endpoint, *, as_controller: bool) -> AsyncIterator[P
         client.disconnect_socket()
 
 
-async def _open(endpoint: Endpoint, as_controller: bool) -> Client:
+async def _open(endpoint: Endpoint, as_controller: bool, login: Login | None) -> Client:
     while True:
         # asyncua's own probe would take a law that computes for a second for a dead link. A
         # controller asks twice a second anyway, so its requests' time-out does that job.
@@ -87,9 +91,11 @@ async def _open(endpoint: Endpoint, as_controller: bool) -> Client:
         client.name = client.description = "plantloop"
         client.session_timeout = 10_000
         if as_controller:
-            client.application_uri = names.CONTROLLER_URI
+            client.product_uri = names.CONTROLLER_URI
             client.session_timeout = 1000 * names.CONTROLLER_SESSION_SECONDS
         try:
+            if login is not None:
+                await secure(client, login)
             await client.connect()
         except (OSError, TimeoutError) as error:
             if not as_controller:
@@ -98,7 +104,8 @@ async def _open(endpoint: Endpoint, as_controller: bool) -> Client:
                 ) from error
             await asyncio.sleep(_RETRY_SECONDS)
         except ua.UaError as error:
-            raise LinkError(f"the server at {endpoint} refused to connect: {error}") from error
+            why = explain_refusal(error)
+            raise LinkError(f"the server at {endpoint} refused to connect: {why}") from error
         else:
             return client
 

@@ -103,7 +103,7 @@ class _Session(InternalSession):
         self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
     ) -> ua.CreateSessionResult:
         result = await super().create_session(params, sockname)
-        if params.ClientDescription.ApplicationUri == names.CONTROLLER_URI:
+        if params.ClientDescription.ProductUri == names.CONTROLLER_URI:
             self.session_timeout = names.CONTROLLER_SESSION_SECONDS
             result.RevisedSessionTimeout = ua.Double(1000 * self.session_timeout)
         return result

@@ -1,0 +1,1 @@
+"""Certificates, trust lists and users, for servers and clients alike."""

@@ -1,0 +1,162 @@
+"""A security folder: one party's certificate and key, whom it trusts, and a server's users."""
+
+import socket
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import lru_cache
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+
+from plantloop.errors import InputError
+from plantloop.security import certificates
+from plantloop.security.files import write_private
+from plantloop.text import read_text
+
+MOST_REJECTED = 20
+
+
+@dataclass(frozen=True)
+class SecurityFolder:
+    """The places of a party's files. The trust list is read anew for each connection."""
+
+    path: Path
+
+    @property
+    def certificate(self) -> Path:
+        return self.path / "certificate.der"
+
+    @property
+    def key(self) -> Path:
+        return self.path / "key.pem"
+
+    @property
+    def trusted(self) -> Path:
+        return self.path / "trusted"
+
+    @property
+    def rejected(self) -> Path:
+        return self.path / "rejected"
+
+    @property
+    def users(self) -> Path:
+        return self.path / "users.toml"
+
+    def create(self, hosts: Iterable[str] = ()) -> x509.Certificate:
+        """Make the certificate and its key, for this computer's names and ``hosts``.
+
+        Raises:
+            InputError: The folder has either already, or cannot be written.
+        """
+        for path in (self.certificate, self.key):
+            if path.exists():
+                raise InputError(f"{path} exists already, and is never overwritten")
+        own = [socket.gethostname(), "localhost", "127.0.0.1"]
+        certificate, key = certificates.make(
+            self.path.resolve().name, [*hosts, *own], datetime.now(UTC)
+        )
+        _make_folder(self.path)
+        _make_folder(self.trusted)
+        pem = key.private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
+        )
+        write_private(self.key, pem)
+        write_private(self.certificate, certificates.to_der(certificate))
+        return certificate
+
+    def require(self) -> x509.Certificate:
+        """Return the party's certificate.
+
+        Raises:
+            InputError: This is not a security folder.
+        """
+        if not self.certificate.is_file():
+            raise InputError(
+                f"{self.path} is not a security folder: it has no {self.certificate.name}; "
+                "make one with 'plantloop security new'"
+            )
+        return certificates.read(self.certificate)
+
+    def identity(self) -> tuple[x509.Certificate, rsa.RSAPrivateKey]:
+        """Return the party's certificate and key.
+
+        Raises:
+            InputError: They are missing, damaged, out of date, or do not belong together.
+        """
+        certificate = self.require()
+        if problem := certificates.flaw(certificate, datetime.now(UTC)):
+            raise InputError(f"{self.certificate} {problem}")
+        try:
+            key = _load_key(read_text(self.key, certificates.MOST_BYTES))
+        except InputError as error:
+            raise InputError(f"{self.key} {error}") from error
+        except (ValueError, TypeError, UnsupportedAlgorithm) as error:
+            raise InputError(f"{self.key} is not a PEM key without a passphrase") from error
+        if not isinstance(key, rsa.RSAPrivateKey) or key.public_key() != certificate.public_key():
+            raise InputError(f"{self.key} is not the key of {self.certificate}")
+        return certificate, key
+
+    def trust(self, certificate: x509.Certificate) -> Path:
+        """Add a certificate to the trust list, and return its file."""
+        path = _store(self.trusted, certificate)
+        with suppress(OSError):
+            (self.rejected / path.name).unlink()
+        return path
+
+    def objection(self, certificate: x509.Certificate) -> str:
+        """Return why a peer's certificate is refused, or "" if it is good.
+
+        A party trusts its own. One that is unknown is kept among the newest in ``rejected``.
+        """
+        if certificate in listed(self.trusted).values() or certificate == self.require():
+            return certificates.flaw(certificate, datetime.now(UTC))
+        try:
+            path = _store(self.rejected, certificate)
+            kept = sorted(self.rejected.glob("*.der"), key=lambda each: each.stat().st_mtime)
+            for old in [each for each in kept if each != path][: 1 - MOST_REJECTED]:
+                old.unlink()
+        except (InputError, OSError):
+            return f"is not in {self.trusted}"
+        return (
+            "is not trusted; if that fingerprint is the right one, run: "
+            f'plantloop security trust "{self.path}" "{path}"'
+        )
+
+
+def listed(folder: Path) -> dict[Path, x509.Certificate]:
+    """Return the certificates in a folder. Its other files are passed over."""
+    found = {}
+    for path in sorted(folder.glob("*")):
+        with suppress(InputError):
+            if path.is_file():
+                found[path] = certificates.read(path)
+    return found
+
+
+# Loading checks the key's primes, which takes too long to repeat at each reconnection.
+@lru_cache(maxsize=4)
+def _load_key(pem: str) -> object:
+    return serialization.load_pem_private_key(pem.encode(), None)
+
+
+def _store(folder: Path, certificate: x509.Certificate) -> Path:
+    name = f"{certificates.name_of(certificate)}-{certificates.fingerprint(certificate)}.der"
+    path, data = folder / name, certificates.to_der(certificate)
+    _make_folder(folder)
+    if not path.exists() or path.stat().st_size != len(data):
+        write_private(path, data)
+    return path
+
+
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir(0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from error
