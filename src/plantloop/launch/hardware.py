@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from plantloop.errors import InputError
+from plantloop.hil.opcua.plant import Plc
 from plantloop.hil.rig.plant import Rig
 from plantloop.hil.schema import RigTable
 from plantloop.launch.process import Child
@@ -19,6 +20,8 @@ _START_SECONDS = 60.0
 
 def build_hardware(scenario: Scenario, folder: RunFolder, log: Log) -> Hardware:
     """Return the hardware, not yet open, of a scenario in which nothing stands in its way."""
+    if (table := scenario.hardware.opcua) is not None:
+        return Plc(table, scenario.plan.signals, scenario.plan.sample_time)
     assert scenario.rig is not None
     if scenario.hardware.is_real:
         return _rig(scenario, scenario.rig)

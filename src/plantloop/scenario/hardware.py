@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from plantloop.errors import ScenarioError
+from plantloop.hil.opcua.points import lay_out
+from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.engine.plan import Plan, Source
 from plantloop.plant_server.plant import Plant
@@ -22,6 +24,7 @@ class HardwareUse(NamedTuple):
         obstacle: Why it cannot be the plant, or "".
         is_real: Whether something physical may be behind it.
         tables: Its tables in the resolved scenario.
+        opcua: The other server, if that is the hardware.
     """
 
     source: Source
@@ -29,14 +32,40 @@ class HardwareUse(NamedTuple):
     obstacle: str
     is_real: bool = False
     tables: Mapping[str, Any] = {}
+    opcua: OpcuaTable | None = None
 
 
 def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: Path) -> HardwareUse:
-    """Check ``[rig]``. What only stands in the way of a swap is an obstacle, not an error."""
-    if (rig := file.rig) is None:
-        if plan.source == "rig":
-            raise ScenarioError('is needed for source = "rig"', "rig")
+    """Check ``[rig]`` and ``[opcua]``. What only stands in the way of a swap is an obstacle.
+
+    A run has one kind of hardware. Where both tables are given, it is the rig, unless
+    ``plant.source`` is "opcua".
+    """
+    uses: dict[Source, HardwareUse] = {}
+    if file.rig is not None:
+        uses["rig"] = _read_rig(file.rig, plan, model)
+    if file.opcua is not None:
+        uses["opcua"] = _read_opcua(file.opcua, plan)
+    if plan.source != "model" and plan.source not in uses:
+        raise ScenarioError(f'is needed for source = "{plan.source}"', plan.source)
+    if not uses:
         return HardwareUse("rig", "", "the scenario has no [rig]")
+    tables = {name: table for use in uses.values() for name, table in use.tables.items()}
+    return uses.get(plan.source, next(iter(uses.values())))._replace(tables=tables)
+
+
+def _read_opcua(table: OpcuaTable, plan: Plan) -> HardwareUse:
+    wired = lay_out(table, plan.signals)
+    for index, change in enumerate(plan.changes):
+        if plan.source == "opcua" and change.fault and change.fault.target == "rig":
+            problem = 'needs the virtual rig, but plant.source is "opcua"'
+            raise ScenarioError(problem, f"events.{index}.fault.rig")
+    tables = {"opcua": table.model_dump()}
+    use = HardwareUse("opcua", f"the OPC UA server at {table.endpoint}", "", True, tables, table)
+    return _with_obstacle(use, plan, wired, "opcua.nodes")
+
+
+def _read_rig(rig: RigTable, plan: Plan, model: Plant | None) -> HardwareUse:
     # Imported late, so that a scenario without a rig does not pay for it.
     from plantloop.hil.rig.checks import check_rig
 
@@ -48,14 +77,20 @@ def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: P
     description = f"the rig at {rig.port}" if is_real else "the virtual rig"
     tables = {"rig": rig.model_dump(by_alias=True, exclude_unset=True)}
     use = HardwareUse("rig", description, "", is_real, tables)
+    wired = {tag for module in rig.modules for tag in module.channels}
+    return _with_obstacle(use, plan, wired, "rig.modules", rig)
+
+
+def _with_obstacle(
+    use: HardwareUse, plan: Plan, wired: Collection[str], key: str, rig: RigTable | None = None
+) -> HardwareUse:
     try:
-        _check_clock(plan, is_real)
-        _check_wired(
-            plan, {tag for module in rig.modules for tag in module.channels}, "rig.modules"
-        )
-        _check_line(rig, plan)
+        _check_clock(plan, use.is_real)
+        _check_wired(plan, wired, key)
+        if rig is not None:
+            _check_line(rig, plan)
     except ScenarioError as error:
-        if plan.source == "rig":
+        if plan.source == use.source:
             raise
         return use._replace(obstacle=str(error))
     return use

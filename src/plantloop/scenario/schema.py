@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
+from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
 from plantloop.scenario.server import ServerTable
@@ -42,7 +43,7 @@ class PlantTable(Settings):
     """``[plant]``."""
 
     model: str | None = None
-    source: Literal["model", "rig"] = "model"
+    source: Literal["model", "rig", "opcua"] = "model"
     twin: bool = False
     noise: bool | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
@@ -151,3 +152,4 @@ class ScenarioFile(Settings):
     events: list[EventTable] = Field(default_factory=list)
     safety: SafetyTable = Field(default_factory=SafetyTable)
     rig: RigTable | None = None
+    opcua: OpcuaTable | None = None

@@ -1,0 +1,149 @@
+"""What stands between a plant's moves and its outputs: alarms, and the watch on the control loop.
+
+It does no I/O and reads no clock: times are given, in seconds of the monotonic clock.
+"""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Literal, NamedTuple, Protocol
+
+from plantloop.plant_server.hardware import Alarm, Notice
+
+MOST_NOTICES = 1000
+
+
+class Output(Protocol):
+    """A wired actuator. A *level* is what the device deals in; a *value* is in the tag's unit."""
+
+    @property
+    def safe_level(self) -> float: ...
+
+    def level_of(self, value: float) -> float: ...
+
+    def value_of(self, level: float) -> float: ...
+
+    def value_text(self, value: float) -> str: ...
+
+    def produces(self, value: float) -> bool: ...
+
+
+class _Trouble(NamedTuple):
+    message: str
+    alarm_at: float
+
+
+class Interlock:
+    """The level that each output should be at. Every method may be called from any thread.
+
+    An alarm puts all targets at their safe values and keeps them there. It stays until it is
+    acknowledged, even if its cause has passed, so that a brief one cannot go unseen.
+
+    Args:
+        outputs: By tag.
+        tolerance: How long a trouble is borne before the alarm.
+        pulse_limit: How long the control loop may stand still.
+        notices: Gets what is to be recorded.
+        wake: Tells the I/O thread that it has something new to do.
+    """
+
+    def __init__(
+        self,
+        outputs: Mapping[str, Output],
+        tolerance: float,
+        pulse_limit: float,
+        notices: deque[Notice],
+        wake: Callable[[], None],
+    ) -> None:
+        self._outputs = outputs
+        self._tolerance = tolerance
+        self._pulse_limit = pulse_limit
+        self._notices = notices
+        self._wake = wake
+        self._lock = threading.RLock()
+        self._safe = {tag: output.safe_level for tag, output in outputs.items()}
+        self._targets = dict(self._safe)
+        self._clamped: set[str] = set()
+        self._troubles: dict[str, _Trouble] = {}
+        self._latched = ""
+        self._pulse_at: float | None = None
+
+    def note(
+        self, level: Literal["info", "warning", "error"], kind: str, subject: str, message: str
+    ) -> None:
+        self._notices.append(Notice(level, kind, subject, message))
+
+    def apply(self, values: Mapping[str, float], now: float) -> None:
+        """Take new values for the outputs, unless there is an alarm."""
+        with self._lock:
+            wired = {tag: value for tag, value in values.items() if tag in self._outputs}
+            for tag, value in wired.items():
+                if not math.isfinite(value):
+                    self.latch(f"{tag} was given {value}, which cannot be written")
+            if self.alarm(now) is None:
+                for tag, value in wired.items():
+                    self._aim(tag, value)
+                if self._pulse_at is None and self._targets != self._safe:
+                    self._pulse_at = now
+        self._wake()
+
+    def pulse(self, now: float) -> None:
+        with self._lock:
+            self.alarm(now)  # the pause that this pulse ends may have been too long
+            self._pulse_at = now
+
+    def trouble(self, device: str, message: str, now: float, *, at_once: bool = False) -> None:
+        """Report that outputs are out of control. The tolerance runs from the first failure."""
+        with self._lock:
+            alarm_at = now if at_once else now + self._tolerance
+            if device in self._troubles:
+                alarm_at = min(alarm_at, self._troubles[device].alarm_at)
+            self._troubles[device] = _Trouble(message, alarm_at)
+            self.alarm(now)
+
+    def recovered(self, device: str, now: float) -> None:
+        with self._lock:
+            self.alarm(now)
+            self._troubles.pop(device, None)
+
+    def latch(self, message: str) -> None:
+        """Raise an alarm that a reset can clear, unless there is one already."""
+        with self._lock:
+            if not self._latched:
+                self._latched = message
+                self._targets = dict(self._safe)
+                self._wake()
+
+    def alarm(self, now: float) -> Alarm | None:
+        with self._lock:
+            if lasting := self._lasting(now):
+                self.latch(lasting)
+                return Alarm(lasting, lasting=True)
+            pause = 0 if self._pulse_at is None else now - self._pulse_at
+            if self._outputs and pause > self._pulse_limit:
+                self.latch(f"the control loop stood still for over {self._pulse_limit:g} s")
+            return Alarm(self._latched, lasting=False) if self._latched else None
+
+    def acknowledge(self, now: float) -> bool:
+        """Clear an alarm that is not lasting, and return whether there was one."""
+        with self._lock:
+            alarm = self.alarm(now)
+            if alarm is None or alarm.lasting:
+                return False
+            self._latched = ""
+            self._pulse_at = self._pulse_at and now
+        return True
+
+    def _lasting(self, now: float) -> str:
+        """Return the first trouble that has outlasted its tolerance, or ""."""
+        return next((each.message for each in self._troubles.values() if now >= each.alarm_at), "")
+
+    def _aim(self, tag: str, value: float) -> None:
+        output = self._outputs[tag]
+        level = self._targets[tag] = output.level_of(value)
+        if not output.produces(value) and tag not in self._clamped:
+            self._clamped.add(tag)
+            limit = output.value_text(output.value_of(level))
+            message = f"{tag} was asked for {value:.6g}, but its output ends at {limit}"
+            self.note("warning", "output_clamped", tag, message)

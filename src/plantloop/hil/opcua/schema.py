@@ -1,0 +1,62 @@
+"""The ``[opcua]`` table of a scenario. docs/plc.md describes each key."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from plantloop.hil.opcua.addresses import Address
+from plantloop.hil.schema import Pair
+from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.settings import Settings, Span
+
+
+def _endpoint(url: str) -> str:
+    endpoint = Endpoint.parse(url)
+    if endpoint.port == 0:
+        raise ValueError("needs the server's port, not 0")
+    return str(endpoint)
+
+
+def _node_id(text: str) -> str:
+    Address.parse(text)
+    return text.strip()
+
+
+def _as_table(entry: Any) -> Any:
+    if isinstance(entry, dict):
+        return entry
+    if not isinstance(entry, str):
+        raise ValueError("must be a NodeId in quotes, or a table with an id")
+    return {"id": _node_id(entry)}
+
+
+_NodeId = Annotated[str, AfterValidator(_node_id)]
+
+
+class NodeTable(Settings):
+    """``nodes.<tag>``, for which a NodeId alone is short.
+
+    Attributes:
+        signal: Two numbers as the node holds them. Without them it is taken as it reads.
+        value: The tag's values at those two; by default the ends of its range.
+        plausible: A measurement outside this span is Bad.
+    """
+
+    id: _NodeId
+    signal: Span | None = None
+    value: Pair | None = None
+    plausible: Span | None = None
+
+
+class OpcuaTable(Settings):
+    """``[opcua]``.
+
+    Attributes:
+        timeout: Wall seconds to wait for a reply, for a write to read back, or for a lost link.
+        heartbeat: The node that counts healthy samples, for the other side's watchdog.
+    """
+
+    endpoint: Annotated[str, AfterValidator(_endpoint)]
+    timeout: Annotated[float, Field(ge=0.05, le=10)] = 2
+    heartbeat: _NodeId | None = None
+    nodes: dict[str, Annotated[NodeTable, BeforeValidator(_as_table)]]

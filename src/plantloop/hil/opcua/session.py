@@ -1,0 +1,160 @@
+"""One connection to the other server: reads and writes, each in as few requests as it allows."""
+
+import asyncio
+import os
+import socket
+import struct
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from asyncua import Client, ua
+from asyncua.common.ua_utils import get_base_data_type
+
+from plantloop.errors import PlantloopError
+from plantloop.hil.opcua.schema import OpcuaTable
+
+_Item = TypeVar("_Item")
+
+_CONNECT_SECONDS = 10.0
+# A small PLC has few sessions, so one that is abandoned must soon be free again.
+_SESSION_SECONDS = 20
+_NEVER = 7 * 24 * 3600
+_RESET_ON_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+
+
+class SessionError(PlantloopError):
+    """The server cannot be reached, or failed a whole request. The session is of no more use."""
+
+
+def standard_node(number: int) -> ua.NodeId:
+    """Return a node of the standard's own namespace."""
+    return ua.NodeId(ua.Int32(number))
+
+
+STATE = standard_node(ua.ObjectIds.Server_ServerStatus_State)
+_NAMESPACES = standard_node(ua.ObjectIds.Server_NamespaceArray)
+_LIMITS = [
+    standard_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead),
+    standard_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite),
+]
+
+
+class Session:
+    """Every method but ``close`` and ``abort`` may raise SessionError.
+
+    asyncua's own reconnection stays off: it would hold a write back and send it later.
+    """
+
+    def __init__(self, table: OpcuaTable) -> None:
+        self._table = table
+        self._client = Client(table.endpoint, _CONNECT_SECONDS, watchdog_intervall=_NEVER)
+        self._client.name = self._client.description = "plantloop"
+        self._client.application_uri = "urn:plantloop:client"
+        self._client.session_timeout = 1000 * _SESSION_SECONDS
+        self._most_reads = self._most_writes = 0
+
+    async def open(self) -> None:
+        with self._failing("cannot be reached"):
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                await self._client.connect()
+        assert self._client.uaclient.protocol is not None
+        self._client.uaclient.protocol.timeout = self._table.timeout
+        self._most_reads = 1  # until its limits are known
+        reads, writes = map(content, await self.read(_LIMITS))
+        self._most_reads, self._most_writes = reads or 0, writes or 0
+
+    async def namespaces(self) -> list[str]:
+        """Return the server's namespace URIs, by their present index."""
+        uris = content((await self.read([_NAMESPACES]))[0])
+        if not isinstance(uris, list):
+            raise SessionError(f"the server at {self._table.endpoint} tells no namespaces")
+        return uris
+
+    async def read(
+        self, nodes: Sequence[ua.NodeId], attribute: ua.AttributeIds = ua.AttributeIds.Value
+    ) -> list[ua.DataValue]:
+        """Read one attribute of each node, from the device rather than from a cache."""
+        results = []
+        for part in _parts(nodes, self._most_reads):
+            items = [ua.ReadValueId(node, ua.UInt32(attribute)) for node in part]
+            request = ua.ReadParameters(ua.Double(0), ua.TimestampsToReturn.Source, items)
+            with self._failing("failed a read"):
+                results += _one_each(await self._client.uaclient.read(request), part)
+        return results
+
+    async def write(self, items: Sequence[tuple[ua.NodeId, ua.Variant]]) -> list[ua.StatusCode]:
+        """Write bare values: many PLCs refuse one that has a status or a timestamp."""
+        results = []
+        attribute = ua.UInt32(ua.AttributeIds.Value)
+        for part in _parts(items, self._most_writes):
+            values = [
+                ua.WriteValue(node, attribute, None, ua.DataValue(variant, StatusCode=None))
+                for node, variant in part
+            ]
+            with self._failing("failed a write"):
+                answer = await self._client.uaclient.write(ua.WriteParameters(values))
+                results += _one_each(answer, part)
+        return results
+
+    async def base_type(self, data_type: ua.NodeId) -> int | None:
+        """Return the number of the standard's type from which a vendor's own is derived."""
+        with self._failing("failed to describe a type"), suppress(ua.UaError):
+            base = (await get_base_data_type(self._client.get_node(data_type))).nodeid
+            return base.Identifier if isinstance(base.Identifier, int) else None
+        return None
+
+    async def close(self) -> None:
+        """Say goodbye, which frees the session. asyncua logs its failures, and raises none."""
+        await self._client.disconnect()
+
+    async def abort(self) -> None:
+        """Drop the connection and all that is unsent, so that no write arrives after its time."""
+        protocol = self._client.uaclient.protocol
+        if protocol is not None and protocol.transport is not None:
+            with suppress(OSError):
+                wire = protocol.transport.get_extra_info("socket")
+                wire.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            protocol.transport.abort()
+        self._client.disconnect_socket()
+        await self.close()
+
+    @contextmanager
+    def _failing(self, what: str) -> Iterator[None]:
+        server = f"the server at {self._table.endpoint}"
+        try:
+            yield
+        except TimeoutError as error:
+            raise SessionError(f"{server} does not answer") from error
+        except ua.UaStatusCodeError as error:
+            name = ua.StatusCode(error.code).name
+            raise SessionError(f"{server} refused a request: {name}") from error
+        # A reply that cannot be decoded raises whatever its parser stumbles on.
+        except Exception as error:
+            raise SessionError(f"{server} {what}: {_words(error)}") from error
+
+
+def content(value: ua.DataValue) -> Any:
+    """Return what was read, or None unless it is Good."""
+    is_good = value.StatusCode is None or value.StatusCode.is_good()
+    return value.Value.Value if is_good and value.Value is not None else None
+
+
+def _words(error: Exception) -> str:
+    if isinstance(error, socket.gaierror):
+        return "its host name is not known"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower()
+    return str(error) or type(error).__name__
+
+
+def _parts(items: Sequence[_Item], most: int) -> Iterator[Sequence[_Item]]:
+    size = most or len(items) or 1
+    return (items[start : start + size] for start in range(0, len(items), size))
+
+
+def _one_each(results: list[_Item] | None, asked: Sequence[object]) -> list[_Item]:
+    if results is None or len(results) != len(asked):
+        raise ValueError(f"{len(results or ())} results came for {len(asked)} nodes")
+    return results
