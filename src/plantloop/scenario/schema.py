@@ -50,6 +50,7 @@ class PlantTable(Settings):
     parameters: dict[str, Any] = Field(default_factory=dict)
     sensors: dict[str, SensorTable] = Field(default_factory=dict)
     signals: dict[str, SignalTable] = Field(default_factory=dict)
+    variables: dict[str, Any] = Field(default_factory=dict)  # of an FMU, which checks them
 
 
 class ClockTable(Settings):
