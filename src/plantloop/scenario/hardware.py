@@ -45,7 +45,7 @@ def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: P
     if file.rig is not None:
         uses["rig"] = _read_rig(file.rig, plan, model)
     if file.opcua is not None:
-        uses["opcua"] = _read_opcua(file.opcua, plan)
+        uses["opcua"] = _read_opcua(file.opcua.rooted_at(folder), plan)
     if plan.source != "model" and plan.source not in uses:
         raise ScenarioError(f'is needed for source = "{plan.source}"', plan.source)
     if not uses:

@@ -7,15 +7,21 @@ import struct
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from asyncua import Client, ua
 from asyncua.common.ua_utils import get_base_data_type
 
-from plantloop.errors import PlantloopError
+from plantloop.errors import InputError, PlantloopError
 from plantloop.hil.opcua.schema import OpcuaTable
+from plantloop.security.client import TrustError, explain_refusal, secure
+from plantloop.security.login import Login
+from plantloop.security.passwords import stored_password
 
 _Item = TypeVar("_Item")
+
+PASSWORD_VARIABLE = "PLANTLOOP_OPCUA_PASSWORD"
 
 _CONNECT_SECONDS = 10.0
 # A small PLC has few sessions, so one that is abandoned must soon be free again.
@@ -25,7 +31,37 @@ _RESET_ON_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 class SessionError(PlantloopError):
-    """The server cannot be reached, or failed a whole request. The session is of no more use."""
+    """The server cannot be reached, or failed a whole request. The session is of no more use.
+
+    Attributes:
+        key: The scenario's key to look at first.
+    """
+
+    def __init__(self, message: str, key: str = "opcua.endpoint") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def read_login(table: OpcuaTable) -> Login | None:
+    """Return what to show a secured server.
+
+    Raises:
+        InputError: There is a user, but no password.
+    """
+    if table.security is None:
+        return None
+    if table.user is None:
+        return Login(Path(table.security))
+    file = Path(table.password_file) if table.password_file else None
+    try:
+        password = stored_password(file, PASSWORD_VARIABLE)
+    except InputError as error:
+        raise InputError(f"opcua.password_file: {error}") from None
+    if password is None:
+        raise InputError(
+            f"opcua.user: needs a password, in opcua.password_file or in {PASSWORD_VARIABLE}"
+        )
+    return Login(Path(table.security), table.user, password)
 
 
 def standard_node(number: int) -> ua.NodeId:
@@ -47,8 +83,9 @@ class Session:
     asyncua's own reconnection stays off: it would hold a write back and send it later.
     """
 
-    def __init__(self, table: OpcuaTable) -> None:
+    def __init__(self, table: OpcuaTable, login: Login | None) -> None:
         self._table = table
+        self._login = login
         self._client = Client(table.endpoint, _CONNECT_SECONDS, watchdog_intervall=_NEVER)
         self._client.name = self._client.description = "plantloop"
         self._client.application_uri = "urn:plantloop:client"
@@ -58,7 +95,7 @@ class Session:
     async def open(self) -> None:
         with self._failing("cannot be reached"):
             async with asyncio.timeout(_CONNECT_SECONDS):
-                await self._client.connect()
+                await self._connect()
         assert self._client.uaclient.protocol is not None
         self._client.uaclient.protocol.timeout = self._table.timeout
         self._most_reads = 1  # until its limits are known
@@ -120,11 +157,27 @@ class Session:
         self._client.disconnect_socket()
         await self.close()
 
+    async def _connect(self) -> None:
+        table, login = self._table, self._login
+        try:
+            if login is not None:
+                await secure(self._client, login, table.policy or "Basic256Sha256")
+            await self._client.connect()
+        except (InputError, TrustError) as error:
+            raise SessionError(str(error), "opcua.security") from error
+        except ua.UaError as error:
+            hint = "" if login else "; if it is secured, give opcua.security"
+            raise SessionError(
+                f"the server at {table.endpoint} refused to connect: {explain_refusal(error)}{hint}"
+            ) from error
+
     @contextmanager
     def _failing(self, what: str) -> Iterator[None]:
         server = f"the server at {self._table.endpoint}"
         try:
             yield
+        except SessionError:
+            raise
         except TimeoutError as error:
             raise SessionError(f"{server} does not answer") from error
         except ua.UaStatusCodeError as error:

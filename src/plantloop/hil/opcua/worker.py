@@ -15,7 +15,7 @@ from plantloop.errors import InputError, describe
 from plantloop.hil.opcua.board import Board, Doubt
 from plantloop.hil.opcua.points import HEARTBEAT, Point, key_of
 from plantloop.hil.opcua.schema import OpcuaTable
-from plantloop.hil.opcua.session import STATE, Session, SessionError, content
+from plantloop.hil.opcua.session import STATE, Session, SessionError, content, read_login
 from plantloop.hil.opcua.survey import Survey, Surveyor, level_in, status_name
 from plantloop.hil.rig import schedule
 from plantloop.plant_server.hardware import Notice
@@ -34,6 +34,7 @@ class Worker:
     def __init__(
         self, table: OpcuaTable, points: Mapping[str, Point], period: float, notices: deque[Notice]
     ) -> None:
+        self._login = read_login(table)
         self.board = Board(points, table.timeout, period, notices, self._wake)
         self._table = table
         self._points = points
@@ -46,7 +47,7 @@ class Worker:
         self._thread = threading.Thread(target=self._run, name="opcua", daemon=True)
         self._started: Future[None] = Future()
         self._stopping = False
-        self._session = Session(table)
+        self._session = Session(table, self._login)
         self._is_connected = False
         self._unconfirmed = "the driver did not finish, so no output is known to be safe"
         self._count: float | None = None
@@ -101,7 +102,7 @@ class Worker:
             await self._poll()
         except SessionError as error:
             await self._drop()
-            raise InputError(f"opcua.endpoint: {error}") from error
+            raise InputError(f"{error.key}: {error}") from error
         if self._outputs and self._table.heartbeat is None:
             message = (
                 "there is no opcua.heartbeat: if this computer or the network fails, "
@@ -150,7 +151,7 @@ class Worker:
                 await self._news.wait()
 
     async def _connect(self) -> None:
-        self._session = Session(self._table)
+        self._session = Session(self._table, self._login)
         await self._session.open()
         self._is_connected = True
         await self._survey()
