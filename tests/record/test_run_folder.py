@@ -3,7 +3,6 @@ import math
 import shutil
 import sqlite3
 from contextlib import closing
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -14,24 +13,10 @@ from plantloop.record.folder import RunFolder
 from plantloop.record.metrics import error_metrics
 
 from support.commands import assert_same_samples, read_samples, read_summary
+from support.pages import MARKUP, Page
 from support.scenarios import cascade
 
 STORED = Path(__file__).with_name("format-1")
-MARKUP = "</svg><script>$x^$&"
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name.endswith(("href", "src"))]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,8 @@
 """The commands that only look: ``list``, ``check`` and ``report``."""
 
 import inspect
+import os
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
@@ -12,9 +14,11 @@ from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
 from plantloop.controllers.law import Law
+from plantloop.errors import InputError
 from plantloop.plant_server import models
 from plantloop.plant_server.plant import Plant
-from plantloop.record.folder import RunFolder
+from plantloop.record import comparison, wording
+from plantloop.record.folder import RunFolder, replacing
 from plantloop.scenario.document import read_document
 
 
@@ -60,8 +64,39 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
 
 def report(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run folders.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A comparison's new page. Default: comparison.html."),
+    ] = None,
 ) -> None:
-    """Rebuild samples.csv, summary.json and report.html from the record, also after a crash."""
-    for path in folders:
-        folder = RunFolder(path)
+    """Rebuild one run's CSV, summary and report, also after a crash; or compare several runs."""
+    if len(folders) > 1:
+        _compare(folders, out)
+    elif out is not None:
+        raise InputError("--out is for a comparison; one run's report goes in its folder")
+    else:
+        folder = RunFolder(folders[0])
         display.show_result(folder.derive(), folder)
+
+
+def _compare(folders: list[Path], out: Path | None) -> None:
+    # Imported late: matplotlib is slow to load.
+    from plantloop.record.comparison_page import render_comparison
+
+    if out is not None and os.path.lexists(out):
+        raise InputError(f"{out} exists, and nothing is overwritten; name a new file")
+    runs = comparison.read_runs(folders)
+    names = (Path(f"comparison-{n}.html" if n > 1 else "comparison.html") for n in count(1))
+    path = out or next(name for name in names if not os.path.lexists(name))
+    with replacing(path) as file:
+        file.write(render_comparison(runs))
+    rows = [
+        [tag, row.run, str(row.batch), *row.texts.values()]
+        for tag, table in comparison.metrics_tables(runs).items()
+        for row in table
+    ]
+    if rows:
+        display.show_table(["Output", "Run", "Batch", *wording.METRICS.values()], rows, numbers=5)
+    if not comparison.are_alike(runs):
+        display.say("The runs are not equally long, so IAE and ISE cannot be compared.")
+    display.say(f"Comparison: {path}")

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from plantloop.controllers.identification.fitting import Comparison
 from plantloop.controllers.identification.model import Array, Model
 from plantloop.identification.sources import Outcome
-from plantloop.record.plots import _BLUE, _GREEN, _STYLE, extremes
+from plantloop.record.plots import _BLUE, _GREEN, _STYLE
+from plantloop.record.thinning import extremes
 from plantloop.record.wording import unit_label
 
 MOST_PLOTTED = 4

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import matplotlib
@@ -12,26 +13,27 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from plantloop.record import plots
-from plantloop.record.campaign import choose_batches, end_errors
+from plantloop.record.campaign import MOST_OVERLAID, choose_batches, end_errors
 from plantloop.record.data import Array, RunData
-from plantloop.record.metrics import output_metrics
-from plantloop.record.plots import _BLUE, _GREY, _ORANGE, _PALE_BLUE, _render
+from plantloop.record.digest import Digest
+from plantloop.record.plots import _BLUE, _GREY, _ORANGE, _PALE_BLUE, render
+from plantloop.record.thinning import STRETCHES, extremes
 
-MOST_OVERLAID = 8
+MOST_MARKERS = 40
 
-_MOST_MARKERS = 40
+_MOST_PANELS = 12
 # Errors get a logarithmic axis once they span this ratio, down to this part of the largest.
 _WIDE_RATIO, _FLOOR = 30, 1e-6
 
 
-def errors_by_batch(run: RunData) -> str:
+def errors_by_batch(digest: Digest) -> str:
     """Plot each output's error against the batch number; "" for one batch, or no set point."""
-    return _render(_draw_errors, run) if len(run.batch_rows()) > 1 else ""
+    return render(partial(_draw_errors, digest=digest)) if digest.summary["batches"] > 1 else ""
 
 
 def overlaid_batches(run: RunData) -> str:
     """Plot up to MOST_OVERLAID batches on one time axis; "" for a single batch."""
-    return _render(_draw_overlay, run) if len(run.batch_rows()) > 1 else ""
+    return render(partial(_draw_overlay, run=run)) if len(run.batch_rows()) > 1 else ""
 
 
 def batch_colours(count: int) -> list[Any]:
@@ -39,7 +41,7 @@ def batch_colours(count: int) -> list[Any]:
     return list(matplotlib.colormaps["viridis"](np.linspace(0.88, 0, count)))
 
 
-def _grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
+def grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
     """Return panels in two columns. The lowest of each column gets the label of the x axis."""
     across = min(count, 2)
     down = math.ceil(count / across)
@@ -52,12 +54,13 @@ def _grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
     return figure.axes
 
 
-def _draw_errors(figure: Figure, run: RunData) -> None:
-    if not (metrics := output_metrics(run)):
+def _draw_errors(figure: Figure, digest: Digest) -> None:
+    run, metrics = digest.thinned, dict(list(digest.summary["metrics"].items())[:_MOST_PANELS])
+    if not metrics:
         return
     at_end, batches = end_errors(run), np.array(list(run.batch_rows()))
     units = {each.tag: each.unit for each in run.header.columns if each.kind == "measurement"}
-    for axes, tag in zip(_grid(figure, len(metrics), 2.4, "Batch"), metrics, strict=True):
+    for axes, tag in zip(grid(figure, len(metrics), 2.4, "Batch"), metrics, strict=True):
         series = {
             ("peak", _PALE_BLUE, "^"): [figures["peak"] for figures in metrics[tag]],
             ("RMSE", _BLUE, "o"): [figures["rmse"] for figures in metrics[tag]],
@@ -65,16 +68,17 @@ def _draw_errors(figure: Figure, run: RunData) -> None:
         }
         sizes = plots.drawable(np.abs(np.array(list(series.values()), dtype=float)))
         for (label, colour, marker), values in zip(series, sizes, strict=True):
-            rows = plots.extremes(values)
-            style = f"-{marker}" if len(batches) <= _MOST_MARKERS else "-"
+            rows = extremes(values, STRETCHES // 2)
+            style = f"-{marker}" if len(batches) <= MOST_MARKERS else "-"
             axes.plot(batches[rows], values[rows], style, color=colour, label=label, markersize=4)
-        _scale_errors(axes, sizes[sizes > 0])
+        scale_errors(axes, sizes[sizes > 0])
         axes.set(title=f"{tag}: error", ylabel=plots.difference_label(units[tag]))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(handles=figure.axes[0].get_lines(), loc="outside upper right", ncols=3)
 
 
-def _scale_errors(axes: Axes, sizes: Array) -> None:
+def scale_errors(axes: Axes, sizes: Array) -> None:
+    """Fit an axis to these errors, which are all above zero."""
     if not sizes.size or sizes.max() < _WIDE_RATIO * sizes.min():
         axes.set_ylim(0, 1.08 * sizes.max() if sizes.size else 1)
         return
@@ -85,7 +89,7 @@ def _scale_errors(axes: Axes, sizes: Array) -> None:
 
 
 def _draw_overlay(figure: Figure, run: RunData) -> None:
-    if not (columns := plots.panels(run)):
+    if not (columns := plots.panels(run)[:_MOST_PANELS]):
         return
     rows = run.batch_rows()
     chosen = {batch: rows[batch] for batch in choose_batches(list(rows), MOST_OVERLAID)}
@@ -97,7 +101,7 @@ def _draw_overlay(figure: Figure, run: RunData) -> None:
         if column.kind == "measurement" and (setpoint := run.find(column.tag, "setpoint"))
     }
     count = len(columns) + len(setpoints)
-    grid = iter(_grid(figure, count, 2.0, f"Time in the batch ({unit})"))
+    places = iter(grid(figure, count, 2.0, f"Time in the batch ({unit})"))
 
     def overlay(axes: Axes, values: Array, kind: str) -> None:
         _overlay(axes, [(time[each], values[each]) for each in chosen.values()], kind)
@@ -105,12 +109,12 @@ def _draw_overlay(figure: Figure, run: RunData) -> None:
     for column in columns:
         true = run.find(column.tag, "true") if column.kind == "measurement" else None
         values = run.values(true or column)
-        overlay(axes := next(grid), values, column.kind)
+        overlay(axes := next(places), values, column.kind)
         plots.label_panel(axes, run, column)
         if column in setpoints:
             overlay(axes, run.values(setpoints[column]), "setpoint")
             # What a law has gained is often too small to see beside the batch's own course.
-            overlay(axes := next(grid), run.values(setpoints[column]) - values, "error")
+            overlay(axes := next(places), run.values(setpoints[column]) - values, "error")
             axes.set(title=f"{column.tag}: error", ylabel=plots.difference_label(column.unit))
             axes.margins(x=0.005, y=0.08)
     figure.align_ylabels()
@@ -133,7 +137,7 @@ def _overlay(axes: Axes, traces: Sequence[tuple[Array, Array]], kind: str) -> No
     if kind == "setpoint" and all(np.array_equal(y, longest[1][: len(y)]) for _, y in traces):
         traces, colours, width = [longest], [_GREY], 1.3
     for (time, values), colour in zip(traces, colours, strict=True):
-        rows = plots.extremes(values)
+        rows = extremes(values, STRETCHES // 2)
         axes.plot(
             time[rows],
             plots.drawable(values[rows]),

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from plantloop.record.data import RunData
 
+MOST_OVERLAID = 8
+
 
 def end_errors(run: RunData) -> dict[str, dict[int, float | None]]:
     """Return set point minus measurement at each batch's last sample, by tag and batch.
@@ -14,17 +16,13 @@ def end_errors(run: RunData) -> dict[str, dict[int, float | None]]:
     last_rows = {batch: rows.stop - 1 for batch, rows in run.batch_rows().items()}
     time = run.time
     length = time.max(initial=0)
-    errors = {}
-    for column in run.header.columns:
-        if column.kind == "measurement" and (setpoint := run.find(column.tag, "setpoint")):
-            error = run.values(setpoint) - run.values(column)
-            errors[column.tag] = {
-                batch: float(error[row])
-                if time[row] == length and math.isfinite(error[row])
-                else None
-                for batch, row in last_rows.items()
-            }
-    return errors
+    return {
+        tag: {
+            batch: float(error[row]) if time[row] == length and math.isfinite(error[row]) else None
+            for batch, row in last_rows.items()
+        }
+        for tag, error in run.errors().items()
+    }
 
 
 def choose_batches(batches: Sequence[int], most: int) -> list[int]:

@@ -85,6 +85,14 @@ class RunData:
         matches = (each for each in self.header.columns if (each.tag, each.kind) == (tag, kind))
         return next(matches, None)
 
+    def errors(self) -> dict[str, Array]:
+        """Return set point minus measurement, for each tag that has both."""
+        return {
+            column.tag: self.values(setpoint) - self.values(column)
+            for column in self.header.columns
+            if column.kind == "measurement" and (setpoint := self.find(column.tag, "setpoint"))
+        }
+
     def batch_rows(self) -> dict[int, slice]:
         """Return the rows of each batch."""
         batches, starts, lengths = np.unique(self.batch, return_index=True, return_counts=True)

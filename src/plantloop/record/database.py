@@ -4,10 +4,10 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict
-from itertools import chain
+from dataclasses import asdict, replace
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from plantloop.errors import InputError
 from plantloop.plant_server.engine.journal import Column, Event, Outcome, Row
 from plantloop.record.data import (
     TIMING_COLUMNS,
+    Array,
     Header,
     RunData,
     sample_cells,
@@ -24,6 +25,7 @@ from plantloop.record.data import (
 
 FORMAT = 1
 APPLICATION_ID = 0x504C4F4F  # "PLOO"
+CELLS_PER_PIECE = 400_000
 
 _MOST_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
 _CUT_OFF = Outcome("failed", "the record has no end: the server was killed, or is still running")
@@ -117,7 +119,42 @@ def read_run(path: Path) -> RunData:
         InputError: It is missing, damaged, or of a newer format.
     """
     with reading(path) as connection:
-        return _read(connection)
+        outline = _outline(connection, connection.execute("SELECT * FROM events ORDER BY rowid"))
+        return replace(outline, table=_table(_rows(connection), outline.header))
+
+
+class Pieces(NamedTuple):
+    """A record that is being read.
+
+    Attributes:
+        outline: The run without its rows, and with only its most serious events.
+        lengths: The number of rows in each batch.
+        event_count: The number of events in all.
+        tables: ``RunData.table`` in one or more parts, in order.
+    """
+
+    outline: RunData
+    lengths: Mapping[int, int]
+    event_count: int
+    tables: Iterator[Array]
+
+
+@contextmanager
+def read_in_pieces(path: Path, most_events: int) -> Iterator[Pieces]:
+    """Read a record of any length in bounded memory. It raises as ``read_run`` does."""
+    with reading(path) as connection:
+        ranked = (
+            "CASE level WHEN 'error' THEN 0 WHEN 'warning' THEN 1 WHEN 'info' THEN 2 ELSE 3 END"
+        )
+        events = connection.execute(
+            "SELECT * FROM events WHERE rowid IN"
+            f" (SELECT rowid FROM events ORDER BY {ranked}, rowid LIMIT ?) ORDER BY rowid",
+            [most_events],
+        )
+        outline = _outline(connection, events)
+        lengths = dict(connection.execute("SELECT batch, count(*) FROM samples GROUP BY batch"))
+        (event_count,) = connection.execute("SELECT count(*) FROM events").fetchone()
+        yield Pieces(outline, lengths, event_count, _tables(connection, outline.header))
 
 
 def read_header(path: Path) -> Header:
@@ -154,17 +191,32 @@ def _header(facts: Mapping[str, Any]) -> Header:
     return Header(**facts["header"] | {"columns": columns})
 
 
-def _read(connection: sqlite3.Connection) -> RunData:
+def _outline(connection: sqlite3.Connection, events: Iterable[Sequence[Any]]) -> RunData:
     facts = _facts(connection)
     header = _header(facts)
-    rows: Iterable[Sequence[float | None]] = connection.execute(
-        f"SELECT samples.*, {', '.join(f'timing.{name}' for name in TIMING_COLUMNS)}"
-        " FROM samples JOIN timing USING (batch, sample) ORDER BY batch, sample"
-    )
     return RunData(
         header,
-        np.fromiter(rows, dtype=np.dtype((np.float64, table_width(header)))),
-        [Event(*event) for event in connection.execute("SELECT * FROM events ORDER BY rowid")],
+        np.empty((0, table_width(header))),
+        [Event(*event) for event in events],
         facts.get("controllers", {}),
         Outcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
     )
+
+
+def _rows(connection: sqlite3.Connection) -> Iterator[Sequence[float | None]]:
+    return connection.execute(
+        f"SELECT samples.*, {', '.join(f'timing.{name}' for name in TIMING_COLUMNS)}"
+        " FROM samples JOIN timing USING (batch, sample) ORDER BY batch, sample"
+    )
+
+
+def _table(rows: Iterable[Sequence[float | None]], header: Header) -> Array:
+    return np.fromiter(rows, dtype=np.dtype((np.float64, table_width(header))))
+
+
+def _tables(connection: sqlite3.Connection, header: Header) -> Iterator[Array]:
+    rows, size = _rows(connection), CELLS_PER_PIECE // table_width(header)
+    while True:
+        yield (table := _table(islice(rows, size), header))
+        if len(table) < size:
+            return

@@ -12,14 +12,15 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
 from plantloop.errors import InputError
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS
 from plantloop.record.data import RunData
-from plantloop.record.database import read_run
-from plantloop.record.metrics import summarise
+from plantloop.record.database import read_header
+from plantloop.record.digest import read_digest
 from plantloop.scenario.document import write_document
 from plantloop.scenario.loading import Scenario
 
@@ -124,15 +125,15 @@ class RunFolder:
         # Imported late: matplotlib is slow to load and large, and a running plant needs none.
         from plantloop.record.report import render_report
 
-        run = read_run(self.record)
-        summary = summarise(run)
+        read_header(self.record)  # so that nothing is written where there is no run
         with replacing(self.path / "samples.csv") as file:
-            _write_samples(run, file)
+            digest = read_digest(self.record, partial(_write_samples, file))
         with replacing(self.summary) as file:
-            file.write(json.dumps(summary, indent=2) + "\n")
+            json.dump(digest.summary, file, indent=2)
+            file.write("\n")
         with replacing(self.report) as file:
-            file.write(render_report(run, summary))
-        return summary
+            file.write(render_report(digest))
+        return digest.summary
 
 
 def new_folder(name: str) -> Path:
@@ -167,10 +168,11 @@ def replacing(path: Path) -> Iterator[TextIO]:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _write_samples(run: RunData, file: TextIO) -> None:
+def _write_samples(file: TextIO, run: RunData) -> None:
     names = [*POSITION_COLUMNS, *(column.name for column in run.header.columns)]
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(names)
+    if not file.tell():
+        writer.writerow(names)
     for row in run.table[:, : len(names)]:
         batch, sample, *values = row.tolist()
         writer.writerow([int(batch), int(sample), *("" if math.isnan(x) else x for x in values)])

@@ -1,15 +1,41 @@
-"""Control-error metrics and timing statistics."""
+"""Control-error metrics and timing statistics, gathered piece by piece."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from plantloop.record.data import Array, RunData
 
-SUMMARY_FORMAT = 1
-
 Figures = dict[str, float | None]
+
+_MOST_EXACT_TIMES = 100_000
+_LOWEST_DECADE, _DECADES, _BINS_PER_DECADE = -9, 18, 2000
+
+
+@dataclass(slots=True)
+class _ErrorSums:
+    count: int = 0
+    sizes: float = 0.0
+    squares: float = 0.0
+    peak: float = 0.0
+
+    def add(self, error: Array) -> None:
+        size = np.abs(error[~np.isnan(error)])
+        with np.errstate(over="ignore"):
+            self.count += size.size
+            self.sizes += float(np.sum(size))
+            self.squares += float(np.sum(size**2))
+            self.peak = float(size.max(initial=self.peak))
+
+    def figures(self, sample_time: float) -> Figures:
+        figures = {
+            "iae": sample_time * self.sizes,
+            "ise": sample_time * self.squares,
+            "rmse": math.sqrt(self.squares / (self.count or 1)),
+            "peak": self.peak,
+        }
+        return {name: x if self.count and math.isfinite(x) else None for name, x in figures.items()}
 
 
 def error_metrics(error: Array, sample_time: float) -> Figures:
@@ -18,61 +44,79 @@ def error_metrics(error: Array, sample_time: float) -> Figures:
     IAE = Ts·Σ|e| in U·s, ISE = Ts·Σe² in U²·s, RMSE = √(mean e²) in U, peak = max|e| in U.
     A figure is None if no sample was Good, or if it overflows.
     """
-    size = np.abs(error[~np.isnan(error)])
-    if not size.size:
-        return dict.fromkeys(("iae", "ise", "rmse", "peak"))
-    with np.errstate(over="ignore"):
-        squares = float(np.sum(size**2))
-        figures = {
-            "iae": sample_time * float(np.sum(size)),
-            "ise": sample_time * squares,
-            "rmse": math.sqrt(squares / size.size),
-            "peak": float(size.max()),
+    sums = _ErrorSums()
+    sums.add(error)
+    return sums.figures(sample_time)
+
+
+class OutputErrors:
+    """The errors of each measurement that has a set point of its name, batch by batch."""
+
+    def __init__(self, sample_time: float) -> None:
+        self._sample_time = sample_time
+        self._sums: dict[str, dict[int, _ErrorSums]] = {}
+
+    def add(self, piece: RunData) -> None:
+        batches = piece.batch_rows()
+        for tag, error in piece.errors().items():
+            sums = self._sums.setdefault(tag, {})
+            for batch, rows in batches.items():
+                sums.setdefault(batch, _ErrorSums()).add(error[rows])
+
+    def metrics(self) -> dict[str, list[Figures]]:
+        return {
+            tag: [{"batch": n, **sums.figures(self._sample_time)} for n, sums in batches.items()]
+            for tag, batches in self._sums.items()
         }
-    return {name: value if math.isfinite(value) else None for name, value in figures.items()}
-
-
-def spread(seconds: Array) -> Figures:
-    """Return the median, 99th percentile and maximum; None where nothing was measured."""
-    measured = seconds[~np.isnan(seconds)]
-    if not measured.size:
-        return dict.fromkeys(("p50", "p99", "max"))
-    median, high, highest = np.percentile(measured, [50, 99, 100])
-    return {"p50": float(median), "p99": float(high), "max": float(highest)}
 
 
 def output_metrics(run: RunData) -> dict[str, list[Figures]]:
     """Return, for each measurement that has a set point of its name, the metrics of each batch."""
-    metrics = {}
-    batches = run.batch_rows()
-    for column in run.header.columns:
-        if column.kind == "measurement" and (setpoint := run.find(column.tag, "setpoint")):
-            error = run.values(setpoint) - run.values(column)
-            metrics[column.tag] = [
-                {"batch": batch, **error_metrics(error[rows], run.header.sample_time)}
-                for batch, rows in batches.items()
-            ]
-    return metrics
+    errors = OutputErrors(run.header.sample_time)
+    errors.add(run)
+    return errors.metrics()
 
 
-def summarise(run: RunData) -> dict[str, Any]:
-    """Return the content of ``summary.json``."""
-    return {
-        "format": SUMMARY_FORMAT,
-        "scenario": run.header.name,
-        "mode": run.header.mode,
-        "started": run.header.started,
-        "status": run.outcome.status,
-        "reason": run.outcome.reason,
-        "samples": len(run.table),
-        "batches": len(run.batch_rows()),
-        "units": {column.name: column.unit for column in run.header.columns},
-        "metrics": output_metrics(run),
-        "timing": {
-            "wall_seconds": float(run.timing("wall_time").max(initial=0)),
-            "missed_deadlines": int(run.timing("missed_deadlines").sum()),
-            "tick_lateness": spread(run.timing("tick_lateness")),
-            "loop_latency": spread(run.timing("loop_latency")),
-        },
-        "controllers": run.counts,
-    }
+class Spread:
+    """How times, in seconds, are distributed. Past 100,000 of them, percentiles hold to 0.1 %."""
+
+    def __init__(self) -> None:
+        self._exact: list[Array] = []
+        self._count = 0
+        self._highest = 0.0
+        self._bins = np.zeros(_DECADES * _BINS_PER_DECADE, dtype=np.int64)
+
+    def add(self, seconds: Array) -> None:
+        measured = seconds[~np.isnan(seconds)]
+        self._count += measured.size
+        self._highest = float(measured.max(initial=self._highest))
+        self._exact = [*self._exact, measured] if self._count <= _MOST_EXACT_TIMES else []
+        places = (np.log10(measured[measured > 0]) - _LOWEST_DECADE) * _BINS_PER_DECADE
+        size = len(self._bins)
+        self._bins += np.bincount(places.clip(0, size - 1).astype(int), minlength=size)
+
+    def histogram(self) -> tuple[Array, Array]:
+        """Return the middle of each narrow bin that holds times above zero, and its count."""
+        (places,) = self._bins.nonzero()
+        middles = 10 ** ((places + 0.5) / _BINS_PER_DECADE + _LOWEST_DECADE)
+        return middles, self._bins[places].astype(float)
+
+    def figures(self) -> Figures:
+        """Return the median, 99th percentile and maximum; None where nothing was measured."""
+        if not self._count:
+            return dict.fromkeys(("p50", "p99", "max"))
+        if self._exact:
+            median, high = np.percentile(np.concatenate(self._exact), [50, 99])
+        else:
+            middles, counts = self.histogram()
+            below = np.cumsum([self._count - counts.sum(), *counts])
+            places = np.searchsorted(below, [0.5 * self._count, 0.99 * self._count])
+            median, high = np.minimum(np.append(0, middles)[places], self._highest)
+        return {"p50": float(median), "p99": float(high), "max": self._highest}
+
+
+def spread(seconds: Array) -> Figures:
+    """Return the figures of ``Spread`` for times that are all at hand."""
+    times = Spread()
+    times.add(seconds)
+    return times.figures()

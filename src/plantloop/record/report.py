@@ -2,39 +2,47 @@
 
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from plantloop.logs import LEVELS
 from plantloop.record import batch_plots, campaign, plots, wording
-from plantloop.record.data import RunData
+from plantloop.record.digest import Digest
 
-_MOST_EVENTS = 500
 _MOST_TABLED_BATCHES = 30
 
 
-def render_report(run: RunData, summary: dict[str, Any]) -> str:
-    """Return the page. Everything but the figures is escaped; matplotlib escapes their text."""
+def render_page(package: str, template: str, **values: Any) -> str:
+    """Fill a package's template, which may extend ``base.html.jinja``.
+
+    Everything but the figures is escaped; matplotlib escapes their text.
+    """
     pages = Environment(
-        loader=PackageLoader("plantloop.record", "."),
+        loader=ChoiceLoader([PackageLoader(each, ".") for each in (package, "plantloop.record")]),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    # Where there are too many events, the most serious are the ones to keep.
-    ranked = sorted(range(len(run.events)), key=lambda index: -LEVELS[run.events[index].level])
+    return pages.get_template(template).render(wording=wording, **values)
+
+
+def render_report(digest: Digest) -> str:
+    """Return the page of one run."""
+    run, summary = digest.thinned, digest.summary
     batches = list(run.batch_rows())
-    return pages.get_template("report.html.jinja").render(
+    return render_page(
+        "plantloop.record",
+        "report.html.jinja",
         header=run.header,
         summary=summary,
-        events=[run.events[index] for index in sorted(ranked[:_MOST_EVENTS])],
-        event_count=len(run.events),
+        events=run.events,
+        event_count=digest.event_count,
         trends=plots.trends(run),
-        batch_errors=batch_plots.errors_by_batch(run),
+        left_out=[column.name for column in plots.all_panels(run)[plots.MOST_PANELS :]],
+        is_thinned=summary["samples"] > len(run.table),
+        batch_errors=batch_plots.errors_by_batch(digest),
         overlaid=batch_plots.overlaid_batches(run),
-        overlaid_count=min(len(batches), batch_plots.MOST_OVERLAID),
+        overlaid_count=min(len(batches), campaign.MOST_OVERLAID),
         tabled=set(campaign.choose_batches(batches, _MOST_TABLED_BATCHES)),
         end_errors=campaign.end_errors(run) if len(batches) > 1 else {},
-        histograms=plots.timing_histograms(run),
-        wording=wording,
+        histograms=plots.timing_histograms(digest.spreads),
     )

@@ -10,7 +10,7 @@ from plantloop.plant_server.engine.journal import Column, Outcome
 from plantloop.record import batch_plots, plots
 from plantloop.record.campaign import choose_batches, end_errors
 from plantloop.record.data import Header, RunData
-from plantloop.record.metrics import summarise
+from plantloop.record.digest import digest
 from plantloop.record.report import render_report
 
 MOVES = 4
@@ -40,7 +40,7 @@ def drawn(draw, run):
 
 
 def page(run):
-    return render_report(run, summarise(run))
+    return render_report(digest(run))
 
 
 @given(st.integers(1, 5000), st.integers(2, 40))
@@ -60,7 +60,9 @@ def test_a_batch_that_was_cut_short_or_ended_bad_has_no_end_error():
 
 
 def test_errors_are_drawn_against_the_batch_number():
-    peak, rmse, end = drawn(batch_plots._draw_errors, campaign(2, setpoint=zero))["level: error"]
+    peak, rmse, end = drawn(batch_plots._draw_errors, digest(campaign(2, setpoint=zero)))[
+        "level: error"
+    ]
     assert peak.get_xydata().tolist() == end.get_xydata().tolist() == [[1, 4], [2, 2]]
     assert rmse.get_ydata() == pytest.approx([6**0.5, 6**0.5 / 2])
 
@@ -95,7 +97,7 @@ def test_errors_that_are_nil_bad_or_huge_can_be_drawn(value):
     run = campaign(
         2, measurement=lambda batch, _: np.where(batch == 1, value * 0, value), setpoint=zero
     )
-    assert "level: error" in batch_plots.errors_by_batch(run)
+    assert "level: error" in batch_plots.errors_by_batch(digest(run))
     assert "level: error" in batch_plots.overlaid_batches(run)
 
 
