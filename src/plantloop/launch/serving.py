@@ -15,8 +15,10 @@ from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.server import PlantServer
+from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
+from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import Scenario
@@ -123,16 +125,22 @@ class Serving:
         if on_hardware:
             await keeper.open()
         header = Header.of(scenario, self._name, scenario.resolved["clock"]["mode"])
-        recorder = self._recorder = Recorder(folder, header, scenario, self._log)
+        timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
+        recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
         hardware = keeper.hardware if on_hardware else None
         engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resumption)
         self._engine = engine
         for action in self._early_actions:
             action(engine)
-        endpoint = await self._server.listen(endpoint, engine, keeper, self._name)
+        endpoint = await self._server.listen(
+            endpoint, engine, keeper, self._name, recorder, timestamps
+        )
         self._log.info("listening", endpoint=str(endpoint))
         on_listening(endpoint)
         return engine, recorder
+
+    def _readings_taken(self) -> int:
+        return 0 if self._engine is None else self._engine.process.readings_taken
 
     async def _serve(
         self,
@@ -141,11 +149,14 @@ class Serving:
         on_progress: Callable[[Progress], None],
         start_limit: float | None,
     ) -> None:
-        listening_since = time.monotonic()
+        listening_since, shown_problem = time.monotonic(), ""
         clock = asyncio.create_task(self._server.run())
         while not clock.done():
             await asyncio.wait([clock], timeout=CHECKPOINT_SECONDS)
             recorder.checkpoint(engine)
+            if (problem := recorder.problem) != shown_problem:
+                shown_problem = problem
+                self._server.wake()
             on_progress(Progress.of(engine))
             missing = [seat.name for seat in engine.roster if not seat.attached]
             waited = time.monotonic() - listening_since

@@ -8,20 +8,24 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC
 from functools import partial
+from typing import cast
 
 from asyncua import Node, Server, ua
 from asyncua.server.address_space import AttributeValue
 
 from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.journal import columns
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.commands import Arguments, Command
+from plantloop.plant_server.opcua.timestamps import to_datetime
 from plantloop.plant_server.opcua.units import engineering_units
 from plantloop.plant_server.opcua.views import Getter, View
+from plantloop.plant_server.past import Quantity
 from plantloop.plant_server.signals import Fault, Signal
 
 _GOOD = ua.StatusCode()
-_BAD = {
+BAD = {
     Fault.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
     Fault.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
     Fault.NOT_WIRED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNotConnected)),
@@ -34,17 +38,18 @@ class AddressSpace:
 
     Attributes:
         writable: The tag behind each node that a client may write.
+        recorded: What each node with a history is in the record.
     """
 
-    def __init__(self, server: Server, engine: Engine) -> None:
+    def __init__(self, server: Server, engine: Engine, timestamp: Callable[[], int]) -> None:
         self.writable: dict[ua.NodeId, str] = {}
+        self.recorded: dict[ua.NodeId, Quantity] = {}
         self._server = server
         self._engine = engine
         self._namespace = 0
         self._variables: list[tuple[AttributeValue, Callable[[], ua.DataValue]]] = []
         self._objects: dict[str, Node] = {}
-        self._readings_taken = 0
-        self._timestamp = ua.DateTime.now(UTC)
+        self._timestamp = timestamp
 
     async def build(
         self, namespace: int, views: Iterable[View], commands: Mapping[str, Command]
@@ -67,6 +72,7 @@ class AddressSpace:
                 await self._add_analog_item(f"{folder}.{tag}", getter, signal.unit, limits)
         for view in views:
             await self._add_variable(*view)
+        await self._mark_recorded()
 
         for name, command in commands.items():
             await self._add_method(plant, name, command.inputs, command.outputs)
@@ -76,8 +82,7 @@ class AddressSpace:
 
     async def refresh(self) -> None:
         """Call after the engine has changed: stamps a new sample, and notifies subscribers."""
-        if (taken := self._engine.process.readings_taken) != self._readings_taken:
-            self._readings_taken, self._timestamp = taken, ua.DateTime.now(UTC)
+        self._timestamp()
         watched = [(each, read()) for each, read in self._variables if each.datachange_callbacks]
         for attribute, value in watched:
             # Each monitored item drops a value that has not changed.
@@ -94,6 +99,21 @@ class AddressSpace:
             parent = await self._folder(name.rpartition(".")[0])
             self._objects[name] = await parent.add_folder(*self._identity(name))
         return self._objects[name]
+
+    async def _mark_recorded(self) -> None:
+        folders = names.FOLDERS | {"predicted": names.PREDICTIONS, "residual": names.RESIDUALS}
+        recorded: dict[str, Quantity] = {
+            f"{folders[column.kind]}.{column.tag}": column
+            for column in columns(self._engine.plan)
+            if column.kind in folders
+        }
+        recorded |= {names.BATCH: "batch", names.SAMPLE: "sample", names.TIME: "time"}
+        for name, quantity in recorded.items():
+            node = self._server.get_node(names.node_id(name, self._namespace))
+            await node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(ua.Variant(True)))
+            for attribute in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
+                await node.set_attr_bit(attribute, ua.AccessLevel.HistoryRead)
+            self.recorded[node.nodeid] = quantity
 
     async def _add_signal(self, signal: Signal) -> None:
         process, tag = self._engine.process, signal.tag
@@ -127,11 +147,11 @@ class AddressSpace:
     async def _add_variable(self, name: str, kind: ua.VariantType, getter: Getter) -> Node:
         def read(*_: object) -> ua.DataValue:
             value = getter()
-            bad = _BAD[value] if isinstance(value, Fault) else None
+            bad = BAD[value] if isinstance(value, Fault) else None
             return ua.DataValue(
                 ua.Variant() if bad is not None else ua.Variant(value, kind),
                 _GOOD if bad is None else bad,
-                SourceTimestamp=self._timestamp,
+                SourceTimestamp=cast(ua.DateTime, to_datetime(self._timestamp())),
                 ServerTimestamp=ua.DateTime.now(UTC),
             )
 

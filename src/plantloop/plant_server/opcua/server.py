@@ -1,6 +1,7 @@
 """The OPC UA server of one run."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -13,11 +14,13 @@ from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.address_space import AddressSpace
 from plantloop.plant_server.opcua.commands import commands
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.history import History
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.pacer import Pacer, now
 from plantloop.plant_server.opcua.services import PlantServices
 from plantloop.plant_server.opcua.sessions import PlantInternalServer
-from plantloop.plant_server.opcua.views import views
+from plantloop.plant_server.opcua.views import View, views
+from plantloop.plant_server.past import Past
 
 _FAREWELL_SECONDS = 2.0
 
@@ -47,7 +50,13 @@ class PlantServer:
         self._namespace = await server.register_namespace(names.NAMESPACE)
 
     async def listen(
-        self, endpoint: Endpoint, engine: Engine, keeper: HardwareKeeper, scenario: str
+        self,
+        endpoint: Endpoint,
+        engine: Engine,
+        keeper: HardwareKeeper,
+        scenario: str,
+        past: Past,
+        timestamp: Callable[[], int],
     ) -> Endpoint:
         """Start to accept clients, and return where, with the port that was picked.
 
@@ -55,13 +64,17 @@ class PlantServer:
             InputError: The address cannot be used.
         """
         server, methods = self._server, commands(engine, keeper)
-        space = AddressSpace(server, engine)
+        space = AddressSpace(server, engine, timestamp)
         self._pacer = Pacer(engine, space.refresh)
         self._watch = partial(keeper.watch, engine, self._pacer)
         services = self._internal.services = PlantServices(
             engine, self._pacer, self._namespace, space.writable, methods, self._internal.aspace
         )
-        shown = views(engine, keeper, scenario, lambda: services.refusal)
+        self._internal.history = History(past, space.recorded, partial(past.checkpoint, engine))
+        shown = [
+            View(names.RECORD, ua.VariantType.String, lambda: past.problem),
+            *views(engine, keeper, scenario, lambda: services.refusal),
+        ]
         await space.build(self._namespace, shown, methods)
 
         server.set_endpoint(str(endpoint))

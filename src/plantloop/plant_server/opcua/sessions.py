@@ -16,6 +16,7 @@ from asyncua.server.user_managers import UserManager
 
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua.history import History
 
 
 class Services(Protocol):
@@ -52,6 +53,7 @@ class PlantInternalServer(InternalServer):
     """
 
     services: Services
+    history: History
 
     def __init__(self) -> None:
         super().__init__(user_manager=_NoAdministrators())
@@ -113,6 +115,9 @@ class _Session(InternalSession):
 
     async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
         return [await self.iserver.services.call(request, self) for request in params or []]
+
+    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        return await self.iserver.history.read(params, self.aspace.__contains__)
 
     async def close_session(self, delete_subs: bool = True) -> None:
         await self.iserver.services.hang_up(self)

@@ -1,0 +1,148 @@
+"""HistoryRead: raw values from the run's record, read and encoded off the event loop."""
+
+import asyncio
+import struct
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+
+from asyncua import ua
+from asyncua.common.utils import ServiceError
+
+from plantloop.errors import InputError
+from plantloop.plant_server.opcua import limits
+from plantloop.plant_server.opcua.address_space import BAD
+from plantloop.plant_server.opcua.history_pages import Cursor, Entry, begin, page
+from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.opcua.timestamps import from_datetime
+from plantloop.plant_server.past import Past, Quantity, Snapshot
+from plantloop.plant_server.signals import Fault
+
+_Codes = ua.StatusCodes
+_HISTORY_DATA = ua.NodeId(ua.Int32(ua.ObjectIds.HistoryData_Encoding_DefaultBinary))
+# A connection serves one request at a time, and clients give up on one that is silent.
+_SECONDS_A_PAGE = 0.3
+
+# A DataValue on the wire: a mask of its fields, then a Variant or a status, then the times.
+_HAS_VALUE, _HAS_STATUS, _HAS_SOURCE_TIME, _HAS_SERVER_TIME = 1, 2, 4, 8
+_TIMES = {
+    ua.TimestampsToReturn.Source: _HAS_SOURCE_TIME,
+    ua.TimestampsToReturn.Server: _HAS_SERVER_TIME,
+    ua.TimestampsToReturn.Both: _HAS_SOURCE_TIME | _HAS_SERVER_TIME,
+}
+_YEAR_1601 = from_datetime(ua.get_win_epoch())
+
+
+class History:
+    """Answers HistoryRead.
+
+    Args:
+        past: The record.
+        recorded: What each node with a history is in the record.
+        hand_in: Gives the record the open sample.
+    """
+
+    def __init__(
+        self, past: Past, recorded: Mapping[ua.NodeId, Quantity], hand_in: Callable[[], None]
+    ) -> None:
+        self._past = past
+        self._recorded = recorded
+        self._hand_in = hand_in
+        self._worker = ThreadPoolExecutor(1, "history")
+
+    async def read(
+        self, request: ua.HistoryReadParameters, exists: Callable[[ua.NodeId], bool]
+    ) -> list[ua.HistoryReadResult]:
+        """Return a page for each node."""
+        items, details = request.NodesToRead or [], request.HistoryReadDetails
+        if not items:
+            raise ServiceError(_Codes.BadNothingToDo)
+        if request.TimestampsToReturn not in _TIMES:
+            raise ServiceError(_Codes.BadTimestampsToReturnInvalid)
+        is_raw = isinstance(details, ua.ReadRawModifiedDetails) and not details.IsReadModified
+        results: dict[int, ua.HistoryReadResult] = {}
+        # Nodes that are at the same place share a query, and so end their pages together.
+        groups: dict[Cursor | None, dict[int, Quantity]] = {}
+        for index, item in enumerate(items):
+            cursor = Cursor.unpack(item.ContinuationPoint or b"")
+            if not exists(item.NodeId):
+                results[index] = _result(_Codes.BadNodeIdUnknown)
+            elif item.ContinuationPoint and cursor is None:
+                results[index] = _result(_Codes.BadContinuationPointInvalid)
+            elif request.ReleaseContinuationPoints:
+                results[index] = _result(_Codes.Good)
+            elif item.NodeId not in self._recorded or not (is_raw or cursor):
+                results[index] = _result(_Codes.BadHistoryOperationUnsupported)
+            elif item.IndexRange:
+                results[index] = _result(_Codes.BadIndexRangeNoData)
+            else:
+                groups.setdefault(cursor, {})[index] = self._recorded[item.NodeId]
+        if groups:
+            self._hand_in()
+            loop = asyncio.get_running_loop()
+            results |= await loop.run_in_executor(self._worker, self._read, request, groups)
+        return [results[index] for index in range(len(items))]
+
+    def _read(
+        self, request: ua.HistoryReadParameters, groups: Mapping[Cursor | None, dict[int, Quantity]]
+    ) -> dict[int, ua.HistoryReadResult]:
+        most = max(1, limits.HISTORY_VALUES // sum(map(len, groups.values())))
+        results = {}
+        try:
+            with self._past.snapshot() as record:
+                deadline = now() + _SECONDS_A_PAGE
+                for cursor, wanted in groups.items():
+                    before, cursor = ([], cursor) if cursor else _begin(record, request)
+                    quantities = list(wanted.values())
+                    entries, rest = page(
+                        record, quantities, before, cursor, most, lambda: now() > deadline
+                    )
+                    for place, (index, quantity) in enumerate(wanted.items()):
+                        values = _encode(entries, place, quantity, request.TimestampsToReturn)
+                        results[index] = _page_result(list(values), rest)
+        except InputError:
+            every = (index for wanted in groups.values() for index in wanted)
+            return {index: _result(_Codes.BadDataUnavailable) for index in every}
+        return results
+
+
+def _begin(record: Snapshot, request: ua.HistoryReadParameters) -> tuple[list[Entry], Cursor]:
+    details = request.HistoryReadDetails
+    assert isinstance(details, ua.ReadRawModifiedDetails)
+    start, end = _given(details.StartTime), _given(details.EndTime)
+    return begin(record, start, end, details.NumValuesPerNode, bool(details.ReturnBounds))
+
+
+def _given(moment: datetime) -> int | None:
+    return None if (stamp := from_datetime(moment)) == _YEAR_1601 else stamp
+
+
+def _encode(
+    entries: list[Entry], place: int, quantity: Quantity, which: ua.TimestampsToReturn
+) -> Iterable[bytes]:
+    # asyncua would do this on the event loop, and take thirty times as long.
+    times, is_count = _TIMES[which], quantity in ("batch", "sample")
+    kind = (ua.VariantType.UInt32 if is_count else ua.VariantType.Double).value
+    tail = "q" * times.bit_count()
+    good, bad = struct.Struct(f"<BB{'I' if is_count else 'd'}{tail}"), struct.Struct(f"<BI{tail}")
+    for timestamp, values in entries:
+        ticks = (10 * (timestamp - _YEAR_1601),) * len(tail)
+        if values is None:
+            yield bad.pack(times | _HAS_STATUS, _Codes.BadBoundNotFound, *ticks)
+        elif isinstance(value := values[place], Fault):
+            yield bad.pack(times | _HAS_STATUS, BAD[value].value, *ticks)
+        else:
+            yield good.pack(times | _HAS_VALUE, kind, value % 2**32 if is_count else value, *ticks)
+
+
+def _page_result(values: list[bytes], rest: Cursor | None) -> ua.HistoryReadResult:
+    result = _result(_Codes.Good if values else _Codes.GoodNoData)
+    body = len(values).to_bytes(4, "little") + b"".join(values)
+    result.HistoryData = ua.ExtensionObject(_HISTORY_DATA, ua.ByteString(body))
+    if rest is not None:
+        result.ContinuationPoint = ua.ByteString(rest.pack())
+    return result
+
+
+def _result(code: int) -> ua.HistoryReadResult:
+    return ua.HistoryReadResult(ua.StatusCode(ua.UInt32(code)))

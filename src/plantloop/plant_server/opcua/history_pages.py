@@ -1,0 +1,104 @@
+"""Which samples a raw HistoryRead returns, by the rules of OPC UA part 11. Times are timestamps."""
+
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+from plantloop.plant_server.past import Quantity, Snapshot
+from plantloop.plant_server.signals import Fault
+
+Entry = tuple[int, Sequence[float | Fault] | None]
+"""A sample, or with None a bounding value that does not exist."""
+
+_END_OF_TIME = 2**62
+_NO_BOUND = -(2**63)
+_POINT = struct.Struct("<qq?Iq")
+_FEWEST_IN_A_HURRY = 250
+
+
+class Cursor(NamedTuple):
+    """What is left to read. A continuation point holds all of it, so the server keeps nothing.
+
+    Attributes:
+        first: The first timestamp to return, in the direction of reading.
+        last: The last one.
+        most: The most values to a page that the client wants; 0 for any number.
+        missing_end: Where to report a missing bound after the last sample.
+    """
+
+    first: int
+    last: int
+    backwards: bool
+    most: int
+    missing_end: int = _NO_BOUND
+
+    def pack(self) -> bytes:
+        return _POINT.pack(*self)
+
+    @classmethod
+    def unpack(cls, point: bytes) -> "Cursor | None":
+        """Return None for what cannot be a continuation point."""
+        if len(point) != _POINT.size:
+            return None
+        cursor = cls(*_POINT.unpack(point))
+        is_sane = cursor.missing_end == _NO_BOUND or abs(cursor.missing_end) < 2**59
+        return cursor if is_sane else None
+
+
+def begin(
+    record: Snapshot, start: int | None, end: int | None, count: int, bounds: bool
+) -> tuple[list[Entry], Cursor]:
+    """Return what comes before the first sample, and what is to be read.
+
+    The start is included and the end is not. Without a start, reading goes backwards from the
+    end, or else from the newest sample.
+    """
+    backwards = start is None or (end is not None and end < start)
+    if start is None:
+        start, end = end, None
+    step = -1 if backwards else 1
+    far = step * _END_OF_TIME
+    first = -far if start is None else start
+    last = far if end is None else end if end == start else end - step
+    before: list[Entry] = []
+    missing_end = _NO_BOUND
+    if bounds and start is not None:
+        if (found := _nearest(record, start, -far)) is None:
+            before.append((start, None))
+        else:
+            first = found
+    if bounds and end is not None:
+        if (found := _nearest(record, last + step, far)) is None:
+            missing_end = end
+        else:
+            last = found
+    return before, Cursor(first, last, backwards, count, missing_end)
+
+
+def page(
+    record: Snapshot,
+    quantities: Sequence[Quantity],
+    before: list[Entry],
+    cursor: Cursor,
+    most: int,
+    out_of_time: Callable[[], bool],
+) -> tuple[list[Entry], Cursor | None]:
+    """Return up to ``most`` entries, and where to go on if there are more."""
+    is_spent = cursor.first < cursor.last if cursor.backwards else cursor.first > cursor.last
+    samples: Iterator[Entry] = iter(())
+    if not is_spent:
+        samples = record.between(quantities, cursor.first, cursor.last)
+    after: list[Entry] = [] if cursor.missing_end == _NO_BOUND else [(cursor.missing_end, None)]
+    entries: list[Entry] = []
+    for entry in chain(before, samples, after):
+        hurried = len(entries) >= _FEWEST_IN_A_HURRY and out_of_time()
+        if hurried or len(entries) == min(most, cursor.most or most):
+            past_the_last = cursor.last + (-1 if cursor.backwards else 1)
+            return entries, cursor._replace(first=past_the_last if entry[1] is None else entry[0])
+        entries.append(entry)
+    return entries, None
+
+
+def _nearest(record: Snapshot, start: int, far: int) -> int | None:
+    return next((timestamp for timestamp, _ in record.between((), start, far)), None)

@@ -1,0 +1,52 @@
+"""The source timestamp of each sample, which live values and history share."""
+
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+class Timestamps:
+    """Gives each reading of the plant a time of day, in microseconds since 1970, UTC.
+
+    History is ordered by these, so they always rise. If the computer's clock is set back, they
+    go on at half speed until it has caught up.
+
+    Args:
+        readings_taken: How often the plant has been measured.
+        last: The newest timestamp of an earlier server of this run.
+        wall_clock: In nanoseconds since 1970.
+    """
+
+    def __init__(
+        self,
+        readings_taken: Callable[[], int],
+        last: int = 0,
+        wall_clock: Callable[[], int] = time.time_ns,
+    ) -> None:
+        self._readings_taken = readings_taken
+        self._wall_clock = wall_clock
+        self._reading = -1
+        self._stamp = last
+        self._stamped_at = time.perf_counter_ns()
+
+    def __call__(self) -> int:
+        """Return the timestamp of the newest reading, which gets it when first asked for."""
+        if (reading := self._readings_taken()) != self._reading:
+            now = time.perf_counter_ns()
+            least = self._stamp + max(1, (now - self._stamped_at) // 2000)
+            self._stamp = max(self._wall_clock() // 1000, least)
+            self._reading, self._stamped_at = reading, now
+        return self._stamp
+
+
+def to_datetime(stamp: int) -> datetime:
+    """Return a timestamp as asyncua takes it."""
+    return _EPOCH + stamp * _MICROSECOND
+
+
+def from_datetime(moment: datetime) -> int:
+    """Return the timestamp of a time that asyncua has decoded."""
+    return (moment - _EPOCH) // _MICROSECOND

@@ -1,0 +1,36 @@
+"""What a server needs of a run's record, to serve its history. Times are timestamps."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.journal import Column
+from plantloop.plant_server.signals import Fault
+
+Quantity = Column | str
+"""A recorded column, or one of ``journal.POSITION_COLUMNS``."""
+
+Moment = tuple[int, Sequence[float | Fault]]
+"""A sample's timestamp, and the values that were asked for."""
+
+
+class Snapshot(Protocol):
+    """The record as it was at one time."""
+
+    def between(self, quantities: Sequence[Quantity], first: int, last: int) -> Iterator[Moment]:
+        """Yield the samples from ``first`` to ``last``, both included, whichever is the later."""
+
+
+class Past(Protocol):
+    """A record that is being written."""
+
+    @property
+    def problem(self) -> str:
+        """Why it is not being written in full, or ""."""
+
+    def checkpoint(self, engine: Engine) -> None:
+        """Take the open sample as it stands."""
+
+    def snapshot(self) -> AbstractContextManager[Snapshot]:
+        """Open all that has been handed in so far. It blocks, and may raise InputError."""

@@ -1,0 +1,87 @@
+"""The table ``timestamps`` of a served run's record, by which its history is looked up."""
+
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from plantloop.plant_server.engine.journal import Event, Row
+from plantloop.plant_server.past import Moment, Quantity
+from plantloop.plant_server.signals import Fault
+from plantloop.record.data import Header
+from plantloop.record.database import RunDatabase, reading
+
+# In microseconds since 1970, UTC. A run without a server has no such table.
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS timestamps (
+    timestamp INTEGER PRIMARY KEY, batch INTEGER, sample INTEGER, UNIQUE (batch, sample)
+)
+"""
+_QUALITY = """(
+    SELECT quality FROM qualities
+    WHERE (batch, sample, tag) = (samples.batch, samples.sample, ?)
+)"""
+
+
+class Stamped(NamedTuple):
+    """A row with its source timestamp."""
+
+    timestamp: int
+    row: Row
+
+
+class StampedDatabase(RunDatabase):
+    """A record that also keeps each sample's timestamp."""
+
+    def __init__(self, path: Path, header: Header, is_served: bool) -> None:
+        super().__init__(path, header)
+        if is_served:
+            self._connection.execute(_SCHEMA)
+
+    def commit(self, entries: Sequence[Row | Event | Stamped], facts: Mapping[str, Any]) -> None:
+        stamps = [(each.timestamp, *each.row[:2]) for each in entries if isinstance(each, Stamped)]
+        with self._connection:
+            self._insert("timestamps", stamps)
+            super().commit([e.row if isinstance(e, Stamped) else e for e in entries], facts)
+
+
+def last_timestamp(path: Path) -> int:
+    """Return the newest timestamp of a record, or 0 if there is none."""
+    if not path.exists():
+        return 0
+    with reading(path) as connection:
+        if not connection.execute("PRAGMA table_info(timestamps)").fetchall():
+            return 0
+        return connection.execute("SELECT max(timestamp) FROM timestamps").fetchone()[0] or 0
+
+
+class RecordSnapshot:
+    """Looks up samples by their timestamps."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def between(self, quantities: Sequence[Quantity], first: int, last: int) -> Iterator[Moment]:
+        cells = [_cell(quantity) for quantity in quantities]
+        query = (
+            f"SELECT {', '.join(['timestamps.timestamp', *(sql for sql, _ in cells)])}"
+            " FROM timestamps CROSS JOIN samples USING (batch, sample)"
+            " WHERE timestamps.timestamp BETWEEN ? AND ?"
+            f" ORDER BY timestamps.timestamp {'ASC' if first <= last else 'DESC'}"
+        )
+        arguments = [*(each for _, given in cells for each in given), *sorted((first, last))]
+        with closing(self._connection.execute(query, arguments)) as rows:
+            for timestamp, *values in rows:
+                yield timestamp, [Fault(each) if type(each) is str else each for each in values]
+
+
+def _cell(quantity: Quantity) -> tuple[str, tuple[str, ...]]:
+    """Return the SQL, and its arguments, for a value or else the reason that it is Bad."""
+    if isinstance(quantity, str):
+        return f"samples.{quantity}", ()
+    value = f'samples."{quantity.name}"'
+    if quantity.kind == "measurement":
+        return f"coalesce({value}, {_QUALITY}, ?)", (quantity.tag, Fault.NOT_SAMPLED.value)
+    is_twin = quantity.kind in ("predicted", "residual")
+    return f"coalesce({value}, ?)", ((Fault.NOT_SAMPLED if is_twin else Fault.NOT_WIRED).value,)

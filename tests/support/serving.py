@@ -1,0 +1,30 @@
+"""Servers that several checks share, and a client from another stack."""
+
+import json
+import shutil
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+from support.commands import ANY_PORT, PATIENCE, Command, require, write_scenario
+
+NODE = Path(__file__).parents[1] / "node"
+
+
+@contextmanager
+def served(folder, scenario):
+    """Serve a scenario into ``folder / "run"``."""
+    path = write_scenario(folder / "scenario.toml", scenario)
+    server = Command("serve", path, "--endpoint", ANY_PORT, "--out", "run", cwd=folder)
+    try:
+        yield server
+    finally:
+        server.close()
+
+
+def history_by_node_opcua(*arguments):
+    require(shutil.which("node") and (NODE / "node_modules").is_dir(), "`make node-peers`")
+    command = ["node", NODE / "history.js", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
