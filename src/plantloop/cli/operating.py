@@ -23,6 +23,7 @@ class SourceChoice(StrEnum):
 
     MODEL = "model"
     RIG = "rig"
+    OPCUA = "opcua"
 
 
 def reset(endpoint: ServerUrl) -> None:
@@ -54,7 +55,7 @@ def swap(
     elif source is not None and controller is None:
         _operate(endpoint, lambda plant: operating.swap_source(plant, source.value))
     else:
-        raise InputError("give either --controller NAME or --source model|rig")
+        raise InputError("give either --controller NAME or --source model|rig|opcua")
 
 
 def _operate(url: str, action: Callable[["PlantConnection"], Awaitable[str]]) -> None:

@@ -31,6 +31,14 @@ class PlantConnection:
         self._namespace = namespace
         self._plant = names.node_id(names.PLANT, namespace)
 
+    @property
+    def client(self) -> Client:
+        """For browsing, subscriptions and history. Its errors are asyncua's own."""
+        return self._client
+
+    def node_id(self, name: str) -> ua.NodeId:
+        return names.node_id(name, self._namespace)
+
     async def call(self, method: str, *arguments: ua.Variant) -> ua.CallMethodResult:
         method_id = names.node_id(method, self._namespace)
         request = ua.CallMethodRequest(self._plant, method_id, list(arguments))

@@ -17,9 +17,10 @@ class Child:
     """Starts a child, and passes on from threads what it says and when it ends.
 
     Args:
-        arguments: As ``plantloop.launch.child`` takes them.
+        arguments: As ``module`` takes them.
         on_message: Gets each message, and last ``{"exit": status}``.
         on_output: Gets each line that the child prints.
+        module: What the child runs.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class Child:
         arguments: list[str],
         on_message: Callable[[dict[str, Any]], None],
         on_output: Callable[[str], None],
+        module: str = "plantloop.launch.child",
     ) -> None:
         # A group of its own, so that Ctrl-C reaches only the launcher, which stops things in order.
         own_group: dict[str, Any] = {"start_new_session": True}
@@ -34,7 +36,7 @@ class Child:
             own_group = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
         self._process = subprocess.Popen(
             # -P keeps the working folder, and whatever modules lie in it, off the import path.
-            [sys.executable, "-P", "-u", "-m", "plantloop.launch.child", *arguments],
+            [sys.executable, "-P", "-u", "-m", module, *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

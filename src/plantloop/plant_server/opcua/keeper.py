@@ -68,7 +68,8 @@ class HardwareKeeper:
                 raise RefusedError(failure)
             engine.next_source = ("model", None)
         elif source != self.name:
-            raise RefusedError(f"the scenario has no source '{source}'")
+            choices = " or ".join(self.sources(engine))
+            raise RefusedError(f"this run has no source '{source}'; its plant can be {choices}")
         elif self.hardware is None:
             raise RefusedError(self._obstacle)
         elif not engine.keeps_planned_time:
