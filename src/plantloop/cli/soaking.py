@@ -1,0 +1,117 @@
+"""The ``soak`` command."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import progress as bars
+
+from plantloop.cli import display
+from plantloop.cli.options import Overrides, ScenarioArgument, load
+from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
+from plantloop.record import wording
+from plantloop.record.claiming import claim_folder
+
+if TYPE_CHECKING:
+    from plantloop.soak.order import Order
+    from plantloop.soak.supervisor import Status
+
+_EXIT_STATUS = {"passed": 0, "breached": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}
+_MOST_SHOWN = 5
+_LINES_WITHOUT_TERMINAL = 10
+
+
+def soak(
+    scenario: ScenarioArgument,
+    loops: Annotated[
+        int, typer.Option(metavar="N", help="How many servers, each with its controllers.")
+    ] = 1,
+    seconds: Annotated[float, typer.Option(metavar="S", help="How long, in wall seconds.")] = 60,
+    faults: Annotated[
+        bool, typer.Option("--faults", help="Kill, freeze and disconnect the controllers.")
+    ] = False,
+    seed: Annotated[int, typer.Option(metavar="N", help="Seeds the schedule of faults.")] = 0,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A new or empty folder. Default: a new one under runs/."),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run many copies of a scenario as processes for a long time, and give a verdict.
+
+    The exit status is 1 if a check is breached.
+    """
+    from plantloop.soak.order import Order, require_memory, without_end
+
+    loaded = load(scenario, overrides)
+    order = Order(loaded.name, loops, seconds, faults, seed)
+    endless = without_end(loaded, faults)
+    require_memory(endless, loops)
+    from plantloop.soak.result import RESULT_FILE, SoakResult
+    from plantloop.soak.schedule import period_of
+    from plantloop.soak.supervisor import Supervisor
+
+    folder = claim_folder(out, f"soak-{order.name}", RESULT_FILE)
+    started = datetime.now(UTC).isoformat(timespec="seconds")
+    with _progress(order) as show:
+        supervisor = Supervisor(order, range(1, loops + 1), endless.resolved, folder, show)
+        with on_stop_signals(lambda _: supervisor.stop()):
+            shares = [supervisor.run()]
+    from plantloop.soak.report import REPORT_FILE, write_report
+
+    document = write_report(SoakResult(order, started, period_of(endless.plan), shares), folder)
+    _show(document)
+    display.say(f"Report: {folder / REPORT_FILE}")
+    raise typer.Exit(_EXIT_STATUS[document["status"]])
+
+
+@contextmanager
+def _progress(order: "Order") -> Iterator[Callable[["Status"], None]]:
+    """Show a bar on a terminal, and a line now and then in a file."""
+    bar = bars.Progress(
+        bars.TextColumn("{task.description:<8}"),
+        bars.BarColumn(),
+        bars.TextColumn("{task.fields[words]}"),
+        console=display._err,
+        refresh_per_second=2,
+        redirect_stdout=False,
+        disable=not display._err.is_terminal,
+    )
+    task = bar.add_task("starting", total=order.seconds, words="")
+    stages: set[tuple[str, int]] = set()
+
+    def show(status: "Status") -> None:
+        words = f"{status.seconds:.0f}/{order.seconds:g} s, {status.samples} samples"
+        if status.phase in ("running", "settling"):
+            words += f", {status.faults} faults, {status.loops_well}/{order.loops} loops well"
+        bar.update(task, completed=status.seconds, description=status.phase, words=words)
+        stage = (status.phase, int(_LINES_WITHOUT_TERMINAL * status.seconds / order.seconds))
+        if bar.disable and stage not in stages:
+            stages.add(stage)
+            display.warn(f"{status.phase}: {words}")
+
+    bar.start()
+    try:
+        yield show
+    finally:
+        with suppress(OSError):  # the terminal has been closed
+            bar.stop()
+
+
+def _show(soak: dict[str, Any]) -> None:
+    checks, timing, status = soak["checks"].values(), soak["timing"], soak["status"]
+    display.say(f"soak of {soak['scenario']}: {status}", "bold" + " red" * (status != "passed"))
+    rows = [[check["title"], check["verdict"], check["evidence"]] for check in checks]
+    display.show_table(["Check", "Verdict", "Judged on"], rows)
+    for check in checks:
+        for words in check["examples"][:_MOST_SHOWN]:
+            display.say(f"breach: {words}", "red")
+    display.say(
+        f"{soak['asked']['loops']} loop(s) for {soak['wall_seconds']:.1f} s, "
+        f"{soak['fault_count']} faults, "
+        f"{timing['missed_deadlines']} of {timing['answers_due']} deadlines missed, "
+        f"median loop latency {wording.milliseconds(timing['loop_latency']['p50'])}"
+    )

@@ -1,0 +1,1 @@
+"""Soak runs: many loops as processes for a long time, with faults, and a verdict."""
