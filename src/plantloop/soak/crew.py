@@ -142,6 +142,9 @@ class Crew:
             self._finding.breach(f"the plant server ended without finishing its record: {why}")
         elif not self._stopping:
             self._finding.breach(f"the run ended early, as {': '.join(filter(None, outcome))}")
+        # A controller that is lost at the end is for the check on recovery to judge.
+        elif outcome.status == "failed" and not outcome.reason.startswith("controller '"):
+            self._finding.breach(f"the plant server failed as it stopped: {outcome.reason}")
         self._stopping = True
         for name, child in self.children.items():
             if name is not None:

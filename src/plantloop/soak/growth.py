@@ -63,11 +63,11 @@ def is_flat(thirds: Sequence[float], allowance: float) -> bool:
     return late - early <= allowance * (1 if steady else _MOST_STEP)
 
 
-def check_growth(usage: Usage, findings: Mapping[str, Finding]) -> None:
-    """Add a process to the findings on memory and on open files."""
+def check_growth(usage: Usage, findings: Mapping[str, Finding], links: int) -> None:
+    """Add a process to the findings on memory and open files. So many ``links`` come and go."""
     for check, quantity, allowance, unit in (
         ("memory", "megabytes", MOST_MEGABYTES, "MB"),
-        ("files", "open_files", MOST_FILES, "open files"),
+        ("files", "open_files", MOST_FILES + links, "open files"),
     ):
         if not (thirds := usage.thirds(quantity)):
             findings[check].unjudged += 1

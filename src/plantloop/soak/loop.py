@@ -136,10 +136,8 @@ class Loop:
             findings["samples"].breach(str(error))
         else:
             audit.close(seconds, None if crew.outcome is None else crew.progress.samples)
-        if crew.outcome is not None and "record" in crew.outcome.reason:
-            findings["samples"].breach(crew.outcome.reason)
         for usage in self.meter.usages:
-            check_growth(usage, findings)
+            check_growth(usage, findings, links=len(self._scenario.controllers))
         return LoopResult.of(
             self._number, self._folder.path.name, audit, findings, self.dealt, self.meter.usages
         )
