@@ -178,7 +178,7 @@ def test_a_longer_sample_time_keeps_in_step_with_the_moves(read):
     model = read("\n".join([HEADER, *ROWS[1:]]), sample_time=40)
     assert model.sample_time == 40
     response = model.step_response(["temperature"], ["power"], 10).ravel()
-    np.testing.assert_allclose(response, lag(np.ones(41), 0.02)[4::4], rtol=0.02)
+    np.testing.assert_allclose(response, lag(np.ones(41), 0.02)[4::4], atol=0.01 * 0.02)
     with pytest.raises(InputError, match="must be a multiple of the data's, 10 s"):
         read(CLEAN, sample_time=25)
 

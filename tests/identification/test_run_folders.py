@@ -14,6 +14,8 @@ from plantloop.identification.recording import Request
 from plantloop.identification.sources import identify_files
 from plantloop.record import report
 
+from support.commands import read_samples
+
 DUTY = {"reboiler_duty": "reboiler_duty"}
 REBOILER = {"reboiler_temperature": "reboiler_temperature"}
 HELD = {"law": "steps", "actuator": "feed_flow", "base": 2.9, "name": "feed"}
@@ -95,9 +97,9 @@ def test_the_settling_time_is_left_out_with_the_start_from_safe_values(record, t
     found, warnings = identified(edited(folder, tmp_path / "late", late), outputs=REBOILER)
     assert list(found.model.inputs) == ["reboiler_duty"]
     assert found.model.inputs["reboiler_duty"].operating_point == 350
-    assert found.model.outputs["reboiler_temperature"].operating_point == pytest.approx(
-        77.7, abs=0.1
-    )
+    settled = read_samples(folder)["reboiler_temperature"][570:600].mean()
+    level = found.model.outputs["reboiler_temperature"].operating_point
+    assert level == pytest.approx(settled, abs=0.005)
     assert found.comparisons[0].validation_fit > 93
     assert not warnings
 
@@ -130,7 +132,7 @@ def test_bad_and_skipped_samples_are_bridged_and_an_unwired_sensor_is_left_out(h
         "sample 40 (400 s): reboiler_temperature has a gap; its Bad or empty samples, 3" in warnings
     )
     assert found.comparison("reboiler_temperature", "reboiler_duty").validation_fit > 93
-    with pytest.raises(InputError, match=r"sample 0 .*top_temperature has a gap of 301 samples"):
+    with pytest.raises(InputError, match=r"sample 0 .*top has a gap of 301 samples"):
         identified(folder, outputs={"top": "top_temperature"})
 
 

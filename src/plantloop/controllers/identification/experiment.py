@@ -82,7 +82,11 @@ def deviations(experiment: Experiment, delay: int, validation: float) -> Deviati
         raise IdentificationError(
             f"not enough data: {experiment.name} is under two dead times long"
         )
-    at_rest = rest >= _FEWEST_AT_REST and all(_is_steady(y, rest) for y in outputs.values())
+    # A short stretch may be a mere lull between two moves, or the dead time after one.
+    holds = np.diff(np.unique(np.concatenate(list(moves.values()))))
+    usual_hold = min(float(np.median(holds)), REST_SAMPLES - 1) if holds.size else 0
+    is_long = first_move >= _FEWEST_AT_REST + delay and first_move > usual_hold
+    at_rest = is_long and all(_is_steady(y, rest) for y in outputs.values())
     if at_rest:
         inputs = {tag: np.pad(u, (delay, 0), mode="edge")[:length] for tag, u in inputs.items()}
     else:
