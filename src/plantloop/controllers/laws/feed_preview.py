@@ -67,6 +67,11 @@ class FeedPreview(Master):
             contents, _ = preview(model, contents, measured, 0.0, sample.time, steps)
         self.calorimeter = Calorimeter(model, contents, measured, self.settings.measurement_noise)
         self._last: tuple[float, float, float] | None = None
+        if sample.index > 0:
+            # Put down to unexplained heat whatever makes the set point in force the right one.
+            wanted, conductance = self._jacket_for_balance(sample)
+            surplus = wanted - sample.applied[self.settings.actuator]
+            self.calorimeter.extra_heat = surplus * conductance
 
     def step(self, sample: Sample) -> Mapping[str, float]:
         settings, estimate = self.settings, self.calorimeter
@@ -78,7 +83,13 @@ class FeedPreview(Master):
             estimate.predict(then, sample.time - then, *means)
             estimate.correct(reactor)
         self._last = sample.time, reactor, jacket
+        return {settings.actuator: self.output.clip(self._jacket_for_balance(sample)[0])}
 
+    def _jacket_for_balance(self, sample: Sample) -> tuple[float, float]:
+        """Return the jacket temperature that the heat balance asks for (K), and UA (kW/K)."""
+        settings, estimate = self.settings, self.calorimeter
+        reactor = sample.measurements[settings.measurement]
+        jacket = mean_of(sample, settings.inner_measurements)
         model, steps = settings.model, settings.prediction_horizon
         seconds, reference = steps * self.context.sample_time, self.reference(sample)
         _, coming_heat = preview(model, estimate.contents, reference, sample.time, seconds, steps)
@@ -88,4 +99,4 @@ class FeedPreview(Master):
             coming_heat + estimate.extra_heat - model.heat_capacity(*estimate.contents) * slope
         )
         conductance = max(_LEAST_CONDUCTANCE, estimate.conductance(reactor, jacket))
-        return {settings.actuator: self.output.clip(estimate.temperature - cooling / conductance)}
+        return estimate.temperature - cooling / conductance, conductance
