@@ -71,7 +71,8 @@ def differing_settings(scenarios: Sequence[Document]) -> dict[str, list[str]]:
     """Return each dotted key whose value is not the same in all, with its value in each."""
     flat = [dict(_flattened(scenario, "")) for scenario in scenarios]
     differing = {}
-    for key in dict.fromkeys(key for each in flat for key in each):
+    keys = dict.fromkeys(key for each in flat for key in each)
+    for key in sorted(keys, key=lambda key: key.partition(".")[0]):
         values = [each.get(key) for each in flat]
         if any(value != values[0] for value in values) and key != "description":
             differing[key] = _spelt(values)
