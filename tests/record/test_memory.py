@@ -3,13 +3,14 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from plantloop import ScenarioError, simulate
 from plantloop.controllers.memory import as_file
 
 from support.commands import read_samples, write_scenario
-from support.scenarios import USER_CODE
+from support.scenarios import USER_CODE, shipped
 
 STORED = Path(__file__).with_name("format-1") / "memory.json"
 
@@ -71,3 +72,32 @@ def test_a_damaged_or_foreign_file_is_named_and_left_alone(tmp_path, text, words
 def test_a_law_that_learns_nothing_takes_no_memory():
     with pytest.raises(ScenarioError, match="the law pid learns nothing"):
         simulate("rd-column-pi", overrides={"controllers.reboiler.memory": STORED})
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    ("name", "learner"), [("semibatch-inmpc", "reactor"), ("transesterification-ilc", "learning")]
+)
+def test_a_shipped_learner_that_is_killed_goes_on_from_its_last_whole_batch(
+    plantloop, tmp_path, name, learner
+):
+    kill = {"at": 450, "from_batch": 2, "fault": {"controller": learner, "kind": "kill"}}
+    whole = shipped(name, clock={"mode": "lockstep", "batches": 3, "lockstep_timeout": 60})
+    whole["plant"]["noise"] = False
+    path = write_scenario(tmp_path / "case.toml", whole | {"events": [*whole["events"], kill]})
+    plantloop("run", path, "--out", "killed").succeed()
+    killed, saved = (
+        read_samples(tmp_path / "killed"),
+        tmp_path / "killed/memory" / f"{learner}.json",
+    )
+    assert json.loads(saved.read_text())["batch"] == 1
+
+    # Until it is killed again, its third batch is the second of a run in which nothing happened.
+    expected = simulate(whole, overrides={"clock.batches": 2})
+    later = simulate(whole, overrides={"clock.batches": 1, f"controllers.{learner}.memory": saved})
+    tag = "temperature" if name == "semibatch-inmpc" else "fame"
+    first, second = expected[tag].reshape(2, -1)
+    early = later["time"] <= 450
+    np.testing.assert_array_equal(killed[tag].reshape(3, -1)[2][early], second[early])
+    np.testing.assert_array_equal(later[tag], second)
+    assert not np.array_equal(first[early], second[early])
