@@ -1,9 +1,11 @@
 // Reads a node's history page by page with node-opcua, and prints it as JSON.
-// With a certificate, a key and a user, it does so on a secured channel.
+// With a certificate, a key, a user and the server's certificate, it does so on a secured channel.
+const fs = require("node:fs");
 const { OPCUACertificateManager } = require("node-opcua-certificate-manager");
 const { MessageSecurityMode, OPCUAClient, SecurityPolicy, UserTokenType } = require("node-opcua-client");
 
-const [endpoint, rootFolder, name, certificateFile, privateKeyFile, userName] = process.argv.slice(2);
+const [endpoint, rootFolder, name, certificateFile, privateKeyFile, userName, serverCertificate] =
+  process.argv.slice(2);
 
 async function readPages(session) {
   const namespace = (await session.readNamespaceArray()).indexOf("urn:plantloop");
@@ -30,13 +32,17 @@ const security = userName && {
 const userIdentity = userName
   ? { type: UserTokenType.UserName, userName, password: process.env.PLANTLOOP_PASSWORD }
   : { type: UserTokenType.Anonymous };
-OPCUAClient.create({
-  clientCertificateManager: new OPCUACertificateManager({ rootFolder }),
-  connectionStrategy: { maxRetry: 0 },
-  ...security,
-})
-  .withSessionAsync({ endpointUrl: endpoint, userIdentity }, readPages)
-  .then((pages) => {
-    console.log(JSON.stringify(pages));
-    process.exit(0);
-  });
+
+async function main() {
+  const clientCertificateManager = new OPCUACertificateManager({ rootFolder });
+  await clientCertificateManager.initialize();
+  if (serverCertificate) {
+    await clientCertificateManager.trustCertificate(fs.readFileSync(serverCertificate));
+  }
+  const client = OPCUAClient.create({ clientCertificateManager, connectionStrategy: { maxRetry: 0 }, ...security });
+  const pages = await client.withSessionAsync({ endpointUrl: endpoint, userIdentity }, readPages);
+  console.log(JSON.stringify(pages));
+  process.exit(0);
+}
+
+main();

@@ -1,12 +1,21 @@
 """Servers that several checks share, and a client from another stack."""
 
 import json
+import re
 import shutil
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
-from support.commands import ANY_PORT, PATIENCE, Command, require, write_scenario
+from support.commands import (
+    ANY_PORT,
+    PATIENCE,
+    Command,
+    read_log,
+    require,
+    wait_until,
+    write_scenario,
+)
 
 NODE = Path(__file__).parents[1] / "node"
 
@@ -20,6 +29,15 @@ def served(folder, scenario):
         yield server
     finally:
         server.close()
+
+
+def wait_for_message(folder, pattern):
+    """Return the first entry of the server's log that matches."""
+
+    def found():
+        return next((each for each in read_log(folder) if re.search(pattern, each["event"])), None)
+
+    return wait_until(found, repr(pattern))
 
 
 def history_by_node_opcua(*arguments):

@@ -11,8 +11,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from plantloop.cli import display
-from plantloop.cli.options import ServerUrl, parse_endpoint
+from plantloop.cli.options import (
+    PasswordFileOption,
+    SecurityOption,
+    ServerUrl,
+    UserOption,
+    parse_endpoint,
+    read_login,
+)
 from plantloop.errors import InputError
+from plantloop.security.login import Login
 
 if TYPE_CHECKING:
     from plantloop.controllers.connection import PlantConnection
@@ -26,18 +34,28 @@ class SourceChoice(StrEnum):
     OPCUA = "opcua"
 
 
-def reset(endpoint: ServerUrl) -> None:
+def reset(
+    endpoint: ServerUrl,
+    security: SecurityOption = None,
+    user: UserOption = None,
+    password_file: PasswordFileOption = None,
+) -> None:
     """Clear a trip, unless its cause lasts. On hardware, also resume control or the next batch."""
     from plantloop.controllers import operating
 
-    _operate(endpoint, operating.reset)
+    _operate(endpoint, read_login(security, user, password_file), operating.reset)
 
 
-def stop(endpoint: ServerUrl) -> None:
+def stop(
+    endpoint: ServerUrl,
+    security: SecurityOption = None,
+    user: UserOption = None,
+    password_file: PasswordFileOption = None,
+) -> None:
     """Trip a running plant: every actuator goes to its safe value until a reset."""
     from plantloop.controllers import operating
 
-    _operate(endpoint, operating.stop)
+    _operate(endpoint, read_login(security, user, password_file), operating.stop)
 
 
 def swap(
@@ -46,23 +64,36 @@ def swap(
         str | None, typer.Option(metavar="NAME", help="The standby that is to take over.")
     ] = None,
     source: Annotated[SourceChoice | None, typer.Option(help="What is to be the plant.")] = None,
+    security: SecurityOption = None,
+    user: UserOption = None,
+    password_file: PasswordFileOption = None,
 ) -> None:
     """Hand over to a standby controller, or change between model and hardware, while running."""
     from plantloop.controllers import operating
 
     if controller is not None and source is None:
-        _operate(endpoint, lambda plant: operating.hand_over(plant, controller))
+        _operate(
+            endpoint,
+            read_login(security, user, password_file),
+            lambda plant: operating.hand_over(plant, controller),
+        )
     elif source is not None and controller is None:
-        _operate(endpoint, lambda plant: operating.swap_source(plant, source.value))
+        _operate(
+            endpoint,
+            read_login(security, user, password_file),
+            lambda plant: operating.swap_source(plant, source.value),
+        )
     else:
         raise InputError("give either --controller NAME or --source model|rig|opcua")
 
 
-def _operate(url: str, action: Callable[["PlantConnection"], Awaitable[str]]) -> None:
+def _operate(
+    url: str, login: Login | None, action: Callable[["PlantConnection"], Awaitable[str]]
+) -> None:
     from plantloop.controllers.connection import connect
 
     async def act() -> str:
-        async with connect(parse_endpoint(url), as_controller=False) as plant:
+        async with connect(parse_endpoint(url), as_controller=False, login=login) as plant:
             return await action(plant)
 
     display.say(asyncio.run(act()))

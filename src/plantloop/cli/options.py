@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import getpass
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -53,9 +54,17 @@ PasswordFileOption = Annotated[
 
 def load(scenario: str, overrides: list[str] | None) -> Scenario:
     """Load a scenario with its ``--set`` options, and have every law check its settings."""
-    loaded = load_scenario(scenario, [parse_override(text) for text in overrides or []])
+    loaded = load_scenario(scenario, map(_read_override, overrides or []))
     loaded.build_laws()
     return loaded
+
+
+def _read_override(text: str) -> tuple[str, object]:
+    key, value = parse_override(text)
+    if key == "server.security" and value:
+        # From the working folder: a shipped scenario's own folder is of no use for keys.
+        return key, str(Path(os.path.expanduser(str(value))).absolute())  # noqa: PTH111
+    return key, value
 
 
 def parse_endpoint(url: str) -> Endpoint:

@@ -11,7 +11,18 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from plantloop.cli import display
-from plantloop.cli.options import Out, Overrides, ScenarioArgument, ServerUrl, load, parse_endpoint
+from plantloop.cli.options import (
+    Out,
+    Overrides,
+    PasswordFileOption,
+    ScenarioArgument,
+    SecurityOption,
+    ServerUrl,
+    UserOption,
+    load,
+    parse_endpoint,
+    read_login,
+)
 from plantloop.errors import InputError, suggest
 from plantloop.launch.launcher import Launcher, Watcher
 from plantloop.launch.progress import Progress
@@ -35,6 +46,10 @@ _OptionalScenario = Annotated[
 _Resume = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Go on with the unfinished run in this folder.")
 ]
+_ServerSecurity = Annotated[
+    Path | None,
+    typer.Option("--security", metavar="DIR", help="Secure the server with this security folder."),
+]
 
 
 def run(
@@ -45,8 +60,10 @@ def run(
     ] = False,
     overrides: Overrides = None,
     resume: _Resume = None,
+    security: _ServerSecurity = None,
 ) -> None:
     """Start the plant server and each controller as processes, and report the result."""
+    overrides = [*(overrides or []), *_secured_by(security)]
     loaded = _scenario_for(scenario, overrides, resume, out, in_process)
     if in_process:
         require_an_end(loaded)
@@ -83,10 +100,11 @@ def serve(
     out: Out = None,
     overrides: Overrides = None,
     resume: _Resume = None,
+    security: _ServerSecurity = None,
 ) -> None:
     """Run the plant alone as an OPC UA server. Its clock starts once its controllers attach."""
     where = [] if endpoint is None else [f"server.endpoint={endpoint}"]
-    overrides = [*(overrides or []), *where]
+    overrides = [*(overrides or []), *where, *_secured_by(security)]
     loaded = _scenario_for(scenario, overrides, resume, out)
     address = loaded.endpoint or _STANDARD_PORT
     address.bind_address()
@@ -108,9 +126,13 @@ def control(
         str | None, typer.Option(help="Which controller, if the scenario has several.")
     ] = None,
     overrides: Overrides = None,
+    security: SecurityOption = None,
+    user: UserOption = None,
+    password_file: PasswordFileOption = None,
 ) -> None:
     """Run one of the scenario's controllers alone. It waits for the server."""
-    controllers, address = load(scenario, overrides).controllers, parse_endpoint(endpoint)
+    loaded, address = load(scenario, overrides), parse_endpoint(endpoint)
+    controllers = loaded.controllers
     if not controllers:
         raise InputError(f"{scenario} has no controllers")
     if name is None and len(controllers) > 1:
@@ -120,11 +142,23 @@ def control(
     name = next(iter(controllers)) if name is None else name
     if name not in controllers:
         raise InputError(f"{scenario} has no controller '{name}'; {suggest(name, controllers)}")
+    login = read_login(security, user, password_file)
+    if login is None and loaded.server.security is not None:
+        raise InputError(f"{scenario} is for a secured server; give --security DIR and --user NAME")
     from plantloop.launch import controlling
 
     with open_log(None, display.warn, "info") as log:
-        status = controlling.control(controllers[name], address, log)
+        status = controlling.control(controllers[name], address, log, login)
     raise typer.Exit(status)
+
+
+def _secured_by(folder: Path | None) -> list[str]:
+    if folder is None:
+        return []
+    return [
+        f"server.security={json.dumps(str(folder), ensure_ascii=False)}",
+        "server.insecure=false",
+    ]
 
 
 def _scenario_for(

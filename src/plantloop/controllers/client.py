@@ -23,6 +23,7 @@ from plantloop.plant_server.engine.messages import Blow, Offer, Prepare
 from plantloop.plant_server.engine.plan import Context, ControllerPlan
 from plantloop.plant_server.opcua import link, names
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.security.login import Login
 
 # A server answers within half a second. In lockstep nothing is gained by giving up early, and a
 # slow model may keep it busy for long.
@@ -51,17 +52,18 @@ class ControllerClient:
         self._server = ""
         self._run_is_over = False
 
-    async def run(self, endpoint: Endpoint) -> bool:
+    async def run(self, endpoint: Endpoint, login: Login | None = None) -> bool:
         """Return whether the law lasted until the end of the run.
 
         Raises:
             InputError: The server has no free seat for this controller.
-            LinkError: What answers is not a plant, or has given the seat to another process.
+            LinkError: What answers is not a plant or not trusted, refuses the login, or has given
+                the seat to another process.
         """
         self._log.info(f"waiting for the plant server at {endpoint}")
         while not self._run_is_over:
             try:
-                async with connect(endpoint, as_controller=True) as plant:
+                async with connect(endpoint, as_controller=True, login=login) as plant:
                     if not await self._serve(plant, endpoint):
                         return False
             except BrokenLinkError as error:
@@ -121,6 +123,8 @@ def _suffer(blow: Blow) -> None:
 async def _exchange(plant: PlantConnection, request: link.Request) -> link.Response:
     argument = ua.Variant(link.encode_request(request), ua.VariantType.ByteString)
     result = await plant.call(names.EXCHANGE, argument)
+    if result.StatusCode.value == ua.StatusCodes.BadUserAccessDenied:
+        raise LinkError("the plant server gives a seat only to a user with the role controller")
     if not result.StatusCode.is_good():
         raise LinkError(f"the plant server answered {result.StatusCode.name}")
     return link.decode_response(result.OutputArguments[0].Value)

@@ -97,7 +97,7 @@ async def _open(endpoint: Endpoint, as_controller: bool, login: Login | None) ->
             str(endpoint), timeout=4, watchdog_intervall=names.CONTROLLER_SESSION_SECONDS
         )
         client.name = client.description = "plantloop"
-        client.session_timeout = 10_000
+        client.product_uri, client.session_timeout = names.OPERATOR_URI, 10_000
         if as_controller:
             client.product_uri = names.CONTROLLER_URI
             client.session_timeout = 1000 * names.CONTROLLER_SESSION_SECONDS
@@ -113,6 +113,8 @@ async def _open(endpoint: Endpoint, as_controller: bool, login: Login | None) ->
             await asyncio.sleep(_RETRY_SECONDS)
         except ua.UaError as error:
             why = explain_refusal(error)
+            if login is None and isinstance(error, ua.uaerrors.BadSecurityPolicyRejected):
+                why = "it is secured; give --security DIR and --user NAME"
             raise LinkError(f"the server at {endpoint} refused to connect: {why}") from error
         else:
             return client

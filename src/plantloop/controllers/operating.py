@@ -14,6 +14,8 @@ _POLL_SECONDS = 0.05
 async def command(plant: PlantConnection, what: str, method: str, *arguments: str) -> None:
     """Call a method. ``what`` names it in a refusal."""
     result = await plant.call(method, *map(ua.Variant, arguments))
+    if result.StatusCode.value == ua.StatusCodes.BadUserAccessDenied:
+        raise LinkError(f"the plant refused the {what}: that needs a user with the role operator")
     if not result.StatusCode.is_good():
         explained = result.StatusCode.value == ua.StatusCodes.BadInvalidState
         reason = await plant.read(names.REFUSAL) if explained else result.StatusCode.name

@@ -1,10 +1,16 @@
-"""A run's child: ``server FOLDER NAME ENDPOINT``, ``controller FOLDER NAME`` or ``rig FOLDER``."""
+"""A run's child.
 
+Its arguments are ``server FOLDER NAME ENDPOINT [TABLE]``, ``controller FOLDER NAME`` or
+``rig FOLDER``. TABLE is ``[server]`` as JSON: a resumed run may have another than its folder says.
+"""
+
+import json
 import os
 import queue
 import sys
 import threading
 from pathlib import Path
+from typing import Any
 
 from plantloop.errors import InputError, LinkError
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
@@ -14,6 +20,8 @@ from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, load_scenario
+from plantloop.security.login import Login, own_user
+from plantloop.security.users import Role
 
 START_LIMIT = 120.0
 """Wall seconds for every controller to attach."""
@@ -25,7 +33,9 @@ def stop_limit(scenario: Scenario) -> float:
     return 10.0 if scenario.hardware.obstacle else 120.0
 
 
-def _server(lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str) -> int:
+def _server(
+    lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str, table: str = ""
+) -> int:
     from plantloop.launch.serving import Serving
 
     # A server must finish its record, so it is only woken. Its closed input does the rest.
@@ -38,10 +48,17 @@ def _server(lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str) -> 
             if not run_ended.wait(stop_limit(scenario)):
                 os._exit(EXIT_FAILED)
 
+        def hear(message: dict[str, Any]) -> None:
+            if "passes" in message:
+                serving.admit(message["passes"])
+            else:
+                serving.note_exit(*message["exited"])
+
         try:
-            scenario = load_scenario(folder.scenario)
+            overrides = [("server", json.loads(table))] if table else []
+            scenario = load_scenario(folder.scenario, overrides)
             serving = Serving(scenario, name, folder, log)
-            lifeline.listen(lambda message: serving.note_exit(*message["exited"]), stop)
+            lifeline.listen(hear, stop)
             outcome = serving.run(
                 Endpoint.parse(endpoint),
                 on_listening=lambda where: lifeline.send(listening=str(where)),
@@ -64,18 +81,20 @@ def _server(lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str) -> 
 
 def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
     signal_on_launcher_death("SIGKILL")
-    endpoints: queue.SimpleQueue[str] = queue.SimpleQueue()
+    orders: queue.SimpleQueue[dict[str, str]] = queue.SimpleQueue()
     # No clean-up at the end of the input: the law may be what hangs, and safety is the server's.
-    lifeline.listen(
-        lambda message: endpoints.put(message["endpoint"]), lambda: os._exit(EXIT_INTERRUPTED)
-    )
+    lifeline.listen(orders.put, lambda: os._exit(EXIT_INTERRUPTED))
     from plantloop.launch.controlling import control
 
     # The file only: the server tells the terminal whatever befalls a controller.
     with open_log(folder.log(f"controller-{name}")) as log:
         try:
-            controller = load_scenario(folder.scenario).controllers[name]
-            return control(controller, Endpoint.parse(endpoints.get()), log.bind(controller=name))
+            scenario, login = load_scenario(folder.scenario), None
+            order = orders.get()
+            if security := order.get("security"):
+                login = Login(Path(security), own_user(Role.CONTROLLER), order["password"])
+            endpoint = Endpoint.parse(order["endpoint"]).from_here
+            return control(scenario.controllers[name], endpoint, log.bind(controller=name), login)
         except (InputError, LinkError) as error:
             log.error(str(error))
             return EXIT_FAILED

@@ -7,9 +7,10 @@ from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
 from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.scenario.wiring import Controller
+from plantloop.security.login import Login
 
 
-def control(controller: Controller, endpoint: Endpoint, log: Log) -> int:
+def control(controller: Controller, endpoint: Endpoint, log: Log, login: Login | None) -> int:
     """Run a controller until the plant's run ends, and return the exit status.
 
     Raises:
@@ -20,5 +21,5 @@ def control(controller: Controller, endpoint: Endpoint, log: Log) -> int:
     forward_asyncua(log)
     with on_stop_signals(interrupt):
         client = ControllerClient(controller.plan, controller.build_law, log)
-        lasted = asyncio.run(client.run(endpoint))
+        lasted = asyncio.run(client.run(endpoint, login))
     return 0 if lasted else EXIT_FAILED

@@ -1,7 +1,9 @@
 """Runs a scenario as processes: one server, and one for each controller."""
 
+import json
 import math
 import queue
+import secrets
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +21,8 @@ from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
+from plantloop.security.login import Login, own_user
+from plantloop.security.users import Role
 
 # Windows delivers Ctrl-C only between waits.
 _LONGEST_WAIT = 0.25
@@ -55,6 +59,13 @@ class Launcher:
         self._kill_at = math.inf
         self._url = ""
         self._restarts = Restarts(scenario.resolved["safety"]["restarts"])
+        # For this run alone. They travel only through the children's standard input.
+        self._passes = {role: secrets.token_urlsafe(32) for role in Role}
+
+    def login(self, role: Role) -> Login | None:
+        """Return how a process of this run gets into its server; None if that is not secured."""
+        security = self._scenario.server.security_folder
+        return None if security is None else Login(security, own_user(role), self._passes[role])
 
     def run(self, endpoint: Endpoint) -> Outcome:
         """Run to the end. A stop signal ends the run in order; a second one kills the server.
@@ -68,7 +79,8 @@ class Launcher:
         output = LineWriter(self._watcher.output)
         with on_stop_signals(lambda name: self._post(None, {"signal": name})):
             try:
-                self._start(None, output, self._scenario.name, str(endpoint))
+                table = json.dumps(self._scenario.resolved["server"])
+                self._start(None, output, self._scenario.name, str(endpoint), table)
                 for name in self._scenario.controllers:
                     self._start(name, output, name)
                 status = self._supervise(output)
@@ -96,10 +108,16 @@ class Launcher:
         command = [role, str(self._folder.path.absolute()), *arguments]
         child = self._children[name] = Child(command, partial(self._post, name), output)
         self._log.info("started a process", role=role, controller=name, pid=child.pid)
-        if name is not None:
+        if name is None:
+            child.send(passes=self._passes)
+        else:
             self._restarts.started(name, time.monotonic())
             if self._url:
-                child.send(endpoint=self._url)
+                self._direct(child)
+
+    def _direct(self, controller: Child) -> None:
+        security, password = self._scenario.server.security, self._passes[Role.CONTROLLER]
+        controller.send(endpoint=self._url, security=security, password=password)
 
     def _supervise(self, output: LineWriter) -> int:
         """Pass messages on until the server has exited, and return its status."""
@@ -130,7 +148,7 @@ class Launcher:
             case {"listening": url}:
                 self._url = url
                 for name in self._scenario.controllers:
-                    self._children[name].send(endpoint=url)
+                    self._direct(self._children[name])
                 self._watcher.listening(url)
             case {"progress": progress}:
                 self._watcher.progress(Progress(*progress))

@@ -3,7 +3,7 @@
 import asyncio
 import gc
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from plantloop.errors import describe
@@ -13,6 +13,7 @@ from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.gate import Gate
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.server import PlantServer
 from plantloop.plant_server.opcua.timestamps import Timestamps
@@ -22,10 +23,11 @@ from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import Scenario
+from plantloop.security.users import Role
 
 
 class Serving:
-    """One served run. ``stop`` and ``note_exit`` may be called from any thread.
+    """One served run. ``stop``, ``admit`` and ``note_exit`` may be called from any thread.
 
     A folder that has a record already is resumed.
     """
@@ -37,6 +39,7 @@ class Serving:
         self._loop = asyncio.new_event_loop()
         self._engine: Engine | None = None
         self._recorder: Recorder | None = None
+        self._passes: dict[Role, str] = {}
         self._early_actions: list[Callable[[Engine], None]] = []
         hardware, use = None, scenario.hardware
         if not use.obstacle:
@@ -81,6 +84,10 @@ class Serving:
     def stop(self, outcome: Outcome) -> None:
         self._soon(lambda engine: engine.stop(outcome))
 
+    def admit(self, passes: Mapping[str, str]) -> None:
+        """Let a launcher's own processes into a secured server, with a password for each role."""
+        self._passes.update({Role(role): password for role, password in passes.items()})
+
     def note_exit(self, name: str, status: int, sequel: str) -> None:
         """Record the end of a controller's process. Before the start, that ends the run."""
 
@@ -112,12 +119,14 @@ class Serving:
         self, endpoint: Endpoint, on_listening: Callable[[Endpoint], None]
     ) -> tuple[Engine, Recorder]:
         scenario, keeper, folder = self._scenario, self._keeper, self._folder
+        security = scenario.server.security_folder
+        gate = None if security is None else Gate(security, self._passes)
         resumption = read_resumption(folder, scenario) if folder.record.exists() else None
         # The standard address space is a million objects that never become garbage. Scanning
         # them would stop the clock for tenths of a second at a time.
         gc.disable()
         try:
-            await self._server.prepare()
+            await self._server.prepare(gate)
         finally:
             gc.freeze()
             gc.enable()
@@ -135,6 +144,8 @@ class Serving:
         endpoint = await self._server.listen(
             endpoint, engine, keeper, self._name, recorder, timestamps
         )
+        for warning in gate.warnings() if gate else ():
+            self._log.warning(warning)
         self._log.info("listening", endpoint=str(endpoint))
         on_listening(endpoint)
         return engine, recorder

@@ -1,9 +1,10 @@
 """The ``[server]`` table: where the plant listens, and for whom."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.opcua.endpoint import Endpoint
@@ -18,20 +19,34 @@ class ServerTable(Settings):
     """``[server]``."""
 
     endpoint: Annotated[str, AfterValidator(_endpoint)] | None = None
+    security: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")] | None = None
     insecure: bool = False
 
     @property
     def address(self) -> Endpoint | None:
         return None if self.endpoint is None else Endpoint.parse(self.endpoint)
 
+    @property
+    def security_folder(self) -> Path | None:
+        return None if self.security is None else Path(self.security)
+
 
 def read_server(server: ServerTable, folder: Path) -> ServerTable:
-    """Check the table, and return it as it holds from any folder."""
+    """Check the table, and return it as it holds from any folder.
+
+    The security folder need not exist: a controller's computer reads the same scenario.
+    """
+    if server.security is not None:
+        if server.insecure:
+            raise ScenarioError("contradicts server.security; remove one", "server.insecure")
+        path = (folder / os.path.expanduser(server.security)).absolute()  # noqa: PTH111 - Path's raises
+        return server.model_copy(update={"security": str(path)})
     endpoint = server.address
     if endpoint is not None and not endpoint.is_loopback and not server.insecure:
         raise ScenarioError(
             f"anyone who can reach {endpoint.host} could drive the plant, with no password; "
-            "listen on 127.0.0.1, or set server.insecure = true",
+            "listen on 127.0.0.1, name a folder from 'plantloop security new' as server.security, "
+            "or set server.insecure = true",
             "server.endpoint",
         )
     return server

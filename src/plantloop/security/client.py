@@ -28,6 +28,7 @@ _REFUSALS: dict[int, str] = {
     _Codes.BadIdentityTokenRejected: "it needs a user name and a password that it knows",
     _Codes.BadIdentityTokenInvalid: "it needs a user name and a password that it knows",
     _Codes.BadSecurityPolicyRejected: "it is secured, and needs a certificate and a user",
+    _Codes.BadTooManySessions: "it has as many clients as it takes",
 }
 
 

@@ -13,7 +13,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from plantloop.errors import InputError
+from plantloop.errors import InputError, suggest
 from plantloop.security import certificates
 from plantloop.security.files import write_private
 from plantloop.text import read_text
@@ -109,6 +109,31 @@ class SecurityFolder:
         with suppress(OSError):
             (self.rejected / path.name).unlink()
         return path
+
+    def distrust(self, which: str) -> str:
+        """Take the certificate of this name or fingerprint off the trust list, and describe it.
+
+        Raises:
+            InputError: There is not exactly one, or its file cannot be deleted.
+        """
+        trusted, digits = listed(self.trusted), which.replace(":", "").upper()
+        found = {
+            path: each
+            for path, each in trusted.items()
+            if which == certificates.name_of(each) or digits == certificates.fingerprint(each)
+        }
+        labels = sorted({certificates.label(each) for each in found.values()})
+        if not labels:
+            names = map(certificates.name_of, trusted.values())
+            raise InputError(f"{self.path} trusts no '{which}'; {suggest(which, names)}")
+        if len(labels) > 1:
+            raise InputError(f"give the fingerprint, to choose among {', '.join(labels)}")
+        for path in found:
+            try:
+                path.unlink()
+            except OSError as error:
+                raise InputError(f"cannot delete {path}: {error.strerror}") from error
+        return labels[0]
 
     def objection(self, certificate: x509.Certificate) -> str:
         """Return why a peer's certificate is refused, or "" if it is good.

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from plantloop.security.users import Role
+
 
 @dataclass(frozen=True)
 class Login:
@@ -11,3 +13,8 @@ class Login:
     folder: Path
     user: str = ""
     password: str = field(default="", repr=False)
+
+
+def own_user(role: Role) -> str:
+    """Return the user that a launcher's own processes are. No users file can hold this name."""
+    return f"run:{role}"

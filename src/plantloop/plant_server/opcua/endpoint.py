@@ -3,7 +3,7 @@
 import errno
 import ipaddress
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
 from plantloop.errors import InputError
@@ -45,6 +45,11 @@ class Endpoint:
             return ipaddress.ip_address(self.host).is_loopback
         except ValueError:
             return self.host == "localhost"
+
+    @property
+    def from_here(self) -> "Endpoint":
+        """Where a client on the server's own computer connects. Windows cannot to 0.0.0.0."""
+        return replace(self, host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host))
 
     def bind_address(self) -> tuple[str, int]:
         """Return the one address to listen at, having tried that it is free.

@@ -24,6 +24,9 @@ class Exchange:
         self._seated: dict[object, str] = {}
         self._processes: dict[str, str] = {}
 
+    def is_seated(self, caller: object) -> bool:
+        return caller in self._seated
+
     async def handle(self, request: link.Request, caller: object) -> link.Response:
         if isinstance(request, link.Attach):
             return await self._attach(request, caller)

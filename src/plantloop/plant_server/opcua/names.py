@@ -37,9 +37,11 @@ FOLDERS = {
     "disturbance": "Plant.Disturbances",
 }
 
+# The product URIs of our own clients.
 # A controller is silent while its law computes, so its session may idle for this long. Like any
 # other, it still ends with its socket.
 CONTROLLER_URI = "urn:plantloop:controller"
+OPERATOR_URI = "urn:plantloop:operator"
 CONTROLLER_SESSION_SECONDS = 7 * 24 * 3600
 
 

@@ -10,17 +10,21 @@ from importlib.metadata import version
 from asyncua import Server, ua
 
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua import limits, names
 from plantloop.plant_server.opcua.address_space import AddressSpace
 from plantloop.plant_server.opcua.commands import commands
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.gate import Gate
 from plantloop.plant_server.opcua.history import History
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
+from plantloop.plant_server.opcua.listener import Listener
+from plantloop.plant_server.opcua.notices import Notices
 from plantloop.plant_server.opcua.pacer import Pacer, now
 from plantloop.plant_server.opcua.services import PlantServices
 from plantloop.plant_server.opcua.sessions import PlantInternalServer
 from plantloop.plant_server.opcua.views import View, views
 from plantloop.plant_server.past import Past
+from plantloop.security import certificates
 
 _FAREWELL_SECONDS = 2.0
 
@@ -31,22 +35,38 @@ class PlantServer:
     def __init__(self) -> None:
         self._internal = PlantInternalServer()
         self._server = Server(iserver=self._internal)
+        self._listener = Listener(self._internal, self._server._policies)
         self._pacer: Pacer | None = None
         self._namespace = 0
 
-    async def prepare(self) -> None:
-        """Build the standard address space. That takes seconds, so it comes before hardware."""
+    async def prepare(self, gate: Gate | None) -> None:
+        """Build the standard address space. That takes seconds, so it comes before hardware.
+
+        Args:
+            gate: None for a server without security.
+        """
         server = self._server
         await server.init()
-        await server.set_application_uri("urn:plantloop:server")
+        uri = certificates.application_uri(gate.certificate) if gate else "urn:plantloop:server"
+        await server.set_application_uri(uri)
         await server.set_build_info(
             names.NAMESPACE, "plantloop", "plantloop", version("plantloop"), "0", datetime.now(UTC)
         )
         server.set_server_name("plantloop")
         server.product_uri = names.NAMESPACE
         server.application_type = ua.ApplicationType.Server
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        server.set_identity_tokens([ua.AnonymousIdentityToken])
+        if gate is None:
+            server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+            server.set_identity_tokens([ua.AnonymousIdentityToken])
+        else:
+            server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
+            server.set_identity_tokens([ua.UserNameIdentityToken])
+            self._internal.certificate, self._internal.private_key = gate.certificate, gate.key
+        self._internal.gate = gate
+        for node, cap in limits.ADVERTISED.items():
+            await server.get_node(node).write_value(cap, ua.VariantType.UInt32)
+        has_history = ua.ObjectIds.HistoryServerCapabilities_AccessHistoryDataCapability
+        await server.get_node(has_history).write_value(True)
         self._namespace = await server.register_namespace(names.NAMESPACE)
 
     async def listen(
@@ -70,6 +90,7 @@ class PlantServer:
         services = self._internal.services = PlantServices(
             engine, self._pacer, self._namespace, space.writable, methods, self._internal.aspace
         )
+        self._internal.notices = Notices(engine.process, self._pacer.wake)
         self._internal.history = History(past, space.recorded, partial(past.checkpoint, engine))
         shown = [
             View(names.RECORD, ua.VariantType.String, lambda: past.problem),
@@ -78,13 +99,14 @@ class PlantServer:
         await space.build(self._namespace, shown, methods)
 
         server.set_endpoint(str(endpoint))
-        server.socket_address = endpoint.bind_address()
+        address = endpoint.bind_address()
+        # What Server.start does, but with a listener of our own.
+        await server._setup_server_nodes()
+        await self._internal.start()
         try:
-            await server.start()
+            return replace(endpoint, port=await self._listener.start(*address))
         except OSError as error:
             raise endpoint.cannot_listen(error) from error
-        assert server.bserver is not None
-        return replace(endpoint, port=server.bserver.port)
 
     async def run(self) -> None:
         """Keep the clock going until the run ends."""
@@ -108,6 +130,7 @@ class PlantServer:
     async def close(self) -> None:
         """Give clients a moment to see that the run has finished, then stop listening."""
         deadline = now() + _FAREWELL_SECONDS
-        while self._internal.has_clients and now() < deadline:
+        while self._listener.connections and now() < deadline:
             await asyncio.sleep(0.01)
+        await self._listener.stop()
         await self._server.stop()

@@ -80,6 +80,9 @@ class PlantServices:
         await self._pacer.settle()
         return result
 
+    def is_seated(self, caller: Caller) -> bool:
+        return self._exchange.is_seated(caller)
+
     async def hang_up(self, caller: Caller) -> None:
         self._engine.guarded(self._engine.leases.hang_up, caller)
         await self._exchange.hang_up(caller)

@@ -3,12 +3,13 @@
 import json
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from asyncua import ua
 
 from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.journal import Event
 from plantloop.plant_server.engine.seat import Seat
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
@@ -63,4 +64,10 @@ def _controller_views(seat: Seat) -> Iterator[View]:
 
 
 def _recent_events(engine: Engine) -> list[str]:
-    return [json.dumps(event._asdict()) for event in engine.process.recent_events]
+    return list(map(_as_json, engine.process.recent_events))
+
+
+# A subscriber has the list built anew after every request.
+@lru_cache(maxsize=256)
+def _as_json(event: Event) -> str:
+    return json.dumps(event._asdict())

@@ -1,0 +1,93 @@
+"""Who may come into a secured plant server, and with which rights."""
+
+import asyncio
+import hmac
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from asyncua import ua
+from cryptography import x509
+
+from plantloop.errors import InputError
+from plantloop.security import certificates
+from plantloop.security.folder import SecurityFolder
+from plantloop.security.login import own_user
+from plantloop.security.logins import LoginChecker, LoginError
+from plantloop.security.users import Role, read_users
+
+_EXPIRY_NOTICE = timedelta(days=30)
+
+
+class TurnedAwayError(Exception):
+    """A client is refused: it gets the status code, and the record gets the reason."""
+
+    def __init__(self, code: int, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class Gate:
+    """Checks certificates and passwords against a security folder, never on the event loop.
+
+    Args:
+        folder: The server's security folder.
+        passes: By role, the passwords that a launcher has made up for the processes it starts.
+
+    Raises:
+        InputError: The folder cannot be used.
+    """
+
+    def __init__(self, folder: Path, passes: Mapping[Role, str]) -> None:
+        self._folder = SecurityFolder(folder)
+        self.certificate, self.key = self._folder.identity()
+        if not certificates.application_uri(self.certificate):
+            raise InputError(f"{self._folder.certificate} names no OPC UA application URI")
+        self._has_users = bool(read_users(self._folder.users))
+        self._passes = passes
+        self._logins = LoginChecker(self._folder.users)
+        self._worker = ThreadPoolExecutor(1, "trust")
+
+    def warnings(self) -> list[str]:
+        """Return what the user should hear of at the start."""
+        found, end = [], self.certificate.not_valid_after_utc
+        if end - datetime.now(UTC) < _EXPIRY_NOTICE:
+            found.append(f"{self._folder.certificate} expires on {end:%Y-%m-%d}")
+        if not self._has_users and not self._passes:
+            found.append(f"{self._folder.path} has no users yet; see 'plantloop security user'")
+        return found
+
+    async def check_certificate(self, data: bytes | None) -> x509.Certificate:
+        """Return a client's certificate, or raise TurnedAwayError unless it is trusted."""
+        # The standard tells a stranger no more than this.
+        code = ua.StatusCodes.BadSecurityChecksFailed
+        try:
+            certificate = certificates.from_der(data)
+            objection = await asyncio.get_running_loop().run_in_executor(
+                self._worker, self._folder.objection, certificate
+            )
+        except ValueError as error:
+            raise TurnedAwayError(code, "its certificate cannot be read") from error
+        except InputError as error:
+            raise TurnedAwayError(code, str(error)) from error
+        if objection:
+            reason = f"its certificate {certificates.label(certificate)} {objection}"
+            raise TurnedAwayError(code, reason)
+        return certificate
+
+    async def check_user(
+        self, name: str, password: str, certificate: x509.Certificate, host: str
+    ) -> Role:
+        """Return a user's role, or raise TurnedAwayError."""
+        for role, expected in list(self._passes.items()):
+            is_own = name == own_user(role) and certificate == self.certificate
+            if is_own and hmac.compare_digest(password.encode(errors="replace"), expected.encode()):
+                return role
+        source = f"{host} {certificates.fingerprint(certificate)}"
+        try:
+            return await self._logins.check(name, password, source)
+        except (LoginError, InputError) as error:
+            # Without the name: it may be a password, typed into the wrong field.
+            reason = f"{error} (with the certificate '{certificates.name_of(certificate)}')"
+            raise TurnedAwayError(ua.StatusCodes.BadUserAccessDenied, reason) from error

@@ -1,0 +1,43 @@
+"""Records what clients do wrong, but lets none of them flood the record."""
+
+from collections.abc import Callable
+
+from plantloop.plant_server.engine.process import Process
+from plantloop.plant_server.opcua.pacer import now
+
+MOST_A_MINUTE = 10
+
+
+class Notices:
+    """Makes up to ten warnings of each kind a minute, and then one that counts the rest."""
+
+    def __init__(
+        self, process: Process, publish: Callable[[], None], clock: Callable[[], float] = now
+    ) -> None:
+        self._process = process
+        self._publish = publish
+        self._clock = clock
+        self._minutes: dict[str, tuple[float, int]] = {}
+
+    def warn(self, kind: str, message: str) -> None:
+        self.sum_up()
+        since, count = self._minutes.get(kind, (self._clock(), 0))
+        self._minutes[kind] = (since, count + 1)
+        if count < MOST_A_MINUTE:
+            self._note(kind, message)
+
+    def log_in(self, who: str, certificate: str) -> None:
+        self._process.note("debug", "login", "", f"{who} logged in with {certificate}")
+
+    def sum_up(self) -> None:
+        """Close each minute that is over."""
+        for kind, (since, count) in list(self._minutes.items()):
+            if self._clock() - since >= 60:
+                del self._minutes[kind]
+                if count > MOST_A_MINUTE:
+                    more = count - MOST_A_MINUTE
+                    self._note(kind, f"{more} more events '{kind}' in a minute were not recorded")
+
+    def _note(self, kind: str, message: str) -> None:
+        self._process.note("warning", kind, "", message)
+        self._publish()
