@@ -3,7 +3,7 @@
 from plantloop import Plant, Signal, Wiring
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.engine.journal import Event, Learnt, Row, columns
+from plantloop.plant_server.engine.journal import Call, Event, Learnt, Row, columns
 from plantloop.plant_server.engine.messages import Answer, Prepare, Ready
 from plantloop.plant_server.engine.plan import ControllerPlan, Plan
 from plantloop.plant_server.hardware import Hardware
@@ -103,7 +103,8 @@ class Bench:
             self.wait(0)
 
     def _keep(self, entry):
-        {Row: self.rows, Event: self.events, Learnt: self.learnt}[type(entry)].append(entry)
+        if not isinstance(entry, Call):
+            {Row: self.rows, Event: self.events, Learnt: self.learnt}[type(entry)].append(entry)
 
     def join(self, name, **profiles):
         self.engine.attach(name, self._wirings[name], self.now)

@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantloop.errors import InputError
-from plantloop.plant_server.engine.journal import Column, Event, Outcome, Row
+from plantloop.plant_server.engine.journal import Call, Column, Event, Outcome, Row
 from plantloop.record.data import (
     TIMING_COLUMNS,
     Array,
@@ -48,6 +49,9 @@ CREATE TABLE qualities (
 CREATE TABLE events (
     batch INTEGER, sample INTEGER, time REAL, level TEXT, kind TEXT, subject TEXT, message TEXT
 );
+CREATE TABLE calls (
+    controller TEXT, batch INTEGER, sample INTEGER, kind TEXT, numbers BLOB, details TEXT
+);
 """
 
 
@@ -74,7 +78,7 @@ class RunDatabase:
         self._connection.executescript(f"BEGIN; {schema}")
         self.commit([], {"header": asdict(header)})
 
-    def commit(self, entries: Sequence[Row | Event], facts: Mapping[str, Any]) -> None:
+    def commit(self, entries: Sequence[Row | Event | Call], facts: Mapping[str, Any]) -> None:
         """Store entries and facts, all or none. A row replaces an earlier one of its sample."""
         rows = [entry for entry in entries if isinstance(entry, Row)]
         faults = [(*row[:2], tag, str(fault)) for row in rows for tag, fault in row.faults.items()]
@@ -83,6 +87,7 @@ class RunDatabase:
             self._insert("timing", [(*row[:2], *timing_cells(row)) for row in rows])
             self._insert("qualities", faults)
             self._insert("events", [_storable(each) for each in entries if isinstance(each, Event)])
+            self._insert("calls", [_packed(each) for each in entries if isinstance(each, Call)])
             self._insert("run", [(key, json.dumps(value)) for key, value in facts.items()])
 
     def close(self) -> None:
@@ -110,6 +115,22 @@ class RunDatabase:
 def _storable(event: Event) -> Event:
     # An error message may quote a file name that is not valid Unicode.
     return event._replace(message=event.message.encode(errors="backslashreplace").decode())
+
+
+def _packed(call: Call) -> tuple[Any, ...]:
+    numbers = struct.pack(f"<{len(call.numbers)}d", *call.numbers)
+    return (*call[:4], numbers, json.dumps(call.details) if call.details else None)
+
+
+def read_calls(path: Path, controller: str) -> Iterator[Call]:
+    """Yield the calls on a controller's law in their order. It raises as ``read_run`` does."""
+    query = "SELECT batch, sample, kind, numbers, details FROM calls WHERE controller = ?"
+    with reading(path) as connection:
+        for batch, sample, kind, packed, details in connection.execute(
+            f"{query} ORDER BY rowid", [controller]
+        ):
+            numbers = struct.unpack_from(f"<{len(packed) // 8}d", packed)
+            yield Call(controller, batch, sample, kind, numbers, json.loads(details or "{}"))
 
 
 def read_run(path: Path) -> RunData:

@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.plant_server.engine.journal import Event, Row
+from plantloop.plant_server.engine.journal import Call, Event, Row
 from plantloop.plant_server.past import Moment, Quantity
 from plantloop.plant_server.signals import Fault
 from plantloop.record.data import Header
@@ -39,7 +39,9 @@ class StampedDatabase(RunDatabase):
         if is_served:
             self._connection.execute(_SCHEMA)
 
-    def commit(self, entries: Sequence[Row | Event | Stamped], facts: Mapping[str, Any]) -> None:
+    def commit(
+        self, entries: Sequence[Row | Event | Call | Stamped], facts: Mapping[str, Any]
+    ) -> None:
         stamps = [(each.timestamp, *each.row[:2]) for each in entries if isinstance(each, Stamped)]
         with self._connection:
             self._insert("timestamps", stamps)

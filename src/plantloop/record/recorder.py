@@ -13,7 +13,7 @@ from plantloop.controllers.memory import as_file
 from plantloop.errors import InputError
 from plantloop.logs import LEVELS, Log
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Entry, Event, Learnt, Outcome, Row
+from plantloop.plant_server.engine.journal import Call, Entry, Event, Learnt, Outcome, Row
 from plantloop.plant_server.past import Snapshot
 from plantloop.record.data import Header
 from plantloop.record.database import reading
@@ -63,7 +63,7 @@ class Recorder:
         self._learnt: dict[str, Learnt] = {}
         self._saved: dict[str, Learnt] = {}
         self._log = log
-        self._waiting: deque[Row | Event | Stamped] = deque()
+        self._waiting: deque[Row | Event | Call | Stamped] = deque()
         self._facts: dict[str, Any] = {}
         self._stored_facts: dict[str, Any] = {}
         self._open_row: Row | None = None

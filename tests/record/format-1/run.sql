@@ -1,6 +1,9 @@
 PRAGMA application_id = 1347178319;
 PRAGMA user_version = 1;
 BEGIN TRANSACTION;
+CREATE TABLE calls (
+    controller TEXT, batch INTEGER, sample INTEGER, kind TEXT, numbers BLOB, details TEXT
+);
 CREATE TABLE events (
     batch INTEGER, sample INTEGER, time REAL, level TEXT, kind TEXT, subject TEXT, message TEXT
 );

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from plantloop.plant_server.engine.plan import Plan
 from plantloop.plant_server.signals import Fault, Kind
@@ -68,7 +68,24 @@ class Learnt(NamedTuple):
     memory: str
 
 
-Entry = Row | Event | Learnt
+class Call(NamedTuple):
+    """One call on a controller's law, for a replay.
+
+    Attributes:
+        kind: The law is built, prepares a batch, or gets an offer in one of the three roles.
+        numbers: The offer's measurements, set points and applied values, then the law's moves.
+        details: What most calls lack, in JSON's types.
+    """
+
+    controller: str
+    batch: int
+    sample: int
+    kind: Literal["build", "prepare", "act", "follow", "end"]
+    numbers: tuple[float, ...]
+    details: Mapping[str, Any]
+
+
+Entry = Row | Event | Learnt | Call
 Emit = Callable[[Entry], None]
 
 

@@ -9,6 +9,7 @@ from plantloop.plant_server.engine.mailbox import Mailbox
 from plantloop.plant_server.engine.messages import Answer, Mail, Offer, Prepare, Ready, Role
 from plantloop.plant_server.engine.plan import ControllerPlan, Plan
 from plantloop.plant_server.engine.process import Process
+from plantloop.plant_server.engine.transcript import Transcript
 from plantloop.plant_server.profile import Points, Profile
 
 Standing = Literal["absent", "active", "standby", "manual", "lost", "halted"]
@@ -69,6 +70,7 @@ class Seat:
         self.memory = ""
         self._plan = plan
         self._process = process
+        self._transcript = Transcript(controller, process.emit)
         self._role: Role = "follow"
         self._unbroken = True
         self._unheard_samples = 0
@@ -125,11 +127,15 @@ class Seat:
         self.offered_at = now
         self.hear(now)
         self.note("info", "attached", "attached")
+        process = self._process
+        applied = list(dict.fromkeys((*process.actuators, *self.wiring.owned)))
+        self._transcript.build(process.batch, process.sample, applied, self.memory)
 
     def detach(self, failure: str) -> None:
         """Free the seat. The watchdog, not the loss of a connection, decides about safe values."""
         self.attached, self.failure, self.ready = False, failure, False
         if failure:
+            self._transcript.answer(None)
             self.awaited, self.excused = False, True
             self.note("error", "failed", f"failed: {failure}")
         else:
@@ -144,6 +150,7 @@ class Seat:
     def collect(self) -> Mail | None:
         """Hand over the next message, if there is one."""
         mail = self.mail.collect()
+        self._transcript.ask(mail)
         if not isinstance(mail, Offer) or mail.role != "act":
             return mail
         if passed := self._offers_passed:
@@ -165,6 +172,7 @@ class Seat:
         self._last_notes = notes
 
     def take_ready(self, ready: Ready, in_time: bool) -> None:
+        self._transcript.answer(ready)
         if ready.batch != self._process.batch:
             return
         self.ready = True
@@ -217,6 +225,7 @@ class Seat:
         self._offer = self.mail.offer = self._make_offer(self._role)
 
     def take_answer(self, answer: Answer, now: float) -> None:
+        self._transcript.answer(answer)
         if answer.sample == self._plan.moves:
             self.ending = False
             if answer.memory:

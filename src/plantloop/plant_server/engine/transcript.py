@@ -1,0 +1,72 @@
+"""What each law was really given and what it answered, which is all that a replay needs.
+
+The rows cannot tell: a late answer is dropped, a slow law skips samples, and a trip or an operator
+may change an actuator between the answer and the row.
+"""
+
+import math
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+from plantloop.plant_server.engine.journal import Call, Emit
+from plantloop.plant_server.engine.messages import Answer, Mail, Offer, Prepare, Ready
+from plantloop.plant_server.engine.plan import ControllerPlan
+
+
+def fingerprint(memory: str) -> int:
+    """Return what stands for a law's memory in a transcript."""
+    return zlib.crc32(memory.encode())
+
+
+class Transcript:
+    """Pairs each message that a controller collects with its reply, and emits the two as a Call."""
+
+    def __init__(self, controller: ControllerPlan, emit: Emit) -> None:
+        self._controller = controller
+        self._emit = emit
+        self._asked: Prepare | Offer | None = None
+        self._given: tuple[float, ...] = ()
+
+    def build(self, batch: int, sample: int, applied: list[str], memory: str) -> None:
+        """Take note of a new law, which knows nothing but ``memory``."""
+        controller, self._asked = self._controller, None
+        details = {
+            "wiring": asdict(controller.wiring),
+            "every": controller.every,
+            "applied": applied,
+            "memory": fingerprint(memory) if memory else None,
+        }
+        self._emit(Call(controller.name, batch, sample, "build", (), details))
+
+    def ask(self, mail: Mail | None) -> None:
+        if isinstance(mail, Offer):
+            # Copied now: in-process, the law gets these very dictionaries and may change them.
+            given = (*mail.measurements.values(), *mail.setpoints.values(), *mail.applied.values())
+            self._asked, self._given = mail, given
+        elif isinstance(mail, Prepare):
+            self._asked = mail
+
+    def answer(self, reply: Ready | Answer | None) -> None:
+        """Emit the open call. Without a reply, the law raised."""
+        asked, self._asked = self._asked, None
+        name = self._controller.name
+        details: dict[str, Any] = {"failed": True} if reply is None else {}
+        if isinstance(asked, Prepare):
+            if isinstance(reply, Ready) and reply.profiles:
+                details["plans"] = reply.profiles
+            self._emit(Call(name, asked.batch, 0, "prepare", (), details))
+        elif asked is not None:
+            numbers = self._given
+            if isinstance(reply, Answer) and asked.role == "act":
+                moves = reply.values
+                numbers += tuple([moves.get(t, math.nan) for t in self._controller.wiring.writes])
+            elif isinstance(reply, Answer) and reply.memory:
+                details["memory"] = fingerprint(reply.memory)
+            if asked.profiles:
+                details["profiles"] = asked.profiles
+            if asked.restart:
+                details["restart"] = True
+            if asked.complete:
+                details["complete"] = True
+            self._emit(Call(name, asked.batch, asked.sample, asked.role, numbers, details))
