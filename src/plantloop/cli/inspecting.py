@@ -58,8 +58,8 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
         role = "standby" if controller.plan.standby else "controller"
         display.say(f"{role} '{name}' ({controller.table['law']}): {reads} -> {writes}")
     display.say(f"events: {len(plan.changes)}, trips: {len(plan.trips)}")
-    if loaded.rig is not None and loaded.hardware.obstacle:
-        display.say(f"a swap to the rig would be refused: {loaded.hardware.obstacle}")
+    if (hardware := loaded.hardware).description and hardware.obstacle:
+        display.say(f"a swap to {hardware.description} would be refused: {hardware.obstacle}")
 
 
 def report(
