@@ -165,6 +165,15 @@ class Session:
             await self._client.connect()
         except (InputError, TrustError) as error:
             raise SessionError(str(error), "opcua.security") from error
+        except ConnectionError as error:
+            if self._client.security_policy.Mode == ua.MessageSecurityMode.None_:
+                raise
+            # It has just told its endpoints. Some servers give no reason for a refusal.
+            raise SessionError(
+                f"the server at {table.endpoint} hung up when shown this client's certificate, "
+                "which must be on its trust list",
+                "opcua.security",
+            ) from error
         except ua.UaError as error:
             hint = "" if login else "; if it is secured, give opcua.security"
             raise SessionError(

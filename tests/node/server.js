@@ -1,0 +1,54 @@
+// A node-opcua server with a PLC's habits: a heated kettle in raw counts, and a watchdog.
+// It prints its endpoint, and ends when its standard input does.
+const { DataType, OPCUACertificateManager, OPCUAServer, StatusCodes, Variant } = require("node-opcua");
+
+const [rootFolder, watchdogSeconds] = process.argv.slice(2);
+const tags = { Kettle: 20, Heater: 13824, Beat: 32760, Broken: 0, Cut: false };
+
+let beat = tags.Beat;
+let beatAt = Infinity;
+function scan() {
+  if (tags.Beat !== beat) [beat, beatAt, tags.Cut] = [tags.Beat, Date.now(), false];
+  if (Date.now() - beatAt > 1000 * watchdogSeconds) [tags.Heater, tags.Cut] = [0, true];
+  tags.Kettle += (20 + (100 * tags.Heater) / 27648 - tags.Kettle) * 0.05;
+}
+
+async function main() {
+  const server = new OPCUAServer({
+    port: 0,
+    host: "127.0.0.1",
+    hostname: "127.0.0.1",
+    serverCertificateManager: new OPCUACertificateManager({ rootFolder: `${rootFolder}/server` }),
+    userCertificateManager: new OPCUACertificateManager({ rootFolder: `${rootFolder}/users` }),
+    userManager: { isValidUser: (name, password) => name === "lab" && password === "kettle-2468" },
+    serverCapabilities: { operationLimits: { maxNodesPerRead: 3, maxNodesPerWrite: 1 } },
+  });
+  await server.initialize();
+  const space = server.engine.addressSpace.registerNamespace("urn:kettle");
+  const add = (name, dataType, writable, status = StatusCodes.Good) => {
+    const access = writable ? "CurrentRead | CurrentWrite" : "CurrentRead";
+    const get = () => (status.isGood() ? new Variant({ dataType, value: tags[name] }) : status);
+    const set = (variant) => ((tags[name] = variant.value), StatusCodes.Good);
+    space.addVariable({
+      organizedBy: server.engine.addressSpace.rootFolder.objects,
+      nodeId: `s=${name}`,
+      browseName: name,
+      dataType,
+      accessLevel: access,
+      userAccessLevel: access,
+      minimumSamplingInterval: 50,
+      value: writable ? { get, set } : { get },
+    });
+  };
+  add("Kettle", DataType.Float, false);
+  add("Broken", DataType.Float, false, StatusCodes.BadSensorFailure);
+  add("Cut", DataType.Boolean, false);
+  add("Heater", DataType.Int16, true);
+  add("Beat", DataType.Int16, true);
+  await server.start();
+  setInterval(scan, 50);
+  console.log(`listening on opc.tcp://127.0.0.1:${server.endpoints[0].port}`);
+}
+
+process.stdin.on("end", () => process.exit(0)).resume();
+main();

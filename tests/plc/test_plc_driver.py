@@ -1,0 +1,297 @@
+"""The driver against an asyncua server, over a real socket."""
+
+import threading
+
+import pytest
+from asyncua import ua
+
+from plantloop.errors import InputError
+from plantloop.hil.opcua import board
+from plantloop.plant_server.signals import Fault
+from support.commands import reserved_endpoint, wait_until
+from support.plc import Driven
+
+LIMITS = "Server_ServerCapabilities_OperationLimits_MaxNodesPer"
+
+
+def heat(driven, server, watts=400):
+    driven.plc.apply({"heater": watts, "cooling": 50})
+    driven.until(lambda: (server["Heater"], server["Valve"]) == (watts, 13824))
+
+
+def test_it_starts_safe_converts_both_ways_and_ends_safe(server):
+    with Driven(server.table()) as driven:
+        assert server.is_safe()
+        driven.until_reads("kettle", 65.5)
+        driven.until_reads("level", 50)
+        assert driven.plc.measure()["spare"] is Fault.NOT_WIRED
+        driven.plc.apply({"heater": 0.1, "cooling": 33.333, "unwired": 1})
+        driven.until(lambda: server["Valve"] == 9216)
+        assert server["Heater"] == pytest.approx(0.1, rel=1e-7)
+        assert "independent cut-out" in driven.said("no_watchdog")[0]
+        assert driven.plc.close() == ""
+        assert server.is_safe()
+        assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+        driven.plc.open()
+        heat(driven, server)
+    assert server.is_safe()
+    assert "opcua" not in [thread.name for thread in threading.enumerate()]
+    wait_until(lambda: not server.server.iserver.asyncio_transports)
+
+
+@pytest.mark.parametrize(
+    ("tag", "name", "words"),
+    [
+        ("kettle", "TT9", "s=TT9 is not a node of the server"),
+        ("kettle", "Text", "is of type String, not a number"),
+        ("kettle", "Row", "is an array of Float"),
+        ("kettle", "Folder", "is not a variable"),
+        ("heater", "TT1", "s=TT1 is read-only"),
+        ("heater", "Small", "is SByte, which holds -128 to 127, but heater needs 0 to 500"),
+    ],
+)
+def test_a_wrong_node_is_one_line_and_nothing_is_written(server, tag, name, words):
+    with pytest.raises(InputError, match=f"^opcua.nodes.{tag}: [^\n]*{words}[^\n]*$"):
+        Driven(server.table(nodes={tag: server.id(name)})).plc.open()
+    assert not server.writes
+
+
+def test_every_wrong_node_is_named_at_once(server):
+    server.set_attribute(
+        "Valve", ua.AttributeIds.UserAccessLevel, ua.Variant(1, ua.VariantType.Byte)
+    )
+    nodes = {"kettle": "ns=999;s=TT1", "level": f"nsu={server.uri}x;s=LT1"}
+    table = server.table(nodes=nodes, heartbeat=f"ns={server.index};s=Heater")
+    with pytest.raises(InputError) as refusal:
+        Driven(table).plc.open()
+    problems = dict(line.split(": ", 1) for line in str(refusal.value).splitlines())
+    assert "no namespace 999" in problems["opcua.nodes.kettle"]
+    assert f"did you mean '{server.uri}'" in problems["opcua.nodes.level"]
+    assert "same node as opcua.heartbeat" in problems["opcua.nodes.heater"]
+    assert "read-only for this user" in problems["opcua.nodes.cooling"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [("BadNotWritable", "a write with BadNotWritable"), ("Good", "holds 321 W, not the safe 0 W")],
+)
+def test_a_safe_value_that_does_not_take_refuses_the_start(server, answer, words):
+    server.answers["Heater"] = answer
+    with pytest.raises(InputError, match=f"^opcua.nodes.heater: .*{words}"):
+        Driven(server.table(timeout=1)).plc.open()
+
+
+def test_an_unreachable_server_is_refused(server):
+    with reserved_endpoint() as nowhere, pytest.raises(InputError) as refusal:
+        Driven(server.table(endpoint=nowhere)).plc.open()
+    assert str(refusal.value) == (
+        f"opcua.endpoint: the server at {nowhere} cannot be reached: connection refused"
+    )
+
+
+def test_a_vendors_type_is_traced_to_its_base_when_there_is_no_value(server):
+    async def add_word():
+        base = server.server.get_node(ua.ObjectIds.UInt16)
+        return (await base.add_data_type(server.index, "WORD")).nodeid
+
+    server.set_attribute("Valve", ua.AttributeIds.DataType, ua.Variant(server.run(add_word())))
+    server.set_attribute("Valve", ua.AttributeIds.Value, ua.Variant())
+    server.answers["Valve"] = "BadOutOfService"
+    with pytest.raises(InputError, match="BadOutOfService"):
+        Driven(server.table()).plc.open()
+    assert repr(server.written("Valve")) == "[27648]"
+
+
+def test_a_servers_limits_on_a_request_are_kept(server, monkeypatch):
+    service, sizes = server.server.iserver.attribute_service, []
+    read, write = service.read, service.write
+    monkeypatch.setattr(service, "read", lambda p: sizes.append(len(p.NodesToRead)) or read(p))
+    monkeypatch.setattr(
+        service, "write", lambda p, user: sizes.append(len(p.NodesToWrite)) or write(p, user)
+    )
+    for kind in ("Read", "Write"):
+        limit = server._attribute(ua.NodeId(getattr(ua.ObjectIds, LIMITS + kind)))
+        monkeypatch.setattr(limit, "value", ua.DataValue(ua.Variant(1, ua.VariantType.UInt32)))
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        driven.until_reads("level", 50)
+    assert set(sizes) == {1}
+
+
+@pytest.mark.parametrize(
+    ("value", "status", "fault", "words"),
+    [
+        (70, "BadSensorFailure", Fault.SENSOR_FAILURE, "BadSensorFailure"),
+        (70, "UncertainLastUsableValue", Fault.SENSOR_FAILURE, "UncertainLastUsableValue"),
+        (70, ua.StatusCodes.BadNoCommunication | 0x0500, Fault.NO_COMMUNICATION, "NoCommunication"),
+        (32767, "Good", Fault.SENSOR_FAILURE, "outside plausible"),
+    ],
+)
+def test_quality_is_passed_on(server, value, status, fault, words):
+    with Driven(server.table()) as driven:
+        server.set("LT1", value, status)
+        driven.until(lambda: driven.said("sensor_fault"))
+        assert words in driven.said("sensor_fault")[0]
+        driven.until_reads("level", fault)
+        driven.until_reads("kettle", 65.5)
+        server.set("LT1", 27648)
+        driven.until_reads("level", 100)
+        assert driven.plc.alarm() is None
+
+
+def test_a_boolean_is_a_number(server):
+    with Driven(server.table(nodes={"spare": server.id("Switch")})) as driven:
+        driven.until_reads("spare", 1)
+    nodes = {"heater": {"id": server.id("Switch"), "signal": [0, 1]}}
+    with Driven(server.table(nodes=nodes)) as driven:
+        assert server["Switch"] is False
+        driven.plc.apply({"heater": 400})
+        driven.until(lambda: server["Switch"] is True)
+
+
+@pytest.mark.parametrize("answer", ["BadOutOfRange", "GoodClamped"])
+def test_a_refused_write_is_an_alarm_until_the_safe_value_reads_back(server, answer):
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        server.answers["Heater"] = answer
+        driven.plc.apply({"heater": 450})
+        assert answer in driven.until_alarm(lasting=True)
+        driven.until(lambda: server["Valve"] == 27648)
+        driven.plc.acknowledge()
+        assert driven.plc.alarm().lasting
+        server.answers.clear()
+        driven.until_alarm(lasting=False)
+        assert server.is_safe()
+        driven.plc.acknowledge()
+        heat(driven, server)
+    assert server.written("Heater").count(450) == 1
+
+
+def test_an_output_that_somebody_else_moves_is_an_alarm(server):
+    with Driven(server.table(timeout=1)) as driven:
+        heat(driven, server)
+        server.set("Heater", 77)
+        assert "holds 77 W for heater, not the 400 W" in driven.until_alarm(lasting=False)
+        assert server.is_safe()
+
+
+def test_a_short_outage_with_no_move_in_it_changes_nothing(server):
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        server.set("TT1", 66)
+        driven.until_reads("kettle", 66)  # so the write has been answered
+        with server.down():
+            driven.until_reads("kettle", Fault.NO_COMMUNICATION)
+            driven.plc.apply({"heater": 400, "cooling": 50})
+        driven.until(lambda: driven.said("link_back"))
+        driven.until_reads("kettle", 66)
+        assert driven.plc.alarm() is None
+        assert server.written("Heater") == [0, 400]
+
+
+def test_a_move_during_an_outage_is_never_written(server):
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        with server.down():
+            driven.until(lambda: driven.said("link_lost"))
+            driven.plc.apply({"heater": 499})
+            driven.until_alarm(lasting=True)
+        driven.until_alarm(lasting=False)
+        assert server.is_safe()
+        driven.plc.acknowledge()
+        heat(driven, server, 100)
+    assert 499 not in server.written("Heater")
+
+
+def test_a_lost_write_that_lands_late_is_written_over(server):
+    with Driven(server.table(timeout=1)) as driven:
+        server.frozen = True
+        driven.plc.apply({"heater": 499})
+        driven.until(lambda: server.waiting)
+        driven.until_reads("kettle", Fault.NO_COMMUNICATION)
+        assert "does not answer" in driven.until_alarm(lasting=True)
+        server.frozen = False
+        driven.until_alarm(lasting=False)
+        server.set("Heater", 499)
+        driven.until(server.is_safe)
+
+
+@pytest.mark.parametrize("by_index", [False, True])
+def test_namespaces_are_resolved_again_after_a_restart(server, by_index):
+    ids = {"kettle": "TT1", "heater": "Heater"} if by_index else {}
+    nodes = {tag: f"ns={server.index};s={name}" for tag, name in ids.items()}
+    with Driven(server.table(nodes=nodes)) as driven:
+        with server.down():
+            driven.until(lambda: driven.said("link_lost"))
+            server.renumber()
+            for name, value in (("TT1", 21), ("Heater", 0), ("Valve", 27648)):
+                server.set(name, value)
+        driven.until_reads("kettle", 21)
+        driven.until(lambda: driven.said("link_back"))
+        heat(driven, server)
+
+
+def test_a_missing_measurement_does_not_keep_the_outputs_from_going_safe(server):
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        with server.without("TT1"):
+            server.cut()
+            driven.until(lambda: driven.said("link_back"))
+            assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+            driven.plc.apply({"heater": 0, "cooling": 100})
+            driven.until(server.is_safe)
+        driven.until_reads("kettle", 65.5)
+
+
+def test_a_server_that_is_not_running_gives_no_good_reading(server):
+    with Driven(server.table(timeout=1)) as driven:
+        state = ua.Variant(ua.ServerState.CommunicationFault, ua.VariantType.Int32)
+        server.set_standard(ua.ObjectIds.Server_ServerStatus_State, state)
+        assert "in the state CommunicationFault" in driven.until_alarm(lasting=True)
+        assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+        server.set_standard(
+            ua.ObjectIds.Server_ServerStatus_State, ua.Variant(0, ua.VariantType.Int32)
+        )
+
+
+def test_the_heartbeat_counts_on_from_where_it_stands_and_wraps(server):
+    def sample():
+        driven.plc.advance(0.1)
+        return len(server.written("Beat")) >= 4
+
+    with Driven(server.table(heartbeat=server.id("Beat"))) as driven:
+        driven.until(sample)
+        assert server.written("Beat")[:4] == [254, 255, 0, 1]
+        assert not driven.said("no_watchdog")
+        server.answers["Beat"] = "BadNotWritable"
+        driven.until(lambda: sample() and driven.plc.alarm())
+        assert driven.plc.alarm().message.startswith("opcua.heartbeat: ")
+
+
+def test_it_goes_safe_by_itself_when_the_pulses_stop(server, monkeypatch):
+    monkeypatch.setattr(board, "PULSE_LIMIT", 1.0)
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        wait_until(server.is_safe)
+        assert "stood still" in driven.plc.alarm().message
+
+
+def test_closing_connects_again_to_confirm_the_safe_values(server):
+    with Driven(server.table()) as driven:
+        heat(driven, server)
+        server.cut()
+        assert driven.plc.close() == ""
+        assert server.is_safe()
+
+
+@pytest.mark.parametrize("fault", ["down", "deaf"])
+def test_closing_says_what_it_could_not_confirm(server, fault):
+    with Driven(server.table(timeout=0.5)) as driven:
+        heat(driven, server)
+        if fault == "deaf":
+            server.answers["Heater"] = "Good"
+            assert driven.plc.close().startswith("heater may not be safe: ")
+            assert server["Valve"] == 27648
+        else:
+            with server.down():
+                assert driven.plc.close().startswith("heater and cooling may not be safe: ")
