@@ -1,5 +1,8 @@
 // A node-opcua server with a PLC's habits: a heated kettle in raw counts, and a watchdog.
-// It prints its endpoint, and ends when its standard input does.
+// It prints its endpoint, trusts each certificate file that is named on its standard input, and
+// ends when that does.
+const { readFileSync } = require("node:fs");
+const { createInterface } = require("node:readline");
 const { DataType, OPCUACertificateManager, OPCUAServer, StatusCodes, Variant } = require("node-opcua");
 
 const [rootFolder, watchdogSeconds] = process.argv.slice(2);
@@ -48,7 +51,11 @@ async function main() {
   await server.start();
   setInterval(scan, 50);
   console.log(`listening on opc.tcp://127.0.0.1:${server.endpoints[0].port}`);
+  for await (const path of createInterface({ input: process.stdin })) {
+    await server.serverCertificateManager.trustCertificate(readFileSync(path));
+    console.log("trusted");
+  }
+  process.exit(0);
 }
 
-process.stdin.on("end", () => process.exit(0)).resume();
 main();

@@ -12,6 +12,7 @@ from asyncua.sync import Client
 from plantloop.errors import InputError
 from plantloop.plant_server.signals import Fault
 from plantloop.security.folder import SecurityFolder
+
 from support.commands import (
     read_samples,
     require,
@@ -30,20 +31,20 @@ def node(name):
 
 
 @pytest.fixture(scope="module")
-def pki(tmp_path_factory):
-    return tmp_path_factory.mktemp("node-opcua")
+def js(tmp_path_factory):
+    installed = shutil.which("node") and (NODE / "node_modules" / "node-opcua").is_dir()
+    require(installed, "Node.js, and `make node-peers`")
+    command = ["node", NODE / "server.js", tmp_path_factory.mktemp("node-opcua"), "5"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as js:
+        try:
+            yield js
+        finally:
+            js.kill()
 
 
 @pytest.fixture(scope="module")
-def endpoint(pki):
-    installed = shutil.which("node") and (NODE / "node_modules" / "node-opcua").is_dir()
-    require(installed, "Node.js, and `make node-peers`")
-    command = ["node", NODE / "server.js", pki, "5"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as js:
-        try:
-            yield next(line for line in js.stdout if line.startswith("listening on")).split()[-1]
-        finally:
-            js.kill()
+def endpoint(js):
+    return next(line for line in js.stdout if line.startswith("listening on")).split()[-1]
 
 
 @pytest.fixture
@@ -97,7 +98,7 @@ def test_wrong_nodes_are_named(table):
         Driven(table).plc.open()
 
 
-def test_each_step_to_a_secured_connection_is_explained(table, pki, tmp_path, monkeypatch, peek):
+def test_each_step_to_a_secured_connection_is_explained(table, js, tmp_path, monkeypatch, peek):
     def refusal():
         with pytest.raises(InputError) as error:
             Driven(table).plc.open()
@@ -114,8 +115,9 @@ def test_each_step_to_a_secured_connection_is_explained(table, pki, tmp_path, mo
     assert "plantloop security trust" in refusal()
     shutil.move(next(ours.rejected.iterdir()), ours.trusted)
     assert "must be on its trust list" in refusal()
-    shutil.move(next((pki / "server" / "rejected").iterdir()), pki / "server" / "trusted" / "certs")
-    wait_until(lambda: "password is wrong" in refusal())
+    print(ours.certificate, file=js.stdin, flush=True)
+    assert "trusted\n" in js.stdout
+    assert "password is wrong" in refusal()
     monkeypatch.setenv("PLANTLOOP_OPCUA_PASSWORD", PASSWORD)
     with Driven(table) as driven:
         driven.plc.apply({"heater": 500})
@@ -140,3 +142,22 @@ def test_the_plcs_watchdog_acts_when_our_server_cannot(plantloop, tmp_path, scen
     started_processes(tmp_path / "run")[None].send_signal(blow)
     wait_until(lambda: peek("Cut"))
     assert peek("Heater") == 0
+
+
+@pytest.mark.study
+def test_a_secured_run_keeps_the_password_out_of_its_folder(plantloop, tmp_path, scenario, js):
+    keys = SecurityFolder(tmp_path / "project" / "keys")
+    keys.create()
+    print(keys.certificate, file=js.stdin, flush=True)
+    assert "trusted\n" in js.stdout
+    # As Notepad saves it.
+    (tmp_path / "project" / "password.txt").write_bytes(f"{PASSWORD}\r\n".encode("utf-16"))
+    scenario["opcua"] |= {"security": "keys", "user": "lab", "password_file": "password.txt"}
+    scenario["clock"]["duration"] = 2
+    path = write_scenario(tmp_path / "project" / "plc.toml", scenario)
+    assert plantloop("run", path, "--out", "run").wait() == 2
+    shutil.move(next(keys.rejected.iterdir()), keys.trusted)
+    run = plantloop("run", path, "--out", "run").succeed()
+    assert np.nanmax(read_samples(tmp_path / "run")["heater"]) > 0
+    files = [each.read_bytes() for each in (tmp_path / "run").rglob("*") if each.is_file()]
+    assert PASSWORD.encode() not in b"".join([*files, run.stdout.encode(), run.stderr.encode()])

@@ -8,6 +8,7 @@ from asyncua import ua
 from plantloop.errors import InputError
 from plantloop.hil.opcua import board
 from plantloop.plant_server.signals import Fault
+
 from support.commands import reserved_endpoint, wait_until
 from support.plc import Driven
 

@@ -15,6 +15,7 @@ from plantloop.hil.opcua.numbers import NUMBER_TYPES
 from plantloop.hil.opcua.points import lay_out
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.plant_server.signals import Fault, Signal
+
 from support.plc import SIGNALS
 
 FLOAT = NUMBER_TYPES["Float"]

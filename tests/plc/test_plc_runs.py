@@ -87,7 +87,8 @@ def test_stopping_the_launcher_confirms_the_safe_values(start, server, tmp_path,
 
 
 @pytest.mark.study
-def test_a_dead_controllers_heater_goes_off(start, server, tmp_path):
+def test_a_dead_controllers_heater_goes_off(start, scenario, server, tmp_path):
+    scenario["safety"] |= {"restarts": 0, "watchdog_samples": 20}
     start()
     until_heating(server)
     started_processes(tmp_path / "run")["reboiler"].kill()

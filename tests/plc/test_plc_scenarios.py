@@ -5,6 +5,7 @@ import pytest
 import plantloop
 from plantloop.errors import ScenarioError
 from plantloop.scenario.loading import load_scenario
+
 from support.scenarios import shipped
 
 TAGS = ("reaction_temperature", "reboiler_temperature", "feed_flow", "reboiler_duty")

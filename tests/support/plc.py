@@ -11,6 +11,7 @@ from asyncua import Server, ua
 from plantloop.hil.opcua.plant import Plc
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.plant_server.signals import Signal
+
 from support.commands import PATIENCE
 
 SIGNALS = (
