@@ -122,8 +122,8 @@ class Serving:
         security = scenario.server.security_folder
         gate = None if security is None else Gate(security, self._passes)
         resumption = read_resumption(folder, scenario) if folder.record.exists() else None
-        # The standard address space is a million objects that never become garbage. Scanning
-        # them would stop the clock for tenths of a second at a time.
+        # Imports and the standard address space are many objects that never become garbage.
+        # Scanning them would stop the clock again and again.
         gc.disable()
         try:
             await self._server.prepare(gate)

@@ -114,7 +114,7 @@ class _Connection(asyncio.Protocol):
         self._is_blocked = True
 
     def resume_writing(self) -> None:
-        self._is_blocked = False
+        self._is_blocked, self._seconds["blocked"] = False, 0
         self._news.set()
 
     def look(self) -> str:
@@ -124,7 +124,8 @@ class _Connection(asyncio.Protocol):
         self._publish_requests = channel.publish_requests
         for state, lasts in (
             ("new", self.is_newcomer),
-            ("stalled", is_starved or self._transport.get_write_buffer_size() > 0),
+            ("starved", is_starved),
+            ("blocked", self._is_blocked),
             ("silent", True),
         ):
             seconds[state] = seconds[state] + 1 if lasts else 0
@@ -133,9 +134,7 @@ class _Connection(asyncio.Protocol):
         # A controller in its seat is the watchdog's affair.
         if session is None or session not in session.iserver.clients or session.is_seated:
             return ""
-        if min(seconds["stalled"], seconds["stalled" if is_starved else "silent"]) > (
-            limits.STALL_SECONDS
-        ):
+        if max(seconds["starved"], seconds["blocked"]) > limits.STALL_SECONDS:
             return f"it has not fetched its data for {limits.STALL_SECONDS} s"
         if seconds["silent"] > (timeout := session.session_timeout or 0):
             return f"it has been silent for its session's time-out of {timeout:g} s"

@@ -40,7 +40,7 @@ class PlantServer:
         self._namespace = 0
 
     async def prepare(self, gate: Gate | None) -> None:
-        """Build the standard address space. That takes seconds, so it comes before hardware.
+        """Set up all that does not depend on the plant.
 
         Args:
             gate: None for a server without security.

@@ -6,6 +6,7 @@ narrowly.
 """
 
 import asyncio
+from pathlib import Path
 from typing import Any
 
 from asyncua import ua
@@ -21,6 +22,7 @@ from plantloop.plant_server.opcua.gate import Gate, TurnedAwayError
 from plantloop.plant_server.opcua.history import History
 from plantloop.plant_server.opcua.notices import Notices
 from plantloop.plant_server.opcua.services import PlantServices
+from plantloop.plant_server.opcua.standard_nodes import load_standard_nodes
 from plantloop.plant_server.opcua.subscriptions import Subscriptions
 from plantloop.security import certificates
 from plantloop.security.users import Role
@@ -54,6 +56,9 @@ class PlantInternalServer(InternalServer):
         self.max_unacked_messages_per_subscription = limits.UNACKNOWLEDGED_MESSAGES
         self.gate: Gate | None = None
         self.clients: set[Session] = set()
+
+    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
+        load_standard_nodes(self.aspace)
 
     def create_session(self, name: Any, user: Any = None, external: bool = False) -> "Session":
         return Session(self, name)
