@@ -1,0 +1,157 @@
+"""The command ``dashboard``. The process of ``run --dashboard`` runs this module too."""
+
+import importlib.util
+import os
+import queue
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from plantloop.cli import display
+from plantloop.cli.options import (
+    PasswordFileOption,
+    SecurityOption,
+    ServerUrl,
+    UserOption,
+    parse_endpoint,
+    read_login,
+)
+from plantloop.dashboard.access import is_loopback
+from plantloop.errors import InputError
+from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
+from plantloop.launch.process import Child
+from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_stop_signals
+from plantloop.logs import LineWriter, open_log
+from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.record.folder import RunFolder
+from plantloop.security.login import Login
+
+
+def dashboard(
+    endpoint: ServerUrl,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=0, max=65535, help="0 for any free one. Default: 8480 if it is free."
+        ),
+    ] = None,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where to listen. Beyond loopback, add --users.")
+    ] = "127.0.0.1",
+    users: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Ask for a login: one of this security folder's users."),
+    ] = None,
+    https_certificate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")
+    ] = None,
+    https_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The certificate's private key.")
+    ] = None,
+    security: SecurityOption = None,
+    user: UserOption = None,
+    password_file: PasswordFileOption = None,
+) -> None:
+    """Serve the operator's page for a plant, until Ctrl-C. It waits for the plant server."""
+    _require_extra()
+    from plantloop.dashboard.listening import Site
+
+    address, site = parse_endpoint(endpoint), Site(host, port, users, https_certificate, https_key)
+    site.check()
+    login = read_login(security, user, password_file)
+    with site.listen() as listener, open_log(None, display.warn, "info") as log:
+        from plantloop.dashboard.link import PlantLink
+        from plantloop.dashboard.serving import Dashboard
+
+        if not is_loopback(host) and https_certificate is None:
+            log.warning("without --https-certificate, passwords cross the network unencrypted")
+        server = Dashboard(PlantLink(address, login, log), site, listener, log)
+        with on_stop_signals(lambda _: server.stop()):
+            server.run(_announce)
+    raise typer.Exit(EXIT_INTERRUPTED)
+
+
+def check_run(in_process: bool, security: Path | None) -> None:
+    """Raise InputError unless a run can have a page. ``security`` is its server's folder."""
+    if in_process:
+        raise InputError("--dashboard needs a plant server to watch; drop --in-process")
+    _require_extra()
+    from plantloop.dashboard.listening import Site
+
+    Site(users=security).check()
+
+
+def _require_extra() -> None:
+    if importlib.util.find_spec("nicegui") is None:
+        raise InputError(
+            'the dashboard needs NiceGUI; in plantloop\'s folder, run: pip install ".[dashboard]"'
+        )
+
+
+@contextmanager
+def beside_run(folder: RunFolder, wanted: bool) -> Iterator[Callable[[str, Login | None], None]]:
+    """Keep a page's process for the length of a run, and yield what tells it of the plant.
+
+    Whatever befalls that process, the run goes on.
+    """
+    if not wanted:
+        yield lambda url, login: None
+        return
+    output, is_over = LineWriter(display.warn), False
+
+    def on_message(message: dict[str, Any]) -> None:
+        if "url" in message:
+            _announce(message["url"])
+        elif "exit" in message and not is_over:
+            output(
+                f"the dashboard ended with status {message['exit']}, and the run goes on; "
+                "'plantloop dashboard --endpoint URL' starts another"
+            )
+
+    def introduce(url: str, login: Login | None) -> None:
+        # By its input: a password among a process's arguments is there for all to see.
+        child.send(endpoint=url, login=login and [str(login.folder), login.user, login.password])
+
+    child = Child([str(folder.path.absolute())], on_message, output, __name__)
+    try:
+        yield introduce
+    finally:
+        is_over = True
+        child.end()
+        output.close()
+
+
+def _announce(url: str) -> None:
+    display.say(f"dashboard at {url}")
+
+
+def _child(folder: str) -> int:
+    signal_on_launcher_death("SIGKILL")
+    lifeline = Lifeline()
+    messages: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+    lifeline.listen(messages.put, lambda: os._exit(EXIT_INTERRUPTED))
+    from plantloop.dashboard.link import PlantLink
+    from plantloop.dashboard.listening import Site
+    from plantloop.dashboard.serving import Dashboard
+
+    told = messages.get()
+    login = told["login"] and Login(Path(told["login"][0]), *told["login"][1:])
+    # The run's password would let anybody at this computer past a secured plant's users.
+    site = Site(users=login.folder if login else None)
+    try:
+        site.check()
+        with site.listen() as listener, open_log(RunFolder(Path(folder)).log("dashboard")) as log:
+            link = PlantLink(Endpoint.parse(told["endpoint"]), login, log)
+            Dashboard(link, site, listener, log).run(lambda url: lifeline.send(url=url))
+    except InputError as error:
+        display.warn(f"error: {error}")
+        return EXIT_BAD_INPUT
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_child(sys.argv[1]))

@@ -1,0 +1,98 @@
+"""Which web requests are let in, so that no other site in the same browser can operate the plant.
+
+A site can reach a port of this computer in three ways, and each has its rule here:
+
+- Its scripts send requests or open a websocket. The browser then names it in ``Origin``.
+- It has its own name resolve to this computer (DNS rebinding). That name is then in ``Host``.
+- It shows the page in a frame, under a decoy to click on. ``RESPONSE_HEADERS`` forbid frames.
+"""
+
+import hashlib
+import ipaddress
+import re
+import secrets
+from collections.abc import Mapping
+from typing import Generic, TypeVar
+
+Who = TypeVar("Who")
+
+RESPONSE_HEADERS = {
+    # NiceGUI's own scripts are inline and use eval. Still, nothing can come from another host.
+    "content-security-policy": (
+        "default-src 'self'; script-src 'self' 'unsafe-inline' 'unsafe-eval'; "
+        "style-src 'self' 'unsafe-inline'; img-src 'self' data:; object-src 'none'; "
+        "base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
+    ),
+    "cross-origin-opener-policy": "same-origin",
+    "cross-origin-resource-policy": "same-origin",
+    "referrer-policy": "same-origin",
+    "x-content-type-options": "nosniff",
+    "x-frame-options": "DENY",
+}
+
+_HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")
+_MOST_SESSIONS = 200
+_IDLE_SECONDS = 12 * 3600
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a name or an address means this computer, whatever any name server says."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def objection(method: str, headers: Mapping[str, str], has_login: bool) -> str:
+    """Return why a request is turned away, or "".
+
+    Args:
+        method: The HTTP method, or ``WEBSOCKET``.
+        headers: With names in lower case.
+        has_login: Any host name is then fine: under a false one, a browser sends no cookie.
+    """
+    host = headers.get("host", "").lower()
+    if not (found := _HOST.fullmatch(host)):
+        return "the request names no host"
+    if not has_login and not is_loopback(found[1] or found[2]):
+        return "without a login, the page answers only to localhost, 127.0.0.1 and [::1]"
+    origin, only_reads = headers.get("origin"), method in ("GET", "HEAD")
+    if origin is None and not only_reads:
+        return "the request does not say which page sent it"
+    if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
+        return "the request comes from another site"
+    follows_a_link = only_reads and headers.get("sec-fetch-dest") == "document"
+    if headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not follows_a_link:
+        return "the request comes from another site"
+    return ""
+
+
+class Sessions(Generic[Who]):
+    """Who has logged in. A session ends after half a day without use, or with the process."""
+
+    def __init__(self) -> None:
+        self._sessions: dict[bytes, tuple[Who, float]] = {}
+
+    def begin(self, who: Who, now: float) -> str:
+        """Return the secret for the browser's cookie."""
+        token = secrets.token_urlsafe(32)
+        self._sessions[_key(token)] = who, now
+        if len(self._sessions) > _MOST_SESSIONS:
+            del self._sessions[min(self._sessions, key=lambda key: self._sessions[key][1])]
+        return token
+
+    def find(self, token: str, now: float) -> Who | None:
+        """Return whose session this is, and count that as use."""
+        found = self._sessions.pop(_key(token), None)
+        if found is None or now - found[1] > _IDLE_SECONDS:
+            return None
+        self._sessions[_key(token)] = found[0], now
+        return found[0]
+
+    def end(self, token: str) -> None:
+        self._sessions.pop(_key(token), None)
+
+
+def _key(token: str) -> bytes:
+    # Hashed, so that the time a look-up takes says nothing about the tokens in use.
+    return hashlib.sha256(token.encode(errors="replace")).digest()

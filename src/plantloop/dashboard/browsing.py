@@ -1,0 +1,149 @@
+"""Finds out what a plant consists of, and reads it, with OPC UA's standard services."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from asyncua import ua
+
+from plantloop.controllers.connection import PlantConnection
+from plantloop.dashboard.picture import Controller, Event, Item, ItemKind, Layout, Picture, Reading
+from plantloop.dashboard.trends import Change
+from plantloop.plant_server.opcua import names
+
+EVENTS = "Plant.Status.Events"
+
+_FOLDERS: dict[ItemKind, str] = {
+    "measurement": names.FOLDERS["measurement"],
+    "setpoint": names.FOLDERS["setpoint"],
+    "actuator": names.FOLDERS["actuator"],
+    "disturbance": names.FOLDERS["disturbance"],
+    "prediction": names.PREDICTIONS,
+    "residual": names.RESIDUALS,
+}
+_STATUS = {
+    "scenario": "Plant.Status.Scenario",
+    "state": names.STATE,
+    "reason": names.REASON,
+    "source": names.SOURCE,
+    "sources": "Plant.Status.Sources",
+    "swap": names.SWAP,
+    "record": names.RECORD,
+    "batch": names.BATCH,
+    "time": names.TIME,
+    "speed": "Plant.Clock.Speed",
+    "paused": "Plant.Clock.Paused",
+    "manual_timeout": "Plant.Status.ManualTimeout",
+}
+_CONTROLLER_FIELDS = ("Role", "Tags", "MissedDeadlines")
+_NODES_PER_READ = 1000
+# A stop shares the connection, and must not wait for long behind a page of history.
+_VALUES_PER_PAGE = 2000
+_HISTORY_SAMPLES = 5000
+_HISTORY_VALUES = 60_000
+
+
+async def browse(plant: PlantConnection) -> Layout:
+    """Find the plant's analog items, with their units and ranges, and its controllers."""
+    found = [
+        Item(f"{folder}.{tag}", kind, tag)
+        for kind, folder in _FOLDERS.items()
+        for tag in await _children(plant, folder)
+    ]
+    ranges = await read(plant, [f"{item.node}.EURange" for item in found])
+    units = await read(plant, [f"{item.node}.EngineeringUnits" for item in found])
+    items = (
+        item._replace(unit=unit.DisplayName.Text or "", low=span.Low, high=span.High)
+        for item, span, unit in zip(found, map(plain, ranges), map(plain, units), strict=True)
+    )
+    return Layout(tuple(items), tuple(await _children(plant, names.CONTROLLERS)))
+
+
+async def may_operate(plant: PlantConnection) -> bool:
+    """Whether the plant lets this session give orders."""
+    stop = plant.client.get_node(plant.node_id(names.STOP))
+    return bool(plain(await stop.read_attribute(ua.AttributeIds.UserExecutable)))
+
+
+async def read(plant: PlantConnection, nodes: Sequence[str]) -> list[ua.DataValue]:
+    """Read values with their qualities."""
+    values: list[ua.DataValue] = []
+    for start in range(0, len(nodes), _NODES_PER_READ):
+        ids = [plant.node_id(name) for name in nodes[start : start + _NODES_PER_READ]]
+        values += await plant.client.uaclient.read_attributes(ids, ua.AttributeIds.Value)
+    return values
+
+
+async def read_picture(
+    plant: PlantConnection, layout: Layout, events: tuple[Event, ...]
+) -> Picture:
+    """Read how the plant stands."""
+    stems = {name: f"{names.CONTROLLERS}.{name}" for name in layout.controllers}
+    nodes = [
+        *_STATUS.values(),
+        *(f"{stem}.{field}" for stem in stems.values() for field in _CONTROLLER_FIELDS),
+        *(item.node for item in layout.items),
+    ]
+    values = dict(zip(nodes, await read(plant, nodes), strict=True))
+    status = {field: plain(values[node]) for field, node in _STATUS.items()}
+    status["sources"] = tuple(status["sources"] or ())
+    controllers = []
+    for name, stem in stems.items():
+        role, tags, missed = (plain(values[f"{stem}.{field}"]) for field in _CONTROLLER_FIELDS)
+        controllers.append(Controller(name, role, tuple(tags or ()), missed))
+    readings = {item.node: reading(values[item.node]) for item in layout.items}
+    return Picture(
+        layout, readings=readings, controllers=tuple(controllers), events=events, **status
+    )
+
+
+async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[Change]:
+    """Read the newest samples of these nodes; none if the plant keeps no history."""
+    (clock,) = await read(plant, [names.TIME])
+    wanted = min(_HISTORY_SAMPLES, _HISTORY_VALUES // len(nodes))
+    details: Any = ua.ReadRawModifiedDetails(EndTime=clock.SourceTimestamp)
+    details.StartTime = ua.get_win_epoch()  # none, which means backwards from the end
+    details.NumValuesPerNode = max(1, _VALUES_PER_PAGE // len(nodes))
+    details.IsReadModified = details.ReturnBounds = False
+    request: Any = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source)
+    request.NodesToRead = [ua.HistoryReadValueId(plant.node_id(node)) for node in nodes]
+    request.ReleaseContinuationPoints = False
+    changes: list[Change] = []
+    while len(changes) < wanted * len(nodes):
+        results = await plant.client.uaclient.history_read(request)
+        for node, asked, result in zip(nodes, request.NodesToRead, results, strict=True):
+            values = getattr(result.HistoryData, "DataValues", None) or ()
+            changes += (change(node, value) for value in values)
+            asked.ContinuationPoint = result.ContinuationPoint
+        if not all(result.ContinuationPoint for result in results):
+            break
+    return changes
+
+
+def plain(value: ua.DataValue) -> Any:
+    """Return what a Good data value holds.
+
+    Raises:
+        UaStatusCodeError: It is Bad.
+    """
+    if value.StatusCode is not None:
+        value.StatusCode.check()
+    return None if value.Value is None else value.Value.Value
+
+
+def reading(value: ua.DataValue) -> Reading:
+    """Return an analog value, or why there is none."""
+    if value.StatusCode is not None and not value.StatusCode.is_good():
+        return Reading(math.nan, value.StatusCode.name)
+    return Reading(float(plain(value)))
+
+
+def change(node: str, value: ua.DataValue) -> Change:
+    """Return a value of a subscription or of history, as the trends take it."""
+    stamp = 0.0 if value.SourceTimestamp is None else value.SourceTimestamp.timestamp()
+    return Change(stamp, node, reading(value).value)
+
+
+async def _children(plant: PlantConnection, folder: str) -> list[str]:
+    found = await plant.client.get_node(plant.node_id(folder)).get_children_descriptions()
+    return [str(each.BrowseName.Name) for each in found]

@@ -1,0 +1,138 @@
+"""A card for each measurement, actuator and set point: its value, its entry and its trend."""
+
+from collections.abc import Callable
+from functools import partial
+
+from plantloop.dashboard import rules, wording
+from plantloop.dashboard.charts import Chart, Window
+from plantloop.dashboard.link import PlantLink, now
+from plantloop.dashboard.orders import Orders
+from plantloop.dashboard.picture import Item, Layout, Picture
+from plantloop.dashboard.widgets import Entry, NoteLabel, Report, box, button, heading, text
+
+_CHARTS_AT_FIRST = 16
+
+
+class Figure:
+    """A live number with its unit."""
+
+    def __init__(self, item: Item, style: str, caption: str = "") -> None:
+        self._item = item
+        with box(f"figure {style}"):
+            if caption:
+                text(caption, "caption")
+            self._value = text(style="value")
+            self._value.props["data-node"] = item.node
+            text(wording.unit_text(item), "unit")
+
+    def show(self, picture: Picture) -> None:
+        self._value.set_text(wording.value_text(picture.reading(self._item).value, self._item))
+
+
+class Setter:
+    """The entry for a writable item, which says why when it cannot be used."""
+
+    def __init__(self, item: Item, orders: Orders, report: Report) -> None:
+        self._item = item
+        name = f"New value for {wording.item_name(item)}"
+        self._entry = Entry(name, partial(orders.set_value, item), report)
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        hindrance = rules.hindrance(picture, self._item)
+        hint = hindrance or wording.range_text(self._item) or "new value"
+        self._entry.show(hint, usable and not hindrance)
+
+
+class Card:
+    """One item, with the set point and the twin that belong to it."""
+
+    def __init__(
+        self,
+        item: Item,
+        link: PlantLink,
+        orders: Orders,
+        report: Report,
+        redraw: Callable[[], None],
+    ) -> None:
+        self._item = item
+        self._link = link
+        self._orders = orders
+        self._redraw = redraw
+        self._chart: Chart | None = None
+        layout, is_output = link.picture.layout, item.kind == "measurement"
+        self._setpoint = layout.find("setpoint", item.tag) if is_output else None
+        twin = layout.find("prediction", item.tag) if is_output else None
+        residual = layout.find("residual", item.tag) if is_output else None
+        writable = self._setpoint if is_output else item
+        lines = (item, self._setpoint, twin)
+        self._lines = [each for each in lines if each and each.node in link.trends.nodes]
+        with box("card", "section") as self._box:
+            self._box.props["aria-label"] = item.tag
+            with box("line"):
+                text(item.tag, "tag")
+                self._status = NoteLabel("status when-live")
+                text("stale", "note status warning when-stale")
+            with box("line"):
+                self._figures = [Figure(item, "main")]
+                with box("setting"):
+                    if self._setpoint:
+                        self._figures.append(Figure(self._setpoint, "target", "set point"))
+                    self._setter = writable and Setter(writable, orders, report)
+            if twin and residual:
+                with box("line"):
+                    self._figures.append(Figure(twin, "small", "twin"))
+                    self._figures.append(Figure(residual, "small", "residual"))
+            self._remark = NoteLabel("remark when-live")
+            self._opener = button("Show trend", self.add_chart)
+            self._opener.set_visibility(bool(self._lines))
+
+    def add_chart(self) -> None:
+        if self._chart is None and self._lines:
+            self._opener.set_visibility(False)
+            with self._box:
+                self._chart = Chart(self._lines)
+            self._redraw()
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        item = self._item
+        judge = rules.quality if item.kind == "measurement" else rules.command_of
+        self._status.show(judge(picture, item))
+        for figure in self._figures:
+            figure.show(picture)
+        if self._setter:
+            self._setter.show(picture, usable)
+        self._remark.show(self._link.holds.note(item, self._orders, picture, now()))
+
+    def draw(self, window: Window) -> None:
+        if self._chart is not None:
+            self._chart.draw(self._link.trends, window)
+
+
+def groups(layout: Layout) -> dict[str, list[Item]]:
+    """Return the items that get cards, under their headings, the most watched first."""
+    measurements = layout.of_kind("measurement")
+    controlled = [item for item in measurements if layout.find("setpoint", item.tag)]
+    setpoints = layout.of_kind("setpoint")
+    found = {
+        "Controlled": controlled,
+        "Actuators": layout.of_kind("actuator"),
+        "Other set points": [s for s in setpoints if not layout.find("measurement", s.tag)],
+        "Other measurements" if controlled else "Measurements": [
+            item for item in measurements if item not in controlled
+        ],
+    }
+    return {title: items for title, items in found.items() if items}
+
+
+def build_cards(
+    link: PlantLink, orders: Orders, report: Report, redraw: Callable[[], None]
+) -> list[Card]:
+    """Add every card to the page. A large plant's later trends are drawn only on request."""
+    cards = []
+    for title, items in groups(link.picture.layout).items():
+        heading(title)
+        with box("cards"):
+            cards += [Card(item, link, orders, report, redraw) for item in items]
+    for card in cards[:_CHARTS_AT_FIRST]:
+        card.add_chart()
+    return cards

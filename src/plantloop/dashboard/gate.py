@@ -1,0 +1,158 @@
+"""Stands before everything that is served: turns other sites away, and asks for the login."""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from html import escape
+from pathlib import Path
+from string import Template
+from urllib.parse import parse_qs
+
+from starlette.datastructures import MutableHeaders
+from starlette.requests import ClientDisconnect, HTTPConnection, Request
+from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from plantloop.dashboard import access
+from plantloop.dashboard.orders import Visitor
+from plantloop.errors import InputError
+from plantloop.logs import Log
+from plantloop.security.logins import LoginChecker, LoginError
+from plantloop.security.users import Role, User, read_users
+
+_LOGIN_PAGE = Template(Path(__file__).with_name("login.html").read_text(encoding="utf-8"))
+_LONGEST_FORM = 8192
+_SEE_OTHER = 303
+_REREAD_SECONDS = 2.0
+
+
+def visitor_of(request: HTTPConnection) -> Visitor:
+    """Return who has sent a request that the gate let in."""
+    visitor: Visitor = request.scope["plantloop.visitor"]
+    return visitor
+
+
+class Gate:
+    """ASGI middleware. It sees websockets and their polling fallback as it sees pages.
+
+    Args:
+        app: What it guards.
+        users: The file of those who may log in; None for no login.
+        port: Names the cookie, since browsers share cookies among the ports of a host.
+        log: Is told of logins.
+    """
+
+    def __init__(self, app: ASGIApp, users: Path | None, port: int, log: Log) -> None:
+        self._app = app
+        self._users_file = users
+        self._checker = None if users is None else LoginChecker(users)
+        self._users: Mapping[str, User] = {}
+        self._users_read_at = -math.inf
+        self._cookie = f"plantloop-{port}"
+        self._log = log
+        self._sessions: access.Sessions[tuple[str, User]] = access.Sessions()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._app(scope, receive, send)
+            return
+
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(access.RESPONSE_HEADERS)
+            await send(message)
+
+        token = HTTPConnection(scope).cookies.get(self._cookie, "")
+
+        async def receive_while_logged_in() -> Message:
+            # This also keeps the session of an open page alive, and so its stop button.
+            message = await receive()
+            if message["type"] == "websocket.receive" and self._visitor(token) is None:
+                return {"type": "websocket.disconnect", "code": 1008}
+            return message
+
+        answer = await self._answer(scope, receive, token)
+        if answer is None:
+            await self._app(scope, receive_while_logged_in, send_with_headers)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close"})
+        else:
+            await answer(scope, receive, send_with_headers)
+
+    async def _answer(self, scope: Scope, receive: Receive, token: str) -> Response | None:
+        """Return the gate's own answer, or None to let the request in."""
+        request, method = HTTPConnection(scope), scope.get("method", "WEBSOCKET")
+        if why := access.objection(method, request.headers, self._checker is not None):
+            return PlainTextResponse(f"Refused: {why}.", 403)
+        visitor = self._visitor(token)
+        match method, scope["path"]:
+            case "POST", "/_login" if self._checker:
+                return await self._log_in(Request(scope, receive), self._checker)
+            case "POST", "/_logout":
+                self._sessions.end(token)
+                return RedirectResponse("/", _SEE_OTHER)
+            case "GET", "/_login":
+                return RedirectResponse("/", _SEE_OTHER)
+            case "GET", "/" if visitor is None:
+                return _login_page("", 200)
+        if visitor is None:
+            return PlainTextResponse("Log in first.", 401)
+        scope["plantloop.visitor"] = visitor
+        return None
+
+    def _visitor(self, token: str) -> Visitor | None:
+        """Return who has this session, unless their password or role has changed since."""
+        if self._checker is None:
+            return Visitor()
+        if (found := self._sessions.find(token, time.monotonic())) is None:
+            return None
+        if time.monotonic() - self._users_read_at > _REREAD_SECONDS:
+            self._read_users()
+        name, user = found
+        may_operate = user.role.includes(Role.OPERATOR)
+        return Visitor(name, may_operate) if self._users.get(name) == user else None
+
+    def _read_users(self) -> None:
+        assert self._users_file is not None
+        self._users_read_at = time.monotonic()
+        # A slip in editing the file must not take the stop button from those who are logged in.
+        with suppress(InputError):
+            self._users = read_users(self._users_file)
+
+    async def _log_in(self, request: Request, checker: LoginChecker) -> Response:
+        body = b""
+        try:
+            async for chunk in request.stream():
+                if len(body := body + chunk) > _LONGEST_FORM:
+                    return _login_page("That is too long for a name and a password.", 413)
+        except ClientDisconnect:
+            return Response(status_code=400)
+        form = parse_qs(body.decode(errors="replace"))
+        name, password = (form.get(field, [""])[0] for field in ("name", "password"))
+        source = request.client.host if request.client else ""
+        try:
+            self._read_users()
+            user = self._users.get(name)
+            await checker.check(name, password, source=source)
+        except InputError as error:
+            self._log.error(str(error))
+            return _login_page("Nobody can log in: the file of users cannot be read.", 503)
+        except LoginError as error:
+            self._log.warning(f"refused a login from {source}: {error}")
+            return _login_page(f"Not logged in: {error}.", 401)
+        if user is None:  # added a moment ago
+            return _login_page("Try again.", 401)
+        self._log.info(f"{name} logged in from {source}", user=name)
+        token = self._sessions.begin((name, user), time.monotonic())
+        response = RedirectResponse("/", _SEE_OTHER)
+        is_encrypted = request.url.scheme == "https"
+        response.set_cookie(
+            self._cookie, token, secure=is_encrypted, httponly=True, samesite="strict"
+        )
+        return response
+
+
+def _login_page(problem: str, status: int) -> Response:
+    text = _LOGIN_PAGE.substitute(problem=escape(problem))
+    return HTMLResponse(text, status, {"cache-control": "no-store"})

@@ -1,0 +1,161 @@
+"""Carries an operator's orders to the plant, and says truthfully what came of each."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from asyncua import ua
+
+from plantloop.controllers.connection import PlantConnection
+from plantloop.dashboard import rules, wording
+from plantloop.dashboard.link import LINK_FAILURES, PlantLink, now, refusal, write
+from plantloop.dashboard.picture import Item
+from plantloop.dashboard.rules import Note
+from plantloop.logs import Log
+from plantloop.plant_server.opcua import names
+
+_STOP_SECONDS = 2.0
+
+_Step = Callable[[PlantConnection], Awaitable[str]]
+
+
+class _RefusedError(Exception):
+    """The plant said no."""
+
+
+@dataclass(frozen=True)
+class Visitor:
+    """Who is at a browser. ``name`` is "" where there is no login."""
+
+    name: str = ""
+    may_operate: bool = True
+
+
+class Orders:
+    """The orders of one open page.
+
+    Attributes:
+        seen_at: When the newest frame that the page has shown was sent.
+    """
+
+    def __init__(self, link: PlantLink, visitor: Visitor, log: Log) -> None:
+        self.seen_at = now()
+        self._link = link
+        self._visitor = visitor
+        self._log = log.bind(user=visitor.name)
+
+    @property
+    def ban(self) -> str:
+        """Why this page may only watch, or ""."""
+        if not self._visitor.may_operate:
+            return f"{self._visitor.name} may only watch"
+        return "" if self._link.may_operate else "the plant lets this dashboard only watch"
+
+    async def stop(self) -> Note:
+        """Trip the plant. Unlike any other order, this waits for none, and is tried when stale."""
+        plant = self._link.plant
+        if self.ban or plant is None:
+            return self._record("stop", rules.unconfirmed_stop(self.ban or self._link.problem))
+        self._link.stopped_at = now()
+        try:
+            async with asyncio.timeout(_STOP_SECONDS):
+                await _call(plant, names.STOP)
+                self._link.holds.clear()
+                outcome = rules.after_stop(await self._link.refresh(plant))
+        except _RefusedError as error:
+            outcome = rules.unconfirmed_stop(str(error))
+        except LINK_FAILURES:
+            outcome = rules.unconfirmed_stop("the plant server does not answer")
+        return self._record("stop", outcome)
+
+    async def set_value(self, item: Item, text: str) -> Note:
+        what = f"set {wording.item_name(item)}"
+        try:
+            value = wording.parse_number(text)
+        except ValueError as error:
+            return Note("warning", f"Did not {what}: {error}")
+
+        async def step(plant: PlantConnection) -> str:
+            sent_at = now()
+            if not (status := await write(plant, item, value)).is_good():
+                raise _RefusedError(await refusal(plant, status))
+            self._link.holds.take(item, value, self, await self._link.refresh(plant), sent_at)
+            return f"Changed {wording.item_name(item)} to {wording.quantity_text(value, item)}"
+
+        return await self._give(what, step)
+
+    async def manual(self, name: str) -> Note:
+        async def step(plant: PlantConnection) -> str:
+            sent_at = now()
+            await _call(plant, names.MANUAL, name)
+            picture = await self._link.refresh(plant)
+            for item in picture.layout.of_kind("actuator"):
+                if item.tag in picture.controller(name).tags:
+                    self._link.holds.take(item, picture.reading(item).value, self, picture, sent_at)
+            return f"Put '{name}' in manual"
+
+        return await self._give(f"put '{name}' in manual", step)
+
+    async def automatic(self, name: str) -> Note:
+        what = f"'{name}' in automatic"
+        return await self._method(f"put {what}", f"Put {what}", names.AUTOMATIC, name)
+
+    async def hand_over(self, name: str) -> Note:
+        done = f"Asked '{name}' to take over, at the next sample at which it can"
+        return await self._method(f"hand over to '{name}'", done, names.HAND_OVER, name)
+
+    async def swap(self, source: str) -> Note:
+        what = f"swap to the {wording.source_text(source)}"
+        return await self._method(what, f"Asked for a {what}", names.SWAP_SOURCE, source)
+
+    async def set_paused(self, paused: bool) -> Note:
+        if paused:
+            return await self._method("pause", "Paused the clock", names.PAUSE)
+        return await self._method("continue", "Let the clock go on", names.CONTINUE)
+
+    async def set_speed(self, text: str) -> Note:
+        try:
+            speed = wording.parse_number(text)
+        except ValueError as error:
+            return Note("warning", f"Did not change the speed: {error}")
+        done = f"Changed the speed to {speed:g}"
+        return await self._method("change the speed", done, names.SET_SPEED, speed)
+
+    async def reset(self) -> Note:
+        return await self._method("reset", "Reset the plant", names.RESET)
+
+    async def _method(self, what: str, done: str, method: str, *arguments: Any) -> Note:
+        async def step(plant: PlantConnection) -> str:
+            await _call(plant, method, *arguments)
+            await self._link.refresh(plant)
+            return done
+
+        return await self._give(what, step)
+
+    async def _give(self, what: str, step: _Step) -> Note:
+        link, asked_at = self._link, self.seen_at
+        async with link.turn:
+            plant = link.plant
+            obstacle = self.ban or rules.obstacle(link.is_stale, asked_at, link.stopped_at, now())
+            if obstacle or plant is None:
+                return self._record(what, Note("warning", f"Did not {what}: {obstacle}"))
+            try:
+                outcome = Note("normal", await step(plant))
+            except _RefusedError as error:
+                outcome = Note("warning", f"The plant refused to {what}: {error}")
+            except LINK_FAILURES:
+                doubt = f"No answer to the order to {what}: it may or may not have been carried out"
+                outcome = Note("alarm", doubt)
+        return self._record(what, outcome)
+
+    def _record(self, what: str, outcome: Note) -> Note:
+        who = f"{self._visitor.name}: " if self._visitor.name else ""
+        self._log.info(who + outcome.text, order=what)
+        return outcome
+
+
+async def _call(plant: PlantConnection, method: str, *arguments: Any) -> None:
+    status = (await plant.call(method, *map(ua.Variant, arguments))).StatusCode
+    if not status.is_good():
+        raise _RefusedError(await refusal(plant, status))

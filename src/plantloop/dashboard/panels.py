@@ -1,0 +1,175 @@
+"""The panels beside the trends: controllers, disturbances, the plant's clock and source, events."""
+
+from functools import partial
+
+from nicegui.element import Element
+
+from plantloop.dashboard import rules, wording
+from plantloop.dashboard.cards import Figure, Setter
+from plantloop.dashboard.orders import Orders
+from plantloop.dashboard.picture import Event, Layout, Picture
+from plantloop.dashboard.rules import Note, Tone
+from plantloop.dashboard.widgets import (
+    Entry,
+    NoteLabel,
+    Report,
+    box,
+    button,
+    heading,
+    order_button,
+    text,
+)
+
+_EVENT_TONES: dict[str, Tone] = {"error": "alarm", "warning": "warning"}
+_MOST_EVENTS = 60
+
+
+def _panel(title: str) -> Element:
+    with box("group", "section") as group:
+        group.props["aria-label"] = title
+        heading(title)
+        return box("panel")
+
+
+class _ControllerRow:
+    def __init__(self, name: str, orders: Orders, report: Report) -> None:
+        self._name = name
+        switches = {
+            "Manual": orders.manual,
+            "Automatic": orders.automatic,
+            "Take over": orders.hand_over,
+        }
+        with box("controller") as row:
+            row.props.update({"role": "group", "aria-label": f"Controller {name}"})
+            with box("about"):
+                with box("named"):
+                    text(name, "tag")
+                    self._role = NoteLabel("status live")
+                self._tags = text(style="caption")
+                self._missed = text(style="caption live")
+            # A button for each order, so that a click means what the operator saw on it.
+            self._buttons = {
+                words: order_button(words, partial(order, name), report)
+                for words, order in switches.items()
+            }
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        controller = picture.controller(self._name)
+        self._role.show(rules.role(picture, controller))
+        self._tags.set_text(f"sets {', '.join(controller.tags) or 'nothing'}")
+        self._missed.set_text(f"missed deadlines: {controller.missed_deadlines}")
+        for words, each in self._buttons.items():
+            each.set_visibility(words == rules.switch_for(picture, controller))
+            each.set_enabled(usable)
+
+
+class Controllers:
+    """Each controller with its role, its missed deadlines and its switch."""
+
+    def __init__(self, layout: Layout, orders: Orders, report: Report) -> None:
+        with _panel("Controllers"):
+            self._rows = [_ControllerRow(name, orders, report) for name in layout.controllers]
+            if not self._rows:
+                text("This scenario has none.", "caption")
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        for row in self._rows:
+            row.show(picture, usable)
+
+
+class Disturbances:
+    """Each disturbance with its entry."""
+
+    def __init__(self, layout: Layout, orders: Orders, report: Report) -> None:
+        self._rows = []
+        if items := layout.of_kind("disturbance"):
+            with _panel("Disturbances"):
+                for item in items:
+                    with box("disturbance"):
+                        text(item.tag, "tag")
+                        figure = Figure(item, "small")
+                        self._rows.append((figure, Setter(item, orders, report)))
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        for figure, setter in self._rows:
+            figure.show(picture)
+            setter.show(picture, usable)
+
+
+class ClockAndSource:
+    """Pause and speed for a model, and the swap between model and hardware.
+
+    The swap is confirmed in place: a dialog would cover the stop button.
+    """
+
+    def __init__(self, orders: Orders, report: Report) -> None:
+        self._orders = orders
+        self._report = report
+        self._target = self._asked = ""
+        with _panel("Clock and source"):
+            with box("line") as self._clock:
+                self._pause = order_button("Pause", partial(orders.set_paused, True), report)
+                self._go_on = order_button("Continue", partial(orders.set_paused, False), report)
+                self._speed = Entry("New speed", orders.set_speed, report)
+            self._pace = text(style="caption")
+            self._swap = button("", self._ask)
+            with box("question note warning") as self._question:
+                self._warning = text()
+                with box("line"):
+                    self._confirm = button("Yes, swap", self._swap_now)
+                    button("Cancel", self._cancel)
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        own_clock = rules.has_own_clock(picture)
+        self._clock.set_visibility(own_clock)
+        self._pause.set_visibility(not picture.paused)
+        self._go_on.set_visibility(picture.paused)
+        self._speed.show("new speed", usable)
+        self._pace.set_visibility(not own_clock)
+        pace = "Hardware keeps its own time." if picture.on_hardware else "The run is in lockstep."
+        self._pace.set_text("The run has finished." if picture.state == "finished" else pace)
+        self._target = rules.swap_target(picture)
+        if self._asked != self._target or not usable:
+            self._cancel()
+        self._swap.set_text(f"Swap to the {wording.source_text(self._target)}…")
+        self._swap.set_visibility(bool(self._target) and not self._asked)
+        for each in (self._pause, self._go_on, self._swap, self._confirm):
+            each.set_enabled(usable)
+
+    def _ask(self) -> None:
+        self._asked = self._target
+        self._warning.set_text(
+            "Swap to the model? The hardware goes to its safe values, and is no longer watched."
+            if self._asked == "model"
+            else f"Swap to the {wording.source_text(self._asked)}? "
+            "The controllers will move real actuators, starting from their safe values."
+        )
+        self._question.set_visibility(True)
+
+    def _cancel(self) -> None:
+        self._asked = ""
+        self._question.set_visibility(False)
+
+    async def _swap_now(self) -> None:
+        if source := self._asked:
+            self._cancel()
+            self._report(await self._orders.swap(source))
+
+
+class Events:
+    """The plant's newest events, the newest on top."""
+
+    def __init__(self) -> None:
+        self._shown: tuple[Event, ...] = ()
+        self._list = _panel("Events").classes("events").props("tabindex=0")
+
+    def show(self, picture: Picture, usable: bool) -> None:
+        if (events := picture.events[-_MOST_EVENTS:]) == self._shown:
+            return
+        self._shown = events
+        self._list.clear()
+        with self._list:
+            for event in reversed(events):
+                batch = f"batch {event.batch}\n" if picture.batch > 1 else ""
+                text(batch + wording.clock_text(event.time), "when")
+                NoteLabel("event", Note(_EVENT_TONES.get(event.level, "normal"), event.message))

@@ -1,0 +1,117 @@
+"""What the dashboard knows of a plant: what it consists of, and how it stands."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+ItemKind = Literal["measurement", "actuator", "setpoint", "disturbance", "prediction", "residual"]
+
+
+class Item(NamedTuple):
+    """An analog item. ``node`` is the name in its NodeId."""
+
+    node: str
+    kind: ItemKind
+    tag: str
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What browsing found."""
+
+    items: tuple[Item, ...] = ()
+    controllers: tuple[str, ...] = ()
+
+    def of_kind(self, kind: ItemKind) -> list[Item]:
+        return [item for item in self.items if item.kind == kind]
+
+    def find(self, kind: ItemKind, tag: str) -> Item | None:
+        return next((item for item in self.items if (item.kind, item.tag) == (kind, tag)), None)
+
+
+class Reading(NamedTuple):
+    """A value, or NaN and the name of the status code that says why there is none."""
+
+    value: float = math.nan
+    fault: str = ""
+
+
+class Controller(NamedTuple):
+    """A controller's role, and the tags that it writes when it is in charge."""
+
+    name: str
+    role: str
+    tags: tuple[str, ...] = ()
+    missed_deadlines: int = 0
+
+
+class Event(NamedTuple):
+    """An entry of the plant's event log."""
+
+    batch: int
+    time: float
+    level: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Picture:
+    """The plant at one moment, from one Read.
+
+    Attributes:
+        record: Why the run is not being recorded, or "".
+        speed: Simulated seconds per wall second; 0 in lockstep.
+        readings: By the name of each item's node.
+        events: Oldest first.
+    """
+
+    layout: Layout = Layout()
+    scenario: str = ""
+    state: str = ""
+    reason: str = ""
+    source: str = "model"
+    sources: tuple[str, ...] = ()
+    swap: str = ""
+    record: str = ""
+    batch: int = 1
+    time: float = 0.0
+    speed: float = 1.0
+    paused: bool = False
+    manual_timeout: float = 30.0
+    readings: Mapping[str, Reading] = field(default_factory=dict)
+    controllers: tuple[Controller, ...] = ()
+    events: tuple[Event, ...] = ()
+
+    @property
+    def on_hardware(self) -> bool:
+        return self.source != "model"
+
+    def reading(self, item: Item) -> Reading:
+        return self.readings.get(item.node, Reading(fault="BadWaitingForInitialData"))
+
+    def controller(self, name: str) -> Controller:
+        return next(each for each in self.controllers if each.name == name)
+
+    def owner(self, item: Item) -> Controller | None:
+        """Return the controller that has an item, or is yet to attach and take it."""
+        writers = [each for each in self.controllers if item.tag in each.tags]
+        # An absent one may be a standby, so any other comes first.
+        ranked = sorted(writers, key=lambda each: each.role == "absent")
+        return next((each for each in ranked if each.role != "standby"), None)
+
+
+def parse_events(entries: Iterable[str]) -> tuple[Event, ...]:
+    """Read the JSON entries of ``Plant.Status.Events``, passing over any that make no sense."""
+    events = []
+    for entry in entries:
+        with suppress(ValueError, TypeError, KeyError, OverflowError):
+            found = json.loads(entry)
+            position = int(found["batch"]), float(found["time"])
+            events.append(Event(*position, str(found["level"]), str(found["message"])))
+    return tuple(events)

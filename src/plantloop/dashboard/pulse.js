@@ -1,0 +1,37 @@
+// Acknowledges each frame, and marks the page stale when frames stop. This must run in the
+// browser: a dashboard process that has died or frozen cannot say so.
+export default {
+  template: "<span hidden></span>",
+  props: { frame: Number, staleSeconds: Number },
+  mounted() {
+    this.beat();
+    this.probe = setInterval(this.checkLogin, 2000);
+    // NiceGUI reloads the page when a reconnection times out, which would leave the browser's
+    // error page in its place, for good.
+    this.$nextTick(() => window.socket?.io.timeout(false).reconnectionDelayMax(1000));
+  },
+  unmounted() {
+    clearTimeout(this.timer);
+    clearInterval(this.probe);
+  },
+  watch: {
+    // No timer sends this, since browsers slow the timers of a tab in the background.
+    frame(frame) {
+      this.beat();
+      this.$emit("shown", frame);
+    },
+  },
+  methods: {
+    beat() {
+      const marks = document.body.classList;
+      marks.remove("cut-off");
+      clearTimeout(this.timer);
+      this.timer = setTimeout(() => marks.add("cut-off"), 1000 * this.staleSeconds);
+    },
+    async checkLogin() {
+      if (!document.body.classList.contains("cut-off")) return;
+      const reply = await fetch("/_alive", { signal: AbortSignal.timeout(1500) }).catch(() => null);
+      if (reply?.status === 401) location.reload();
+    },
+  },
+};

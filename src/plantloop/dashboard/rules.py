@@ -1,0 +1,201 @@
+"""What is abnormal, what is stale, and what a control may do.
+
+The plant has the last word on every order. These rules keep the page from offering what it
+would refuse, and from acting on a picture that is no longer true.
+"""
+
+from typing import Literal, NamedTuple
+
+from plantloop.dashboard import wording
+from plantloop.dashboard.picture import Controller, Item, Picture
+
+Tone = Literal["normal", "notice", "warning", "alarm"]
+
+POLL_SECONDS = 0.25
+FRAME_SECONDS = 0.25
+STALE_SECONDS = 1.3
+"""With a frame's delay on top, this leaves a margin within the promised two seconds."""
+LATE_ORDER_SECONDS = 3.0
+"""An order from a page whose last frame is older than this has been stuck on the way."""
+
+_NOT_WIRED = "BadNotConnected"
+_READY = "ready for a reset"
+_STATE_TONES: dict[str, Tone] = {"tripped": "alarm", "safe": "alarm", "waiting": "notice"}
+_ROLE_TONES: dict[str, Tone] = {"lost": "alarm", "halted": "alarm", "manual": "notice"}
+_ORDER: tuple[Tone, ...] = ("alarm", "warning", "notice", "normal")
+
+
+class Note(NamedTuple):
+    """Words for the operator. The tone picks a colour and a symbol; the words alone suffice."""
+
+    tone: Tone
+    text: str
+
+
+def is_stale(read_at: float, now: float) -> bool:
+    """Whether a picture read at this time can no longer pass for the present."""
+    return now - read_at > STALE_SECONDS
+
+
+def obstacle(stale: bool, seen_at: float, stopped_at: float, now: float) -> str:
+    """Return why an order must not be sent, or "". ``seen_at`` is the time of its page's frame."""
+    if stale:
+        return "there is no contact with the plant"
+    if now - seen_at > LATE_ORDER_SECONDS:
+        return "the order was held up on its way; give it again"
+    # A stop overtakes other orders, and a reset from before it must not undo it.
+    return "the order was held up, and a stop came first" if seen_at < stopped_at else ""
+
+
+def state(picture: Picture) -> Note:
+    """Return the run's state in a word."""
+    if picture.paused and picture.state in ("running", "waiting"):
+        return Note("notice", "paused")
+    if picture.state == "finished":
+        return Note("warning" if picture.reason else "normal", "finished")
+    return Note(_STATE_TONES.get(picture.state, "normal"), picture.state)
+
+
+def role(picture: Picture, controller: Controller) -> Note:
+    """Return a controller's role in a word. Until the run starts, absence is no fault."""
+    if controller.role == "absent" and picture.state not in ("waiting", "finished"):
+        return Note("warning", "absent")
+    word = "automatic" if controller.role == "active" else controller.role
+    return Note(_ROLE_TONES.get(controller.role, "normal"), word)
+
+
+def quality(picture: Picture, item: Item) -> Note:
+    """Return whether a value can be believed."""
+    value, fault = picture.reading(item)
+    if fault == _NOT_WIRED:
+        return Note("normal", "not wired")
+    if fault:
+        return Note("alarm", f"Bad: {wording.fault_text(fault)}")
+    if not item.low <= value <= item.high:
+        return Note("warning", "above range" if value > item.high else "below range")
+    return Note("normal", "good")
+
+
+def command_of(picture: Picture, item: Item) -> Note:
+    """Return who sets an actuator or a set point."""
+    if (found := quality(picture, item)).text != "good":
+        return found
+    if item.kind == "actuator" and picture.state == "tripped":
+        return Note("alarm", "safe value")
+    owner = picture.owner(item)
+    if owner is None:
+        return Note("normal", "no controller")
+    if owner.role in ("lost", "halted"):
+        return Note("alarm", "safe value" if item.kind == "actuator" else "held")
+    if owner.role == "manual":
+        return Note("notice", "manual")
+    return Note("normal", f"by {owner.name}")
+
+
+def abnormal(picture: Picture) -> list[Note]:
+    """Return everything that deserves attention, the gravest first."""
+    if picture.state == "finished":
+        ending = ": ".join(filter(None, ("The run has finished", picture.reason)))
+        return [Note(state(picture).tone, ending)]
+    notes = []
+    if picture.state == "tripped":
+        notes.append(Note("alarm", f"Tripped: {picture.reason}"))
+    elif picture.state == "safe":
+        notes.append(Note("alarm", f"At safe values: {picture.reason}"))
+    elif picture.reason:
+        tone: Tone = "notice" if picture.state == "waiting" else "alarm"
+        notes.append(Note(tone, picture.reason[0].upper() + picture.reason[1:]))
+    for item in picture.layout.of_kind("measurement"):
+        if (found := quality(picture, item)).tone != "normal":
+            notes.append(Note(found.tone, f"{item.tag} is {found.text}"))
+    for controller in picture.controllers:
+        if controller.role == "manual":
+            notes.append(Note("notice", f"Controller '{controller.name}' is in manual"))
+        elif role(picture, controller).tone == "warning":
+            notes.append(Note("warning", f"Controller '{controller.name}' is not connected"))
+    if picture.swap == "busy":
+        notes.append(Note("notice", "A swap is under way"))
+    elif picture.swap:
+        notes.append(Note("warning", f"Last swap: {picture.swap}"))
+    if picture.record:
+        notes.append(Note("alarm", f"Record: {picture.record}"))
+    if picture.paused:
+        notes.append(Note("notice", "The clock is paused"))
+    return sorted(notes, key=lambda note: _ORDER.index(note.tone))
+
+
+def headlines(picture: Picture, stale: bool, problem: str, most: int) -> list[Note]:
+    """Return the notes at the top of the page. Of a plant out of sight, nothing else is known."""
+    if stale and picture.state != "finished":
+        why = problem or "the plant server does not answer"
+        if not picture.state:
+            return [Note("warning", f"No plant yet: {why}")]
+        return [Note("alarm", f"STALE: {why}. Values are old, and the plant may still be running.")]
+    notes = abnormal(picture) or [Note("normal", "Nothing abnormal")]
+    if len(notes) > most:
+        notes[most - 1 :] = [Note(notes[most - 1].tone, f"and {len(notes) - most + 1} more")]
+    return notes
+
+
+def hindrance(picture: Picture, item: Item) -> str:
+    """Return why no value can be entered for an item, short enough for its field; or ""."""
+    if picture.state == "finished":
+        return "run finished"
+    if picture.reading(item).fault == _NOT_WIRED:
+        return "not wired"
+    if item.kind == "actuator" and picture.state == "tripped":
+        return "reset first"
+    if item.kind == "actuator" and picture.on_hardware and picture.state == "waiting":
+        return "not begun"
+    owner = picture.owner(item)
+    # Whether an absent controller is the owner or a standby, only the plant can tell.
+    if owner is not None and owner.role not in ("manual", "absent"):
+        return "only in manual"
+    return ""
+
+
+def switch_for(picture: Picture, controller: Controller) -> str:
+    """Return the one order that a controller's button gives, or ""."""
+    if picture.state == "finished":
+        return ""
+    return {"manual": "Automatic", "standby": "Take over"}.get(controller.role, "Manual")
+
+
+def may_reset(picture: Picture) -> bool:
+    """Whether a reset could change anything."""
+    if picture.state == "finished":
+        return False
+    return picture.state == "tripped" or (picture.on_hardware and bool(picture.reason))
+
+
+def has_own_clock(picture: Picture) -> bool:
+    """Whether the clock can be paused and its speed changed."""
+    return not picture.on_hardware and picture.speed > 0 and picture.state != "finished"
+
+
+def swap_target(picture: Picture) -> str:
+    """Return the source that the plant could be swapped to now, or ""."""
+    if picture.state == "finished" or picture.swap == "busy":
+        return ""
+    return next((source for source in picture.sources if source != picture.source), "")
+
+
+def after_stop(picture: Picture) -> Note:
+    """Judge a stop that the plant has accepted, by a picture read afterwards."""
+    if picture.state != "tripped":
+        return unconfirmed_stop(f"the plant accepted it, but is now {picture.state}")
+    if not picture.on_hardware:
+        return Note("normal", "Stopped: every actuator is at its safe value until a reset.")
+    faults = {reading.fault for reading in picture.readings.values()}
+    if "BadNoCommunication" in faults or not picture.reason.startswith(_READY):
+        return Note(
+            "alarm",
+            "The plant has tripped, but the safe values may NOT have reached the hardware: "
+            "it has a fault. Check the hardware now.",
+        )
+    return Note("normal", "Tripped: the safe values are being sent to the hardware.")
+
+
+def unconfirmed_stop(why: str) -> Note:
+    """Say that a stop cannot be relied on."""
+    return Note("alarm", f"STOP NOT CONFIRMED: {why}. On hardware, use its emergency stop.")

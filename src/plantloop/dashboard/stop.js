@@ -1,0 +1,32 @@
+// The stop button. It uses a request of its own, not the page's socket: that may be down, would
+// queue the click in silence, and could not say that no answer came.
+const PATIENCE_MS = 3000;
+
+export default {
+  template: `
+    <div>
+      <button class="stop" :disabled="banned" @click="stop">STOP</button>
+      <div v-if="outcome" class="stop-outcome note" :class="outcome.tone" role="alert">
+        <span>{{ outcome.text }}</span>
+        <button class="action" @click="outcome = null">Close</button>
+      </div>
+    </div>`,
+  props: { banned: Boolean, tripped: Boolean, unconfirmed: Object },
+  data: () => ({ outcome: null, attempts: 0 }),
+  watch: {
+    // After a reset, "stopped" is no longer true. A failure stays until it is closed.
+    tripped(tripped) {
+      if (!tripped && this.outcome?.tone === "normal") this.outcome = null;
+    },
+  },
+  methods: {
+    async stop() {
+      const attempt = ++this.attempts;
+      this.outcome = { tone: "warning", text: "Stop sent, not yet confirmed…" };
+      const outcome = await fetch("/_stop", { method: "POST", signal: AbortSignal.timeout(PATIENCE_MS) })
+        .then((reply) => (reply.ok ? reply.json() : this.unconfirmed))
+        .catch(() => this.unconfirmed);
+      if (attempt === this.attempts) this.outcome = outcome;
+    },
+  },
+};

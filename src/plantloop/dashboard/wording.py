@@ -1,0 +1,92 @@
+"""How the page spells numbers, times and qualities, and reads what an operator types."""
+
+import math
+import re
+
+from plantloop.dashboard.picture import Item
+from plantloop.record.wording import unit_label
+
+NO_VALUE = "\N{EM DASH}"
+
+_FAULTS = {
+    "BadSensorFailure": "sensor failure",
+    "BadNoCommunication": "no communication",
+    "BadNotConnected": "not wired",
+    "BadNoData": "no data",
+    "BadWaitingForInitialData": "no data yet",
+}
+_SOURCES = {"model": "model", "rig": "rig", "opcua": "OPC UA plant"}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MOST_DECIMALS = 7
+
+
+def value_text(value: float, item: Item) -> str:
+    """Spell a value to about a ten-thousandth of its range, so that its digits keep their place."""
+    if not math.isfinite(value):
+        return NO_VALUE
+    span = item.high - item.low
+    if not 0 < span < math.inf:
+        return f"{value:.5g}"
+    decimals = max(0, math.ceil(3.5 - math.log10(span)))
+    if decimals > _MOST_DECIMALS or abs(value) >= 1e9:
+        return f"{value:.3e}"
+    return f"{value:z.{decimals}f}"
+
+
+def unit_text(item: Item) -> str:
+    """Spell a unit; a pure number has none."""
+    return "" if item.unit == "1" else unit_label(item.unit)
+
+
+def quantity_text(value: float, item: Item) -> str:
+    """Spell a value in full, with its unit."""
+    return f"{value:.10g} {unit_text(item)}".rstrip()
+
+
+def range_text(item: Item) -> str:
+    """Spell what may be entered, or "" if any number may."""
+    if math.isinf(item.low):
+        return "" if math.isinf(item.high) else f"up to {item.high:g}"
+    return f"from {item.low:g}" if math.isinf(item.high) else f"{item.low:g} to {item.high:g}"
+
+
+def item_name(item: Item) -> str:
+    """Name an item within a sentence."""
+    return f"the set point of {item.tag}" if item.kind == "setpoint" else item.tag
+
+
+def fault_text(code: str) -> str:
+    """Put the name of a status code into words."""
+    return _FAULTS.get(code, code)
+
+
+def source_text(source: str) -> str:
+    """Name a source, to follow "the"."""
+    return _SOURCES.get(source, source)
+
+
+def clock_text(seconds: float) -> str:
+    """Spell plant time as hours, minutes and seconds."""
+    if not math.isfinite(seconds):
+        return NO_VALUE
+    minutes, whole = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{whole:02}"
+
+
+def parse_number(text: str) -> float:
+    """Read a finite number, with a decimal point or comma.
+
+    Raises:
+        ValueError: With a sentence for the operator.
+    """
+    text = text.strip().replace("\N{MINUS SIGN}", "-")
+    if not text:
+        raise ValueError("type a number first")
+    if len(text) > 40:
+        raise ValueError("that is too long for a number")
+    if _THOUSANDS_OR_DECIMALS.fullmatch(text):
+        raise ValueError(f"{text} may mean {text.replace(',', '.')} or {text.replace(',', '')}")
+    if not _NUMBER.fullmatch(text) or math.isinf(value := float(text.replace(",", "."))):
+        raise ValueError(f"'{text}' is not a number")
+    return value

@@ -1,0 +1,95 @@
+"""Who is let in, and what is refused before anything starts."""
+
+import socket
+import sys
+
+import pytest
+
+from plantloop.cli.dashboarding import check_run
+from plantloop.dashboard.access import Sessions, objection
+from plantloop.dashboard.listening import Site
+from plantloop.errors import InputError
+
+HOME = {"host": "127.0.0.1:8480"}
+OWN = HOME | {"origin": "http://127.0.0.1:8480"}
+
+
+@pytest.mark.parametrize(
+    ("method", "headers"),
+    [
+        ("GET", HOME),
+        ("GET", {"host": "LOCALHOST:9000"}),
+        ("GET", {"host": "[::1]:8480"}),
+        ("GET", HOME | {"sec-fetch-site": "cross-site", "sec-fetch-dest": "document"}),
+        ("POST", OWN | {"sec-fetch-site": "same-origin"}),
+        ("WEBSOCKET", OWN),
+    ],
+)
+def test_the_page_itself_and_links_to_it_are_let_in(method, headers):
+    assert objection(method, headers, has_login=False) == ""
+
+
+@pytest.mark.parametrize("has_login", [False, True])
+@pytest.mark.parametrize(
+    ("method", "headers"),
+    [
+        ("GET", {}),
+        ("GET", {"host": "localhost@other.example"}),
+        ("POST", HOME),
+        ("WEBSOCKET", HOME),
+        ("WEBSOCKET", HOME | {"origin": "http://other.example"}),
+        ("WEBSOCKET", HOME | {"origin": "http://127.0.0.1:8481"}),
+        ("POST", HOME | {"origin": "http://127.0.0.1:8480.other.example"}),
+        ("POST", HOME | {"origin": "null"}),
+        ("GET", HOME | {"origin": "http://other.example"}),
+        ("GET", HOME | {"sec-fetch-site": "same-site", "sec-fetch-dest": "script"}),
+        ("GET", HOME | {"sec-fetch-site": "cross-site", "sec-fetch-dest": "iframe"}),
+    ],
+)
+def test_other_sites_are_turned_away(method, headers, has_login):
+    assert objection(method, headers, has_login)
+
+
+@pytest.mark.parametrize("name", ["other.example", "localhost.other.example", "127.0.0.1.example"])
+def test_a_foreign_name_for_this_computer_needs_a_login(name):
+    headers = {"host": f"{name}:8480", "origin": f"http://{name}:8480"}
+    assert objection("WEBSOCKET", headers, has_login=False)
+    assert not objection("WEBSOCKET", headers, has_login=True)
+
+
+def test_sessions_end_when_idle_or_ended_and_do_not_pile_up():
+    sessions, hour = Sessions(), 3600
+    used, idle, ended = (sessions.begin(name, 0) for name in "abc")
+    sessions.end(ended)
+    assert sessions.find(used, 10 * hour) == sessions.find(used, 20 * hour) == "a"
+    assert [sessions.find(token, 20 * hour) for token in (idle, ended, "")] == [None] * 3
+    tokens = [sessions.begin(index, 21 * hour + index) for index in range(1000)]
+    assert sum(sessions.find(token, 22 * hour) is not None for token in tokens) == 200
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "192.0.2.1", "lab.example"])
+def test_beyond_loopback_a_login_is_needed(host):
+    with pytest.raises(InputError, match="needs a login"):
+        Site(host).check()
+
+
+def test_settings_that_cannot_work_are_refused(tmp_path):
+    (tmp_path / "junk.pem").write_text("junk")
+    with pytest.raises(InputError, match="has no users"):
+        Site(users=tmp_path).check()
+    for name in ("junk.pem", "missing.pem"):
+        with pytest.raises(InputError, match="cannot serve HTTPS"):
+            Site(certificate=tmp_path / name).check()
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="in use"):
+        Site(port=taken.getsockname()[1]).listen()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "nicegui", None)
+    with pytest.raises(InputError, match=r'pip install "\.\[dashboard\]"'):
+        check_run(in_process=False, security=None)
+
+
+def test_a_run_without_a_server_has_no_page():
+    with pytest.raises(InputError, match="drop --in-process"):
+        check_run(in_process=True, security=None)

@@ -1,0 +1,306 @@
+"""The page in Chromium. One browser and one dashboard serve all; the plant is replaced at will."""
+
+import http.client
+import re
+import signal
+import threading
+from contextlib import ExitStack, closing
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect
+
+from support.browser import OperatorPage, ask_plant, chromium, plant_reaches
+from support.commands import Command, read_log, reserved_endpoint, wait_until, write_scenario
+from support.outside_rig import outside_rig, rig_scenario
+from support.scenarios import cascade, shipped
+
+pytestmark = pytest.mark.timeout(400)
+
+DUTY, REBOILER = "Actuators.reboiler_duty", "reboiler_temperature"
+MARKUP = '<img src=x onerror="window.hacked=1">{{7*7}}${1}`</script>'
+
+
+class Room:
+    """A dashboard, and whichever plant is at its endpoint."""
+
+    def __init__(self, browser, endpoint, folder):
+        self.browser, self.endpoint, self.home = browser, endpoint, folder
+        self.plant = self.scenario = None
+        self._runs = 0
+        self.start_dashboard(0)
+
+    def start_dashboard(self, port):
+        arguments = "dashboard", "--endpoint", self.endpoint, "--port", port
+        self.dashboard = Command(*arguments, cwd=self.home)
+        self.url = self.dashboard.wait_for_line("dashboard at ")
+
+    def start(self, scenario, name="plant"):
+        """Have this scenario running. Without controllers, a server is all it takes."""
+        if scenario != self.scenario:
+            self.end_plant()
+            self._runs += 1
+            self.scenario, self.folder = scenario, self.home / f"run-{self._runs}"
+            file = write_scenario(self.home / f"{name}.toml", scenario)
+            command = "run" if scenario.get("controllers") else "serve"
+            where = f"server.endpoint={self.endpoint}"
+            self.plant = Command(command, file, "--set", where, "--out", self.folder, cwd=self.home)
+            assert self.plant.endpoint
+
+    def end_plant(self):
+        if self.plant is not None:
+            self.plant.close()
+        self.plant = self.scenario = None
+
+    def open(self, **size):
+        page = OperatorPage(self.browser, self.url, **size)
+        expect(page.state).to_have_text("running")
+        return page
+
+    def close(self):
+        self.end_plant()
+        self.dashboard.close()
+
+
+@pytest.fixture(scope="module")
+def room(tmp_path_factory):
+    with ExitStack() as stack:
+        browser, endpoint = map(stack.enter_context, (chromium(), reserved_endpoint()))
+        yield stack.enter_context(closing(Room(browser, endpoint, tmp_path_factory.mktemp("room"))))
+
+
+def open_loop():
+    return shipped(clock={"speed": 40}, controllers=[], events=[])
+
+
+@pytest.fixture
+def page(room):
+    room.start(open_loop())
+    with room.open() as page:
+        yield page
+        assert page.errors == []
+    assert "failed" not in room.dashboard.stderr
+
+
+def stop(page):
+    def confirmed():
+        page.button("STOP").click()
+        expect(page.stop_outcome).not_to_contain_text("not yet")
+        return "NOT" not in page.stop_outcome.text_content()
+
+    wait_until(confirmed, "a confirmed stop")
+
+
+def test_an_operator_watches_changes_and_stops_a_plant_with_no_network(room, page):
+    measured = page.value(f"Measurements.{REBOILER}")
+    expect(measured).not_to_have_text(measured.text_content())
+    expect(page.region(REBOILER)).to_contain_text(re.compile("good.*°C"))
+
+    setpoint = f"the set point of {REBOILER}"
+    page.give(lambda: page.enter(setpoint, "79,5"), f"Changed {setpoint} to 79.5 °C")
+    plant_reaches(room.endpoint, f"Setpoints.{REBOILER}", 79.5)
+    expect(page.region("Events")).to_contain_text(f"changed {setpoint} to 79.5")
+    wait_until(lambda: page.lines(REBOILER).get("set point", [[0, 0]])[-1][1] == 79.5, "the trend")
+    page.give(lambda: page.enter("reboiler_duty", "900"), "900 is outside the range")
+
+    page.tab.mouse.wheel(0, 5000)
+    expect(page.button("STOP")).to_be_in_viewport()
+    stop(page)
+    assert ask_plant(room.endpoint, lambda plant: plant.read(DUTY)) == 0
+    expect(page.state).to_have_text("tripped")
+    expect(page.field("reboiler_duty")).to_be_disabled()
+    page.give(page.button("Reset").click, "Reset the plant")
+    expect(page.stop_outcome).to_be_hidden()
+
+    assert any(url.startswith("ws:") for url in page.requests)
+    assert {urlsplit(url).netloc for url in page.requests} == {urlsplit(room.url).netloc}
+
+
+def test_a_frozen_or_lost_server_shows_and_the_page_recovers(room, page):
+    room.plant.send_signal(signal.SIGSTOP)
+    expect(page.state).to_have_text("stale")
+    expect(page.value(DUTY)).to_have_css("text-decoration-line", "line-through")
+    expect(page.field("reboiler_duty")).to_be_disabled()
+    page.button("STOP").click()
+    expect(page.stop_outcome).to_contain_text("STOP NOT CONFIRMED")
+
+    room.end_plant()
+    expect(page.notes).to_contain_text("no plant server answers")
+    room.start(open_loop())
+    expect(page.state).to_have_text("running")
+    expect(page.value(DUTY)).to_have_css("text-decoration-line", "none")
+    expect(page.stop_outcome).to_contain_text("STOP NOT CONFIRMED")
+
+
+class OtherSite(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("content-type", "text/html")
+        self.end_headers()
+        self.wfile.write(b"<p>another site")
+
+    def log_message(self, *_):
+        pass
+
+
+REACH = """async url => {
+    const path = url + "_nicegui_ws/socket.io/?EIO=4&transport=";
+    const socket = await new Promise(resolve => {
+        const socket = new WebSocket(path.replace("http", "ws") + "websocket");
+        socket.onopen = () => resolve(true);
+        socket.onerror = () => resolve(false);
+    });
+    const polling = await fetch(path + "polling").then(reply => reply.ok, () => false);
+    return [socket, polling];
+}"""
+STOP_AND_FRAME = """async url => {
+    await fetch(url + "_stop", {method: "POST", mode: "no-cors"}).catch(() => null);
+    const frame = Object.assign(document.createElement("iframe"), {src: url});
+    await new Promise(resolve => { frame.onload = resolve; document.body.append(frame); });
+}"""
+
+
+def test_another_site_in_the_same_browser_cannot_reach_the_plant(room, page):
+    assert page.tab.evaluate(REACH, room.url) == [True, True]
+    with ThreadingHTTPServer(("127.0.0.1", 0), OtherSite) as site:
+        threading.Thread(target=site.serve_forever, daemon=True).start()
+        tab = page.context.new_page()
+        tab.goto(f"http://127.0.0.1:{site.server_port}/")
+        site.shutdown()
+    assert tab.evaluate(REACH, room.url) == [False, False]
+    tab.evaluate(STOP_AND_FRAME, room.url)
+    assert tab.frames[1].locator("#app").count() == 0
+
+    for method, path in (("GET", "/"), ("POST", "/_stop")):
+        with closing(http.client.HTTPConnection(urlsplit(room.url).netloc)) as rebound:
+            rebound.request(
+                method, path, headers={"Host": "a.example", "Origin": "http://a.example"}
+            )
+            reply = rebound.getresponse()
+            assert (reply.status, reply.getheader("x-frame-options")) == (403, "DENY")
+    assert ask_plant(room.endpoint, lambda plant: plant.read("Status.State")) == "running"
+
+
+@pytest.mark.study
+def test_a_frozen_or_lost_dashboard_shows_and_a_stuck_order_is_dropped(room, page):
+    page.field("reboiler_duty").fill("123")
+    room.dashboard.send_signal(signal.SIGSTOP)
+    try:
+        page.field("reboiler_duty").press("Enter")
+        expect(page.notes).to_contain_text("no contact with the dashboard")
+        expect(page.state).to_have_text("stale")
+        page.tab.wait_for_timeout(3000)  # the age at which an order is too old
+    finally:
+        room.dashboard.send_signal(signal.SIGCONT)
+    expect(page.state).to_have_text("running")
+    assert ask_plant(room.endpoint, lambda plant: plant.read(DUTY)) != 123
+
+    room.dashboard.close()
+    page.button("STOP").click()
+    expect(page.stop_outcome).to_contain_text("NOT CONFIRMED: the dashboard does not answer")
+    expect(page.state).to_have_text("stale")
+    room.start_dashboard(urlsplit(room.url).port)
+    expect(page.state).to_have_text("running")
+
+
+@pytest.mark.study
+def test_a_new_dashboard_fills_its_trends_from_history(room):
+    room.start(open_loop())
+    plant_reaches(room.endpoint, "Clock.Sample", lambda sample: sample > 20)
+    room.dashboard.close()
+    room.start_dashboard(0)
+    with room.open() as page:
+        drawn = wait_until(lambda: page.lines(REBOILER).get("measured"), "a trend")
+    assert len(drawn) > 20
+    assert drawn[0][0] == 0
+    assert all(70 < value < 90 for _, value in drawn[:5])
+
+
+@pytest.mark.study
+def test_every_order_reaches_a_plant_with_controllers_and_is_recorded(room):
+    scenario = shipped(clock={"speed": 20}, events=[], safety={"watchdog_samples": 100})
+    spare = scenario["controllers"][1] | {"name": "spare", "standby": True}
+    scenario["controllers"].append(spare)
+    room.start(scenario)
+    with room.open(width=820, height=1180) as page:
+        reboiler, spare = page.controller("reboiler"), page.controller("spare")
+        expect(page.field("reboiler_duty")).to_be_disabled()
+        page.give(page.button("Manual", reboiler).click, "Put 'reboiler' in manual")
+        page.give(lambda: page.enter("reboiler_duty", "333"), "to 333 W")
+        plant_reaches(room.endpoint, DUTY, 333)
+        page.give(page.button("Take over", spare).click, "controller 'reboiler' is in manual")
+        page.give(page.button("Automatic", reboiler).click, "in automatic")
+        page.give(page.button("Take over", spare).click, "Asked 'spare'")
+        expect(reboiler).to_contain_text("standby")
+        expect(page.region("reboiler_duty")).to_contain_text("by spare")
+
+        page.give(lambda: page.enter("feed_temperature", "30"), "to 30 °C")
+        page.give(page.button("Pause").click, "Paused")
+        expect(page.state).to_have_text("paused")
+        page.give(page.button("Continue").click, "go on")
+        speed = page.tab.get_by_label("New speed")
+        page.give(lambda: (speed.fill("0"), speed.press("Enter")), "the speed must be from")
+        page.give(lambda: (speed.fill("5"), speed.press("Enter")), "speed to 5")
+        plant_reaches(room.endpoint, "Clock.Speed", 5)
+        assert page.errors == []
+    orders = ("in manual", "to 333", "in automatic", "take over", "to 30", "paused", "speed to 5")
+    for words in orders:
+        wait_until(lambda w=words: any(w in each["event"] for each in read_log(room.folder)), words)
+
+
+@pytest.mark.study
+def test_on_a_rig_a_manual_value_lasts_as_long_as_its_page_and_a_swap_is_confirmed(room):
+    scenario = rig_scenario(controllers=[])
+    scenario["safety"] |= {"manual_timeout": 8, "watchdog_samples": 40}
+    scenario["rig"]["modules"][1]["watchdog"] = 20
+    with outside_rig(scenario) as rig, ExitStack() as stack:
+        stack.callback(room.end_plant)
+        room.start(scenario)
+        with room.open() as first:
+            first.give(lambda: first.enter("reboiler_duty", "300"), "to 300 W")
+            rig.until_heating()
+            start = ask_plant(room.endpoint, lambda plant: plant.read("Clock.Time"))
+            plant_reaches(room.endpoint, "Clock.Time", lambda time: time > start + 10)
+            assert not rig.is_safe()
+            expect(first.region("reboiler_duty")).to_contain_text("Held while this page stays open")
+            assert {"measured", "set point", "twin"} == set(first.lines(REBOILER))
+            page = stack.enter_context(room.open())
+            expect(page.region("reboiler_duty")).to_contain_text("Held by another page")
+        rig.until_safe()
+
+        page.give(lambda: page.enter("reboiler_duty", "300"), "to 300 W")
+        rig.until_heating()
+        stop(page)
+        rig.until_safe()
+        page.give(page.button("Reset").click, "Reset the plant")
+        expect(page.region("reboiler_duty")).not_to_contain_text("Held")
+
+        page.button("Swap to the model…").click()
+        page.button("Cancel").click()
+        page.button("Swap to the model…").click()
+        expect(page.button("Yes, swap")).to_be_visible()
+        assert ask_plant(room.endpoint, lambda plant: plant.read("Status.Source")) == "rig"
+        assert rig.is_safe()
+        page.give(page.button("Yes, swap").click, "Asked for a swap")
+        expect(page.tab.locator("[data-fact=Source]")).to_have_text("model")
+
+
+@pytest.mark.study
+def test_a_users_batch_plant_is_served_and_its_words_stay_text(room):
+    scenario = cascade(speed=5, batches=1000)
+    scenario["setpoints"]["target"]["unit"] = MARKUP
+    scenario["controllers"][0]["name"] = "Çağatay ölçüm 温度"
+    scenario["safety"] = {"watchdog_samples": 100}
+    room.start(scenario, name="<b>&amp;{{7*7}}")
+    with room.open(width=820, height=1180) as page:
+        expect(page.tab.locator(".scenario")).to_contain_text("<b>&amp;{{7*7}}")
+        expect(page.region("target")).to_contain_text(MARKUP)
+        expect(page.region("heater")).to_contain_text("by Çağatay ölçüm 温度")
+        page.give(page.button("Manual", page.controller("master")).click, "in manual")
+        page.give(lambda: page.enter("the set point of target", "25"), MARKUP)
+        expect(page.region("Events")).to_contain_text(MARKUP)
+        wait_until(lambda: "last batch" in page.lines("content"), "the last batch's line")
+        assert page.tab.evaluate("[window.hacked, document.images.length]") == [None, 0]
+        assert page.tab.evaluate("document.documentElement.scrollWidth") <= 820
+        assert page.errors == []

@@ -1,0 +1,201 @@
+"""What the page calls abnormal, what it offers, and how long it keeps a heater on."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from plantloop.dashboard import rules, wording
+from plantloop.dashboard.holds import Holds
+from plantloop.dashboard.picture import Controller, Item, Layout, Picture, Reading, parse_events
+
+LEVEL = Item("m", "measurement", "level", "degC", 0, 120)
+TARGET = Item("s", "setpoint", "level", "degC", 0, 120)
+HEATER = Item("a", "actuator", "heater", "W", 0, 500)
+SILENT = Reading(fault="BadNoCommunication")
+READY = "ready for a reset; at the trip somebody stopped the plant"
+
+
+def plant(role="active", level=None, heater=300.0, **status):
+    return Picture(
+        Layout((LEVEL, TARGET, HEATER), ("loop",)),
+        readings={"m": level or Reading(60), "s": Reading(60), "a": Reading(heater)},
+        controllers=(Controller("loop", role, ("heater",)),),
+        **{"state": "running"} | status,
+    )
+
+
+def test_a_plant_that_is_well_gets_no_colour():
+    well = plant()
+    notes = [
+        rules.state(well),
+        rules.role(well, well.controllers[0]),
+        rules.quality(well, LEVEL),
+        rules.command_of(well, HEATER),
+        *rules.headlines(well, False, "", 4),
+    ]
+    assert {note.tone for note in notes} == {"normal"}
+    assert rules.abnormal(plant(level=Reading(fault="BadNotConnected"))) == []
+
+
+@pytest.mark.parametrize(
+    ("picture", "tone", "words"),
+    [
+        (plant(state="tripped", reason="level is 130"), "alarm", "Tripped: level is 130"),
+        (plant("lost", state="safe", reason="'loop' is lost"), "alarm", "safe values: 'loop'"),
+        (plant(reason="controller 'master' is lost"), "alarm", "Controller 'master' is lost"),
+        (plant(level=Reading(fault="BadSensorFailure")), "alarm", "level is Bad: sensor failure"),
+        (plant(level=Reading(fault="UncertainSubNormal")), "alarm", "UncertainSubNormal"),
+        (plant(level=Reading(121)), "warning", "level is above range"),
+        (plant("absent"), "warning", "'loop' is not connected"),
+        (plant(swap="the port is busy"), "warning", "the port is busy"),
+        (plant(record="the disk is full"), "alarm", "the disk is full"),
+        (plant("manual"), "notice", "'loop' is in manual"),
+        (plant(paused=True), "notice", "paused"),
+        (plant("absent", state="waiting", reason="waiting for loop"), "notice", "Waiting for loop"),
+        (plant(state="finished", reason="it diverged"), "warning", "finished: it diverged"),
+    ],
+)
+def test_each_abnormality_is_said_in_words(picture, tone, words):
+    (note,) = rules.abnormal(picture)
+    assert note.tone == tone
+    assert words in note.text
+
+
+def test_the_gravest_notes_come_first_and_the_rest_are_counted():
+    picture = plant("manual", Reading(fault="BadNoData"), paused=True, swap="it failed")
+    notes = rules.headlines(picture, False, "", 3)
+    assert [note.tone for note in notes] == ["alarm", "warning", "notice"]
+    assert notes[-1].text == "and 2 more"
+
+
+def test_a_plant_out_of_sight_is_never_called_well():
+    (note,) = rules.headlines(plant(), True, "", 4)
+    assert (note.tone, note.text[:5]) == ("alarm", "STALE")
+    assert not rules.is_stale(10, 10 + 2 * rules.POLL_SECONDS)
+    assert rules.is_stale(10, 12 - 2 * rules.FRAME_SECONDS)
+
+
+def test_an_order_is_dropped_if_blind_or_late_or_overtaken_by_a_stop():
+    assert rules.obstacle(False, seen_at=10, stopped_at=9, now=11) == ""
+    assert "no contact" in rules.obstacle(True, seen_at=10, stopped_at=9, now=11)
+    assert "held up" in rules.obstacle(False, seen_at=10, stopped_at=9, now=14)
+    assert "a stop came first" in rules.obstacle(False, seen_at=10, stopped_at=10.5, now=11)
+
+
+def test_only_what_the_plant_could_accept_is_offered():
+    assert rules.hindrance(plant(), TARGET) == rules.hindrance(plant("manual"), HEATER) == ""
+    assert rules.hindrance(plant(), HEATER) == "only in manual"
+    assert rules.hindrance(plant("manual", state="tripped"), HEATER) == "reset first"
+    assert rules.hindrance(plant(state="tripped"), TARGET) == ""
+    assert rules.hindrance(plant("manual", state="waiting", source="rig"), HEATER)
+    assert rules.has_own_clock(plant())
+    assert not rules.has_own_clock(plant(source="rig"))
+    assert not rules.has_own_clock(plant(speed=0))
+    assert not rules.may_reset(plant(state="safe", reason="lost"))
+    assert rules.may_reset(plant(state="safe", reason="lost", source="rig"))
+    assert rules.swap_target(plant(sources=("model", "rig"))) == "rig"
+    assert rules.swap_target(plant(sources=("model", "rig"), swap="busy")) == ""
+
+
+def test_the_owner_is_the_one_in_charge_whatever_the_order():
+    roles = ("standby", "absent", "manual")
+    picture = replace(plant(), controllers=tuple(Controller(r, r, ("heater",)) for r in roles))
+    assert picture.owner(HEATER).name == "manual"
+
+
+@pytest.mark.parametrize(
+    ("picture", "is_confirmed"),
+    [
+        (plant(state="tripped", reason=READY), True),
+        (plant(state="tripped", reason=READY, source="rig"), True),
+        (plant(), False),
+        (plant(state="tripped", reason="module 2 does not answer", source="rig"), False),
+        (plant(level=SILENT, state="tripped", reason=READY, source="rig"), False),
+    ],
+)
+def test_a_stop_is_confirmed_only_by_a_tripped_plant_that_reaches_its_hardware(
+    picture, is_confirmed
+):
+    note = rules.after_stop(picture)
+    assert (note.tone == "normal") == ("NOT" not in note.text) == is_confirmed
+
+
+def held():
+    holds, page = Holds(), SimpleNamespace(seen_at=0.0)
+    holds.take(HEATER, 300.0, page, plant("manual", source="rig"), 0)
+    return holds, page
+
+
+def test_a_manual_value_is_repeated_only_while_its_page_answers():
+    (holds, page), rig = held(), plant("manual", source="rig")
+    assert holds.due(rig, 1) == []
+    assert [hold.value for _, hold in holds.due(rig, 2.5)] == [300]
+    assert holds.due(rig, 10) == []
+    assert "safe value in 20 s" in holds.note(HEATER, object(), rig, 10).text
+    page.seen_at = 11
+    assert holds.due(rig, 11)
+
+
+@pytest.mark.parametrize(
+    ("meanwhile", "at"),
+    [
+        (plant("manual", source="rig", state="tripped"), 2.5),
+        (plant("manual", source="rig", state="waiting"), 2.5),
+        (plant("manual", source="rig", heater=0.0), 2.5),
+        (plant("active", source="rig"), 2.5),
+        (plant("manual"), 2.5),
+        (plant("manual", source="rig"), 29),
+    ],
+    ids=["trip", "batch end", "lapse", "automatic", "swap", "about to lapse"],
+)
+def test_a_hold_that_has_ended_never_switches_the_heater_on_again(meanwhile, at):
+    holds, page = held()
+    page.seen_at = at
+    assert holds.due(meanwhile, at) == []
+    assert holds.due(plant("manual", source="rig"), 2.5) == []
+
+
+def test_nothing_is_held_on_a_model_or_for_a_set_point():
+    holds, page = Holds(), SimpleNamespace(seen_at=2.0)
+    holds.take(HEATER, 300.0, page, plant("manual"), 0)
+    holds.take(TARGET, 60, page, plant("manual", source="rig"), 0)
+    assert holds.due(plant("manual"), 2.5) == holds.due(plant("manual", source="rig"), 2.5) == []
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"),
+    [(" 78.5 ", 78.5), ("78,5", 78.5), ("0,125", 0.125), ("\N{MINUS SIGN}2e-3", -0.002), ("5.", 5)],
+)
+def test_numbers_are_read_as_people_type_them(typed, value):
+    assert wording.parse_number(typed) == value
+
+
+@pytest.mark.parametrize(
+    "typed", ["", "nan", "inf", "1e999", "1_0", "1,500", "1.2.3", "80 W", "٣", "9" * 100]
+)
+def test_what_is_not_plainly_one_number_is_refused(typed):
+    with pytest.raises(ValueError, match=r"number|may mean"):
+        wording.parse_number(typed)
+
+
+@pytest.mark.parametrize(
+    ("value", "low", "high", "text"),
+    [
+        (63.7, 0, 120, "63.70"),
+        (-1e-9, 0, 120, "0.00"),
+        (0.0062, 0, 0.02, "0.006200"),
+        (350.123456, -math.inf, math.inf, "350.12"),
+        (2e-9, 0, 1e-8, "2.000e-09"),
+        (1e200, 0, 120, "1.000e+200"),
+        (math.nan, 0, 120, wording.NO_VALUE),
+    ],
+)
+def test_values_get_the_digits_that_their_range_deserves(value, low, high, text):
+    assert wording.value_text(value, LEVEL._replace(low=low, high=high)) == text
+
+
+def test_a_damaged_event_does_not_hide_the_others():
+    good = '{"batch": 2, "time": 5, "level": "info", "message": "hello"}'
+    assert [event.message for event in parse_events(["", "[]", "{}", good])] == ["hello"]
