@@ -90,6 +90,7 @@ def test_a_short_soak_with_faults_passes_and_leaves_nothing_behind(soaked):
 def test_the_report_is_one_page_with_plots(soaked):
     page = (soaked[0] / "report.html").read_text(encoding="utf-8")
     assert page.count("<svg") == 3
+    assert "font: 15px" in page
     assert "&lt;i&gt;column" in page
     assert not any(text in page for text in ("<i>", "<script", "src="))
 

@@ -32,7 +32,7 @@ def toy(monkeypatch, tmp_path):
 
 
 def reproduce(*arguments):
-    return CliRunner().invoke(app, ["reproduce", *arguments], catch_exceptions=False)
+    return CliRunner().invoke(app, ["reproduce", "--workers=1", *arguments], catch_exceptions=False)
 
 
 def read_results(folder):

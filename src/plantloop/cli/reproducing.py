@@ -1,20 +1,21 @@
 """The ``reproduce`` command."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich import progress as bars
 
-from plantloop.cli import display
+from plantloop.cli import display, working
 from plantloop.errors import PlantloopError, describe
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
 from plantloop.simulation.result import Result
 from plantloop.studies import verdicts
 from plantloop.studies.catalogue import description, find_study, study_names
-from plantloop.studies.labs import SerialLab
+from plantloop.studies.labs import WorkersLab
 from plantloop.studies.reproduction import Chapter, Reproduction
 from plantloop.studies.study import Study
+from plantloop.sweep.workers import Workers
 
 
 def reproduce(
@@ -24,14 +25,13 @@ def reproduce(
     only_list: Annotated[
         bool, typer.Option("--list", help="List the studies, and run none.")
     ] = False,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="A new or empty folder. Default: a new one under runs/."),
-    ] = None,
+    out: working.Folder = None,
     opcua: Annotated[
         bool,
         typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
     ] = False,
+    workers: working.WorkerCount = None,
+    scheduler: working.Scheduler = None,
 ) -> None:
     """Rerun a paper's experiments, and set its figures beside ours.
 
@@ -44,18 +44,19 @@ def reproduce(
         return
 
     chapters = [Chapter(name, description(each), each.citation) for name, each in studies.items()]
-    reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
     status = 0
-    try:
-        with on_stop_signals(interrupt):
-            for chapter in chapters:
-                folder = reproduction.path / chapter.name if opcua else None
-                _run(studies[chapter.name], chapter, folder)
-                reproduction.write()
-                _show(chapter)
-    except KeyboardInterrupt:
-        status = EXIT_INTERRUPTED
-        reproduction.write()
+    with closing(working.open_workers(workers, scheduler)) as crew:
+        reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
+        try:
+            with on_stop_signals(interrupt):
+                for chapter in chapters:
+                    folder = reproduction.path / chapter.name if opcua else None
+                    _run(studies[chapter.name], chapter, crew, folder)
+                    reproduction.write()
+                    _show(chapter)
+        except KeyboardInterrupt:
+            status = EXIT_INTERRUPTED
+            reproduction.write()
     for chapter in chapters:
         style = "bold" if chapter.passed else "bold red"
         display.say(f"{chapter.name}: {chapter.conclusion}", style)
@@ -63,31 +64,18 @@ def reproduce(
     raise typer.Exit(status or (0 if all(each.passed for each in chapters) else EXIT_FAILED))
 
 
-def _run(study: Study, chapter: Chapter, opcua_folder: Path | None) -> None:
+def _run(study: Study, chapter: Chapter, crew: Workers, opcua_folder: Path | None) -> None:
     """Fill in a chapter, under a progress bar. A study that fails does not stop the others."""
     from plantloop.studies.page import render_plot  # matplotlib is slow to load
 
-    bar = bars.Progress(
-        bars.TextColumn(chapter.name, markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TextColumn("runs"),
-        bars.TimeElapsedColumn(),
-        bars.TextColumn("{task.description}", markup=False),
-        console=display._err,
-        refresh_per_second=4,
-        redirect_stdout=False,
-    )
-    task = bar.add_task("", total=study.runs)
-
     def finished(name: str, result: Result) -> None:
         chapter.runs.append({"name": name, "status": result.status, "reason": result.reason})
-        bar.update(task, advance=1, description="")
 
-    lab = SerialLab(opcua_folder, lambda name: bar.update(task, description=name), finished)
     chapter.status = "interrupted"  # unless it gets further
     try:
-        with bar:
+        with working.showing(*working.counting(chapter.name, "runs")) as bar:
+            task = bar.add_task("", total=study.runs)
+            lab = WorkersLab(crew, opcua_folder, lambda _: bar.advance(task), finished)
             findings = study.run(lab)
             chapter.comparisons, chapter.remarks = findings.comparisons, findings.remarks
             chapter.plots = [(plot.title, render_plot(plot)) for plot in findings.plots]

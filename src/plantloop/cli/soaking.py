@@ -1,15 +1,14 @@
 """The ``soak`` command."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import progress as bars
 
-from plantloop.cli import display
+from plantloop.cli import display, working
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 from plantloop.record import wording
@@ -34,10 +33,8 @@ def soak(
         bool, typer.Option("--faults", help="Kill, freeze and disconnect the controllers.")
     ] = False,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds the schedule of faults.")] = 0,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="A new or empty folder. Default: a new one under runs/."),
-    ] = None,
+    scheduler: working.Scheduler = None,
+    out: working.Folder = None,
     overrides: Overrides = None,
 ) -> None:
     """Run many copies of a scenario as processes for a long time, and give a verdict.
@@ -49,17 +46,27 @@ def soak(
     loaded = load(scenario, overrides)
     order = Order(loaded.name, loops, seconds, faults, seed)
     endless = without_end(loaded, faults)
-    require_memory(endless, loops)
     from plantloop.soak.result import RESULT_FILE, SoakResult
     from plantloop.soak.schedule import period_of
+    from plantloop.soak.spreading import open_cluster, soak_on_cluster
     from plantloop.soak.supervisor import Supervisor
 
-    folder = claim_folder(out, f"soak-{order.name}", RESULT_FILE)
-    started = datetime.now(UTC).isoformat(timespec="seconds")
-    with _progress(order) as show:
-        supervisor = Supervisor(order, range(1, loops + 1), endless.resolved, folder, show)
-        with on_stop_signals(lambda _: supervisor.stop()):
+    with ExitStack() as stack:
+        cluster = None
+        if scheduler is None:
+            require_memory(endless, loops)
+        else:
+            cluster = stack.enter_context(closing(open_cluster(scheduler, display.warn)))
+        folder = claim_folder(out, f"soak-{order.name}", RESULT_FILE)
+        started = datetime.now(UTC).isoformat(timespec="seconds")
+        show = stack.enter_context(_progress(order))
+        if cluster is None:
+            supervisor = Supervisor(order, range(1, loops + 1), endless.resolved, folder, show)
+            stack.enter_context(on_stop_signals(lambda _: supervisor.stop()))
             shares = [supervisor.run()]
+        else:
+            stack.enter_context(on_stop_signals(lambda _: cluster.ask_to_stop()))
+            shares = soak_on_cluster(order, endless.resolved, folder, cluster, show)
     from plantloop.soak.report import REPORT_FILE, write_report
 
     document = write_report(SoakResult(order, started, period_of(endless.plan), shares), folder)
@@ -71,16 +78,8 @@ def soak(
 @contextmanager
 def _progress(order: "Order") -> Iterator[Callable[["Status"], None]]:
     """Show a bar on a terminal, and a line now and then in a file."""
-    bar = bars.Progress(
-        bars.TextColumn("{task.description:<8}"),
-        bars.BarColumn(),
-        bars.TextColumn("{task.fields[words]}"),
-        console=display._err,
-        refresh_per_second=2,
-        redirect_stdout=False,
-        disable=not display._err.is_terminal,
-    )
-    task = bar.add_task("starting", total=order.seconds, words="")
+    words = bars.TextColumn("{task.fields[words]}")
+    columns = (bars.TextColumn("{task.description:<8}"), bars.BarColumn(), words)
     stages: set[tuple[str, int]] = set()
 
     def show(status: "Status") -> None:
@@ -93,12 +92,9 @@ def _progress(order: "Order") -> Iterator[Callable[["Status"], None]]:
             stages.add(stage)
             display.warn(f"{status.phase}: {words}")
 
-    bar.start()
-    try:
+    with working.showing(*columns, disable=not display._err.is_terminal) as bar:
+        task = bar.add_task("starting", total=order.seconds, words="")
         yield show
-    finally:
-        with suppress(OSError):  # the terminal has been closed
-            bar.stop()
 
 
 def _show(soak: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ from plantloop.errors import InputError
 from plantloop.record.folder import new_folder
 
 
-def claim_folder(path: Path | None, name: str, first_file: str, advice: str = "") -> Path:
+def claim_folder(path: Path | None, name: str, first_file: str) -> Path:
     """Return a new or empty folder, by default one under ``runs``, with an empty file in it.
 
     Raises:
@@ -20,7 +20,7 @@ def claim_folder(path: Path | None, name: str, first_file: str, advice: str = ""
         # Exclusive, so that only one of two commands that start together gets the folder.
         (place / first_file).touch(exist_ok=False)
     except FileExistsError as error:
-        problem = f"is not new or empty, and nothing is ever overwritten; name another{advice}"
+        problem = "is not new or empty, and nothing is ever overwritten; name another"
         raise InputError(f"the output folder {path or 'runs'} {problem}") from error
     except OSError as error:
         problem = f"cannot be written: {error.strerror}"

@@ -12,9 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from plantloop.record import wording
+from plantloop.record.figures import COLOURS, render_figure
 from plantloop.record.folder import replacing
-from plantloop.record.pages import COLOURS, render_figure, render_template
+from plantloop.record.plots import time_unit
+from plantloop.record.report import render_page
 from plantloop.soak import growth
 from plantloop.soak.histogram import Histogram
 from plantloop.soak.result import RESULT_FILE, LoopResult, SoakResult
@@ -38,13 +39,13 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
         "usage": partial(_draw_usage, loops[:_MOST_PLOTTED_LOOPS], document["wall_seconds"]),
         "timing": partial(_draw_timing, loops, result.period),
     }
-    page = render_template(
+    page = render_page(
         "plantloop.soak",
+        "page.html.jinja",
         soak=document,
         figures={name: render_figure(draw) for name, draw in drawings.items()},
         most_plotted=_MOST_PLOTTED_LOOPS,
         growth=growth,
-        wording=wording,
     )
     with replacing(folder / REPORT_FILE) as file:
         file.write(page)
@@ -52,7 +53,7 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
 
 
 def _time_unit(seconds: float) -> tuple[float, str]:
-    unit, name = (3600, "h") if seconds > 3 * 3600 else (60, "min") if seconds > 300 else (1, "s")
+    name, unit = time_unit(seconds)
     return unit, f"Wall time ({name})"
 
 

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from plantloop.soak.audit import Audit
-from plantloop.soak.findings import CHECKS, Finding, combine
+from plantloop.soak.findings import CHECKS, Finding, combine, new_findings
 from plantloop.soak.growth import Reading, Usage
 from plantloop.soak.histogram import Histogram
 from plantloop.soak.order import Order
@@ -69,6 +69,15 @@ class LoopResult:
         counts = (audit.samples, audit.answers_due, audit.missed_deadlines, audit.hand_overs)
         timing = (audit.tick_lateness, audit.loop_latency, audit.outages, audit.longest_outage)
         return cls(number, folder, *counts, *timing, findings, faults, usages)
+
+    @classmethod
+    def lost(cls, number: int, folder: str, why: str) -> "LoopResult":
+        """Return the result of a loop whose worker never reported."""
+        findings = new_findings()
+        findings["processes"].breach(f"there is no result: {why}")
+        return cls(
+            number, folder, 0, 0, 0, 0, Histogram(), Histogram(), [], 0, findings, [], [], ""
+        )
 
 
 class Share(NamedTuple):

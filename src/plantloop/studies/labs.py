@@ -1,91 +1,88 @@
-"""Runs a study's scenarios: one at a time, each in-process or as processes over OPC UA."""
+"""Runs a study's scenarios: one after another in this process, or side by side on workers."""
 
 import itertools
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
 
-from plantloop.launch.launcher import Launcher, Watcher
-from plantloop.logs import open_log
-from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.record.database import read_run
-from plantloop.record.folder import RunFolder
-from plantloop.scenario.loading import load_scenario
-from plantloop.simulation.result import Result, RunError
-from plantloop.simulation.simulate import simulate
-
-Case = Mapping[str, Any]
-
-# Lockstep without controllers would wait for a client to step it. A realtime plant that nobody
-# answers has no deadline to miss, and gives the same numbers at any speed.
-_UNPACED = [("clock.mode", "realtime"), ("clock.speed", 1e12)]
-
-
-def run_in_process(case: Case) -> Result:
-    """Return a scenario's samples, also if the run failed."""
-    try:
-        return simulate(case)
-    except RunError as error:
-        return error.result
-
-
-class _Launcher(Launcher):
-    """Remembers a stop signal, even one that comes too late to change the run's outcome."""
-
-    signalled = False
-
-    def _post(self, source: str | None, message: dict[str, Any]) -> None:
-        self.signalled |= "signal" in message
-        super()._post(source, message)
-
-
-def run_over_opcua(case: Case, path: Path) -> Result:
-    """Run a scenario in lockstep as a server and its controllers, into a new run folder.
-
-    Raises:
-        KeyboardInterrupt: A stop signal came. Every process has ended.
-    """
-    clock = [("clock.mode", "lockstep")] if case.get("controllers") else _UNPACED
-    scenario = replace(load_scenario(case, clock), origin=path.name)
-    folder = RunFolder.create(path, scenario)
-    with open_log(folder.log("launcher")) as log:
-        watcher = Watcher(listening=lambda _: None, progress=lambda _: None, output=log.info)
-        launcher = _Launcher(scenario, folder, log, watcher)
-        outcome = launcher.run(Endpoint("127.0.0.1", 0))
-    if launcher.signalled or outcome.status == "interrupted":
-        raise KeyboardInterrupt
-    return Result(replace(read_run(folder.record), outcome=outcome))
+from plantloop.errors import PlantloopError
+from plantloop.scenario.document import plain
+from plantloop.simulation.result import Result
+from plantloop.sweep.luggage import anchored, pack, write_files
+from plantloop.sweep.pool import Lost, Task
+from plantloop.sweep.running import Case, run_in_process, run_over_opcua
+from plantloop.sweep.worker import Place
+from plantloop.sweep.workers import Workers
 
 
 @dataclass(frozen=True)
 class SerialLab:
-    """A lab that runs one scenario after another.
+    """A lab that runs one scenario after another, in this process.
 
     Attributes:
-        opcua_folder: Where each run over OPC UA gets its run folder. None runs in-process.
         starting: Is told each case's name before it runs.
-        finished: Is told each case's name and result.
     """
 
-    opcua_folder: Path | None = None
     starting: Callable[[str], None] = lambda _: None
-    finished: Callable[[str, Result], None] = lambda _, __: None
 
     def run(self, cases: Mapping[str, Case]) -> dict[str, Result]:
         results = {}
         for name, case in cases.items():
             self.starting(name)
-            if self.opcua_folder is None:
-                results[name] = run_in_process(case)
-            else:
-                results[name] = run_over_opcua(case, _free_place(self.opcua_folder, name))
-            self.finished(name, results[name])
+            results[name] = run_in_process(case)
         return results
 
 
-def _free_place(parent: Path, name: str) -> Path:
-    stem = re.sub(r"\W+", "-", name).strip("-")[:60]
+@dataclass(frozen=True)
+class WorkersLab:
+    """A lab that hands its scenarios to workers, as a sweep does.
+
+    Attributes:
+        opcua_folder: Where each run over OPC UA gets its run folder. None runs in-process.
+        progressed: Is told each case's name as it finishes.
+        finished: Is told each case's name and result, in their own order, when all have finished.
+    """
+
+    workers: Workers
+    opcua_folder: Path | None = None
+    progressed: Callable[[str], None] = lambda _: None
+    finished: Callable[[str, Result], None] = lambda _, __: None
+
+    def run(self, cases: Mapping[str, Case]) -> dict[str, Result]:
+        scenarios = {name: anchored(plain(case), Path()) for name, case in cases.items()}
+        places: dict[str, Path] = {}
+        if self.opcua_folder is not None:
+            for name in cases:
+                places[name] = _free_place(self.opcua_folder, name, places.values())
+        tasks = (
+            (name, Task(_run, (scenario, places[name].name if places else None)))
+            for name, scenario in scenarios.items()
+        )
+        results = {}
+        for name, reply in self.workers.run(tasks, pack(scenarios.values())):
+            if isinstance(reply, Lost):
+                raise PlantloopError(f"the run '{name}' gave no result: {reply.reason}")
+            results[name], files = reply
+            if files:
+                write_files(places[name], files)
+            self.progressed(name)
+        for name in cases:
+            self.finished(name, results[name])
+        return {name: results[name] for name in cases}
+
+
+def _run(job: tuple[Case, str | None], place: Place) -> tuple[Result, dict[str, bytes]]:
+    """Run a case on a worker: over OPC UA if its run folder has a name, and bring that back."""
+    case, name = place.here(job[0]), job[1]
+    if name is None:
+        return run_in_process(case), {}
+    with TemporaryDirectory(dir=place.scratch) as scratch:
+        return run_over_opcua(case, Path(scratch, name)), place.bring_home(Path(scratch, name))
+
+
+def _free_place(parent: Path, name: str, taken: Collection[Path]) -> Path:
+    stem = re.sub(r"\W+", "-", name).strip("-")[:60] or "run"
     places = (parent / (stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
-    return next(place for place in places if not place.exists())
+    return next(place for place in places if place not in taken and not place.exists())

@@ -9,12 +9,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
-from plantloop.errors import InputError
-from plantloop.record.folder import new_folder, replacing
+from plantloop.record.claiming import claim_folder
+from plantloop.record.folder import replacing
 from plantloop.studies import verdicts
 from plantloop.studies.study import Comparison
 
 FORMAT = 1
+
+_RESULTS_FILE = "results.json"
 
 
 @dataclass
@@ -64,7 +66,7 @@ class Reproduction:
 
     @property
     def results(self) -> Path:
-        return self.path / "results.json"
+        return self.path / _RESULTS_FILE
 
     @classmethod
     def create(cls, path: Path | None, mode: str, chapters: Sequence[Chapter]) -> Self:
@@ -73,20 +75,7 @@ class Reproduction:
         Raises:
             InputError: It holds something, or cannot be written.
         """
-        try:
-            place = new_folder("reproduce") if path is None else path.expanduser()
-            place.mkdir(parents=True, exist_ok=True)
-            if any(place.iterdir()):
-                raise FileExistsError
-            reproduction = cls(place, mode, chapters)
-            # Exclusive, so that only one of two commands that start together gets the folder.
-            reproduction.results.touch(exist_ok=False)
-        except FileExistsError as error:
-            problem = "is not new or empty, and nothing is ever overwritten; name another"
-            raise InputError(f"the output folder {path or 'runs'} {problem}") from error
-        except OSError as error:
-            problem = f"cannot be written: {error.strerror}"
-            raise InputError(f"the output folder {path or 'runs'} {problem}") from error
+        reproduction = cls(claim_folder(path, "reproduce", _RESULTS_FILE), mode, chapters)
         reproduction.write()
         return reproduction
 

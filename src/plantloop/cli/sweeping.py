@@ -1,0 +1,158 @@
+"""The ``sweep`` command."""
+
+from contextlib import closing
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from plantloop.cli import display, working
+from plantloop.cli.options import Overrides
+from plantloop.errors import InputError, LinkError
+from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
+from plantloop.record.claiming import claim_folder
+
+if TYPE_CHECKING:
+    from plantloop.sweep.state import State
+    from plantloop.sweep.sweep import Sweep
+    from plantloop.sweep.workers import Workers
+
+_MOST_SHOWN = 5
+
+
+def sweep(
+    scenario: Annotated[
+        str | None,
+        typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'."),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B,...",
+            help="A key and its values: a list, 1..10, linspace(0,1,5), geomspace(1,100,5), "
+            "uniform(0,1), loguniform(1,100) or normal(0,1). Repeatable.",
+        ),
+    ] = None,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="Random draws at each point of the grid.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Seeds the draws.")] = 0,
+    overrides: Overrides = None,
+    opcua: Annotated[
+        bool,
+        typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
+    ] = False,
+    workers: working.WorkerCount = None,
+    scheduler: working.Scheduler = None,
+    include: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="PATH", help="A further file or folder that your code needs."),
+    ] = None,
+    timeout: Annotated[
+        float | None, typer.Option(metavar="S", help="Wall seconds after which a case fails.")
+    ] = None,
+    out: working.Folder = None,
+    resume: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Go on with the sweep in this folder.")
+    ] = None,
+) -> None:
+    """Run a scenario for every combination of some values, into results.csv.
+
+    The exit status is 1 if a case fails or trips.
+    """
+    from plantloop.sweep.sweep import define_sweep
+
+    if timeout is not None and not timeout > 0:
+        raise InputError(f"--timeout must be above 0, not {timeout:g}")
+    if resume is not None and out is not None:
+        raise InputError("--resume goes on in its own folder: drop --out")
+    asked = None
+    if scenario is not None:
+        included = [str(path.expanduser().absolute()) for path in include or []]
+        options = {"draws": draws, "seed": seed, "over_opcua": opcua, "included": included}
+        asked = define_sweep(scenario, overrides or [], vary=vary or [], **options)
+    elif resume is None:
+        raise InputError("name a scenario, such as rd-column-pi; 'plantloop list' shows more")
+    elif vary or draws or seed or overrides or opcua or include:
+        raise InputError("--resume takes the scenario and the grid from its folder; give it alone")
+
+    with (
+        on_stop_signals(interrupt),
+        closing(working.open_workers(workers, scheduler)) as crew,
+        closing(_open_state(asked, out, resume)) as state,
+    ):
+        status = _run(state, crew, timeout)
+        is_good = _conclude(state)
+    if status:
+        display.say(f"To go on: plantloop sweep --resume {state.folder}")
+    raise typer.Exit(status or (0 if is_good else EXIT_FAILED))
+
+
+def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) -> "State":
+    """Claim a folder, or take up the one that holds this very sweep."""
+    from plantloop.sweep.state import STATE_FILE, State, definition
+
+    folder = (resume or out or Path()).expanduser()
+    if resume is None and (out is None or not (folder / STATE_FILE).exists()):
+        assert asked is not None
+        folder = claim_folder(out, f"sweep-{asked.name}", STATE_FILE)
+    state, problem = State(folder, asked), ""
+    try:
+        if changed := state.sweep.changed_file(state.sweep.luggage()):
+            problem = f"began with another {changed}"
+        elif asked is not None and definition(asked) != definition(state.sweep):
+            problem = "has another scenario or grid"
+        elif state.plantloop_version != version("plantloop") and state.unfinished():
+            problem = f"began with plantloop {state.plantloop_version}"
+        if problem:
+            advice = "results are never mixed or overwritten, so name a new folder with --out"
+            raise InputError(f"the sweep in {folder} {problem}; {advice}")
+    except InputError:
+        state.close()
+        raise
+    return state
+
+
+def _run(state: "State", crew: "Workers", timeout: float | None) -> int:
+    """Run the unfinished cases. Return an exit status if that was cut short, or else 0."""
+    sweep, cases = state.sweep, state.unfinished()
+    size, luggage = sweep.grid.size, sweep.luggage()
+    if len(cases) < size:
+        display.warn(f"resuming: {size - len(cases)} of {size} cases are done")
+    try:
+        with working.showing(*working.counting(sweep.name, "cases")) as bar:
+            task = bar.add_task("", total=size, completed=size - len(cases))
+            for case, result in crew.run(sweep.tasks(cases, timeout), luggage):
+                state.store(case, result)
+                bar.advance(task)
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    except LinkError as error:
+        display.warn(f"error: {error}")
+        return EXIT_FAILED
+    finally:
+        crew.close()
+    if changed := sweep.changed_file(sweep.luggage()):
+        display.warn(f"warning: {changed} changed during the sweep, so the results may be mixed")
+    return 0
+
+
+def _conclude(state: "State") -> bool:
+    """Write and print the results, and return whether every case completed."""
+    from plantloop.sweep.report import REPORT_FILE, TABLE_FILE, write_results
+    from plantloop.sweep.table import as_text
+
+    summary, grid = write_results(state), state.sweep.grid
+    is_good = summary.statuses["completed"] == grid.size
+    display.say(
+        f"sweep of {state.sweep.name}: {summary.tally(grid.size)}", "bold" + " red" * (not is_good)
+    )
+    for case, row in list(summary.troubles.items())[:_MOST_SHOWN]:
+        display.say(f"case {case} {row.status}: {row.reason}")
+    for name, (case, least) in summary.best.items():
+        values = ", ".join(f"{key}={as_text(value)}" for key, value in grid.values(case).items())
+        display.say(f"Least {summary.headlines[name]}: {least:.4g}, in case {case}: {values}")
+    display.say(f"Results: {state.folder / TABLE_FILE}")
+    display.say(f"Report: {state.folder / REPORT_FILE}")
+    return is_good

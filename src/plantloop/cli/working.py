@@ -1,0 +1,70 @@
+"""What ``sweep``, ``reproduce`` and ``soak`` share: their options, workers and progress bar."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich import progress as bars
+
+from plantloop.cli import display
+from plantloop.errors import InputError
+
+if TYPE_CHECKING:
+    from plantloop.sweep.workers import Workers
+
+MOST_WORKERS = 512
+
+Folder = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A new or empty folder. Default: a new one under runs/."),
+]
+WorkerCount = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="How many processes on this computer. Default: one per core."),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Use a Dask cluster, as in tcp://127.0.0.1:8786."),
+]
+
+
+def open_workers(count: int | None, scheduler: str | None) -> "Workers":
+    """Return the workers that ``--workers`` and ``--scheduler`` ask for."""
+    from plantloop.sweep.cluster import ClusterWorkers
+    from plantloop.sweep.workers import LocalWorkers, usable_cores
+
+    if count is not None and scheduler is not None:
+        raise InputError("a cluster has its own workers; give --workers or --scheduler, not both")
+    if count is not None and not 1 <= count <= MOST_WORKERS:
+        raise InputError(f"--workers must be from 1 to {MOST_WORKERS}, not {count}")
+    if scheduler is None:
+        return LocalWorkers(count or usable_cores())
+    return ClusterWorkers(scheduler, display.warn)
+
+
+@contextmanager
+def showing(*columns: bars.ProgressColumn, disable: bool = False) -> Iterator[bars.Progress]:
+    """Show a progress bar on standard error."""
+    bar = bars.Progress(
+        *columns, console=display._err, refresh_per_second=4, redirect_stdout=False, disable=disable
+    )
+    bar.start()
+    try:
+        yield bar
+    finally:
+        with suppress(OSError):  # the terminal has been closed
+            bar.stop()
+
+
+def counting(title: str, things: str) -> list[bars.ProgressColumn]:
+    """Return the columns of a bar that counts things."""
+    return [
+        bars.TextColumn(title.replace("{", "{{").replace("}", "}}"), markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TextColumn(things),
+        bars.TimeRemainingColumn(elapsed_when_finished=True),
+        bars.TextColumn("{task.description}", markup=False),
+    ]

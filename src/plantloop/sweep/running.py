@@ -1,0 +1,76 @@
+"""Runs one scenario to its end: in this process, or as processes over OPC UA."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from plantloop.errors import PlantloopError, ScenarioError
+from plantloop.launch.launcher import Launcher, Watcher
+from plantloop.logs import open_log
+from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.record.database import read_run
+from plantloop.record.folder import RunFolder
+from plantloop.scenario.loading import Scenario, load_scenario
+from plantloop.simulation.result import Result, RunError
+from plantloop.simulation.simulate import MOST_SAMPLES, simulate
+
+Case = Mapping[str, Any]
+
+# Lockstep without controllers would wait for a client to step it. A realtime plant that nobody
+# answers has no deadline to miss, and gives the same numbers at any speed.
+_UNPACED = [("clock.mode", "realtime"), ("clock.speed", 1e12)]
+
+
+def load_case(case: Case) -> Scenario:
+    """Load a scenario that has an end and no hardware, or raise ScenarioError."""
+    if isinstance(plant := case.get("plant"), Mapping) and plant.get("source") in ("rig", "opcua"):
+        problem = "a sweep refuses hardware; to use its model, add --set plant.source=model"
+        raise ScenarioError(problem, "plant.source")
+    scenario = load_scenario(case)
+    if (samples := scenario.plan.total_samples) is None:
+        raise ScenarioError("is needed, as every case must end", "clock.duration")
+    if samples > MOST_SAMPLES:
+        problem = f"gives {samples:,} samples; the limit is {MOST_SAMPLES:,}"
+        raise ScenarioError(problem, "clock.duration")
+    scenario.build_laws()
+    return scenario
+
+
+def run_in_process(case: Case) -> Result:
+    """Return a scenario's samples, also if the run failed."""
+    try:
+        return simulate(case)
+    except RunError as error:
+        return error.result
+
+
+class _Launcher(Launcher):
+    """Remembers a stop signal, even one that comes too late to change the run's outcome."""
+
+    signalled = False
+
+    def _post(self, source: str | None, message: dict[str, Any]) -> None:
+        self.signalled |= "signal" in message
+        super()._post(source, message)
+
+
+def run_over_opcua(case: Case, path: Path) -> Result:
+    """Run a scenario in lockstep as a server and its controllers, into a new run folder.
+
+    Raises:
+        KeyboardInterrupt: A stop signal came. Every process has ended.
+        PlantloopError: The server ended before it had a record.
+    """
+    clock = [("clock.mode", "lockstep")] if case.get("controllers") else _UNPACED
+    scenario = replace(load_scenario(case, [*clock, ("server", None)]), origin=path.name)
+    folder = RunFolder.create(path, scenario)
+    with open_log(folder.log("launcher")) as log:
+        watcher = Watcher(listening=lambda _: None, progress=lambda _: None, output=log.info)
+        launcher = _Launcher(scenario, folder, log, watcher)
+        outcome = launcher.run(Endpoint("127.0.0.1", 0))
+    if launcher.signalled or outcome.status == "interrupted":
+        raise KeyboardInterrupt
+    if not folder.record.exists():
+        raise PlantloopError(outcome.reason)
+    return Result(replace(read_run(folder.record), outcome=outcome))
