@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from plantloop.cli import display
+from plantloop.cli import dashboarding, display
 from plantloop.cli.options import (
     Out,
     Overrides,
@@ -34,6 +34,7 @@ from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
 from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import Scenario
+from plantloop.security.users import Role
 from plantloop.simulation.in_process import require_an_end, run_recorded
 
 _ANY_FREE_PORT = Endpoint("127.0.0.1", 0)
@@ -61,10 +62,15 @@ def run(
     overrides: Overrides = None,
     resume: _Resume = None,
     security: _ServerSecurity = None,
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard", help="Also serve the operator's page.")
+    ] = False,
 ) -> None:
     """Start the plant server and each controller as processes, and report the result."""
     overrides = [*(overrides or []), *_secured_by(security)]
     loaded = _scenario_for(scenario, overrides, resume, out, in_process)
+    if dashboard:
+        dashboarding.check_run(in_process, loaded.server.security_folder)
     if in_process:
         require_an_end(loaded)
         laws, folder = loaded.build_laws(), RunFolder.create(out, loaded)
@@ -85,8 +91,14 @@ def run(
         folder.given_back_on_refusal(),
         display.progress_bar(loaded.plan) as move,
         open_log(folder.log("launcher")) as log,
+        dashboarding.beside_run(folder, dashboard) as tell_dashboard,
     ):
-        launcher = Launcher(loaded, folder, log, Watcher(_announce, move, display.warn))
+
+        def listening(url: str) -> None:
+            _announce(url)
+            tell_dashboard(url, launcher.login(Role.OPERATOR))
+
+        launcher = Launcher(loaded, folder, log, Watcher(listening, move, display.warn))
         outcome = launcher.run(endpoint)
     _conclude(folder, outcome, launcher.derived)
 
