@@ -50,16 +50,17 @@ async def see_event(plant, kind, text=""):
 async def test_a_full_disk_is_reported_and_loses_no_sample(run, tmp_path):
     require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
     async with plain_client(run.endpoint) as plant:
-        await plant.until("Status.State", "running")
+        await plant.until("Clock.Sample", lambda sample: sample > 20)
         server = started_processes(tmp_path / "run")[None]
         usual = server.rlimit(psutil.RLIMIT_FSIZE)
         assert await plant.read("Status.Record") == ""
+        early = await plant.node("Clock.Sample").read_raw_history()
 
         server.rlimit(psutil.RLIMIT_FSIZE, (0, usual[1]))
         assert "cannot write the run record" in await plant.until("Status.Record", bool)
         await see_event(plant, "record_failed")
         await see_control_go_on(plant)
-        assert await plant.node(DUTY).read_raw_history()
+        assert len(await plant.node(DUTY).read_raw_history()) >= len(early) > 0
         last = await plant.read("Clock.Sample")
 
         server.rlimit(psutil.RLIMIT_FSIZE, usual)

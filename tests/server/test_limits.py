@@ -57,7 +57,8 @@ async def test_a_deadband_survives_bad_values_and_text_and_reports_a_slow_ramp(p
     changes = Changes()
     others = await plant.client.create_subscription(0, Changes())
     duty = await plant.client.create_subscription(0, changes)
-    await others.deadband_monitor([plant.node(REBOILER), plant.node("Status.Events")], 0.5)
+    for name in (REBOILER, "Status.Events"):
+        await others.deadband_monitor(plant.node(name), 0.5)
     await plant.write((DUTY, 300.0))
     await duty.deadband_monitor(plant.node(DUTY), 2.5)
     for step in range(1, 7):

@@ -96,7 +96,7 @@ def run(
 
         def listening(url: str) -> None:
             _announce(url)
-            tell_dashboard(url, launcher.login(Role.OPERATOR))
+            tell_dashboard(str(Endpoint.parse(url).from_here), launcher.login(Role.OPERATOR))
 
         launcher = Launcher(loaded, folder, log, Watcher(listening, move, display.warn))
         outcome = launcher.run(endpoint)

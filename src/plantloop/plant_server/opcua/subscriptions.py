@@ -8,12 +8,16 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.monitored_item_service import MonitoredItemData, MonitoredItemService
 from asyncua.server.subscription_service import SubscriptionService
+
+# What is decoded is of this class, not of its subclass ua.DataChangeFilter.
+from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
 from plantloop.plant_server.opcua import limits
 
@@ -45,10 +49,10 @@ class Subscriptions(SubscriptionService):
         params.RequestedPublishingInterval = ua.Duration(
             min(max(asked, least), most) if asked > 0 else 0
         )
-        params.RequestedLifetimeCount = ua.Counter(_LIFETIME_COUNT)
         self._sub_id_counter = next(_identities)
         result = await super().create_subscription(params, *arguments, **options)
         subscription = self.subscriptions[result.SubscriptionId]
+        subscription.data = replace(result, RevisedLifetimeCount=ua.Counter(_LIFETIME_COUNT))
         # asyncua makes a logger for each subscription, and the logging module keeps all for ever.
         items = subscription.monitored_item_srv = _Items(subscription, self.aspace)
         logging.root.manager.loggerDict.pop(items.logger.name, None)
@@ -131,7 +135,7 @@ def is_news(reported: ua.DataValue | None, value: ua.DataValue, rule: object) ->
     if reported is None or reported.StatusCode != value.StatusCode:
         return True
     old, new = (each.Value and each.Value.Value for each in (reported, value))
-    if not isinstance(rule, ua.DataChangeFilter):
+    if not isinstance(rule, DataChangeFilter):
         return bool(old != new)
     if rule.Trigger == ua.DataChangeTrigger.Status:
         return False
@@ -142,7 +146,7 @@ def is_news(reported: ua.DataValue | None, value: ua.DataValue, rule: object) ->
 
 
 def _check_filter(rule: object) -> int:
-    if isinstance(rule, ua.DataChangeFilter):
+    if isinstance(rule, DataChangeFilter):
         if rule.DeadbandType not in (ua.DeadbandType.None_, ua.DeadbandType.Absolute):
             return _Codes.BadMonitoredItemFilterUnsupported
         is_valid = not rule.DeadbandType or 0 <= rule.DeadbandValue < math.inf
