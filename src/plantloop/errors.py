@@ -1,11 +1,15 @@
 """The errors that plantloop raises, under one root, and the words that go in them."""
 
 import difflib
+import inspect
+import reprlib
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 _PACKAGE_FOLDER = Path(__file__).parent
+_USERS_PACKAGES: set[str] = set()
 
 
 class PlantloopError(Exception):
@@ -43,6 +47,15 @@ class LinkError(PlantloopError):
     """The plant server cannot be reached, or refused a command."""
 
 
+class ContractError(TypeError):
+    """A method of a law or a plant returned the wrong thing. The message says where it is."""
+
+    @classmethod
+    def of(cls, method: Any, wanted: str, given: object) -> "ContractError":
+        name = getattr(method, "__name__", "it")
+        return cls(f"{name}() must return {wanted}, not {reprlib.repr(given)}{place_of(method)}")
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """Return the second half of a message about an unknown name: what would be valid."""
     choices = {choice.casefold(): choice for choice in valid}
@@ -56,17 +69,47 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 
 def describe(error: BaseException) -> str:
     """Describe an exception in one line, with the user's file and line where there is one."""
-    text = f"{type(error).__name__}: {error}"
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if _is_users_file(Path(frame.filename)):
-            return f"{text} ({frame.filename}, line {frame.lineno})"
-    return text
+    if isinstance(error, ContractError):
+        return str(error)
+    if isinstance(error, SyntaxError) and error.filename and _is_users(error.filename, ""):
+        return f"{type(error).__name__}: {error.msg} ({error.filename}, line {error.lineno})"
+    return f"{type(error).__name__}: {error}".removesuffix(": ") + raised_at(error)
 
 
-def _is_users_file(path: Path) -> bool:
-    libraries = (_PACKAGE_FOLDER, Path(traceback.__file__).parent)
+def raised_at(error: BaseException) -> str:
+    """Return " (file, line N)" for the last of the user's lines that led to an error, or ""."""
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if _is_users(frame.f_code.co_filename, str(frame.f_globals.get("__name__"))):
+            return f" ({frame.f_code.co_filename}, line {line})"
+    return ""
+
+
+def place_of(definition: Any) -> str:
+    """Return " (file, line N)" for a function or class that the user wrote, or else ""."""
+    try:
+        if isinstance(definition, type):
+            file, line = inspect.getfile(definition), inspect.getsourcelines(definition)[1]
+        else:
+            code = inspect.unwrap(definition).__code__
+            file, line = code.co_filename, code.co_firstlineno
+    except (AttributeError, OSError, TypeError, ValueError, SyntaxError):
+        return ""  # a notebook keeps no source of a class, and compiled code has none
+    return f" ({file}, line {line})" if _is_users(file, definition.__module__) else ""
+
+
+def count_as_users(package: str) -> None:
+    """Have errors point into this top-level package, even if it is installed like a library."""
+    _USERS_PACKAGES.add(package)
+
+
+def _is_users(file: str, module: str) -> bool:
+    if file == "<string>" or file.startswith("<frozen"):
+        return False
+    if module.partition(".")[0] in _USERS_PACKAGES or file.startswith("<"):
+        return True
+    path, libraries = Path(file), (_PACKAGE_FOLDER, Path(traceback.__file__).parent)
     return (
         path.suffix == ".py"
-        and "site-packages" not in path.parts
+        and {"site-packages", "dist-packages"}.isdisjoint(path.parts)
         and not any(path.is_relative_to(folder) for folder in libraries)
     )

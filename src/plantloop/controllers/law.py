@@ -63,7 +63,10 @@ class Law(ABC):
     @classmethod
     @abstractmethod
     def wiring(cls, settings: Any) -> Wiring:
-        """Return the tags that the law reads and writes with these settings."""
+        """Return the tags that the law reads and writes with these settings.
+
+        A law whose tags are fixed may set ``wiring = Wiring(...)`` in place of this method.
+        """
 
     def prepare(self, batch: int) -> Mapping[str, Iterable[Sequence[float]]]:
         """Get ready for a batch, while the plant waits.
@@ -79,6 +82,12 @@ class Law(ABC):
         This is called at the start of each batch, and in mid-batch whenever the law takes charge:
         on joining, on a hand-over, after it was lost or in manual, after a trip is reset, and
         after a swap of the plant.
+        """
+
+    def follow(self, sample: Sample) -> None:  # noqa: B027 - few laws need their past
+        """Take a sample while not in charge: as a standby, in manual, lost or tripped.
+
+        A law with an observer can keep it up to date here. Every measurement is Good.
         """
 
     @abstractmethod

@@ -1,9 +1,12 @@
 """Turns the engine's messages into calls on a law, alike in-process and over OPC UA."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 
 from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.memory import memory_of
+from plantloop.errors import ContractError, place_of, raised_at
 from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
 from plantloop.plant_server.engine.plan import Wiring
 from plantloop.plant_server.profile import Profile
@@ -32,15 +35,32 @@ class LawRunner:
             values = self._step(sample)
         elif message.role == "end":
             self._law.end_batch(sample, message.complete)
-            memory = memory_of(self._law) if message.complete else ""
+            memory = self._memory() if message.complete else ""
+        elif not any(map(math.isnan, sample.measurements.values())):
+            self._law.follow(sample)
         return Answer(message.batch, message.sample, values, self._take_notes(), memory)
 
     def _prepare(self, batch: int) -> Ready:
         planned = self._law.prepare(batch) or {}
-        if strangers := set(planned).difference(self._wiring.plans):
-            raise ValueError(f"prepare() returned {sorted(strangers)}, not in its wiring's plans")
-        profiles = {tag: Profile(points).points for tag, points in planned.items()}
+        if not isinstance(planned, Mapping) or not planned.keys() <= set(self._wiring.plans):
+            wanted = f"a dict with keys among its wiring's plans, {list(self._wiring.plans)}"
+            raise ContractError.of(self._law.prepare, wanted, planned)
+        try:
+            profiles = {tag: Profile(points).points for tag, points in planned.items()}
+        except (TypeError, ValueError) as error:
+            place = raised_at(error) or place_of(self._law.prepare)
+            problem = f"prepare() must return profiles of (time, value) points: {error}{place}"
+            raise ContractError(problem) from error
         return Ready(batch, profiles, self._take_notes())
+
+    def _memory(self) -> str:
+        try:
+            return memory_of(self._law)
+        except (TypeError, ValueError) as error:
+            if raised_at(error) or not (place := place_of(self._law.export_memory)):
+                raise
+            problem = f"export_memory() must return a dict in JSON's types: {error}{place}"
+            raise ContractError(problem) from error
 
     def _take_notes(self) -> tuple[str, ...]:
         notes, self._law._notes = self._law._notes, []
@@ -48,10 +68,11 @@ class LawRunner:
 
     def _step(self, sample: Sample) -> dict[str, float]:
         outputs = self._law.step(sample)
-        if not isinstance(outputs, Mapping) or outputs.keys() != set(self._wiring.writes):
-            wanted = list(self._wiring.writes)
-            raise ValueError(f"step() must return a dict with the keys {wanted}, not {outputs!r}")
-        return {tag: float(value) for tag, value in outputs.items()}
+        if isinstance(outputs, Mapping) and outputs.keys() == set(self._wiring.writes):
+            with suppress(TypeError, ValueError):
+                return {tag: float(value) for tag, value in outputs.items()}
+        wanted = f"a dict with one number for each of {list(self._wiring.writes)}"
+        raise ContractError.of(self._law.step, wanted, outputs)
 
     def _sample(self, offer: Offer) -> Sample:
         if offer.profiles:

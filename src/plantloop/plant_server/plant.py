@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
 from plantloop.plant_server.settings import Settings
@@ -46,3 +47,10 @@ class Plant(ABC):
     @abstractmethod
     def advance(self, seconds: float) -> None:
         """Move on by one sample with the inputs held. An exception fails the run."""
+
+
+def is_number(value: Any) -> bool:
+    """Whether a plant's code gave one real number, of Python's or numpy's."""
+    if isinstance(value, float | Real):
+        return True
+    return getattr(value, "shape", None) == () and isinstance(value.item(), Real)

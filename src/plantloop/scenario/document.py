@@ -4,12 +4,14 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tomli_w
 
+from plantloop.classes.handed import ticket
 from plantloop.configs import shipped_scenarios
 from plantloop.errors import InputError, ScenarioError, suggest
 from plantloop.text import read_text
@@ -83,13 +85,17 @@ def _hint(text: str, complaint: str) -> str:
 
 
 def plain(value: Any) -> Any:
-    """Return a deep copy in TOML's types, so that tuples, arrays and paths are taken too."""
+    """Return a deep copy in TOML's types, so that tuples, arrays, paths and classes are taken."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | frozenset):
         return [plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Enum):
+        return plain(value.value)
+    if isinstance(value, type):
+        return ticket(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

@@ -3,12 +3,13 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from plantloop.classes.handed import without_tickets
 from plantloop.controllers.law import Law
 from plantloop.errors import ScenarioError
 from plantloop.hil.schema import RigTable
@@ -20,7 +21,7 @@ from plantloop.scenario import tags
 from plantloop.scenario.document import Document, locate, override, plain, read_document
 from plantloop.scenario.faults import read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
-from plantloop.scenario.plants import read_plant
+from plantloop.scenario.plants import DescribedPlant, read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
 from plantloop.scenario.server import ServerTable, read_server
 from plantloop.scenario.validation import validate
@@ -40,6 +41,7 @@ class Scenario:
         plant: The model, unless the scenario is for hardware that has none.
         hardware: What it says of hardware.
         resolved: The scenario with its overrides and every default filled in.
+        trial: Starts a copy of a user's model, if the run needs that model.
     """
 
     origin: str
@@ -50,6 +52,7 @@ class Scenario:
     resolved: Document
     rig: RigTable | None
     hardware: HardwareUse
+    trial: Callable[[], None] | None = None
 
     @property
     def endpoint(self) -> Endpoint | None:
@@ -68,9 +71,11 @@ class Scenario:
             return str(model)
         return f"{self.hardware.description} ({model})" if model else self.hardware.description
 
-    def build_laws(self) -> dict[str, Law]:
-        """Build every law, which is the last check of its settings."""
+    def build_laws(self, try_plant: bool = True) -> dict[str, Law]:
+        """Build every law and try out a user's model, which is the last check before a run."""
         with _coming_from(self.origin):
+            if try_plant and self.trial is not None:
+                self.trial()
             return {
                 name: controller.build_law(self.plan.context(controller.plan))
                 for name, controller in self.controllers.items()
@@ -90,11 +95,27 @@ def load_scenario(source: Source, overrides: Iterable[tuple[str, Any]] = ()) -> 
         else:
             path = locate(source)
             document, folder = read_document(path), path.parent
-        for key, value in overrides:
-            override(document, key, value)
-        if isinstance(version := document.get("format"), int) and version > FORMAT:
-            raise ScenarioError(f"version {version} needs a newer plantloop", "format")
-        return _resolve(validate(ScenarioFile, document, ""), folder, origin)
+        return _resolve(_validated(document, overrides), folder, origin)
+
+
+def load_controllers(
+    document: Document, overrides: Iterable[tuple[str, Any]], folder: Path, origin: str
+) -> tuple[Plan, list[Controller]]:
+    """Check a scenario as far as its laws, with no look at its server, hardware or events."""
+    with _coming_from(origin):
+        file = _validated(document, overrides)
+        _, plan, controllers = _read_loop(file, read_plant(file.plant, folder), folder)
+        for controller in controllers:
+            controller.build_law(plan.context(controller.plan))
+        return plan, controllers
+
+
+def _validated(document: Document, overrides: Iterable[tuple[str, Any]]) -> ScenarioFile:
+    for key, value in overrides:
+        override(document, key, value)
+    if isinstance(version := document.get("format"), int) and version > FORMAT:
+        raise ScenarioError(f"version {version} needs a newer plantloop", "format")
+    return validate(ScenarioFile, document, "")
 
 
 @contextmanager
@@ -105,16 +126,16 @@ def _coming_from(origin: str) -> Iterator[None]:
         raise ScenarioError(error.problem, error.key, origin) from error.__cause__
 
 
-def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
-    described = read_plant(file.plant, folder)
-    plant, noisy = described.model, described.noisy
+def _read_loop(
+    file: ScenarioFile, described: DescribedPlant, folder: Path
+) -> tuple[ClockTable, Plan, list[Controller]]:
     clock = validate(
         ClockTable, described.clock | file.clock.model_dump(exclude_none=True), "clock"
     )
     if clock.sample_time is None:
         raise ScenarioError("is needed, as there is no model to take it from", "clock.sample_time")
 
-    signals = tags.with_sensors(described.signals, file.plant.sensors, noisy)
+    signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
     setpoints = [tags.read_setpoint(tag, entry, signals) for tag, entry in file.setpoints.items()]
     signals += [signal for signal, _ in setpoints]
     controllers = [read_controller(table, signals, folder) for table in file.controllers]
@@ -139,9 +160,16 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         twin=file.plant.twin,
     )
     check_together(plan)
+    return clock, plan, controllers
+
+
+def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
+    described = read_plant(file.plant, folder)
+    clock, plan, controllers = _read_loop(file, described, folder)
+    plant = described.model
     changes = [
         replace(
-            tags.read_event(event, f"events.{index}", signals, plan.owners),
+            tags.read_event(event, f"events.{index}", plan.signals, plan.owners),
             fault=read_fault(event.fault, f"events.{index}.fault", plan, file.rig),
         )
         for index, event in enumerate(file.events)
@@ -150,9 +178,12 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     _check_columns(plan)
 
     server, hardware = read_server(file.server, folder), read_hardware(file, plan, plant, folder)
+    if described.unvouched and hardware.is_real and not hardware.obstacle:
+        problem = "is needed for hardware, as an FMU does not say which value is safe"
+        raise ScenarioError(problem, f"plant.variables.{described.unvouched[0]}.safe")
 
     resolved = file.model_dump(by_alias=True) | dict(hardware.tables)
-    resolved["plant"].update(described.table, noise=noisy)
+    resolved["plant"].update(described.table, noise=described.noisy)
     resolved.update(
         clock=clock.model_dump(),
         server=server.model_dump(),
@@ -165,9 +196,10 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         plant,
         {controller.plan.name: controller for controller in controllers},
         server,
-        plain(resolved),
+        without_tickets(plain(resolved)),
         file.rig,
         hardware,
+        described.trial if plan.source == "model" or plan.twin else None,
     )
 
 

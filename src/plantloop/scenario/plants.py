@@ -1,18 +1,23 @@
-"""Resolves the ``[plant]`` table: a model, or the signals of hardware that has none."""
+"""Resolves the ``[plant]`` table: a model, an FMU, or the signals of hardware that has none."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.classes import find_class
-from plantloop.errors import ScenarioError
+from plantloop.classes import find_class, shipped_names
+from plantloop.errors import ContractError, InputError, ScenarioError, place_of
 from plantloop.plant_server import models
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Signal
+from plantloop.plant_server.fmu.description import read_description
+from plantloop.plant_server.fmu.plant import FmuPlant
+from plantloop.plant_server.ode_model import OdeModel, try_out
+from plantloop.plant_server.plant import Plant, is_number
+from plantloop.plant_server.signals import Fault, Signal
+from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
-from plantloop.scenario.validation import validate
-from plantloop.scenario.wiring import blamed_on
+from plantloop.scenario.validation import blamed_on, read_settings
 
 
 class DescribedPlant(NamedTuple):
@@ -21,6 +26,8 @@ class DescribedPlant(NamedTuple):
     Attributes:
         clock: Its defaults for ``[clock]``.
         table: What the resolved scenario's ``[plant]`` gains.
+        trial: Starts a second copy of the model, and raises ScenarioError if that fails.
+        unvouched: The actuators whose safe value nobody has stated.
     """
 
     model: Plant | None
@@ -28,27 +35,114 @@ class DescribedPlant(NamedTuple):
     noisy: bool
     clock: dict[str, Any]
     table: dict[str, Any]
+    trial: Callable[[], None] | None = None
+    unvouched: Sequence[str] = ()
 
 
 def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
     """Build the model, or the declared signals."""
     if table.twin and table.model is None:
         raise ScenarioError("needs plant.model", "plant.twin")
+    is_fmu = (table.model or "").lower().endswith(".fmu")
+    if table.variables and not is_fmu:
+        raise ScenarioError("is only for an FMU", "plant.variables")
     if table.model is None:
         return DescribedPlant(None, _declared_signals(table), False, {}, {})
     if table.signals:
-        raise ScenarioError("the model has its own; give one or the other", "plant.signals")
+        advice = "describe an FMU's under [plant.variables]" if is_fmu else "give one or the other"
+        raise ScenarioError(f"the model has its own; {advice}", "plant.signals")
+    if is_fmu:
+        return _read_fmu(table, (folder / Path(table.model).expanduser()).absolute())
+
     kind, reference = find_class(table.model, Plant, models, folder, "plant.model")
-    parameters = validate(kind.Parameters, table.parameters, "plant.parameters", folder)
-    with blamed_on("plant"):
-        model: Plant = kind(parameters)
-        return DescribedPlant(
-            model,
-            list(model.signals),
-            model.noisy or bool(table.sensors) if table.noise is None else table.noise,
-            {"sample_time": model.sample_time, "duration": model.batch_length},
-            {"model": reference, "parameters": parameters.model_dump(by_alias=True)},
-        )
+    parameters = read_settings(kind, "Parameters", table.parameters, "plant.parameters", folder)
+    is_shipped = reference in shipped_names(models)
+
+    def build() -> Any:
+        with blamed_on("plant"):
+            return kind(parameters) if is_shipped else _checked(kind(parameters))
+
+    def trial() -> None:
+        model = build()
+        with blamed_on("plant"):
+            try_out(model)
+
+    resolved = {"model": reference, "parameters": parameters.model_dump(by_alias=True)}
+    # Any other Plant of a user's may well switch something on, so only a run may call it.
+    is_tried = issubclass(kind, OdeModel) and not is_shipped
+    return _described(build(), table, resolved)._replace(trial=trial if is_tried else None)
+
+
+def _described(model: Plant, table: PlantTable, resolved: dict[str, Any]) -> DescribedPlant:
+    noisy = model.noisy or bool(table.sensors) if table.noise is None else table.noise
+    clock = {"sample_time": getattr(model, "sample_time", None), "duration": model.batch_length}
+    return DescribedPlant(model, list(model.signals), noisy, clock, resolved)
+
+
+def _read_fmu(table: PlantTable, path: Path) -> DescribedPlant:
+    try:
+        fmu = read_description(path)
+    except InputError as error:
+        raise ScenarioError(str(error), "plant.model") from error
+    signals = fmus.read_signals(fmu, table.variables)
+    parameters = fmus.read_parameters(fmu, table.parameters)
+    for signal, variable in signals:
+        if signal.kind != "measurement" and variable.name in parameters:
+            problem = f"is also an input; set plant.variables.{signal.tag}.initial"
+            raise ScenarioError(problem, f"plant.parameters.{variable.name}")
+
+    def trial() -> None:
+        from plantloop.plant_server.fmu.library import FmuError
+
+        try:
+            with closing(FmuPlant(fmu, signals, parameters)) as copy:
+                copy.reset(1)
+        except (FmuError, OSError) as error:
+            raise ScenarioError(str(error), "plant.model") from error
+
+    actuators = (signal.tag for signal, _ in signals if signal.kind == "actuator")
+    model = FmuPlant(fmu, signals, parameters)
+    return _described(model, table, {"model": str(path), "parameters": parameters})._replace(
+        trial=trial,
+        unvouched=[tag for tag in actuators if "safe" not in table.variables.get(tag, {})],
+    )
+
+
+def _checked(model: Any) -> Any:
+    """Check what a user's plant declares, and from here on every reading that it gives."""
+    name, signals = type(model).__name__, getattr(model, "signals", None)
+    problem = ""
+    if not isinstance(signals, Sequence) or not all(isinstance(s, Signal) for s in signals):
+        problem = f"{name}.signals must be a list of plantloop.Signal"
+    elif any(signal.kind == "setpoint" for signal in signals):
+        problem = f"{name}.signals has a set point; those belong under [setpoints]"
+    elif len({signal.tag.lower() for signal in signals}) < len(signals):
+        problem = f"{name}.signals has a tag twice"
+    for key in ("sample_time", "batch_length", "max_step"):
+        if (value := getattr(model, key, None)) is not None and not (
+            is_number(value) and value > 0
+        ):
+            problem = f"{name}.{key} must be a number of seconds above 0, not {value!r}"
+    if problem:
+        raise ContractError(problem + place_of(type(model)))
+
+    tags = [signal.tag for signal in model.signals if signal.kind == "measurement"]
+    measure = model.measure
+    culprit = model.outputs if type(model).measure is OdeModel.measure else measure
+
+    @functools.wraps(measure)
+    def checked_measure() -> Mapping[str, float | Fault]:
+        readings = measure()
+        if isinstance(readings, Mapping) and all(_is_reading(readings.get(tag)) for tag in tags):
+            return readings
+        raise ContractError.of(culprit, f"a dict with one real number for each of {tags}", readings)
+
+    model.measure = checked_measure
+    return model
+
+
+def _is_reading(value: Any) -> bool:
+    return is_number(value) or isinstance(value, Fault)
 
 
 def _declared_signals(table: PlantTable) -> list[Signal]:

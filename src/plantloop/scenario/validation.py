@@ -1,14 +1,18 @@
 """Validates a table, and puts pydantic's complaint in the words of a scenario file."""
 
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, to_json
 
-from plantloop.errors import ScenarioError, suggest
+from plantloop.controllers.law import Law
+from plantloop.errors import ScenarioError, describe, place_of, suggest
+from plantloop.plant_server.plant import Plant
+from plantloop.plant_server.settings import Settings
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -29,6 +33,41 @@ _PROBLEMS = {
 }
 
 
+# TOML has no tuples, sets, paths or enums. From JSON, pydantic takes lists and text for them.
+_NOT_IN_TOML = {"tuple_type", "set_type", "frozen_set_type", "is_instance_of"}
+
+
+@contextmanager
+def blamed_on(key: str) -> Iterator[None]:
+    """Report whatever a plant's or law's own set-up code raises as a fault of its table."""
+    try:
+        yield
+    except ScenarioError as error:
+        raise ScenarioError(error.problem, ".".join(filter(None, (key, error.key)))) from error
+    except (Exception, SystemExit) as error:
+        raise ScenarioError(describe(error), key) from error
+
+
+def read_settings(
+    owner: type, name: str, data: Any, key: str, folder: Path, other_keys: Collection[str] = ()
+) -> Settings:
+    """Validate a table against the class that a law or a plant declares under ``name``."""
+    model, what = getattr(owner, name), f"{owner.__name__}.{name}"
+    if not (isinstance(model, type) and issubclass(model, Settings)):
+        place = place_of(model) or place_of(owner)
+        raise ScenarioError(f"{what} must be a subclass of plantloop.Settings{place}", key)
+    if taken := [each for each in _keys_at(model, []) if each in other_keys]:
+        problem = f"{what} cannot have a key '{taken[0]}', which every controller has already"
+        raise ScenarioError(problem + place_of(model), key)
+    try:
+        return validate(model, data, key, folder, other_keys)
+    except ScenarioError:
+        raise
+    except Exception as error:
+        problem = describe(error).partition("\n\n")[0]  # pydantic goes on for paragraphs
+        raise ScenarioError(f"{what}{place_of(model)} raised {problem}", key) from error
+
+
 def validate(
     model: type[_Model], data: Any, key: str, folder: Path = Path(), other_keys: Iterable[str] = ()
 ) -> _Model:
@@ -38,7 +77,7 @@ def validate(
     elsewhere.
     """
     try:
-        return model.model_validate(data, context={"folder": folder})
+        return _validated(model, data, {"folder": folder})
     except ValidationError as failure:
         # A misspelt key also shows up as a missing one; the misspelling is the cause.
         error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
@@ -50,12 +89,23 @@ def validate(
         raise ScenarioError(f"unknown key; {suggest(str(name), valid)}", where) from None
 
 
+def _validated(model: type[_Model], data: Any, context: dict[str, Any]) -> _Model:
+    try:
+        return model.model_validate(data, context=context)
+    except ValidationError as failure:
+        if _NOT_IN_TOML.isdisjoint(error["type"] for error in failure.errors()):
+            raise
+    return model.model_validate_json(to_json(data, serialize_unknown=True), context=context)
+
+
 def _problem(error: ErrorDetails) -> str:
     kind, context, value = error["type"], error.get("ctx", {}), error["input"]
     if kind == "missing":
         return "is missing"
     if kind == "value_error":
         return str(context["error"])
+    if isinstance(value, Law | Plant):
+        return f"must be the class {type(value).__name__} itself, not an instance of it"
     if kind == "too_long":
         return f"has {context['actual_length']} entries; the limit is {context['max_length']}"
     if kind == "list_type" and isinstance(value, dict):

@@ -1,23 +1,23 @@
 """Resolves the ``[[controllers]]`` tables, and checks how they are wired to each other."""
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
 from plantloop.classes import find_class
+from plantloop.classes.handed import without_tickets
 from plantloop.controllers import laws, memory
 from plantloop.controllers.law import Law
-from plantloop.errors import InputError, ScenarioError, describe
+from plantloop.errors import ContractError, InputError, ScenarioError, describe, place_of, raised_at
 from plantloop.plant_server.engine.plan import Context, ControllerPlan, Plan, Wiring
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
 from plantloop.scenario.tags import find_signal
-from plantloop.scenario.validation import validate
+from plantloop.scenario.validation import blamed_on, read_settings
 from plantloop.text import read_text
 
 
@@ -41,11 +41,15 @@ class Controller:
         key = f"controllers.{self.plan.name}"
         with blamed_on(key):
             law = self.law(self.settings, context)
+            if not hasattr(law, "_notes"):
+                problem = "__init__() must call super().__init__(settings, context)"
+                raise ContractError(problem + place_of(self.law.__init__))
         if learnt or self.memory:
             try:
                 law.import_memory(json.loads(learnt or self.memory))
             except Exception as error:
-                why = str(error) if isinstance(error, ValueError) else describe(error)
+                is_refusal = isinstance(error, ValueError)
+                why = f"{error}{raised_at(error)}" if is_refusal else describe(error)
                 source = "what it learnt in this run" if learnt else self.table["memory"]
                 raise ScenarioError(f"{source} does not fit: {why}", f"{key}.memory") from error
         return law
@@ -68,29 +72,19 @@ def read_memory(path: Path, law: str) -> str:
         raise InputError(f"{path} {error}") from error
 
 
-@contextmanager
-def blamed_on(key: str) -> Iterator[None]:
-    """Report whatever a plant's or law's own set-up code raises as a fault of its table."""
-    try:
-        yield
-    except ScenarioError as error:
-        raise ScenarioError(error.problem, ".".join(filter(None, (key, error.key)))) from error
-    except Exception as error:
-        raise ScenarioError(describe(error), key) from error
-
-
 def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: Path) -> Controller:
     """Find a table's law, and check its settings and the tags that they name."""
     key = f"controllers.{table.name}"
     law, reference = find_class(table.law, Law, laws, folder, f"{key}.law")
     own_keys = table.model_extra or {}
-    settings = validate(
-        law.Settings, own_keys, key, folder, other_keys=ControllerTable.model_fields
-    )
+    settings = read_settings(law, "Settings", own_keys, key, folder, ControllerTable.model_fields)
+    is_fixed = not callable(law.wiring)
     with blamed_on(key):
-        wiring = law.wiring(settings)
+        wiring = law.wiring if is_fixed else law.wiring(settings)
+        if not isinstance(wiring, Wiring) and is_fixed:
+            raise ContractError(f"{law.__name__}.wiring must be a plantloop.Wiring{place_of(law)}")
         if not isinstance(wiring, Wiring):
-            raise TypeError(f"wiring() must return a Wiring, not {wiring!r}")
+            raise ContractError.of(law.wiring, "a plantloop.Wiring", wiring)
 
     uses: list[tuple[Sequence[str], list[Kind]]] = [
         (wiring.measurements, ["measurement"]),
@@ -100,7 +94,11 @@ def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: P
     ]
     for tags, kinds in uses:
         for tag in tags:
-            find_signal(signals, tag, kinds, _key_naming(tag, key, own_keys))
+            try:
+                find_signal(signals, str(tag), kinds, _key_naming(tag, key, own_keys))
+            except ScenarioError as error:
+                place = place_of(law if is_fixed else law.wiring) if error.key == key else ""
+                raise ScenarioError(error.problem + place, error.key) from None
     resolved = {
         **table.model_dump(include=set(ControllerTable.model_fields)),
         "law": reference,
@@ -116,7 +114,7 @@ def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: P
         except InputError as error:
             raise ScenarioError(str(error), f"{key}.memory") from error
     plan = ControllerPlan(table.name, wiring, table.every, table.standby, law.joins_mid_batch)
-    return Controller(plan, law, settings, resolved, learnt)
+    return Controller(plan, law, settings, without_tickets(resolved), learnt)
 
 
 def check_together(plan: Plan) -> None:

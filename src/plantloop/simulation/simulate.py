@@ -35,6 +35,7 @@ def simulate(
 
     Args:
         scenario: A shipped name, the path of a TOML file, or a dictionary of the same shape.
+            There and in ``overrides``, a class may stand for the name of a law or a model.
         overrides: Values by dotted key, as with ``--set``. None removes a key.
         out: A new or empty folder to fill as ``plantloop run`` does. By default nothing is written.
 

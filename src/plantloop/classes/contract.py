@@ -1,0 +1,46 @@
+"""Checks that a user's class has the methods that will be called, with the right arguments."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+from plantloop.errors import place_of
+
+
+def breach(found: type, base: type) -> str:
+    """Return what is wrong with a subclass of ``base``, with its file and line; or ""."""
+    if inspect.isabstract(found):
+        missing = ", ".join(sorted(vars(found)["__abstractmethods__"]))
+        return f"{found.__name__} must define {missing}{place_of(found)}"
+    for name, declared in _interface(found, base):
+        method = getattr(found, name)
+        if not inspect.isroutine(method):
+            continue
+        is_class_method = isinstance(declared, classmethod)
+        wanted = list(inspect.signature(getattr(declared, "__func__", declared)).parameters)
+        is_plain = inspect.isfunction(inspect.getattr_static(found, name))
+        count = len(wanted) - (is_class_method or not is_plain)
+        if inspect.iscoroutinefunction(method) or not _takes(method, count):
+            form = "@classmethod " * is_class_method + f"def {name}({', '.join(wanted)})"
+            return f"{found.__name__}.{name} must be written as '{form}'{place_of(method)}"
+    return ""
+
+
+def _interface(found: type, base: type) -> Iterator[tuple[str, Any]]:
+    """Yield the methods of ``base``, and those that a shipped class in between leaves open."""
+    for ancestor in found.__mro__:
+        if ancestor.__module__.startswith("plantloop."):
+            for name, item in vars(ancestor).items():
+                is_method = inspect.isfunction(item) or isinstance(item, classmethod)
+                if is_method and (ancestor is base or getattr(item, "__isabstractmethod__", False)):
+                    yield name, item
+
+
+def _takes(method: Any, count: int) -> bool:
+    try:
+        inspect.signature(method).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # compiled code may have no signature to look at
+        pass
+    return True

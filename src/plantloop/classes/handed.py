@@ -1,0 +1,45 @@
+"""Lets a class itself stand where a scenario names one.
+
+It travels through the scenario as a ticket: the name by which another process might find it,
+behind a prefix by which this process finds the very class.
+"""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+_PREFIX = re.compile(r"^<class \d+>")
+_CLASSES: WeakValueDictionary[str, type] = WeakValueDictionary()
+
+
+def ticket(handed: type) -> str:
+    """Return a reference that holds in this process, for as long as the caller keeps the class."""
+    reference = f"<class {id(handed)}>{_home(handed)}:{handed.__name__}"
+    _CLASSES[reference] = handed
+    return reference
+
+
+def handed_class(reference: str) -> type | None:
+    """Return the class behind a ticket, or None for any other reference."""
+    return _CLASSES.get(reference)
+
+
+def without_tickets(value: Any) -> Any:
+    """Return a copy of plain data in which each ticket is a reference fit for a file."""
+    if isinstance(value, dict):
+        return {key: without_tickets(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [without_tickets(item) for item in value]
+    return _PREFIX.sub("", value) if isinstance(value, str) else value
+
+
+def _home(handed: type) -> str:
+    module = sys.modules.get(handed.__module__)
+    # Loading a script again would run all of it, its own call of simulate included.
+    if handed.__module__ == "__main__" or getattr(module, handed.__name__, None) is not handed:
+        return "__main__"
+    file = getattr(module, "__file__", None) or ""
+    is_loose = file.endswith(".py") and not Path(file).with_name("__init__.py").exists()
+    return str(Path(file).absolute()) if is_loose else handed.__module__

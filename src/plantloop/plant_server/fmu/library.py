@@ -1,0 +1,172 @@
+"""An FMU's library, unpacked and loaded, behind the same few calls for FMI 2 and 3."""
+
+import functools
+import os
+import platform
+import shutil
+import tempfile
+import zlib
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import chdir, contextmanager, suppress
+from ctypes import byref
+from pathlib import Path
+from typing import Any
+
+import fmpy
+import psutil
+from fmpy import fmi2, fmi3
+from fmpy.fmi1 import FMICallException
+
+from plantloop.plant_server.fmu.description import Description, Variable
+
+_WARNING, _FATAL = 1, 4
+_LONGEST_COMPLAINT = 500
+
+# One for the process, as FMPy's proxy for the logger of FMI 2 knows only one callback.
+_complaints: deque[str] = deque(maxlen=3)
+
+
+class FmuError(RuntimeError):
+    """An FMU cannot be loaded, or one of its functions failed."""
+
+
+class Library:
+    """Holds at most one instance of the model. ``close`` removes the unpacked files."""
+
+    def __init__(self, description: Description) -> None:
+        self._description = description
+        self._prefix = f"fmi{description.version}"
+        self._status = 0
+        library = _library_for_this_platform(description)
+        self._folder = _new_folder()
+        kind = fmi2.FMU2Slave if description.version == 2 else fmi3.FMU3Slave
+        try:
+            # FMPy goes to the library's folder, and stays there if it cannot be loaded.
+            with self._explained("cannot be loaded"), chdir(Path.cwd()):
+                fmpy.extract(description.path, self._folder)
+                self._fmu = kind(
+                    guid=description.token,
+                    modelIdentifier=description.identifier,
+                    unzipDirectory=str(self._folder),
+                    libraryPath=str(self._folder / library),
+                )
+        except BaseException:
+            shutil.rmtree(self._folder, ignore_errors=True)
+            raise
+
+    def start(self, values: Iterable[tuple[Variable, Any]]) -> None:
+        """Initialise a new instance with these values. Many FMUs cannot reset an old one."""
+        fmu, description = self._fmu, self._description
+        experiment = {"tolerance": description.tolerance, "startTime": description.start_time}
+        self._free()
+        with self._explained("cannot be started"):
+            # Some FMUs give no reason for a failure unless their logging is on.
+            if description.version == 2:
+                fmu.instantiate(callbacks=_callbacks(), loggingOn=True)
+                fmu.setupExperiment(**experiment)
+                self._set(values)
+                fmu.enterInitializationMode()
+            else:
+                fmu.instantiate(logMessage=_log, loggingOn=True)
+                self._set(values)
+                fmu.enterInitializationMode(**experiment)
+            fmu.exitInitializationMode()
+
+    def step(self, time: float, seconds: float, values: Iterable[tuple[Variable, Any]]) -> None:
+        """Set the inputs, and go from the FMU's ``time`` to ``seconds`` later."""
+        with self._explained("could not take its step"):
+            self._set(values)
+            flags = self._fmu.doStep(time, seconds)
+            if flags and flags[1]:
+                raise FmuError("it asks to end the simulation")
+
+    def get(self, variables: Iterable[Variable]) -> list[float]:
+        with self._explained("cannot be read"):
+            return [float(getattr(self._fmu, f"get{v.type}")([v.reference])[0]) for v in variables]
+
+    def close(self) -> None:
+        try:
+            if self._status < _FATAL:
+                self._free()
+                # Only Windows cannot remove a loaded library, and not every one survives unloading.
+                if os.name == "nt":
+                    self._fmu.freeLibrary()
+        finally:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _set(self, values: Iterable[tuple[Variable, Any]]) -> None:
+        for variable, value in values:
+            if variable.type == "Boolean":
+                value = value >= 0.5
+            elif variable.is_whole:
+                value = round(value)
+            getattr(self._fmu, f"set{variable.type}")([variable.reference], [value])
+
+    def _free(self) -> None:
+        """End the instance, with only those calls that the standard allows after a failure."""
+        fmu = self._fmu
+        if fmu.component and self._status < _FATAL:
+            if not self._status:
+                with suppress(FMICallException):
+                    fmu.terminate()
+            getattr(fmu, f"{self._prefix}FreeInstance")(fmu.component)
+        fmu.component, self._status = None, 0
+
+    @contextmanager
+    def _explained(self, what: str) -> Iterator[None]:
+        _complaints.clear()
+        try:
+            yield
+        except Exception as error:  # FMPy raises plain Exceptions
+            self._status = getattr(error, "status", _WARNING)
+            said = f"; it says: {' '.join(_complaints)}" if _complaints else ""
+            name = self._description.path.name
+            raise FmuError(f"{name} {what}: {str(error).rstrip('.')}{said}") from error
+
+
+def _library_for_this_platform(description: Description) -> str:
+    here = [fmpy.platform, fmpy.platform_tuple]
+    name = f"{description.identifier}{fmpy.sharedLibraryExtension}"
+    for each in here[::-1]:
+        if (library := f"binaries/{each}/{name}") in description.files:
+            return library
+    paths = (file.split("/") for file in description.files)
+    others = sorted({path[1] for path in paths if path[0] == "binaries" and any(path[2:])})
+    has = f"only for {', '.join(others)}" if others else "nor for any other"
+    if set(others) & set(here):
+        raise FmuError(f"{description.path.name} is incomplete: it lacks its library {name}")
+    raise FmuError(
+        f"{description.path.name} has no binary for this platform, "
+        f"{here[description.version - 2]}, {has}; export or compile it for this one"
+    )
+
+
+def _new_folder() -> Path:
+    """Make a private folder, and remove those that killed processes of this host have left."""
+    prefix = f"plantloop-fmu-{zlib.crc32(platform.node().encode()):08x}-"
+    for folder in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
+        owner = folder.name.removeprefix(prefix).partition("-")[0]
+        with suppress(ValueError, OverflowError):
+            if not psutil.pid_exists(int(owner)):
+                shutil.rmtree(folder, ignore_errors=True)
+    return Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-")).resolve()
+
+
+def _log(*arguments: Any) -> None:
+    *_, status, _category, message = arguments
+    if status >= _WARNING and message:
+        _complaints.append(" ".join(message.decode(errors="replace").split())[:_LONGEST_COMPLAINT])
+
+
+@functools.cache
+def _callbacks() -> Any:
+    callbacks = fmi2.fmi2CallbackFunctions()
+    callbacks.logger = fmi2.fmi2CallbackLoggerTYPE(_log)
+    callbacks.allocateMemory = fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc)
+    callbacks.freeMemory = fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free)
+    with suppress(OSError):  # without the proxy, messages keep their printf placeholders
+        from fmpy.logging import addLoggerProxy
+
+        addLoggerProxy(byref(callbacks))
+    return callbacks
