@@ -1,0 +1,137 @@
+"""Assertions on a closed loop, for users' own tests. They need no test framework.
+
+Each takes the Result of ``plantloop.simulate``, and raises AssertionError with the place, the
+value and the limit. A mistake in the test itself, such as a window without samples, raises
+ValueError or KeyError: no assertion passes for want of something to check.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantloop.plant_server.profile import TIME_TOLERANCE
+from plantloop.simulation.result import Result
+
+__all__ = ["assert_completed", "assert_tracks", "assert_within"]
+
+__tracebackhide__ = True  # pytest then shows the user's line, and none of these
+
+
+def assert_completed(result: Result) -> None:
+    """Assert that the run came to its end, with no trip and no controller lost on the way."""
+    errors = [event for event in result.events if event.level == "error"]
+    if result.status != "completed" or errors:
+        ending = f"{result.status}: {result.reason}" if result.reason else result.status
+        lines = [f"at {e.time:g} s of batch {e.batch}: {e.message}" for e in errors[:5]]
+        raise AssertionError("\n".join([f"the run ended as {ending}", *lines]))
+
+
+def assert_within(
+    result: Result,
+    name: str,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    start: float = 0,
+    end: float = math.inf,
+    batch: int | None = None,
+) -> None:
+    """Assert that a column stays from ``low`` to ``high``. A Bad sample does not.
+
+    Args:
+        result: The run.
+        name: The column.
+        low: In the column's unit.
+        high: In the column's unit.
+        start: Seconds into each batch from which to look.
+        end: Seconds into each batch up to which to look.
+        batch: Look at this batch only, counting from 1.
+    """
+    if not low <= high or (low, high) == (-math.inf, math.inf):
+        raise ValueError("give low, high or both, with low not above high")
+    values, unit = result[name], result.units[name]
+    claim = f"from {low:g} to {_amount(high, unit)}"
+    if math.isinf(low) or math.isinf(high):
+        claim = (
+            f"at most {_amount(high, unit)}" if low < -high else f"at least {_amount(low, unit)}"
+        )
+    _check(
+        result,
+        _window(result, start, end, batch),
+        np.maximum(low - values, values - high),
+        f"{name} should be {claim}",
+        lambda row: _amount(values[row], unit),
+    )
+
+
+def assert_tracks(
+    result: Result,
+    name: str,
+    tolerance: float,
+    *,
+    setpoint: str | None = None,
+    start: float = 0,
+    end: float = math.inf,
+    batch: int | None = None,
+) -> None:
+    """Assert that a measurement stays near its set point. With ``start``, that it has settled.
+
+    Args:
+        result: The run.
+        name: The measurement, or ``<tag>_true`` for its value without noise.
+        tolerance: The largest error allowed, in the measurement's unit.
+        setpoint: The set point's name, if it is not the measurement's.
+        start: Seconds into each batch from which to look.
+        end: Seconds into each batch up to which to look.
+        batch: Look at this batch only, counting from 1.
+    """
+    if not 0 <= tolerance < math.inf:
+        raise ValueError(f"the tolerance must be finite and not negative, not {tolerance}")
+    values, unit = result[name], result.units[name]
+    targets = result[f"{setpoint or name.removesuffix('_true')}_setpoint"]
+    _check(
+        result,
+        _window(result, start, end, batch),
+        np.abs(values - targets) - tolerance,
+        f"{name} should be within {_amount(tolerance, unit)} of its set point",
+        lambda row: f"{_amount(values[row], unit)} against {targets[row]:g}",
+    )
+
+
+def _window(result: Result, start: float, end: float, batch: int | None) -> NDArray[np.intp]:
+    time, batches = result["time"], result["batch"]
+    inside = (time >= start - TIME_TOLERANCE) & (time <= end + TIME_TOLERANCE)
+    rows = np.flatnonzero(inside if batch is None else inside & (batches == batch))
+    if not rows.size:
+        asked = f"from {start:g} to {end:g} s" + ("" if batch is None else f" of batch {batch}")
+        has = f"{batches.max(initial=0)} batch(es) of up to {time.max(initial=0):g} s"
+        raise ValueError(f"there is no sample {asked}; the run has {has}")
+    return rows
+
+
+def _check(
+    result: Result,
+    rows: NDArray[np.intp],
+    excess: NDArray[Any],
+    claim: str,
+    show: Callable[[int], str],
+) -> None:
+    """Raise unless ``excess``, which is NaN where a sample is Bad, is nowhere above 0."""
+    wrong = rows[~(excess[rows] <= 0)]
+    if not wrong.size:
+        return
+    worst = wrong[np.argmax(np.nan_to_num(excess[wrong], nan=-1))]
+    lines = [f"{claim}, but is not at {wrong.size} of {rows.size} samples"]
+    for label, row in (("first", wrong[0]), ("worst", worst), ("last", wrong[-1])):
+        batch = f" of batch {result['batch'][row]}" if result["batch"][-1] > 1 else ""
+        lines.append(f"{label} at {result['time'][row]:g} s{batch}: {show(row)}")
+    if result.reason:
+        lines.append(f"the run ended as {result.status}: {result.reason}")
+    raise AssertionError("\n  ".join(lines))
+
+
+def _amount(value: float, unit: str) -> str:
+    return "Bad" if math.isnan(value) else f"{value:g} {unit}".rstrip()
