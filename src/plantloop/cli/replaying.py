@@ -1,0 +1,104 @@
+"""The command ``replay``."""
+
+import csv
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from plantloop.cli import display
+from plantloop.errors import InputError
+from plantloop.launch.stopping import EXIT_FAILED
+from plantloop.replay.playing import Comparison, Move
+from plantloop.replay.recorded_run import RecordedRun
+from plantloop.scenario.document import parse_override
+
+
+def replay(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    scenario: Annotated[
+        str | None,
+        typer.Option(
+            "--scenario", metavar="SCENARIO", help="Take this one's controllers, not the run's."
+        ),
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a law, as in controllers.reboiler.gain=30. Repeatable.",
+        ),
+    ] = None,
+    name: Annotated[str | None, typer.Option(help="Replay this controller alone.")] = None,
+    tolerance: Annotated[
+        float, typer.Option(help="The difference that does not count, in each tag's unit.")
+    ] = 0.0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A new CSV file for every move.")
+    ] = None,
+) -> None:
+    """Feed a recorded run to its laws, or to others, and report where their moves differ.
+
+    No plant is started, and no hardware is opened. Exit status: 0 no move differs, 1 some do.
+    """
+    if not 0 <= tolerance < math.inf:
+        raise InputError(f"--tolerance must be finite and not negative, not {tolerance}")
+    run = RecordedRun(folder.expanduser(), scenario, map(parse_override, overrides or []))
+    controllers = run.select(name)
+    with _moves_to(out) as keep:
+        comparisons = [run.replay(controller, tolerance, keep) for controller in controllers]
+    _show(comparisons)
+    if any(each.differs for each in comparisons):
+        raise typer.Exit(EXIT_FAILED)
+
+
+@contextmanager
+def _moves_to(path: Path | None) -> Iterator[Callable[[Move], None]]:
+    if path is None:
+        yield lambda _: None
+        return
+    try:
+        with path.expanduser().open("x", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(Move._fields)
+            yield lambda move: writer.writerow("" if cell != cell else cell for cell in move)
+    except FileExistsError as error:
+        raise InputError(f"{path} exists, and is never overwritten; name a new file") from error
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _show(comparisons: Sequence[Comparison]) -> None:
+    tallies = [(c.controller, tag, tally) for c in comparisons for tag, tally in c.tallies.items()]
+    rows = [
+        [name, tag, str(each.compared), str(each.differing), f"{each.largest:.3g} {each.unit}"]
+        for name, tag, each in tallies
+    ]
+    headings = ["Controller", "Writes", "Compared", "Different", "Largest difference"]
+    display.show_table(headings, rows, numbers=3)
+    for comparison in comparisons:
+        firsts = [_first(tally.first) for tally in comparison.tallies.values() if tally.first]
+        for line in (*firsts, *comparison.failures, *comparison.remarks):
+            display.say(f"'{comparison.controller}' {line}")
+    compared = sum(tally.compared for _, _, tally in tallies)
+    differing = sum(tally.differing for _, _, tally in tallies)
+    if any(each.failures for each in comparisons):
+        display.say(f"a law fails; until then, {differing} of {compared} moves differ", "bold red")
+    elif differing:
+        display.say(f"{differing} of {compared} moves differ", "bold red")
+    else:
+        same = f"all {compared} moves are the same" if compared else "there is no move to compare"
+        display.say(same, "bold")
+
+
+def _first(move: Move) -> str:
+    where = "in its profile for" if move.sample is None else f"at sample {move.sample} of"
+    recorded, replayed = (f"{value:.10g}".replace("nan", "no number") for value in move[-2:])
+    return (
+        f"first differs {where} batch {move.batch} ({move.time:g} s): "
+        f"{move.tag} was {recorded}, and would be {replayed}"
+    )

@@ -1,0 +1,203 @@
+"""Makes recorded calls on a law, and keeps count of where it answers otherwise."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from plantloop.controllers.runner import LawRunner
+from plantloop.errors import describe
+from plantloop.plant_server.engine.journal import Call
+from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
+from plantloop.plant_server.engine.plan import Plan, Wiring
+from plantloop.plant_server.profile import Points, Profile
+from plantloop.scenario.wiring import Controller
+
+ROUNDING = 1e-9
+"""The relative difference that another machine, or another number of threads, may cause."""
+
+
+class Move(NamedTuple):
+    """One value of a law's, then and now. ``sample`` is None for a point of a planned profile."""
+
+    controller: str
+    batch: int
+    sample: int | None
+    time: float
+    tag: str
+    recorded: float
+    replayed: float
+
+    @property
+    def difference(self) -> float:
+        """Its size; infinite if only one of the two is a number."""
+        if self.recorded == self.replayed or all(map(math.isnan, self[-2:])):
+            return 0.0
+        size = abs(self.replayed - self.recorded)
+        return math.inf if math.isnan(size) else size
+
+
+@dataclass
+class Tally:
+    """The moves of one tag."""
+
+    unit: str
+    compared: int = 0
+    differing: int = 0
+    largest: float = 0.0
+    first: Move | None = None
+
+    def add(self, move: Move, tolerance: float) -> None:
+        self.compared += 1
+        size = move.difference
+        self.largest = max(self.largest, size)
+        if size == math.inf or size > tolerance + ROUNDING * abs(move.recorded):
+            self.differing += 1
+            self.first = self.first or move
+
+
+@dataclass
+class Comparison:
+    """How one controller's law fared.
+
+    Attributes:
+        steps: The samples at which its moves were compared.
+        failures: What it raised where the recorded law did not.
+        remarks: What else a reader must know, such as what could not be compared.
+    """
+
+    controller: str
+    tallies: dict[str, Tally]
+    steps: int = 0
+    failures: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def differs(self) -> bool:
+        return bool(self.failures) or any(each.differing for each in self.tallies.values())
+
+
+class Player:
+    """Plays one controller's calls.
+
+    Args:
+        controller: The law to call, which need not be the one that was recorded.
+        plan: The run.
+        tolerance: The difference that does not count, in each tag's unit.
+        keep: Gets every move.
+        as_applied: The recorded values are those that the plant applied, so the law's are clipped
+            as the plant would clip them.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        plan: Plan,
+        tolerance: float,
+        keep: Callable[[Move], None],
+        as_applied: bool,
+    ) -> None:
+        self._controller, self._plan, self._keep = controller, plan, keep
+        self._tolerance, self._as_applied = tolerance, as_applied
+        self._runner: LawRunner | None = None
+        self._wiring = Wiring()
+        self._inputs: list[Iterable[str]] = []
+        # What this law knew at the point at which the recorded one had each of its memories.
+        self._memories: dict[int, str] = {}
+        tallies = {tag: Tally(plan.writable[tag].unit) for tag in controller.plan.wiring.owned}
+        self._comparison = Comparison(controller.plan.name, tallies)
+
+    def play(self, calls: Iterable[Call]) -> Comparison:
+        for call in calls:
+            if call.kind == "build":
+                self._build(call)
+            elif self._runner is not None and (reply := self._ask(self._runner, call)):
+                self._compare(call, reply)
+        return self._comparison
+
+    def _build(self, call: Call) -> None:
+        controller, wiring = self._controller, Wiring(**call.details["wiring"])
+        groups = (wiring.measurements, wiring.setpoints, call.details["applied"])
+        self._wiring, self._inputs = wiring, [dict.fromkeys(tags) for tags in groups]
+        memory = self._memories.get(call.details["memory"], "")
+        law = controller.build_law(self._plan.context(controller.plan), memory)
+        self._runner = LawRunner(law, controller.plan.wiring)
+
+    def _ask(self, runner: LawRunner, call: Call) -> Ready | Answer | None:
+        """Return the law's reply, unless it or the recorded law raised."""
+        message, comparison = self._message(call), self._comparison
+        where = f"at sample {call.sample} of batch {call.batch}"
+        try:
+            reply = runner.handle(message)
+        except (Exception, SystemExit) as error:
+            self._runner = None
+            if call.details.get("failed"):
+                comparison.remarks.append(f"fails {where}, as in the run: {describe(error)}")
+            else:
+                comparison.failures.append(f"fails {where}, unlike in the run: {describe(error)}")
+            return None
+        if call.details.get("failed"):
+            comparison.remarks.append(f"does not fail {where}, as it did in the run")
+            return None
+        return reply
+
+    def _message(self, call: Call) -> Prepare | Offer:
+        if call.kind == "prepare" or call.kind == "build":
+            return Prepare(call.batch)
+        numbers = iter(call.numbers)
+        measured, setpoints, applied = (dict(zip(t, numbers, strict=False)) for t in self._inputs)
+        return Offer(
+            call.kind,
+            call.batch,
+            call.sample,
+            self._plan_time(call.sample),
+            measured,
+            setpoints,
+            applied,
+            call.details.get("profiles", {}),
+            call.details.get("restart", False),
+            call.details.get("complete", False),
+        )
+
+    def _compare(self, call: Call, reply: Ready | Answer) -> None:
+        if isinstance(reply, Ready):
+            self._compare_plans(call.batch, call.details.get("plans", {}), reply.profiles)
+        elif call.kind == "act":
+            self._comparison.steps += 1
+            writes, time = self._wiring.writes, self._plan_time(call.sample)
+            recorded = dict(zip(writes, call.numbers[::-1][: len(writes)][::-1], strict=True))
+            for tag, value in recorded.items():
+                self._count(call.batch, call.sample, time, tag, value, reply.values[tag])
+        elif "memory" in call.details:
+            self._memories[call.details["memory"]] = reply.memory
+
+    def _compare_plans(
+        self, batch: int, recorded: Mapping[str, Points], replayed: Mapping[str, Points]
+    ) -> None:
+        for tag in self._wiring.plans:
+            then, now = recorded.get(tag, ()), replayed.get(tag, ())
+            times = [time for time, _ in then]
+            if times == [time for time, _ in now]:
+                # Point by point, which also sees both sides of a step.
+                values = [[value for _, value in points] for points in (then, now)]
+            else:
+                times = times if self._as_applied else sorted({time for time, _ in (*then, *now)})
+                values = [_sampled(points, times) for points in (then, now)]
+            for time, old, new in zip(times, values[0], values[1], strict=True):
+                self._count(batch, None, time, tag, old, new)
+
+    def _count(
+        self, batch: int, sample: int | None, time: float, tag: str, old: float, new: float
+    ) -> None:
+        if self._as_applied and math.isfinite(new):
+            new = self._plan.writable[tag].clip(new)
+        move = Move(self._comparison.controller, batch, sample, time, tag, old, new)
+        self._comparison.tallies[tag].add(move, self._tolerance)
+        self._keep(move)
+
+    def _plan_time(self, sample: int) -> float:
+        return round(sample * self._plan.sample_time, 10)
+
+
+def _sampled(points: Points, times: list[float]) -> list[float]:
+    return list(map(Profile(points).at, times)) if points else [math.nan] * len(times)

@@ -1,0 +1,130 @@
+"""Makes up, from a run's samples, the calls on a law that no recorded controller is wired like."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+
+import numpy as np
+
+from plantloop.errors import InputError
+from plantloop.plant_server.engine.journal import Call
+from plantloop.plant_server.engine.messages import Role
+from plantloop.plant_server.engine.plan import ControllerPlan, Plan
+from plantloop.plant_server.profile import Points, Profile
+from plantloop.record.data import Array, RunData
+
+
+class Shadow:
+    """Offers a law each sample at which it is due, and expects the values that the plant applied.
+
+    It makes no move while the plant is tripped or one of its tags is Bad, and starts anew after.
+
+    Args:
+        run: The record.
+        plan: The run's plan, with the law among its controllers.
+        controller: The law's place in it.
+        planned: The profiles that recorded laws published, by batch and set point.
+    """
+
+    def __init__(
+        self,
+        run: RunData,
+        plan: Plan,
+        controller: ControllerPlan,
+        planned: Mapping[tuple[int, str], Points],
+    ) -> None:
+        self._run, self._plan, self._controller, self._planned = run, plan, controller, planned
+        self._wiring = wiring = controller.wiring
+        actuators = [tag for tag, signal in plan.writable.items() if signal.kind == "actuator"]
+        self._applied = list(dict.fromkeys((*actuators, *wiring.owned)))
+        self._tripped = _tripped(run)
+
+    def calls(self) -> Iterator[Call]:
+        details = {"wiring": asdict(self._wiring), "applied": self._applied, "memory": None}
+        yield Call(self._controller.name, 1, 0, "build", (), details)
+        for batch, rows in self._run.batch_rows().items():
+            yield from self._batch(batch, rows)
+
+    def _batch(self, batch: int, rows: slice) -> Iterator[Call]:
+        controller, wiring, time = self._controller, self._wiring, self._run.time[rows]
+        written = {tag: self._written(batch, tag, rows) for tag in self._applied}
+        targets = {tag: self._setpoint(batch, tag, rows) for tag in wiring.setpoints}
+        measured = [
+            self._column(t, "measurement")[rows] for t in dict.fromkeys(wiring.measurements)
+        ]
+        before = [self._before(tag, values) for tag, values in written.items()]
+        moves = [written[tag] for tag in wiring.writes]
+        columns = [*measured, *(values for values, _, _ in targets.values()), *before]
+
+        plans = {
+            t: list(zip(time.tolist(), written[t].tolist(), strict=True)) for t in wiring.plans
+        }
+        yield Call(controller.name, batch, 0, "prepare", (), {"plans": plans})
+        sent: dict[str, Points] = {}
+        must_start, unbroken = True, True
+        for row, sample in enumerate(self._run.sample[rows].tolist()):
+            is_last = sample == self._plan.moves
+            if sample % controller.every and not is_last:
+                continue
+            is_bad = any(math.isnan(column[row]) for column in (*measured, *moves))
+            cannot_join = must_start and sample > 0 and not controller.joins_mid_batch
+            is_idle = is_bad or cannot_join or self._tripped[rows.start + row]
+            unbroken = unbroken and not is_idle
+            ahead = {t: points if row < end else () for t, (_, points, end) in targets.items()}
+            news = {tag: points for tag, points in ahead.items() if sent.get(tag) is not points}
+            details = {"profiles": news, "restart": must_start, "complete": is_last and unbroken}
+            numbers = tuple(float(column[row]) for column in (*columns, *moves))
+            role: Role = "end" if is_last else "follow" if is_idle else "act"
+            yield Call(controller.name, batch, sample, role, numbers, details)
+            sent, must_start = ahead, is_idle
+
+    def _column(self, tag: str, kind: str) -> Array:
+        if (column := self._run.find(tag, kind)) is None:
+            raise InputError(f"the record has no {kind} '{tag}'; its plant has changed since")
+        return self._run.values(column)
+
+    def _written(self, batch: int, tag: str, rows: slice) -> Array:
+        if tag in self._plan.setpoints:
+            return self._setpoint(batch, tag, rows)[0]
+        return self._column(tag, "actuator")[rows]
+
+    def _before(self, tag: str, values: Array) -> Array:
+        """Return what was in force as each sample began. What is not wired stays at its start."""
+        signal = self._plan.writable[tag]
+        first = signal.initial if self._plan.source == "model" else signal.safe
+        if (start := self._plan.setpoints.get(tag)) is not None:
+            first = start.at(0) if isinstance(start, Profile) else start
+        return np.nan_to_num(np.append(first, values[:-1]), nan=signal.initial)
+
+    def _setpoint(self, batch: int, tag: str, rows: slice) -> tuple[Array, Points, int]:
+        """Return a set point's values, its profile, and the row from which it leaves that."""
+        values, measurement = self._column(tag, "setpoint")[rows], self._plan.measurements.get(tag)
+        # The record delays a set point as much as its measurement is late, so the last are unknown.
+        late = round(measurement.delay / self._plan.sample_time) if measurement else 0
+        known = values[min(late, len(values) - 1) :]
+        values = np.pad(known, (0, len(values) - len(known)), mode="edge")
+        points, start = self._planned.get((batch, tag)), self._plan.setpoints[tag]
+        profile = Profile(points) if points else start
+        if not isinstance(profile, Profile):
+            return values, (), 0
+        planned = np.array([profile.at(time) for time in self._run.time[rows].tolist()])
+        strays = np.flatnonzero(known != planned[: len(known)])
+        if strays.size:
+            return values, profile.points, int(strays[0])
+        return planned, profile.points, len(planned)
+
+
+def _tripped(run: RunData) -> list[bool]:
+    """Return for each row whether a trip held the actuators."""
+    changes = {
+        # After a reset, the laws take charge at the next sample.
+        (event.batch, event.sample + (event.kind == "reset")): event.kind == "trip"
+        for event in run.events
+        if event.kind in ("trip", "reset")
+    }
+    pending, state, states = sorted(changes.items(), reverse=True), False, []
+    for place in zip(run.batch.tolist(), run.sample.tolist(), strict=True):
+        while pending and pending[-1][0] <= place:
+            state = pending.pop()[1]
+        states.append(state)
+    return states
