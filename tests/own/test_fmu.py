@@ -149,7 +149,6 @@ def test_only_a_run_unpacks_it_and_nothing_is_left(built, scratch):
     orphan = folder.with_name(folder.name.replace(f"-{os.getpid()}-", f"-{2**22 + 1}-"))
     orphan.mkdir()
     simulate(tank(built[3]))
-    gc.collect()
     assert list(scratch.iterdir()) == [folder]
     del scenario
     gc.collect()
@@ -211,6 +210,16 @@ def test_an_fmu_that_cannot_run_here_gets_one_message(fmu, tmp_path, scratch, fi
     assert (status, output.count("\n"), words in output) == (2, 1, True), output
     assert not (tmp_path / "run").exists()
     assert (Path.cwd(), list(scratch.iterdir())) == (here, [])
+
+
+def test_an_fmu_that_is_built_anew_runs_its_new_code(built, tmp_path):
+    def doubled(name, data):
+        return name, data.replace(b'settled = v["gain"]', b'settled = 2 * v["gain"]')
+
+    path, first = list(sys.path), simulate(tank(built[2]))
+    second = simulate(tank(fmus.altered(built[2], tmp_path / "new.fmu", files=doubled)))
+    np.testing.assert_allclose(second["level"], 2 * first["level"])
+    assert sys.path == path
 
 
 def test_a_cut_off_or_huge_file_is_refused(built, tmp_path, monkeypatch):

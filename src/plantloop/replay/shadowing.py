@@ -94,7 +94,8 @@ class Shadow:
         first = signal.initial if self._plan.source == "model" else signal.safe
         if (start := self._plan.setpoints.get(tag)) is not None:
             first = start.at(0) if isinstance(start, Profile) else start
-        return np.nan_to_num(np.append(first, values[:-1]), nan=signal.initial)
+        before = np.append(first, values[:-1])
+        return np.where(np.isnan(before), signal.initial, before)
 
     def _setpoint(self, batch: int, tag: str, rows: slice) -> tuple[Array, Points, int]:
         """Return a set point's values, its profile, and the row from which it leaves that."""

@@ -11,6 +11,7 @@ from plantloop.logs import Log
 from plantloop.plant_server.engine.core import NEVER, Engine
 from plantloop.plant_server.engine.journal import Emit, Outcome
 from plantloop.plant_server.engine.messages import Blow
+from plantloop.plant_server.fmu.plant import FmuPlant
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
@@ -68,6 +69,8 @@ class InProcessRun:
         finally:
             engine.stop(Outcome("interrupted"))
             self.error = self.error or engine.error
+            if isinstance(plant := self._scenario.plant, FmuPlant):
+                plant.close()  # a notebook's last traceback may keep the object for long
 
     def _deliver_mail(self) -> bool:
         """Give each law its next message, in scenario order. Return whether there was any."""

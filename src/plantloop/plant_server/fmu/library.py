@@ -1,9 +1,11 @@
 """An FMU's library, unpacked and loaded, behind the same few calls for FMI 2 and 3."""
 
 import functools
+import inspect
 import os
 import platform
 import shutil
+import sys
 import tempfile
 import zlib
 from collections import deque
@@ -93,6 +95,7 @@ class Library:
                 if os.name == "nt":
                     self._fmu.freeLibrary()
         finally:
+            _forget_modules(str(self._folder))
             shutil.rmtree(self._folder, ignore_errors=True)
 
     def _set(self, values: Iterable[tuple[Variable, Any]]) -> None:
@@ -151,6 +154,15 @@ def _new_folder() -> Path:
             if not psutil.pid_exists(int(owner)):
                 shutil.rmtree(folder, ignore_errors=True)
     return Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-")).resolve()
+
+
+def _forget_modules(folder: str) -> None:
+    """Undo the imports of an FMU written in Python, which its next copy would take for its own."""
+    sys.path[:] = [entry for entry in sys.path if not str(entry).startswith(folder)]
+    for name, module in list(sys.modules.items()):
+        # Not by getattr, which would wake every module that loads lazily.
+        if str(inspect.getattr_static(module, "__file__", "")).startswith(folder):
+            sys.modules.pop(name, None)
 
 
 def _log(*arguments: Any) -> None:
