@@ -1,9 +1,12 @@
 """The column in open loop, against an independent integration of the same equations."""
 
+import random
+
 import numpy as np
 import pytest
 
 from plantloop import simulate
+from plantloop.plant_server.models.rd_column import ColumnParameters, ReactiveDistillationColumn
 
 OUTPUTS = ("reaction_temperature", "reboiler_temperature", "top_temperature")
 COLD = {f"initial_{tag}": 25 for tag in OUTPUTS} | {
@@ -88,3 +91,22 @@ def test_the_seed_alone_decides_the_noise():
     first, again, other = (open_loop(100, noise=True, seed=seed) for seed in (1, 1, 2))
     np.testing.assert_array_equal(first["top_temperature"], again["top_temperature"])
     assert (first["top_temperature"] != other["top_temperature"]).any()
+
+
+def test_long_steps_stay_accurate_through_every_kink():
+    """From cold, under inputs that swing between their ends, against steps of a quarter second."""
+    parameters = ColumnParameters(**COLD)
+    coarse, fine = ReactiveDistillationColumn(parameters), ReactiveDistillationColumn(parameters)
+    fine.max_step = 0.25
+    chance = random.Random(0)
+    for plant in (coarse, fine):
+        plant.reset(1)
+    for _ in range(30):
+        inputs = {each.tag: chance.choice(each.range) for each in fine.signals[3:]}
+        inputs["reboiler_duty"] = chance.choice([0, 500, 500])
+        for plant in (coarse, fine):
+            plant.apply(inputs)
+        for _ in range(20):
+            for plant in (coarse, fine):
+                plant.advance(10)
+            assert coarse.measure() == pytest.approx(fine.measure(), abs=1e-3)

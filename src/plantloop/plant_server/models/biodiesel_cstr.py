@@ -85,7 +85,7 @@ class BiodieselCstr(OdeModel):
     Parameters = CstrParameters
     parameters: CstrParameters
     sample_time = 2.0
-    max_step = 0.2
+    max_step = 0.29
 
     def __init__(self, parameters: CstrParameters) -> None:
         super().__init__(parameters)

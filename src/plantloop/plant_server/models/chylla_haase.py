@@ -9,7 +9,6 @@ equations, and where they depart from that paper.
 import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Annotated, ClassVar
 
 from pydantic import Field
@@ -159,17 +158,28 @@ class ChyllaHaaseReactor(Plant):
             raise ValueError(f"a sample may last {_LONGEST_SAMPLE} s at most, not {seconds:g} s")
         start, steps = self._time, math.ceil(seconds / _STEP)
         feed_scale = self._inputs["feed_valve"] * self._inputs["feed_factor"]
+        step = seconds / steps
+        latest: tuple[object, float, Sequence[float]] = (None, 0.0, ())
+
+        def derivatives(time: float, state: Sequence[float]) -> Sequence[float]:
+            # Each step ends with the slope that the next one begins with.
+            nonlocal latest
+            if state is not latest[0] or feed != latest[1]:
+                latest = state, feed, self._derivatives(feed, time, state)
+            return latest[2]
+
         for count in range(1, steps + 1):
-            step = seconds / steps
             # The mean, so that the mass fed is exact when a window's edge falls inside a step.
             feed = feed_scale * self.parameters.mean_feed(self._time, step)
-            derivatives = partial(self._derivatives, feed)
-            self._state = integrate(derivatives, self._time, self._state, step, math.inf)
-            self._time = time = start + seconds * count / steps
-            *_, outlet, rise = self._state
-            self._inlet = rise + self._recirculation.output(time, outlet)
-            self._recirculation.record(time, outlet)
-            self._jacket.record(time, self._inlet)
+            state = integrate(derivatives, self._time, self._state, step, math.inf)
+            self._arrive(start + seconds * count / steps, state)
+
+    def _arrive(self, time: float, state: Sequence[float]) -> None:
+        self._time, self._state = time, state
+        *_, outlet, rise = state
+        self._inlet = rise + self._recirculation.output(time, outlet)
+        self._recirculation.record(time, outlet)
+        self._jacket.record(time, self._inlet)
 
     def _derivatives(self, feed: float, time: float, state: Sequence[float]) -> Sequence[float]:
         reactor = self.parameters

@@ -100,7 +100,6 @@ class ReactiveDistillationColumn(OdeModel):
     )
     sample_time = 10.0
     noisy = True
-    max_step = 2.5
 
     def initial_state(self) -> Sequence[float]:
         column = self.parameters
