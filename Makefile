@@ -22,7 +22,7 @@ lint: .venv/installed-lint
 # Every benchmark runs, also after one has missed its target.
 bench: .venv/installed-test
 	@export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1; missed=0; \
-	for script in $(filter-out %/baseline.py,$(wildcard benchmarks/*.py)); do \
+	for script in $(filter-out %/baseline.py %/peer.py,$(wildcard benchmarks/*.py)); do \
 		echo "== $$script"; $(BIN)/python $$script || missed=1; \
 	done; exit $$missed
 
