@@ -5,6 +5,7 @@ import io
 import socket
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -96,9 +97,12 @@ def clock_loss(period: float, seconds: float) -> float:
     with do_mpc_loop(period) as (plant, _):
         plant.async_step_start()
         time.sleep(seconds)
-        while plant.thread.is_alive():  # a timer that has fired has started the next
+        # A timer that has fired has started the next, and may still be in its step.
+        while timers := [
+            each for each in threading.enumerate() if isinstance(each, threading.Timer)
+        ]:
             plant.thread.cancel()
-            plant.thread.join()
+            timers[0].join(period)
     return float(np.diff(plant.do_mpc_object.times).mean() / period - 1)
 
 

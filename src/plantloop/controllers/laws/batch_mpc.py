@@ -66,7 +66,8 @@ class BatchMpc(BatchPredictiveLaw):
         return super().prepare(batch)
 
     def start(self, sample: Sample) -> None:
-        self._taking_over = self._index(sample) > 0
+        # One that has followed the batch so far needs no fresh start.
+        self._taking_over = self._index(sample) > self._last_index + 1
 
     def _rewind(self) -> None:
         self._predictor = Predictor(self._step_response, self._unmoved)
@@ -80,7 +81,7 @@ class BatchMpc(BatchPredictiveLaw):
             raise ScenarioError(problem, "model") from error
         return as_read(course.outputs, self._delays)
 
-    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+    def follow(self, sample: Sample) -> None:
         index, applied = self._index(sample), self._applied(sample)
         self._predictor.advance(applied - self._held, index - self._last_index)
         self._last_index, self._held = index, applied
@@ -88,6 +89,9 @@ class BatchMpc(BatchPredictiveLaw):
         self._predictor.correct(self._measured(sample), gain)
         self._taking_over = False
 
+    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+        self.follow(sample)
+        applied = self._applied(sample)
         longest = prediction_horizon + max(self._delays)
         ahead = np.arange(prediction_horizon)[:, None] + self._delays
         rows = (ahead + longest * np.arange(len(self._delays))).T.ravel()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -100,14 +101,14 @@ class Inmpc(BatchPredictiveLaw):
         return super().prepare(batch)
 
     def start(self, sample: Sample) -> None:
-        index = self._index(sample)
-        if self._batch is None:
-            # Actuators still at their initial values have not been moved in this batch.
-            self._guessed = index > 0 and not np.array_equal(self._applied(sample), self._initial)
-            since = self._guess_last_move(sample) if self._guessed else 0
-            self._batch = RunningBatch(self._model, self._stored, self._delays, since)
+        self._join(sample)
         self._bias = np.zeros_like(self._bias)
-        self._taking_over = index > 0
+        self._taking_over = sample.index > 0
+
+    def follow(self, sample: Sample) -> None:
+        with suppress(DivergenceError), np.errstate(over="ignore", invalid="ignore"):
+            batch = self._join(sample)
+            batch.observe(self._index(sample), self._applied(sample), self._measured(sample))
 
     def end_batch(self, sample: Sample, complete: bool) -> None:
         batch = self._batch
@@ -127,6 +128,15 @@ class Inmpc(BatchPredictiveLaw):
 
     def import_memory(self, memory: Mapping[str, Any]) -> None:
         self._stored = self._format.load(memory)
+
+    def _join(self, sample: Sample) -> RunningBatch:
+        if self._batch is None:
+            # Actuators still at their initial values have not been moved in this batch.
+            unmoved = np.array_equal(self._applied(sample), self._initial)
+            self._guessed = sample.index > 0 and not unmoved
+            since = self._guess_last_move(sample) if self._guessed else 0
+            self._batch = RunningBatch(self._model, self._stored, self._delays, since)
+        return self._batch
 
     def _guess_last_move(self, sample: Sample) -> int:
         """Return the sample since which the inputs in force have most likely been held.
