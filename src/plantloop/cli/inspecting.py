@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from plantloop.classes import shipped_class, shipped_names
+from plantloop.classes import registered, shipped_class, shipped_names
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.configs import shipped_scenarios
@@ -23,7 +23,7 @@ from plantloop.scenario.document import read_document
 
 
 def list_shipped() -> None:
-    """List the shipped scenarios, plants and laws."""
+    """List the shipped scenarios, plants and laws, and those that packages add."""
     scenarios = shipped_scenarios()
     rows = [[name, read_document(path)["description"]] for name, path in scenarios.items()]
     display.show_table(["Scenarios", ""], rows)
@@ -34,9 +34,13 @@ def list_shipped() -> None:
         }
         display.say()
         rows = [[name, text.partition("\n")[0].rstrip(".")] for name, text in docs.items()]
+        # Not imported, so that a broken package cannot break the list.
+        for each in registered(base):
+            hidden = "; the shipped one has this name" if each.name in docs else ""
+            rows.append([each.name, f"{each.value}, from an installed package{hidden}"])
         display.show_table([heading, ""], rows)
     folder = next(iter(scenarios.values())).parent
-    display.say(f"\nTo start one of your own, copy a scenario from {folder}")
+    display.say(f"\nTo start your own, run 'plantloop new', or copy a scenario from {folder}")
 
 
 def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
