@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from plantloop.controllers.identification.fitting import Comparison
 from plantloop.controllers.identification.model import Array, Model
 from plantloop.identification.sources import Outcome
-from plantloop.record.plots import _BLUE, _GREEN, _STYLE
+from plantloop.record.figures import BLUE, GREEN, STYLE
 from plantloop.record.thinning import extremes
 from plantloop.record.wording import unit_label
 
@@ -30,7 +30,7 @@ def comparison_png(outcome: Outcome) -> bytes:
     shown = list(columns.items())[:MOST_PLOTTED]
     inputs = max(len(comparisons[0].inputs) for _, comparisons in shown)
     heights = [2.0] * len(model.outputs) + [1.1] * inputs
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         size = (max(10, 6.5 * len(shown)), 1 + sum(heights))
         figure = Figure(figsize=size, layout="constrained")
@@ -65,14 +65,14 @@ def _draw_experiment(
 
     for axes, each in zip(panels, comparisons, strict=False):
         line(axes, experiment.outputs[each.output][first:], _MEASURED, "measured")
-        line(axes, each.predicted, _BLUE, "predicted from the inputs alone")
+        line(axes, each.predicted, BLUE, "predicted from the inputs alone")
         axes.set(title=each.output, ylabel=unit_label(model.outputs[each.output].unit))
         figures = {"fit": each.fit, "validation": each.validation_fit}
         known = (f"{name} {fit:.1f} %" for name, fit in figures.items() if not math.isnan(fit))
         axes.set_title(", ".join(known), loc="right")
     used = len(comparisons) + len(comparisons[0].inputs)
     for axes, tag in zip(panels[len(comparisons) : used], comparisons[0].inputs, strict=True):
-        line(axes, experiment.inputs[tag][first:], _GREEN, held=True)
+        line(axes, experiment.inputs[tag][first:], GREEN, held=True)
         axes.set(title=tag, ylabel=unit_label(model.inputs[tag].unit))
     for axes in panels[:used]:
         if split - first < len(time):

@@ -16,7 +16,7 @@ from plantloop.record import plots
 from plantloop.record.campaign import MOST_OVERLAID, choose_batches, end_errors
 from plantloop.record.data import Array, RunData
 from plantloop.record.digest import Digest
-from plantloop.record.plots import _BLUE, _GREY, _ORANGE, _PALE_BLUE, render
+from plantloop.record.figures import BLUE, GREY, ORANGE, PALE_BLUE, render
 from plantloop.record.thinning import STRETCHES, extremes
 
 MOST_MARKERS = 40
@@ -62,9 +62,9 @@ def _draw_errors(figure: Figure, digest: Digest) -> None:
     units = {each.tag: each.unit for each in run.header.columns if each.kind == "measurement"}
     for axes, tag in zip(grid(figure, len(metrics), 2.4, "Batch"), metrics, strict=True):
         series = {
-            ("peak", _PALE_BLUE, "^"): [figures["peak"] for figures in metrics[tag]],
-            ("RMSE", _BLUE, "o"): [figures["rmse"] for figures in metrics[tag]],
-            ("size at the end", _ORANGE, "s"): list(at_end[tag].values()),
+            ("peak", PALE_BLUE, "^"): [figures["peak"] for figures in metrics[tag]],
+            ("RMSE", BLUE, "o"): [figures["rmse"] for figures in metrics[tag]],
+            ("size at the end", ORANGE, "s"): list(at_end[tag].values()),
         }
         sizes = plots.drawable(np.abs(np.array(list(series.values()), dtype=float)))
         for (label, colour, marker), values in zip(series, sizes, strict=True):
@@ -126,7 +126,7 @@ def _draw_overlay(figure: Figure, run: RunData) -> None:
         )
     ]
     if any(column.kind == "setpoint" for column in run.header.columns):
-        keys.append(Line2D([], [], color=_GREY, linestyle="--", label="set point"))
+        keys.append(Line2D([], [], color=GREY, linestyle="--", label="set point"))
     figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), columnspacing=1.2)
 
 
@@ -135,7 +135,7 @@ def _overlay(axes: Axes, traces: Sequence[tuple[Array, Array]], kind: str) -> No
     colours, width = batch_colours(len(traces)), 0.8 if kind == "setpoint" else 1.1
     longest = max(traces, key=lambda trace: len(trace[0]))
     if kind == "setpoint" and all(np.array_equal(y, longest[1][: len(y)]) for _, y in traces):
-        traces, colours, width = [longest], [_GREY], 1.3
+        traces, colours, width = [longest], [GREY], 1.3
     for (time, values), colour in zip(traces, colours, strict=True):
         rows = extremes(values, STRETCHES // 2)
         axes.plot(

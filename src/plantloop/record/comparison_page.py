@@ -13,13 +13,13 @@ from matplotlib.ticker import MaxNLocator
 from plantloop.plant_server.engine.journal import Column
 from plantloop.record import batch_plots, comparison, plots
 from plantloop.record.comparison import ComparedRun
+from plantloop.record.figures import GREY, render
 from plantloop.record.report import render_page
 from plantloop.record.thinning import STRETCHES, extremes
 
 # Told apart with any colour vision, and by their dashes in grey.
 _COLOURS = ("#1f5fa8", "#d1731a", "#009e73", "#b04f8f", "#56a9dd")
 _DASHES = ("-", (0, (5, 1.2)), (0, (4, 1, 1, 1)), (0, (1.5, 1)))
-_SETPOINT = "#333333"
 _MOST_SETTINGS = 200
 
 
@@ -36,8 +36,8 @@ def render_comparison(runs: Sequence[ComparedRun]) -> str:
         metrics=comparison.metrics_tables(runs),
         alike=comparison.are_alike(runs),
         has_batches=has_batches,
-        trends=plots.render(partial(draw_overlay, runs=runs)),
-        batch_errors=plots.render(partial(draw_errors, runs=runs)) if has_batches else "",
+        trends=render(partial(draw_overlay, runs=runs)),
+        batch_errors=render(partial(draw_errors, runs=runs)) if has_batches else "",
     )
 
 
@@ -67,7 +67,7 @@ def draw_overlay(figure: Figure, runs: Sequence[ComparedRun]) -> None:
             if setpoint:
                 values = data[index].values(setpoint)
                 if not any(np.array_equal(values, other) for other in drawn):
-                    line(axes, index, setpoint, color=_SETPOINT, linestyle=":", linewidth=1)
+                    line(axes, index, setpoint, color=GREY, linestyle=":", linewidth=1)
                     drawn.append(values)
         any_setpoint = any_setpoint or bool(drawn)
         plots.label_panel(axes, data[having[0]], column)
@@ -109,6 +109,6 @@ def _legend(figure: Figure, runs: Sequence[ComparedRun], with_setpoint: bool) ->
     labels, lines = [name[-40:] for name in keys], list(keys.values())
     if with_setpoint:
         labels.append("set point")
-        lines.append(Line2D([], [], color=_SETPOINT, linestyle=":", linewidth=1))
+        lines.append(Line2D([], [], color=GREY, linestyle=":", linewidth=1))
     across = max(1, 130 // (max(map(len, labels)) + 10))
     figure.legend(lines, labels, loc="outside upper center", ncols=across, handlelength=3)

@@ -1,23 +1,57 @@
-"""Figures of many lines, for the reports of commands that make many runs."""
+"""The look of every figure, and its way into a page as SVG text."""
 
+import io
+import re
+import warnings
 from collections.abc import Callable
 
-import matplotlib
+import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from plantloop.record.plots import render
+BLUE, PALE_BLUE, GREEN, PALE_GREEN = "#1f5fa8", "#8fb4dd", "#2b7a4b", "#9ccbb0"
+GREY, ORANGE, RED = "#333333", "#d1731a", "#b3261e"
+COLOURS = (BLUE, ORANGE, GREEN, RED, "#7a4fa3", "#1a9aa8", "#8a6d3b", "#777777")
+STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "plantloop",
+    "text.parse_math": False,  # units and names are the user's text
+    "font.size": 9.5,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.grid": True,
+    "grid.color": "#e6e6e6",
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+}
 
-COLOURS = ("#1f5fa8", "#d1731a", "#2b7a4b", "#b3261e", "#7a4fa3", "#1a9aa8", "#8a6d3b", "#777777")
+_PATH = re.compile(r'<path d="[^"]*"')
 
 
-def render_figure(draw: Callable[[Figure], None]) -> str:
-    """Return a figure as SVG text, or "" if nothing was drawn. It starts out 10 by 4 inches."""
-
-    def styled(figure: Figure) -> None:
-        figure.set_size_inches(10, 4)
-        # This lasts only as long as the report's style, within which it is set.
-        matplotlib.rcParams["axes.prop_cycle"] = cycler(color=COLOURS)
+def render(draw: Callable[[Figure], None]) -> str:
+    """Return what ``draw`` puts on a figure as an SVG element, or "" if that is nothing."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((10, 4), layout="constrained")
         draw(figure)
+        if not figure.axes:
+            return ""
+        text = io.StringIO()
+        metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=metadata)
+    svg = text.getvalue()
+    return _PATH.sub(_shortened, svg[svg.index("<svg") :])
 
-    return render(styled)
+
+render_figure = render
+
+
+def _shortened(path: re.Match[str]) -> str:
+    # A tenth of a point is finer than any screen, and halves a long run's page.
+    return re.sub(r"(\.\d)\d+", r"\1", path[0]).replace(" \nL ", "L")

@@ -1,13 +1,9 @@
 """The report's figures, as SVG text."""
 
-import io
-import re
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,35 +11,17 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from plantloop.plant_server.engine.journal import Column
 from plantloop.record.data import Array, RunData
+from plantloop.record.figures import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, PALE_GREEN, RED, render
 from plantloop.record.metrics import Spread
 from plantloop.record.thinning import STRETCHES, extremes
 from plantloop.record.wording import metric_text, unit_label
 
 MOST_PANELS = 24
 
-_BLUE, _PALE_BLUE, _GREEN, _GREY, _RED = "#1f5fa8", "#8fb4dd", "#2b7a4b", "#333333", "#b3261e"
-_PALE_GREEN, _ORANGE = "#9ccbb0", "#d1731a"
 _MOST_GAPS = 100
 _MOST_MARKS = 20
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows on the last samples of a runaway
-_PATH = re.compile(r'<path d="[^"]*"')
 _MARKED_EVENTS = {"trip": "trip", "lost": "controller lost", "plant_failed": "plant failed"}
-_STYLE = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "plantloop",
-    "text.parse_math": False,  # units and names are the user's text
-    "font.size": 9.5,
-    "axes.grid": True,
-    "grid.color": "#e6e6e6",
-    "axes.axisbelow": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 10.5,
-    "axes.titlelocation": "left",
-    "axes.formatter.useoffset": False,
-    "lines.linewidth": 1.3,
-    "legend.frameon": False,
-}
 
 
 def trends(run: RunData) -> str:
@@ -136,31 +114,6 @@ def drawable(values: Array) -> Array:
     return values.clip(-_LARGEST, _LARGEST)
 
 
-def _render(draw: Callable[[Figure, Any], None], data: Any) -> str:
-    return render(lambda figure: draw(figure, data))
-
-
-def render(draw: Callable[[Figure], None]) -> str:
-    """Return what ``draw`` puts on a figure as an SVG element, or "" if that is nothing."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # The browser draws the text, with its own fonts.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(layout="constrained")
-        draw(figure)
-        if not figure.axes:
-            return ""
-        text = io.StringIO()
-        metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        figure.savefig(text, format="svg", metadata=metadata)
-    svg = text.getvalue()
-    return _PATH.sub(_shortened, svg[svg.index("<svg") :])
-
-
-def _shortened(path: re.Match[str]) -> str:
-    # A tenth of a point is finer than any screen, and halves a long run's page.
-    return re.sub(r"(\.\d)\d+", r"\1", path[0]).replace(" \nL ", "L")
-
-
 def _draw_trends(figure: Figure, run: RunData) -> None:
     if not len(run.table) or not (columns := panels(run)):
         return
@@ -173,12 +126,18 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
     ][:_MOST_MARKS]
     batches = len(run.batch_rows())
 
-    figure.set_size_inches(10, 0.4 + 1.7 * len(columns))
-    all_axes = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
+    # Fixed margins: working them out would take as long as the drawing, at the end of every run.
+    figure.set_layout_engine(None)
+    figure.set_size_inches(10, height := 0.4 + 1.7 * len(columns))
+    margins = {"left": 0.095, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.5 / height}
+    all_axes = figure.subplots(
+        len(columns), sharex=True, squeeze=False, gridspec_kw=margins | {"hspace": 0.27}
+    )[:, 0]
     for axes, column in zip(all_axes, columns, strict=True):
         _draw_panel(axes, run, column, seconds / scale)
+        axes.yaxis.set_label_coords(-0.085, 0.5)
         for at, _ in marks:
-            axes.axvline(at, color=_RED, linewidth=1, linestyle=":")
+            axes.axvline(at, color=RED, linewidth=1, linestyle=":")
         for batch in range(1, batches if batches <= 50 else 0):
             axes.axvline(batch * batch_length / scale, color="#999999", linewidth=0.8)
     for at, label in marks:
@@ -190,10 +149,9 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
             textcoords="offset points",
             rotation=90,
             va="top",
-            color=_RED,
+            color=RED,
         )
     all_axes[-1].set_xlabel(f"Simulated time ({unit})" + (", batches in a row" * (batches > 1)))
-    figure.align_ylabels()
 
 
 def _draw_panel(axes: Axes, run: RunData, column: Column, time: Array) -> None:
@@ -202,23 +160,23 @@ def _draw_panel(axes: Axes, run: RunData, column: Column, time: Array) -> None:
 
     true = run.find(column.tag, "true")
     if column.kind == "measurement":
-        line(column, "measured", _PALE_BLUE if true else _BLUE)
+        line(column, "measured", PALE_BLUE if true else BLUE)
         if true:
-            line(true, "true", _BLUE)
+            line(true, "true", BLUE)
         if predicted := run.find(column.tag, "predicted"):
-            line(predicted, "predicted", _ORANGE, "-.")
+            line(predicted, "predicted", ORANGE, "-.")
         if setpoint := run.find(column.tag, "setpoint"):
-            line(setpoint, "set point", _GREY, "--")
+            line(setpoint, "set point", GREY, "--")
     elif column == run.find(column.tag, "residual"):
-        axes.axhline(0, color=_GREY, linewidth=0.8)
-        line(column, "residual", _ORANGE)
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        line(column, "residual", ORANGE)
     elif column.kind == "setpoint":
-        line(column, "set point", _GREY, "--")
+        line(column, "set point", GREY, "--")
     elif true:
-        line(column, "commanded", _PALE_GREEN)
-        line(true, "true", _GREEN)
+        line(column, "commanded", PALE_GREEN)
+        line(true, "true", GREEN)
     else:
-        line(column, column.kind, _GREEN if column.kind == "actuator" else _GREY)
+        line(column, column.kind, GREEN if column.kind == "actuator" else GREY)
     label_panel(axes, run, column)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, borderpad=0.2)
 
@@ -237,9 +195,7 @@ def _draw_timing(figure: Figure, spreads: Mapping[str, Spread]) -> None:
     for axes, (title, (values, counts)) in zip(all_axes, measured.items(), strict=True):
         # Both axes logarithmic, because the rare slow sample is the one that matters.
         low, high = np.floor(np.log10(values.min())), np.floor(np.log10(values.max())) + 1
-        axes.hist(
-            values, np.logspace(low, high, 61).tolist(), weights=counts, color=_BLUE, log=True
-        )
+        axes.hist(values, np.logspace(low, high, 61).tolist(), weights=counts, color=BLUE, log=True)
         axes.set(title=title, xlabel="Wall time (ms)", ylabel="Samples", xscale="log")
         axes.set_ylim(0.6, max(10, axes.get_ylim()[1]))
         for axis in (axes.xaxis, axes.yaxis):
