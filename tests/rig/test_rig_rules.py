@@ -8,8 +8,8 @@ import pytest
 
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.layout import lay_out
-from plantloop.hil.rig.schedule import next_poll
 from plantloop.hil.rig.timing import Timing
+from plantloop.hil.schedule import next_poll
 from plantloop.plant_server.hardware import Alarm
 from plantloop.plant_server.signals import Fault
 

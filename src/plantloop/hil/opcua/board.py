@@ -11,7 +11,7 @@ from typing import NamedTuple
 from plantloop.hil.interlock import Interlock
 from plantloop.hil.opcua.numbers import NumberType
 from plantloop.hil.opcua.points import Point
-from plantloop.hil.rig.schedule import poll_interval
+from plantloop.hil.schedule import poll_interval
 from plantloop.plant_server.hardware import Notice
 from plantloop.plant_server.signals import Fault
 

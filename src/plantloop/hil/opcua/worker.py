@@ -12,12 +12,12 @@ from contextlib import suppress
 from asyncua import ua
 
 from plantloop.errors import InputError, describe
+from plantloop.hil import schedule
 from plantloop.hil.opcua.board import Board, Doubt
 from plantloop.hil.opcua.points import HEARTBEAT, Point, key_of
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.session import STATE, Session, SessionError, content, read_login
 from plantloop.hil.opcua.survey import Survey, Surveyor, level_in, status_name
-from plantloop.hil.rig import schedule
 from plantloop.plant_server.hardware import Notice
 from plantloop.plant_server.signals import Fault
 

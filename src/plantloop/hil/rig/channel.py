@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from plantloop.hil.rig.profiles import Range
+from plantloop.hil.scaling import Scaled
 from plantloop.hil.schema import ChannelTable
-from plantloop.plant_server.signals import Signal
 
 LOOP_LIMITS = (3.6, 21.0)
 """mA. A 4-20 mA transmitter signals a failure at or beyond these (NAMUR NE 43)."""
@@ -44,29 +44,16 @@ Reading = float | str
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
+class Channel(Scaled):
     """A tag and where it is wired.
 
     Attributes:
         number: The channel, or on the generic profile the register.
-        levels: Two levels, rising. An output never leaves them.
-        values: The tag's values at those levels.
     """
 
-    signal: Signal
     table: ChannelTable
     number: int
     range: Range | None
-    levels: tuple[float, float]
-    values: tuple[float, float]
-
-    @property
-    def tag(self) -> str:
-        return self.signal.tag
-
-    @property
-    def is_output(self) -> bool:
-        return self.signal.kind == "actuator"
 
     @property
     def number_type(self) -> NumberType:
@@ -80,22 +67,6 @@ class Channel:
     def register_table(self) -> str:
         return self.table.table or ("holding" if self.is_output else "input")
 
-    @property
-    def safe_level(self) -> float:
-        return self.level_of(self.signal.safe)
-
-    def value_of(self, level: float) -> float:
-        return _along(level, self.levels, self.values)
-
-    def level_of(self, value: float) -> float:
-        """Return the level to write for a value, clamped: a refused write may still act."""
-        if math.isnan(value):
-            raise ValueError(f"{self.tag}: NaN cannot be written")
-        return min(max(_along(value, self.values, self.levels), self.levels[0]), self.levels[1])
-
-    def produces(self, value: float) -> bool:
-        return min(self.values) <= value <= max(self.values)
-
     def agrees(self, read_back: float, level: float) -> bool:
         """Whether an output that reads back like this holds the level, to within one count."""
         if self.range is not None:
@@ -108,22 +79,14 @@ class Channel:
     def level_text(self, level: float) -> str:
         return f"{level:.6g} {self.range.unit}" if self.range else f"{level:.10g}"
 
-    def value_text(self, value: float) -> str:
-        return f"{value:.6g} {self.signal.unit}".rstrip()
-
     def judge(self, level: Reading) -> Reading:
         """Return a measurement's value, or why its level is not to be believed."""
         if isinstance(level, str):
             return level
         value = self.value_of(level)
-        if not math.isfinite(value):
-            return "not a finite number"
         if self.range is not None and (problem := self._out_of_range(level, self.range)):
             return f"{self.level_text(level)} {problem}"
-        low, high = self.table.plausible or (-math.inf, math.inf)
-        if not low <= value <= high:
-            return f"{self.value_text(value)} is outside plausible = [{low:g}, {high:g}]"
-        return value
+        return self.disbelief(value, self.table.plausible) or value
 
     def judge_change(self, value: float, earlier: float, seconds: float) -> Reading:
         """Return the value, unless it is too far from the last good one, simulated seconds ago."""
@@ -142,9 +105,3 @@ class Channel:
         else:
             inside = abs(level) <= span.high * (1 + _OVER_RANGE)
         return "" if inside else f"is outside the range {span.name}"
-
-
-def _along(x: float, source: tuple[float, float], target: tuple[float, float]) -> float:
-    if source == target:
-        return x
-    return target[0] + (x - source[0]) / (source[1] - source[0]) * (target[1] - target[0])

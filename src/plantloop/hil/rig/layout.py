@@ -1,12 +1,12 @@
 """From the ``[rig]`` tables to modules and channels, with every default filled in and checked."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from plantloop.errors import ScenarioError, suggest
 from plantloop.hil.rig.channel import NUMBER_TYPES, Channel
 from plantloop.hil.rig.profiles import GENERIC, PROFILES, Dialect, Profile, Range, RegisterMap
+from plantloop.hil.scaling import read_values
 from plantloop.hil.schema import ChannelTable, ModuleTable, RigTable
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Signal
@@ -157,7 +157,7 @@ def _channel(
         else:
             _refuse_keys(table, ["type"], key, what)
             span = _range(table, key, profile)
-    channel = Channel(signal, table, number, span, *_scale(table, key, signal, span))
+    channel = Channel(signal, *_scale(table, key, signal, span), table, number, span)
     if channel.is_output:
         _check_safe_value(channel, key)
     return channel
@@ -221,22 +221,15 @@ def _scale(
         name = span.name if span else table.type
         problem = f"must lie within {name}, {ends.low:.10g} to {ends.high:.10g}"
         raise ScenarioError(problem, f"{key}.signal")
-    first, second = table.value or signal.range
-    if not math.isfinite(second - first):
-        raise ScenarioError(f"is needed, as {signal.tag} has no finite range", f"{key}.value")
-    if first == second:
-        raise ScenarioError("must be two different values", f"{key}.value")
-    return (low, high), (first, second)
+    return (low, high), read_values(table.value, signal, key)
 
 
 def _check_safe_value(channel: Channel, key: str) -> None:
+    channel.check_safe_value(key)
     safe = channel.signal.safe
-    problem = f"cannot produce the safe value, {channel.value_text(safe)}"
-    if not channel.produces(safe):
-        low, high = sorted(channel.values)
-        raise ScenarioError(f"{problem}: it spans {low:.10g} to {high:.10g}", key)
     is_unscaled = channel.range is None and channel.table.signal is None
     if is_unscaled and channel.table.type != "float32" and safe != round(safe):
+        problem = f"cannot produce the safe value, {channel.value_text(safe)}"
         raise ScenarioError(f"{problem}: it holds whole numbers; give signal and value", key)
 
 

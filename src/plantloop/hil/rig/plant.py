@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+from plantloop.hil.interlock import MOST_NOTICES
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.checks import check_rig
 from plantloop.hil.rig.layout import lay_out
@@ -12,8 +13,6 @@ from plantloop.hil.rig.worker import Worker
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.hardware import Alarm, Hardware, Notice
 from plantloop.plant_server.signals import Fault, Signal
-
-_MOST_NOTICES = 1000
 
 
 class Rig(Hardware):
@@ -36,7 +35,7 @@ class Rig(Hardware):
         self.wired = frozenset(tag for module in table.modules for tag in module.channels)
         self._speed = speed
         self._timing = Timing(table, lay_out(table, signals))
-        self._notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
+        self._notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
         self._board = Board(self._timing, speed, self._notices)
         self._worker: Worker | None = None
 

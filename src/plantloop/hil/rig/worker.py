@@ -8,7 +8,8 @@ from contextlib import suppress
 from functools import partial
 
 from plantloop.errors import InputError, describe
-from plantloop.hil.rig import diagnosis, schedule
+from plantloop.hil import schedule
+from plantloop.hil.rig import diagnosis
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.failures import MismatchError, ModuleError, PortError, SilenceError
 from plantloop.hil.rig.line import Line
