@@ -3,6 +3,8 @@
 import pytest
 
 from plantloop.errors import InputError
+from plantloop.hil.rig.ascii_device import AsciiDevice
+from plantloop.hil.rig.failures import RefusalError
 from plantloop.hil.rig.plant import Rig
 from plantloop.hil.rig.station import Station
 from plantloop.plant_server.signals import Fault
@@ -137,6 +139,35 @@ def test_a_module_without_a_watchdog_is_sent_safe_once_it_is_back():
         assert bench.actuator("heater") == pytest.approx(300, abs=0.2)
         bench.command("clear")
         reset_and_heat(bench, running)
+
+
+@pytest.mark.parametrize("protocol", ["ascii", "modbus"])
+@pytest.mark.parametrize("ending", ["alarm", "close"])
+def test_a_module_that_hears_but_cannot_be_heard_is_sent_safe(protocol, ending):
+    entry = module("adam-4024", protocol=protocol, pump=0, heater=1)
+    with Bench(entry, timeout=0.1) as bench, Running(bench.table) as running:
+        running.rig.apply({"pump": 2})
+        heat(bench, running)
+        bench.command("garbage module=1")
+        if ending == "close":
+            assert "may not be safe" in running.rig.close()
+        bench.wait_for("heater", 0)
+        bench.wait_for("pump", 0)
+
+
+def test_a_channel_that_refuses_does_not_keep_its_neighbour_on(monkeypatch):
+    def write(device, channel, level):
+        if channel.tag == "pump":
+            raise RefusalError("refused")
+        stock_write(device, channel, level)
+
+    stock_write = AsciiDevice.write
+    with Bench(module("adam-4024", pump=0, heater=1)) as bench, Running(bench.table) as running:
+        heat(bench, running)
+        monkeypatch.setattr(AsciiDevice, "write", write)
+        running.rig.apply({"pump": 2})
+        running.wait_for_alarm(lasting=True)
+        bench.wait_for("heater", 0)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """One module in service: connecting, reading, writing, checking and shutting down."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from plantloop.hil.rig import diagnosis
@@ -27,6 +29,9 @@ from plantloop.hil.rig.profiles import Dialect
 _LONGEST_BACK_OFF = 2.0
 _LONGEST_SLEW = 5.0
 _MEASURED_ACCURACY = 0.02
+# Few and soon: later on, a module with another range may have been put in its place.
+_BLIND_TRIES = 3
+_BLIND_INTERVAL = 3.0
 
 
 def make_device(module: Module, line: Line) -> Device:
@@ -44,7 +49,7 @@ class Station:
     """A module and what is known of it. The I/O thread runs each step through ``attempt``.
 
     Attributes:
-        ready: Whether it is connected. If not, nothing but ``connect`` talks to it.
+        ready: Whether it is connected. If not, only ``connect`` and ``send_safe`` talk to it.
         armed: Whether its watchdog has been armed.
         retry_at: When to connect again.
         identified_at: When its model, ranges and format were last read.
@@ -69,6 +74,7 @@ class Station:
         self._cause: type[ModuleError] | None = None
         self._starved = False
         self._written: dict[Channel, float] = {}
+        self._maybe_on: dict[Channel, tuple[int, float]] = {}  # blind tries left, and from when
         checks: list[Callable[[], None]] = [self._check_restart, self._check_trip]
         checks += [self._check_watchdog] * bool(module.watchdog)
         checks += [partial(self._check_output, channel) for channel in module.outputs]
@@ -175,11 +181,34 @@ class Station:
         with self._line.turn():
             # Looked up only now that the line is ours, so that it is the newest.
             level = channel.safe_level if safe else self._board.target(channel, time.monotonic())
+            if level != channel.safe_level:
+                self._maybe_on[channel] = (_BLIND_TRIES, -math.inf)
             try:
                 self.device.write(channel, level)
             except RefusalError as error:
                 raise _WriteRefusedError(f"{error}, a write of {channel.tag}") from error
         self._written[channel] = level
+        if level == channel.safe_level:
+            self._maybe_on.pop(channel, None)
+
+    def left_on(self, by: float) -> list[Channel]:
+        """Return the outputs that should be safe, may not be, and are due for ``send_safe``."""
+        now = time.monotonic()
+        return [
+            channel
+            for channel, (tries, due) in self._maybe_on.items()
+            if tries and due <= by and self._board.target(channel, now) == channel.safe_level
+        ]
+
+    def send_safe(self, channel: Channel) -> None:
+        """Write one safe value to a module that fails its checks, whatever comes back.
+
+        It may hear us although we cannot hear it, or refuse only another of its channels.
+        """
+        tries, _ = self._maybe_on[channel]
+        self._maybe_on[channel] = (tries - 1, time.monotonic() + _BLIND_INTERVAL)
+        with suppress(ModuleError):
+            self.write(channel, safe=True)
 
     def feed(self) -> None:
         """Feed a watchdog that has no frame of its own. Of all requests, a write is the surest."""
@@ -196,6 +225,7 @@ class Station:
         self.identified_at = time.monotonic()
         identity = self.device.identify()
         if identity.problems:
+            self._maybe_on.clear()  # our safe level may mean something else to it
             raise MismatchError("; it ".join(identity.problems))
         return identity
 

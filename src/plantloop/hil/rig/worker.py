@@ -174,6 +174,12 @@ class Worker:
                 if station.is_behind(channel):
                     station.attempt(partial(station.write, channel))
                     self._feed()
+        # Last and one at a time, as each may keep the line for a whole failed exchange.
+        for station in self._outputs:
+            if not station.ready and (channels := station.left_on(time.monotonic())):
+                station.send_safe(channels[0])
+                self._feed()
+                break
 
     def _feed(self) -> None:
         self._line.settle()
@@ -236,6 +242,9 @@ class Worker:
         # Round after round, so that a dead module delays the others least.
         for _ in range(_TRIES):
             written = [each for each in unconfirmed if self._try(each.make_safe, each, unconfirmed)]
+            for station in unconfirmed:
+                for channel in station.left_on(math.inf):
+                    self._try(partial(station.send_safe, channel), station, {})
             for station in written:
                 if self._try(station.confirm_safe, station, unconfirmed):
                     del unconfirmed[station]
