@@ -125,7 +125,8 @@ def test_a_servers_limits_on_a_request_are_kept(server, monkeypatch):
         (70, "BadSensorFailure", Fault.SENSOR_FAILURE, "BadSensorFailure"),
         (70, "UncertainLastUsableValue", Fault.SENSOR_FAILURE, "UncertainLastUsableValue"),
         (70, ua.StatusCodes.BadNoCommunication | 0x0500, Fault.NO_COMMUNICATION, "NoCommunication"),
-        (32767, "Good", Fault.SENSOR_FAILURE, "outside plausible"),
+        (32000, "Good", Fault.SENSOR_FAILURE, "outside plausible"),
+        (-32768, "Good", Fault.SENSOR_FAILURE, "end of its number type"),
     ],
 )
 def test_quality_is_passed_on(server, value, status, fault, words):

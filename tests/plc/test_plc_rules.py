@@ -41,7 +41,7 @@ def board():
     """At time 0, long after a good start, with a time-out of 2 s and a sample every second."""
     board = Board({"kettle": KETTLE, "heater": HEATER}, 2, 1, deque(), lambda: None)
     write(board, -100)
-    board.post(KETTLE, 60, 0)
+    board.post(KETTLE, FLOAT, 60, 0)
     return board
 
 
@@ -118,7 +118,7 @@ def test_a_falling_scale_is_followed_and_never_left():
 def test_a_reading_goes_stale_and_nan_is_bad(board):
     assert board.reading("kettle", 2) == 60
     assert board.reading("kettle", 2.01) is Fault.NO_COMMUNICATION
-    board.post(KETTLE, math.nan, 3)
+    board.post(KETTLE, FLOAT, math.nan, 3)
     assert board.reading("kettle", 3) is Fault.SENSOR_FAILURE
 
 
@@ -177,8 +177,8 @@ def test_a_refused_safe_value_is_tried_again_at_each_poll(board):
 @pytest.mark.parametrize(
     "harm",
     [
-        lambda board: board.post(KETTLE, Doubt(Fault.SENSOR_FAILURE, "broken"), 0),
-        lambda board: board.post(KETTLE, 60, -5),
+        lambda board: board.post(KETTLE, FLOAT, Doubt(Fault.SENSOR_FAILURE, "broken"), 0),
+        lambda board: board.post(KETTLE, FLOAT, 60, -5),
         lambda board: board.read_back(HEATER, FLOAT, Doubt(Fault.SENSOR_FAILURE, "Bad"), 0),
         lambda board: board.link_lost("gone", 0),
         lambda board: board.latch("any alarm"),

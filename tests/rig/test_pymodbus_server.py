@@ -138,6 +138,15 @@ def test_a_float_that_is_no_number_is_bad():
         assert running.rig.measure()["count"] is Fault.SENSOR_FAILURE
 
 
+@pytest.mark.parametrize(
+    ("word", "reading"),
+    [(0x8000, Fault.SENSOR_FAILURE), (0x7FFF, Fault.SENSOR_FAILURE), (2000, 200), (0, 0)],
+)
+def test_the_end_of_a_registers_type_is_no_temperature(word, reading):
+    with Server([0, 0, word]) as server, Running(scaled_rig(server.url)) as running:
+        running.wait_for("top", reading)
+
+
 def test_a_register_that_does_not_exist_is_a_refusal_at_the_start():
     with Server([]) as server:
         table = rig_table(module("modbus", 2, count={"register": 40001}), port=server.url)

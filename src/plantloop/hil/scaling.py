@@ -54,10 +54,15 @@ class Scaled:
     def value_text(self, value: float) -> str:
         return f"{value:.6g} {self.signal.unit}".rstrip()
 
-    def disbelief(self, value: float, plausible: Sequence[float] | None) -> str:
-        """Return why a measured value cannot be true, or ""."""
+    def disbelief(
+        self, level: float, plausible: Sequence[float] | None, ends: Sequence[float] = ()
+    ) -> str:
+        """Return why a measured level cannot be true, or "". ``ends`` are its number type's."""
+        value = self.value_of(level)
         if not math.isfinite(value):
             return "not a finite number"
+        if level in ends and not self.signal.admits(value):
+            return f"{level:.10g} is the end of its number type, a common mark of a broken sensor"
         low, high = plausible or (-math.inf, math.inf)
         if not low <= value <= high:
             return f"{self.value_text(value)} is outside plausible = [{low:g}, {high:g}]"

@@ -71,10 +71,13 @@ class Board(Interlock):
         self._outage = ""
         self._healthy_at = -math.inf
 
-    def post(self, point: Point, level: float | Doubt, at: float) -> None:
+    def post(self, point: Point, kind: NumberType | None, level: float | Doubt, at: float) -> None:
         """Take a measurement's level that was asked for at this time, and judge it."""
         value = level if isinstance(level, Doubt) else point.value_of(level)
-        if not isinstance(value, Doubt) and (why := point.disbelief(value, point.table.plausible)):
+        ends = (kind.low, kind.high) if kind else ()
+        if not isinstance(level, Doubt) and (
+            why := point.disbelief(level, point.table.plausible, ends)
+        ):
             value = Doubt(Fault.SENSOR_FAILURE, why)
         with self._lock:
             before, _ = self._readings.get(point.tag, (None, at))

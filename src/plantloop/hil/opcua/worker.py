@@ -205,11 +205,9 @@ class Worker:
         levels = await self._read(list(self._points))
         self._poll_seconds = time.monotonic() - asked_at
         for tag, point in self._points.items():
-            if point.is_output:
-                node = self._found.nodes.get(tag)
-                self.board.read_back(point, node.kind if node else None, levels[tag], asked_at)
-            else:
-                self.board.post(point, levels[tag], asked_at)
+            node = self._found.nodes.get(tag)
+            take = self.board.read_back if point.is_output else self.board.post
+            take(point, node.kind if node else None, levels[tag], asked_at)
         if problem := self._found.problems.get(HEARTBEAT):
             self.board.trouble(HEARTBEAT, f"{HEARTBEAT}: {problem}", asked_at, at_once=True)
         else:

@@ -83,10 +83,10 @@ class Channel(Scaled):
         """Return a measurement's value, or why its level is not to be believed."""
         if isinstance(level, str):
             return level
-        value = self.value_of(level)
         if self.range is not None and (problem := self._out_of_range(level, self.range)):
             return f"{self.level_text(level)} {problem}"
-        return self.disbelief(value, self.table.plausible) or value
+        ends = () if self.range else (self.number_type.low, self.number_type.high)
+        return self.disbelief(level, self.table.plausible, ends) or self.value_of(level)
 
     def judge_change(self, value: float, earlier: float, seconds: float) -> Reading:
         """Return the value, unless it is too far from the last good one, simulated seconds ago."""
