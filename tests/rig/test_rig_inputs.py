@@ -54,6 +54,8 @@ def test_every_input_module(profile, protocol):
     ):
         assert both_good(running.rig.measure())
         assert running.rig.measure()["level"] is Fault.NOT_WIRED
+        is_blind = profile in ("adam-4018", "i-7018", "m-7018")
+        assert len(running.messages("open_wire_unseen")) == is_blind
 
 
 @pytest.mark.parametrize(

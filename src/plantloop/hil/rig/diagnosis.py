@@ -49,7 +49,24 @@ def unsafe_stored(device: Device, channel: Channel, stored: Mapping[str, float])
 def cautions(module: Module) -> dict[str, str]:
     """Return, by kind of event, what about a module's failing safe cannot be checked."""
     found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
+    found["open_wire_unseen"] = _open_wire_warning(module)
     return {kind: message for kind, message in found.items() if message}
+
+
+def _open_wire_warning(module: Module) -> str:
+    tags = [
+        channel.tag
+        for channel in module.inputs
+        if channel.range
+        and channel.range.is_thermocouple
+        and not (channel.table.plausible and channel.table.max_rate)
+    ]
+    if module.protocol.open_wires or not tags:
+        return ""
+    return (
+        f"{module.name} cannot detect an open thermocouple, which may read as a believable "
+        f"temperature; give plausible and max_rate for {' and '.join(tags)}"
+    )
 
 
 def _power_on_warning(module: Module) -> str:

@@ -86,6 +86,7 @@ def _examine(device: Device, findings: Findings) -> None:
             findings.rows.append(_row(channel, identity, level, text))
     if module.outputs:
         _examine_outputs(device, identity, findings)
+    findings.remarks += diagnosis.cautions(module).values()
 
 
 def _examine_outputs(device: Device, identity: Identity, findings: Findings) -> None:
@@ -110,7 +111,6 @@ def _examine_outputs(device: Device, identity: Identity, findings: Findings) -> 
         findings.problems.append(f"it {TrippedError()}")
     if identity.slew:
         findings.remarks.append(f"slew rate: {identity.slew:g} V or mA per second")
-    findings.remarks += diagnosis.cautions(module).values()
 
 
 def _row(channel: Channel, identity: Identity, level: Reading, value: str) -> Row:

@@ -86,7 +86,7 @@ class Worker:
             if problems:
                 raise InputError("\n".join(problems))
         self._poll()
-        for station in self._outputs:
+        for station in self._stations:
             for kind, message in diagnosis.cautions(station.module).items():
                 self._board.note("warning", kind, station.module.name, message)
         if self._poll_seconds > self._period:
