@@ -21,6 +21,7 @@ from plantloop.hil.rig.plant import Rig
 from plantloop.plant_server.signals import Fault, Signal
 
 from support.commands import wait_until
+from support.relay import relay_to
 from support.rigs import SIGNALS, Running, module, rig_table
 
 UNSCALED = (
@@ -152,6 +153,20 @@ def test_a_register_that_does_not_exist_is_a_refusal_at_the_start():
         table = rig_table(module("modbus", 2, count={"register": 40001}), port=server.url)
         with pytest.raises(InputError, match=r"modbus at address 2 refused .* exception 2"):
             Rig(table, SIGNALS, 1, 1).open()
+
+
+async def test_a_network_connection_that_dies_unseen_is_replaced():
+    def outage(url):
+        with Running(scaled_rig(url).model_copy(update={"timeout": 0.25})) as running:
+            running.rig.apply({"heater": 400})
+            wait_until(lambda: server.holding(0) == [4095])
+            relay.silence()
+            running.wait_for_alarm(lasting=False)
+            assert server.holding(0) == [0]
+
+    with Server([0, 0, 637]) as server:
+        async with relay_to(server.url.replace("socket", "opc.tcp")) as relay:
+            await asyncio.to_thread(outage, relay.endpoint.replace("opc.tcp", "socket"))
 
 
 @contextmanager

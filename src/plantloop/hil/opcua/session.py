@@ -3,8 +3,6 @@
 import asyncio
 import os
 import socket
-import struct
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +13,7 @@ from asyncua.common.ua_utils import get_base_data_type
 
 from plantloop.errors import InputError, PlantloopError
 from plantloop.hil.opcua.schema import OpcuaTable
+from plantloop.hil.sockets import drop_unsent_on_close
 from plantloop.security.client import TrustError, explain_refusal, secure
 from plantloop.security.login import Login
 from plantloop.security.passwords import stored_password
@@ -27,7 +26,6 @@ _CONNECT_SECONDS = 10.0
 # A small PLC has few sessions, so one that is abandoned must soon be free again.
 _SESSION_SECONDS = 20
 _NEVER = 7 * 24 * 3600
-_RESET_ON_CLOSE = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 class SessionError(PlantloopError):
@@ -150,9 +148,7 @@ class Session:
         """Drop the connection and all that is unsent, so that no write arrives after its time."""
         protocol = self._client.uaclient.protocol
         if protocol is not None and protocol.transport is not None:
-            with suppress(OSError):
-                wire = protocol.transport.get_extra_info("socket")
-                wire.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            drop_unsent_on_close(protocol.transport.get_extra_info("socket"))
             protocol.transport.abort()
         self._client.disconnect_socket()
         await self.close()

@@ -11,6 +11,7 @@ import serial
 
 from plantloop.hil.rig.failures import GarbledError, PortError, SilenceError
 from plantloop.hil.rig.timing import LATE_MARGIN, Timing
+from plantloop.hil.sockets import drop_unsent_on_close
 
 if sys.platform == "win32":
     _PORT_ERRORS: tuple[type[Exception], ...] = (OSError,)
@@ -59,13 +60,14 @@ class Line:
         self._request = self._reply = b""
         self._free_at = 0.0
         self._late_until = 0.0
+        self._silent_since: float | None = None
 
     @property
     def is_open(self) -> bool:
         return self._port is not None
 
     def open(self) -> None:
-        table = self._table
+        table, self._silent_since = self._table, None
         try:
             self._port = serial.serial_for_url(
                 table.port,
@@ -89,6 +91,9 @@ class Line:
     def close(self) -> None:
         port, self._port = self._port, None
         if port is not None:
+            # pyserial has no public way to the socket of an RFC 2217 port.
+            if self._silent_since is not None and (link := getattr(port, "_socket", None)):
+                drop_unsent_on_close(link)
             with suppress(*_PORT_ERRORS):
                 port.close()
 
@@ -131,7 +136,9 @@ class Line:
         self._free_at = time.monotonic() + self.timing.gap
         if not reply:
             self._fail()
+            self._bear_silence()
             raise SilenceError(f"did not answer {show(request)} within {self._table.timeout:g} s")
+        self._silent_since = None
         if not is_whole(reply):
             raise self.reject("which is incomplete")
         return reply
@@ -149,6 +156,18 @@ class Line:
         if not self._table.echo and reply and reply[: len(request)] == request[: len(reply)]:
             why = "which looks like the adapter's echo; if so, set rig.echo = true"
         return GarbledError(f"answered {show(request)} with {show(reply)}, {why}")
+
+    def _bear_silence(self) -> None:
+        """Replace a network connection on which nothing has come for long.
+
+        One whose far end has vanished shows no error, and keeps old writes for its return.
+        """
+        now = time.monotonic()
+        if self._silent_since is None:
+            self._silent_since = now
+        elif "://" in self._table.port and now - self._silent_since > self.timing.output_tolerance:
+            self.close()
+            self.open()
 
     def _fail(self) -> None:
         self.failures += 1
