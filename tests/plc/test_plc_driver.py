@@ -245,12 +245,14 @@ def test_a_missing_measurement_does_not_keep_the_outputs_from_going_safe(server)
         driven.until_reads("kettle", 65.5)
 
 
-def test_a_server_that_is_not_running_gives_no_good_reading(server):
+def test_a_server_that_is_not_running_gives_no_good_reading_and_is_sent_safe(server):
     with Driven(server.table(timeout=1)) as driven:
+        heat(driven, server)
         state = ua.Variant(ua.ServerState.CommunicationFault, ua.VariantType.Int32)
         server.set_standard(ua.ObjectIds.Server_ServerStatus_State, state)
         assert "in the state CommunicationFault" in driven.until_alarm(lasting=True)
         assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+        driven.until(server.is_safe)
         server.set_standard(
             ua.ObjectIds.Server_ServerStatus_State, ua.Variant(0, ua.VariantType.Int32)
         )

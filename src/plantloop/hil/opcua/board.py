@@ -154,6 +154,8 @@ class Board(Interlock):
         with self._lock:
             self._outage = message
             self._readings.clear()
+            for holding in self._holdings.values():
+                holding.refused = None
             if self._outputs:
                 self.trouble(_LINK, message, now)
 

@@ -76,7 +76,7 @@ _LIMITS = [
 
 
 class Session:
-    """Every method but ``close`` and ``abort`` may raise SessionError.
+    """Every method but ``close`` may raise SessionError.
 
     asyncua's own reconnection stays off: it would hold a write back and send it later.
     """
@@ -89,6 +89,7 @@ class Session:
         self._client.application_uri = "urn:plantloop:client"
         self._client.session_timeout = 1000 * _SESSION_SECONDS
         self._most_reads = self._most_writes = 0
+        self._is_broken = False
 
     async def open(self) -> None:
         with self._failing("cannot be reached"):
@@ -141,17 +142,16 @@ class Session:
         return None
 
     async def close(self) -> None:
-        """Say goodbye, which frees the session. asyncua logs its failures, and raises none."""
-        await self._client.disconnect()
+        """Say goodbye, which frees the session. asyncua logs its failures, and raises none.
 
-    async def abort(self) -> None:
-        """Drop the connection and all that is unsent, so that no write arrives after its time."""
+        A broken connection is dropped with all that is unsent, so that no write arrives late.
+        """
         protocol = self._client.uaclient.protocol
-        if protocol is not None and protocol.transport is not None:
+        if self._is_broken and protocol is not None and protocol.transport is not None:
             drop_unsent_on_close(protocol.transport.get_extra_info("socket"))
             protocol.transport.abort()
-        self._client.disconnect_socket()
-        await self.close()
+            self._client.disconnect_socket()
+        await self._client.disconnect()
 
     async def _connect(self) -> None:
         table, login = self._table, self._login
@@ -184,12 +184,14 @@ class Session:
         except SessionError:
             raise
         except TimeoutError as error:
+            self._is_broken = True
             raise SessionError(f"{server} does not answer") from error
         except ua.UaStatusCodeError as error:
             name = ua.StatusCode(error.code).name
             raise SessionError(f"{server} refused a request: {name}") from error
         # A reply that cannot be decoded raises whatever its parser stumbles on.
         except Exception as error:
+            self._is_broken = True
             raise SessionError(f"{server} {what}: {_words(error)}") from error
 
 

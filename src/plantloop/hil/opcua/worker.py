@@ -163,7 +163,7 @@ class Worker:
 
     async def _drop(self) -> None:
         self._is_connected = False
-        await self._session.abort()
+        await self._session.close()
 
     async def _regain(self, error: SessionError) -> None:
         endpoint, (pause, longest) = self._table.endpoint, _RECONNECT_PAUSES
@@ -175,6 +175,8 @@ class Worker:
             pause = min(2 * pause, longest)
             try:
                 await self._connect()
+                # Only safe values can be waiting. They go first, as reading may still fail.
+                await self._write_moves()
                 await self._poll()
                 await self._write_moves()
             except SessionError as again:
