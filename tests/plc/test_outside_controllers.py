@@ -35,6 +35,7 @@ def drive(plantloop, tmp_path):
         script.wait()
 
 
+@pytest.mark.study
 def test_in_lockstep_each_move_acts_at_its_own_sample(drive, tmp_path):
     server, script = drive("lockstep.py", "clock.mode=lockstep", "clock.duration=1800")
     assert script.wait(PATIENCE) == 0
@@ -49,6 +50,7 @@ def test_in_lockstep_each_move_acts_at_its_own_sample(drive, tmp_path):
     assert samples["reboiler_temperature"][-20:].mean() == pytest.approx(78.5, abs=0.05)
 
 
+@pytest.mark.study
 async def test_in_real_time_it_reaches_the_set_point_and_outlives_a_trip(drive):
     server, script = drive("realtime.py", "clock.speed=150")
     async with plain_client(server.endpoint) as plant:

@@ -66,6 +66,7 @@ async def test_a_run_trips_resets_and_ends_safe(start, server, tmp_path):
     assert {65.5, 96} <= set(samples["reboiler_temperature"])
 
 
+@pytest.mark.study
 def test_a_read_only_node_starts_nothing(plantloop, scenario, server, tmp_path):
     scenario["opcua"]["nodes"]["reboiler_duty"] = server.id("LT1")
     path = write_scenario(tmp_path / "plc.toml", scenario)
