@@ -52,10 +52,10 @@ PasswordFileOption = Annotated[
 ]
 
 
-def load(scenario: str, overrides: list[str] | None) -> Scenario:
+def load(scenario: str, overrides: list[str] | None, try_plant: bool = True) -> Scenario:
     """Load a scenario with its ``--set`` options, and have every law check its settings."""
     loaded = load_scenario(scenario, map(_read_override, overrides or []))
-    loaded.build_laws()
+    loaded.build_laws(try_plant)
     return loaded
 
 

@@ -143,7 +143,8 @@ def control(
     password_file: PasswordFileOption = None,
 ) -> None:
     """Run one of the scenario's controllers alone. It waits for the server."""
-    loaded, address = load(scenario, overrides), parse_endpoint(endpoint)
+    # The plant may be an FMU that runs only on the server's machine.
+    loaded, address = load(scenario, overrides, try_plant=False), parse_endpoint(endpoint)
     controllers = loaded.controllers
     if not controllers:
         raise InputError(f"{scenario} has no controllers")
