@@ -8,11 +8,12 @@ from asyncua import ua
 
 from plantloop.controllers import operating
 from plantloop.controllers.connection import connect
-from plantloop.plant_server.opcua import limits
+from plantloop.plant_server.opcua import limits, link, names
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.scenario.loading import load_scenario
 
 from support.clients import plain_client
-from support.commands import PATIENCE, wait_for_event
+from support.commands import PATIENCE
 from support.scenarios import shipped
 from support.serving import served, wait_for_message
 
@@ -97,8 +98,8 @@ async def test_subscriptions_items_and_queues_are_capped(plant):
     with pytest.raises(errors.BadTooManySubscriptions):
         await plant.client.create_subscription(1000, Changes())
     results = await monitor(plant, made[0], 600, queue=10**6) + await monitor(plant, made[1], 401)
-    names = [each.StatusCode.name for each in results]
-    assert names == 1000 * ["Good"] + ["BadTooManyMonitoredItems"]
+    codes = [each.StatusCode.name for each in results]
+    assert codes == 1000 * ["Good"] + ["BadTooManyMonitoredItems"]
     sizes = [each.RevisedQueueSize for each in results[:1000]]
     assert (max(sizes), min(sizes), sum(sizes)) == (1000, 1, 1000 + limits.QUEUED_VALUES)
 
@@ -150,7 +151,7 @@ async def test_what_is_not_opc_ua_is_refused_at_once(server, sent, status):
     assert status.encode() in reply
 
 
-async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(plantloop, tmp_path):
+async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
     scenario = shipped(clock={"speed": 10})
     del scenario["controllers"][0]
     async with AsyncExitStack() as stack:
@@ -166,8 +167,15 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(plantloop, tmp_
         with suppress(ConnectionError):
             assert await idle[0][0].read() == b""
 
-        plantloop("control", "scenario.toml", "--endpoint", url)
-        await asyncio.to_thread(wait_for_event, tmp_path / "run", "batch_started")
+        seated = await stack.enter_async_context(connect(endpoint, as_controller=True))
+        seated.set_patience(PATIENCE)
+        wiring = load_scenario(scenario).controllers["reboiler"].plan.wiring
+        attach = link.encode_request(link.Attach(link.VERSION, "reboiler", wiring))
+        # In its seat it may send much, as a law's memory is.
+        large = link.encode_request(link.Poll()) + b" " * 4 * limits.REQUEST_BYTES
+        for request, reply in ((attach, b'"welcome"'), (large, b'"prepare"')):
+            result = await seated.call(names.EXCHANGE, ua.Variant(request))
+            assert reply in result.OutputArguments[0].Value
         async with connect(endpoint, as_controller=False) as plant:
             await operating.stop(plant)
         assert await crowd[0].read("Status.State") == "tripped"
