@@ -120,6 +120,7 @@ def test_nothing_is_overwritten(toy, out):
     assert [path.read_text() for path in Path("full").iterdir()] == ["mine"]
 
 
+@pytest.mark.study
 def test_over_opcua_the_figures_are_the_same_and_each_run_has_a_folder(toy):
     assert reproduce("--out", "near").exit_code == 0
     assert reproduce("--out", "far", "--opcua").exit_code == 0

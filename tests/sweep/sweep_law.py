@@ -4,6 +4,8 @@ import os
 import time
 from pathlib import Path
 
+from sweep_offset import offset
+
 from plantloop import Law, Settings, Wiring
 
 SCALE = float(Path(__file__).with_name("scale.txt").read_text())
@@ -38,4 +40,4 @@ class Held(Law):
             os._exit(7)
 
     def step(self, sample):
-        return {"reboiler_duty": SCALE * self.settings.value + 5}
+        return {"reboiler_duty": SCALE * self.settings.value + offset()}

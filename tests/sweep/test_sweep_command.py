@@ -16,18 +16,24 @@ import psutil
 import pytest
 
 from plantloop import InputError, simulate
+from plantloop.controllers.identification.model import stock_models
+from plantloop.controllers.memory import as_file
+from plantloop.studies.labs import SerialLab, WorkersLab
+from plantloop.sweep.cluster import ClusterWorkers
 from plantloop.sweep.report import write_results
 from plantloop.sweep.state import State
 
+from support import fmus
 from support.commands import (
     Command,
+    assert_same_samples,
     read_summary,
     reserved_endpoint,
     wait_until,
     wait_until_gone,
     write_scenario,
 )
-from support.scenarios import shipped
+from support.scenarios import USER_CODE, cascade, shipped
 
 pytestmark = pytest.mark.timeout(400)
 
@@ -296,13 +302,32 @@ def test_a_killed_sweep_frees_its_dask_workers(project, plantloop, cluster):
 
 
 @pytest.mark.study
-def test_a_study_gives_the_same_figures_on_dask(plantloop, cluster, tmp_path):
-    for out, where in (("here", ["--workers", 1]), ("there", ["--scheduler", cluster.address])):
-        plantloop("reproduce", "cagatay-2022", "--out", out, *where).succeed(300)
-    here, there = (
-        json.loads((tmp_path / x / "results.json").read_bytes()) for x in ("here", "there")
-    )
-    assert here["studies"] == there["studies"]
+def test_a_studys_lab_takes_fmu_model_and_memory_files_to_dask(cluster, tmp_path):
+    (memory := tmp_path / "learnt.json").write_text(as_file("Learner", 1, '{"lessons": 7}'))
+    model = shutil.copy(stock_models()["rd-column-fitted-arx"], tmp_path / "model.toml")
+    column = shipped("rd-column-nlgpc", clock={"duration": 200})
+    column["controllers"][0]["model"] = model
+    learner = {"name": "learner", "law": f"{USER_CODE}:Learner", "memory": memory}
+    cases = {
+        "fmu": {"plant": {"model": fmus.build(2, tmp_path)}, "clock": {"duration": 20}},
+        "memory": cascade() | {"controllers": [learner]},
+        "model": column,
+    }
+    here = SerialLab().run(cases)
+
+    def take_the_files_away():
+        for path in (memory, model, cases["fmu"]["plant"]["model"]):
+            path.unlink(missing_ok=True)
+
+    with closing(ClusterWorkers(cluster.address, print)) as workers:
+        submit = workers.submit
+        workers.submit = lambda task, luggage: take_the_files_away() or submit(task, luggage)
+        there = WorkersLab(workers).run(cases)
+    assert list(there) == list(here)
+    assert there["memory"]["heater"][0] == 37
+    for name in cases:
+        assert there[name].status == "completed"
+        assert_same_samples(there[name], here[name])
 
 
 @pytest.mark.study

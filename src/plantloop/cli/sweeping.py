@@ -12,6 +12,7 @@ from plantloop.cli.options import Overrides
 from plantloop.errors import InputError, LinkError
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
 from plantloop.record.claiming import claim_folder
+from plantloop.scenario.document import parse_override
 
 if TYPE_CHECKING:
     from plantloop.sweep.state import State
@@ -71,7 +72,9 @@ def sweep(
     if scenario is not None:
         included = [str(path.expanduser().absolute()) for path in include or []]
         options = {"draws": draws, "seed": seed, "over_opcua": opcua, "included": included}
-        asked = define_sweep(scenario, overrides or [], vary=vary or [], **options)
+        asked = define_sweep(
+            scenario, map(parse_override, overrides or []), vary=vary or [], **options
+        )
     elif resume is None:
         raise InputError("name a scenario, such as rd-column-pi; 'plantloop list' shows more")
     elif vary or draws or seed or overrides or opcua or include:

@@ -66,8 +66,10 @@ def run_case(job: Job, place: Place) -> Row:
 
     try:
         case = place.here(job.document())
-        plan = load_case(case).plan
+        scenario = load_case(case)
+        plan = scenario.plan
         if job.over_opcua:
+            scenario.build_laws()  # so that a wrong setting reads as it does in-process
             with TemporaryDirectory(dir=place.scratch, ignore_cleanup_errors=True) as folder:
                 result = run_over_opcua(case, Path(folder, "case"))
         else:

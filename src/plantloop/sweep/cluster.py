@@ -39,7 +39,9 @@ class ClusterWorkers(Workers):
             raise InputError('--scheduler needs Dask: pip install ".[cluster]"') from error
         super().__init__(1)
         # Whatever matters of its log reaches the user as an error of ours.
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        for name in ("distributed", "distributed.client", "tornado", "tornado.application"):
+            logger = logging.getLogger(name)
+            logger.handlers, logger.propagate = [logging.NullHandler()], False
         self.addresses: list[str] = []
         self._address, self._warn = address, warn
         self._session = f"plantloop-{uuid.uuid4().hex}"

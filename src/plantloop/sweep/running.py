@@ -33,7 +33,6 @@ def load_case(case: Case) -> Scenario:
     if samples > MOST_SAMPLES:
         problem = f"gives {samples:,} samples; the limit is {MOST_SAMPLES:,}"
         raise ScenarioError(problem, "clock.duration")
-    scenario.build_laws()
     return scenario
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.errors import InputError, ScenarioError
-from plantloop.scenario.document import Document, locate, override, parse_override, read_document
+from plantloop.scenario.document import Document, locate, override, read_document
 from plantloop.sweep.cases import Job, run_case
 from plantloop.sweep.grid import Grid
 from plantloop.sweep.luggage import Luggage, anchored, pack
@@ -72,7 +72,7 @@ class Sweep:
         return anchored(value, Path(self.home), key.rpartition(".")[2])
 
 
-def define_sweep(origin: str, overrides: Sequence[str], **options: Any) -> Sweep:
+def define_sweep(origin: str, overrides: Iterable[tuple[str, Any]], **options: Any) -> Sweep:
     """Read a scenario, and check that a sweep over it makes sense. ``options`` are Sweep's.
 
     Raises:
@@ -81,8 +81,9 @@ def define_sweep(origin: str, overrides: Sequence[str], **options: Any) -> Sweep
     try:
         path = locate(origin)
         document, home = read_document(path), path.absolute().parent
-        for text in overrides:
-            override(document, *parse_override(text))
+        # A case is never served to others nor swapped to a PLC, so their keys can stay here.
+        for key, value in (*overrides, ("server", None), ("opcua", None)):
+            override(document, key, value)
         sweep = Sweep(
             path.name.removesuffix(".toml"), anchored(document, home), str(home), **options
         )
@@ -98,7 +99,7 @@ def _require_a_good_case(sweep: Sweep) -> None:
     errors: list[InputError] = []
     for case in [1, *random.Random(0).sample(cases[1:], min(len(cases), _MOST_PROBES) - 1)]:
         try:
-            load_case(sweep.job(case).document())
+            load_case(sweep.job(case).document()).build_laws()
         except InputError as error:
             errors.append(error)
         else:
