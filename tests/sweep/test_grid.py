@@ -7,6 +7,7 @@ import pytest
 from plantloop import InputError
 from plantloop.sweep.cases import Row
 from plantloop.sweep.grid import Grid
+from plantloop.sweep.ranking import Ranking
 from plantloop.sweep.sweep import define_sweep
 from plantloop.sweep.table import figure_names, write_table
 
@@ -92,6 +93,14 @@ def test_a_wrong_or_absurd_grid_is_refused(options, draws, words):
 def test_what_would_fail_every_case_is_refused(scenario, vary, words):
     with pytest.raises(InputError, match=f"^{scenario}: .*{words}"):
         define_sweep(scenario, [], vary=vary)
+
+
+def test_the_best_values_have_the_least_mean_and_no_failure():
+    grid = Grid(["gain=1,2,3", "plant.seed=1,2"])
+    ranking = Ranking(grid)
+    for case, error in zip(grid.cases, [1, 9, 4, 5, 0, 0], strict=True):
+        ranking.take(case, Row("tripped" if case == 6 else "completed", "", {"t_iae": error}))
+    assert ranking.best("t_iae") == ({"gain": 2}, 4.5, 2)
 
 
 def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers():

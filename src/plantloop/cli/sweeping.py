@@ -153,9 +153,10 @@ def _conclude(state: "State") -> bool:
     )
     for case, row in list(summary.troubles.items())[:_MOST_SHOWN]:
         display.say(f"case {case} {row.status}: {row.reason}")
-    for name, (case, least) in summary.best.items():
-        values = ", ".join(f"{key}={as_text(value)}" for key, value in grid.values(case).items())
-        display.say(f"Least {summary.headlines[name]}: {least:.4g}, in case {case}: {values}")
+    for name, best in summary.best.items():
+        values = ", ".join(f"{key}={as_text(value)}" for key, value in best.values.items())
+        mean = f" in the mean of {best.cases} cases" * (best.cases > 1)
+        display.say(f"Least {summary.headlines[name]}: {best.error:.4g}{mean}, with {values}")
     display.say(f"Results: {state.folder / TABLE_FILE}")
     display.say(f"Report: {state.folder / REPORT_FILE}")
     return is_good

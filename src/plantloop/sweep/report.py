@@ -11,6 +11,7 @@ from plantloop.record.folder import replacing
 from plantloop.record.report import render_page
 from plantloop.sweep import plots
 from plantloop.sweep.cases import Row
+from plantloop.sweep.ranking import Best, Ranking
 from plantloop.sweep.state import State
 from plantloop.sweep.table import as_text, figure_names, write_table
 
@@ -29,13 +30,13 @@ class Summary:
     Attributes:
         statuses: The number of cases with each status.
         headlines: The label of each figure that is shown, by the name of its column.
-        best: For each IAE, the completed case in which it is least, and its value.
+        best: For each IAE among them, the values with which it is least.
         troubles: The first cases that did not complete.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
     headlines: dict[str, str] = field(default_factory=dict)
-    best: dict[str, tuple[int, float]] = field(default_factory=dict)
+    best: dict[str, Best] = field(default_factory=dict)
     troubles: dict[int, Row] = field(default_factory=dict)
 
     def take(self, case: int, row: Row) -> None:
@@ -44,12 +45,6 @@ class Summary:
             self.troubles[case] = row
         if not self.headlines:
             self.headlines = _headlines(row)
-        for name in self.headlines:
-            value = row.figures.get(name)
-            if row.status == "completed" and name.endswith("_iae") and value is not None:
-                self.best[name] = min(
-                    self.best.get(name, (case, value)), (case, value), key=lambda pair: pair[1]
-                )
 
     def tally(self, size: int) -> str:
         counts = self.statuses + Counter({"not run": size - self.statuses.total()})
@@ -65,9 +60,10 @@ def write_results(state: State) -> Summary:
 
     plotted = set(random.Random(0).sample(grid.cases, min(grid.size, _MOST_PLOTTED)))
     tabled: dict[int, plots.Point] = {}
-    points, traced = [], {}
+    points, traced, ranking = [], {}, Ranking(grid)
     for case, row in state.rows():
         summary.take(case, row)
+        ranking.take(case, row)
         point = plots.Point(grid.values(case), row)
         if case in plotted and row.status != "failed":
             points.append(point)
@@ -75,12 +71,14 @@ def write_results(state: State) -> Summary:
             tabled[case] = point
         if row.traces:
             traced[case] = point
+    summary.best = {name: best for name in summary.headlines if (best := ranking.best(name))}
     page = render_page(
         "plantloop.sweep",
         "page.html.jinja",
         state=state,
         grid=grid,
         summary=summary,
+        chosen_keys=ranking.keys,
         tabled=tabled,
         short_keys=plots.short_keys(grid.keys),
         as_text=as_text,
