@@ -50,7 +50,9 @@ class LevelMpc(Law):
         mpc.bounds["upper", "_x", "level"] = settings.highest_level
         self.targets = mpc.get_tvp_template()
         mpc.set_tvp_fun(lambda time: self.targets)
-        mpc.setup()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # CasADi's, on how do-mpc calls it
+            mpc.setup()
 
     def start(self, sample):
         self.mpc.x0 = np.array([sample.measurements["level"]])

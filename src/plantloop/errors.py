@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE_FOLDER = Path(__file__).parent
+_LONGEST_WORDS = 1500
 _USERS_PACKAGES: set[str] = set()
 
 
@@ -73,7 +74,9 @@ def describe(error: BaseException) -> str:
         return str(error)
     if isinstance(error, SyntaxError) and error.filename and _is_users(error.filename, ""):
         return f"{type(error).__name__}: {error.msg} ({error.filename}, line {error.lineno})"
-    return f"{type(error).__name__}: {error}".removesuffix(": ") + raised_at(error)
+    words = " ".join(str(error).split())
+    words = words if len(words) <= _LONGEST_WORDS else f"{words[:_LONGEST_WORDS]}..."
+    return f"{type(error).__name__}: {words}".removesuffix(": ") + raised_at(error)
 
 
 def raised_at(error: BaseException) -> str:

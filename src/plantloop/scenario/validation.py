@@ -64,8 +64,7 @@ def read_settings(
     except ScenarioError:
         raise
     except Exception as error:
-        problem = describe(error).partition("\n\n")[0]  # pydantic goes on for paragraphs
-        raise ScenarioError(f"{what}{place_of(model)} raised {problem}", key) from error
+        raise ScenarioError(f"{what}{place_of(model)} raised {describe(error)}", key) from error
 
 
 def validate(
