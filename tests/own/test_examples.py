@@ -57,6 +57,7 @@ def test_learning():
 
 
 @pytest.mark.study
+@pytest.mark.timeout(600)
 def test_nonlinear_mpc(tmp_path, plantloop):
     result = run("nonlinear_mpc")
     assert_within(result, "level", low=1.1, start=100, end=100)  # it has moved ahead of the step

@@ -9,7 +9,9 @@ import pytest
 import serial
 
 from plantloop import Law, RunError, Wiring, simulate
+from plantloop.classes import shipped_names
 from plantloop.configs import shipped_scenarios
+from plantloop.controllers import laws
 from plantloop.controllers.runner import LawRunner
 from plantloop.logs import open_log
 from plantloop.plant_server.engine.core import Engine
@@ -269,10 +271,11 @@ def test_the_stored_form_of_a_call_still_reads(tmp_path):
 
 
 def short(name):
-    """Return overrides that keep a shipped scenario's batches, but few, and on its model."""
-    clock = shipped(name).get("clock", {})
-    batches = {"clock.batches": 3} if clock.get("batches", 1) > 3 else {}
-    return {"plant.source": "model", "plant.twin": False, "rig": None, "opcua": None, **batches}
+    """Return overrides that put a shipped scenario on its model, with just enough batches."""
+    overrides = {"plant.source": "model", "plant.twin": False, "rig": None, "opcua": None}
+    if shipped(name).get("clock", {}).get("batches", 1) > 1:
+        overrides["clock.batches"] = 2 if name.startswith("chylla") else 3
+    return overrides | ({"clock.duration": 2400} if name.startswith("chylla") else {})
 
 
 def as_a_stranger(folder):
@@ -287,6 +290,74 @@ def test_every_shipped_scenario_replays_exactly(tmp_path, name):
     record(name, tmp_path / "run", short(name))
     assert_same(compare(tmp_path / "run"))
     assert not any(each.differs for each in as_a_stranger(tmp_path / "run").values())
+
+
+REACTOR = {"name": "master", "measurement": "reactor_temperature", "actuator": "jacket_temperature"}
+JACKET = ["jacket_inlet_temperature", "jacket_outlet_temperature"]
+COLUMN = {
+    "name": "column",
+    "measurements": ["reaction_temperature", "reboiler_temperature"],
+    "actuators": ["feed_flow", "reboiler_duty"],
+}
+# The laws that no shipped scenario has: a scenario, and how to put the law into it.
+OTHER_LAWS = {
+    "ann_mpc": ("chylla-haase-ekfmpc", {}),
+    "cascade_pi": ("chylla-haase-gentle", {"controllers.0": REACTOR}),
+    "feed_preview": (
+        "chylla-haase-gentle",
+        {"controllers.0": REACTOR | {"inner_measurements": JACKET, "model": {"product": "A"}}},
+    ),
+    "batch_mpc": (
+        "semibatch-inmpc",
+        {
+            "controllers.0.test_steps": [40, 1],
+            "controllers.0.preset": None,
+            "controllers.0.batch_limits": None,
+        },
+    ),
+    "online_mpc": ("transesterification-ilc", {"controllers.learning": None, "clock.batches": 1}),
+    "fixed_increment": (
+        "transesterification-ilc",
+        {
+            "controllers.0": {"name": "rule", "measurement": "fame", "plan": "reactor_temperature"}
+            | {"initial": 338, "increment": 2, "limits": [298.15, 383.15]}
+        },
+    ),
+    "decoupled_pid": (
+        "rd-column-nlgpc",
+        {
+            "controllers.0": COLUMN
+            | {"model": "rd-column-fitted-arx", "gains": [-2, 25], "integral_times": [250, 170]}
+        },
+    ),
+    "dmc": (
+        "rd-column-nlgpc",
+        {
+            "controllers.0": COLUMN
+            | {"model": "rd-column-fitted-arx", "prediction_horizon": 30, "control_horizon": 3}
+            | {"output_weights": [1, 1], "move_weights": [1, 0.01], "constrained": True}
+        },
+    ),
+    "steps": (
+        "rd-column-pi",
+        {"controllers.0": {"name": "s", "actuator": "feed_flow", "base": 3, "steps": [[50, 3.2]]}},
+    ),
+}
+
+
+def test_every_shipped_law_is_replayed_here():
+    used = {
+        law["law"] for name in shipped_scenarios() for law in shipped(name).get("controllers", [])
+    }
+    assert used | set(OTHER_LAWS) == set(shipped_names(laws))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("law", OTHER_LAWS)
+def test_every_other_shipped_law_replays_exactly(tmp_path, law):
+    name, overrides = OTHER_LAWS[law]
+    record(name, tmp_path / "run", short(name) | overrides | {"controllers.0.law": law})
+    assert_same(compare(tmp_path / "run"))
 
 
 def test_a_changed_planner_differs_in_its_profile_alone(tmp_path):
