@@ -112,6 +112,18 @@ async def test_subscriptions_items_and_queues_are_capped(plant):
     assert (await monitor(plant, made[2], 1))[0].StatusCode.is_good()
 
 
+@pytest.mark.study
+async def test_all_sessions_together_have_a_cap_on_items(server, plant):
+    mine = await plant.client.create_subscription(1000, Changes())
+    async with AsyncExitStack() as stack:
+        for _ in range(limits.ALL_ITEMS // limits.ITEMS):
+            other = await stack.enter_async_context(plain_client(server[0]))
+            theirs = await other.client.create_subscription(1000, Changes())
+            assert (await monitor(other, theirs, limits.ITEMS))[-1].StatusCode.is_good()
+        assert (await monitor(plant, mine, 1))[0].StatusCode.name == "BadTooManyMonitoredItems"
+    assert (await monitor(plant, mine, 1))[0].StatusCode.is_good()
+
+
 async def test_a_subscription_is_its_own_sessions_alone(server, plant):
     changes = Changes()
     mine = await plant.client.create_subscription(10, changes)

@@ -1,5 +1,6 @@
 """One connection's messages: checks each against the security and the caps, then serves it."""
 
+import logging
 from typing import Any
 
 from asyncua import ua
@@ -22,6 +23,8 @@ from plantloop.plant_server.opcua.gate import TurnedAwayError
 from plantloop.plant_server.opcua.sessions import PlantInternalServer, Session, address_of
 
 _Codes = ua.StatusCodes
+# Under asyncua's name, so that it goes where the library's own complaints go.
+library_log = logging.getLogger("asyncua.plantloop")
 
 
 def _service(name: str) -> int:
@@ -133,6 +136,9 @@ class Channel(UaProcessor):
             code = error.code
         except ua.UaError:
             code = _Codes.BadDecodingError
+        except Exception:
+            library_log.warning("a request could not be served", exc_info=True)
+            code = _Codes.BadInternalError
         fault = ua.ServiceFault()
         fault.ResponseHeader.ServiceResult = ua.StatusCode(ua.UInt32(code))
         self._respond(header, seqhdr, fault)

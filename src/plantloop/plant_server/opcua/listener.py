@@ -4,7 +4,6 @@ No connection can hold up the clock or another connection, and each has bounded 
 """
 
 import asyncio
-import logging
 from collections import Counter
 from collections.abc import Coroutine
 from typing import Any, cast
@@ -14,15 +13,13 @@ from asyncua.common.utils import Buffer
 from asyncua.ua.ua_binary import header_from_binary, uatcp_to_binary
 
 from plantloop.plant_server.opcua import limits
-from plantloop.plant_server.opcua.channels import Channel
+from plantloop.plant_server.opcua.channels import Channel, library_log
 from plantloop.plant_server.opcua.gate import TurnedAwayError
 from plantloop.plant_server.opcua.sessions import PlantInternalServer
 
 _Codes = ua.StatusCodes
 _HEADER_BYTES = 8
 _MOST_UNREAD_BYTES = 2 * limits.CHUNK_BYTES
-# Under asyncua's name, so that it goes where the library's own complaints go.
-_library_log = logging.getLogger("asyncua.plantloop")
 
 
 class Listener:
@@ -160,7 +157,7 @@ class _Connection(asyncio.Protocol):
         except TurnedAwayError as error:
             self._refuse(error.code, str(error))
         except Exception:
-            _library_log.warning("a message could not be served", exc_info=True)
+            library_log.warning("a message could not be served", exc_info=True)
             self._refuse(_Codes.BadDecodingError, "its message could not be served")
         self.end()
 

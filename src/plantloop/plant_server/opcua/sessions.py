@@ -126,8 +126,6 @@ class Session(InternalSession):
         if self.is_activated() and name != self._user_name:
             raise TurnedAwayError(_Codes.BadIdentityChangeNotSupported, "it changed its user")
         self._user_name, self.role = name, role
-        if certificate is not None:
-            self.iserver.notices.log_in(self.who, certificates.label(certificate))
 
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
@@ -144,6 +142,9 @@ class Session(InternalSession):
         result = super().activate_session(params, peer_certificate)
         if has_room and not is_controller:
             clients.add(self)
+        if self.iserver.gate is not None:
+            label = certificates.label(certificates.from_der(peer_certificate))
+            self.iserver.notices.log_in(self.who, label)
         return result
 
     async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
