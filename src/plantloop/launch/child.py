@@ -51,6 +51,8 @@ def _server(
         def hear(message: dict[str, Any]) -> None:
             if "passes" in message:
                 serving.admit(message["passes"])
+            elif "finish" in message:
+                serving.stop(Outcome("completed"))
             else:
                 serving.note_exit(*message["exited"])
 
