@@ -13,6 +13,7 @@ from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.event_loop import new_event_loop
 from plantloop.plant_server.opcua.gate import Gate
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.server import PlantServer
@@ -36,7 +37,7 @@ class Serving:
         forward_asyncua(log)
         self._scenario, self._name, self._folder, self._log = scenario, name, folder, log
         self._server = PlantServer()
-        self._loop = asyncio.new_event_loop()
+        self._loop = new_event_loop()
         self._engine: Engine | None = None
         self._recorder: Recorder | None = None
         self._passes: dict[Role, str] = {}
