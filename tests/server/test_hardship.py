@@ -47,47 +47,6 @@ async def see_event(plant, kind, text=""):
     await plant.until("Status.Events", is_there)
 
 
-async def test_a_full_disk_is_reported_and_loses_no_sample(run, tmp_path):
-    require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
-    async with plain_client(run.endpoint) as plant:
-        await plant.until("Clock.Sample", lambda sample: sample > 20)
-        server = started_processes(tmp_path / "run")[None]
-        usual = server.rlimit(psutil.RLIMIT_FSIZE)
-        assert await plant.read("Status.Record") == ""
-        early = await plant.node("Clock.Sample").read_raw_history()
-
-        server.rlimit(psutil.RLIMIT_FSIZE, (0, usual[1]))
-        assert "cannot write the run record" in await plant.until("Status.Record", bool)
-        await see_event(plant, "record_failed")
-        await see_control_go_on(plant)
-        assert len(await plant.node(DUTY).read_raw_history()) >= len(early) > 0
-        last = await plant.read("Clock.Sample")
-
-        server.rlimit(psutil.RLIMIT_FSIZE, usual)
-        await plant.until("Status.Record", "")
-        await see_event(plant, "record_recovered")
-    run.process.terminate()
-    assert run.wait() == 130
-    assert "cannot write the run record" in run.stderr
-    samples = read_samples(tmp_path / "run")["sample"]
-    np.testing.assert_array_equal(samples, np.arange(max(len(samples), last)))
-    assert read_summary(tmp_path / "run")["status"] == "interrupted"
-
-
-@pytest.mark.study
-async def test_a_run_that_ends_on_a_full_disk_has_failed(run, tmp_path):
-    require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
-    async with plain_client(run.endpoint) as plant:
-        await plant.until("Status.State", "running")
-        server = started_processes(tmp_path / "run")[None]
-        server.rlimit(psutil.RLIMIT_FSIZE, (0, server.rlimit(psutil.RLIMIT_FSIZE)[1]))
-        await plant.until("Status.Record", bool)
-    run.process.terminate()
-    assert run.wait() == 1
-    assert "the record could not be completed" in run.stdout + run.stderr
-    assert "Traceback" not in run.stderr
-
-
 class Ignore:
     def datachange_notification(self, node, value, data):
         pass
@@ -118,12 +77,48 @@ async def stall(stack, plant, endpoint, session_seconds, items=0, reads=0):
     return "{}:{}".format(*protocol.transport.get_extra_info("sockname"))
 
 
-async def test_a_stalled_subscriber_is_dropped_when_its_session_times_out(run):
+async def test_a_full_disk_and_a_stalled_client_are_reported_and_cost_no_sample(run, tmp_path):
+    require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
     async with plain_client(run.endpoint) as plant, AsyncExitStack() as stack:
-        await plant.until("Status.State", "running")
+        await plant.until("Clock.Sample", lambda sample: sample > 20)
         address = await stall(stack, plant, run.endpoint, session_seconds=5, items=1)
+        server = started_processes(tmp_path / "run")[None]
+        usual = server.rlimit(psutil.RLIMIT_FSIZE)
+        assert await plant.read("Status.Record") == ""
+        early = await plant.node("Clock.Sample").read_raw_history()
+
+        server.rlimit(psutil.RLIMIT_FSIZE, (0, usual[1]))
+        assert "cannot write the run record" in await plant.until("Status.Record", bool)
+        await see_event(plant, "record_failed")
         await see_control_go_on(plant)
+        assert len(await plant.node(DUTY).read_raw_history()) >= len(early) > 0
+        last = await plant.read("Clock.Sample")
+
+        server.rlimit(psutil.RLIMIT_FSIZE, usual)
+        await plant.until("Status.Record", "")
+        await see_event(plant, "record_recovered")
         await see_event(plant, "client_dropped", f"{address}: it has been silent")
+        await see_control_go_on(plant)
+    run.process.terminate()
+    assert run.wait() == 130
+    assert "cannot write the run record" in run.stderr
+    samples = read_samples(tmp_path / "run")["sample"]
+    np.testing.assert_array_equal(samples, np.arange(max(len(samples), last)))
+    assert read_summary(tmp_path / "run")["status"] == "interrupted"
+
+
+@pytest.mark.study
+async def test_a_run_that_ends_on_a_full_disk_has_failed(run, tmp_path):
+    require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
+    async with plain_client(run.endpoint) as plant:
+        await plant.until("Status.State", "running")
+        server = started_processes(tmp_path / "run")[None]
+        server.rlimit(psutil.RLIMIT_FSIZE, (0, server.rlimit(psutil.RLIMIT_FSIZE)[1]))
+        await plant.until("Status.Record", bool)
+    run.process.terminate()
+    assert run.wait() == 1
+    assert "the record could not be completed" in run.stdout + run.stderr
+    assert "Traceback" not in run.stderr
 
 
 @pytest.mark.study

@@ -128,6 +128,7 @@ async def test_nodes_declare_their_history(plant):
         assert declared == {name in RECORDED}
 
 
+@pytest.mark.study
 def test_a_client_from_another_stack(run, live, tmp_path):
     pages = history_by_node_opcua(run[0], tmp_path, f"Plant.{REBOILER}")
     assert list(map(len, pages)) == [4, 4, 3]

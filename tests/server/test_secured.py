@@ -221,6 +221,7 @@ async def test_keys_are_renewed_in_mid_traffic(lab):
             assert await plant.call("Step") == sample
 
 
+@pytest.mark.study
 def test_a_client_from_another_stack(lab, tmp_path, monkeypatch):
     monkeypatch.setenv("PLANTLOOP_PASSWORD", PASSWORD)
     login = lab.laptop.certificate, lab.laptop.key, "viewer", lab.plant.certificate
