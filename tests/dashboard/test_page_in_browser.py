@@ -97,6 +97,8 @@ def test_an_operator_watches_changes_and_stops_a_plant_with_no_network(room, pag
     expect(measured).not_to_have_text(measured.text_content())
     expect(page.region(REBOILER)).to_contain_text(re.compile("good.*°C"))
 
+    expect(page.tab.locator(":is(.alarm, .warning, .notice):visible")).to_have_count(0)
+
     setpoint = f"the set point of {REBOILER}"
     page.give(lambda: page.enter(setpoint, "79,5"), f"Changed {setpoint} to 79.5 °C")
     plant_reaches(room.endpoint, f"Setpoints.{REBOILER}", 79.5)

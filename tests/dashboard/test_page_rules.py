@@ -1,5 +1,6 @@
 """What the page calls abnormal, what it offers, and how long it keeps a heater on."""
 
+import json
 import math
 from dataclasses import replace
 from types import SimpleNamespace
@@ -74,7 +75,7 @@ def test_a_plant_out_of_sight_is_never_called_well():
     (note,) = rules.headlines(plant(), True, "", 4)
     assert (note.tone, note.text[:5]) == ("alarm", "STALE")
     assert not rules.is_stale(10, 10 + 2 * rules.POLL_SECONDS)
-    assert rules.is_stale(10, 12 - 2 * rules.FRAME_SECONDS)
+    assert rules.is_stale(10, 12 - rules.FRAME_SECONDS)
 
 
 def test_an_order_is_dropped_if_blind_or_late_or_overtaken_by_a_stop():
@@ -187,6 +188,7 @@ def test_what_is_not_plainly_one_number_is_refused(typed):
         (-1e-9, 0, 120, "0.00"),
         (0.0062, 0, 0.02, "0.006200"),
         (350.123456, -math.inf, math.inf, "350.12"),
+        (101355.2, 0, math.inf, "101355"),
         (2e-9, 0, 1e-8, "2.000e-09"),
         (1e200, 0, 120, "1.000e+200"),
         (math.nan, 0, 120, wording.NO_VALUE),
@@ -196,6 +198,15 @@ def test_values_get_the_digits_that_their_range_deserves(value, low, high, text)
     assert wording.value_text(value, LEVEL._replace(low=low, high=high)) == text
 
 
-def test_a_damaged_event_does_not_hide_the_others():
-    good = '{"batch": 2, "time": 5, "level": "info", "message": "hello"}'
-    assert [event.message for event in parse_events(["", "[]", "{}", good])] == ["hello"]
+def test_neither_damaged_nor_recurring_events_hide_the_others():
+    kinds = ("write", "skipped", "write", "skipped")
+    common = {"batch": 1, "level": "info", "subject": "loop", "message": ""}
+    entries = [json.dumps(common | {"kind": kind, "time": at}) for at, kind in enumerate(kinds)]
+    assert [event.time for event in parse_events(["", "[]", "{}", *entries])] == [0, 2, 3]
+
+
+def test_a_missed_deadline_is_abnormal_for_a_while():
+    missed = replace(plant(), controllers=(Controller("loop", "active", (), 1),))
+    lately = rules.with_lateness(missed, plant(), 100)
+    assert "missed a deadline" in rules.abnormal(rules.with_lateness(missed, lately, 105))[0].text
+    assert rules.abnormal(rules.with_lateness(missed, lately, 111)) == []

@@ -60,11 +60,10 @@ class Card:
         self._redraw = redraw
         self._chart: Chart | None = None
         layout, is_output = link.picture.layout, item.kind == "measurement"
-        self._setpoint = layout.find("setpoint", item.tag) if is_output else None
+        setpoint = layout.find("setpoint", item.tag) if is_output else None
         twin = layout.find("prediction", item.tag) if is_output else None
         residual = layout.find("residual", item.tag) if is_output else None
-        writable = self._setpoint if is_output else item
-        lines = (item, self._setpoint, twin)
+        lines = (item, setpoint, twin)
         self._lines = [each for each in lines if each and each.node in link.trends.nodes]
         with box("card", "section") as self._box:
             self._box.props["aria-label"] = item.tag
@@ -74,14 +73,15 @@ class Card:
                 text("stale", "note status warning when-stale")
             with box("line"):
                 self._figures = [Figure(item, "main")]
-                with box("setting"):
-                    if self._setpoint:
-                        self._figures.append(Figure(self._setpoint, "target", "set point"))
-                    self._setter = writable and Setter(writable, orders, report)
-            if twin and residual:
+                self._setter = None if is_output else Setter(item, orders, report)
+                if twin and residual:
+                    with box("twin"):
+                        self._figures.append(Figure(twin, "small", "twin"))
+                        self._figures.append(Figure(residual, "small", "residual"))
+            if setpoint:
                 with box("line"):
-                    self._figures.append(Figure(twin, "small", "twin"))
-                    self._figures.append(Figure(residual, "small", "residual"))
+                    self._figures.append(Figure(setpoint, "small", "set point"))
+                    self._setter = Setter(setpoint, orders, report)
             self._remark = NoteLabel("remark when-live")
             self._opener = button("Show trend", self.add_chart)
             self._opener.set_visibility(bool(self._lines))

@@ -26,7 +26,7 @@ _NAMES = {
 }
 _TIME_UNITS = ((4 * 3600, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
 # A steady value would otherwise fill the chart with its noise, and look wild.
-_LEAST_SHARE_OF_RANGE = 0.005
+_LEAST_SHARE, _LEAST_SHARE_OF_ACTUATOR = 0.005, 0.05
 
 
 class Window(NamedTuple):
@@ -116,6 +116,7 @@ def options(main: Item, lines: dict[str, Points], window: Window) -> dict[str, A
                 "step": "end" if kind == "setpoint" or main.kind == "actuator" else False,
                 "showSymbol": False,
                 "silent": True,
+                "z": 2 if kind == "earlier" else 3,
                 "color": _STYLES[kind]["color"],
                 "lineStyle": _STYLES[kind],
             }
@@ -126,10 +127,13 @@ def options(main: Item, lines: dict[str, Points], window: Window) -> dict[str, A
 
 def scale(values: Sequence[float], item: Item) -> tuple[float, float, float]:
     """Return the ends and the step of an axis that holds the values, in round numbers."""
-    values = [value for value in values if abs(value) < 1e150] or [0.0]
+    # With nothing to draw, the axis shows the range.
+    choices = (values, (item.low, item.high), (0.0,))
+    values = next(filter(None, ([each for each in some if abs(each) < 1e150] for some in choices)))
     low, high = min(values), max(values)
     span = item.high - item.low
-    least = _LEAST_SHARE_OF_RANGE * (span if span < math.inf else abs(high) or 1)
+    share = _LEAST_SHARE_OF_ACTUATOR if item.kind == "actuator" else _LEAST_SHARE
+    least = share * (span if span < math.inf else abs(high) or 1)
     margin = max(0.04 * (high - low), (least - (high - low)) / 2, 1e-9 * abs(high), 1e-300)
     bottom = max(low - margin, item.low) if low >= item.low else low - margin
     top = min(high + margin, item.high) if high <= item.high else high + margin

@@ -4,7 +4,6 @@ import asyncio
 import math
 import time
 from collections import deque
-from dataclasses import replace
 
 from asyncua import Node, ua
 from asyncua.common.subscription import DataChangeNotif
@@ -75,7 +74,7 @@ class PlantLink:
             try:
                 async with connect(self.endpoint, as_controller=False, login=self._login) as plant:
                     await self._follow(plant)
-                self._note("the run has finished", "info")
+                self._log.info("the run has finished")
             except PlantloopError as error:
                 is_absent = isinstance(error.__cause__, OSError)
                 absence = f"no plant server answers at {self.endpoint}"
@@ -96,7 +95,8 @@ class PlantLink:
             (entries,) = await browsing.read(plant, [browsing.EVENTS])
             events = parse_events(browsing.plain(entries) or ())
         asked_at = now()
-        self.picture = await browsing.read_picture(plant, self.picture.layout, events)
+        picture = await browsing.read_picture(plant, self.picture.layout, events)
+        self.picture = rules.with_lateness(picture, self.picture, asked_at)
         self.read_at = asked_at
         return self.picture
 
@@ -135,7 +135,7 @@ class PlantLink:
             ]
             self.trends = Trends([item.node for item in trended[: _MOST_MONITORED - 2]])
         self.trends.interrupt()
-        self.picture = replace(picture, events=self.picture.events)
+        self.picture = picture
         await self.refresh(plant, with_events=True)
         self.plant = plant
         self._note("", "info")

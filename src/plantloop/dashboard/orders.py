@@ -56,7 +56,8 @@ class Orders:
         """Trip the plant. Unlike any other order, this waits for none, and is tried when stale."""
         plant = self._link.plant
         if self.ban or plant is None:
-            return self._record("stop", rules.unconfirmed_stop(self.ban or self._link.problem))
+            why = self.ban or self._link.problem or "there is no contact with the plant"
+            return self._record("stop", rules.unconfirmed_stop(why))
         self._link.stopped_at = now()
         try:
             async with asyncio.timeout(_STOP_SECONDS):

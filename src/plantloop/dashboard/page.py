@@ -127,7 +127,9 @@ class Page:
         self._show(with_charts=not self._awaited)
         self._frame += 1
         self._sent_at, self._awaited = now(), True
-        set_prop(self._pulse, "frame", self._frame)
+        left = self._link.read_at + rules.STALE_SECONDS - now()
+        is_live = not self._link.is_stale and self._link.picture.state != "finished"
+        self._pulse.send(self._frame, left if is_live else None)
 
     def _show(self, with_charts: bool = True) -> None:
         link, picture = self._link, self._link.picture

@@ -118,6 +118,7 @@ class ClockAndSource:
                 with box("line"):
                     self._confirm = button("Yes, swap", self._swap_now)
                     button("Cancel", self._cancel)
+        self._cancel()
 
     def show(self, picture: Picture, usable: bool) -> None:
         own_clock = rules.has_own_clock(picture)

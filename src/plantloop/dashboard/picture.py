@@ -2,12 +2,14 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 ItemKind = Literal["measurement", "actuator", "setpoint", "disturbance", "prediction", "residual"]
+
+_RECURRING = ("missed_deadline", "skipped", "stall", "clipped")
 
 
 class Item(NamedTuple):
@@ -43,12 +45,19 @@ class Reading(NamedTuple):
 
 
 class Controller(NamedTuple):
-    """A controller's role, and the tags that it writes when it is in charge."""
+    """A controller's role, and the tags that it writes when it is in charge.
+
+    Attributes:
+        missed_at: When its count of missed deadlines was last seen to rise.
+        is_late: That was a moment ago.
+    """
 
     name: str
     role: str
     tags: tuple[str, ...] = ()
     missed_deadlines: int = 0
+    missed_at: float = -math.inf
+    is_late: bool = False
 
 
 class Event(NamedTuple):
@@ -106,12 +115,18 @@ class Picture:
         return next((each for each in ranked if each.role != "standby"), None)
 
 
-def parse_events(entries: Iterable[str]) -> tuple[Event, ...]:
-    """Read the JSON entries of ``Plant.Status.Events``, passing over any that make no sense."""
-    events = []
-    for entry in entries:
+def parse_events(entries: Sequence[str]) -> tuple[Event, ...]:
+    """Read the JSON entries of ``Plant.Status.Events``, passing over any that make no sense.
+
+    Of the kinds that can recur at every sample, only each subject's newest is kept.
+    """
+    events, seen = [], set()
+    for entry in reversed(entries):
         with suppress(ValueError, TypeError, KeyError, OverflowError):
             found = json.loads(entry)
-            position = int(found["batch"]), float(found["time"])
-            events.append(Event(*position, str(found["level"]), str(found["message"])))
-    return tuple(events)
+            topic = found["kind"], found["subject"]
+            if topic[0] not in _RECURRING or topic not in seen:
+                position = int(found["batch"]), float(found["time"])
+                events.append(Event(*position, str(found["level"]), str(found["message"])))
+            seen.add(topic)
+    return tuple(reversed(events))

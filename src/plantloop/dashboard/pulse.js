@@ -2,7 +2,7 @@
 // browser: a dashboard process that has died or frozen cannot say so.
 export default {
   template: "<span hidden></span>",
-  props: { frame: Number, staleSeconds: Number },
+  props: { frame: Number, staleSeconds: Number, freshSeconds: Number },
   mounted() {
     this.beat();
     this.probe = setInterval(this.checkLogin, 2000);
@@ -11,7 +11,7 @@ export default {
     this.$nextTick(() => window.socket?.io.timeout(false).reconnectionDelayMax(1000));
   },
   unmounted() {
-    clearTimeout(this.timer);
+    this.timers.forEach(clearTimeout);
     clearInterval(this.probe);
   },
   watch: {
@@ -24,9 +24,11 @@ export default {
   methods: {
     beat() {
       const marks = document.body.classList;
-      marks.remove("cut-off");
-      clearTimeout(this.timer);
-      this.timer = setTimeout(() => marks.add("cut-off"), 1000 * this.staleSeconds);
+      const markAfter = (mark, seconds) => setTimeout(() => marks.add(mark), 1000 * seconds);
+      marks.remove("cut-off", "stale");
+      this.timers?.forEach(clearTimeout);
+      this.timers = [markAfter("cut-off", this.staleSeconds)];
+      if (this.freshSeconds != null) this.timers.push(markAfter("stale", this.freshSeconds));
     },
     async checkLogin() {
       if (!document.body.classList.contains("cut-off")) return;

@@ -4,6 +4,7 @@ The plant has the last word on every order. These rules keep the page from offer
 would refuse, and from acting on a picture that is no longer true.
 """
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from plantloop.dashboard import wording
@@ -12,12 +13,13 @@ from plantloop.dashboard.picture import Controller, Item, Picture
 Tone = Literal["normal", "notice", "warning", "alarm"]
 
 POLL_SECONDS = 0.25
-FRAME_SECONDS = 0.25
-STALE_SECONDS = 1.3
-"""With a frame's delay on top, this leaves a margin within the promised two seconds."""
+FRAME_SECONDS = 0.4
+STALE_SECONDS = 1.5
+"""The browser counts this down itself. The rest of the promised two seconds is for drawing."""
 LATE_ORDER_SECONDS = 3.0
 """An order from a page whose last frame is older than this has been stuck on the way."""
 
+_LATELY = 10.0
 _NOT_WIRED = "BadNotConnected"
 _READY = "ready for a reset"
 _STATE_TONES: dict[str, Tone] = {"tripped": "alarm", "safe": "alarm", "waiting": "notice"}
@@ -35,6 +37,15 @@ class Note(NamedTuple):
 def is_stale(read_at: float, now: float) -> bool:
     """Whether a picture read at this time can no longer pass for the present."""
     return now - read_at > STALE_SECONDS
+
+
+def with_lateness(picture: Picture, before: Picture, now: float) -> Picture:
+    """Mark the controllers that have lately missed a deadline. A total alone cannot tell."""
+    controllers = []
+    for new, old in zip(picture.controllers, before.controllers, strict=True):
+        missed_at = now if new.missed_deadlines > old.missed_deadlines else old.missed_at
+        controllers.append(new._replace(missed_at=missed_at, is_late=now - missed_at < _LATELY))
+    return replace(picture, controllers=tuple(controllers))
 
 
 def obstacle(stale: bool, seen_at: float, stopped_at: float, now: float) -> str:
@@ -113,6 +124,8 @@ def abnormal(picture: Picture) -> list[Note]:
             notes.append(Note("notice", f"Controller '{controller.name}' is in manual"))
         elif role(picture, controller).tone == "warning":
             notes.append(Note("warning", f"Controller '{controller.name}' is not connected"))
+        elif controller.role == "active" and controller.is_late:
+            notes.append(Note("warning", f"Controller '{controller.name}' missed a deadline"))
     if picture.swap == "busy":
         notes.append(Note("notice", "A swap is under way"))
     elif picture.swap:
@@ -132,6 +145,8 @@ def headlines(picture: Picture, stale: bool, problem: str, most: int) -> list[No
             return [Note("warning", f"No plant yet: {why}")]
         return [Note("alarm", f"STALE: {why}. Values are old, and the plant may still be running.")]
     notes = abnormal(picture) or [Note("normal", "Nothing abnormal")]
+    if stale and problem:
+        notes.append(Note("normal", f"Waiting for the next run: {problem}"))
     if len(notes) > most:
         notes[most - 1 :] = [Note(notes[most - 1].tone, f"and {len(notes) - most + 1} more")]
     return notes

@@ -17,7 +17,11 @@ class Pulse(Element, component="pulse.js"):
 
     def __init__(self) -> None:
         super().__init__()
-        self.props.update({"frame": 0, "stale-seconds": rules.STALE_SECONDS + rules.FRAME_SECONDS})
+        self.props.update({"frame": 0, "stale-seconds": rules.STALE_SECONDS})
+
+    def send(self, frame: int, fresh_seconds: float | None) -> None:
+        """Send a frame whose values turn stale after so long; None if they are marked already."""
+        self.props.update({"frame": frame, "fresh-seconds": fresh_seconds})
 
 
 class StopButton(Element, component="stop.js"):

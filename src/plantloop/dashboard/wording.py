@@ -27,7 +27,7 @@ def value_text(value: float, item: Item) -> str:
         return NO_VALUE
     span = item.high - item.low
     if not 0 < span < math.inf:
-        return f"{value:.5g}"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.5g}"
     decimals = max(0, math.ceil(3.5 - math.log10(span)))
     if decimals > _MOST_DECIMALS or abs(value) >= 1e9:
         return f"{value:.3e}"

@@ -1,0 +1,35 @@
+"""Writes images/dashboard.png: the page for the virtual rig. It needs the extra ``test``."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from playwright.sync_api import expect, sync_playwright
+
+IMAGE = Path(__file__).with_name("images") / "dashboard.png"
+COMMAND = [sys.executable, "-m", "plantloop", "run", "rd-column-rig", "--dashboard"]
+
+
+def main() -> None:
+    """Take the picture once the loops have had twenty minutes of plant time."""
+    with sync_playwright() as playwright, tempfile.TemporaryDirectory() as folder:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1366, "height": 900})
+        with subprocess.Popen(COMMAND, cwd=folder, stdout=subprocess.PIPE, text=True) as run:
+            try:
+                announced = (line for line in run.stdout if line.startswith("dashboard at"))
+                tab.goto(next(announced).split()[-1])
+                clock = tab.locator("[data-fact=Time]")
+                expect(clock).to_have_text(re.compile("^0:2"), timeout=120_000)
+                expect(tab.get_by_text("Nothing abnormal")).to_be_visible()
+                tab.screenshot(path=IMAGE)
+            finally:
+                run.terminate()
+                run.communicate()
+
+
+if __name__ == "__main__":
+    main()
