@@ -28,6 +28,7 @@ from plantloop.scenario.loading import load_scenario
 
 from support.bench import OPERATOR
 from support.commands import read_summary, write_scenario
+from support.other_laws import OTHER_LAWS
 from support.own import command
 from support.scenarios import USER_CODE, cascade, misbehaving, shipped
 
@@ -290,59 +291,6 @@ def test_every_shipped_scenario_replays_exactly(tmp_path, name):
     record(name, tmp_path / "run", short(name))
     assert_same(compare(tmp_path / "run"))
     assert not any(each.differs for each in as_a_stranger(tmp_path / "run").values())
-
-
-REACTOR = {"name": "master", "measurement": "reactor_temperature", "actuator": "jacket_temperature"}
-JACKET = ["jacket_inlet_temperature", "jacket_outlet_temperature"]
-COLUMN = {
-    "name": "column",
-    "measurements": ["reaction_temperature", "reboiler_temperature"],
-    "actuators": ["feed_flow", "reboiler_duty"],
-}
-# The laws that no shipped scenario has: a scenario, and how to put the law into it.
-OTHER_LAWS = {
-    "ann_mpc": ("chylla-haase-ekfmpc", {}),
-    "cascade_pi": ("chylla-haase-gentle", {"controllers.0": REACTOR}),
-    "feed_preview": (
-        "chylla-haase-gentle",
-        {"controllers.0": REACTOR | {"inner_measurements": JACKET, "model": {"product": "A"}}},
-    ),
-    "batch_mpc": (
-        "semibatch-inmpc",
-        {
-            "controllers.0.test_steps": [40, 1],
-            "controllers.0.preset": None,
-            "controllers.0.batch_limits": None,
-        },
-    ),
-    "online_mpc": ("transesterification-ilc", {"controllers.learning": None, "clock.batches": 1}),
-    "fixed_increment": (
-        "transesterification-ilc",
-        {
-            "controllers.0": {"name": "rule", "measurement": "fame", "plan": "reactor_temperature"}
-            | {"initial": 338, "increment": 2, "limits": [298.15, 383.15]}
-        },
-    ),
-    "decoupled_pid": (
-        "rd-column-nlgpc",
-        {
-            "controllers.0": COLUMN
-            | {"model": "rd-column-fitted-arx", "gains": [-2, 25], "integral_times": [250, 170]}
-        },
-    ),
-    "dmc": (
-        "rd-column-nlgpc",
-        {
-            "controllers.0": COLUMN
-            | {"model": "rd-column-fitted-arx", "prediction_horizon": 30, "control_horizon": 3}
-            | {"output_weights": [1, 1], "move_weights": [1, 0.01], "constrained": True}
-        },
-    ),
-    "steps": (
-        "rd-column-pi",
-        {"controllers.0": {"name": "s", "actuator": "feed_flow", "base": 3, "steps": [[50, 3.2]]}},
-    ),
-}
 
 
 def test_every_shipped_law_is_replayed_here():

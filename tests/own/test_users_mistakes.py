@@ -98,6 +98,13 @@ def test_a_slip_that_shows_later_fails_the_run(project, file, old, new, culprit,
     assert place in str(raised.value)
 
 
+def test_a_model_without_a_sample_time_needs_the_scenarios(project):
+    spoil(project / PLANT, "sample_time = 5", "pass", "")
+    with pytest.raises(ScenarioError, match="sample_time: is needed, as the model states none"):
+        simulate("scenario.toml")
+    assert simulate("scenario.toml", overrides={"clock.sample_time": 10})["time"][1] == 10
+
+
 def test_an_error_inside_a_library_is_shown_at_the_users_call(project):
     call = "__import__('numpy').linalg.inv([[0.0]])"
     place = spoil(project / LAW, MOVE, call, "")

@@ -133,7 +133,8 @@ def _read_loop(
         ClockTable, described.clock | file.clock.model_dump(exclude_none=True), "clock"
     )
     if clock.sample_time is None:
-        raise ScenarioError("is needed, as there is no model to take it from", "clock.sample_time")
+        why = "the model states none" if described.model else "there is no model to take it from"
+        raise ScenarioError(f"is needed, as {why}", "clock.sample_time")
 
     signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
     setpoints = [tags.read_setpoint(tag, entry, signals) for tag, entry in file.setpoints.items()]
