@@ -22,6 +22,7 @@ from support.commands import (
     Command,
     count_events,
     read_log,
+    read_summary,
     started_processes,
     wait_for_event,
     wait_until,
@@ -80,6 +81,7 @@ def test_a_short_soak_with_faults_passes_and_leaves_nothing_behind(soaked):
     assert result["samples"] >= 90  # the scenario's own duration is two samples
     assert "kill" in [fault["kind"] for fault in result["loops"][0]["faults"]]
     assert count_events(loop, "exited") == 1
+    assert read_summary(loop)["status"] != "interrupted"
     started = [entry["role"] for entry in read_log(loop, "launcher") if "pid" in entry]
     assert started == ["server", "controller", "controller"]
     assert not living(folder)

@@ -86,9 +86,11 @@ class Crew:
         for name in self._restarts.take_due(now):
             self._start_controller(name, now)
 
-    def ask_to_stop(self) -> None:
+    def ask_to_stop(self, completed: bool) -> None:
         self._stopping = True
         if None in self.children:
+            if completed:
+                self.children[None].send(finish=True)
             self.children[None].ask_to_stop()
 
     def end(self) -> None:

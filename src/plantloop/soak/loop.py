@@ -106,12 +106,12 @@ class Loop:
         if self._needs_reset() and (self._reset is None or self._reset.done()):
             self._reset = asyncio.create_task(self._press_reset())
 
-    def ask_to_stop(self) -> None:
+    def ask_to_stop(self, completed: bool) -> None:
         for name in list(self._outages):
             self._relieve(name)
         if self._reset is not None:
             self._reset.cancel()
-        self.crew.ask_to_stop()
+        self.crew.ask_to_stop(completed)
 
     def give_up(self) -> None:
         """Record what has not come back, although the soak has waited for it."""

@@ -23,7 +23,7 @@ _COUNTED = {
     "ranges": "values",
     "safety": "losses",
     "recovery": "outages",
-    "trips": "loops",
+    "trips": "loop(s)",
     "memory": "processes",
     "files": "processes",
 }

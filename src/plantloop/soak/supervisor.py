@@ -143,7 +143,7 @@ class Supervisor:
 
     async def _stop(self) -> None:
         for loop in self._loops:
-            loop.ask_to_stop()
+            loop.ask_to_stop(completed=not self._stops)
         limit = stop_limit(self._scenario) + self._patience
         await self._wait("stopping", lambda _: False, limit, stops=2)
         # Each server that has closed its record now writes its run's report.
