@@ -72,6 +72,8 @@ def deadlines(tabs: list[Page], dashboard: psutil.Process, seconds: float) -> bo
 
 def stale_seconds(tab: Page, what: str, process: psutil.Process) -> bool:
     """Freezing is the hard case: no socket closes."""
+    tab.wait_for_timeout(3000)
+    shows(tab, "running")
     start = time.perf_counter()
     process.suspend()
     try:
@@ -80,6 +82,9 @@ def stale_seconds(tab: Page, what: str, process: psutil.Process) -> bool:
     finally:
         process.resume()
     shows(tab, "running")
+    if seconds < 0.5:
+        print(f"the page was stale before the {what} was frozen: the machine is too busy MISSED")
+        return False
     return verdict(f"seconds until a frozen {what} shows as stale", seconds, most=2)
 
 
