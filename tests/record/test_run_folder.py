@@ -11,6 +11,8 @@ import pytest
 from plantloop import InputError, simulate
 from plantloop.record.folder import RunFolder
 from plantloop.record.metrics import error_metrics
+from plantloop.record.resuming import read_resumption
+from plantloop.scenario.loading import load_scenario
 
 from support.commands import assert_same_samples, read_samples, read_summary
 from support.pages import MARKUP, Page
@@ -108,3 +110,13 @@ def test_a_damaged_record_is_named_and_left_alone(tmp_path):
     with pytest.raises(InputError, match=r"run\.sqlite cannot be read"):
         RunFolder(tmp_path).derive()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["no database"]
+
+
+def test_a_run_that_lost_rows_is_resumed_after_its_last_sample(folder, tmp_path):
+    copy = RunFolder(Path(shutil.copytree(folder, tmp_path / "copy")))
+    with closing(sqlite3.connect(copy.record)) as connection, connection:
+        connection.execute("DELETE FROM samples WHERE batch = 2 AND sample NOT IN (0, 1, 4)")
+    resumption = read_resumption(copy, load_scenario(copy.scenario))
+    heater = read_samples(folder)["heater"][21:]
+    assert resumption.batch == 2
+    assert [row["heater"] for row in resumption.rows] == list(heater[[0, 1, 1, 1, 4]])

@@ -1,5 +1,7 @@
 """Reads from a run folder what a new server needs to go on with its run."""
 
+import numpy as np
+
 from plantloop.errors import InputError
 from plantloop.plant_server.engine.journal import Counts, columns
 from plantloop.plant_server.engine.resumption import Resumption
@@ -19,8 +21,12 @@ def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
     if list(run.header.columns) != columns(plan) or run.header.sample_time != plan.sample_time:
         raise InputError(f"{folder.scenario} no longer fits the record beside it")
     batch, rows = max(run.batch_rows().items(), default=(1, slice(0, 0)))
-    if plan.moves is not None and rows.stop - rows.start > plan.moves:
+    if plan.moves is not None and plan.moves in run.sample[rows]:
         batch, rows = batch + 1, slice(0, 0)
+    # A full disk may have cost rows. Over such a gap the inputs are taken as held.
+    recorded = run.sample[rows]
+    samples = np.arange(recorded.max(initial=-1) + 1)
+    places = (np.searchsorted(recorded, samples, side="right") - 1).clip(0)
     if batch > plan.batches:
         raise InputError(f"the run in {folder.path} has all its samples; there is none to resume")
 
@@ -36,10 +42,7 @@ def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
     }
     return Resumption(
         batch=batch,
-        rows=(
-            {tag: float(values[index]) for tag, values in inputs.items()}
-            for index in range(rows.stop - rows.start)
-        ),
+        rows=({tag: float(values[place]) for tag, values in inputs.items()} for place in places),
         samples=len(run.table),
         wall_time=float(run.timing("wall_time").max(initial=0)),
         tripped=tripped,
