@@ -63,11 +63,13 @@ def progress_bar(plan: Plan) -> Iterator[Callable[[Progress], None]]:
         refresh_per_second=4,
         redirect_stdout=_out.is_terminal,
     )
-    task = bar.add_task("starting", total=plan.total_samples, where="")
+    task = bar.add_task("starting", start=False, total=plan.total_samples, where="")
 
     def move(progress: Progress) -> None:
         batch = f"batch {progress.batch}, " if plan.batches > 1 else ""
         where = f"{batch}t = {progress.time:.10g} s"
+        if progress.samples:
+            bar.start_task(task)
         bar.update(task, completed=progress.samples, description=progress.state, where=where)
 
     bar.start()

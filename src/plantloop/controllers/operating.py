@@ -6,6 +6,7 @@ from asyncua import ua
 
 from plantloop.controllers.connection import PlantConnection
 from plantloop.errors import LinkError
+from plantloop.plant_server.engine.plan import SOURCE_WORDS
 from plantloop.plant_server.opcua import names
 
 _POLL_SECONDS = 0.05
@@ -44,8 +45,8 @@ async def swap_source(plant: PlantConnection, source: str) -> str:
     if await plant.read(names.SOURCE) != source:
         raise LinkError(f"the plant refused the swap, and nothing has changed: {status}")
     if status:
-        raise LinkError(f"the plant is now the {source}, but {status}")
-    return f"the plant is now the {source}"
+        raise LinkError(f"the plant is now {SOURCE_WORDS[source]}, but {status}")
+    return f"the plant is now {SOURCE_WORDS[source]}"
 
 
 async def hand_over(plant: PlantConnection, controller: str) -> str:

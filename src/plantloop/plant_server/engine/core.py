@@ -73,7 +73,7 @@ class Engine:
         self.needs_reset = False
         self.next_source: tuple[Source, Hardware | None] | None = None
         self.outcome: Outcome | None = None
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
         self.samples_closed = earlier.samples
         self._timetable = Timetable(plan, self.process, self.roster)
         self._ready_by = NEVER
@@ -245,7 +245,7 @@ class Engine:
         """Run an action that reaches the plant, whose code may be the user's and may raise."""
         try:
             action(*arguments)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             process = self.process
             where = f"at sample {process.sample} of batch {process.batch} ({process.time:g} s)"
             if isinstance(error, DivergenceError):
@@ -347,7 +347,6 @@ class Engine:
             self.leases.revoke(self.process.actuators)
             self.process.switch(name, hardware)
             self.needs_reset = self.needs_reset and hardware is not None
-            self.process.note("warning", "swapped", name, f"the plant is now the {name}")
             self.roster.change_plant()
 
     def _publish(self) -> None:

@@ -1,7 +1,5 @@
 """The messages that wait for one controller."""
 
-from dataclasses import replace
-
 from plantloop.plant_server.engine.messages import Blow, Mail, Offer, Prepare
 from plantloop.plant_server.profile import Points
 
@@ -41,4 +39,16 @@ class Mailbox:
             if self._profiles_sent.get(tag, ()) is not points
         }
         self._profiles_sent.update(new)
-        return replace(offer, profiles=new)
+        # Spelt out, as dataclasses.replace would cost more than a PI law does.
+        return Offer(
+            offer.role,
+            offer.batch,
+            offer.sample,
+            offer.time,
+            offer.measurements,
+            offer.setpoints,
+            offer.applied,
+            new,
+            offer.restart,
+            offer.complete,
+        )

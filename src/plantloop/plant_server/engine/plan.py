@@ -10,6 +10,7 @@ from plantloop.plant_server.profile import Profile
 from plantloop.plant_server.signals import Signal
 
 Source = Literal["model", "rig", "opcua"]
+SOURCE_WORDS = {"model": "the model", "rig": "the rig", "opcua": "the other OPC UA server"}
 
 
 @dataclass(frozen=True)

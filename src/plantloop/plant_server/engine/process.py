@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from plantloop.plant_server.engine.faults import Faults
 from plantloop.plant_server.engine.journal import Emit, Event, Level, columns
-from plantloop.plant_server.engine.plan import Injection, Plan, Source
+from plantloop.plant_server.engine.plan import SOURCE_WORDS, Injection, Plan, Source
 from plantloop.plant_server.engine.sensors import Sensor
 from plantloop.plant_server.engine.sources import Sources
 from plantloop.plant_server.hardware import Hardware
@@ -111,6 +111,7 @@ class Process:
             self._inputs = self._inputs | self._safe_values(self.actuators)
             hardware.reset(self.batch)
         self._apply()
+        self.note("warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}")
 
     def inject(self, fault: Injection) -> None:
         position = self._positions.get(fault.subject, math.nan)

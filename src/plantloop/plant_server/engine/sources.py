@@ -74,7 +74,7 @@ class Sources:
         elif (self._plan.twin or even_if_idle) and not self.model_failure:
             try:
                 call(self._model)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 # A fault in a model must not end a run on the real thing.
                 self.model_failure = f"the model failed: {describe(error)}"
                 self._note("warning", "twin_failed", "", f"{self.model_failure}; the run goes on")

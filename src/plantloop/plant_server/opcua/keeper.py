@@ -7,7 +7,7 @@ from plantloop.errors import InputError, describe
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.engine.leases import Caller
-from plantloop.plant_server.engine.plan import Source
+from plantloop.plant_server.engine.plan import SOURCE_WORDS, Source
 from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.hardware import Hardware
 from plantloop.plant_server.opcua.pacer import Pacer, now
@@ -77,7 +77,8 @@ class HardwareKeeper:
         else:
             self._work = asyncio.create_task(self._take_up(engine))
         self._refusal = ""
-        engine.process.note("info", "command", "", f"{caller.who} asked for a swap to the {source}")
+        message = f"{caller.who} asked for a swap to {SOURCE_WORDS[source]}"
+        engine.process.note("info", "command", "", message)
 
     async def watch(self, engine: Engine, pacer: Pacer) -> None:
         """Until the run ends, give the hardware its sign of life and the engine its news."""
