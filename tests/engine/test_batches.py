@@ -1,3 +1,5 @@
+import pytest
+
 from plantloop.plant_server.engine.plan import Change
 
 from support.bench import PUMPER, SLAVE, Bench, Puppet
@@ -75,13 +77,14 @@ def test_an_event_comes_in_every_batch_from_its_first_on():
     assert bench.column("rain") == [1, 1, 1, 1, 3, 3, 1, 3, 3]
 
 
-def test_a_plant_that_raises_fails_the_run_and_shows_no_old_reading():
+@pytest.mark.parametrize("error", [OSError, SystemExit])
+def test_a_plant_that_raises_fails_the_run_and_shows_no_old_reading(error):
     class Broken(Puppet):
         def advance(self, seconds):
-            raise OSError("gone")
+            raise error("gone")
 
     bench = Bench(plant=Broken())
     bench.wait(5)
     assert bench.engine.outcome.status == "failed"
-    assert "at sample 1 of batch 1 (10 s): OSError: gone" in bench.engine.reason
+    assert f"at sample 1 of batch 1 (10 s): {error.__name__}: gone" in bench.engine.reason
     assert set(bench.engine.process.faults) == {"level", "heat"}

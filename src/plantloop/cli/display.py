@@ -85,7 +85,20 @@ def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
     timing, status = summary["timing"], summary["status"]
     ended = f"{status}: {summary['reason']}" if summary["reason"] else status
     say(f"{summary['scenario']}: {ended}", "bold" if status == "completed" else "bold red")
-    rows = [
+    headings, rows = ["Output", "Batch", *wording.METRICS.values()], _metric_rows(summary)
+    if rows:
+        widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+        fits = sum(widths) + 2 * (len(widths) - 1) <= _out.width
+        show_table(headings, rows if fits else _with_units_apart(rows), numbers=5)
+    line = f"{summary['samples']} samples in {timing['wall_seconds']:.1f} s"
+    if timing["loop_latency"]["p50"] is not None:
+        line += f", median loop latency {wording.milliseconds(timing['loop_latency']['p50'])}"
+    say(f"{line}, missed deadlines: {timing['missed_deadlines']}")
+    say(f"Report: {folder.report}")
+
+
+def _metric_rows(summary: dict[str, Any]) -> list[list[str]]:
+    return [
         [tag, str(figures["batch"])]
         + [
             wording.metric_text(name, figures[name], summary["units"][tag])
@@ -95,10 +108,14 @@ def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
         for index, figures in enumerate(batches)
         if min(index, len(batches) - 1 - index) < _BATCHES_AT_EACH_END
     ]
-    if rows:
-        show_table(["Output", "Batch", *wording.METRICS.values()], rows, numbers=5)
-    line = f"{summary['samples']} samples in {timing['wall_seconds']:.1f} s"
-    if timing["loop_latency"]["p50"] is not None:
-        line += f", median loop latency {wording.milliseconds(timing['loop_latency']['p50'])}"
-    say(f"{line}, missed deadlines: {timing['missed_deadlines']}")
-    say(f"Report: {folder.report}")
+
+
+def _with_units_apart(rows: list[list[str]]) -> list[list[str]]:
+    """Give each output a row of its own for the units, which makes the table narrower."""
+    narrow: list[list[str]] = []
+    for place, (tag, batch, *cells) in enumerate(rows):
+        figures, _, units = zip(*(cell.partition(" ") for cell in cells), strict=True)
+        if place == 0 or tag != rows[place - 1][0]:
+            narrow.append([tag, "", *units])
+        narrow.append(["", batch, *figures])
+    return narrow

@@ -22,6 +22,7 @@ from plantloop.record.thinning import STRETCHES, extremes
 MOST_MARKERS = 40
 
 _MOST_PANELS = 12
+_INPUTS = ("actuator", "disturbance")
 # Errors get a logarithmic axis once they span this ratio, down to this part of the largest.
 _WIDE_RATIO, _FLOOR = 30, 1e-6
 
@@ -138,13 +139,12 @@ def _overlay(axes: Axes, traces: Sequence[tuple[Array, Array]], kind: str) -> No
         traces, colours, width = [longest], [GREY], 1.3
     for (time, values), colour in zip(traces, colours, strict=True):
         rows = extremes(values, STRETCHES // 2)
+        is_held = not plots.ramps(values) if kind == "setpoint" else kind in _INPUTS
         axes.plot(
             time[rows],
             plots.drawable(values[rows]),
             color=colour,
             linewidth=width,
             linestyle="--" if kind == "setpoint" else "-",
-            drawstyle="steps-post"
-            if kind in ("setpoint", "actuator", "disturbance")
-            else "default",
+            drawstyle="steps-post" if is_held else "default",
         )

@@ -82,13 +82,19 @@ def trace(
     is_read = column.kind in ("measurement", "predicted", "residual") or (
         column.kind == "true" and run.find(column.tag, "measurement")
     )
+    is_ramp = column.kind == "setpoint" and ramps(values)
     axes.plot(
         np.insert(time[rows], gaps, time[rows][gaps]),
         np.insert(drawable(values[rows]), gaps, np.nan),
-        drawstyle="default" if is_read else "steps-post",
+        drawstyle="default" if is_read or is_ramp else "steps-post",
         marker="o" if len(rows) == 1 else "",
         **style,
     )
+
+
+def ramps(setpoint: Array) -> bool:
+    """Whether a set point moves at most samples. Drawn as stairs, it would seem to lag."""
+    return bool(np.count_nonzero(np.diff(setpoint)) > len(setpoint) / 2)
 
 
 def label_panel(axes: Axes, run: RunData, column: Column) -> None:

@@ -18,6 +18,8 @@ def metric_text(metric: str, value: float | None, unit: str) -> str:
     unit = "" if unit == "1" else _DIFFERENCES.get(unit, unit)
     if metric == "ise" and unit:
         unit = f"{unit}²" if unit.isalpha() else f"({unit})²"
+    if metric == "iae" and "/" in unit:
+        unit = f"({unit})"  # mol/L·s would read as a rate
     if metric in ("iae", "ise"):
         unit = f"{unit}·s" if unit else "s"
     return f"{value:.4g} {unit}".rstrip()

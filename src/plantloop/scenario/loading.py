@@ -61,7 +61,10 @@ class Scenario:
 
     @property
     def name(self) -> str:
-        return Path(self.origin).name.removesuffix(".toml") or "scenario"
+        """The file's name, or for a ``scenario.toml`` its folder's."""
+        path = Path(self.origin)
+        name = path.absolute().parent.name if path.name == "scenario.toml" else path.name
+        return name.removesuffix(".toml") or "scenario"
 
     @property
     def plant_name(self) -> str:
