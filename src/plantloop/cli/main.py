@@ -1,6 +1,5 @@
 """The ``plantloop`` command: its subcommands, and its errors as exit statuses."""
 
-import importlib.util
 import io
 import logging
 import sys
@@ -10,14 +9,20 @@ import typer
 
 from plantloop import __version__
 from plantloop.cli import (
+    dashboarding,
     display,
     identifying,
     inspecting,
     operating,
+    replaying,
     reproducing,
     rig_emulating,
     rig_probing,
     running,
+    securing,
+    soaking,
+    starting,
+    sweeping,
 )
 from plantloop.errors import InputError, PlantloopError
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED
@@ -33,31 +38,23 @@ app.command()(running.run)
 app.command()(running.serve)
 app.command()(running.control)
 app.command("list")(inspecting.list_shipped)
+app.command()(starting.new)
 app.command()(inspecting.check)
 app.command()(inspecting.report)
-app.command()(operating.swap)
+app.command()(replaying.replay)
 app.command()(operating.stop)
 app.command()(operating.reset)
+app.command()(operating.swap)
+app.command()(dashboarding.dashboard)
 app.command()(identifying.identify)
 app.command()(reproducing.reproduce)
+app.command()(sweeping.sweep)
+app.command()(soaking.soak)
 rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig.")
 rig.command()(rig_probing.probe)
 rig.command()(rig_emulating.emulate)
 app.add_typer(rig, name="rig")
-for module, command in (
-    ("starting", "new"),
-    ("replaying", "replay"),
-    ("dashboarding", "dashboard"),
-    ("soaking", "soak"),
-    ("sweeping", "sweep"),
-    ("securing", "security"),
-):
-    if importlib.util.find_spec(f"plantloop.cli.{module}"):
-        found = getattr(importlib.import_module(f"plantloop.cli.{module}"), command)
-        if isinstance(found, typer.Typer):
-            app.add_typer(found, name=command)
-        else:
-            app.command()(found)
+app.add_typer(securing.security, name="security")
 
 
 def _show_version(asked: bool) -> None:

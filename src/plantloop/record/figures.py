@@ -49,9 +49,6 @@ def render(draw: Callable[[Figure], None]) -> str:
     return _PATH.sub(_shortened, svg[svg.index("<svg") :])
 
 
-render_figure = render
-
-
 def _shortened(path: re.Match[str]) -> str:
     # A tenth of a point is finer than any screen, and halves a long run's page.
     return re.sub(r"(\.\d)\d+", r"\1", path[0]).replace(" \nL ", "L")

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from plantloop.record.figures import COLOURS, render_figure
+from plantloop.record.figures import COLOURS, render
 from plantloop.record.folder import replacing
 from plantloop.record.plots import time_unit
 from plantloop.record.report import render_page
@@ -43,7 +43,7 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
         "plantloop.soak",
         "page.html.jinja",
         soak=document,
-        figures={name: render_figure(draw) for name, draw in drawings.items()},
+        figures={name: render(draw) for name, draw in drawings.items()},
         most_plotted=_MOST_PLOTTED_LOOPS,
         growth=growth,
     )

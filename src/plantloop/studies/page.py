@@ -3,14 +3,14 @@
 from typing import Any
 
 from plantloop.record import report
-from plantloop.record.figures import render_figure
+from plantloop.record.figures import render
 from plantloop.studies import verdicts
 from plantloop.studies.study import Plot
 
 
 def render_plot(plot: Plot) -> str:
     """Return a study's plot as SVG text."""
-    return render_figure(plot.draw)
+    return render(plot.draw)
 
 
 def render_page(**content: Any) -> str:

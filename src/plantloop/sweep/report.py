@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from plantloop.record import wording
-from plantloop.record.figures import render_figure
+from plantloop.record.figures import render
 from plantloop.record.folder import replacing
 from plantloop.record.report import render_page
 from plantloop.sweep import plots
@@ -83,8 +83,8 @@ def write_results(state: State) -> Summary:
         short_keys=plots.short_keys(grid.keys),
         as_text=as_text,
         most_plotted=_MOST_PLOTTED,
-        effects=render_figure(partial(plots.draw_effects, grid, points, summary.headlines)),
-        traces=render_figure(partial(plots.draw_traces, traced)),
+        effects=render(partial(plots.draw_effects, grid, points, summary.headlines)),
+        traces=render(partial(plots.draw_traces, traced)),
     )
     with replacing(state.folder / REPORT_FILE) as file:
         file.write(page)
