@@ -80,6 +80,16 @@ def test_the_papers_set_points_are_steady_states(flow, duty, temperatures):
     assert [result[tag][-1] for tag in OUTPUTS[:2]] == pytest.approx(temperatures, abs=0.005)
 
 
+def test_the_steady_gains_at_the_start():
+    def steady(tag, value):
+        result = open_loop(40_000, {"actuators": {tag: value}})
+        return np.array([result[output][-1] for output in OUTPUTS[:2]])
+
+    flow = (steady("feed_flow", 2.91) - steady("feed_flow", 2.89)) / 0.02
+    duty = (steady("reboiler_duty", 351) - steady("reboiler_duty", 349)) / 2
+    assert [*flow, *duty] == pytest.approx([-0.949, -0.762, 0.0092, 0.0449], rel=0.01)
+
+
 def test_the_default_sensor_adds_noise_and_rounds():
     result = open_loop(20_000, noise=True)
     measured = result["top_temperature"]

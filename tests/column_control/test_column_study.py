@@ -8,7 +8,7 @@ from plantloop import simulate
 from plantloop.studies.catalogue import find_study
 from plantloop.studies.labs import SerialLab
 from plantloop.studies.page import render_plot
-from plantloop.studies.papers._column_cases import column_case, column_controllers
+from plantloop.studies.papers._cagatay_2022_cases import column_case, column_controllers
 
 from support.commands import assert_same_samples, read_log, wait_until
 
@@ -27,7 +27,7 @@ def findings(names):
 
 def test_every_threshold_is_met(findings, names):
     assert findings.missed == []
-    assert sum(each.passed is True for each in findings.comparisons) == 45
+    assert sum(each.passed is True for each in findings.comparisons) == 50
     assert len(names) == find_study(STUDY).runs
 
 

@@ -5,7 +5,11 @@ from plantloop import ScenarioError, simulate
 from plantloop.controllers.decoupling import decoupler
 from plantloop.controllers.identification.model import Model
 from plantloop.controllers.laws.decoupled_pid import DecoupledPid
-from plantloop.studies.papers._column_cases import column_case, column_controllers, table_8_cases
+from plantloop.studies.papers._cagatay_2022_cases import (
+    column_case,
+    column_controllers,
+    table_8_cases,
+)
 
 from support.commands import assert_same_samples
 from support.paired import CHANNELS, build, close_loop, model, sample

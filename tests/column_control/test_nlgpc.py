@@ -3,7 +3,7 @@ import pytest
 
 from plantloop import ScenarioError, simulate
 from plantloop.controllers.laws.nlgpc import Nlgpc
-from plantloop.studies.papers._column_cases import INPUTS, NORMAL_RANGES, OUTPUTS
+from plantloop.studies.papers._cagatay_2022_cases import INPUTS, NORMAL_RANGES, OUTPUTS
 
 from support.commands import assert_same_samples, read_samples
 from support.identified import identified_models
@@ -126,9 +126,9 @@ def test_over_opcua_the_numbers_are_those_in_process(plantloop, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"move_weights": [20]}, "move_weights: needs one entry per measurement: 2, not 1"),
+        ({"move_weights": [20]}, "move_weights: needs one entry for each of the measurements"),
         ({"limits": [1.8, 4.0]}, "limits.0: must be a list"),
-        ({"limits": [[0, 5], [0, 600]]}, "limits: must lie within the range of reboiler_duty"),
+        ({"limits": [[0, 5], [0, 600]]}, "limits.1: must lie within the range of reboiler_duty"),
         ({"actuators": ["feed_flow"] * 2}, "actuators: names 'feed_flow' twice"),
         ({"measurements": []}, "measurements: must name at least one tag"),
         ({"control_horizon": 21}, "control_horizon: must be at most prediction_horizon, 20"),

@@ -8,7 +8,7 @@ from plantloop import RunError, simulate
 from plantloop.controllers.identification.model import Model, stock_models
 from plantloop.controllers.poles import largest_pole
 from plantloop.scenario.document import read_document
-from plantloop.studies.papers._column_cases import INPUTS, OUTPUTS, table_8_cases
+from plantloop.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, table_8_cases
 
 
 def stepped(kind, inputs=(4.0, 420), parameters=None, **clock):

@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.papers._column_cases import INPUTS, OUTPUTS, column_case, column_controllers
-from plantloop.studies.papers.cagatay_2022 import settled_error
+from plantloop.studies.papers._cagatay_2022_cases import (
+    INPUTS,
+    OUTPUTS,
+    column_case,
+    column_controllers,
+    settled_error,
+)
 
 from support.identified import identified_models
 
@@ -45,12 +50,14 @@ def test_with_the_default_sensor(seeds):
         print(f"\n{name}: mean IAE {np.mean(iae, axis=0).round()}", end="")  # noqa: T201 - for -s
         np.testing.assert_array_less(np.mean(iae, axis=0), 1.2 * np.array(NOISY_IAE[name]), name)
         assert max(settled_error(tour) for tour, _ in by_seed) < 0.03, name
+        assert max(settled_error(upset, "disturbance") for _, upset in by_seed) < 0.03, name
 
 
 @pytest.mark.parametrize("seeds", SEEDS)
 def test_with_the_coarse_sensor(seeds):
-    for name, by_seed in noisy_runs(seeds, ["tour"], COARSE).items():
-        assert max(settled_error(tour) for (tour,) in by_seed) < 0.1, name
+    for name, by_seed in noisy_runs(seeds, ["tour", "disturbance"], COARSE).items():
+        assert max(settled_error(tour) for tour, _ in by_seed) < 0.1, name
+        assert max(settled_error(upset, "disturbance") for _, upset in by_seed) < 0.1, name
 
 
 def capacities(factor):

@@ -150,7 +150,6 @@ def test_a_set_point_beyond_an_output_limit_is_followed_up_to_the_limit():
         (DMC | {"model": model(a=(1, -1))}, ".model", "does not settle"),
         (DMC | {"model": model(a=(1, -1.5))}, ".model", "does not settle"),
         (DMC | {"model": model(dead_time=30)}, ".prediction_horizon", "no actuator moves ester"),
-        (DMC | {"sized_by": {}}, ".sized_by", "unknown key"),
         (TWO_LAYER | {"costs": [2**40, 2**40], "cost_target": 0}, ".costs", "too large"),
         (TWO_LAYER | {"ranks": [1]}, ".ranks", "one entry for each"),
         (TWO_LAYER | {"ranks": [0, 1]}, ".ranks.0", "at least 1"),

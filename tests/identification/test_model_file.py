@@ -102,11 +102,10 @@ def test_a_wrong_model_is_refused(model, message):
         ((["levl"], [], 2), "has no output 'levl'; did you mean 'level'"),
         (([], ["level"], 2), "has no input 'level'"),
         (([], [], 4), "sample time of 2 s, but this controller runs every 4 s"),
-        (([], [], 2, ["arx", "fir"]), "is of kind narimax, but this law needs arx or fir"),
     ],
 )
 def test_a_model_that_does_not_suit_the_law_is_refused(needs, message):
     model = load(SAMPLE.name)
-    model.require(["level"], ["pump", "valve"], 2, ["narimax"])
+    model.require(["level"], ["pump", "valve"], 2)
     with pytest.raises(ScenarioError, match=f"model: .*{message}"):
         model.require(*needs)

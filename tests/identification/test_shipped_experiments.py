@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.identification.experiment import Experiment
 from plantloop.controllers.identification.fitting import Method, identify
+from plantloop.studies.papers import _runs
 
 FEED, DUTY = COLUMN_INPUTS = ("feed_flow", "reboiler_duty")
 REACTION, REBOILER = COLUMN_OUTPUTS = ("reaction_temperature", "reboiler_temperature")
@@ -28,13 +28,7 @@ LEAST_FITS = {(REACTION, FEED): 85, (REBOILER, DUTY): 93, (REACTION, DUTY): 75}
 
 
 def experiments(scenario, inputs, outputs, overrides):
-    run = simulate(scenario, overrides=overrides)
-    return [
-        Experiment(
-            *({tag: run[tag][run["batch"] == batch] for tag in tags} for tags in (inputs, outputs))
-        )
-        for batch in (1, 2)
-    ]
+    return _runs.experiments(simulate(scenario, overrides=overrides), inputs, outputs)
 
 
 def test_the_noise_free_column_gives_the_known_coefficients():

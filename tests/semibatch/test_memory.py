@@ -17,7 +17,7 @@ TIGHT = {"batch_limits": [5, 0.2], "move_limits": [3, 0.1]}
 
 @pytest.fixture
 def memory():
-    """Three batches with warm water, in version 1."""
+    """Three batches with warm water, in format 1."""
     return json.loads(STORED.read_text(encoding="utf-8"))
 
 
@@ -64,8 +64,8 @@ def refusal(scenario, memory):
 @pytest.mark.parametrize(
     ("path", "value", "words"),
     [
-        (["version"], 2, "version 2"),
-        (["version"], "1", "version '1'"),
+        (["format"], 2, "format 2"),
+        (["format"], "1", "format '1'"),
         (["inputs"], None, "inputs"),
         (["inputs"], [], "0 rows of inputs"),
         (["inputs", 7], [30.0], "each row of inputs needs 2 numbers"),

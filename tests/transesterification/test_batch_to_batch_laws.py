@@ -240,7 +240,7 @@ def test_a_stored_memory_still_opens(name):
             {"model": "ideal_transesterification"},
             "model_actuator: the model has no actuator 'heat'",
         ),
-        ({"parameters": {"rat": 1}}, "parameters.rat: unknown key; did you mean 'rate'"),
+        ({"parameters": {"rat": 1}}, "parameters: .* no parameter 'rat'; did you mean 'rate'"),
         ({"parameters": {"rate": "1"}}, "parameters.rate: .*number"),
     ],
 )

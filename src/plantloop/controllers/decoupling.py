@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polysub
 
-from plantloop.controllers.identification.model import Array, Model
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.identification.model import Model
 
 
 class Decoupler(NamedTuple):

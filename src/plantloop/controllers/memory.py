@@ -39,8 +39,10 @@ def from_file(law: str, text: str) -> str:
         )
     except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise ValueError("is damaged, or not a memory file") from error
+    if isinstance(version, int) and version > FORMAT:
+        raise ValueError(f"has format {version}, which needs a newer plantloop")
     if version != FORMAT:
-        raise ValueError(f"has format {version!r}, which needs a newer plantloop")
+        raise ValueError(f"is damaged: there is no format {version!r}")
     if owner != law:
         raise ValueError(f"was learnt by the law {owner!r}, not by {law!r}")
     if checksum != _checksum(learnt):

@@ -1,29 +1,18 @@
 """The base of the model-based laws in which each measurement has an actuator of its own."""
 
 from collections.abc import Iterable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator
+from pydantic import Field
 
 from plantloop.controllers.identification.model import ModelSetting
 from plantloop.controllers.law import Law, Sample
-from plantloop.controllers.velocity_form import output_limits
+from plantloop.controllers.limits import limits_of_each
+from plantloop.controllers.settings import PerMeasurement, Tags, one_for_each
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import Settings, Span
 
 MOST_LOOPS = 8
-
-_Entry = TypeVar("_Entry")
-
-
-def _one_per_loop(entries: list[Any], info: ValidationInfo) -> list[Any]:
-    tags = info.data.get("measurements")
-    if tags and len(entries) != len(tags):
-        raise ValueError(f"needs one entry per measurement: {len(tags)}, not {len(entries)}")
-    return entries
-
-
-PerLoop = Annotated[list[_Entry], AfterValidator(_one_per_loop)]
 
 
 class PairedSettings(Settings):
@@ -37,20 +26,11 @@ class PairedSettings(Settings):
         model: A model file, the name of a shipped model, or the table itself.
     """
 
-    measurements: Annotated[list[str], Field(max_length=MOST_LOOPS)]
-    actuators: PerLoop[str]
-    setpoints: PerLoop[str] | None = None
-    limits: PerLoop[Span] | None = None
+    measurements: Annotated[Tags, Field(max_length=MOST_LOOPS)]
+    actuators: Annotated[Tags, one_for_each("measurements")]
+    setpoints: PerMeasurement[str] | None = None
+    limits: PerMeasurement[Span] | None = None
     model: ModelSetting
-
-    @field_validator("measurements", "actuators")
-    @classmethod
-    def _are_distinct(cls, tags: list[str]) -> list[str]:
-        if not tags:
-            raise ValueError("must name at least one tag")
-        if repeated := [tag for tag in tags if tags.count(tag) > 1]:
-            raise ValueError(f"names '{repeated[0]}' twice")
-        return tags
 
 
 class PairedLaw(Law):
@@ -62,10 +42,10 @@ class PairedLaw(Law):
         super().__init__(settings, context)
         settings.model.require(settings.measurements, settings.actuators, context.sample_time)
         self._setpoints = self.wiring(settings).setpoints
-        limits = dict(zip(settings.actuators, settings.limits or (), strict=False))
-        self._limits = {
-            tag: output_limits(context.outputs[tag], limits.get(tag)) for tag in settings.actuators
-        }
+        outputs = [context.outputs[tag] for tag in settings.actuators]
+        self._limits = dict(
+            zip(settings.actuators, limits_of_each(outputs, settings.limits), strict=True)
+        )
         self._last_time = 0.0
 
     @classmethod

@@ -1,9 +1,4 @@
-"""What laws that add a move to the applied value share: the PID move, and output limits."""
-
-from collections.abc import Sequence
-
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.signals import Signal
+"""The move of a PID in velocity form."""
 
 
 class VelocityForm:
@@ -30,12 +25,3 @@ class VelocityForm:
             + self._integral * error
             + self._derivative * (error - 2 * last + before_last)
         )
-
-
-def output_limits(output: Signal, limits: Sequence[float] | None) -> tuple[float, float]:
-    """Return a law's ``limits`` for one output, by default its range, or raise ScenarioError."""
-    low, high = limits or output.range
-    if low < output.range[0] or high > output.range[1]:
-        problem = f"must lie within the range of {output.tag}, {output.range_text}"
-        raise ScenarioError(problem, "limits")
-    return low, high

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from plantloop.controllers.identification.model import Array
+from plantloop.controllers.arrays import Array
 from plantloop.errors import InputError
 from plantloop.identification.numbers import decimal_mark, is_value, read_numbers
 from plantloop.identification.recording import Recording, Request

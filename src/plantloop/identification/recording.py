@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.experiment import REST_SAMPLES, Experiment
-from plantloop.controllers.identification.model import Array
 from plantloop.errors import InputError
 
 MOST_BAD_IN_A_ROW = 5

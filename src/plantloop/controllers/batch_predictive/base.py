@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.nominal import NominalModel
 from plantloop.controllers.batch_predictive.planner import Planner, Prediction, Tuning
 from plantloop.controllers.batch_predictive.settings import BatchSettings
 from plantloop.controllers.law import Law, Sample
-from plantloop.controllers.predictive.qp import Array
+from plantloop.controllers.limits import limits_of_each
 from plantloop.errors import DivergenceError, ScenarioError, suggest
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.ode_model import OdeModel
@@ -148,17 +149,12 @@ def _delay_in_samples(signal: Signal, context: Context) -> int:
 
 
 def _tuning(settings: BatchSettings, actuators: Sequence[Signal]) -> Tuning:
-    limits = np.array(settings.limits or [list(signal.range) for signal in actuators], dtype=float)
-    for signal, (low, high) in zip(actuators, limits, strict=True):
-        if low < signal.range[0] or high > signal.range[1]:
-            problem = f"must lie within the range of {signal.tag}, {signal.range_text}"
-            raise ScenarioError(problem, "limits")
     unlimited = [[-math.inf, math.inf] for _ in settings.measurements]
     return Tuning(
         output_weights=np.array(settings.output_weights),
         move_weights=np.array(settings.move_weights),
         output_limits=np.array(settings.output_limits or unlimited),
-        limits=limits,
+        limits=np.array(limits_of_each(actuators, settings.limits), dtype=float),
         move_limits=np.array(settings.move_limits or [math.inf] * len(actuators)),
     )
 

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.learning import StoredBatch
 from plantloop.controllers.batch_predictive.nominal import NominalModel
-from plantloop.controllers.predictive.qp import Array
 from plantloop.errors import DivergenceError
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Signal
 
-VERSION = 1
+FORMAT = 1
 # Relative to an output's size; wide enough for another machine's rounding.
 _MEANS_TOLERANCE = 1e-5
 
 
 class _Memory(Settings):
-    version: int
+    format: int
     measurements: list[str]
     actuators: list[str]
     sample_time: float
@@ -47,7 +47,7 @@ class MemoryFormat:
 
     def dump(self, stored: StoredBatch) -> dict[str, Any]:
         return {
-            "version": VERSION,
+            "format": FORMAT,
             **self._identity(),
             "inputs": stored.course.inputs.tolist(),
             "residuals": stored.residuals.tolist(),
@@ -86,8 +86,8 @@ class MemoryFormat:
 
 def _parse(memory: object) -> _Memory:
     if isinstance(memory, Mapping):
-        if (version := memory.get("version", VERSION)) != VERSION:
-            raise ValueError(f"it has version {version!r}, and this plantloop reads {VERSION}")
+        if (version := memory.get("format", FORMAT)) != FORMAT:
+            raise ValueError(f"it has format {version!r}, and this plantloop reads {FORMAT}")
         memory = dict(memory)
     try:
         return _Memory.model_validate(memory)

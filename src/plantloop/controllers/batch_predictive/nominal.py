@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.predictive.qp import Array
+from plantloop.controllers.arrays import Array
 from plantloop.errors import DivergenceError
 from plantloop.plant_server.integration import integrate
 from plantloop.plant_server.ode_model import OdeModel

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.predictive.qp import Array, QuadraticProgram
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.predictive.qp import QuadraticProgram
+from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
 
 SLACK_WEIGHT = 1000
 """What passing an output limit costs, relative to a tracking error of the same size."""
@@ -153,38 +155,19 @@ class Planner:
         if solution is None:
             # With long horizons and many limits at once, OSQP can crawl on a problem that has a
             # solution. Giving up would cost the batch, and every batch that is like it.
-            solution = _least_distance(scaled, gradient, rows, lower, upper)
+            solution = _by_active_set(scaled, gradient, rows, lower, upper)
         return None if solution is None else (solution * scale)[:size]
 
 
-def _least_distance(
+def _by_active_set(
     hessian: Array, gradient: Array, rows: Array, lower: Array, upper: Array
 ) -> Array | None:
-    """Solve a strictly convex program by an active-set method, or return None.
-
-    With H = L·Lᵀ and x = the free minimum + L⁻ᵀ·y, it asks for the shortest y with E·y ≥ f, which
-    non-negative least squares gives (Lawson and Hanson's least-distance programming).
-    """
-    # Imported late: few runs get here, and it is slow to load.
-    from scipy.optimize import nnls
-
-    rows, bounds = np.vstack((rows, -rows)), np.concatenate((lower, -upper))
     # The tolerance keeps rounding from crossing two equal bounds.
-    rows, bounds = rows[bounds > -np.inf], bounds[bounds > -np.inf] - _TOLERANCE
+    bounds = np.array([lower - _TOLERANCE, upper + _TOLERANCE])
     try:
-        to_plan = np.linalg.inv(np.linalg.cholesky(hessian)).T
-        free = -to_plan @ (to_plan.T @ gradient)
-        shortfall = bounds - rows @ free
-        size = shortfall.max(initial=_TOLERANCE)
-        system = np.vstack(((rows @ to_plan).T, shortfall / size))
-        target = np.eye(len(system))[-1]
-        residual = system @ nnls(system, target, maxiter=_ITERATIONS)[0] - target
-    except (RuntimeError, ValueError):
+        return SmallQuadraticProgram(hessian, rows, _ITERATIONS).solve(gradient, bounds)
+    except np.linalg.LinAlgError:
         return None
-    if not residual[-1] < 0:
-        return None
-    solution: Array = free - to_plan @ residual[:-1] * (size / residual[-1])
-    return solution if np.isfinite(solution).all() else None
 
 
 def block_diagonal(factors: Array, block: Array) -> Array:

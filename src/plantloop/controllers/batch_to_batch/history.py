@@ -3,42 +3,21 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from pathlib import Path
-from typing import Any
 
-from pydantic import ConfigDict, Field, ValidationError, ValidationInfo, field_validator
-
-from plantloop.classes import find_class
 from plantloop.controllers.batch_to_batch.intervals import Intervals
+from plantloop.controllers.own_model import OwnModelSettings
 from plantloop.errors import ScenarioError, suggest
-from plantloop.plant_server import models
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.settings import Settings, scenario_folder
 from plantloop.plant_server.signals import Fault
 
 
-class ModelSettings(Settings):
+class ModelSettings(OwnModelSettings):
     """The law's own idea of the process, from the profile to the product.
 
     Attributes:
-        model: A shipped plant, or ``file.py:Class``.
-        parameters: That model's parameters. The plant's are never used.
         model_actuator: Its actuator that takes the profile; by default the one named like it.
     """
 
-    model_config = ConfigDict(protected_namespaces=())
-
-    model: str
-    parameters: dict[str, Any] = Field(default_factory=dict)
     model_actuator: str | None = None
-
-    @field_validator("model")
-    @classmethod
-    def _found_from_any_folder(cls, reference: str, info: ValidationInfo) -> str:
-        try:
-            return find_class(reference, Plant, models, scenario_folder(info), "")[1]
-        except ScenarioError as error:
-            raise ValueError(error.problem) from None
 
 
 class BatchSimulator:
@@ -49,8 +28,7 @@ class BatchSimulator:
     """
 
     def __init__(self, settings: ModelSettings, actuator: str, measurement: str) -> None:
-        plant_class = find_class(settings.model, Plant, models, Path(), "model")[0]
-        self._plant: Plant = plant_class(_parameters(plant_class.Parameters, settings.parameters))
+        self._plant = settings.build_model()
         self._actuator = settings.model_actuator or actuator
         self._measurement = measurement
         signals = self._plant.signals
@@ -79,14 +57,3 @@ class BatchSimulator:
                 raise ValueError(f"the nominal model gives no {self._measurement} at {end:g} s")
             outputs.append(float(reading))
         return outputs
-
-
-def _parameters(shape: type[Settings], table: dict[str, Any]) -> Settings:
-    try:
-        return shape.model_validate(table)
-    except ValidationError as failure:
-        error = failure.errors()[0]
-        key, problem = ".".join(map(str, error["loc"])), error["msg"].lower()
-        if error["type"] == "extra_forbidden":
-            problem = f"unknown key; {suggest(key, shape.model_fields)}"
-        raise ScenarioError(problem, f"parameters.{key}".rstrip(".")) from None

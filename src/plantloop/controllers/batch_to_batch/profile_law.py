@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from plantloop.controllers.batch_to_batch.intervals import Intervals
 from plantloop.controllers.law import Law, Sample
+from plantloop.controllers.limits import limits_of
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import Settings, Span
@@ -91,12 +92,7 @@ class ProfileLaw(Law):
             self.intervals = Intervals(settings.intervals, context.duration, context.sample_time)
         except ValueError as error:
             raise ScenarioError(str(error), "intervals") from None
-        output = context.outputs[settings.output]
-        low, high = settings.limits or output.range
-        if low < output.range[0] or high > output.range[1]:
-            problem = f"must lie within the range of {output.tag}, {output.range_text}"
-            raise ScenarioError(problem, "limits")
-        self.limits = (low, high)
+        self.limits = low, high = limits_of(context.outputs[settings.output], settings.limits)
         self.profile = self.for_each_interval(settings.initial, "initial")
         if not self._within_limits(self.profile):
             raise ScenarioError(f"must lie within the limits, {low:g} to {high:g}", "initial")

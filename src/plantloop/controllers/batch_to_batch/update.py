@@ -6,9 +6,8 @@ read at its end.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from plantloop.controllers.arrays import Array
 
 _ITERATIONS_PER_INTERVAL = 100
 

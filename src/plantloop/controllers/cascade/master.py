@@ -1,18 +1,12 @@
 """The outer loop of a temperature cascade: its wiring, heat-up reference and PI."""
 
 from collections.abc import Iterable
-from typing import Annotated
-
-from pydantic import Field
 
 from plantloop.controllers.law import Law, Sample
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import NonNegative, Positive, Settings
 from plantloop.plant_server.signals import Signal
-
-Horizon = Annotated[int, Field(ge=1, le=200)]
-Tags = Annotated[list[str], Field(min_length=1)]
 
 
 class MasterSettings(Settings):

@@ -13,7 +13,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.explicit.mpqp import Array, ParametricQp
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.explicit.mpqp import ParametricQp
 from plantloop.controllers.explicit.regulator import discretise, regulator_problem
 from plantloop.controllers.law import Law, Sample
 from plantloop.errors import ScenarioError

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from plantloop.controllers.explicit.mpqp import Array, ParametricQp
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.explicit.mpqp import ParametricQp
 
 
 def discretise(dynamics: Array, input_gain: Array, sample_time: float) -> tuple[Array, Array]:

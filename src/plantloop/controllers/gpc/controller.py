@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.gpc.prediction import Predictor
-from plantloop.controllers.identification.model import Array, Polynomials
+from plantloop.controllers.identification.model import Polynomials
 from plantloop.plant_server.discrete import DiscreteFilter
 
 Pair = tuple[int, int]

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantloop.controllers.identification.model import Array, Polynomials
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.identification.model import Polynomials
 
 
 class Diophantine(NamedTuple):

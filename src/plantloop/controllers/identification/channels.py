@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.experiment import Deviations
-from plantloop.controllers.identification.model import Array, Input, Polynomials
+from plantloop.controllers.identification.model import Input, Polynomials
 from plantloop.controllers.identification.polynomial import Response, fit_arx
 from plantloop.controllers.identification.regression import (
     is_stable,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.identification.model import Array, Input
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.identification.model import Input
 from plantloop.errors import InputError
 
 REST_SAMPLES = 30

@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification import excitation, fir
 from plantloop.controllers.identification.channels import (
     Channels,
@@ -23,7 +24,6 @@ from plantloop.controllers.identification.experiment import (
     deviations,
 )
 from plantloop.controllers.identification.model import (
-    Array,
     Channel,
     Input,
     Model,

@@ -9,14 +9,14 @@ where v is the input's deviation (see ``Input``). docs/identification.md describ
 
 import math
 import tomllib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
+from plantloop.controllers.arrays import Array
 from plantloop.errors import InputError, ScenarioError, suggest
 from plantloop.plant_server.settings import Positive, Settings, scenario_folder
 from plantloop.text import read_text
@@ -24,7 +24,6 @@ from plantloop.text import read_text
 FORMAT = 1
 MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own
 
-Array = NDArray[np.float64]
 ModelKind = Literal["arx", "narimax", "fir"]
 
 _STOCK = Path(__file__).parent / "stock"
@@ -176,21 +175,12 @@ class Model(Settings):
             seen.add(name)
         return self
 
-    def require(
-        self,
-        outputs: Iterable[str],
-        inputs: Iterable[str],
-        sample_time: float,
-        kinds: Collection[ModelKind] = (),
-    ) -> None:
-        """Check, in a law's constructor, that the model suits it. No ``kinds`` means any.
+    def require(self, outputs: Iterable[str], inputs: Iterable[str], sample_time: float) -> None:
+        """Check, in a law's constructor, that the model suits it.
 
         Raises:
             ScenarioError: For the key ``model``.
         """
-        if kinds and self.kind not in kinds:
-            wanted = " or ".join(kinds)
-            raise ScenarioError(f"is of kind {self.kind}, but this law needs {wanted}", "model")
         for role, tags, known in (
             ("output", outputs, self.outputs),
             ("input", inputs, self.inputs),

@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from plantloop.controllers.law import Law, Sample
+from plantloop.controllers.limits import require_in_range
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import NonNegative, Settings, Span
@@ -71,14 +72,10 @@ class Excitation(Law):
     def _signal(self, elapsed: float) -> float:
         """Return the value ``elapsed`` seconds after the settling time."""
 
-    def _require_in_range(self, values: Iterable[float], key: str) -> None:
-        output = self.context.outputs[self.settings.actuator]
-        for value in values:
-            if not math.isfinite(value):
-                raise ScenarioError("must be finite", key)
-            if not output.admits(value):
-                problem = f"must lie within the range of {output.tag}, {output.range_text}"
-                raise ScenarioError(problem, key)
+    def _require_in_range(self, values: Sequence[float], key: str) -> None:
+        if not all(map(math.isfinite, values)):
+            raise ScenarioError("must be finite", key)
+        require_in_range(self.context.outputs[self.settings.actuator], values, key)
 
     def _require_a_sample(self, seconds: float, key: str) -> None:
         if seconds < (period := self.context.sample_time) * (1 - 1e-9):

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from plantloop.controllers.identification.model import Array, Polynomials
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.identification.regression import lagged, projection
 
 _INITIAL_COVARIANCE = 1e10

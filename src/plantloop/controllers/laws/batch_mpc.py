@@ -4,18 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
 from plantloop.controllers.batch_predictive.nominal import as_read
 from plantloop.controllers.batch_predictive.planner import Prediction, block_diagonal
-from plantloop.controllers.batch_predictive.settings import (
-    BatchSettings,
-    ControlHorizon,
-    Pole,
-    PredictionHorizon,
-)
+from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
 from plantloop.controllers.law import Sample
-from plantloop.controllers.predictive.qp import Array
 from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
+from plantloop.controllers.settings import Horizon, PerActuator, Pole
 from plantloop.errors import DivergenceError, ScenarioError
 from plantloop.plant_server.engine.plan import Context
 
@@ -30,10 +26,8 @@ class BatchMpcSettings(BatchSettings):
         roll_off: The pole of the filter on the error of prediction; 0 for none.
     """
 
-    per_actuator = (*BatchSettings.per_actuator, "test_steps")
-
-    test_steps: list[float]
-    prediction_horizon: PredictionHorizon = 5
+    test_steps: PerActuator[float]
+    prediction_horizon: Horizon = 5
     control_horizon: ControlHorizon = 1
     roll_off: Pole = 0.5
 

@@ -5,8 +5,9 @@ from typing import Literal
 
 from plantloop.controllers.decoupling import NO_DECOUPLER, Decoupler, circuit_denominator, decoupler
 from plantloop.controllers.law import Sample
-from plantloop.controllers.paired_loops import PairedLaw, PairedSettings, PerLoop
+from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.poles import is_unstable, largest_pole
+from plantloop.controllers.settings import PerMeasurement
 from plantloop.controllers.velocity_form import VelocityForm
 from plantloop.errors import ScenarioError, suggest
 from plantloop.plant_server.discrete import DiscreteFilter
@@ -30,9 +31,9 @@ class DecoupledPidSettings(PairedSettings):
             with ``forward`` the other PID's present move, which may yet be clipped.
     """
 
-    gains: PerLoop[float]
-    integral_times: PerLoop[Positive] | None = None
-    derivative_times: PerLoop[NonNegative] | None = None
+    gains: PerMeasurement[float]
+    integral_times: PerMeasurement[Positive] | None = None
+    derivative_times: PerMeasurement[NonNegative] | None = None
     bumpless_start: bool = False
     shielded: list[str] | None = None
     form: Literal["inverted", "forward"] = "inverted"

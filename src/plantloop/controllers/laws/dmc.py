@@ -1,7 +1,6 @@
 """Dynamic matrix control that follows set points."""
 
 from collections.abc import Mapping
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from plantloop.controllers.predictive.dynamic_layer import (
     limits_or_none,
 )
 from plantloop.controllers.predictive.targets import Targets
+from plantloop.controllers.settings import PerMeasurement
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import Span
@@ -26,13 +26,8 @@ class DmcSettings(DynamicSettings):
             point beyond them is followed as far as the limit.
     """
 
-    sized_by: ClassVar[Mapping[str, str]] = {
-        **DynamicSettings.sized_by,
-        **dict.fromkeys(("setpoints", "output_limits"), "measurements"),
-    }
-
-    setpoints: list[str] | None = None
-    output_limits: list[Span] | None = None
+    setpoints: PerMeasurement[str] | None = None
+    output_limits: PerMeasurement[Span] | None = None
 
 
 class Dmc(Law):

@@ -4,15 +4,9 @@ import math
 from collections.abc import Mapping
 
 from plantloop.controllers.cascade.calorimetry import Calorimeter, Contents, preview
-from plantloop.controllers.cascade.master import (
-    Horizon,
-    Master,
-    MasterSettings,
-    Tags,
-    mean_of,
-    require_unit,
-)
+from plantloop.controllers.cascade.master import Master, MasterSettings, mean_of, require_unit
 from plantloop.controllers.law import Sample
+from plantloop.controllers.settings import Horizon, Tags
 from plantloop.plant_server.engine.plan import Context
 from plantloop.plant_server.polymerization import Polymerization
 from plantloop.plant_server.settings import Positive

@@ -16,14 +16,9 @@ from plantloop.controllers.batch_predictive.learning import (
 )
 from plantloop.controllers.batch_predictive.memory import MemoryFormat
 from plantloop.controllers.batch_predictive.planner import Prediction
-from plantloop.controllers.batch_predictive.settings import (
-    Allowance,
-    BatchSettings,
-    ControlHorizon,
-    Pole,
-    PredictionHorizon,
-)
+from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
 from plantloop.controllers.law import Sample
+from plantloop.controllers.settings import Allowance, Horizon, PerActuator, Pole
 from plantloop.errors import DivergenceError, ScenarioError
 from plantloop.plant_server.engine.plan import Context
 
@@ -43,12 +38,10 @@ class InmpcSettings(BatchSettings):
         smoothing: Whether a batch is smoothed before it is stored. Without, a ripple grows.
     """
 
-    per_actuator = (*BatchSettings.per_actuator, "batch_limits")
-
     preset: Literal["paper", "long", "unit"] = "paper"
-    prediction_horizon: PredictionHorizon | None = None
+    prediction_horizon: Horizon | None = None
     control_horizon: ControlHorizon | None = None
-    batch_limits: list[Allowance] | None = None
+    batch_limits: PerActuator[Allowance] | None = None
     roll_off: Pole = 0.1
     smoothing: bool = True
 

@@ -6,17 +6,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.gpc.controller import Gpc, Pair
-from plantloop.controllers.identification.model import Array, Polynomials
+from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.law import Sample
-from plantloop.controllers.paired_loops import PairedLaw, PairedSettings, PerLoop
+from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.poles import is_unstable, largest_pole
+from plantloop.controllers.settings import Horizon, PerMeasurement, Pole
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context
 from plantloop.plant_server.settings import NonNegative
-
-_Horizon = Annotated[int, Field(ge=1, le=200)]
-_Pole = Annotated[float, Field(ge=0, lt=1)]
 
 
 def _poles_or_model(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
@@ -27,7 +26,7 @@ def _poles_or_model(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
 
 
 _Filter = Annotated[
-    Annotated[list[_Pole], Field(max_length=4)] | Literal["model"], WrapValidator(_poles_or_model)
+    Annotated[list[Pole], Field(max_length=4)] | Literal["model"], WrapValidator(_poles_or_model)
 ]
 
 
@@ -43,9 +42,9 @@ class NlgpcSettings(PairedSettings):
             moves under noise. With ``"model"``, each channel has the model's own C.
     """
 
-    prediction_horizon: _Horizon
-    control_horizon: _Horizon | None = None
-    move_weights: PerLoop[NonNegative]
+    prediction_horizon: Horizon
+    control_horizon: Horizon | None = None
+    move_weights: PerMeasurement[NonNegative]
     decoupled: bool = True
     # Not the model's C by default: one fitted to prefiltered data says nothing of the sensor's
     # noise, and with it the column's heater swings between its limits.

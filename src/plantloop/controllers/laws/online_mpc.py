@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.explicit.jacket import JacketMpc
-from plantloop.controllers.explicit.mpqp import Array, ParametricQp
+from plantloop.controllers.explicit.mpqp import ParametricQp
 from plantloop.controllers.predictive.qp import QuadraticProgram
 
 

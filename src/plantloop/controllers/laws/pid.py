@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from plantloop.controllers.law import Law, Sample
-from plantloop.controllers.velocity_form import VelocityForm, output_limits
+from plantloop.controllers.limits import limits_of
+from plantloop.controllers.velocity_form import VelocityForm
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
 
@@ -51,7 +52,7 @@ class Pid(Law):
 
     def __init__(self, settings: PidSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._low, self._high = output_limits(context.outputs[settings.actuator], settings.limits)
+        self._low, self._high = limits_of(context.outputs[settings.actuator], settings.limits)
         self._setpoint = self.wiring(settings).setpoints[0]
         self._form = VelocityForm(
             settings.gain, settings.integral_time, settings.derivative_time, context.sample_time

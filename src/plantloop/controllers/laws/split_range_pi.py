@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from plantloop.controllers.cascade.master import require_unit
 from plantloop.controllers.law import Law, Sample
+from plantloop.controllers.limits import require_in_range
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import Positive, Settings
@@ -83,9 +84,7 @@ class SplitRangePi(Law):
         inlet = context.measurements[settings.inlet_measurement]
         require_unit(inlet.unit, context.measurements.values(), "outlet_measurement")
         # Water given in degC to a plant in K would make the valve's cooling look 5 times stronger.
-        if not inlet.admits(settings.cooling_water_temperature):
-            problem = f"must lie within the range of {inlet.tag}, {inlet.range_text}"
-            raise ScenarioError(problem, "cooling_water_temperature")
+        require_in_range(inlet, [settings.cooling_water_temperature], "cooling_water_temperature")
         if settings.steam_temperature <= settings.cooling_water_temperature:
             raise ScenarioError("must be above cooling_water_temperature", "steam_temperature")
         period = context.sample_time

@@ -1,7 +1,7 @@
 """Two-layer predictive control: economic steady-state targets above dynamic matrix control."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Annotated
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from plantloop.controllers.predictive.dynamic_layer import (
     Count,
     DynamicLayer,
     DynamicSettings,
-    Tags,
     limits_or_none,
 )
 from plantloop.controllers.predictive.targets import Goals, TargetLayer, relaxed
+from plantloop.controllers.settings import PerActuator, PerMeasurement, Tags, one_for_each
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import NonNegative, Positive, Span
@@ -37,22 +37,14 @@ class TwoLayerSettings(DynamicSettings):
         targets: A set point for each measurement, to which the law writes its target.
     """
 
-    sized_by: ClassVar[Mapping[str, str]] = {
-        **DynamicSettings.sized_by,
-        **dict.fromkeys(("input_weights", "costs"), "actuators"),
-        **dict.fromkeys(
-            ("soft_limits", "hard_limits", "ranks", "slack_weights", "targets"), "measurements"
-        ),
-    }
-
-    input_weights: list[NonNegative]
-    soft_limits: list[Span]
-    hard_limits: list[Span] | None = None
-    ranks: list[Count] | None = None
-    slack_weights: list[Positive] | None = None
-    costs: list[float]
+    input_weights: PerActuator[NonNegative]
+    soft_limits: PerMeasurement[Span]
+    hard_limits: PerMeasurement[Span] | None = None
+    ranks: PerMeasurement[Count] | None = None
+    slack_weights: PerMeasurement[Positive] | None = None
+    costs: PerActuator[float]
     cost_target: float | None = None
-    targets: Tags | None = None
+    targets: Annotated[Tags, one_for_each("measurements")] | None = None
 
 
 class TwoLayer(Law):

@@ -6,17 +6,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from plantloop.controllers.cascade.master import (
-    Horizon,
-    PiMaster,
-    PiMasterSettings,
-    Tags,
-    mean_of,
-    require_unit,
-)
+from plantloop.controllers.cascade.master import PiMaster, PiMasterSettings, mean_of, require_unit
 from plantloop.controllers.law import Sample
 from plantloop.controllers.neural.moves import MoveProblem
 from plantloop.controllers.neural.network import Network, NetworkSettings
+from plantloop.controllers.settings import Horizon, Tags
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context
 from plantloop.plant_server.settings import NonNegative, Positive

@@ -1,21 +1,24 @@
 """What the laws ``dmc`` and ``two_layer`` share: settings, the predictor and the moves."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, model_validator
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.model import Model, ModelSetting
 from plantloop.controllers.law import Sample
+from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.predictive.moves import MovePlanner, Tuning
-from plantloop.controllers.predictive.qp import Array
 from plantloop.controllers.predictive.step_response import Predictor
 from plantloop.controllers.predictive.targets import Targets
+from plantloop.controllers.settings import Allowance, PerActuator, PerMeasurement, Tags
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context
 from plantloop.plant_server.settings import Positive, Settings, Span
 
+MOST_TAGS = 50
 MOST_PREDICTIONS = 10_000
 MOST_MOVES = 500
 LONGEST_SETTLING = 10_000  # samples
@@ -24,15 +27,6 @@ _SETTLED = 1e-3
 _LIMIT_TO_OUTPUT_WEIGHT = 100
 
 
-def _distinct(tags: list[str]) -> list[str]:
-    if not tags:
-        raise ValueError("must name at least one tag")
-    if repeated := [tag for index, tag in enumerate(tags) if tag in tags[:index]]:
-        raise ValueError(f"names '{repeated[0]}' twice")
-    return tags
-
-
-Tags = Annotated[list[str], Field(max_length=50), AfterValidator(_distinct)]
 Count = Annotated[int, Field(ge=1, le=10**9)]
 
 
@@ -53,37 +47,20 @@ class DynamicSettings(Settings):
         limit_weights: On the square of each output's worst predicted excess over its limits;
             by default 100·Q.
         iterations: The most that a QP may take.
-        sized_by: For each list, the list of tags that it must match.
     """
 
-    sized_by: ClassVar[Mapping[str, str]] = {
-        **dict.fromkeys(("output_weights", "limit_weights"), "measurements"),
-        **dict.fromkeys(("move_weights", "limits", "move_limits"), "actuators"),
-    }
-
-    measurements: Tags
-    actuators: Tags
+    measurements: Annotated[Tags, Field(max_length=MOST_TAGS)]
+    actuators: Annotated[Tags, Field(max_length=MOST_TAGS)]
     prediction_horizon: Count
     control_horizon: Count
-    output_weights: list[Positive]
-    move_weights: list[Positive]
-    limits: list[Span] | None = None
-    move_limits: list[Annotated[float, Field(gt=0, allow_inf_nan=True)]] | None = None
+    output_weights: PerMeasurement[Positive]
+    move_weights: PerActuator[Positive]
+    limits: PerActuator[Span] | None = None
+    move_limits: PerActuator[Allowance] | None = None
     constrained: bool = False
-    limit_weights: list[Positive] | None = None
+    limit_weights: PerMeasurement[Positive] | None = None
     iterations: Count = 10_000
     model: ModelSetting
-
-    @field_validator("*")
-    @classmethod
-    def _has_one_for_each_tag(cls, value: object, info: ValidationInfo) -> object:
-        key = cls.sized_by.get(info.field_name or "", "")
-        tags = info.data.get(key)
-        if tags and isinstance(value, list) and len(value) != len(tags):
-            raise ValueError(
-                f"needs one entry for each of the {key} ({', '.join(tags)}), but has {len(value)}"
-            )
-        return value
 
     @model_validator(mode="after")
     def _has_workable_horizons(self) -> Self:
@@ -137,7 +114,8 @@ class DynamicLayer:
                 problem = f"in the model, no actuator moves {tag} within so many samples"
                 raise ScenarioError(problem, "prediction_horizon")
         self.gains: Array = self._response[-1]
-        self.input_limits = _input_limits(settings, context)
+        signals = [context.outputs[tag] for tag in actuators]
+        self.input_limits: Array = np.array(limits_of_each(signals, settings.limits), float).T
         output_weights = np.array(settings.output_weights)
         tuning = Tuning(
             settings.prediction_horizon,
@@ -194,16 +172,6 @@ class DynamicLayer:
 def limits_or_none(spans: list[Span] | None, count: int) -> Array:
     """Return the lows and the highs, shape (2, count); infinite if none are given."""
     return np.array(spans or [[-np.inf, np.inf]] * count).T
-
-
-def _input_limits(settings: DynamicSettings, context: Context) -> Array:
-    signals = [context.outputs[tag] for tag in settings.actuators]
-    limits = settings.limits or [list(signal.range) for signal in signals]
-    for index, (signal, (low, high)) in enumerate(zip(signals, limits, strict=True)):
-        if low < signal.range[0] or high > signal.range[1]:
-            problem = f"must lie within the range of {signal.tag}, {signal.range_text}"
-            raise ScenarioError(problem, f"limits.{index}")
-    return np.array(limits, dtype=float).T
 
 
 def _settled_response(model: Model, outputs: Sequence[str], inputs: Sequence[str]) -> Array:

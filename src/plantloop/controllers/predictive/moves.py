@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.predictive.qp import Array, QuadraticProgram
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.predictive.qp import QuadraticProgram
 from plantloop.controllers.predictive.step_response import dynamic_matrix
 from plantloop.controllers.predictive.targets import Targets
 

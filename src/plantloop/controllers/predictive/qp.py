@@ -4,9 +4,8 @@ import signal
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from plantloop.controllers.arrays import Array
 
 # OSQP can choose this interval from its own run time, and its answers then vary with the load.
 _STEP_SIZE_INTERVAL = 50

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plantloop.controllers.predictive.qp import Array
+from plantloop.controllers.arrays import Array
 
 _TOLERANCE = 1e-9
 

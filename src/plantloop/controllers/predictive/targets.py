@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.predictive.lp import LinearProgram
-from plantloop.controllers.predictive.qp import Array
 from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
 
 NO_STEADY_STATE = "no steady state meets the hard limits; the last targets are kept"

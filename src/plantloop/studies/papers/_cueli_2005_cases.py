@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.configs import shipped_scenarios
-from plantloop.controllers.predictive.qp import Array
-from plantloop.scenario.document import Document, read_document
+from plantloop.controllers.arrays import Array
+from plantloop.scenario.document import Document
 from plantloop.simulation.result import Result
+from plantloop.studies.papers._runs import shipped, true_values
 
 BATCHES = 30
 READINGS = 61
+OUTPUTS = (("temperature", "K"), ("concentration", "mmol/L"))
 
 MISMATCH = {"pre_exponential_factor": 1.392e17, "adiabatic_rise": 21, "efficiency_offset": 0.92}
 OVERLOAD = {"pre_exponential_factor": 1.392e17, "adiabatic_rise": 23, "efficiency_offset": 0.90}
@@ -37,8 +38,7 @@ def case(
         noise_seed: Turns the sensors' noise on.
         law: Changes to the controller's table; None removes a key.
     """
-    scenario = read_document(shipped_scenarios()["semibatch-inmpc"])
-    scenario["clock"] = {"mode": "lockstep", "batches": batches}
+    scenario = shipped("semibatch-inmpc", {"clock": {"mode": "lockstep", "batches": batches}})
     scenario["plant"].update(
         parameters=dict(plant or {}), noise=noise_seed is not None, seed=noise_seed or 0
     )
@@ -52,7 +52,7 @@ def case(
 def by_batch(result: Result, name: str) -> Array:
     """Return a column, free of noise, with a row for each batch; NaN where a run fell short."""
     table = np.full((max(BATCHES, result["batch"].max(initial=0)), READINGS), np.nan)
-    table[result["batch"] - 1, result["sample"]] = result.get(f"{name}_true", result[name])
+    table[result["batch"] - 1, result["sample"]] = true_values(result, name)
     return table
 
 

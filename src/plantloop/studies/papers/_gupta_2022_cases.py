@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from plantloop.configs import shipped_scenarios
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_to_batch.intervals import Intervals
-from plantloop.controllers.explicit.mpqp import Array, ExplicitSolution
+from plantloop.controllers.explicit.mpqp import ExplicitSolution
 from plantloop.controllers.laws.explicit_mpc import ExplicitMpc
-from plantloop.scenario.document import Document, override, read_document
+from plantloop.scenario.document import Document
 from plantloop.scenario.loading import load_scenario
 from plantloop.simulation.result import Result
+from plantloop.studies.papers._runs import changed, shipped, true_values
 
 CONVERGED = 0.0145
 """kmol/m³. Any limit from 0.0139 to 0.0153 gives both of the paper's counts for its heuristic."""
@@ -26,18 +26,11 @@ FAULTS = {
 _INTERVAL_ENDS = Intervals(15, 6000, 30).edges[1:]
 
 
-def changed(scenario: Document, changes: Mapping[str, Any]) -> Document:
-    """Apply values by dotted key, as ``--set`` does."""
-    for key, value in changes.items():
-        override(scenario, key, value)
-    return scenario
-
-
 def two_tiers(fault: Mapping[str, float], seed: int = 1, unlimited: bool = False) -> Document:
     """ILC above explicit MPC. The seed sets both the noise and the law's simulated batches."""
     name = "transesterification-ilc" + "-unlimited" * unlimited
     changes = {"plant.parameters": fault, "plant.seed": seed, "controllers.learning.seed": seed}
-    return changed(read_document(shipped_scenarios()[name]), changes)
+    return shipped(name, changes)
 
 
 def on_ideal_model(scenario: Document) -> Document:
@@ -102,7 +95,7 @@ def errors(result: Result) -> Array:
     """
     if result.status != "completed":
         return np.full((1, len(_INTERVAL_ENDS)), math.nan)
-    error = result["fame_setpoint"] - result.get("fame_true", result["fame"])
+    error = result["fame_setpoint"] - true_values(result, "fame")
     return np.array(error[np.isin(result["time"], _INTERVAL_ENDS)]).reshape(-1, len(_INTERVAL_ENDS))
 
 

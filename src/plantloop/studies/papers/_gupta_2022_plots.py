@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from plantloop.controllers.explicit.mpqp import Array, CriticalRegion, ExplicitSolution
+from plantloop.controllers.arrays import Array
+from plantloop.controllers.explicit.mpqp import CriticalRegion, ExplicitSolution
 from plantloop.controllers.laws.explicit_mpc import REACH
 from plantloop.record.batch_plots import batch_colours
+from plantloop.record.figures import GREY
 from plantloop.simulation.result import Result
 from plantloop.studies.papers._gupta_2022_cases import CONVERGED, errors
 
@@ -21,7 +23,7 @@ def draw_convergence(runs: Mapping[str, Mapping[str, Result]], figure: Figure) -
         for (scheme, result), marker in zip(schemes.items(), "osD^v", strict=False):
             error = errors(result)[:, -1]
             axes.plot(np.arange(len(error)) + 1, error, marker=marker, markersize=4, label=scheme)
-        axes.axhline(CONVERGED, color="#333333", linestyle="--", linewidth=1, label="converged")
+        axes.axhline(CONVERGED, color=GREY, linestyle="--", linewidth=1, label="converged")
         axes.set(title=case.capitalize(), xlabel="Batch")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.axes[0].set_ylabel("End-point error of FAME (kmol/m³)")

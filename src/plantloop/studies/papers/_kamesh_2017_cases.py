@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from plantloop.controllers.arrays import Array
 from plantloop.plant_server.models.chylla_haase import COOLING_WATER_TEMPERATURES
 from plantloop.simulation.result import Result
+from plantloop.studies.papers._runs import true_values
 
 SETPOINTS = {"A": 355.382, "B": 353.160}  # K
 SEASONS = ("summer", "winter")
@@ -13,6 +15,13 @@ BATCHES = 5
 FIRST_FEED = 1800  # s; the measures leave out the heat-up before it
 FAHRENHEIT_PER_KELVIN = 1.8
 BAND = 1.0  # degF
+
+MASTERS = {
+    "ann_ekfmpc": "ANN-EKFMPC",
+    "ann_mpc": "ANN-MPC",
+    "cascade_pi": "cascade PI",
+    "feed_preview": "feed preview",
+}
 
 _JACKET = ["jacket_inlet_temperature", "jacket_outlet_temperature"]
 
@@ -108,6 +117,11 @@ def _neural_settings(tuning: Tuning) -> dict[str, Any]:
     return settings
 
 
+def run_name(law: str, product: str, case: str) -> str:
+    """Return the name under which the study hands a scenario to the lab."""
+    return f"{MASTERS[law]}, {product}, {case}"
+
+
 def loss_of_cooling(law: str) -> dict[str, Any]:
     """Return product B with a second feed of 40 minutes, which no jacket temperature can cool."""
     feed_windows = [[1800, 5400], [7200, 9600]]
@@ -132,9 +146,9 @@ class Score(NamedTuple):
     nrmsid: float
 
 
-def deviation(result: Result) -> np.ndarray[Any, Any]:
+def deviation(result: Result) -> Array:
     """Return the reactor's true temperature less its set point at each sample, degF."""
-    temperature = result.get("reactor_temperature_true", result["reactor_temperature"])
+    temperature = true_values(result, "reactor_temperature")
     return np.asarray(
         FAHRENHEIT_PER_KELVIN * (temperature - result["reactor_temperature_setpoint"])
     )

@@ -1,16 +1,14 @@
 """The experiments of Shi et al. (2013), as variations on the shipped CSTR scenarios."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from plantloop.configs import shipped_scenarios
-from plantloop.controllers.identification.experiment import Experiment
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.fitting import Identification, Method, identify
-from plantloop.controllers.identification.model import Array, Model
-from plantloop.scenario.document import override, read_document
+from plantloop.controllers.identification.model import Model
 from plantloop.simulation.result import Result
+from plantloop.studies.papers._runs import Runs, experiments, shipped, true_values
 
 Case = dict[str, Any]
 
@@ -44,13 +42,6 @@ _PID_GAINS = ((-6e-5, -0.05), (-0.02, -0.001))  # kp, and ki per second
 _SMALL_STEP = 1e-6  # m³/s
 
 
-def _shipped(name: str, changes: Mapping[str, Any]) -> Case:
-    document = read_document(shipped_scenarios()[name])
-    for key, value in changes.items():
-        override(document, key, value)
-    return document
-
-
 def small_steps() -> dict[str, Case]:
     """Return the open-loop runs from which ``exact_response`` takes central differences."""
     return {
@@ -64,7 +55,7 @@ def small_steps() -> dict[str, Case]:
     }
 
 
-def exact_response(runs: Mapping[str, Result]) -> Array:
+def exact_response(runs: Runs) -> Array:
     """Return the plant's small-signal S(1) to S(500), shape (500, outputs, inputs)."""
     columns = [outputs(runs[f"{tag} up"]) - outputs(runs[f"{tag} down"]) for tag in INPUTS]
     return np.stack(columns, axis=2)[1:] / (2 * _SMALL_STEP)
@@ -73,19 +64,13 @@ def exact_response(runs: Mapping[str, Result]) -> Array:
 def experiment(seed: int = 0, noise: bool = False) -> Case:
     """Return the identification experiment, with binary noise on each flow in turn."""
     seeds = dict.fromkeys(("plant.seed", "controllers.0.seed", "controllers.1.seed"), seed)
-    return _shipped("cstr-gbn", {**seeds, "plant.noise": noise})
+    return shipped("cstr-gbn", {**seeds, "plant.noise": noise})
 
 
 def fit(run: Result) -> Identification:
     """Fit step responses to a run of ``experiment``."""
-    experiments = [
-        Experiment(
-            {tag: run[tag][run["batch"] == batch] for tag in INPUTS},
-            {tag: run[tag][run["batch"] == batch] for tag in OUTPUTS},
-        )
-        for batch in (1, 2)
-    ]
-    return identify(experiments, SAMPLE_TIME, Method(kind="fir", length=MODEL_LENGTH), run.units)
+    method = Method(kind="fir", length=MODEL_LENGTH)
+    return identify(experiments(run, INPUTS, OUTPUTS), SAMPLE_TIME, method, run.units)
 
 
 def two_layer(model: Model, upset: str | None, noise: bool = False, **settings: Any) -> Case:
@@ -126,13 +111,13 @@ def relaxation(model: Model, first: str, **settings: Any) -> Case:
 
 def _start_up(upset: str | None) -> Case:
     if upset is None:
-        return _shipped("cstr-two-layer", {"events": [], "clock.duration": UPSET_TIME})
-    return _shipped("cstr-two-layer", {"events.0.disturbances": UPSETS[upset]})
+        return shipped("cstr-two-layer", {"events": [], "clock.duration": UPSET_TIME})
+    return shipped("cstr-two-layer", {"events.0.disturbances": UPSETS[upset]})
 
 
 def outputs(run: Result) -> Array:
     """Return the true outputs, shape (samples, 2)."""
-    return np.column_stack([run.get(f"{tag}_true", run[tag]) for tag in OUTPUTS])
+    return np.column_stack([true_values(run, tag) for tag in OUTPUTS])
 
 
 def targets(run: Result) -> Array:

@@ -1,22 +1,18 @@
 """The figures of the study ``shi-2013``."""
 
-from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from plantloop.controllers.identification.model import Array
-from plantloop.simulation.result import Result
+from plantloop.controllers.arrays import Array
+from plantloop.record.figures import GREY
 from plantloop.studies.papers import _shi_2013_cases as cases
+from plantloop.studies.papers._runs import Runs
 from plantloop.studies.study import Plot
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _NAMES = ("Ester concentration", "Reactor temperature", "Feed flow", "Coolant flow")
 _UNITS = ("kmol/m³", "K", "m³/s", "m³/s")
-_GUIDE = "#333333"
 # Runs often coincide, and a solid line would hide those under it.
 _DASHES = ("-", "-.", "--", ":")
 
@@ -24,14 +20,14 @@ _DASHES = ("-", "-.", "--", ":")
 def step_responses(title: str, identified: Array, exact: Array) -> Plot:
     """Draw the identified model over the plant's small-signal response."""
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         figure.set_size_inches(10, 5.5)
         grid, samples = figure.subplots(2, 2, sharex=True), np.arange(len(identified) + 1)
         for row, column in np.ndindex(2, 2):
             axes = grid[row, column]
             axes.plot(samples, [0, *identified[:, row, column]], label="identified")
             plant = [0, *exact[: len(identified), row, column]]
-            axes.plot(samples, plant, "--", color=_GUIDE, label="plant, small signal")
+            axes.plot(samples, plant, "--", color=GREY, label="plant, small signal")
             axes.set_title(f"{_NAMES[row]}, from {_NAMES[2 + column].lower()}")
             axes.set_ylabel(f"{_UNITS[row]} per m³/s")
             axes.set_xlabel("Samples of 2 s" if row else "")
@@ -40,10 +36,10 @@ def step_responses(title: str, identified: Array, exact: Array) -> Plot:
     return Plot(title, draw)
 
 
-def trends(title: str, runs: Mapping[str, Result], start: float, end: float) -> Plot:
+def trends(title: str, runs: Runs, start: float, end: float) -> Plot:
     """Draw both outputs and both flows of each run, between two times in seconds."""
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         figure.set_size_inches(10, 5.5)
         panels = figure.subplots(2, 2, sharex=True).ravel()
         for (label, run), dashes in zip(runs.items(), cycle(_DASHES)):
@@ -53,7 +49,7 @@ def trends(title: str, runs: Mapping[str, Result], start: float, end: float) -> 
                 style = "steps-post" if index >= len(cases.OUTPUTS) else "default"
                 axes.plot(run["time"][shown], values, dashes, label=label, drawstyle=style)
         for axes, corner in zip(panels, cases.CORNER, strict=False):
-            axes.axhline(corner, color=_GUIDE, linewidth=0.6, zorder=1, label="soft limit")
+            axes.axhline(corner, color=GREY, linewidth=0.6, zorder=1, label="soft limit")
         for axes, name, unit in zip(panels, _NAMES, _UNITS, strict=True):
             axes.set(title=name, ylabel=unit, xlim=(start, end))
         for axes in panels[2:]:

@@ -2,25 +2,22 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plantloop.record.wording import unit_label
 from plantloop.simulation.result import Result
-from plantloop.studies.papers._column_cases import (
+from plantloop.studies.papers import _cagatay_2022_plots as plots
+from plantloop.studies.papers._cagatay_2022_cases import (
     EXPERIMENTS,
-    INPUTS,
     OUTPUTS,
-    SEGMENT,
     column_case,
     column_controllers,
+    largest_error,
+    settled_error,
     table_8_cases,
 )
+from plantloop.studies.papers._runs import Runs
 from plantloop.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SECTIONS = ("reaction", "reboiler")
 _CELLS = [(metric, loop) for metric in ("iae", "ise") for loop in range(2)]
@@ -84,14 +81,17 @@ class Cagatay2022(Study):
             for experiment in EXPERIMENTS
         }
 
-        def plot(title: str, runs: Mapping[str, Result], names: Sequence[str]) -> Plot:
-            return Plot(title, partial(_draw_runs, {name: runs[name] for name in names}))
+        def plot(title: str, runs: Runs, names: Sequence[str]) -> Plot:
+            return Plot(title, partial(plots.draw_runs, {name: runs[name] for name in names}))
 
         shown = [name for name in controllers if name != "PID"]  # it would hide PI
         return Findings(
             [*_claims(table_8), *_table_8(table_8), *_column_errors(column), *_decoupling(column)],
             [
-                Plot("Table 8: NLGPC diverges without decoupling", partial(_draw_errors, table_8)),
+                Plot(
+                    "Table 8: NLGPC diverges without decoupling",
+                    partial(plots.draw_errors, table_8),
+                ),
                 plot("Table 8: decoupled NLGPC", table_8, ["decoupled NLGPC"]),
                 plot("Table 8: PID", table_8, _PIDS),
                 plot("rd_column: the paper's four set-point pairs", column["tour"], shown),
@@ -108,26 +108,10 @@ def _metric(result: Result, metric: str, loop: int) -> float:
     return np.nan if value is None else value
 
 
-def _largest_error(result: Result) -> np.ndarray:
-    """Return the larger of the two absolute errors at each sample, K."""
-    errors = [result[f"{tag}_setpoint"] - result[tag] for tag in OUTPUTS]
-    return np.asarray(np.abs(errors).max(axis=0))
-
-
-def settled_error(result: Result) -> float:
-    """Return the worst mean error over the last 300 s of a segment of the tour, K."""
-    if result.status != "completed":
-        return np.nan
-    time = result["time"]
-    windows = [(end - 300 <= time) & (time < end) for end in range(SEGMENT, 5 * SEGMENT, SEGMENT)]
-    errors = [result[f"{tag}_setpoint"] - result[tag] for tag in OUTPUTS]
-    return float(np.max([abs(error[window].mean()) for error in errors for window in windows]))
-
-
-def _claims(runs: Mapping[str, Result]) -> Iterator[Comparison]:
+def _claims(runs: Runs) -> Iterator[Comparison]:
     claim = partial(Comparison, "The paper's conclusions from Table 8")
     cells = {name: np.array([_metric(run, *cell) for cell in _CELLS]) for name, run in runs.items()}
-    beyond = np.flatnonzero(_largest_error(runs["non-decoupled NLGPC"]) > 100)
+    beyond = np.flatnonzero(largest_error(runs["non-decoupled NLGPC"]) > 100)
     first = float(beyond[0]) if beyond.size else np.inf
     yield claim("Non-decoupled NLGPC: time to a 100 K error (s)", "diverges", first, high=30)
     wins = np.sum(cells["decoupled NLGPC"] < np.minimum(*(cells[name] for name in _PIDS)))
@@ -136,7 +120,7 @@ def _claims(runs: Mapping[str, Result]) -> Iterator[Comparison]:
     yield claim("Figures where decoupling helps PID", "4 of 4", float(wins), low=3)
 
 
-def _table_8(runs: Mapping[str, Result]) -> Iterator[Comparison]:
+def _table_8(runs: Runs) -> Iterator[Comparison]:
     for name, run in runs.items():
         for index, (metric, loop) in enumerate(_CELLS):
             printed, low, high = _PRINTED[name][index], -np.inf, np.inf
@@ -154,7 +138,7 @@ def _beyond(group: str, quantity: str, ours: float, low: float, high: float) -> 
     return Comparison(f"rd_column: {group}", quantity, "", ours, low, high, "beyond the paper")
 
 
-def _column_errors(column: Mapping[str, Mapping[str, Result]]) -> Iterator[Comparison]:
+def _column_errors(column: Mapping[str, Runs]) -> Iterator[Comparison]:
     for experiment, calculated in _CALCULATED_IAE.items():
         for (name, run), pair in zip(column[experiment].items(), calculated, strict=True):
             for loop, expected in enumerate(pair):
@@ -166,40 +150,13 @@ def _column_errors(column: Mapping[str, Mapping[str, Result]]) -> Iterator[Compa
                     expected - margin,
                     expected + margin,
                 )
-    for name, run in column["tour"].items():
-        group = "worst mean error in the last 300 s at a set point of the tour (K)"
-        yield _beyond(group, name, settled_error(run), -np.inf, 0.03)
+    for experiment in _CALCULATED_IAE:
+        group = f"worst mean error in the last 300 s of a stretch of the {experiment} run (K)"
+        for name, run in column[experiment].items():
+            yield _beyond(group, name, settled_error(run, experiment), -np.inf, 0.03)
 
 
-def _decoupling(column: Mapping[str, Mapping[str, Result]]) -> Iterator[Comparison]:
+def _decoupling(column: Mapping[str, Runs]) -> Iterator[Comparison]:
     for (name, run), peak in zip(column["interaction"].items(), _CALCULATED_PEAKS, strict=True):
         group = "peak reaction error after a reboiler step of 1 K (K)"
         yield _beyond(group, name, _metric(run, "peak", 0), peak - 0.001, peak + 0.001)
-
-
-def _draw_errors(runs: Mapping[str, Result], figure: "Figure") -> None:
-    figure.set_size_inches(10, 3)
-    axes = figure.subplots()
-    for name in ("non-decoupled NLGPC", "decoupled NLGPC"):
-        axes.plot(runs[name]["time"][:61], np.log10(_largest_error(runs[name])[:61]), label=name)
-    axes.set(xlabel="Time (s)", ylabel="log₁₀ of the larger error in K", xmargin=0)
-    axes.legend()
-
-
-def _draw_runs(runs: Mapping[str, Result], figure: "Figure") -> None:
-    figure.set_size_inches(10, 5)
-    first = next(iter(runs.values()))
-    unit, scale = ("s", 1) if first["time"][-1] <= 600 else ("min", 60)
-    panels = figure.subplots(2, 2, sharex=True)
-    for axes, tag in zip(panels.flat, (*OUTPUTS, *INPUTS), strict=True):
-        style = "steps-post" if tag in INPUTS else "default"
-        for name, run in runs.items():
-            axes.plot(run["time"] / scale, run[tag], label=name, drawstyle=style, linewidth=1)
-        if tag in OUTPUTS:
-            time, setpoint = first["time"] / scale, first[f"{tag}_setpoint"]
-            axes.step(time, setpoint, "k--", where="post", linewidth=0.8, label="set point")
-        else:
-            axes.set_xlabel(f"Time ({unit})")
-        axes.set(title=tag, ylabel=unit_label(first.units[tag]), xmargin=0.01)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    figure.align_ylabels()

@@ -1,33 +1,27 @@
 """The experiments of Cueli and Bordons (2005), whose text makes claims but gives no figures."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from plantloop.controllers.batch_predictive.learning import smooth
-from plantloop.simulation.result import Result
+from plantloop.studies.papers import _cueli_2005_plots as plots
 from plantloop.studies.papers._cueli_2005_cases import (
     MISMATCH,
     MPC1,
     MPC2,
+    OUTPUTS,
     OVERLOAD,
-    READINGS,
     by_batch,
     case,
     errors,
     inputs,
 )
+from plantloop.studies.papers._runs import Runs
 from plantloop.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-Results = Mapping[str, Result]
-
-OUTPUTS = (("temperature", "K"), ("concentration", "mmol/L"))
 INPUTS = (("valve", "%"), ("feed", "mmol/(L·s)"))
 BATCH_LIMITS, MOVE_LIMITS = [5, 0.2], [3, 0.1]
 INITIAL_INPUTS = [40, 1]
@@ -87,14 +81,16 @@ class Cueli2005(Study):
         return Findings(
             [comparison for part in parts for comparison in part(results)],
             [
-                Plot("Error against batch number", partial(_draw_learning, results)),
+                Plot("Error against batch number", partial(plots.draw_learning, results)),
                 Plot(
                     "Nominal plant: linear MPC, and INMPC as it learns",
-                    partial(_draw_batches, results["nominal"], results["MPC 1"]),
+                    partial(plots.draw_batches, results["nominal"], results["MPC 1"]),
                 ),
                 Plot(
                     "Cooling water 6 K warmer from 300 to 480 s",
-                    partial(_draw_batches, results["warm water"], results["MPC 1, warm water"]),
+                    partial(
+                        plots.draw_batches, results["warm water"], results["MPC 1, warm water"]
+                    ),
                 ),
             ],
             REMARKS,
@@ -102,7 +98,7 @@ class Cueli2005(Study):
 
 
 def _worst(
-    results: Results,
+    results: Runs,
     group: str,
     claim: str,
     name: str,
@@ -119,7 +115,7 @@ def _worst(
         yield Comparison(group, quantity, claim, float(error), high=high, standing=standing)
 
 
-def _convergence(results: Results) -> Iterator[Comparison]:
+def _convergence(results: Runs) -> Iterator[Comparison]:
     group = "Convergence (Fig. 4 and eq. 27)"
     for name in ("nominal", "unit horizons"):
         yield from _worst(results, group, "", name, (1, 1), UNCHECKED)
@@ -133,7 +129,7 @@ def _convergence(results: Results) -> Iterator[Comparison]:
     yield Comparison(group, quantity, "below 1", ratio, high=0.83)
 
 
-def _linear_mpc(results: Results) -> Iterator[Comparison]:
+def _linear_mpc(results: Runs) -> Iterator[Comparison]:
     group = "Linear MPC (Fig. 3)"
     learnt = errors(results["nominal"])[2]
     for name in ("MPC 1", "MPC 2"):
@@ -148,7 +144,7 @@ def _linear_mpc(results: Results) -> Iterator[Comparison]:
         yield Comparison(group, quantity, "", error, 0.6, 1.2, "beyond the paper")
 
 
-def _repeated_faults(results: Results) -> Iterator[Comparison]:
+def _repeated_faults(results: Runs) -> Iterator[Comparison]:
     group = "Repeated disturbance (Fig. 5) and model error"
     for name, claim in (("warm water", "compensated"), ("mismatch", "some robustness")):
         yield from _worst(results, group, "", name, (1, 1), UNCHECKED)
@@ -160,7 +156,7 @@ def _repeated_faults(results: Results) -> Iterator[Comparison]:
     yield from _worst(results, group, "compensated", name, (13, 13), (0.08,))
 
 
-def _horizons(results: Results) -> Iterator[Comparison]:
+def _horizons(results: Runs) -> Iterator[Comparison]:
     group = "Longer horizons"
     ratios = errors(results["long horizons, warm water"])[2] / errors(results["warm water"])[2]
     quantity = "warm water, batch 3: {} error over that with the paper's horizons"
@@ -170,7 +166,7 @@ def _horizons(results: Results) -> Iterator[Comparison]:
     )
 
 
-def _constraints(results: Results) -> Iterator[Comparison]:
+def _constraints(results: Runs) -> Iterator[Comparison]:
     group = "Constraints (eq. 16)"
     name = "temperature limit 317.5 K"
     peak = by_batch(results[name], "temperature")[1:].max()
@@ -192,7 +188,7 @@ def _constraints(results: Results) -> Iterator[Comparison]:
         yield from _worst(results, group, "", name, (30, 30), (most,))
 
 
-def _noise(results: Results) -> Iterator[Comparison]:
+def _noise(results: Runs) -> Iterator[Comparison]:
     group = "Sensor noise"
     for name, most in (
         ("warm water, noise", (0.08, 3.5)),
@@ -201,45 +197,3 @@ def _noise(results: Results) -> Iterator[Comparison]:
         ("long horizons, warm water, noise", (0.10, 4.5)),
     ):
         yield from _worst(results, group, "", name, (5, 30), most)
-
-
-def _draw_learning(results: Results, figure: "Figure") -> None:
-    figure.set_figheight(4.2)
-    names = ("nominal", "unit horizons", "warm water", "mismatch", "long horizons, warm water")
-    for column, (axes, (output, unit)) in enumerate(
-        zip(figure.subplots(1, 2), OUTPUTS, strict=True)
-    ):
-        for name in (*names, "warm water from batch 11"):
-            error = errors(results[name])[:, column]
-            axes.semilogy(np.arange(1, len(error) + 1), error, ".-", linewidth=1, label=name)
-        linear = errors(results["MPC 1"])[0, column]
-        axes.axhline(linear, color="black", linestyle="--", label="linear MPC, nominal")
-        axes.set(xlabel="batch", ylabel=f"RMS {output} error ({unit})")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.grid(alpha=0.3, which="both")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-
-
-def _draw_batches(learning: Result, linear: Result, figure: "Figure") -> None:
-    figure.set_figheight(8)
-    time = 15 * np.arange(READINGS)
-    lines = [("linear MPC", linear, 0, "0.55")] + [
-        (f"INMPC, batch {batch}", learning, batch - 1, colour)
-        for batch, colour in ((1, "C1"), (2, "C2"), (3, "C0"), (30, "C3"))
-    ]
-    grid = figure.subplots(3, 2, sharex=True)
-    for tag, (value, error) in zip(("temperature", "concentration"), grid[:2].T, strict=True):
-        target = by_batch(learning, f"{tag}_setpoint")[0]
-        for label, result, row, colour in lines:
-            value.plot(time, by_batch(result, tag)[row], color=colour, label=label)
-            error.plot(time, by_batch(result, tag)[row] - target, color=colour)
-        value.plot(time, target, "k--", label="set point")
-        value.set_ylabel(f"{tag} ({learning.units[tag]})")
-        error.set_ylabel(f"reading - set point ({learning.units[tag]})")
-    for tag, axes in zip(("valve_opening", "feed_rate"), grid[2], strict=True):
-        for _, result, row, colour in lines:
-            axes.step(time, by_batch(result, tag)[row], where="post", color=colour)
-        axes.set(xlabel="time (s)", ylabel=f"{tag.replace('_', ' ')} ({learning.units[tag]})")
-    for axes in grid.flat:
-        axes.grid(alpha=0.3)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from plantloop.controllers.explicit.mpqp import Array
+from plantloop.controllers.arrays import Array
 from plantloop.scenario.document import Document
 from plantloop.simulation.result import Result
 from plantloop.studies.papers import _gupta_2022_cases as cases
@@ -124,8 +124,10 @@ def _counts(runs: _Runs) -> Iterator[Comparison]:
         yield row("+2 K heuristic above MPC", "", ours, *near, "beyond the paper")
         yield row("ILC alone", str(alone), count("ILC alone"), high=alone)
         yield row("ILC above explicit MPC", str(both), count("two tiers"), high=both)
+        saved = count("ILC alone") - count("two tiers")
+        yield row("saved by the MPC tier", str(alone - both), saved, standing="not reproduced")
         beyond = partial(row, paper="", standing="beyond the paper")
-        yield beyond("the same with no step limit", ours=count("no step limit"), high=2)
+        yield beyond("two tiers with no step limit", ours=count("no step limit"), high=2)
         yield beyond("two tiers, temperature noise 6.8 K", ours=count("noisy temperature"))
         yield beyond("ILC alone, FAME noise 0.018 kmol/m³", ours=count("noisy FAME"))
 
@@ -155,7 +157,13 @@ def _two_tiers(runs: _Runs) -> Iterator[Comparison]:
     )
     yield row("case 1, end error of batch 4", "0.0136", end("case 1", 4), high=0.0136)
     yield row("case 1, RMSE of batch 1", "0.0506", rmse("case 1", 1), 0.0476, 0.0536)
-    yield row("case 1, RMSE of batch 4", "0.0302", rmse("case 1", 4), high=0.0302)
+    yield row(
+        "case 1, RMSE of batch 4",
+        "0.0302",
+        rmse("case 1", 4),
+        high=0.0302,
+        standing="not reproduced",
+    )
     yield row(
         "case 2, end error of batch 1", "0.0602", end("case 2", 1), 0.0592, 0.0612, "calibrated"
     )

@@ -1,17 +1,19 @@
 """Shi et al. (2013): two-layer predictive control of a continuous biodiesel reactor."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.fitting import Identification
-from plantloop.controllers.identification.model import Array, Model
+from plantloop.controllers.identification.model import Model
 from plantloop.errors import PlantloopError
 from plantloop.simulation.result import Result
 from plantloop.studies.papers import _shi_2013_cases as cases
 from plantloop.studies.papers import _shi_2013_plots as plots
+from plantloop.studies.papers._runs import Runs
 from plantloop.studies.papers._shi_2013_cases import (
     ALL_FOUR,
     CONSTRAINED,
@@ -25,8 +27,6 @@ from plantloop.studies.papers._shi_2013_cases import (
     UPSETS,
 )
 from plantloop.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
-
-Runs = Mapping[str, Result]
 
 _ANY = math.inf
 _BEYOND: Standing = "beyond the paper"

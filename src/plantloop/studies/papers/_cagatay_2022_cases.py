@@ -3,6 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from plantloop.controllers.arrays import Array
+from plantloop.simulation.result import Result
+
 Table = dict[str, Any]
 
 OUTPUTS = ("reaction_temperature", "reboiler_temperature")
@@ -102,3 +107,20 @@ def table_8_cases() -> dict[str, Table]:
         }
         for name, controllers in rows.items()
     }
+
+
+def largest_error(result: Result) -> Array:
+    """Return the larger of the two absolute errors at each sample, K."""
+    errors = [result[f"{tag}_setpoint"] - result[tag] for tag in OUTPUTS]
+    return np.asarray(np.abs(errors).max(axis=0))
+
+
+def settled_error(result: Result, experiment: str = "tour") -> float:
+    """Return the worst mean error over the last 300 s before each change, and before the end, K."""
+    if result.status != "completed":
+        return np.nan
+    time, scenario = result["time"], EXPERIMENTS[experiment]
+    ends = [*(event["at"] for event in scenario["events"]), scenario["clock"]["duration"]]
+    windows = [(end - 300 <= time) & (time < end) for end in ends]
+    errors = [result[f"{tag}_setpoint"] - result[tag] for tag in OUTPUTS]
+    return float(np.max([abs(error[window].mean()) for error in errors for window in windows]))
