@@ -213,7 +213,7 @@ def test_the_slave_does_not_wind_up():
         ("cascade_pi", "slave.steam_temperature", 177, "above cooling_water_temperature"),
         ("cascade_pi", "slave.outlet_measurement", "monomer_mass", "must be in 'K'"),
         ("ann_ekfmpc", "master.inner_measurements", ["monomer_mass"], "must be in 'K'"),
-        ("ann_ekfmpc", "master.inner_measurements", [], "at least 1"),
+        ("ann_ekfmpc", "master.inner_measurements", [], "at least one tag"),
         ("ann_ekfmpc", "master.network.input_range", [10, 120], "must contain the range"),
         ("ann_ekfmpc", "master.network", NARROW_OUTPUT, "must contain input_range"),
         ("ann_mpc", "master.prediction_horizon", 10**6, "at most 200"),
