@@ -64,3 +64,17 @@ def test_too_much_and_what_is_missing_are_refused(home, monkeypatch):
 
 def test_the_largest_files_stay_behind(home):
     assert FILES.keys() - read_files(home, 20).keys() == {"plants/tank.py", "plants/helper.py"}
+
+
+def test_an_included_folder_brings_no_keys_and_no_results(home):
+    before = pack([], [home]).checksums
+    others = [
+        "plant/certificate.der", "plant/key.pem", "plant/users.toml", ".env", ".git/index",
+        "venv/pyvenv.cfg", "runs/a/sweep.sqlite", "runs/night/run.sqlite", "runs/b/soak.json",
+    ]  # fmt: skip
+    write_files(home, dict.fromkeys(others, b""))
+    assert pack([], [home]).checksums == before
+    assert names(pack([], [home / ".env", home / "runs/night"]), home) == {
+        ".env",
+        "runs/night/run.sqlite",
+    }

@@ -20,6 +20,8 @@ _PROSE = ("name", "description", "unit")
 _PATHS = ("model", "law", "memory")
 _SUFFIXES = (".py", ".fmu", ".toml", ".json")
 _CONNECTIONS = ("server", "rig", "opcua")  # these may name keys and passwords, which stay here
+# What marks a security folder, an environment, and results, among which may be the sweep's own.
+_NO_INPUT = ("certificate.der", "pyvenv.cfg", "run.sqlite", "soak.json", "sweep.sqlite")
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> Luggage:
     for path in included:
         if not path.exists():
             raise InputError(f"--include {path}: there is no such file or folder")
-        queue += [(file, file.parent) for file in _files_in(_absolute(path), "*")]
+        queue += [(file, file.parent) for file in _included(_absolute(path))]
     contents: dict[str, bytes] = {}
     size = 0
     for path, home in queue:  # it grows on the way
@@ -157,6 +159,21 @@ def _needs(code: Path, home: Path) -> Iterator[Path]:
         for name in {module.partition(".")[0] for module in modules}:
             yield from _files_in(home / f"{name}.py", "*.py")
             yield from _files_in(home / name, "*.py")
+
+
+def _included(path: Path) -> Iterator[Path]:
+    """Yield a file, or a folder's files without what is hidden, secret or put out by a run."""
+    if path.is_file():
+        yield path
+    for folder, folders, names in os.walk(path):
+        folders[:] = [
+            name
+            for name in folders
+            if not name.startswith((".", "__pycache__"))
+            and not any(os.path.lexists(Path(folder, name, mark)) for mark in _NO_INPUT)
+        ]
+        files = (Path(folder, name) for name in names if not name.startswith("."))
+        yield from filter(Path.is_file, files)
 
 
 def _files_in(path: Path, pattern: str) -> Iterator[Path]:
