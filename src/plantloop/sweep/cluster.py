@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -70,7 +71,7 @@ class ClusterWorkers(Workers):
         if self._shipped is None or self._shipped[0] is not luggage:
             # As a task and not as scattered data, so that it outlives any worker.
             self._shipped = (luggage, self._submit(_arrive, _Sealed(luggage)))
-        arguments = (_run_task, self._session, _Sealed(task), self._shipped[1])
+        arguments = (_run_task, self._session, _version(), _Sealed(task), self._shipped[1])
         if task.tries > 1:
             return self._submit(*arguments)
         address = self.addresses[len(self._pinned) % len(self.addresses)]
@@ -82,6 +83,8 @@ class ClusterWorkers(Workers):
             return future.result().content
         except self._dask.KilledWorker:
             return Lost("every Dask worker that took it died")
+        except ImportError as error:
+            raise LinkError(f"a Dask worker has no plantloop {_version()}: {error}") from error
         except (CancelledError, OSError) as error:
             if future in self._pinned and self._pinned[future] not in self.addresses:
                 return Lost(f"the Dask worker at {self._pinned[future]} is gone")
@@ -134,7 +137,7 @@ class ClusterWorkers(Workers):
                 )
 
     def _require_same_version(self) -> None:
-        ours = version("plantloop")
+        ours = _version()
         for address, theirs in self._client.run(version, "plantloop", on_error="return").items():
             # An OSError is from a worker that has just died.
             if theirs != ours and not isinstance(theirs, OSError):
@@ -156,10 +159,19 @@ def _arrive(luggage: _Sealed) -> _Sealed:
     return luggage
 
 
-def _run_task(session: str, task: _Sealed, luggage: _Sealed) -> _Sealed:
+@cache
+def _version() -> str:
+    return version("plantloop")
+
+
+def _run_task(session: str, wanted: str, task: _Sealed, luggage: _Sealed) -> _Sealed:
     from distributed import get_worker
 
     worker: Any = get_worker()
+    if _version() != wanted:  # it has joined since the start, when all were asked
+        raise LinkError(
+            f"the Dask worker at {worker.address} has plantloop {_version()}; it needs {wanted}"
+        )
     key = worker.get_current_task()
 
     def is_cancelled() -> bool:

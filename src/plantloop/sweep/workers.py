@@ -47,10 +47,11 @@ class Workers(ABC):
                 try:
                     future = done.get(timeout=_LONGEST_WAIT)
                 except queue.Empty:
-                    self.look_around()
+                    pass
                 else:
                     result = self.result(future)
                     yield running.pop(future), result
+                self.look_around()
         finally:
             for future in running:
                 future.cancel()
@@ -63,7 +64,7 @@ class Workers(ABC):
         return future.result()
 
     def look_around(self) -> None:  # noqa: B027 - this computer's workers need no watching
-        """Notice workers that have come or gone."""
+        """Notice workers that have come or gone. It is called after each result too."""
 
     @abstractmethod
     def close(self) -> None:

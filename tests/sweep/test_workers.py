@@ -1,0 +1,39 @@
+from concurrent.futures import Future
+from types import SimpleNamespace
+
+import pytest
+
+from plantloop.errors import LinkError
+from plantloop.sweep import cluster
+from plantloop.sweep.luggage import Luggage
+from plantloop.sweep.workers import Workers
+
+
+class Growing(Workers):
+    """Its tasks are done at once, and nine more workers are there at its first look."""
+
+    submitted = 0
+
+    def submit(self, task, luggage):
+        self.submitted += 1
+        (future := Future()).set_result(task)
+        return future
+
+    def look_around(self):
+        self.slots = 10
+
+    def close(self):
+        pass
+
+
+def test_workers_that_join_get_work_although_results_never_pause():
+    workers = Growing(1)
+    results = workers.run(((n, n) for n in range(100)), Luggage())
+    in_hand = [workers.submitted - finished for finished, _ in enumerate(results)]
+    assert (len(in_hand), max(in_hand)) == (100, 20)
+
+
+def test_a_worker_that_joins_with_another_version_runs_nothing(monkeypatch):
+    monkeypatch.setattr("distributed.get_worker", lambda: SimpleNamespace(address="late"))
+    with pytest.raises(LinkError, match=r"worker at late has plantloop .*; it needs 99\.0"):
+        cluster._run_task("session", "99.0", None, None)
