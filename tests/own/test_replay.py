@@ -8,7 +8,7 @@ from unittest import mock
 import pytest
 import serial
 
-from plantloop import Law, RunError, Wiring, simulate
+from plantloop import InputError, Law, RunError, Wiring, simulate
 from plantloop.classes import shipped_names
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
@@ -104,6 +104,21 @@ def test_small_differences_can_be_allowed_and_one_controller_chosen(column):
 def test_bad_input_gets_one_message(column, options, words):
     status, output = command("replay", column, *options)
     assert (status, output.count("\n"), words in output) == (2, 1, True), output
+
+
+def test_a_refused_replay_leaves_no_file_in_the_way_of_the_next(column, tmp_path):
+    out = tmp_path / "moves.csv"
+    with mock.patch.object(RecordedRun, "replay", side_effect=InputError("the record is damaged")):
+        assert command("replay", column, "--out", out).status == 2
+    assert command("replay", column, "--out", out).status == 0
+
+
+def test_a_replay_that_compares_nothing_does_not_pass(tmp_path):
+    scenario = shipped(clock={"duration": 100})
+    scenario["controllers"].append(scenario["controllers"][0] | {"name": "spare", "standby": True})
+    record(scenario, tmp_path / "run")
+    status, output = command("replay", tmp_path / "run", "--name", "spare")
+    assert (status, output.splitlines()[-1]) == (1, "there is no move to compare")
 
 
 def test_a_folder_that_is_no_run_is_named(tmp_path):

@@ -43,7 +43,8 @@ def replay(
 ) -> None:
     """Feed a recorded run to its laws, or to others, and report where their moves differ.
 
-    No plant is started, and no hardware is opened. Exit status: 0 no move differs, 1 some do.
+    No plant is started, and no hardware is opened. The exit status is 1 if a move differs, or if
+    there is none to compare.
     """
     if not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance must be finite and not negative, not {tolerance}")
@@ -52,7 +53,8 @@ def replay(
     with _moves_to(out) as keep:
         comparisons = [run.replay(controller, tolerance, keep) for controller in controllers]
     _show(comparisons)
-    if any(each.differs for each in comparisons):
+    compared = any(tally.compared for each in comparisons for tally in each.tallies.values())
+    if not compared or any(each.differs for each in comparisons):
         raise typer.Exit(EXIT_FAILED)
 
 
@@ -66,6 +68,9 @@ def _moves_to(path: Path | None) -> Iterator[Callable[[Move], None]]:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(Move._fields)
             yield lambda move: writer.writerow("" if cell != cell else cell for cell in move)
+    except InputError:
+        path.expanduser().unlink(missing_ok=True)  # so that the command can be given again
+        raise
     except FileExistsError as error:
         raise InputError(f"{path} exists, and is never overwritten; name a new file") from error
     except OSError as error:
@@ -90,9 +95,10 @@ def _show(comparisons: Sequence[Comparison]) -> None:
         display.say(f"a law fails; until then, {differing} of {compared} moves differ", "bold red")
     elif differing:
         display.say(f"{differing} of {compared} moves differ", "bold red")
+    elif compared:
+        display.say(f"all {compared} moves are the same", "bold")
     else:
-        same = f"all {compared} moves are the same" if compared else "there is no move to compare"
-        display.say(same, "bold")
+        display.say("there is no move to compare", "bold red")
 
 
 def _first(move: Move) -> str:
