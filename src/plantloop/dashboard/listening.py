@@ -42,7 +42,7 @@ class Site:
                 f"at {self.host or 'every address'} other computers could operate the plant, so "
                 "the page needs a login: add --users DIR (see 'plantloop security user --help')"
             )
-        if self.users_file and not (self.users_file.exists() and read_users(self.users_file)):
+        if self.users_file and not read_users(self.users_file):
             raise InputError(
                 f"nobody could log in to the page: {self.users} has no users; "
                 f"add one with 'plantloop security user {self.users} NAME --role operator'"

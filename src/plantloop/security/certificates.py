@@ -4,6 +4,7 @@ import ipaddress
 import re
 import uuid
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -32,7 +33,11 @@ def make(
     Raises:
         InputError: A host is neither a computer's name nor an address.
     """
-    places = [_place(host) for host in dict.fromkeys(hosts)]
+    places = []
+    for host in dict.fromkeys(hosts):
+        if (place := place_of(host)) is None:
+            raise InputError(f"{host!r} is neither a computer's name nor an IP address")
+        places.append(place)
     key = rsa.generate_private_key(65537, _KEY_BITS)
     subject = x509.Name(
         [
@@ -59,13 +64,14 @@ def make(
     return certificate, key
 
 
-def _place(host: str) -> x509.GeneralName:
-    try:
+def place_of(host: str) -> x509.GeneralName | None:
+    """Return a computer's name or address as a certificate holds it, or None if none can."""
+    with suppress(ValueError):
         return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
+    with suppress(UnicodeError):
         if re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*", host):
             return x509.DNSName(host.encode("idna").decode())
-    raise InputError(f"{host!r} is neither a computer's name nor an IP address")
+    return None
 
 
 def from_der(data: bytes | None) -> x509.Certificate:

@@ -1,10 +1,25 @@
-"""Writes the files of a security folder."""
+"""Finds and writes the files of a security folder."""
 
 import os
 import tempfile
 from pathlib import Path
 
 from plantloop.errors import InputError
+
+
+def exists(path: Path) -> bool:
+    """Return whether there is such a file.
+
+    Raises:
+        InputError: That cannot be told, as in a folder that is another user's.
+    """
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from error
+    return True
 
 
 def write_private(path: Path, data: bytes) -> None:

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from plantloop.errors import InputError, suggest
 from plantloop.security import certificates
-from plantloop.security.files import write_private
+from plantloop.security.files import exists, write_private
 from plantloop.text import read_text
 
 MOST_REJECTED = 20
@@ -54,9 +54,9 @@ class SecurityFolder:
             InputError: The folder has either already, or cannot be written.
         """
         for path in (self.certificate, self.key):
-            if path.exists():
+            if exists(path):
                 raise InputError(f"{path} exists already, and is never overwritten")
-        own = [socket.gethostname(), "localhost", "127.0.0.1"]
+        own = filter(certificates.place_of, [socket.gethostname(), "localhost", "127.0.0.1"])
         certificate, key = certificates.make(
             self.path.resolve().name, [*hosts, *own], datetime.now(UTC)
         )
@@ -77,7 +77,7 @@ class SecurityFolder:
         Raises:
             InputError: This is not a security folder.
         """
-        if not self.certificate.is_file():
+        if not exists(self.certificate):
             raise InputError(
                 f"{self.path} is not a security folder: it has no {self.certificate.name}; "
                 "make one with 'plantloop security new'"
@@ -175,7 +175,7 @@ def _store(folder: Path, certificate: x509.Certificate) -> Path:
     name = f"{certificates.name_of(certificate)}-{certificates.fingerprint(certificate)}.der"
     path, data = folder / name, certificates.to_der(certificate)
     _make_folder(folder)
-    if not path.exists() or path.stat().st_size != len(data):
+    if not exists(path) or path.stat().st_size != len(data):
         write_private(path, data)
     return path
 

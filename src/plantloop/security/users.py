@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from plantloop.errors import InputError, suggest
-from plantloop.security.files import write_private
+from plantloop.security.files import exists, write_private
 from plantloop.security.passwords import is_hash
 from plantloop.text import read_text
 
@@ -53,7 +53,7 @@ def read_users(path: Path) -> dict[str, User]:
     Raises:
         InputError: It is damaged, or of a newer format.
     """
-    if not path.exists():
+    if not exists(path):
         return {}
     try:
         document = tomllib.loads(read_text(path, _MOST_BYTES))
