@@ -17,7 +17,9 @@ from plantloop.soak.audit import Audit
 from plantloop.soak.findings import new_findings
 from plantloop.soak.order import Order, loop_scenario, require_memory, without_end
 from plantloop.soak.reading import read_samples
+from plantloop.soak.supervisor import Supervisor
 
+from support import own
 from support.commands import (
     Command,
     count_events,
@@ -188,6 +190,16 @@ def test_what_cannot_fit_or_has_nothing_to_strike_is_refused():
         require_memory(load_scenario("rd-column-pi"), 10**7)
     with pytest.raises(InputError, match="has none"):
         without_end(load_scenario(shipped(controllers=[])), True)
+
+
+def test_a_soak_that_is_refused_at_its_start_gives_its_folder_back(tmp_path, monkeypatch):
+    async def refuse(_):
+        raise InputError("the virtual rig did not start")
+
+    monkeypatch.setattr(Supervisor, "_start", refuse)
+    ended = own.command("soak", "rd-column-pi", "--loops", 2, "--out", tmp_path)
+    assert (ended.status, "did not start" in ended.output) == (2, True)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.study

@@ -1,8 +1,10 @@
 """The ``soak`` command."""
 
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,6 +12,7 @@ from rich import progress as bars
 
 from plantloop.cli import display, working
 from plantloop.cli.options import Overrides, ScenarioArgument, load
+from plantloop.errors import InputError
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 from plantloop.record import wording
 from plantloop.record.claiming import claim_folder
@@ -58,6 +61,7 @@ def soak(
         else:
             cluster = stack.enter_context(closing(open_cluster(scheduler, display.warn)))
         folder = claim_folder(out, f"soak-{order.name}", RESULT_FILE)
+        stack.enter_context(_given_back_on_refusal(folder / RESULT_FILE))
         started = datetime.now(UTC).isoformat(timespec="seconds")
         show = stack.enter_context(_progress(order))
         if cluster is None:
@@ -73,6 +77,19 @@ def soak(
     _show(document)
     display.say(f"Report: {folder / REPORT_FILE}")
     raise typer.Exit(_EXIT_STATUS[document["status"]])
+
+
+@contextmanager
+def _given_back_on_refusal(claim: Path) -> Iterator[None]:
+    """Empty the folder of a soak in which no loop started, so that the command can be retried."""
+    try:
+        yield
+    except InputError:
+        if not any(claim.parent.glob("loop-*/run.sqlite")):
+            for loop in claim.parent.glob("loop-*"):
+                shutil.rmtree(loop, ignore_errors=True)
+            claim.unlink(missing_ok=True)
+        raise
 
 
 @contextmanager
