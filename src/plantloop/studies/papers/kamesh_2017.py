@@ -128,7 +128,7 @@ def _pooled(scores: Sequence[Score]) -> Score:
 def _comparison(
     law: str, product: str, group: str, quantity: str, paper: str, ours: float, high: float = np.inf
 ) -> Comparison:
-    standing: Standing = "not reproduced" if (law, product) in PRINTED else "beyond the paper"
+    standing: Standing = "not reproduced" if paper else "beyond the paper"
     if (law, product) == ("ann_ekfmpc", "A") and (
         high < np.inf or abs(ours / float(paper) - 1) <= _AGREEMENT
     ):

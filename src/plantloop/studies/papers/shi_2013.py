@@ -235,7 +235,9 @@ def _start_up(runs: Runs) -> Iterator[Comparison]:
         )
     quantity = "integral of |error| in E, as a share of PID's"
     two_layer, printed, pid = (errors[law][:, 0].sum() for law in (TWO_LAYER, PRINTED, PID))
-    yield Comparison(group, f"{TWO_LAYER}, {quantity}", "below 1", two_layer / pid, high=1)
+    # It holds only with the W that was chosen here.
+    share = two_layer / pid
+    yield Comparison(group, f"{TWO_LAYER}, {quantity}", "below 1", share, -_ANY, 1, "calibrated")
     yield _against_pid(group, f"{PRINTED}, {quantity}", printed / pid)
     two_layer, pid = (_coolant_travel(runs[f"{law}, {ALL_FOUR}"]) for law in (TWO_LAYER, PID))
     yield _against_pid(group, f"{TWO_LAYER}, travel of Fc, as a share of PID's", two_layer / pid)
