@@ -1,7 +1,8 @@
 """How much faster than real time the 20-batch ANN-EKFMPC campaign runs in-process.
 
-With --sensitivity it prints instead how many of those batches each master keeps within 1 degF
-when moves are late, thermometers are noisy or the monomer is more reactive. That takes minutes.
+With --sensitivity it prints instead how many of product A's five summer batches, which have the
+least margin, each master keeps within 1 degF when moves are late, thermometers are noisy or the
+monomer is more reactive. That takes minutes.
 """
 
 import argparse
@@ -75,10 +76,8 @@ def sensitivity() -> None:
     for (name, (law, tuning)), (condition, overrides) in itertools.product(
         MASTERS.items(), CONDITIONS.items()
     ):
-        cases = (campaign(law, *case, tuning=tuning) for case in CASES)
-        _, peaks, valves = zip(
-            *scores(simulate(case, overrides=overrides) for case in cases), strict=True
-        )
+        result = simulate(campaign(law, "A", "summer", tuning=tuning), overrides=overrides)
+        _, peaks, valves = zip(*scores([result]), strict=True)
         print(
             f"{name}, {condition}: {sum(peak <= BAND for peak in peaks)} of {len(peaks)} in band, "
             f"peak {max(peaks):.2f} degF, mean NRMSID {sum(valves) / len(valves):.2f}",
