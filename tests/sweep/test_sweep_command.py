@@ -202,7 +202,7 @@ def test_a_case_that_crashes_hangs_or_is_invalid_is_only_a_row(project, plantloo
     assert plantloop("sweep", "own/held.toml", *vary, "--out", "out").wait(300) == 1
     assert [row["reason"] for row in project.rows()] == [
         "controllers.held.how: must be text in quotes, not 7",
-        "its worker process ended with code 7, in 3 tries",
+        "its worker process ended with status 7, in 3 tries",
         "it took longer than 10 s",
         "",
     ]

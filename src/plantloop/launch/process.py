@@ -3,14 +3,12 @@
 import json
 import os
 import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-# Dozens of small processes would each start a thread per core, and gain nothing from them.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+from plantloop.launch.spawning import ONE_THREAD, spawn
 
 
 class Child:
@@ -30,20 +28,14 @@ class Child:
         on_output: Callable[[str], None],
         module: str = "plantloop.launch.child",
     ) -> None:
-        # A group of its own, so that Ctrl-C reaches only the launcher, which stops things in order.
-        own_group: dict[str, Any] = {"start_new_session": True}
-        if sys.platform == "win32":
-            own_group = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-        self._process = subprocess.Popen(
-            # -P keeps the working folder, and whatever modules lie in it, off the import path.
-            [sys.executable, "-P", "-u", "-m", module, *arguments],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
+        environment = {**ONE_THREAD, **os.environ, "PYTHONIOENCODING": "utf-8"}
+        self._process = spawn(
+            module,
+            arguments,
+            environment,
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
-            env={**_ONE_THREAD, **os.environ, "PYTHONIOENCODING": "utf-8"},
-            **own_group,
         )
         self.pid = self._process.pid
         self._printer = threading.Thread(target=self._relay_output, args=[on_output], daemon=True)

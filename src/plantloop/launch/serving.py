@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from plantloop.errors import describe
 from plantloop.launch.progress import Progress
+from plantloop.launch.spawning import ending
 from plantloop.launch.stopping import on_stop_signals
 from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.core import Engine
@@ -95,8 +96,7 @@ class Serving:
         def take_note(engine: Engine) -> None:
             if engine.outcome is not None:
                 return
-            how = f"signal {-status}" if status < 0 else f"status {status}"
-            message = f"the process of controller '{name}' ended with {how}"
+            message = f"the process of controller '{name}' ended with {ending(status)}"
             if engine.started:
                 engine.process.note("warning", "exited", name, f"{message}; {sequel}")
             else:

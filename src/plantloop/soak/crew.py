@@ -9,6 +9,7 @@ import psutil
 from plantloop.launch.process import Child
 from plantloop.launch.progress import Progress
 from plantloop.launch.restarts import Restarts
+from plantloop.launch.spawning import ending
 from plantloop.logs import Log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.record.folder import RunFolder
@@ -136,7 +137,7 @@ class Crew:
                 if name is not None:
                     self._controller_ended(name, status, now)
                 elif self.outcome is None:
-                    self._conclude(None, self.refusal or _how(status))
+                    self._conclude(None, self.refusal or ending(status))
 
     def _conclude(self, outcome: Outcome | None, why: str = "") -> None:
         self.outcome = outcome
@@ -165,10 +166,6 @@ class Crew:
             self.given_up |= "not restarted" in sequel
             if name not in self._doomed or status == 1:
                 log = self._folder.log(f"controller-{name}").relative_to(self._folder.path.parent)
-                self._finding.breach(f"controller '{name}' ended with {_how(status)}; see {log}")
+                self._finding.breach(f"controller '{name}' ended with {ending(status)}; see {log}")
         if None in self.children:
             self.children[None].send(exited=[name, status, sequel])
-
-
-def _how(status: int) -> str:
-    return f"signal {-status}" if status < 0 else f"status {status}"

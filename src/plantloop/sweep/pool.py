@@ -9,8 +9,6 @@ import os
 import pickle
 import queue
 import shutil
-import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -21,12 +19,10 @@ from typing import Any
 
 import psutil
 
+from plantloop.launch.spawning import ONE_THREAD, ending, spawn
 from plantloop.sweep.luggage import Luggage
 from plantloop.sweep.worker import Place
 
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 _POLL_SECONDS = 0.2
 
 
@@ -50,17 +46,8 @@ class Lost:
 class _Process:
     def __init__(self) -> None:
         self._scratch = tempfile.mkdtemp(prefix="plantloop-")
-        # A group of its own, so that Ctrl-C reaches only the command, which stops things in order.
-        own_group: dict[str, Any] = {"start_new_session": True}
-        if sys.platform == "win32":
-            own_group = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-        self.popen = subprocess.Popen(
-            [sys.executable, "-P", "-u", "-m", "plantloop.sweep.worker", self._scratch],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD | {"TMPDIR": self._scratch},
-            **own_group,
-        )
+        environment = os.environ | ONE_THREAD | {"TMPDIR": self._scratch}
+        self.popen = spawn("plantloop.sweep.worker", [self._scratch], environment)
         self.inbox: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
         self.checksums: dict[str, str] = {}
         self._sending = threading.Lock()
@@ -117,7 +104,7 @@ class Pool:
         is_cancelled: Callable[[], bool] = lambda: False,
     ) -> Any:
         """Return a task's result or a Lost, or raise the PlantloopError that it raised."""
-        ending = "was ended"
+        fate = "was ended"
         for _ in range(task.tries):
             if (process := self._take()) is None:
                 break
@@ -136,8 +123,8 @@ class Pool:
                 raise content
             if kind != "exit":
                 return content
-            ending = "ended with " + (f"signal {-content}" if content < 0 else f"code {content}")
-        return Lost(f"its worker process {ending}" + f", in {task.tries} tries" * (task.tries > 1))
+            fate = f"ended with {ending(content)}"
+        return Lost(f"its worker process {fate}" + f", in {task.tries} tries" * (task.tries > 1))
 
     def ask_to_stop(self) -> None:
         """Ask each task, running or yet to come, to finish early."""
