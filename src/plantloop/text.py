@@ -1,7 +1,8 @@
-"""Reads a text file however an editor saved it."""
+"""Reads a text file however an editor saved it, and a path however it was typed."""
 
 import codecs
 import locale
+import os
 import sys
 from pathlib import Path
 
@@ -14,6 +15,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def expand_home(path: str | os.PathLike[str]) -> Path:
+    """Return a path with its leading ``~`` expanded. As in a shell, ``~nobody`` stays as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path's own raises for an unknown user
 
 
 def read_text(path: Path, most_bytes: int) -> str:

@@ -12,6 +12,7 @@ from plantloop.classes.contract import breach
 from plantloop.classes.files import run_file
 from plantloop.classes.handed import handed_class
 from plantloop.errors import ScenarioError, count_as_users, describe, suggest
+from plantloop.text import expand_home
 
 
 def shipped_names(package: ModuleType) -> list[str]:
@@ -59,7 +60,7 @@ def find_class(
             raise ScenarioError(f"{name} must be a subclass of plantloop.{base.__name__}", key)
         _count_as_users(found.__module__)
     elif where.endswith(".py"):
-        path = (folder / Path(where).expanduser()).absolute()
+        path = (folder / expand_home(where)).absolute()
         found = _pick(vars(run_file(path, key)), where, name, base, key)
         reference = f"{path}:{name}"
     else:

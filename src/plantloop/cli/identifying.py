@@ -13,6 +13,7 @@ import typer
 from plantloop.cli import display
 from plantloop.errors import InputError, ScenarioError
 from plantloop.scenario.validation import validate
+from plantloop.text import expand_home
 
 if TYPE_CHECKING:
     from plantloop.controllers.identification.fitting import Method
@@ -145,7 +146,7 @@ def identify(
     )
     path, warnings = results.free_path(out), list[str]()
     try:
-        outcome = identify_files([each.expanduser() for each in data], request, method, warnings)
+        outcome = identify_files([expand_home(each) for each in data], request, method, warnings)
         found = outcome.identification
         picture = results.write_files(path, results.model_text(found), plot.comparison_png(outcome))
         display.say(f"{kind} model, sampled every {found.model.sample_time:g} s", "bold")

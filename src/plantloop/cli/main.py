@@ -89,3 +89,9 @@ def main() -> None:
     except PlantloopError as error:
         display.warn(f"error: {error}")
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        # Even asking whether a path exists fails in a folder that is another user's.
+        display.warn(f"error: {error.filename}: {error.strerror}")
+        sys.exit(EXIT_FAILED)

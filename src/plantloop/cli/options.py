@@ -1,7 +1,6 @@
 """Arguments that several commands share."""
 
 import getpass
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -14,6 +13,7 @@ from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import Scenario, load_scenario
 from plantloop.security.login import Login
 from plantloop.security.passwords import PASSWORD_VARIABLE, stored_password
+from plantloop.text import expand_home
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'.")
@@ -63,7 +63,7 @@ def _read_override(text: str) -> tuple[str, object]:
     key, value = parse_override(text)
     if key == "server.security" and value:
         # From the working folder: a shipped scenario's own folder is of no use for keys.
-        return key, str(Path(os.path.expanduser(str(value))).absolute())  # noqa: PTH111
+        return key, str(expand_home(str(value)).absolute())
     return key, value
 
 
@@ -86,7 +86,7 @@ def read_login(security: Path | None, user: str | None, password_file: Path | No
         raise InputError("a secured server needs both --security DIR and --user NAME")
     from plantloop.security.folder import SecurityFolder
 
-    folder = SecurityFolder(security.expanduser())
+    folder = SecurityFolder(expand_home(security))
     folder.identity()
     return Login(folder.path, user, stored_password(password_file) or ask(f"Password of {user}: "))
 

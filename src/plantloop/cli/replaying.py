@@ -15,6 +15,7 @@ from plantloop.launch.stopping import EXIT_FAILED
 from plantloop.replay.playing import Comparison, Move
 from plantloop.replay.recorded_run import RecordedRun
 from plantloop.scenario.document import parse_override
+from plantloop.text import expand_home
 
 
 def replay(
@@ -48,7 +49,7 @@ def replay(
     """
     if not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance must be finite and not negative, not {tolerance}")
-    run = RecordedRun(folder.expanduser(), scenario, map(parse_override, overrides or []))
+    run = RecordedRun(expand_home(folder), scenario, map(parse_override, overrides or []))
     controllers = run.select(name)
     with _moves_to(out) as keep:
         comparisons = [run.replay(controller, tolerance, keep) for controller in controllers]
@@ -64,12 +65,12 @@ def _moves_to(path: Path | None) -> Iterator[Callable[[Move], None]]:
         yield lambda _: None
         return
     try:
-        with path.expanduser().open("x", encoding="utf-8", newline="") as file:
+        with expand_home(path).open("x", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(Move._fields)
             yield lambda move: writer.writerow("" if cell != cell else cell for cell in move)
     except InputError:
-        path.expanduser().unlink(missing_ok=True)  # so that the command can be given again
+        expand_home(path).unlink(missing_ok=True)  # so that the command can be given again
         raise
     except FileExistsError as error:
         raise InputError(f"{path} exists, and is never overwritten; name a new file") from error

@@ -11,6 +11,7 @@ from plantloop.cli.options import PasswordFileOption, ask
 from plantloop.errors import InputError, suggest
 from plantloop.security.passwords import hash_password, stored_password
 from plantloop.security.users import Role, User, check_name, read_users, write_users
+from plantloop.text import expand_home
 
 if TYPE_CHECKING:
     from plantloop.security.folder import SecurityFolder
@@ -43,7 +44,7 @@ def new(
     from plantloop.security.folder import SecurityFolder
 
     others = [_existing(path) for path in pair or ()]
-    own = SecurityFolder(folder.expanduser())
+    own = SecurityFolder(expand_home(folder))
     certificate = own.create(host or ())
     display.say(f"made {own.certificate}: {certificates.label(certificate)}")
     for other in others:
@@ -62,7 +63,7 @@ def trust(
     """Put another party's certificate on a folder's trust list. That takes effect at once."""
     from plantloop.security import certificates
 
-    own, path = _existing(folder), certificate.expanduser()
+    own, path = _existing(folder), expand_home(certificate)
     theirs = _existing(path).require() if path.is_dir() else certificates.read(path)
     if flaw := certificates.flaw(theirs, datetime.now(UTC)):
         raise InputError(f"the certificate {certificates.label(theirs)} {flaw}")
@@ -143,6 +144,6 @@ def show(folder: _Folder) -> None:
 def _existing(path: Path) -> "SecurityFolder":
     from plantloop.security.folder import SecurityFolder
 
-    folder = SecurityFolder(path.expanduser())
+    folder = SecurityFolder(expand_home(path))
     folder.require()
     return folder

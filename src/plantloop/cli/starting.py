@@ -7,6 +7,7 @@ import typer
 
 from plantloop.cli import display
 from plantloop.starter import FILES, write_starter
+from plantloop.text import expand_home
 
 
 def new(
@@ -15,7 +16,7 @@ def new(
     ] = Path(),
 ) -> None:
     """Write a working scenario, plant and law to start from."""
-    folder = folder.expanduser()
+    folder = expand_home(folder)
     write_starter(folder)
     display.show_table(["Written", ""], [[str(folder / name), FILES[name]] for name in FILES])
     scenario = str(folder / "scenario.toml")

@@ -13,6 +13,7 @@ from plantloop.errors import InputError, LinkError
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
 from plantloop.record.claiming import claim_folder
 from plantloop.scenario.document import parse_override
+from plantloop.text import expand_home
 
 if TYPE_CHECKING:
     from plantloop.sweep.state import State
@@ -70,7 +71,7 @@ def sweep(
         raise InputError("--resume goes on in its own folder: drop --out")
     asked = None
     if scenario is not None:
-        included = [str(path.expanduser().absolute()) for path in include or []]
+        included = [str(expand_home(path).absolute()) for path in include or []]
         options = {"draws": draws, "seed": seed, "over_opcua": opcua, "included": included}
         asked = define_sweep(
             scenario, map(parse_override, overrides or []), vary=vary or [], **options
@@ -96,7 +97,7 @@ def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) ->
     """Claim a folder, or take up the one that holds this very sweep."""
     from plantloop.sweep.state import STATE_FILE, State, definition
 
-    folder = (resume or out or Path()).expanduser()
+    folder = expand_home(resume or out or Path())
     if resume is None and (out is None or not (folder / STATE_FILE).exists()):
         assert asked is not None
         folder = claim_folder(out, f"sweep-{asked.name}", STATE_FILE)

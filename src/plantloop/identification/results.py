@@ -11,6 +11,7 @@ from plantloop.controllers.identification.fitting import Identification
 from plantloop.controllers.identification.model import FORMAT, MOST_BYTES, Model
 from plantloop.errors import InputError
 from plantloop.record.wording import metric_text
+from plantloop.text import expand_home
 
 POOR_FIT = 50
 
@@ -24,7 +25,7 @@ def free_path(out: Path | None) -> Path:
     if out is None:
         names = (Path("model.toml" if n == 1 else f"model-{n}.toml") for n in itertools.count(1))
         return next(path for path in names if not any(each.exists() for each in _files(path)))
-    out = out.expanduser()
+    out = expand_home(out)
     if out.suffix.lower() != ".toml":
         raise InputError(f"--out {out} must be a file name that ends in .toml")
     try:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from plantloop.errors import InputError
 from plantloop.record.folder import new_folder
+from plantloop.text import expand_home
 
 
 def claim_folder(path: Path | None, name: str, first_file: str) -> Path:
@@ -13,7 +14,7 @@ def claim_folder(path: Path | None, name: str, first_file: str) -> Path:
         InputError: It holds something, or cannot be written.
     """
     try:
-        place = new_folder(name) if path is None else path.expanduser()
+        place = new_folder(name) if path is None else expand_home(path)
         place.mkdir(parents=True, exist_ok=True)
         if any(place.iterdir()):
             raise FileExistsError

@@ -23,6 +23,7 @@ from plantloop.record.database import read_header
 from plantloop.record.digest import read_digest
 from plantloop.scenario.document import write_document
 from plantloop.scenario.loading import Scenario
+from plantloop.text import expand_home
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class RunFolder:
         """
         text = write_document(scenario.resolved)
         try:
-            folder = cls(new_folder(scenario.name) if path is None else path.expanduser())
+            folder = cls(new_folder(scenario.name) if path is None else expand_home(path))
             if folder.path.is_file():
                 raise InputError(f"the output folder {path} is a file")
             folder.path.mkdir(parents=True, exist_ok=True)

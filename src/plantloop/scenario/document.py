@@ -14,7 +14,7 @@ import tomli_w
 from plantloop.classes.handed import ticket
 from plantloop.configs import shipped_scenarios
 from plantloop.errors import InputError, ScenarioError, suggest
-from plantloop.text import read_text
+from plantloop.text import expand_home, read_text
 
 MOST_BYTES = 1_000_000
 
@@ -30,7 +30,7 @@ _PASTED = {
 def locate(scenario: str | os.PathLike[str]) -> Path:
     """Return the file for a path or a shipped name. A file of that name wins."""
     text = os.fspath(scenario)
-    path, shipped = Path(text).expanduser(), shipped_scenarios()
+    path, shipped = expand_home(text), shipped_scenarios()
     try:
         is_folder, exists = path.is_dir(), path.exists()
     except OSError as error:

@@ -18,6 +18,7 @@ from plantloop.plant_server.signals import Fault, Signal
 from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
 from plantloop.scenario.validation import blamed_on, read_settings
+from plantloop.text import expand_home
 
 
 class DescribedPlant(NamedTuple):
@@ -52,7 +53,7 @@ def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
         advice = "describe an FMU's under [plant.variables]" if is_fmu else "give one or the other"
         raise ScenarioError(f"the model has its own; {advice}", "plant.signals")
     if is_fmu:
-        return _read_fmu(table, (folder / Path(table.model).expanduser()).absolute())
+        return _read_fmu(table, (folder / expand_home(table.model)).absolute())
 
     kind, reference = find_class(table.model, Plant, models, folder, "plant.model")
     parameters = read_settings(kind, "Parameters", table.parameters, "plant.parameters", folder)

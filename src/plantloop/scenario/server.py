@@ -1,6 +1,5 @@
 """The ``[server]`` table: where the plant listens, and for whom."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ from pydantic import AfterValidator, Field
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.settings import Settings
+from plantloop.text import expand_home
 
 
 def _endpoint(url: str) -> str:
@@ -39,7 +39,7 @@ def read_server(server: ServerTable, folder: Path) -> ServerTable:
     if server.security is not None:
         if server.insecure:
             raise ScenarioError("contradicts server.security; remove one", "server.insecure")
-        path = (folder / os.path.expanduser(server.security)).absolute()  # noqa: PTH111 - Path's raises
+        path = (folder / expand_home(server.security)).absolute()
         return server.model_copy(update={"security": str(path)})
     endpoint = server.address
     if endpoint is not None and not endpoint.is_loopback and not server.insecure:

@@ -18,7 +18,7 @@ from plantloop.plant_server.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
 from plantloop.scenario.tags import find_signal
 from plantloop.scenario.validation import blamed_on, read_settings
-from plantloop.text import read_text
+from plantloop.text import expand_home, read_text
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: P
     if table.memory is not None:
         if law.import_memory is Law.import_memory:
             raise ScenarioError(f"the law {law_name(reference)} learns nothing", f"{key}.memory")
-        resolved["memory"] = str(path := (folder / Path(table.memory).expanduser()).absolute())
+        resolved["memory"] = str(path := (folder / expand_home(table.memory)).absolute())
         try:
             learnt = read_memory(path, reference)
         except InputError as error:

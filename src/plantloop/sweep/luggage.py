@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from plantloop.errors import InputError
-from plantloop.text import read_text
+from plantloop.text import expand_home, read_text
 
 MOST_BYTES = 250_000_000
 MOST_FILES = 5000
@@ -182,15 +182,15 @@ def _files_in(path: Path, pattern: str) -> Iterator[Path]:
 
 
 def _existing(folder: Path, name: str) -> Path | None:
-    with suppress(OSError, ValueError, RuntimeError):  # text that cannot be a path
-        if (path := _absolute(folder / Path(name).expanduser())).is_file():
+    with suppress(OSError, ValueError):  # text that cannot be a path
+        if (path := _absolute(folder / expand_home(name))).is_file():
             return path
     return None
 
 
 def _absolute(path: Path) -> Path:
     # A linked file keeps its name, and with it its neighbours.
-    path = path.expanduser().absolute()
+    path = expand_home(path).absolute()
     return Path(os.path.realpath(path.parent), path.name) if ".." in path.parts else path
 
 

@@ -19,7 +19,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 from plantloop.controllers.arrays import Array
 from plantloop.errors import InputError, ScenarioError, suggest
 from plantloop.plant_server.settings import Positive, Settings, scenario_folder
-from plantloop.text import read_text
+from plantloop.text import expand_home, read_text
 
 FORMAT = 1
 MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own
@@ -238,7 +238,7 @@ def _table(reference: Any, info: ValidationInfo) -> Any:
     if not isinstance(reference, str):
         raise ValueError("must be a model file's path, a shipped model's name, or a table")
     stock = stock_models()
-    path = stock.get(reference) or scenario_folder(info) / Path(reference).expanduser()
+    path = stock.get(reference) or scenario_folder(info) / expand_home(reference)
     try:
         return tomllib.loads(read_text(path, MOST_BYTES))
     except InputError as error:
