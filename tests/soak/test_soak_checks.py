@@ -11,10 +11,10 @@ import pytest
 from plantloop.plant_server.engine.journal import Event
 from plantloop.plant_server.engine.messages import Prepare, Ready
 from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.record.metrics import Spread
 from plantloop.soak.audit import Audit, Sample
 from plantloop.soak.findings import new_findings
 from plantloop.soak.growth import Reading, Usage, check_growth
-from plantloop.soak.histogram import Histogram
 from plantloop.soak.schedule import schedule, watchdog_seconds
 
 from support.bench import MASTER, PUMPER, SLAVE, Bench, PuppetRig
@@ -227,12 +227,21 @@ def test_a_short_life_is_not_judged():
 
 
 def test_percentiles_are_within_a_bin_of_numpys():
-    times, halves = np.random.default_rng(1).lognormal(-6, 1, 5001), [Histogram(), Histogram()]
-    for index, seconds in enumerate([*times, math.nan]):
-        halves[index % 2].add(seconds)
-    spread = (halves[0] + halves[1]).spread()
-    assert list(spread.values()) == pytest.approx(np.percentile(times, [50, 99, 100]), rel=0.021)
-    assert Histogram().spread() == {"p50": None, "p99": None, "max": None}
+    times = np.random.default_rng(1).lognormal(-6, 1, 5001)
+    halves = [Spread(coarse=True), Spread(coarse=True)]
+    for half, part in zip(halves, np.split(np.append(times, math.nan), 2), strict=True):
+        half.add(part)
+    figures = Spread.total(halves).figures()
+    assert list(figures.values()) == pytest.approx(np.percentile(times, [50, 99, 100]), rel=0.02)
+    assert Spread.total([]).figures() == {"p50": None, "p99": None, "max": None}
+
+
+def test_the_times_of_every_sample_are_counted(outage):
+    auditor, times = Audit(outage.plan, new_findings(), 20), np.linspace(0.001, 0.1, 1234)
+    for index, seconds in enumerate(times):
+        auditor.take(Sample(1, index, index, seconds, math.nan, 0, {}), [])
+    lateness, latency = auditor.spreads()
+    assert (lateness.count, lateness.figures()["max"], latency.count) == (1234, 0.1, 0)
 
 
 @pytest.mark.parametrize("seconds", [1, 10, 30, 1800, 7_000_000])

@@ -15,7 +15,7 @@ from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.errors import InputError
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 from plantloop.record import wording
-from plantloop.record.claiming import claim_folder
+from plantloop.record.folder import claim_folder
 
 if TYPE_CHECKING:
     from plantloop.soak.order import Order

@@ -11,7 +11,7 @@ from plantloop.cli import display, working
 from plantloop.cli.options import Overrides
 from plantloop.errors import InputError, LinkError
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
-from plantloop.record.claiming import claim_folder
+from plantloop.record.folder import claim_folder
 from plantloop.scenario.document import parse_override
 from plantloop.text import expand_home
 

@@ -8,11 +8,12 @@ A site can reach a port of this computer in three ways, and each has its rule he
 """
 
 import hashlib
-import ipaddress
 import re
 import secrets
 from collections.abc import Mapping
 from typing import Generic, TypeVar
+
+from plantloop.plant_server.opcua.endpoint import is_loopback
 
 Who = TypeVar("Who")
 
@@ -33,14 +34,6 @@ RESPONSE_HEADERS = {
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")
 _MOST_SESSIONS = 200
 _IDLE_SECONDS = 12 * 3600
-
-
-def is_loopback(host: str) -> bool:
-    """Whether a name or an address means this computer, whatever any name server says."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def objection(method: str, headers: Mapping[str, str], has_login: bool) -> str:

@@ -6,8 +6,8 @@ import ssl
 from dataclasses import dataclass
 from pathlib import Path
 
-from plantloop.dashboard.access import is_loopback
 from plantloop.errors import InputError
+from plantloop.plant_server.opcua.endpoint import is_loopback
 from plantloop.security.folder import SecurityFolder
 from plantloop.security.users import read_users
 

@@ -84,23 +84,11 @@ class RunFolder:
             InputError: It holds something, or cannot be written.
         """
         text = write_document(scenario.resolved)
+        folder = cls(claim_folder(path, scenario.name, "scenario.toml", text))
         try:
-            folder = cls(new_folder(scenario.name) if path is None else expand_home(path))
-            if folder.path.is_file():
-                raise InputError(f"the output folder {path} is a file")
-            folder.path.mkdir(parents=True, exist_ok=True)
-            if any(folder.path.iterdir()):
-                raise FileExistsError
-            # Exclusive, so that only one of two runs that start together gets the folder.
-            with folder.scenario.open("x", encoding="utf-8", errors="replace") as file:
-                file.write(text)
             (folder.path / "logs").mkdir()
-        except FileExistsError as error:
-            problem = "is already in use, and a run never overwrites anything; name a new one"
-            raise InputError(f"the output folder {path} {problem}") from error
         except OSError as error:
-            problem = f"cannot be written: {error.strerror}"
-            raise InputError(f"the output folder {path or 'runs'} {problem}") from error
+            raise _unwritable(folder.path, error) from error
         return folder
 
     @contextmanager
@@ -137,7 +125,35 @@ class RunFolder:
         return digest.summary
 
 
-def new_folder(name: str) -> Path:
+def claim_folder(path: Path | None, name: str, first_file: str, text: str = "") -> Path:
+    """Return a new or empty folder, by default a new one under ``runs``, with a first file in it.
+
+    Raises:
+        InputError: It holds something, or cannot be written.
+    """
+    try:
+        place = _new_folder(name) if path is None else expand_home(path)
+        if place.is_file():
+            raise InputError(f"the output folder {path} is a file")
+        place.mkdir(parents=True, exist_ok=True)
+        if any(place.iterdir()):
+            raise FileExistsError
+        # Exclusive, so that only one of two commands that start together gets the folder.
+        with (place / first_file).open("x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
+    except FileExistsError as error:
+        problem = "is already in use, and nothing is ever overwritten; name a new one"
+        raise InputError(f"the output folder {path or 'runs'} {problem}") from error
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    return place
+
+
+def _unwritable(path: Path | None, error: OSError) -> InputError:
+    return InputError(f"the output folder {path or 'runs'} cannot be written: {error.strerror}")
+
+
+def _new_folder(name: str) -> Path:
     """Make a folder under ``runs``, named after ``name`` and the time."""
     stem = re.sub(r"[^\w-]+", "-", name)[:60] + f"-{datetime.now():%Y%m%d-%H%M%S}"
     for attempt in itertools.count(1):

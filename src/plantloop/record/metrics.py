@@ -1,6 +1,7 @@
 """Control-error metrics and timing statistics, gathered piece by piece."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,9 @@ from plantloop.record.data import Array, RunData
 
 Figures = dict[str, float | None]
 
-_MOST_EXACT_TIMES = 100_000
-_LOWEST_DECADE, _DECADES, _BINS_PER_DECADE = -9, 18, 2000
+_LOWEST_DECADE, _DECADES = -9, 18
+# How many times are kept exactly, and the bins to a decade.
+_FINE, _COARSE = (100_000, 2000), (0, 100)
 
 
 @dataclass(slots=True)
@@ -78,45 +80,52 @@ def output_metrics(run: RunData) -> dict[str, list[Figures]]:
 
 
 class Spread:
-    """How times, in seconds, are distributed. Past 100,000 of them, percentiles hold to 0.1 %."""
+    """How times, in seconds, are distributed. Past 100,000 of them, percentiles hold to 0.1 %.
 
-    def __init__(self) -> None:
+    A coarse one holds to 2 % throughout, and is small enough to keep thousands of.
+    """
+
+    def __init__(self, coarse: bool = False) -> None:
+        self.count = 0
+        self._most_exact, self._per_decade = _COARSE if coarse else _FINE
         self._exact: list[Array] = []
-        self._count = 0
         self._highest = 0.0
-        self._bins = np.zeros(_DECADES * _BINS_PER_DECADE, dtype=np.int64)
+        self._bins = np.zeros(_DECADES * self._per_decade, dtype=np.int64)
+
+    @classmethod
+    def total(cls, coarse_ones: Iterable["Spread"]) -> "Spread":
+        """Return the spread of all their times together."""
+        total = cls(coarse=True)
+        for each in coarse_ones:
+            total.count += each.count
+            total._highest = max(total._highest, each._highest)
+            total._bins += each._bins
+        return total
 
     def add(self, seconds: Array) -> None:
         measured = seconds[~np.isnan(seconds)]
-        self._count += measured.size
+        self.count += measured.size
         self._highest = float(measured.max(initial=self._highest))
-        self._exact = [*self._exact, measured] if self._count <= _MOST_EXACT_TIMES else []
-        places = (np.log10(measured[measured > 0]) - _LOWEST_DECADE) * _BINS_PER_DECADE
+        self._exact = [*self._exact, measured] if 0 < self.count <= self._most_exact else []
+        places = (np.log10(measured[measured > 0]) - _LOWEST_DECADE) * self._per_decade
         size = len(self._bins)
         self._bins += np.bincount(places.clip(0, size - 1).astype(int), minlength=size)
 
     def histogram(self) -> tuple[Array, Array]:
         """Return the middle of each narrow bin that holds times above zero, and its count."""
         (places,) = self._bins.nonzero()
-        middles = 10 ** ((places + 0.5) / _BINS_PER_DECADE + _LOWEST_DECADE)
+        middles = 10 ** ((places + 0.5) / self._per_decade + _LOWEST_DECADE)
         return middles, self._bins[places].astype(float)
 
     def figures(self) -> Figures:
         """Return the median, 99th percentile and maximum; None where nothing was measured."""
-        if not self._count:
+        if not self.count:
             return dict.fromkeys(("p50", "p99", "max"))
         if self._exact:
             median, high = np.percentile(np.concatenate(self._exact), [50, 99])
         else:
             middles, counts = self.histogram()
-            below = np.cumsum([self._count - counts.sum(), *counts])
-            places = np.searchsorted(below, [0.5 * self._count, 0.99 * self._count])
+            below = np.cumsum([self.count - counts.sum(), *counts])
+            places = np.searchsorted(below, [0.5 * self.count, 0.99 * self.count])
             median, high = np.minimum(np.append(0, middles)[places], self._highest)
         return {"p50": float(median), "p99": float(high), "max": self._highest}
-
-
-def spread(seconds: Array) -> Figures:
-    """Return the figures of ``Spread`` for times that are all at hand."""
-    times = Spread()
-    times.add(seconds)
-    return times.figures()

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from plantloop.errors import ScenarioError
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua.endpoint import Endpoint, is_loopback
 from plantloop.plant_server.settings import Settings
 from plantloop.text import expand_home
 
@@ -42,7 +42,7 @@ def read_server(server: ServerTable, folder: Path) -> ServerTable:
         path = (folder / expand_home(server.security)).absolute()
         return server.model_copy(update={"security": str(path)})
     endpoint = server.address
-    if endpoint is not None and not endpoint.is_loopback and not server.insecure:
+    if endpoint is not None and not is_loopback(endpoint.host) and not server.insecure:
         raise ScenarioError(
             f"anyone who can reach {endpoint.host} could drive the plant, with no password; "
             "listen on 127.0.0.1, name a folder from 'plantloop security new' as server.security, "

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from plantloop.plant_server.engine.journal import Event
 from plantloop.plant_server.engine.plan import Plan
+from plantloop.record.metrics import Spread
 from plantloop.soak.findings import Finding
-from plantloop.soak.histogram import Histogram
 from plantloop.soak.schedule import period_of
 from plantloop.soak.standing import Standing
 from plantloop.soak.watchdog import SecondWatchdog
@@ -14,6 +16,7 @@ from plantloop.soak.watchdog import SecondWatchdog
 # A little more than the engine asks, so that rounding never counts a sample that it did not.
 _FULL_PERIOD = 0.76
 _MOST_OUTAGES_KEPT = 5000
+_TIMES_AT_ONCE = 500
 
 
 class Sample(NamedTuple):
@@ -43,7 +46,8 @@ class Audit:
 
     def __init__(self, plan: Plan, findings: Mapping[str, Finding], patience: float) -> None:
         self.samples = self.answers_due = self.missed_deadlines = self.hand_overs = 0
-        self.tick_lateness, self.loop_latency = Histogram(), Histogram()
+        self._spreads = Spread(coarse=True), Spread(coarse=True)
+        self._times: list[tuple[float, float]] = []
         self.outages: list[tuple[float, float]] = []
         self.longest_outage = 0.0
         self._plan, self._findings, self._patience = plan, findings, patience
@@ -85,6 +89,13 @@ class Audit:
                 self._findings["recovery"].unjudged += 1
                 del self._unwell_since[what]
         self._follow_outages(seconds, [])
+
+    def spreads(self) -> tuple[Spread, Spread]:
+        """Return the tick lateness and the loop latency of the samples so far."""
+        for spread, times in zip(self._spreads, np.reshape(self._times, (-1, 2)).T, strict=True):
+            spread.add(times)
+        self._times = []
+        return self._spreads
 
     def _take_event(self, event: Event, row: Sample) -> None:
         self._standing.take(event.kind, event.subject)
@@ -151,8 +162,9 @@ class Audit:
     def _count(self, row: Sample) -> None:
         self.samples += 1
         self.missed_deadlines += row.missed_deadlines
-        self.tick_lateness.add(row.tick_lateness)
-        self.loop_latency.add(row.loop_latency)
+        self._times.append((row.tick_lateness, row.loop_latency))
+        if len(self._times) == _TIMES_AT_ONCE:
+            self.spreads()
         owners = self._standing.owners.values()
         if row.sample != self._plan.moves:
             due = (each for each in self._plan.controllers if row.sample % each.every == 0)

@@ -14,10 +14,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from plantloop.record.figures import COLOURS, render
 from plantloop.record.folder import replacing
+from plantloop.record.metrics import Spread
 from plantloop.record.plots import time_unit
 from plantloop.record.report import render_page
 from plantloop.soak import growth
-from plantloop.soak.histogram import Histogram
 from plantloop.soak.result import RESULT_FILE, LoopResult, SoakResult
 
 REPORT_FILE = "report.html"
@@ -107,17 +107,19 @@ def _draw_usage(loops: Sequence[LoopResult], seconds: float, figure: Figure) -> 
 
 
 def _draw_timing(loops: Sequence[LoopResult], period: float, figure: Figure) -> None:
-    tails = {
-        "Tick lateness": sum((loop.tick_lateness for loop in loops), Histogram()).tail(),
-        "Loop latency": sum((loop.loop_latency for loop in loops), Histogram()).tail(),
+    spreads = {
+        "Tick lateness": Spread.total(loop.tick_lateness for loop in loops),
+        "Loop latency": Spread.total(loop.loop_latency for loop in loops),
     }
-    if not any(tails.values()):
+    if not any(spread.count for spread in spreads.values()):
         return
     figure.set_size_inches(10, 3.2)
     axes = figure.subplots()
-    for name, tail in tails.items():
-        if points := [(1000 * seconds, 100 * share) for seconds, share in tail if seconds > 1e-5]:
-            axes.step(*np.transpose(points), where="pre", label=name)
+    for name, spread in spreads.items():
+        seconds, counts = spread.histogram()
+        if (shown := seconds > 1e-5).any():
+            shares = counts[::-1].cumsum()[::-1] / spread.count
+            axes.step(1000 * seconds[shown], 100 * shares[shown], where="pre", label=name)
     axes.axvline(1000 * period, color=COLOURS[3], linestyle="--", label="Period")
     axes.set(xscale="log", yscale="log", xlabel="ms", ylabel="% of samples at least this long")
     for axis in (axes.xaxis, axes.yaxis):

@@ -7,10 +7,10 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
+from plantloop.record.metrics import Spread
 from plantloop.soak.audit import Audit
 from plantloop.soak.findings import CHECKS, Finding, combine, new_findings
 from plantloop.soak.growth import Reading, Usage
-from plantloop.soak.histogram import Histogram
 from plantloop.soak.order import Order
 from plantloop.soak.schedule import Blow
 
@@ -47,8 +47,8 @@ class LoopResult:
     answers_due: int
     missed_deadlines: int
     hand_overs: int
-    tick_lateness: Histogram
-    loop_latency: Histogram
+    tick_lateness: Spread
+    loop_latency: Spread
     outages: Sequence[tuple[float, float]]
     longest_outage: float
     findings: Mapping[str, Finding]
@@ -67,7 +67,7 @@ class LoopResult:
         usages: Sequence[Usage],
     ) -> "LoopResult":
         counts = (audit.samples, audit.answers_due, audit.missed_deadlines, audit.hand_overs)
-        timing = (audit.tick_lateness, audit.loop_latency, audit.outages, audit.longest_outage)
+        timing = (*audit.spreads(), audit.outages, audit.longest_outage)
         return cls(number, folder, *counts, *timing, findings, faults, usages)
 
     @classmethod
@@ -75,9 +75,8 @@ class LoopResult:
         """Return the result of a loop whose worker never reported."""
         findings = new_findings()
         findings["processes"].breach(f"there is no result: {why}")
-        return cls(
-            number, folder, 0, 0, 0, 0, Histogram(), Histogram(), [], 0, findings, [], [], ""
-        )
+        none = Spread(coarse=True)
+        return cls(number, folder, 0, 0, 0, 0, none, none, [], 0, findings, [], [], "")
 
 
 class Share(NamedTuple):
@@ -159,8 +158,8 @@ def _totals(loops: Sequence[LoopResult]) -> dict[str, Any]:
         "timing": {
             "answers_due": sum(loop.answers_due for loop in loops),
             "missed_deadlines": sum(loop.missed_deadlines for loop in loops),
-            "tick_lateness": sum((loop.tick_lateness for loop in loops), Histogram()).spread(),
-            "loop_latency": sum((loop.loop_latency for loop in loops), Histogram()).spread(),
+            "tick_lateness": Spread.total(loop.tick_lateness for loop in loops).figures(),
+            "loop_latency": Spread.total(loop.loop_latency for loop in loops).figures(),
         },
     }
 

@@ -9,8 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
-from plantloop.record.claiming import claim_folder
-from plantloop.record.folder import replacing
+from plantloop.record.folder import claim_folder, replacing
 from plantloop.studies import verdicts
 from plantloop.studies.study import Comparison
 

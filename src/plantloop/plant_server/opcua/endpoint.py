@@ -9,6 +9,14 @@ from urllib.parse import urlsplit
 from plantloop.errors import InputError
 
 
+def is_loopback(host: str) -> bool:
+    """Whether a name or an address means this computer, whatever any name server says."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 @dataclass(frozen=True)
 class Endpoint:
     """An ``opc.tcp://`` address. For a server, port 0 means any free port."""
@@ -38,13 +46,6 @@ class Endpoint:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"opc.tcp://{host}:{self.port}{self.path}"
-
-    @property
-    def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
 
     @property
     def from_here(self) -> "Endpoint":
