@@ -99,8 +99,9 @@ def moves_on_taking_over(system, owner, heir):
     def watch(entry):
         if isinstance(entry, Row):
             values.append([run.engine.process.value(tag) for tag in tags])
-            if entry.sample == first - 1:
-                run.engine.roster.hand_over(run.engine.roster[spares[0]["name"]])
+            # Loops that share no tag are handed over one by one.
+            if 0 <= (place := entry.sample - (first - 1)) < len(spares):
+                run.engine.roster.hand_over(run.engine.roster[spares[place]["name"]])
             if entry.sample == first + 3:
                 raise KeyboardInterrupt
 
