@@ -203,7 +203,8 @@ def test_a_model_that_fails_takes_the_port_with_it(build):
     rig = build(Fragile())
     name = rig.start()
     assert rig.wait(PATIENCE)
-    assert rig.failure == "the virtual rig has stopped: its equations have no finite solution"
+    assert rig.failure.startswith("the virtual rig has stopped: its equations have no finite")
+    assert "ZeroDivisionError" in rig.failure
     rig.stop()
     with pytest.raises(serial.SerialException):
         connect(name)

@@ -76,7 +76,9 @@ class OdeModel(Plant):
 def try_out(model: OdeModel) -> None:
     """Call each of a model's methods at its initial state, so that a slip shows before a run."""
     model.reset(1)
-    model.apply({s.tag: float(s.initial) for s in model.signals if s.kind != "measurement"})
+    inputs = {each.tag: float(each.initial) for each in model.signals if each.kind != "measurement"}
+    OdeModel.apply(model, inputs)  # the model's own may hold them back, as for a dead time
+    model.apply(inputs)
     model.measure()
     model._checked_derivatives(0.0, model._state)
 
