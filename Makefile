@@ -9,7 +9,7 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-# The papers' full experiments and the packaging checks, which are too long for `make test`.
+# The tests that would make `make test` too long: the papers in full, packaging, clusters, campaigns.
 studies: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m study
 

@@ -98,5 +98,6 @@ def test_a_reboiler_step_disturbs_the_reaction_temperature():
 
 
 @pytest.mark.parametrize("sample_time", [1, 5])
+@pytest.mark.study
 def test_the_tuning_holds_at_shorter_sample_times(sample_time):
     assert iae(run("tour", sample_time)) == pytest.approx((399, 1116), rel=0.05)

@@ -47,6 +47,7 @@ def test_the_ranking_on_the_reaction_temperature(findings):
     assert sorted(column_controllers(), key=lambda name: iae[f"{name}, reaction"]) == best_first
 
 
+@pytest.mark.study
 def test_every_plot_draws(findings):
     assert all("decoupled" in render_plot(plot) for plot in findings.plots)
 
@@ -57,6 +58,7 @@ def test_the_shipped_scenario_is_the_studys_tour():
 
 
 @pytest.mark.parametrize("moment", ["logs/server.jsonl", "samples.csv"], ids=["starting", "ending"])
+@pytest.mark.study
 def test_ctrl_c_over_opcua_leaves_no_process(plantloop, tmp_path, moment):
     command = plantloop("reproduce", STUDY, "--opcua", "--out", "out")
     first = tmp_path / "out" / STUDY / "Table-8-non-decoupled-NLGPC"

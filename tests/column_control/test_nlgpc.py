@@ -94,6 +94,7 @@ def test_one_loop_of_the_column_settles(loop, start, end, noise):
     assert np.ptp(run[INPUTS[1 - loop]]) == 0
 
 
+@pytest.mark.study
 def test_it_regulates_the_cstr_from_its_own_identification():
     inputs, outputs = ["feed_flow", "coolant_flow"], ["ester_concentration", "reactor_temperature"]
     narimax, fir = identified_models("cstr-gbn", inputs, outputs, ["narimax", "fir"])
@@ -118,6 +119,7 @@ def test_it_regulates_the_cstr_from_its_own_identification():
         np.testing.assert_allclose(run[outputs[1]][settled], 338.0, atol=5e-3)
 
 
+@pytest.mark.study
 def test_over_opcua_the_numbers_are_those_in_process(plantloop, tmp_path):
     plantloop("run", "rd-column-nlgpc", "--set", "clock.mode=lockstep", "--out", "run").succeed()
     assert_same_samples(read_samples(tmp_path / "run"), simulate("rd-column-nlgpc"))

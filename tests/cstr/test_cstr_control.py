@@ -195,6 +195,7 @@ def test_two_layer_with_one_input_for_two_outputs_keeps_the_first_rank():
     assert np.ptp(result["feed_flow"]) == 0
 
 
+@pytest.mark.study
 def test_over_opc_ua_the_samples_are_those_in_process(plantloop, tmp_path):
     overrides = {
         "clock.mode": "lockstep",

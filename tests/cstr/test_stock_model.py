@@ -16,6 +16,7 @@ def assert_same_responses(model):
     assert STOCK.step_response(*tags) == pytest.approx(model.step_response(*tags), rel=1e-5)
 
 
+@pytest.mark.study
 def test_it_is_the_fit_of_the_shipped_experiment():
     assert_same_responses(cases.fit(simulate("cstr-gbn")).model)
 

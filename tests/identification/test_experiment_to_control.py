@@ -40,6 +40,7 @@ def test_the_column_over_opc_ua(plantloop, tmp_path):
     assert_same_samples(run, simulate(tmp_path / "loop" / "scenario.toml"))
 
 
+@pytest.mark.study
 def test_dmc_regulates_the_column(plantloop, tmp_path):
     simulate("rd-column-prbs", out=tmp_path / "test")
     plantloop("identify", "test", "--kind", "fir").succeed()
@@ -62,6 +63,7 @@ def test_dmc_regulates_the_column(plantloop, tmp_path):
         assert run.metrics[tag][0]["iae"] < 0.8 * under_pi
 
 
+@pytest.mark.study
 def test_gpc_regulates_the_cstr(plantloop, tmp_path):
     simulate("cstr-gbn", out=tmp_path / "test")
     plantloop("identify", "test", "--out", "reactor.toml").succeed()
@@ -89,6 +91,7 @@ def test_gpc_regulates_the_cstr(plantloop, tmp_path):
         assert np.abs(run[tag][settled] - wanted).max() < band
 
 
+@pytest.mark.study
 def test_a_csv_file_and_what_the_command_refuses(plantloop, tmp_path):
     power = switching(300, 8, 10, 40, rest=20)
     table = np.column_stack([np.arange(300), power, 20 + lag(power - 25), np.ones(300)])

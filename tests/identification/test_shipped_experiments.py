@@ -61,6 +61,7 @@ def test_the_noisy_column_is_fitted_well_also_where_it_was_held_out(seed):
         assert all(0.5 <= each.exponent <= 1.5 for each in found.model.inputs.values())
 
 
+@pytest.mark.study
 def test_the_cstr_gives_its_small_signal_step_response():
     inputs, outputs = ["feed_flow", "coolant_flow"], ["ester_concentration", "reactor_temperature"]
     found = identify(experiments("cstr-gbn", inputs, outputs, {}), 2, Method(kind="fir"))

@@ -131,6 +131,7 @@ def test_without_the_stored_residuals_the_error_stays(options):
 
 
 @pytest.mark.parametrize("roll_off", [0, 0.5, 0.9])
+@pytest.mark.study
 def test_any_roll_off_converges(roll_off):
     error = errors(simulate(case(5, warm_from=1, law={"roll_off": roll_off})))
     assert (error[4] <= [0.06, 2.5]).all()

@@ -47,6 +47,7 @@ def test_linear_mpc_runs_on_a_users_model():
     assert result["discharge"][-1] == pytest.approx(0.04, rel=0.2)
 
 
+@pytest.mark.study
 def test_a_model_beside_the_scenario_is_found_again_from_the_run_folder(tmp_path):
     shutil.copy(USER_CODE, tmp_path / "tanks.py")
     path = write_scenario(

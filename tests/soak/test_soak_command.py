@@ -136,6 +136,7 @@ def test_a_breach_planted_in_the_real_record_is_caught(soaked, tmp_path, check, 
     assert audit_record(loop)[0] == {check}
 
 
+@pytest.mark.study
 def test_a_long_record_is_judged_in_little_memory(soaked, tmp_path):
     loop = shutil.copytree(soaked[0] / "loop-1", tmp_path / "loop")
     with closing(sqlite3.connect(loop / "run.sqlite")) as record:

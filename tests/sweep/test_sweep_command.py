@@ -121,6 +121,7 @@ def test_the_report_is_one_page_with_plots(swept):
     assert not any(text in page for text in ("<b>", "<script", "src="))
 
 
+@pytest.mark.study
 def test_an_interrupted_sweep_with_a_killed_worker_resumes_to_the_same_bytes(
     swept, project, plantloop
 ):

@@ -129,6 +129,7 @@ def test_injected_faults_give_the_same_samples_with_real_processes(plantloop, tm
 
 
 @pytest.mark.parametrize("fault", [{"kind": "delay", "size": 25}, {"kind": "freeze"}], ids=str)
+@pytest.mark.study
 def test_in_real_time_a_fault_really_holds_a_controller_up(plantloop, tmp_path, fault):
     events = [{"at": 20, "fault": {"controller": "reboiler", "duration": 80} | fault}]
     scenario = one_loop(clock={"speed": 40, "duration": 220}, events=events)

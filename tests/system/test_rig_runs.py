@@ -68,6 +68,7 @@ async def test_a_swap_both_ways_loses_no_sample_and_no_controller(plantloop, tmp
     assert [kinds.count(kind) for kind in ("swapped", "attached", "lost")] == [2, 2, 0]
 
 
+@pytest.mark.study
 def test_a_scenario_stages_line_faults_and_leaves_no_process(plantloop, tmp_path):
     fault = {"rig": "open tag=top_temperature", "duration": 100}
     scenario = shipped("rd-column-rig", events=[{"at": 50, "fault": fault}])

@@ -146,6 +146,7 @@ def test_the_upper_tier_may_run_on_every_third_sample():
 
 
 @pytest.mark.timeout(300)
+@pytest.mark.study
 def test_two_processes_over_opc_ua_give_the_samples_of_the_in_process_run(plantloop, tmp_path):
     plantloop("run", SHIPPED, "--set", "clock.batches=3", "--out", "run").succeed(timeout=240)
     folder = tmp_path / "run"
