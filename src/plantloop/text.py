@@ -8,6 +8,7 @@ from pathlib import Path
 
 from plantloop.errors import InputError
 
+_PIECE_BYTES = 1 << 16
 # UTF-32 first: its little-endian mark begins like UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,7 +31,10 @@ def read_text(path: Path, most_bytes: int) -> str:
     """
     try:
         with path.open("rb") as file:
-            data = file.read(most_bytes + 1)
+            # In pieces: one read would set aside the whole limit, however small the file.
+            data = bytearray()
+            while len(data) <= most_bytes and (piece := file.read(_PIECE_BYTES)):
+                data += piece
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from error
     if len(data) > most_bytes:
@@ -46,7 +50,7 @@ def read_text(path: Path, most_bytes: int) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
