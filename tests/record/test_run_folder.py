@@ -10,7 +10,7 @@ import pytest
 
 from plantloop import InputError, simulate
 from plantloop.record.folder import RunFolder
-from plantloop.record.metrics import error_metrics
+from plantloop.record.metrics import ErrorSums
 from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import load_scenario
 
@@ -30,9 +30,12 @@ def folder(tmp_path_factory):
 
 
 def test_metrics_leave_out_bad_samples():
-    figures = error_metrics(np.array([3, math.nan, -4]), 10)
+    sums = ErrorSums()
+    sums.add(np.array([math.nan]))
+    assert set(sums.figures(10).values()) == {None}
+    sums.add(np.array([3, math.nan, -4]))
+    figures = sums.figures(10)
     assert figures == pytest.approx({"iae": 70, "ise": 250, "rmse": math.sqrt(12.5), "peak": 4})
-    assert set(error_metrics(np.array([math.nan]), 10).values()) == {None}
 
 
 def test_the_folder_holds_the_promised_files(folder):

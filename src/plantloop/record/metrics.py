@@ -16,7 +16,9 @@ _FINE, _COARSE = (100_000, 2000), (0, 100)
 
 
 @dataclass(slots=True)
-class _ErrorSums:
+class ErrorSums:
+    """The sums of an error in some unit U, leaving out Bad (NaN) samples."""
+
     count: int = 0
     sizes: float = 0.0
     squares: float = 0.0
@@ -31,6 +33,10 @@ class _ErrorSums:
             self.peak = float(size.max(initial=self.peak))
 
     def figures(self, sample_time: float) -> Figures:
+        """Return IAE = Ts·Σ|e| (U·s), ISE = Ts·Σe² (U²·s), RMSE (U) and peak = max|e| (U).
+
+        A figure is None if no sample was Good, or if it overflows.
+        """
         figures = {
             "iae": sample_time * self.sizes,
             "ise": sample_time * self.squares,
@@ -40,30 +46,19 @@ class _ErrorSums:
         return {name: x if self.count and math.isfinite(x) else None for name, x in figures.items()}
 
 
-def error_metrics(error: Array, sample_time: float) -> Figures:
-    """Return IAE, ISE, RMSE and peak of an error in some unit U, leaving out Bad (NaN) samples.
-
-    IAE = Ts·Σ|e| in U·s, ISE = Ts·Σe² in U²·s, RMSE = √(mean e²) in U, peak = max|e| in U.
-    A figure is None if no sample was Good, or if it overflows.
-    """
-    sums = _ErrorSums()
-    sums.add(error)
-    return sums.figures(sample_time)
-
-
 class OutputErrors:
     """The errors of each measurement that has a set point of its name, batch by batch."""
 
     def __init__(self, sample_time: float) -> None:
         self._sample_time = sample_time
-        self._sums: dict[str, dict[int, _ErrorSums]] = {}
+        self._sums: dict[str, dict[int, ErrorSums]] = {}
 
     def add(self, piece: RunData) -> None:
         batches = piece.batch_rows()
         for tag, error in piece.errors().items():
             sums = self._sums.setdefault(tag, {})
             for batch, rows in batches.items():
-                sums.setdefault(batch, _ErrorSums()).add(error[rows])
+                sums.setdefault(batch, ErrorSums()).add(error[rows])
 
     def metrics(self) -> dict[str, list[Figures]]:
         return {
