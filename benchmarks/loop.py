@@ -21,8 +21,8 @@ from plantloop.scenario.document import read_document
 import peer
 from baseline import bare_server, verdict
 
-SAMPLES = 5000
-ROUNDS = 5
+SAMPLES = 3000
+ROUNDS = 15
 PERIOD = 0.01
 
 _EMPTY_SERVER = """
@@ -67,6 +67,7 @@ def lockstep() -> bool:
             *1000 * np.median(rounds, axis=0)
         )
     )
+    print(f"the rounds range from {min(ours / bare):.2f} to {max(ours / bare):.2f} bare Reads")
     cheap = verdict("lockstep sample in bare Reads", np.median(ours / bare), most=1.5)
     return verdict("times faster than do-mpc", np.median(theirs / ours), least=9) and cheap
 

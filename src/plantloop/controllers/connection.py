@@ -30,6 +30,7 @@ class PlantConnection:
         self._endpoint = endpoint
         self._namespace = namespace
         self._plant = names.node_id(names.PLANT, namespace)
+        self._methods: dict[str, ua.NodeId] = {}
 
     @property
     def client(self) -> Client:
@@ -40,8 +41,9 @@ class PlantConnection:
         return names.node_id(name, self._namespace)
 
     async def call(self, method: str, *arguments: ua.Variant) -> ua.CallMethodResult:
-        method_id = names.node_id(method, self._namespace)
-        request = ua.CallMethodRequest(self._plant, method_id, list(arguments))
+        if method not in self._methods:
+            self._methods[method] = self.node_id(method)
+        request = ua.CallMethodRequest(self._plant, self._methods[method], list(arguments))
         try:
             return (await self._client.uaclient.call([request]))[0]
         except _LINK_FAILURES as error:

@@ -3,6 +3,7 @@
 import asyncio
 
 from plantloop.controllers.client import ControllerClient
+from plantloop.controllers.event_loop import new_event_loop
 from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
 from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.opcua.endpoint import Endpoint
@@ -19,7 +20,7 @@ def control(controller: Controller, endpoint: Endpoint, log: Log, login: Login |
         KeyboardInterrupt: On any stop signal, which also breaks into a law that hangs.
     """
     forward_asyncua(log)
-    with on_stop_signals(interrupt):
+    with on_stop_signals(interrupt), asyncio.Runner(loop_factory=new_event_loop) as runner:
         client = ControllerClient(controller.plan, controller.build_law, log)
-        lasted = asyncio.run(client.run(endpoint, login))
+        lasted = runner.run(client.run(endpoint, login))
     return 0 if lasted else EXIT_FAILED

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,13 +19,19 @@ class Sensor:
     def __init__(self, signal: Signal, seed: int, batch: int) -> None:
         self._noise = signal.noise
         self._resolution = signal.resolution
-        self._random = np.random.default_rng([seed, batch, zlib.crc32(signal.tag.encode())])
+        self._draws = _draws(np.random.default_rng([seed, batch, zlib.crc32(signal.tag.encode())]))
 
     def read(self, true_value: float) -> float:
         value = true_value
         if self._noise:
-            value += self._noise * self._random.standard_normal()
+            value += self._noise * next(self._draws)
         if self._resolution and math.isfinite(steps := value / self._resolution):
             # Fifteen digits turn 63.690000000000005 back into the 63.69 that a display shows.
             value = float(f"{round(steps) * self._resolution:.15g}")
         return value
+
+
+def _draws(random: np.random.Generator) -> Iterator[float]:
+    """Yield the numbers that single draws would give, at a fraction of their cost."""
+    while True:
+        yield from random.standard_normal(64).tolist()
