@@ -7,9 +7,13 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 from distributed import LocalCluster
 
 from baseline import verdict
+
+# As docs/sweeps.md advises: Dask's watch over itself takes its time from the same two cores.
+QUIET = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
 
 
 def timed_sweep(folder: Path, cases: int, *where: str) -> float:
@@ -23,13 +27,16 @@ def timed_sweep(folder: Path, cases: int, *where: str) -> float:
 
 def on_dask(folder: Path, cases: int, workers: int) -> float:
     """Time a sweep on a cluster that is already up."""
-    with LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-    ) as cluster:
+    with (
+        dask.config.set(QUIET),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
         return timed_sweep(folder, cases, "--scheduler", cluster.scheduler_address)
 
 
