@@ -75,3 +75,31 @@ def test_the_open_sample_of_a_slow_clock_is_already_on_disk(plantloop, tmp_path)
             lambda: record.execute("SELECT sample, feed_flow FROM samples").fetchall()
         )
     assert rows == [(0, 2.9)]
+
+
+TERMINATED_IN_THE_REPORT = """
+import signal
+
+from plantloop import Law, Wiring
+from plantloop.record import report
+
+report.render_report = lambda digest: signal.raise_signal(signal.SIGTERM)
+
+
+class Heat(Law):
+    wiring = Wiring(writes=["reboiler_duty"])
+
+    def step(self, sample):
+        return {"reboiler_duty": 350}
+"""
+
+
+def test_sigterm_cuts_the_report_short_as_ctrl_c_does(plantloop, tmp_path):
+    (tmp_path / "heat.py").write_text(TERMINATED_IN_THE_REPORT)
+    case = shipped(controllers=[{"name": "heat", "law": "heat.py:Heat"}])
+    run = plantloop(
+        "run", write_scenario(tmp_path / "case.toml", case), "--in-process", "--out", "run"
+    )
+    assert run.wait() == 130
+    assert read_summary(tmp_path / "run")["status"] == "completed"
+    assert not list((tmp_path / "run").glob("report.html*"))
