@@ -103,3 +103,9 @@ def test_sigterm_cuts_the_report_short_as_ctrl_c_does(plantloop, tmp_path):
     assert run.wait() == 130
     assert read_summary(tmp_path / "run")["status"] == "completed"
     assert not list((tmp_path / "run").glob("report.html*"))
+
+
+def test_sigterm_ends_a_short_command_as_ctrl_c_does(plantloop, tmp_path):
+    (tmp_path / "heat.py").write_text("import signal\nsignal.raise_signal(signal.SIGTERM)")
+    case = shipped(controllers=[{"name": "heat", "law": "heat.py:Heat"}])
+    assert plantloop("check", write_scenario(tmp_path / "case.toml", case)).wait() == 130

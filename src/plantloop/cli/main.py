@@ -25,7 +25,7 @@ from plantloop.cli import (
     sweeping,
 )
 from plantloop.errors import InputError, PlantloopError
-from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED
+from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, interrupt, on_stop_signals
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -85,7 +85,8 @@ def main() -> None:
             stream.reconfigure(errors="replace")  # a legacy Windows code page has no ğ
     logging.getLogger("asyncua").addHandler(logging.NullHandler())
     try:
-        app(prog_name="plantloop")
+        with on_stop_signals(interrupt):
+            app(prog_name="plantloop")
     except PlantloopError as error:
         display.warn(f"error: {error}")
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)

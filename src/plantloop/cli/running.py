@@ -206,10 +206,9 @@ def _announce(endpoint: Endpoint | str) -> None:
 def _conclude(folder: RunFolder, outcome: Outcome, derived: bool = False) -> NoReturn:
     """Finish the run folder unless the server has, print the result, and exit."""
     try:
-        with on_stop_signals(interrupt):
-            summary: dict[str, Any] = (
-                json.loads(folder.summary.read_bytes()) if derived else folder.derive()
-            )
+        summary: dict[str, Any] = (
+            json.loads(folder.summary.read_bytes()) if derived else folder.derive()
+        )
     except (InputError, OSError) as error:
         display.warn(": ".join(filter(None, outcome)))
         display.warn(f"error: {error}")
