@@ -12,7 +12,7 @@ from plantloop.record.database import read_calls, read_run
 from plantloop.record.folder import RunFolder
 from plantloop.replay.playing import Comparison, Move, Player
 from plantloop.replay.shadowing import Shadow
-from plantloop.scenario.document import Document, locate, read_document
+from plantloop.scenario.document import Document, folder_of, locate, read_document
 from plantloop.scenario.loading import load_controllers
 from plantloop.scenario.wiring import Controller
 
@@ -121,6 +121,6 @@ class RecordedRun:
 def _read(scenario: str) -> tuple[Document, Path]:
     try:
         path = locate(scenario)
-        return read_document(path), path.parent
+        return read_document(path), folder_of(path)
     except ScenarioError as error:
         raise ScenarioError(error.problem, error.key, scenario) from error

@@ -44,6 +44,11 @@ def locate(scenario: str | os.PathLike[str]) -> Path:
     raise ScenarioError(f"no such file or shipped scenario; {suggest(path.stem, shipped)}")
 
 
+def folder_of(path: Path) -> Path:
+    """Return what a scenario's paths are relative to: its folder, unless it is a shipped one."""
+    return Path() if path in shipped_scenarios().values() else path.parent
+
+
 def read_document(path: Path) -> Document:
     """Parse a scenario file, without checking its content."""
     try:

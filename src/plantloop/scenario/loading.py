@@ -18,7 +18,7 @@ from plantloop.plant_server.engine.plan import Plan
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.plant import Plant
 from plantloop.scenario import tags
-from plantloop.scenario.document import Document, locate, override, plain, read_document
+from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
 from plantloop.scenario.faults import read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
 from plantloop.scenario.plants import DescribedPlant, read_plant
@@ -97,7 +97,7 @@ def load_scenario(source: Source, overrides: Iterable[tuple[str, Any]] = ()) -> 
             document, folder = plain(source), Path()
         else:
             path = locate(source)
-            document, folder = read_document(path), path.parent
+            document, folder = read_document(path), folder_of(path)
         return _resolve(_validated(document, overrides), folder, origin)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.errors import InputError, ScenarioError
-from plantloop.scenario.document import Document, locate, override, read_document
+from plantloop.scenario.document import Document, folder_of, locate, override, read_document
 from plantloop.sweep.cases import Job, run_case
 from plantloop.sweep.grid import Grid
 from plantloop.sweep.luggage import Luggage, anchored, pack
@@ -80,7 +80,7 @@ def define_sweep(origin: str, overrides: Iterable[tuple[str, Any]], **options: A
     """
     try:
         path = locate(origin)
-        document, home = read_document(path), path.absolute().parent
+        document, home = read_document(path), folder_of(path).absolute()
         # A case is never served to others nor swapped to a PLC, so their keys can stay here.
         for key, value in (*overrides, ("server", None), ("opcua", None)):
             override(document, key, value)
