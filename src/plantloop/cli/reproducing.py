@@ -8,7 +8,7 @@ import typer
 
 from plantloop.cli import display, working
 from plantloop.errors import PlantloopError, describe
-from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
+from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED
 from plantloop.simulation.result import Result
 from plantloop.studies import verdicts
 from plantloop.studies.catalogue import description, find_study, study_names
@@ -48,12 +48,11 @@ def reproduce(
     with closing(working.open_workers(workers, scheduler)) as crew:
         reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
         try:
-            with on_stop_signals(interrupt):
-                for chapter in chapters:
-                    folder = reproduction.path / chapter.name if opcua else None
-                    _run(studies[chapter.name], chapter, crew, folder)
-                    reproduction.write()
-                    _show(chapter)
+            for chapter in chapters:
+                folder = reproduction.path / chapter.name if opcua else None
+                _run(studies[chapter.name], chapter, crew, folder)
+                reproduction.write()
+                _show(chapter)
         except KeyboardInterrupt:
             status = EXIT_INTERRUPTED
             reproduction.write()

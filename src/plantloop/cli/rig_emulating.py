@@ -13,7 +13,7 @@ import typer
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.errors import ScenarioError
-from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
+from plantloop.launch.stopping import EXIT_FAILED
 from plantloop.logs import LEVELS, open_log
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def emulate(
     if loaded.plant is None:
         raise ScenarioError("is needed, for the modules to measure", "plant.model", loaded.origin)
     plan = loaded.plan
-    with open_log(None, display.warn, "info") as log, on_stop_signals(interrupt):
+    with open_log(None, display.warn, "info") as log:
         try:
             rig = VirtualRig(
                 loaded.rig,
