@@ -3,6 +3,8 @@
 import os
 import signal
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -109,3 +111,30 @@ def test_sigterm_ends_a_short_command_as_ctrl_c_does(plantloop, tmp_path):
     (tmp_path / "heat.py").write_text("import signal\nsignal.raise_signal(signal.SIGTERM)")
     case = shipped(controllers=[{"name": "heat", "law": "heat.py:Heat"}])
     assert plantloop("check", write_scenario(tmp_path / "case.toml", case)).wait() == 130
+
+
+EVERY_SIGNAL = """
+import signal
+
+from plantloop.launch.stopping import on_stop_signals
+
+FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL}
+HARMLESS = {signal.SIGCHLD, signal.SIGCONT, signal.SIGURG, signal.SIGWINCH}
+IGNORED_BY_PYTHON = {signal.SIGPIPE, signal.SIGXFSZ}
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+signal.signal(signal.SIGUSR2, lambda *_: print("the user's own"))
+fatal = signal.valid_signals() - FAULTS - HARMLESS - IGNORED_BY_PYTHON
+fatal -= {signal.SIGKILL, signal.SIGSTOP}
+stops = []
+with on_stop_signals(stops.append, has_hardware=True):
+    for number in fatal:
+        signal.raise_signal(number)
+print(len(fatal) - len(stops))
+"""
+
+
+def test_with_hardware_every_fatal_signal_that_can_be_caught_is_a_stop():
+    done = subprocess.run(
+        [sys.executable, "-c", EVERY_SIGNAL], capture_output=True, text=True, timeout=60
+    )
+    assert done.stdout == "the user's own\n1\n", done.stderr

@@ -1,7 +1,7 @@
 """How a process learns that it must stop, and what its exit status then is."""
 
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from plantloop.plant_server.engine.journal import Status
@@ -17,16 +17,34 @@ EXIT_STATUS: dict[Status, int] = {
 }
 
 
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+# These end or suspend a process too, unless they are caught. The signals of a processor fault are
+# not among them: a handler in Python would return to the fault, and never get to run.
+_OTHER_SIGNALS = (
+    "SIGQUIT", "SIGTSTP", "SIGTTIN", "SIGTTOU", "SIGABRT", "SIGALRM", "SIGIO", "SIGPROF", "SIGPWR",
+    "SIGSTKFLT", "SIGSYS", "SIGTRAP", "SIGUSR1", "SIGUSR2", "SIGVTALRM", "SIGXCPU",
+)  # fmt: skip
+
+
 @contextmanager
-def on_stop_signals(action: Callable[[str], None]) -> Iterator[None]:
-    """Call ``action`` with the signal's name on Ctrl-C, termination, or a closed terminal."""
-    previous = {}
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        number = getattr(signal, name, None)
-        # Under nohup, the user has asked for the run to outlive the terminal.
-        if number is None or (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):
-            continue
-        previous[number] = signal.signal(number, lambda got, _: action(signal.Signals(got).name))
+def on_stop_signals(action: Callable[[str], None], has_hardware: bool = False) -> Iterator[None]:
+    """Call ``action`` with the signal's name on Ctrl-C, termination, or a closed terminal.
+
+    With hardware, do so for every signal that would end or suspend the process with a heater on.
+    """
+
+    def handle(number: int, _: object) -> None:
+        if number in others:
+            # Or a write to the terminal from the background would raise its signal for ever.
+            signal.signal(number, signal.SIG_IGN)
+        action(next((each.name for each in signal.Signals if each == number), f"signal {number}"))
+
+    usual = _numbers(_STOP_SIGNALS)
+    # Under nohup, the user has asked for the run to outlive the terminal.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+        usual.remove(signal.SIGHUP)
+    others = _unclaimed_signals() if has_hardware else []
+    previous = {number: signal.signal(number, handle) for number in (*usual, *others)}
     try:
         yield
     finally:
@@ -37,3 +55,15 @@ def on_stop_signals(action: Callable[[str], None]) -> Iterator[None]:
 def interrupt(signal_name: str) -> None:
     """Treat any stop signal as Ctrl-C."""
     raise KeyboardInterrupt(signal_name)
+
+
+def _numbers(names: Iterable[str]) -> list[int]:
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+def _unclaimed_signals() -> list[int]:
+    """Return the other signals that are fatal, but for any that the user's own code handles."""
+    numbers = _numbers(_OTHER_SIGNALS)
+    if real_time := _numbers(("SIGRTMIN", "SIGRTMAX")):
+        numbers += range(real_time[0], real_time[1] + 1)
+    return [each for each in numbers if signal.getsignal(each) in (signal.SIG_DFL, signal.SIG_IGN)]
