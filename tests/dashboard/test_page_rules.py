@@ -23,7 +23,7 @@ def plant(role="active", level=None, heater=300.0, **status):
         Layout((LEVEL, TARGET, HEATER), ("loop",)),
         readings={"m": level or Reading(60), "s": Reading(60), "a": Reading(heater)},
         controllers=(Controller("loop", role, ("heater",)),),
-        **{"state": "running"} | status,
+        **{"state": "running", "outputs": "confirmed"} | status,
     )
 
 
@@ -79,18 +79,20 @@ def test_a_plant_out_of_sight_is_never_called_well():
 
 
 def test_an_order_is_dropped_if_blind_or_late_or_overtaken_by_a_stop():
-    assert rules.obstacle(False, seen_at=10, stopped_at=9, now=11) == ""
-    assert "no contact" in rules.obstacle(True, seen_at=10, stopped_at=9, now=11)
-    assert "held up" in rules.obstacle(False, seen_at=10, stopped_at=9, now=14)
-    assert "a stop came first" in rules.obstacle(False, seen_at=10, stopped_at=10.5, now=11)
+    assert rules.order_problem(False, seen_at=10, stopped_at=9, now=11) is None
+    assert "no contact" in rules.order_problem(True, seen_at=10, stopped_at=9, now=11)
+    assert "held up" in rules.order_problem(False, seen_at=10, stopped_at=9, now=14)
+    assert "a stop came first" in rules.order_problem(False, seen_at=10, stopped_at=10.5, now=11)
 
 
 def test_only_what_the_plant_could_accept_is_offered():
-    assert rules.hindrance(plant(), TARGET) == rules.hindrance(plant("manual"), HEATER) == ""
-    assert rules.hindrance(plant(), HEATER) == "only in manual"
-    assert rules.hindrance(plant("manual", state="tripped"), HEATER) == "reset first"
-    assert rules.hindrance(plant(state="tripped"), TARGET) == ""
-    assert rules.hindrance(plant("manual", state="waiting", source="rig"), HEATER)
+    assert (
+        rules.entry_problem(plant(), TARGET) is rules.entry_problem(plant("manual"), HEATER) is None
+    )
+    assert rules.entry_problem(plant(), HEATER) == "only in manual"
+    assert rules.entry_problem(plant("manual", state="tripped"), HEATER) == "reset first"
+    assert rules.entry_problem(plant(state="tripped"), TARGET) is None
+    assert rules.entry_problem(plant("manual", state="waiting", source="rig"), HEATER)
     assert rules.has_own_clock(plant())
     assert not rules.has_own_clock(plant(source="rig"))
     assert not rules.has_own_clock(plant(speed=0))
@@ -112,15 +114,27 @@ def test_the_owner_is_the_one_in_charge_whatever_the_order():
         (plant(state="tripped", reason=READY), True),
         (plant(state="tripped", reason=READY, source="rig"), True),
         (plant(), False),
-        (plant(state="tripped", reason="module 2 does not answer", source="rig"), False),
-        (plant(level=SILENT, state="tripped", reason=READY, source="rig"), False),
+        (plant(state="tripped", reason="level is 130 degC, above its limit", source="rig"), True),
+        (plant(level=SILENT, state="tripped", reason="level is Bad", source="rig"), True),
+        (plant(state="tripped", reason=READY, source="rig", outputs="unconfirmed"), False),
+        (plant(state="tripped", reason=READY, source="rig", outputs="pending"), False),
+        (plant(state="tripped", reason=READY, source="rig", outputs="unknown"), False),
+        (plant(state="tripped", reason=READY, outputs="unconfirmed"), False),  # a rig left behind
     ],
 )
-def test_a_stop_is_confirmed_only_by_a_tripped_plant_that_reaches_its_hardware(
+def test_a_stop_is_confirmed_only_by_a_tripped_plant_whose_outputs_are_confirmed(
     picture, is_confirmed
 ):
     note = rules.after_stop(picture)
     assert (note.tone == "normal") == ("NOT" not in note.text) == is_confirmed
+    assert "fault" not in note.text
+
+
+def test_outputs_in_doubt_are_the_first_headline_whatever_the_state():
+    for state in ("running", "tripped"):
+        doubt = plant(state=state, source="rig", outputs="unconfirmed", outputs_reason="no reply")
+        assert rules.abnormal(doubt)[0] == ("alarm", "Outputs NOT confirmed: no reply")
+        assert rules.command_of(doubt, HEATER) == ("alarm", "NOT confirmed")
 
 
 def held():

@@ -3,7 +3,7 @@
 // ends when that does.
 const { readFileSync } = require("node:fs");
 const { createInterface } = require("node:readline");
-const { DataType, OPCUACertificateManager, OPCUAServer, StatusCodes, Variant } = require("node-opcua");
+const { DataType, OPCUACertificateManager, OPCUAServer, StatusCodes, Variant, standardUnits } = require("node-opcua");
 
 const [rootFolder, watchdogSeconds] = process.argv.slice(2);
 const tags = { Kettle: 20, Heater: 13824, Beat: 32760, Broken: 0, Cut: false };
@@ -48,6 +48,15 @@ async function main() {
   add("Cut", DataType.Boolean, false);
   add("Heater", DataType.Int16, true);
   add("Beat", DataType.Int16, true);
+  space.addAnalogDataItem({
+    organizedBy: server.engine.addressSpace.rootFolder.objects,
+    nodeId: "s=Ambient",
+    browseName: "Ambient",
+    dataType: "Double",
+    engineeringUnits: standardUnits.degree_fahrenheit,
+    engineeringUnitsRange: { low: 0, high: 120 },
+    value: { dataType: DataType.Double, value: 77 },
+  });
   await server.start();
   setInterval(scan, 50);
   console.log(`listening on opc.tcp://127.0.0.1:${server.endpoints[0].port}`);

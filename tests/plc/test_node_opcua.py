@@ -88,8 +88,14 @@ def test_values_quality_and_heartbeat(table, peek):
         driven.until(lambda: driven.plc.advance(0.1) or 0 < peek("Beat") < 32760)
         assert peek("Heater") == 13824
         driven.until(lambda: isinstance(hot := driven.plc.measure()["kettle"], float) and hot > 30)
-        assert driven.plc.close() == ""
+        assert driven.plc.close().state == "confirmed"
     assert peek("Heater") == 0
+
+
+def test_a_temperature_is_converted_from_its_nodes_engineering_units(table):
+    table["nodes"]["spare"] = node("Ambient")  # 77 degF
+    with Driven(table) as driven:
+        driven.until_reads("spare", pytest.approx(25))
 
 
 def test_wrong_nodes_are_named(table):

@@ -1,16 +1,19 @@
 """The driver against an asyncua server, over a real socket."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from asyncua import ua
 
 from plantloop.errors import InputError
 from plantloop.hil.opcua import board
-from plantloop.plant_server.signals import Fault
+from plantloop.hil.opcua.plant import Plc
+from plantloop.hil.opcua.schema import OpcuaTable
+from plantloop.plant_server.signals import Fault, Signal
 
 from support.commands import reserved_endpoint, wait_until
-from support.plc import Driven
+from support.plc import SIGNALS, Driven
 
 LIMITS = "Server_ServerCapabilities_OperationLimits_MaxNodesPer"
 
@@ -30,7 +33,7 @@ def test_it_starts_safe_converts_both_ways_and_ends_safe(server):
         driven.until(lambda: server["Valve"] == 9216)
         assert server["Heater"] == pytest.approx(0.1, rel=1e-7)
         assert "independent cut-out" in driven.said("no_watchdog")[0]
-        assert driven.plc.close() == ""
+        assert driven.plc.close().state == "confirmed"
         assert server.is_safe()
         assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
         driven.plc.open()
@@ -284,7 +287,7 @@ def test_closing_connects_again_to_confirm_the_safe_values(server):
     with Driven(server.table()) as driven:
         heat(driven, server)
         server.cut()
-        assert driven.plc.close() == ""
+        assert driven.plc.close().state == "confirmed"
         assert server.is_safe()
 
 
@@ -294,8 +297,105 @@ def test_closing_says_what_it_could_not_confirm(server, fault):
         heat(driven, server)
         if fault == "deaf":
             server.answers["Heater"] = "Good"
-            assert driven.plc.close().startswith("heater may not be safe: ")
+            assert driven.plc.close().reason.startswith("heater may not be safe: ")
             assert server["Valve"] == 27648
         else:
             with server.down():
-                assert driven.plc.close().startswith("heater and cooling may not be safe: ")
+                assert driven.plc.close().reason.startswith("heater and cooling may not be safe: ")
+
+
+def until_outputs(driven, state):
+    driven.until(lambda: driven.plc.output_status().state == state)
+
+
+def test_outputs_are_confirmed_only_by_a_read_back_and_made_safe_after_a_failed_close(server):
+    with Driven(server.table(timeout=0.5)) as driven:
+        heat(driven, server)
+        until_outputs(driven, "confirmed")
+        server.answers["Heater"] = "Good"
+        driven.plc.apply({"heater": 0})
+        assert driven.plc.output_status().state == "pending"
+        until_outputs(driven, "unconfirmed")
+        assert "holds 400 W" in driven.plc.output_status().reason
+        assert driven.plc.close().state == "unconfirmed"
+        server.answers.clear()
+        with server.without("TT1"):  # a missing measurement does not stand in the way
+            assert driven.plc.make_safe().state == "confirmed"
+        assert server.is_safe()
+
+
+def test_the_applied_value_is_the_one_that_the_node_holds(server):
+    nodes = {
+        "heater": {"id": server.id("Switch"), "signal": [0, 1]},
+        "cooling": {"id": server.id("Small"), "signal": [0, 4]},
+    }
+    with Driven(server.table(nodes=nodes)) as driven:
+        assert [driven.plc.applied_value("heater", watts) for watts in (240, 260)] == [0, 500]
+        assert driven.plc.applied_value("cooling", 33) == 25
+        driven.plc.apply({"heater": 260, "cooling": 33})
+        driven.until(lambda: (server["Switch"], server["Small"]) == (True, 1))
+
+
+def test_an_error_code_with_good_quality_is_bad(server):
+    with Driven(server.table()) as driven:
+        server.set("TT1", -999)
+        driven.until_reads("kettle", Fault.SENSOR_FAILURE)
+        assert "far outside its range" in driven.said("sensor_fault")[0]
+        server.set("TT1", 160)
+        driven.until_reads("kettle", 160)
+        assert driven.plc.take_extremes()["kettle"] == (-999, 160)
+
+
+def test_temperatures_are_converted_both_ways_by_a_units_code_or_its_text(server):
+    signals = (
+        Signal("kettle", "measurement", "K", (273, 400)),
+        Signal("heater", "actuator", "degC", (10, 90), initial=20, safe=20),
+    )
+    server.set_unit("TT1", "Grad", "CEL")
+    server.set_unit("Heater", "°F")
+    table = server.table() | {"nodes": {"kettle": server.id("TT1"), "heater": server.id("Heater")}}
+    with Driven(table, signals) as driven:
+        assert server["Heater"] == 68
+        driven.until_reads("kettle", pytest.approx(338.65))
+        driven.plc.apply({"heater": 50})
+        driven.until(lambda: server["Heater"] == 122)
+        until_outputs(driven, "confirmed")
+    assert server["Heater"] == 68
+
+
+def test_another_unit_is_named_and_an_output_that_it_would_scale_is_refused(server):
+    server.set_unit("TT1", "bar", "BAR")
+    with Driven(server.table()) as driven:
+        assert "is in bar, but kettle is in degC" in driven.said("unit_differs")[0]
+    server.set_unit("Heater", "kW", "KWT")
+    server.writes.clear()
+    with pytest.raises(InputError, match="is in kW, but heater is in W; give signal and value"):
+        Driven(server.table()).plc.open()
+    assert not server.writes
+    scaled = {"heater": {"id": server.id("Heater"), "signal": [0, 0.5]}}
+    with Driven(server.table(nodes=scaled)) as driven:
+        driven.plc.apply({"heater": 250})
+        driven.until(lambda: server["Heater"] == 0.25)
+
+
+@pytest.mark.parametrize("beat", ["Beat", "Switch"])
+def test_a_second_run_is_refused_before_it_writes_while_the_heartbeat_moves(server, beat):
+    table = server.table(heartbeat=server.id(beat))
+    with Driven(table) as first, ThreadPoolExecutor() as pool:
+        heat(first, server)
+        server.writes.clear()
+        second = pool.submit(Driven(table, sample_time=10).plc.open)
+        first.until(lambda: first.plc.advance(0.1) or second.done())
+        assert "is counting, so another run has this PLC" in str(second.exception())
+        assert {name for name, _ in server.writes} == {beat}
+        assert first.plc.alarm() is None
+
+
+def test_a_long_watch_on_the_heartbeat_is_announced_and_can_be_cancelled(server):
+    table = OpcuaTable.model_validate(server.table(heartbeat=server.id("Beat")))
+    warnings = []
+    plc = Plc(table, SIGNALS, 3600, lambda words: (warnings.append(words), plc.cancel_open()))
+    with pytest.raises(InputError, match="cancelled"):
+        plc.open()
+    assert "for 3610 s" in warnings[0]
+    assert not server.writes

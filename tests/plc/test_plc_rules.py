@@ -105,9 +105,9 @@ def test_whole_numbers_need_a_range_and_a_safe_value_that_fit():
         Signal("valve", "actuator", "", (0, 1), initial=0, safe=0.5),
     ]
     free, valve = points(signals, free="i=1", valve="i=2").values()
-    assert "needs -inf to inf" in NUMBER_TYPES["Int64"].misfit(free)
-    assert "cannot hold the safe value 0.5" in NUMBER_TYPES["Int16"].misfit(valve)
-    assert FLOAT.misfit(free) == FLOAT.misfit(valve) == ""
+    assert "needs -inf to inf" in NUMBER_TYPES["Int64"].output_problem(free)
+    assert "cannot hold the safe value 0.5" in NUMBER_TYPES["Int16"].output_problem(valve)
+    assert FLOAT.output_problem(free) is FLOAT.output_problem(valve) is None
 
 
 def test_a_falling_scale_is_followed_and_never_left():

@@ -58,7 +58,7 @@ def test_the_source_needs_its_table_and_a_server():
 def test_on_the_model_an_obstacle_only_stands_in_the_way_of_a_swap():
     hardware = load(("plant.source", "model"), ("clock.speed", 5)).hardware
     assert hardware.source == "opcua"
-    assert "speed 1" in hardware.obstacle
+    assert "speed 1" in hardware.problem
 
 
 @pytest.mark.parametrize(("source", "used"), [("model", "rig"), ("rig", "rig"), ("opcua", "opcua")])

@@ -10,10 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 import serial
-from pymodbus import FramerType
 from pymodbus.client import ModbusTcpClient as Client
-from pymodbus.server import ModbusTcpServer
-from pymodbus.simulator import DataType, SimData, SimDevice
 from serial.rfc2217 import PortManager
 
 from plantloop.errors import InputError
@@ -21,6 +18,7 @@ from plantloop.hil.rig.plant import Rig
 from plantloop.plant_server.signals import Fault, Signal
 
 from support.commands import wait_until
+from support.modbus_server import Server
 from support.relay import relay_to
 from support.rigs import SIGNALS, Running, module, rig_table
 
@@ -28,53 +26,6 @@ UNSCALED = (
     Signal("count", "measurement"),
     Signal("heater", "actuator", initial=0, safe=0),
 )
-
-
-class Server:
-    """Unit 2, with eight holding and eight input registers."""
-
-    def __init__(self, inputs):
-        self.functions = []
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
-        self._call(self._start([*inputs, *[0] * (8 - len(inputs))]))
-        self.url = f"socket://127.0.0.1:{self._server.transport.sockets[0].getsockname()[1]}"
-
-    async def _start(self, inputs):
-        bits = [[SimData(0, values=[False] * 16, datatype=DataType.BITS)] for _ in range(2)]
-        words = [
-            [SimData(0, values=each, datatype=DataType.REGISTERS)] for each in ([77] * 8, inputs)
-        ]
-        self._server = ModbusTcpServer(
-            SimDevice(2, simdata=(*bits, *words)),
-            framer=FramerType.RTU,
-            address=("127.0.0.1", 0),
-            trace_pdu=self._trace,
-        )
-        await self._server.serve_forever(background=True)
-
-    def _trace(self, sending, pdu):
-        self.functions.append(pdu.function_code)
-        return pdu
-
-    def _call(self, coroutine):
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
-
-    def holding(self, start, count=1):
-        return list(self._call(self._server.async_getValues(2, 3, start, count)))
-
-    def overwrite(self, start, word):
-        self._call(self._server.async_setValues(2, 6, start, [word]))
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *exception):
-        self._call(self._server.shutdown())
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
 
 
 @pytest.mark.parametrize(
@@ -102,7 +53,7 @@ def test_every_number_type_both_ways(kind, order, function, number):
             assert server.holding(2, len(words)) == [0] * len(words)
             running.rig.apply({"heater": number})
             wait_until(lambda: server.holding(2, len(words)) == words)
-            assert running.rig.close() == ""
+            assert running.rig.close().state == "confirmed"
         assert server.holding(1, len(words) + 2) == [77, *[0] * len(words), 77]
     assert set(server.functions) == {3, 4, function or (6 if len(words) == 1 else 16)}
 
@@ -141,7 +92,7 @@ def test_a_float_that_is_no_number_is_bad():
 
 @pytest.mark.parametrize(
     ("word", "reading"),
-    [(0x8000, Fault.SENSOR_FAILURE), (0x7FFF, Fault.SENSOR_FAILURE), (2000, 200), (0, 0)],
+    [(0x8000, Fault.SENSOR_FAILURE), (0x7FFF, Fault.SENSOR_FAILURE), (1500, 150), (0, 0)],
 )
 def test_the_end_of_a_registers_type_is_no_temperature(word, reading):
     with Server([0, 0, word]) as server, Running(scaled_rig(server.url)) as running:
@@ -201,5 +152,5 @@ def test_over_rfc2217():
         assert running.rig.measure()["top"] == pytest.approx(25.5)
         running.rig.apply({"heater": 400})
         wait_until(lambda: server.holding(0) == [0x0FFF])
-        assert running.rig.close() == ""
+        assert running.rig.close().state == "confirmed"
         assert server.holding(0) == [0]

@@ -55,7 +55,7 @@ def test_every_output_module_from_open_to_close_twice(profile, keys, armed, trus
                 bench.wait_for("heater", 0)
                 assert (bench.watchdog(2) == "armed") == armed
                 heat(bench, running)
-                assert running.rig.close() == ""
+                assert running.rig.close().state == "confirmed"
                 assert bench.actuator("heater") == 0
                 assert bench.watchdog(2) in ("off", "none")
         assert len(running.messages("no_watchdog")) == (0 if trusted else 2)
@@ -91,7 +91,7 @@ def test_a_trip_found_at_the_start_waits_for_a_reset():
     with Bench(dcon(virtual={"tripped": True})) as bench, Running(bench.table) as running:
         assert "tripped its watchdog" in running.rig.alarm().message
         running.rig.apply({"heater": 300})
-        assert running.rig.close() == ""
+        assert running.rig.close().state == "confirmed"
         assert bench.watchdog(2) == "tripped"
         running.rig.open()
         reset_and_heat(bench, running)
@@ -150,7 +150,7 @@ def test_a_module_that_hears_but_cannot_be_heard_is_sent_safe(protocol, ending):
         heat(bench, running)
         bench.command("garbage module=1")
         if ending == "close":
-            assert "may not be safe" in running.rig.close()
+            assert "may not be safe" in running.rig.close().reason
         bench.wait_for("heater", 0)
         bench.wait_for("pump", 0)
 
@@ -218,7 +218,7 @@ def test_a_failed_start_leaves_the_outputs_safe_and_the_port_free():
         assert rig.measure()["top"] is Fault.NO_COMMUNICATION
         bench.command("clear")
         rig.open()
-        assert rig.close() == ""
+        assert rig.close().state == "confirmed"
 
 
 def test_a_close_that_cannot_be_confirmed_says_so_and_leaves_that_watchdog_armed():
@@ -226,7 +226,9 @@ def test_a_close_that_cannot_be_confirmed_says_so_and_leaves_that_watchdog_armed
     with Bench(*modules) as bench, Running(bench.table) as running:
         heat(bench, running)
         bench.command("silence module=1")
-        assert running.rig.close().startswith("heater may not be safe: i-7021 at address 1 did not")
+        assert running.rig.close().reason.startswith(
+            "heater may not be safe: i-7021 at address 1 did not"
+        )
         assert bench.watchdog(2) == "off"
         bench.wait_for("heater", 0)
 
@@ -235,7 +237,7 @@ def test_a_close_waits_for_a_slewing_output():
     with Bench(dcon(virtual={"slew": 8})) as bench, Running(bench.table) as running:
         assert running.messages("slew_rate")
         heat(bench, running)
-        assert running.rig.close() == ""
+        assert running.rig.close().state == "confirmed"
         assert bench.actuator("heater") == pytest.approx(0, abs=0.2)
 
 

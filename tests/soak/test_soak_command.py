@@ -177,7 +177,7 @@ def test_real_hardware_is_refused_and_cannot_be_swapped_to(plantloop, tmp_path):
     assert "refuses the rig at" in command.stderr
     assert not list(tmp_path.iterdir())
     on_model = load_scenario("rd-column-rig", (real | {"plant.source": "model"}).items())
-    assert without_end(on_model, False).hardware.obstacle
+    assert not without_end(on_model, False).hardware.is_usable
 
 
 @pytest.mark.parametrize(("loops", "seconds"), [(0, 9), (10**6, 9), (1, 0), (1, float("nan"))])

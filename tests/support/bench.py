@@ -6,7 +6,7 @@ from plantloop.plant_server.engine.desk import Desk
 from plantloop.plant_server.engine.journal import Call, Event, Learnt, Row, columns
 from plantloop.plant_server.engine.messages import Answer, Prepare, Ready
 from plantloop.plant_server.engine.plan import ControllerPlan, Plan
-from plantloop.plant_server.hardware import Hardware
+from plantloop.plant_server.hardware import CONFIRMED, Hardware
 
 SIGNALS = (
     Signal("level", "measurement", "m", (0, 10)),
@@ -52,6 +52,22 @@ class PuppetRig(Puppet, Hardware):
 
     wired = ("level", "heat", "pump", "valve")
     raised = None
+    status = CONFIRMED
+    step = 0
+
+    def __init__(self):
+        super().__init__()
+        self.extremes = {}
+
+    def output_status(self):
+        return self.status
+
+    def applied_value(self, tag, value):
+        return round(value / self.step) * self.step if self.step else value
+
+    def take_extremes(self):
+        extremes, self.extremes = self.extremes, {}
+        return extremes
 
     def alarm(self):
         return self.raised
@@ -62,6 +78,8 @@ class PuppetRig(Puppet, Hardware):
     def open(self): ...
 
     def close(self): ...
+
+    def make_safe(self): ...
 
     def pulse(self): ...
 

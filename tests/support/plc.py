@@ -111,6 +111,12 @@ class StandIn:
             variant, ua.StatusCode(status)
         )
 
+    def set_unit(self, name, text, code=""):
+        number = int.from_bytes(code.encode(), "big") or -1
+        unit = ua.EUInformation(UnitId=number, DisplayName=ua.LocalizedText(text))
+        node = self.server.get_node(ua.NodeId(name, self.index))
+        self.run(node.add_property(ua.NodeId(f"{name}.EU", self.index), "0:EngineeringUnits", unit))
+
     def set_attribute(self, name, attribute, variant):
         self._attribute(ua.NodeId(name, self.index), attribute).value = ua.DataValue(variant)
 

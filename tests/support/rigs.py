@@ -197,6 +197,13 @@ class Running:
     def wait_for(self, tag, expected):
         wait_until(lambda: self.rig.measure()[tag] == expected, f"{tag} to be {expected}")
 
+    def wait_for_outputs(self, state):
+        def found():
+            status = self.rig.output_status()
+            return status.state == state and status
+
+        return wait_until(found, f"the outputs to be {state}")
+
     def wait_for_alarm(self, *, lasting):
         def found():
             alarm = self.rig.alarm()

@@ -8,12 +8,14 @@ from support.clients import plain_client
 from support.commands import (
     ANY_PORT,
     count_events,
+    read_samples,
     read_summary,
     started_processes,
     wait_for_event,
     wait_until,
     write_scenario,
 )
+from support.modbus_server import Server
 from support.outside_rig import outside_rig, rig_scenario
 
 REBOILER = "Measurements.reboiler_temperature"
@@ -145,3 +147,114 @@ def test_a_rig_that_fails_its_checks_starts_nothing(plantloop, tmp_path, scenari
     assert "address 1" in run.stderr
     assert rig.is_safe()
     assert not list((tmp_path / "run").iterdir())
+
+
+@pytest.fixture
+def relay_bath(plantloop, tmp_path):
+    """Start a command on a relay that an event switches on, in a device from another library."""
+    with Server([300]) as device:
+        channels = {
+            "reboiler_temperature": {"register": 0, "signal": [0, 1000], "value": [0, 100]},
+            "reboiler_duty": {"register": 0, "signal": [0, 1]},
+        }
+        modules = [{"profile": "modbus", "address": 2, "channels": channels}]
+        bath = {
+            "plant": {"model": "rd_column", "source": "rig"},
+            "clock": {"sample_time": 0.5},
+            "server": {"endpoint": ANY_PORT},
+            "rig": {"port": device.url, "timeout": 0.3, "modules": modules},
+            "events": [{"at": 0, "actuators": {"reboiler_duty": 400}}],
+            "safety": {"trips": [{"measurement": "reboiler_temperature", "above": 90}]},
+        }
+        path = write_scenario(tmp_path / "bath.toml", bath)
+
+        def start(command, *settings):
+            overrides = [word for setting in settings for word in ("--set", setting)]
+            started = plantloop(command, path, "--out", "run", *overrides)
+            assert started.endpoint
+            return started
+
+        yield start, device
+
+
+def until_relay(device, word):
+    wait_until(lambda: device.holding(0) == [word], f"the relay to be {word}")
+
+
+async def test_a_stuck_relay_stays_in_doubt_after_a_swap_until_it_is_read_back_off(
+    plantloop, relay_bath, tmp_path
+):
+    start, device = relay_bath
+    run = start("serve")
+    until_relay(device, 1)
+    assert "is at its safe value" in plantloop("stop", "--endpoint", run.endpoint).succeed().stdout
+    assert device.holding(0) == [0]
+    plantloop("reset", "--endpoint", run.endpoint).succeed()
+    until_relay(device, 1)
+    device.reads_back = lambda word: 1
+    assert plantloop("swap", "--endpoint", run.endpoint, "--source", "model").wait() == 1
+    for order in ("stop", "reset"):
+        refused = plantloop(order, "--endpoint", run.endpoint)
+        assert refused.wait() == 1
+        assert "may not be safe" in refused.stderr
+    async with plain_client(run.endpoint) as plant:
+        assert await plant.read("Status.Outputs") == "unconfirmed"
+        device.overwrite(0, 1)
+        device.reads_back = None
+        await plant.until("Status.Outputs", "confirmed")
+        assert device.holding(0) == [0]
+    reset = plantloop("reset", "--endpoint", run.endpoint).succeed()
+    assert "staying at the safe value: feed_flow" in reset.stdout
+    run.send_signal(signal.SIGINT)
+    assert run.wait() == 130
+    assert read_samples(tmp_path / "run")["reboiler_duty"][0] == 500
+
+
+def test_a_hot_reading_trips_long_before_the_next_sample(relay_bath, tmp_path):
+    start, device = relay_bath
+    start("serve", "clock.sample_time=3600")
+    until_relay(device, 1)
+    device.measure(0, 950)
+    until_relay(device, 0)
+    assert wait_for_event(tmp_path / "run", "trip")["sample"] == 0
+
+
+@pytest.mark.parametrize(
+    ("command", "blow"),
+    [("serve", signal.SIGQUIT), ("serve", signal.SIGTSTP), ("run", signal.SIGTSTP)],
+)
+def test_the_terminals_other_keys_end_the_run_safe(relay_bath, command, blow):
+    start, device = relay_bath
+    run = start(command)
+    until_relay(device, 1)
+    run.send_signal(blow)
+    assert run.wait() == 130
+    assert device.holding(0) == [0]
+
+
+@pytest.mark.parametrize("ends_on", ["rig", "model"])
+async def test_resuming_makes_a_rig_safe_that_the_run_was_swapped_to(
+    plantloop, relay_bath, tmp_path, ends_on
+):
+    start, device = relay_bath
+    server = start("serve", "plant.source=model")
+    async with plain_client(server.endpoint) as plant:
+        await plant.call("SwapSource", "rig")
+        await plant.until("Status.Swap", "")
+        until_relay(device, 1)
+        if ends_on == "model":
+            device.reads_back = lambda word: 1
+            await plant.call("SwapSource", "model")
+        await plant.until("Status.Source", ends_on)
+        sample = await plant.read("Clock.Sample")
+        await plant.until("Clock.Sample", lambda now: now > sample + 1)
+        server.process.kill()
+    server.wait()
+    device.reads_back = None
+    device.overwrite(0, 1)
+    resumed = plantloop("serve", "--resume", "run")
+    assert resumed.endpoint
+    assert device.holding(0) == [0]
+    async with plain_client(resumed.endpoint) as plant:
+        assert await plant.read("Status.Source") == ends_on
+        await plant.until("Status.Outputs", "confirmed")

@@ -62,8 +62,8 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
         role = "standby" if controller.plan.standby else "controller"
         display.say(f"{role} '{name}' ({controller.table['law']}): {reads} -> {writes}")
     display.say(f"events: {len(plan.changes)}, trips: {len(plan.trips)}")
-    if (hardware := loaded.hardware).description and hardware.obstacle:
-        display.say(f"a swap to {hardware.description} would be refused: {hardware.obstacle}")
+    if (hardware := loaded.hardware).description and not hardware.is_usable:
+        display.say(f"a swap to {hardware.description} would be refused: {hardware.problem}")
 
 
 def report(

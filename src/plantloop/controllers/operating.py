@@ -1,6 +1,8 @@
 """The operator's commands on a running plant. A refusal raises LinkError with its reason."""
 
 import asyncio
+import time
+from typing import Any
 
 from asyncua import ua
 
@@ -10,6 +12,7 @@ from plantloop.plant_server.engine.plan import SOURCE_WORDS
 from plantloop.plant_server.opcua import names
 
 _POLL_SECONDS = 0.05
+_CONFIRM_TIMEOUT = 6.0
 
 
 async def command(plant: PlantConnection, what: str, method: str, *arguments: str) -> None:
@@ -28,13 +31,32 @@ async def reset(plant: PlantConnection) -> str:
     before = await _standing(plant)
     await command(plant, "reset", names.RESET)
     after = await _standing(plant)
-    return f"{'nothing to reset' if before == after else 'reset'}; the plant is {after}"
+    if before == after:
+        return f"nothing to reset; the plant is {after}"
+    staying = await _read_if_present(plant, names.SAFE_ACTUATORS)
+    return f"reset; the plant is {after}" + (
+        f"; staying at the safe value: {', '.join(staying)}" if staying else ""
+    )
 
 
 async def stop(plant: PlantConnection) -> str:
-    """Trip the plant, and say so."""
+    """Trip the plant, wait until the safe values are read back, and say so.
+
+    Raises:
+        LinkError: They are not confirmed in time.
+    """
     await command(plant, "stop", names.STOP)
-    return "stopped; every actuator is sent to its safe value until a reset"
+    deadline = time.monotonic() + _CONFIRM_TIMEOUT
+    while (state := await _read_if_present(plant, names.OUTPUTS)) != "confirmed":
+        if state is None:
+            return "stopped; this older server cannot tell whether the safe values have arrived"
+        if time.monotonic() > deadline:
+            raise LinkError(
+                "the plant has tripped, but the hardware may not be safe; check it now: "
+                f"{await plant.read(names.OUTPUTS_REASON)}"
+            )
+        await asyncio.sleep(_POLL_SECONDS)
+    return "stopped; every actuator is at its safe value until a reset"
 
 
 async def swap_source(plant: PlantConnection, source: str) -> str:
@@ -66,6 +88,16 @@ async def hand_over(plant: PlantConnection, controller: str) -> str:
                 f"controller '{controller}' did not take over; the run's events say why"
             )
         await asyncio.sleep(_POLL_SECONDS)
+
+
+async def _read_if_present(plant: PlantConnection, node: str) -> Any:
+    """Read a node, or return None if the server is too old to have it."""
+    try:
+        return await plant.read(node)
+    except LinkError as error:
+        if isinstance(error.__cause__, ua.uaerrors.BadNodeIdUnknown):
+            return None
+        raise
 
 
 async def _position(plant: PlantConnection) -> tuple[int, int]:

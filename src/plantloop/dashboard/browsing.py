@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from asyncua import ua
@@ -34,6 +35,12 @@ _STATUS = {
     "speed": "Plant.Clock.Speed",
     "paused": "Plant.Clock.Paused",
     "manual_timeout": "Plant.Status.ManualTimeout",
+}
+# An older server lacks these.
+_NEWER_STATUS = {
+    "outputs": names.OUTPUTS,
+    "outputs_reason": names.OUTPUTS_REASON,
+    "alarm": names.HARDWARE_ALARM,
 }
 _CONTROLLER_FIELDS = ("Role", "Tags", "MissedDeadlines")
 _NODES_PER_READ = 1000
@@ -81,11 +88,15 @@ async def read_picture(
     stems = {name: f"{names.CONTROLLERS}.{name}" for name in layout.controllers}
     nodes = [
         *_STATUS.values(),
+        *_NEWER_STATUS.values(),
         *(f"{stem}.{field}" for stem in stems.values() for field in _CONTROLLER_FIELDS),
         *(item.node for item in layout.items),
     ]
     values = dict(zip(nodes, await read(plant, nodes), strict=True))
     status = {field: plain(values[node]) for field, node in _STATUS.items()}
+    for field, node in _NEWER_STATUS.items():
+        with suppress(ua.uaerrors.BadNodeIdUnknown):
+            status[field] = plain(values[node])
     status["sources"] = tuple(status["sources"] or ())
     controllers = []
     for name, stem in stems.items():

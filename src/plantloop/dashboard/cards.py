@@ -38,9 +38,9 @@ class Setter:
         self._entry = Entry(name, partial(orders.set_value, item), report)
 
     def show(self, picture: Picture, usable: bool) -> None:
-        hindrance = rules.hindrance(picture, self._item)
-        hint = hindrance or wording.range_text(self._item) or "new value"
-        self._entry.show(hint, usable and not hindrance)
+        problem = rules.entry_problem(picture, self._item)
+        hint = problem or wording.range_text(self._item) or "new value"
+        self._entry.show(hint, usable and problem is None)
 
 
 class Card:

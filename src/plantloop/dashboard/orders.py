@@ -15,7 +15,8 @@ from plantloop.dashboard.rules import Note
 from plantloop.logs import Log
 from plantloop.plant_server.opcua import names
 
-_STOP_SECONDS = 2.0
+_STOP_SECONDS = 2.5
+_CONFIRM_SECONDS = 2.0
 
 _Step = Callable[[PlantConnection], Awaitable[str]]
 
@@ -46,24 +47,31 @@ class Orders:
         self._log = log.bind(user=visitor.name)
 
     @property
-    def ban(self) -> str:
-        """Why this page may only watch, or ""."""
+    def view_only_reason(self) -> str | None:
+        """Why this page may only watch, if so."""
         if not self._visitor.may_operate:
             return f"{self._visitor.name} may only watch"
-        return "" if self._link.may_operate else "the plant lets this dashboard only watch"
+        return None if self._link.may_operate else "the plant lets this dashboard only watch"
 
     async def stop(self) -> Note:
         """Trip the plant. Unlike any other order, this waits for none, and is tried when stale."""
         plant = self._link.plant
-        if self.ban or plant is None:
-            why = self.ban or self._link.problem or "there is no contact with the plant"
+        if self.view_only_reason or plant is None:
+            why = (
+                self.view_only_reason or self._link.problem or "there is no contact with the plant"
+            )
             return self._record("stop", rules.unconfirmed_stop(why))
         self._link.stopped_at = now()
+        confirm_by = now() + _CONFIRM_SECONDS
         try:
             async with asyncio.timeout(_STOP_SECONDS):
                 await _call(plant, names.STOP)
                 self._link.holds.clear()
-                outcome = rules.after_stop(await self._link.refresh(plant))
+                picture = await self._link.refresh(plant)
+                while picture.outputs == "pending" and now() < confirm_by:
+                    await asyncio.sleep(rules.POLL_SECONDS / 2)
+                    picture = await self._link.refresh(plant)
+                outcome = rules.after_stop(picture)
         except _RefusedError as error:
             outcome = rules.unconfirmed_stop(str(error))
         except LINK_FAILURES:
@@ -81,8 +89,11 @@ class Orders:
             sent_at = now()
             if not (status := await write(plant, item, value)).is_good():
                 raise _RefusedError(await refusal(plant, status))
-            self._link.holds.take(item, value, self, await self._link.refresh(plant), sent_at)
-            return f"Changed {wording.item_name(item)} to {wording.quantity_text(value, item)}"
+            picture = await self._link.refresh(plant)
+            # The value as applied, which a driver may have rounded.
+            self._link.holds.take(item, picture.reading(item).value, self, picture, sent_at)
+            applied = picture.reading(item).value if item.kind == "actuator" else value
+            return f"Changed {wording.item_name(item)} to {wording.quantity_text(applied, item)}"
 
         return await self._give(what, step)
 
@@ -138,9 +149,11 @@ class Orders:
         link, asked_at = self._link, self.seen_at
         async with link.turn:
             plant = link.plant
-            obstacle = self.ban or rules.obstacle(link.is_stale, asked_at, link.stopped_at, now())
-            if obstacle or plant is None:
-                return self._record(what, Note("warning", f"Did not {what}: {obstacle}"))
+            problem = self.view_only_reason or rules.order_problem(
+                link.is_stale, asked_at, link.stopped_at, now()
+            )
+            if problem is not None or plant is None:
+                return self._record(what, Note("warning", f"Did not {what}: {problem}"))
             try:
                 outcome = Note("normal", await step(plant))
             except _RefusedError as error:

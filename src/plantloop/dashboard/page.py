@@ -84,8 +84,9 @@ class _Header:
             self._facts["Speed"].set_text(speed)
         self._reset.set_enabled(usable and rules.may_reset(picture))
         set_prop(self._stop, "tripped", picture.state == "tripped")
-        set_prop(self._stop, "banned", bool(self._orders.ban))
-        self._who.set_text(f"View only: {self._orders.ban}" if self._orders.ban else "")
+        view_only = self._orders.view_only_reason
+        set_prop(self._stop, "banned", view_only is not None)
+        self._who.set_text("" if view_only is None else f"View only: {view_only}")
         notes = rules.headlines(picture, link.is_stale, link.problem, _MOST_NOTES)
         if notes != self._notes:
             self._notes = notes
@@ -136,7 +137,7 @@ class Page:
         if (picture.layout, picture.scenario) != self._layout:
             self._layout = picture.layout, picture.scenario
             self._build(picture)
-        usable = not link.is_stale and not self._orders.ban
+        usable = not link.is_stale and self._orders.view_only_reason is None
         set_class(self._root, "stale", link.is_stale and picture.state != "finished")
         set_class(self._root, "ended", picture.state == "finished")
         self._header.show(link, usable)

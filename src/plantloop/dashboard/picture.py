@@ -74,6 +74,8 @@ class Picture:
     """The plant at one moment, from one Read.
 
     Attributes:
+        outputs: Whether the outputs are confirmed; ``unknown`` from a server too old to tell.
+        alarm: The hardware's own alarm, or "".
         record: Why the run is not being recorded, or "".
         speed: Simulated seconds per wall second; 0 in lockstep.
         readings: By the name of each item's node.
@@ -87,6 +89,9 @@ class Picture:
     source: str = "model"
     sources: tuple[str, ...] = ()
     swap: str = ""
+    outputs: str = "unknown"
+    outputs_reason: str = ""
+    alarm: str = ""
     record: str = ""
     batch: int = 1
     time: float = 0.0

@@ -21,7 +21,6 @@ LATE_ORDER_SECONDS = 3.0
 
 _LATELY = 10.0
 _NOT_WIRED = "BadNotConnected"
-_READY = "ready for a reset"
 _STATE_TONES: dict[str, Tone] = {"tripped": "alarm", "safe": "alarm", "waiting": "notice"}
 _ROLE_TONES: dict[str, Tone] = {"lost": "alarm", "halted": "alarm", "manual": "notice"}
 _ORDER: tuple[Tone, ...] = ("alarm", "warning", "notice", "normal")
@@ -32,6 +31,9 @@ class Note(NamedTuple):
 
     tone: Tone
     text: str
+
+
+_GOOD = Note("normal", "good")
 
 
 def is_stale(read_at: float, now: float) -> bool:
@@ -48,14 +50,14 @@ def with_lateness(picture: Picture, before: Picture, now: float) -> Picture:
     return replace(picture, controllers=tuple(controllers))
 
 
-def obstacle(stale: bool, seen_at: float, stopped_at: float, now: float) -> str:
-    """Return why an order must not be sent, or "". ``seen_at`` is the time of its page's frame."""
+def order_problem(stale: bool, seen_at: float, stopped_at: float, now: float) -> str | None:
+    """Return why an order must not be sent. ``seen_at`` is the time of its page's frame."""
     if stale:
         return "there is no contact with the plant"
     if now - seen_at > LATE_ORDER_SECONDS:
         return "the order was held up on its way; give it again"
     # A stop overtakes other orders, and a reset from before it must not undo it.
-    return "the order was held up, and a stop came first" if seen_at < stopped_at else ""
+    return "the order was held up, and a stop came first" if seen_at < stopped_at else None
 
 
 def state(picture: Picture) -> Note:
@@ -84,13 +86,15 @@ def quality(picture: Picture, item: Item) -> Note:
         return Note("alarm", f"Bad: {wording.fault_text(fault)}")
     if not item.low <= value <= item.high:
         return Note("warning", "above range" if value > item.high else "below range")
-    return Note("normal", "good")
+    return _GOOD
 
 
 def command_of(picture: Picture, item: Item) -> Note:
     """Return who sets an actuator or a set point."""
-    if (found := quality(picture, item)).text != "good":
+    if (found := quality(picture, item)) != _GOOD:
         return found
+    if item.kind == "actuator" and picture.on_hardware and picture.outputs == "unconfirmed":
+        return Note("alarm", "NOT confirmed")
     if item.kind == "actuator" and picture.state == "tripped":
         return Note("alarm", "safe value")
     owner = picture.owner(item)
@@ -109,8 +113,14 @@ def abnormal(picture: Picture) -> list[Note]:
         ending = ": ".join(filter(None, ("The run has finished", picture.reason)))
         return [Note(state(picture).tone, ending)]
     notes = []
+    if picture.outputs == "unconfirmed":
+        notes.append(Note("alarm", f"Outputs NOT confirmed: {picture.outputs_reason}"))
+    elif picture.outputs == "pending" and picture.state == "tripped":
+        notes.append(Note("warning", "The safe values are not yet confirmed"))
     if picture.state == "tripped":
-        notes.append(Note("alarm", f"Tripped: {picture.reason}"))
+        # While outputs are in doubt, the reason is that of the note above.
+        is_told = picture.outputs == "unconfirmed"
+        notes.append(Note("alarm", "Tripped" if is_told else f"Tripped: {picture.reason}"))
     elif picture.state == "safe":
         notes.append(Note("alarm", f"At safe values: {picture.reason}"))
     elif picture.reason:
@@ -152,8 +162,8 @@ def headlines(picture: Picture, stale: bool, problem: str, most: int) -> list[No
     return notes
 
 
-def hindrance(picture: Picture, item: Item) -> str:
-    """Return why no value can be entered for an item, short enough for its field; or ""."""
+def entry_problem(picture: Picture, item: Item) -> str | None:
+    """Return why no value can be entered for an item, short enough for its field."""
     if picture.state == "finished":
         return "run finished"
     if picture.reading(item).fault == _NOT_WIRED:
@@ -166,13 +176,13 @@ def hindrance(picture: Picture, item: Item) -> str:
     # Whether an absent controller is the owner or a standby, only the plant can tell.
     if owner is not None and owner.role not in ("manual", "absent"):
         return "only in manual"
-    return ""
+    return None
 
 
-def switch_for(picture: Picture, controller: Controller) -> str:
-    """Return the one order that a controller's button gives, or ""."""
+def switch_for(picture: Picture, controller: Controller) -> str | None:
+    """Return the one order that a controller's button gives, if any."""
     if picture.state == "finished":
-        return ""
+        return None
     return {"manual": "Automatic", "standby": "Take over"}.get(controller.role, "Manual")
 
 
@@ -199,16 +209,16 @@ def after_stop(picture: Picture) -> Note:
     """Judge a stop that the plant has accepted, by a picture read afterwards."""
     if picture.state != "tripped":
         return unconfirmed_stop(f"the plant accepted it, but is now {picture.state}")
-    if not picture.on_hardware:
-        return Note("normal", "Stopped: every actuator is at its safe value until a reset.")
-    faults = {reading.fault for reading in picture.readings.values()}
-    if "BadNoCommunication" in faults or not picture.reason.startswith(_READY):
+    if picture.outputs == "confirmed":
+        fault = f" The hardware has a fault: {picture.alarm}." if picture.alarm else ""
+        return Note("normal", f"Stopped: every actuator is at its safe value until a reset.{fault}")
+    if picture.outputs == "unconfirmed":
         return Note(
             "alarm",
             "The plant has tripped, but the safe values may NOT have reached the hardware: "
-            "it has a fault. Check the hardware now.",
+            f"{picture.outputs_reason}. Check the hardware now.",
         )
-    return Note("normal", "Tripped: the safe values are being sent to the hardware.")
+    return Note("warning", "Tripped: the safe values are sent, but NOT yet confirmed.")
 
 
 def unconfirmed_stop(why: str) -> Note:

@@ -1,4 +1,6 @@
-"""What stands between a plant's moves and its outputs: alarms, and the watch on the control loop.
+"""Output interlock: forces all outputs safe on a device alarm or a stalled control loop.
+
+It also keeps which outputs have been read back, and the extreme readings for the trips.
 
 It does no I/O and reads no clock: times are given, in seconds of the monotonic clock.
 """
@@ -9,9 +11,13 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple, Protocol
 
-from plantloop.plant_server.hardware import Alarm, Notice
+from plantloop.plant_server.hardware import CONFIRMED, Alarm, Notice, OutputStatus
 
 MOST_NOTICES = 1000
+SCAN_SECONDS = 0.1
+"""A safe value counts as held once it is read back this long after its write. A device's own
+program may write over it in its next scan."""
+NEVER_OPENED = OutputStatus("unconfirmed", "no output has been read back")
 
 
 class Output(Protocol):
@@ -66,8 +72,10 @@ class Interlock:
         self._targets = dict(self._safe)
         self._clamped: set[str] = set()
         self._troubles: dict[str, _Trouble] = {}
-        self._latched = ""
+        self._latched: str | None = None
         self._pulse_at: float | None = None
+        self._confirmed: set[str] = set()
+        self._extremes: dict[str, tuple[float, float]] = {}
 
     def note(
         self, level: Literal["info", "warning", "error"], kind: str, subject: str, message: str
@@ -110,20 +118,61 @@ class Interlock:
     def latch(self, message: str) -> None:
         """Raise an alarm that a reset can clear, unless there is one already."""
         with self._lock:
-            if not self._latched:
+            if self._latched is None:
                 self._latched = message
-                self._targets = dict(self._safe)
+                for tag, level in self._safe.items():
+                    self._set_target(tag, level)
                 self._wake()
+
+    def confirm(self, tag: str, level: float) -> None:
+        """Take note that an output was read back at this level, which may be outdated by now."""
+        with self._lock:
+            if level == self._targets[tag]:
+                self._confirmed.add(tag)
+
+    def withdraw_confirmation(self, tag: str) -> None:
+        """Take note that an output may have moved since it was read back."""
+        with self._lock:
+            self._confirmed.discard(tag)
+
+    def is_confirmed(self, tag: str) -> bool:
+        with self._lock:
+            return tag in self._confirmed
+
+    def output_status(self, now: float) -> OutputStatus:
+        """Return whether every output has been read back at its target, and is under control."""
+        with self._lock:
+            alarm = self.alarm(now)
+            failures = [alarm.message] if alarm and alarm.lasting else []
+            failures += [each.message for each in self._troubles.values()]
+            if self._outputs and failures:
+                return OutputStatus("unconfirmed", failures[0])
+            if unread := [tag for tag in self._outputs if tag not in self._confirmed]:
+                return OutputStatus("pending", f"{' and '.join(unread)}: not yet read back")
+        return CONFIRMED
+
+    def note_reading(self, tag: str, value: float) -> None:
+        """Keep a reading for the trips, so that one between two of their checks counts too."""
+        with self._lock:
+            low, high = self._extremes.get(tag, (value, value))
+            self._extremes[tag] = (min(low, value), max(high, value))
+
+    def take_extremes(self) -> dict[str, tuple[float, float]]:
+        """Hand over each tag's lowest and highest reading since the last call."""
+        with self._lock:
+            extremes = self._extremes
+            self._extremes = {}
+        return extremes
 
     def alarm(self, now: float) -> Alarm | None:
         with self._lock:
-            if lasting := self._lasting(now):
+            if (lasting := self._lasting(now)) is not None:
                 self.latch(lasting)
                 return Alarm(lasting, lasting=True)
             pause = 0 if self._pulse_at is None else now - self._pulse_at
             if self._outputs and pause > self._pulse_limit:
                 self.latch(f"the control loop stood still for over {self._pulse_limit:g} s")
-            return Alarm(self._latched, lasting=False) if self._latched else None
+            return None if self._latched is None else Alarm(self._latched, lasting=False)
 
     def acknowledge(self, now: float) -> bool:
         """Clear an alarm that is not lasting, and return whether there was one."""
@@ -131,17 +180,24 @@ class Interlock:
             alarm = self.alarm(now)
             if alarm is None or alarm.lasting:
                 return False
-            self._latched = ""
+            self._latched = None
             self._pulse_at = self._pulse_at and now
         return True
 
-    def _lasting(self, now: float) -> str:
-        """Return the first trouble that has outlasted its tolerance, or ""."""
-        return next((each.message for each in self._troubles.values() if now >= each.alarm_at), "")
+    def _lasting(self, now: float) -> str | None:
+        """Return the first trouble that has outlasted its tolerance."""
+        overdue = (each.message for each in self._troubles.values() if now >= each.alarm_at)
+        return next(overdue, None)
+
+    def _set_target(self, tag: str, level: float) -> None:
+        if level != self._targets[tag]:
+            self._targets[tag] = level
+            self._confirmed.discard(tag)
 
     def _aim(self, tag: str, value: float) -> None:
         output = self._outputs[tag]
-        level = self._targets[tag] = output.level_of(value)
+        level = output.level_of(value)
+        self._set_target(tag, level)
         if not output.produces(value) and tag not in self._clamped:
             self._clamped.add(tag)
             limit = output.value_text(output.value_of(level))

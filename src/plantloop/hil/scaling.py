@@ -6,12 +6,22 @@ tag's unit.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.signals import Signal
+from plantloop.plant_server.units import Unit, are_equal, convert_temperature, find_unit
 
 Pair = tuple[float, float]
+
+MAX_OVER_RANGE = 0.5
+"""The share of its span by which a reading may leave its tag's range, and still be believed."""
+
+# Shares of an actuator's span.
+_MAX_READ_BACK_ERROR = 0.01
+_MAX_SAFE_READ_BACK_ERROR = 0.001
+_MAX_SAFE_ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +31,14 @@ class Scaled:
     Attributes:
         levels: Two levels, rising. An output never leaves them.
         values: The tag's values at those levels.
+        device_unit: Where the level is taken as it reads, the unit that the device gives it.
+            A temperature is converted from it to the tag's.
     """
 
     signal: Signal
     levels: Pair
     values: Pair
+    device_unit: Unit | None = field(default=None, kw_only=True)
 
     @property
     def tag(self) -> str:
@@ -39,14 +52,75 @@ class Scaled:
     def safe_level(self) -> float:
         return self.level_of(self.signal.safe)
 
+    @cached_property
+    def reach(self) -> Pair:
+        """The lowest and highest level that an actuator's range asks for."""
+        low, high = sorted(map(self.level_of, self.signal.range))
+        return low, high
+
+    @cached_property
+    def differing_units(self) -> tuple[Unit, Unit] | None:
+        """The device's unit and the tag's, if both are known and they differ."""
+        own = find_unit(self.signal.unit)
+        if self.device_unit is None or own is None or are_equal(self.device_unit, own):
+            return None
+        return self.device_unit, own
+
+    @cached_property
+    def conversion(self) -> tuple[Unit, Unit] | None:
+        """The device's temperature scale and the tag's, if they differ."""
+        units = self.differing_units
+        return units if units and units[0].quantity == units[1].quantity == "temperature" else None
+
     def value_of(self, level: float) -> float:
+        if self.conversion:
+            return convert_temperature(level, *self.conversion)
         return _along(level, self.levels, self.values)
 
     def level_of(self, value: float) -> float:
         """Return the level to write for a value, clamped: a refused write may still act."""
         if math.isnan(value):
             raise ValueError(f"{self.tag}: NaN cannot be written")
+        if self.conversion:
+            return convert_temperature(value, self.conversion[1], self.conversion[0])
         return min(max(_along(value, self.values, self.levels), self.levels[0]), self.levels[1])
+
+    def rounded(self, level: float, step: float, origin: float = 0.0) -> float:
+        """Return the nearest level that a device can hold, and that stays within ``reach``.
+
+        The device's levels lie ``step`` apart, one of them at ``origin``. A step of 0 is none.
+        """
+        if not step or not math.isfinite(level):
+            return level
+        count = round((level - origin) / step)
+        low, high = ((end - origin) / step for end in self.reach)
+        # The margin is for the error of the division.
+        if high + 1e-6 < count and low <= count - 1:
+            count -= 1
+        elif count < low - 1e-6 and count + 1 <= high:
+            count += 1
+        return origin + count * step
+
+    def applied_value(self, value: float, step: float, origin: float = 0.0) -> float:
+        """Return what an actuator gets of a value, on a device that rounds as for ``rounded``."""
+        wanted = self.level_of(value)
+        level = self.rounded(wanted, step, origin)
+        if level == self.rounded(self.safe_level, step, origin):
+            return float(self.signal.safe)
+        if self.produces(value) and abs(level - wanted) <= 1e-9 * step:
+            return value
+        return self.signal.clip(self.value_of(level))
+
+    def read_back_tolerance(self, step: float, is_safe: bool) -> float:
+        """Return how far off a read-back may be: one step, if that is small beside the span.
+
+        A relay's one step is its whole span. Half a step can never be told from rounding.
+        """
+        span = self.reach[1] - self.reach[0]
+        if not all(map(math.isfinite, self.signal.range)) and self.levels == self.values:
+            span = 0.0
+        share = _MAX_SAFE_READ_BACK_ERROR if is_safe else _MAX_READ_BACK_ERROR
+        return min(step, max(step / 2, share * span))
 
     def produces(self, value: float) -> bool:
         return min(self.values) <= value <= max(self.values)
@@ -54,10 +128,10 @@ class Scaled:
     def value_text(self, value: float) -> str:
         return f"{value:.6g} {self.signal.unit}".rstrip()
 
-    def disbelief(
+    def reading_problem(
         self, level: float, plausible: Sequence[float] | None, ends: Sequence[float] = ()
-    ) -> str:
-        """Return why a measured level cannot be true, or "". ``ends`` are its number type's."""
+    ) -> str | None:
+        """Return why a measured level cannot be true. ``ends`` are its number type's."""
         value = self.value_of(level)
         if not math.isfinite(value):
             return "not a finite number"
@@ -66,7 +140,33 @@ class Scaled:
         low, high = plausible or (-math.inf, math.inf)
         if not low <= value <= high:
             return f"{self.value_text(value)} is outside plausible = [{low:g}, {high:g}]"
-        return ""
+        return None
+
+    def range_problem(self, value: float, plausible: Sequence[float] | None) -> str | None:
+        """Return why a reading is taken for an error code, unless ``plausible`` decides."""
+        low, high = self.signal.range
+        margin = MAX_OVER_RANGE * (high - low)
+        if plausible is not None or low - margin <= value <= high + margin:
+            return None
+        return (
+            f"{self.value_text(value)} is far outside its range, {self.signal.range_text}, and may "
+            "be an error code; if it can be true, give plausible"
+        )
+
+    def unit_problem(self) -> str | None:
+        """Return how the device's unit differs from the tag's, where nothing converts it."""
+        if self.differing_units is None or self.conversion:
+            return None
+        theirs, ours = (unit.name for unit in self.differing_units)
+        return f"is in {theirs}, but {self.tag} is in {ours}; give signal and value to convert it"
+
+    def safe_rounding_problem(self, step: float, origin: float = 0.0) -> str | None:
+        """Return what the device's rounding makes of the safe value, if that is far from it."""
+        level = self.rounded(self.safe_level, step, origin)
+        if abs(level - self.safe_level) <= _MAX_SAFE_ROUNDING * (self.reach[1] - self.reach[0]):
+            return None
+        safe, nearest = map(self.value_text, (self.signal.safe, self.value_of(level)))
+        return f"cannot produce the safe value, {safe}: the nearest that it holds is {nearest}"
 
     def check_safe_value(self, key: str) -> None:
         """Raise ScenarioError if the scale does not reach an actuator's safe value."""

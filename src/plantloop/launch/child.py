@@ -30,7 +30,7 @@ START_LIMIT = 120.0
 def stop_limit(scenario: Scenario) -> float:
     """Return the wall seconds for a server to end its run once asked, unless its model hangs."""
     # Making sure of safe values on a line that has gone silent takes a few time-outs.
-    return 10.0 if scenario.hardware.obstacle else 120.0
+    return 120.0 if scenario.hardware.is_usable else 10.0
 
 
 def _server(

@@ -10,7 +10,7 @@ from plantloop.hil.rig.plant import Rig
 from plantloop.hil.schema import RigTable
 from plantloop.launch.process import Child
 from plantloop.logs import Log
-from plantloop.plant_server.hardware import Alarm, Hardware, Notice
+from plantloop.plant_server.hardware import Alarm, Hardware, Notice, OutputStatus
 from plantloop.plant_server.signals import Fault
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
@@ -21,7 +21,7 @@ _START_SECONDS = 60.0
 def build_hardware(scenario: Scenario, folder: RunFolder, log: Log) -> Hardware:
     """Return the hardware, not yet open, of a scenario in which nothing stands in its way."""
     if (table := scenario.hardware.opcua) is not None:
-        return Plc(table, scenario.plan.signals, scenario.plan.sample_time)
+        return Plc(table, scenario.plan.signals, scenario.plan.sample_time, log.warning)
     assert scenario.rig is not None
     if scenario.hardware.is_real:
         return _rig(scenario, scenario.rig)
@@ -51,12 +51,22 @@ class RigOnVirtualLine(Hardware):
         self._batch: int | None = None
 
     def open(self) -> None:
-        if self._child is None:
-            self._rig = _rig(self._scenario, self._table.model_copy(update={"port": self._start()}))
-        self._rig.open()
+        self._started_rig().open()
 
-    def close(self) -> str:
+    def close(self) -> OutputStatus:
         return self._rig.close()
+
+    def make_safe(self) -> OutputStatus:
+        return self._started_rig().make_safe()
+
+    def output_status(self) -> OutputStatus:
+        return self._rig.output_status()
+
+    def applied_value(self, tag: str, value: float) -> float:
+        return self._rig.applied_value(tag, value)
+
+    def take_extremes(self) -> Mapping[str, tuple[float, float]]:
+        return self._rig.take_extremes()
 
     def release(self) -> None:
         if self._child is not None:
@@ -95,6 +105,11 @@ class RigOnVirtualLine(Hardware):
 
     def notices(self) -> list[Notice]:
         return self._rig.notices()
+
+    def _started_rig(self) -> Rig:
+        if self._child is None:
+            self._rig = _rig(self._scenario, self._table.model_copy(update={"port": self._start()}))
+        return self._rig
 
     def _send(self, command: str) -> None:
         if self._child is not None:

@@ -77,7 +77,8 @@ class Launcher:
         """
         # Through a bounded buffer, so that a blocked terminal never blocks a child's print.
         output = LineWriter(self._watcher.output)
-        with on_stop_signals(lambda name: self._post(None, {"signal": name})):
+        has_hardware = self._scenario.hardware.is_usable
+        with on_stop_signals(lambda name: self._post(None, {"signal": name}), has_hardware):
             try:
                 table = json.dumps(self._scenario.resolved["server"])
                 self._start(None, output, self._scenario.name, str(endpoint), table)
@@ -159,7 +160,7 @@ class Launcher:
             case {"refused": reason}:
                 self._refusal = reason
             case {"signal": _} if self._stop_asked:
-                if self._scenario.hardware.obstacle or self._outcome is not None:
+                if not self._scenario.hardware.is_usable or self._outcome is not None:
                     server.end()
                 else:
                     self._watcher.output("waiting until the hardware is confirmed safe")

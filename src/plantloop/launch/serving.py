@@ -6,13 +6,16 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from plantloop.errors import describe
+from plantloop.errors import InputError, describe
 from plantloop.launch.progress import Progress
 from plantloop.launch.spawning import ending
 from plantloop.launch.stopping import on_stop_signals
 from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.outputs import warning_for
+from plantloop.plant_server.engine.resumption import Resumption
+from plantloop.plant_server.hardware import OutputStatus
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.opcua.event_loop import new_event_loop
 from plantloop.plant_server.opcua.gate import Gate
@@ -44,12 +47,12 @@ class Serving:
         self._passes: dict[Role, str] = {}
         self._early_actions: list[Callable[[Engine], None]] = []
         hardware, use = None, scenario.hardware
-        if not use.obstacle:
+        if use.is_usable:
             # Imported late: a run on a model alone needs no drivers.
             from plantloop.launch.hardware import build_hardware
 
             hardware = build_hardware(scenario, folder, log)
-        self._keeper = HardwareKeeper(use.source, hardware, use.obstacle)
+        self._keeper = HardwareKeeper(use.source, hardware, use.problem, self._commit_record)
 
     def run(
         self,
@@ -69,8 +72,12 @@ class Serving:
         Raises:
             InputError: The endpoint, the folder or the hardware cannot be used.
         """
+
+        def interrupt(signal_name: str) -> None:
+            self.stop(Outcome("interrupted", f"stopped by {signal_name}"))
+
         with (
-            on_stop_signals(lambda name: self.stop(Outcome("interrupted", f"stopped by {name}"))),
+            on_stop_signals(interrupt, self._scenario.hardware.is_usable),
             asyncio.Runner(loop_factory=lambda: self._loop) as runner,
             self._folder.locked(),
         ):
@@ -84,6 +91,7 @@ class Serving:
         return outcome
 
     def stop(self, outcome: Outcome) -> None:
+        self._keeper.cancel_open()
         self._soon(lambda engine: engine.stop(outcome))
 
     def admit(self, passes: Mapping[str, str]) -> None:
@@ -123,6 +131,8 @@ class Serving:
         security = scenario.server.security_folder
         gate = None if security is None else Gate(security, self._passes)
         resumption = read_resumption(folder, scenario) if folder.record.exists() else None
+        on_hardware = (resumption or Resumption()).source(scenario.plan) != "model"
+        left = await self._secure_hardware(on_hardware, resumption)
         # Imports and the standard address space are many objects that never become garbage.
         # Scanning them would stop the clock again and again.
         gc.disable()
@@ -131,15 +141,14 @@ class Serving:
         finally:
             gc.freeze()
             gc.enable()
-        on_hardware = scenario.plan.source != "model"
-        if on_hardware:
-            await keeper.open()
         header = Header.of(scenario, self._name, scenario.resolved["clock"]["mode"])
         timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
         recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
         hardware = keeper.hardware if on_hardware else None
         engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resumption)
         self._engine = engine
+        if left is not None:
+            engine.outputs.report_left(keeper.name, left)
         for action in self._early_actions:
             action(engine)
         endpoint = await self._server.listen(
@@ -150,6 +159,30 @@ class Serving:
         self._log.info("listening", endpoint=str(endpoint))
         on_listening(endpoint)
         return engine, recorder
+
+    async def _secure_hardware(
+        self, is_plant: bool, resumption: Resumption | None
+    ) -> OutputStatus | None:
+        """Open hardware that is the plant, or make any safe that an earlier server left on.
+
+        Returns:
+            The status of hardware that was made safe and closed again, if there is any.
+        """
+        was_in_use = resumption is not None and resumption.hardware_in_use
+        if not is_plant:
+            return await self._keeper.make_safe() if was_in_use and self._keeper.hardware else None
+        try:
+            await self._keeper.open()
+        except InputError as error:
+            if not was_in_use:
+                raise
+            raise InputError(warning_for(OutputStatus("unconfirmed", str(error)))) from error
+        return None
+
+    def _commit_record(self) -> None:
+        assert self._recorder is not None
+        with suppress(InputError), self._recorder.snapshot():
+            pass  # a snapshot begins with a commit
 
     def _readings_taken(self) -> int:
         return 0 if self._engine is None else self._engine.process.readings_taken

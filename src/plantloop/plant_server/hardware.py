@@ -1,7 +1,7 @@
 """The Hardware interface: a Plant whose process is real, and goes on whatever we do."""
 
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Literal, NamedTuple
 
 from plantloop.plant_server.plant import Plant
@@ -20,6 +20,25 @@ class Alarm(NamedTuple):
     lasting: bool
 
 
+OutputState = Literal["confirmed", "pending", "unconfirmed"]
+
+
+class OutputStatus(NamedTuple):
+    """The evidence that the outputs hold the values commanded.
+
+    Attributes:
+        state: ``confirmed`` once each has been read back at its value, ``pending`` until then,
+            and ``unconfirmed`` while one is wrong or cannot be written or read.
+        reason: Why they are not confirmed.
+    """
+
+    state: OutputState
+    reason: str = ""
+
+
+CONFIRMED = OutputStatus("confirmed")
+
+
 class Notice(NamedTuple):
     """Something for the run's events. ``subject`` is a tag, a device or empty."""
 
@@ -32,11 +51,12 @@ class Notice(NamedTuple):
 class Hardware(Plant):
     """A plant that does its I/O on a thread of its own.
 
-    Only ``open`` and ``close`` wait, and they are never called on the server's clock. The two
-    may alternate many times. In between, ``apply`` has the newest values written at once and
-    ignores tags that are not wired. ``measure`` gives every measurement: a fresh reading, or a
-    Fault for one that is stale, doubtful or not wired. ``reset`` marks the start of a batch and
-    ``advance`` each later tick; they move nothing, but tell when readings are wanted.
+    Only ``open``, ``close`` and ``make_safe`` wait, and they are never called on the server's
+    clock. The first two may alternate many times. In between, ``apply`` has the newest values
+    written at once and ignores tags that are not wired. ``measure`` gives every measurement: a
+    fresh reading, or a Fault for one that is stale, doubtful or not wired. ``reset`` marks the
+    start of a batch and ``advance`` each later tick; they move nothing, but tell when readings
+    are wanted.
 
     Attributes:
         wired: The measurements and actuators that are connected.
@@ -52,12 +72,34 @@ class Hardware(Plant):
             InputError: A check failed. Nothing is left open, and no output has left its safe value.
         """
 
+    def cancel_open(self) -> None:
+        """Make an ``open`` that has a long wait before it fail soon. Any thread may call this."""
+
     @abstractmethod
-    def close(self) -> str:
+    def close(self) -> OutputStatus:
         """Write the safe values, confirm them, and only then disarm the devices' watchdogs.
 
-        Returns:
-            What could not be confirmed, in words, or "" if everything is safe.
+        Hardware that is closed already is left alone, and gives its last status.
+        """
+
+    @abstractmethod
+    def make_safe(self) -> OutputStatus:
+        """While closed, connect to the outputs alone, and write and confirm their safe values."""
+
+    @abstractmethod
+    def output_status(self) -> OutputStatus:
+        """Return whether the outputs are known to hold what was last applied."""
+
+    @abstractmethod
+    def applied_value(self, tag: str, value: float) -> float:
+        """Return what a wired actuator really gets of a value, after clamping and rounding."""
+
+    @abstractmethod
+    def take_extremes(self) -> Mapping[str, tuple[float, float]]:
+        """Hand over each measurement's lowest and highest reading since the last call.
+
+        Readings that are Bad only for lying far outside the tag's range are among them: they may
+        be true, and a trip must not wait to find out.
         """
 
     @abstractmethod

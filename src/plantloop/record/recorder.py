@@ -95,7 +95,10 @@ class Recorder:
         if row is not None and row != self._open_row:
             self._open_row = row
             self.emit(row)
-        self._facts = {"controllers": {name: asdict(each) for name, each in engine.counts.items()}}
+        self._facts = {
+            "controllers": {name: asdict(each) for name, each in engine.counts.items()},
+            "operator": asdict(engine.operator_state),
+        }
         self._report(engine)
 
     @contextmanager

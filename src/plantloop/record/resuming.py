@@ -1,11 +1,16 @@
 """Reads from a run folder what a new server needs to go on with its run."""
 
+import json
+from collections.abc import Sequence
+from typing import cast
+
 import numpy as np
 
 from plantloop.errors import InputError
-from plantloop.plant_server.engine.journal import Counts, columns
-from plantloop.plant_server.engine.resumption import Resumption
-from plantloop.record.database import read_run
+from plantloop.plant_server.engine.journal import Counts, Event, columns
+from plantloop.plant_server.engine.plan import Source
+from plantloop.plant_server.engine.resumption import OperatorState, Resumption
+from plantloop.record.database import read_run, reading
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
 from plantloop.scenario.wiring import read_memory
@@ -30,11 +35,17 @@ def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
     if batch > plan.batches:
         raise InputError(f"the run in {folder.path} has all its samples; there is none to resume")
 
-    tripped = ""
-    for event in run.events:
-        if event.kind in ("trip", "reset"):
-            cause = event.message.removeprefix("tripped: ").rpartition(";")[0]
-            tripped = cause if event.kind == "trip" else ""
+    swaps = {
+        event.sample if event.batch == batch else 0: cast(Source, event.subject)
+        for event in run.events
+        if event.kind == "swapped"
+    }
+    use = _last_of(run.events, "opened", "swapped", "left_safe")
+    take_overs = [event.subject for event in run.events if event.kind == "took_over"]
+    operator = _read_operator_state(folder)
+    named = {*take_overs, *operator.manual, operator.hand_over} - {None}
+    if not named <= scenario.controllers.keys():
+        raise InputError(f"{folder.scenario} no longer fits the record beside it")
     inputs = {
         column.tag: run.values(column)[rows]
         for column in run.header.columns
@@ -45,11 +56,32 @@ def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
         rows=({tag: float(values[place]) for tag, values in inputs.items()} for place in places),
         samples=len(run.table),
         wall_time=float(run.timing("wall_time").max(initial=0)),
-        tripped=tripped,
+        trip_cause=_trip_cause(run.events),
         counts={name: Counts(**counts) for name, counts in run.counts.items()},
         memories={
             name: read_memory(folder.memory(name), controller.table["law"])
             for name, controller in scenario.controllers.items()
             if folder.memory(name).exists()
         },
+        swaps=swaps,
+        hardware_in_use=plan.source != "model" if use is None else use.kind != "left_safe",
+        take_overs=take_overs,
+        operator=operator,
     )
+
+
+def _last_of(events: Sequence[Event], *kinds: str) -> Event | None:
+    return next((event for event in reversed(events) if event.kind in kinds), None)
+
+
+def _trip_cause(events: Sequence[Event]) -> str | None:
+    event = _last_of(events, "trip", "reset")
+    if event is None or event.kind == "reset":
+        return None
+    return event.message.removeprefix("tripped: ").rpartition(";")[0] or event.message
+
+
+def _read_operator_state(folder: RunFolder) -> OperatorState:
+    with reading(folder.record) as connection:
+        stored = connection.execute("SELECT value FROM run WHERE key = 'operator'").fetchone()
+        return OperatorState() if stored is None else OperatorState(**json.loads(stored[0]))

@@ -21,7 +21,7 @@ class HardwareUse(NamedTuple):
     Attributes:
         source: What ``plant.source`` and a swap call it.
         description: What it is, in words.
-        obstacle: Why it cannot be the plant, or "".
+        problem: Why it cannot be the plant, if so.
         is_real: Whether something physical may be behind it.
         tables: Its tables in the resolved scenario.
         opcua: The other server, if that is the hardware.
@@ -29,14 +29,19 @@ class HardwareUse(NamedTuple):
 
     source: Source
     description: str
-    obstacle: str
+    problem: str | None
     is_real: bool = False
     tables: Mapping[str, Any] = {}
     opcua: OpcuaTable | None = None
 
+    @property
+    def is_usable(self) -> bool:
+        """Whether the run has hardware, as its plant now or after a swap."""
+        return self.problem is None
+
 
 def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: Path) -> HardwareUse:
-    """Check ``[rig]`` and ``[opcua]``. What only stands in the way of a swap is an obstacle.
+    """Check ``[rig]`` and ``[opcua]``. What only stands in the way of a swap raises nothing.
 
     A run has one kind of hardware. Where both tables are given, it is the rig, unless
     ``plant.source`` is "opcua".
@@ -61,8 +66,8 @@ def _read_opcua(table: OpcuaTable, plan: Plan) -> HardwareUse:
             problem = 'needs the virtual rig, but plant.source is "opcua"'
             raise ScenarioError(problem, f"events.{index}.fault.rig")
     tables = {"opcua": table.model_dump()}
-    use = HardwareUse("opcua", f"the OPC UA server at {table.endpoint}", "", True, tables, table)
-    return _with_obstacle(use, plan, wired, "opcua.nodes")
+    use = HardwareUse("opcua", f"the OPC UA server at {table.endpoint}", None, True, tables, table)
+    return _with_problem(use, plan, wired, "opcua.nodes")
 
 
 def _read_rig(rig: RigTable, plan: Plan, model: Plant | None) -> HardwareUse:
@@ -76,12 +81,12 @@ def _read_rig(rig: RigTable, plan: Plan, model: Plant | None) -> HardwareUse:
         _check_virtual(rig, plan, model)
     description = f"the rig at {rig.port}" if is_real else "the virtual rig"
     tables = {"rig": rig.model_dump(by_alias=True, exclude_unset=True)}
-    use = HardwareUse("rig", description, "", is_real, tables)
+    use = HardwareUse("rig", description, None, is_real, tables)
     wired = {tag for module in rig.modules for tag in module.channels}
-    return _with_obstacle(use, plan, wired, "rig.modules", rig)
+    return _with_problem(use, plan, wired, "rig.modules", rig)
 
 
-def _with_obstacle(
+def _with_problem(
     use: HardwareUse, plan: Plan, wired: Collection[str], key: str, rig: RigTable | None = None
 ) -> HardwareUse:
     try:
@@ -92,7 +97,7 @@ def _with_obstacle(
     except ScenarioError as error:
         if plan.source == use.source:
             raise
-        return use._replace(obstacle=str(error))
+        return use._replace(problem=str(error))
     return use
 
 

@@ -182,7 +182,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     _check_columns(plan)
 
     server, hardware = read_server(file.server, folder), read_hardware(file, plan, plant, folder)
-    if described.unvouched and hardware.is_real and not hardware.obstacle:
+    if described.unvouched and hardware.is_real and hardware.is_usable:
         problem = "is needed for hardware, as an FMU does not say which value is safe"
         raise ScenarioError(problem, f"plant.variables.{described.unvouched[0]}.safe")
 

@@ -65,7 +65,7 @@ class InProcessRun:
                     engine.step(now)
                 else:
                     # A law failed before the start, and no other process can take its seat.
-                    engine.stop(Outcome("failed", engine.roster.lost_owners))
+                    engine.stop(Outcome("failed", engine.roster.lost_owners or ""))
         finally:
             engine.stop(Outcome("interrupted"))
             self.error = self.error or engine.error

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from plantloop.hil.interlock import Interlock
+from plantloop.hil.interlock import SCAN_SECONDS, Interlock
 from plantloop.hil.opcua.numbers import NumberType
 from plantloop.hil.opcua.points import Point
 from plantloop.hil.schedule import poll_interval
@@ -33,12 +33,14 @@ class _Holding:
 
     Attributes:
         level: The last that the server took, or None if that is not known.
+        written_at: When it took that level.
         earlier: Those before it, each with the time until which it may still be read back.
         refused: A level that is not to be tried again before the next poll.
     """
 
     def __init__(self) -> None:
         self.level: float | None = None
+        self.written_at = -math.inf
         self.earlier: deque[tuple[float | None, float]] = deque()
         self.refused: float | None = None
 
@@ -68,17 +70,12 @@ class Board(Interlock):
         self._readings: dict[str, tuple[float | Doubt, float]] = {}
         self._holdings = {tag: _Holding() for tag in outputs}
         self._unsent_since: dict[str, float] = {}
-        self._outage = ""
+        self._outage: str | None = None
         self._healthy_at = -math.inf
 
     def post(self, point: Point, kind: NumberType | None, level: float | Doubt, at: float) -> None:
         """Take a measurement's level that was asked for at this time, and judge it."""
-        value = level if isinstance(level, Doubt) else point.value_of(level)
-        ends = (kind.low, kind.high) if kind else ()
-        if not isinstance(level, Doubt) and (
-            why := point.disbelief(level, point.table.plausible, ends)
-        ):
-            value = Doubt(Fault.SENSOR_FAILURE, why)
+        value = level if isinstance(level, Doubt) else self._judge(point, kind, level)
         with self._lock:
             before, _ = self._readings.get(point.tag, (None, at))
             self._readings[point.tag] = (value, at)
@@ -97,7 +94,7 @@ class Board(Interlock):
             before = dict(self._targets)
             super().apply(values, now)
             for tag, level in self._targets.items():
-                if level != before[tag] and not self._latched:
+                if level != before[tag] and self._latched is None:
                     self._unsent_since.setdefault(tag, now)
             self._drop_late_moves(now)
 
@@ -117,6 +114,8 @@ class Board(Interlock):
             holding = self._holdings[tag]
             holding.earlier.append((holding.level, now + self._timeout))
             holding.level = level
+            holding.written_at = now
+            self.withdraw_confirmation(tag)
 
     def failed(self, tag: str, level: float, message: str, now: float) -> None:
         """Take a write that was refused or lost. The alarm lasts until a safe value reads back."""
@@ -140,10 +139,12 @@ class Board(Interlock):
                 return
             assert kind is not None  # a number was read, so the node's type is known
             if kind.agrees(point, level, holding.level):
-                self.recovered(tag, at)
-            elif not any(
-                old is None or kind.agrees(point, level, old) for old, _ in holding.earlier
-            ):
+                if holding.level != point.safe_level or at - holding.written_at >= SCAN_SECONDS:
+                    self.recovered(tag, at)
+                    self.confirm(tag, holding.level)
+                return
+            self.withdraw_confirmation(tag)
+            if not any(old is None or kind.agrees(point, level, old) for old, _ in holding.earlier):
                 holds, written = (
                     point.value_text(point.value_of(each)) for each in (level, holding.level)
                 )
@@ -163,7 +164,7 @@ class Board(Interlock):
         """Take note that moves can be written again. The outputs have been read back."""
         with self._lock:
             self.recovered(_LINK, now)
-            self._outage = ""
+            self._outage = None
 
     def sample(self, now: float) -> None:
         """Take a tick. It is healthy if all readings are Good and all outputs under control."""
@@ -185,17 +186,26 @@ class Board(Interlock):
             self._unsent_since.clear()
             super().latch(message)
 
-    def _in_control(self, now: float) -> bool:
-        return self.alarm(now) is None and not self._troubles and not self._outage
+    def _judge(self, point: Point, kind: NumberType | None, level: float) -> float | Doubt:
+        value = point.value_of(level)
+        plausible = point.table.plausible
+        problem = point.reading_problem(level, plausible, (kind.low, kind.high) if kind else ())
+        if problem is None:
+            self.note_reading(point.tag, value)
+            problem = point.range_problem(value, plausible)
+        return value if problem is None else Doubt(Fault.SENSOR_FAILURE, problem)
 
-    def _lasting(self, now: float) -> str:
+    def _in_control(self, now: float) -> bool:
+        return self.alarm(now) is None and not self._troubles and self._outage is None
+
+    def _lasting(self, now: float) -> str | None:
         self._drop_late_moves(now)
         # With the link down, no output can be shown to be safe.
-        return super()._lasting(now) or (self._outage if self._latched else "")
+        return super()._lasting(now) or (None if self._latched is None else self._outage)
 
     def _drop_late_moves(self, now: float) -> None:
         for tag, since in list(self._unsent_since.items()):
-            if self._outage:
+            if self._outage is not None:
                 self.latch(f"a move of {tag} could not be written: {self._outage}")
             elif now - since > self._timeout:
                 self.latch(f"a move of {tag} could not be written within {self._timeout:g} s")

@@ -26,6 +26,11 @@ class NumberType(NamedTuple):
     def is_whole(self) -> bool:
         return self.name not in ("Float", "Double")
 
+    @property
+    def step(self) -> float:
+        """The distance between two of its numbers; 0 where rounding is negligible."""
+        return 1.0 if self.is_whole else 0.0
+
     def encode(self, level: float) -> float:
         """Return the nearest number of this type.
 
@@ -51,13 +56,13 @@ class NumberType(NamedTuple):
         A gateway may keep a Float as raw counts, so one count of a 12-bit output is allowed.
         """
         if self.is_whole:
-            return read_back == round(level)
+            return read_back == point.rounded(level, self.step)
         low, high = point.reach
         count = (high - low) / _OUTPUT_COUNTS if math.isfinite(high - low) else 1e-30
         return math.isclose(read_back, level, rel_tol=1e-6, abs_tol=count)
 
-    def misfit(self, point: Point) -> str:
-        """Return why this type cannot carry an actuator, or ""."""
+    def output_problem(self, point: Point) -> str | None:
+        """Return why this type cannot carry an actuator."""
         low, high = point.reach
         try:
             # A real number may stand for an unbounded range: each move is checked as it comes.
@@ -70,10 +75,12 @@ class NumberType(NamedTuple):
                 f"is {self.name}, which holds {self.low:.10g} to {self.high:.10g}, but {point.tag} "
                 f"needs {low:.10g} to {high:.10g}; {remedy}"
             )
-        if self.is_whole and point.table.signal is None and point.signal.safe % 1:
+        is_unscaled = point.table.signal is None and not point.conversion
+        if self.is_whole and is_unscaled and point.signal.safe % 1:
             safe = point.value_text(point.signal.safe)
             return f"is {self.name}, which cannot hold the safe value {safe}; give signal and value"
-        return ""
+        rounding = point.safe_rounding_problem(self.step)
+        return None if rounding is None else f"is {self.name}, which {rounding}"
 
 
 def _whole(name: str, low: int, high: int) -> NumberType:

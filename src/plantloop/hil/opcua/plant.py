@@ -1,14 +1,15 @@
 """Another vendor's OPC UA server as a plant."""
 
+import threading
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from plantloop.hil.interlock import MOST_NOTICES
+from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
 from plantloop.hil.opcua.points import lay_out
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.worker import Worker
-from plantloop.plant_server.hardware import Alarm, Hardware, Notice
+from plantloop.plant_server.hardware import Alarm, Hardware, Notice, OutputStatus
 from plantloop.plant_server.signals import Fault, Signal
 
 
@@ -19,9 +20,16 @@ class Plc(Hardware):
         table: The ``[opcua]`` table.
         signals: The plant's tags. Those that the table does not name are not wired.
         sample_time: Seconds per sample.
+        warn: Is told, from another thread, when ``open`` is going to take long.
     """
 
-    def __init__(self, table: OpcuaTable, signals: Sequence[Signal], sample_time: float) -> None:
+    def __init__(
+        self,
+        table: OpcuaTable,
+        signals: Sequence[Signal],
+        sample_time: float,
+        warn: Callable[[str], None] = lambda _: None,
+    ) -> None:
         super().__init__(table)
         self.signals = signals
         self.sample_time = sample_time
@@ -29,16 +37,38 @@ class Plc(Hardware):
         self.wired = frozenset(self._points)
         self._notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
         self._worker: Worker | None = None
+        self._closed_status = NEVER_OPENED
+        self._cancelled = threading.Event()
+        self._warn = warn
 
     def open(self) -> None:
         if self._worker is None:
-            worker = Worker(self.parameters, self._points, self.sample_time, self._notices)
-            worker.start()
+            worker = self._new_worker()
+            worker.start(self._cancelled, self._warn)
             self._worker = worker
 
-    def close(self) -> str:
-        worker, self._worker = self._worker, None
-        return worker.stop() if worker else ""
+    def cancel_open(self) -> None:
+        self._cancelled.set()
+
+    def close(self) -> OutputStatus:
+        if (worker := self._worker) is not None:
+            self._worker = None
+            self._closed_status = worker.stop()
+        return self._closed_status
+
+    def make_safe(self) -> OutputStatus:
+        self._closed_status = self._new_worker().leave_safe()
+        return self._closed_status
+
+    def output_status(self) -> OutputStatus:
+        worker = self._worker
+        return worker.board.output_status(time.monotonic()) if worker else self._closed_status
+
+    def applied_value(self, tag: str, value: float) -> float:
+        return worker.applied_value(tag, value) if (worker := self._worker) else value
+
+    def take_extremes(self) -> Mapping[str, tuple[float, float]]:
+        return worker.board.take_extremes() if (worker := self._worker) else {}
 
     def reset(self, batch: int) -> None:
         self.advance(0)
@@ -74,3 +104,6 @@ class Plc(Hardware):
 
     def notices(self) -> list[Notice]:
         return [self._notices.popleft() for _ in range(len(self._notices))]
+
+    def _new_worker(self) -> Worker:
+        return Worker(self.parameters, self._points, self.sample_time, self._notices)

@@ -22,12 +22,6 @@ class Point(Scaled):
 
     table: NodeTable
 
-    @property
-    def reach(self) -> tuple[float, float]:
-        """The lowest and highest level that an actuator's range asks for."""
-        low, high = sorted(map(self.level_of, self.signal.range))
-        return low, high
-
 
 def key_of(name: str) -> str:
     """Return the scenario's key for a tag or the heartbeat."""

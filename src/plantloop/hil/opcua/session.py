@@ -141,6 +141,14 @@ class Session:
             return base.Identifier if isinstance(base.Identifier, int) else None
         return None
 
+    async def engineering_units(self, node: ua.NodeId) -> ua.EUInformation | None:
+        """Return a node's property of that name, if it has one and the server can find it."""
+        with self._failing("failed to describe a node"), suppress(ua.UaStatusCodeError):
+            found = await self._client.get_node(node).get_child("0:EngineeringUnits")
+            units = content((await self.read([found.nodeid]))[0])
+            return units if isinstance(units, ua.EUInformation) else None
+        return None
+
     async def close(self) -> None:
         """Say goodbye, which frees the session. asyncua logs its failures, and raises none.
 

@@ -1,6 +1,7 @@
 """Finds the scenario's nodes on the server, and what they hold. It writes nothing."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -14,6 +15,7 @@ from plantloop.hil.opcua.points import HEARTBEAT, Point, clashes, key_of, node_i
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.session import Session, content
 from plantloop.plant_server.signals import Fault
+from plantloop.plant_server.units import UNITS, Unit, find_unit
 
 _Ids = ua.AttributeIds
 _ATTRIBUTES = (
@@ -91,11 +93,15 @@ class Surveyor:
 
     An index in the scenario means the namespace that has it in the first session. A restart of the
     server may give that index to other nodes.
+
+    Attributes:
+        points: The wired tags, each with the unit that its node had when it was first found.
     """
 
     def __init__(self, table: OpcuaTable, points: Mapping[str, Point]) -> None:
         self._texts = node_ids(table)
-        self._points = points
+        self.points = dict(points)
+        self._units_unread = {tag for tag, point in points.items() if point.table.signal is None}
         self._first_namespaces: list[str] | None = None
 
     async def survey(self, session: Session) -> Survey:
@@ -105,12 +111,12 @@ class Surveyor:
                 found.problems[name] = node
             else:
                 ids[name] = node
-        for name, other in clashes(ids, self._points.values()).items():
+        for name, other in clashes(ids, self.points.values()).items():
             found.problems[name] = f"{self._texts[name]} is the same node as {key_of(other)}"
             del ids[name]
         columns = [await session.read(list(ids.values()), each) for each in _ATTRIBUTES]
         for (name, node), *attributes in zip(ids.items(), *columns, strict=True):
-            if isinstance(kind := await self._examine(name, attributes, session), str):
+            if isinstance(kind := await self._examine(name, node, attributes, session), str):
                 found.problems[name] = f"{self._texts[name]} {kind}"
             else:
                 found.nodes[name] = Node(node, kind)
@@ -134,7 +140,7 @@ class Surveyor:
         return ua.NodeId(identifier, ua.Int16(index))
 
     async def _examine(
-        self, name: str, attributes: list[ua.DataValue], session: Session
+        self, name: str, node: ua.NodeId, attributes: list[ua.DataValue], session: Session
     ) -> NumberType | str:
         """Return a node's type, or the end of a sentence on what is wrong with it."""
         node_class, data_type, rank, access, user_access = map(content, attributes[:-1])
@@ -150,15 +156,34 @@ class Surveyor:
             return f"is an array of {type_name}, not one number"
         if type_name not in NUMBER_TYPES:
             return f"is of type {type_name}, not a number"
-        point = self._points.get(name)
-        is_written = name == HEARTBEAT or self._points[name].is_output
+        is_written = name == HEARTBEAT or self.points[name].is_output
         for bits, whom in ((access, ""), (user_access, " for this user")):
             if bits is not None and is_written and not bits & _WRITABLE:
                 return f"is read-only{whom}"
             if bits is not None and name != HEARTBEAT and not bits & _READABLE:
                 return f"is not readable{whom}"
+        if name in self._units_unread:
+            unit = _known_unit(await session.engineering_units(node))
+            self.points[name] = replace(self.points[name], device_unit=unit)
+            self._units_unread.remove(name)
         kind = NUMBER_TYPES[type_name]
-        return (kind.misfit(point) or kind) if point and is_written else kind
+        if name == HEARTBEAT or not is_written:
+            return kind
+        return _scale_problem(self.points[name]) or kind.output_problem(self.points[name]) or kind
+
+
+def _known_unit(units: ua.EUInformation | None) -> Unit | None:
+    """Return the unit that a node names, by its code or else by its text."""
+    if units is None:
+        return None
+    code = max(units.UnitId, 0).to_bytes(4, "big").lstrip(b"\0").decode("latin-1")
+    return UNITS.get(code) or find_unit(units.DisplayName.Text or "")
+
+
+def _scale_problem(output: Point) -> str | None:
+    """Return the unit problem of an output that every move would miss by a factor, as kW for W."""
+    units = output.differing_units
+    return output.unit_problem() if units and units[0].quantity == units[1].quantity else None
 
 
 async def _type_name(data_type: ua.NodeId | None, variant: ua.Variant, session: Session) -> str:

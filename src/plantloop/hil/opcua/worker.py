@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 
@@ -13,19 +13,21 @@ from asyncua import ua
 
 from plantloop.errors import InputError, describe
 from plantloop.hil import schedule
+from plantloop.hil.interlock import SCAN_SECONDS
 from plantloop.hil.opcua.board import Board, Doubt
 from plantloop.hil.opcua.points import HEARTBEAT, Point, key_of
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.session import STATE, Session, SessionError, content, read_login
 from plantloop.hil.opcua.survey import Survey, Surveyor, level_in, status_name
-from plantloop.plant_server.hardware import Notice
+from plantloop.plant_server.hardware import CONFIRMED, Notice, OutputStatus
 from plantloop.plant_server.signals import Fault
 
 _RECONNECT_PAUSES = (0.05, 1.0)
 _SURVEY_INTERVAL = 2.0
-_SCAN_SECONDS = 0.1
 _FAREWELL_TIMEOUTS = 3
 _LONGEST_FAREWELL = 90.0
+_MIN_HEARTBEAT_MARGIN = 0.5
+_MAX_SILENT_WAIT = 5.0
 
 
 class Worker:
@@ -35,67 +37,99 @@ class Worker:
         self, table: OpcuaTable, points: Mapping[str, Point], period: float, notices: deque[Notice]
     ) -> None:
         self._login = read_login(table)
-        self.board = Board(points, table.timeout, period, notices, self._wake)
         self._table = table
-        self._points = points
-        self._outputs = {tag: point for tag, point in points.items() if point.is_output}
         self._period = period
+        self._notices = notices
         self._surveyor = Surveyor(table, points)
+        self._points = self._surveyor.points
+        self._outputs = [tag for tag, point in points.items() if point.is_output]
+        self._steps: dict[str, float] = {}
+        self.board = self._new_board()
         self._found = Survey({}, {})
         self._loop = asyncio.new_event_loop()
         self._news = asyncio.Event()
-        self._thread = threading.Thread(target=self._run, name="opcua", daemon=True)
+        self._thread: threading.Thread | None = None
         self._started: Future[None] = Future()
         self._stopping = False
         self._session = Session(table, self._login)
         self._is_connected = False
-        self._unconfirmed = "the driver did not finish, so no output is known to be safe"
+        self._final_status = OutputStatus(
+            "unconfirmed", "the driver did not finish, so no output is known to be safe"
+        )
         self._count: float | None = None
         self._polled_at = -math.inf
         self._poll_seconds = 0.0
         self._survey_at = math.inf
 
-    def start(self) -> None:
+    def start(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
         """Check every node, confirm the safe values, and read once.
+
+        Args:
+            cancelled: Cuts the watch on the heartbeat short, and the start with it.
+            warn: Is told at once if that watch will take long.
 
         Raises:
             InputError: With every node that failed.
         """
+        self._thread = threading.Thread(
+            target=self._run, args=(cancelled, warn), name="opcua", daemon=True
+        )
         self._thread.start()
         if (error := self._started.exception()) is not None:
             self._thread.join()
             raise error
 
-    def stop(self) -> str:
-        """Leave the outputs safe, and return what could not be confirmed."""
+    def stop(self) -> OutputStatus:
+        """Have the thread leave the outputs safe, and return whether that is confirmed."""
+        assert self._thread is not None
         self.board.latch("the connection is closed")
         self._stopping = True
         self._wake()
         self._thread.join(_LONGEST_FAREWELL)
-        return self._unconfirmed
+        return self._final_status
+
+    def leave_safe(self) -> OutputStatus:
+        """In place of ``start``: write and confirm the safe values, on the caller's thread."""
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            try:
+                return runner.run(self._leave_safe())
+            finally:
+                runner.run(self._session.close())
+
+    def applied_value(self, tag: str, value: float) -> float:
+        """Return what an output's node gets of a value. Any thread may call this."""
+        return self._points[tag].applied_value(value, self._steps[tag])
+
+    def _new_board(self) -> Board:
+        return Board(self._points, self._table.timeout, self._period, self._notices, self._wake)
 
     def _wake(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self._news.set)
 
-    def _run(self) -> None:
+    def _run(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             try:
-                runner.run(self._begin())
+                runner.run(self._begin(cancelled, warn))
             except Exception as error:
                 self._started.set_exception(error)
             else:
                 self._started.set_result(None)
                 runner.run(self._serve())
-                self._unconfirmed = runner.run(self._leave_safe())
+                self._final_status = runner.run(self._leave_safe())
             finally:
                 runner.run(self._session.close())
 
-    async def _begin(self) -> None:
+    async def _begin(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
         try:
             await self._connect()
+            self.board = self._new_board()  # with the units that the nodes have turned out to have
             # Nothing is written unless all is well: a wrong scenario may name another plant.
-            problems = self._found.problems or await self._confirm_safe()
+            problems = (
+                self._found.problems
+                or await self._watch_heartbeat(cancelled, warn)
+                or await self._confirm_safe()
+            )
             if problems:
                 lines = (f"{key_of(name)}: {problem}" for name, problem in problems.items())
                 raise InputError("\n".join(lines))
@@ -103,6 +137,43 @@ class Worker:
         except SessionError as error:
             await self._drop()
             raise InputError(f"{error.key}: {error}") from error
+        self._note_cautions()
+
+    async def _watch_heartbeat(
+        self, cancelled: threading.Event, warn: Callable[[str], None]
+    ) -> dict[str, str]:
+        """Watch the heartbeat for over a sample, and return a problem if it moves."""
+        if HEARTBEAT not in self._found.nodes:
+            return {}
+        seconds = self._period + max(_MIN_HEARTBEAT_MARGIN, min(self._period, self._table.timeout))
+        if seconds > _MAX_SILENT_WAIT:
+            warn(
+                f"watching {HEARTBEAT} for {seconds:g} s, to be sure that no other run has the PLC"
+            )
+        deadline = time.monotonic() + seconds
+        counts = set()
+        while time.monotonic() < deadline:
+            if cancelled.is_set():
+                return {HEARTBEAT: "the start was cancelled; nothing was written"}
+            count = (await self._read([HEARTBEAT]))[HEARTBEAT]
+            if not isinstance(count, Doubt) and not math.isnan(count):
+                counts.add(count)
+            if len(counts) > 1:
+                return {
+                    HEARTBEAT: f"{self._table.heartbeat} is counting, so another run has this PLC, "
+                    "or its program writes that node; nothing was written"
+                }
+            await asyncio.sleep(min(SCAN_SECONDS, self._period / 3))
+        return {}
+
+    def _note_cautions(self) -> None:
+        for tag, point in self._points.items():
+            if (problem := point.unit_problem()) is not None:
+                self.board.note("warning", "unit_differs", tag, f"{point.table.id} {problem}")
+            elif point.conversion:
+                theirs, ours = (unit.name for unit in point.conversion)
+                message = f"{point.table.id} is in {theirs}, and is converted to {ours} for {tag}"
+                self.board.note("info", "unit_converted", tag, message)
         if self._outputs and self._table.heartbeat is None:
             message = (
                 "there is no opcua.heartbeat: if this computer or the network fails, "
@@ -160,6 +231,7 @@ class Worker:
         self._found = await self._surveyor.survey(self._session)
         self._survey_at = time.monotonic() + _SURVEY_INTERVAL if self._found.problems else math.inf
         self._count = None
+        self._steps |= {name: node.kind.step for name, node in self._found.nodes.items()}
 
     async def _drop(self) -> None:
         self._is_connected = False
@@ -221,7 +293,10 @@ class Worker:
         problems, items = {name: absent[name] for name in levels if name in absent}, {}
         for name in (name for name in levels if name in nodes):
             try:
-                items[name] = nodes[name].holding(levels[name])
+                level = levels[name]
+                if name != HEARTBEAT:
+                    level = self._points[name].rounded(level, nodes[name].kind.step)
+                items[name] = nodes[name].holding(level)
             except ValueError as error:
                 problems[name] = str(error)
         for name, status in zip(items, await self._session.write([*items.values()]), strict=True):
@@ -259,7 +334,7 @@ class Worker:
 
     async def _confirm_safe(self) -> dict[str, str]:
         """Write the safe values, read them back, and return what is wrong, by tag."""
-        safe = {tag: point.safe_level for tag, point in self._outputs.items()}
+        safe = {tag: self._points[tag].safe_level for tag in self._outputs}
         refused = await self._write(safe)
         taken = [tag for tag in safe if tag not in refused]
         for tag in taken:
@@ -267,24 +342,25 @@ class Worker:
         patience, agreed = time.monotonic() + self._table.timeout, False
         while taken:
             is_last, levels = time.monotonic() > patience, await self._read(taken)
-            doubts = {tag: why for tag in taken if (why := self._unsafe(tag, levels[tag]))}
+            problems = {tag: self._safe_value_problem(tag, levels[tag]) for tag in taken}
+            doubts = {tag: why for tag, why in problems.items() if why is not None}
             if is_last if doubts else agreed:
                 return refused | doubts
             # Twice in a row, as the PLC's program may write over it in its next scan.
             agreed = not doubts
-            await asyncio.sleep(_SCAN_SECONDS)
+            await asyncio.sleep(SCAN_SECONDS)
         return refused
 
-    def _unsafe(self, tag: str, level: float | Doubt) -> str:
-        point = self._outputs[tag]
+    def _safe_value_problem(self, tag: str, level: float | Doubt) -> str | None:
+        point = self._points[tag]
         if isinstance(level, Doubt):
             return f"{point.table.id} cannot be read back: {level.words}"
         if self._found.nodes[tag].kind.agrees(point, level, point.safe_level):
-            return ""
+            return None
         holds, safe = map(point.value_text, (point.value_of(level), point.signal.safe))
         return f"{point.table.id} holds {holds}, not the safe {safe} written"
 
-    async def _leave_safe(self) -> str:
+    async def _leave_safe(self) -> OutputStatus:
         patience = time.monotonic() + _FAREWELL_TIMEOUTS * self._table.timeout
         problems: dict[str, str] = {}
         while self._outputs:
@@ -297,5 +373,6 @@ class Worker:
                 await self._drop()
             if not problems or time.monotonic() > patience:
                 break
-            await asyncio.sleep(_SCAN_SECONDS)
-        return "; ".join(f"{tag} may not be safe: {why}" for tag, why in problems.items())
+            await asyncio.sleep(SCAN_SECONDS)
+        doubts = [f"{tag} may not be safe: {why}" for tag, why in problems.items()]
+        return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED

@@ -13,6 +13,10 @@ from plantloop.hil.rig.timing import PULSE_PATIENCE, Timing
 from plantloop.plant_server.hardware import Notice
 from plantloop.plant_server.signals import Fault
 
+MAX_UPSETS = 3
+UPSET_SECONDS = 3600.0
+"""A module whose outputs are upset MAX_UPSETS times within this time raises an alarm."""
+
 _DEFAULT_WATCHDOG = 3.0
 
 
@@ -39,6 +43,7 @@ class Board(Interlock):
         self._readings: dict[str, tuple[float | Fault, float]] = {}
         self._last_good: dict[str, tuple[float, float]] = {}
         self._restarts: set[str] = set()
+        self._upsets = {name: deque[float](maxlen=MAX_UPSETS) for name in self._output_modules}
         self._worked_at = math.inf
 
     def post(self, channel: Channel, level: Reading, at: float) -> None:
@@ -48,6 +53,9 @@ class Board(Interlock):
             if not isinstance(value, str) and tag in self._last_good:
                 earlier, then = self._last_good[tag]
                 value = channel.judge_change(value, earlier, (at - then) * self._speed)
+            if not isinstance(value, str):
+                self.note_reading(tag, value)
+                value = channel.range_problem(value, channel.table.plausible) or value
             if isinstance(value, str):
                 if self._readings.get(tag, (None,))[0] is not Fault.SENSOR_FAILURE:
                     self.note("warning", "sensor_fault", tag, f"{tag}: {value}")
@@ -96,9 +104,22 @@ class Board(Interlock):
             if module not in self._restarts:
                 self.latch(message)
 
+    def upset(self, module: str, message: str, now: float) -> None:
+        """Count an output that moved by itself. Writing it again is a cure only once or twice."""
+        with self._lock:
+            times = self._upsets[module]
+            times.append(now)
+            if len(times) == MAX_UPSETS and now - times[0] <= UPSET_SECONDS:
+                self.latch(
+                    f"{message}; its outputs were found wrong {MAX_UPSETS} times "
+                    f"in {now - times[0]:.0f} s"
+                )
+
     def acknowledge(self, now: float) -> bool:
         with self._lock:
             if cleared := super().acknowledge(now):
+                for times in self._upsets.values():
+                    times.clear()
                 self._restarts = set(self._output_modules)
                 self.wake.set()
         return cleared
@@ -110,7 +131,8 @@ class Board(Interlock):
             self._restarts.discard(module)
         return asked
 
-    def _lasting(self, now: float) -> str:
+    def _lasting(self, now: float) -> str | None:
+        if (trouble := super()._lasting(now)) is not None:
+            return trouble
         is_stuck = self._outputs and now - self._worked_at > self._tolerance + self._stall
-        stuck = "the rig's driver has stopped working, so no output is written" if is_stuck else ""
-        return super()._lasting(now) or stuck
+        return "the rig's driver has stopped working, so no output is written" if is_stuck else None

@@ -20,6 +20,7 @@ CONVERSION_SECONDS = 0.8
 
 _OVER_RANGE = 0.05
 _OUTPUT_COUNTS = 4095
+_ASCII_STEP = 0.001
 
 
 class NumberType(NamedTuple):
@@ -49,11 +50,13 @@ class Channel(Scaled):
 
     Attributes:
         number: The channel, or on the generic profile the register.
+        speaks_ascii: Whether levels go to the module as decimals, not as counts.
     """
 
     table: ChannelTable
     number: int
     range: Range | None
+    speaks_ascii: bool
 
     @property
     def number_type(self) -> NumberType:
@@ -67,14 +70,29 @@ class Channel(Scaled):
     def register_table(self) -> str:
         return self.table.table or ("holding" if self.is_output else "input")
 
+    @property
+    def resolution(self) -> tuple[float, float]:
+        """The step between the levels that can be sent, and one of those levels."""
+        if self.range is None:
+            return (0.0 if self.table.type == "float32" else 1.0), 0.0
+        if self.speaks_ascii:
+            return _ASCII_STEP, 0.0
+        return (self.range.high - self.range.low) / _OUTPUT_COUNTS, self.range.low
+
+    def sent_level(self, level: float) -> float:
+        """Return the level as it goes to the module."""
+        return self.rounded(level, *self.resolution)
+
     def agrees(self, read_back: float, level: float) -> bool:
-        """Whether an output that reads back like this holds the level, to within one count."""
+        """Whether an output that reads back like this holds the level."""
+        sent = self.sent_level(level)
+        is_safe = sent == self.sent_level(self.safe_level)
         if self.range is not None:
             count = (self.range.high - self.range.low) / _OUTPUT_COUNTS
-            return abs(read_back - level) <= count + 0.001  # ASCII has three decimals
+            return abs(read_back - sent) <= self.read_back_tolerance(count, is_safe) + _ASCII_STEP
         if self.table.type == "float32":
-            return math.isclose(read_back, level, rel_tol=1e-6, abs_tol=1e-30)
-        return abs(read_back - round(level)) <= 1
+            return math.isclose(read_back, sent, rel_tol=1e-6, abs_tol=1e-30)
+        return abs(read_back - sent) <= self.read_back_tolerance(1.0, is_safe)
 
     def level_text(self, level: float) -> str:
         return f"{level:.6g} {self.range.unit}" if self.range else f"{level:.10g}"
@@ -83,10 +101,10 @@ class Channel(Scaled):
         """Return a measurement's value, or why its level is not to be believed."""
         if isinstance(level, str):
             return level
-        if self.range is not None and (problem := self._out_of_range(level, self.range)):
+        if self.range is not None and (problem := self._signal_problem(level, self.range)):
             return f"{self.level_text(level)} {problem}"
         ends = () if self.range else (self.number_type.low, self.number_type.high)
-        return self.disbelief(level, self.table.plausible, ends) or self.value_of(level)
+        return self.reading_problem(level, self.table.plausible, ends) or self.value_of(level)
 
     def judge_change(self, value: float, earlier: float, seconds: float) -> Reading:
         """Return the value, unless it is too far from the last good one, simulated seconds ago."""
@@ -95,13 +113,13 @@ class Channel(Scaled):
             return f"the jump from {earlier:.6g} to {self.value_text(value)} exceeds max_rate"
         return value
 
-    def _out_of_range(self, level: float, span: Range) -> str:
+    def _signal_problem(self, level: float, span: Range) -> str | None:
         if span.name == "4-20mA" or (span.unit == "mA" and self.levels == (4, 20)):
             inside = LOOP_LIMITS[0] < level < LOOP_LIMITS[1]
-            return "" if inside else "means a broken loop or a failed transmitter"
+            return None if inside else "means a broken loop or a failed transmitter"
         if span.is_thermocouple:
             # Without open-wire detection, a broken thermocouple may drift to the top and stay.
             inside = span.low <= level < span.high
         else:
             inside = abs(level) <= span.high * (1 + _OVER_RANGE)
-        return "" if inside else f"is outside the range {span.name}"
+        return None if inside else f"is outside the range {span.name}"

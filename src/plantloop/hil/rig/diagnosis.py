@@ -50,10 +50,20 @@ def cautions(module: Module) -> dict[str, str]:
     """Return, by kind of event, what about a module's failing safe cannot be checked."""
     found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
     found["open_wire_unseen"] = _open_wire_warning(module)
-    return {kind: message for kind, message in found.items() if message}
+    found["unit_differs"] = _unit_warning(module)
+    return {kind: message for kind, message in found.items() if message is not None}
 
 
-def _open_wire_warning(module: Module) -> str:
+def _unit_warning(module: Module) -> str | None:
+    problems = [
+        f"channel {channel.number} of {module.name} {problem}"
+        for channel in module.channels
+        if (problem := channel.unit_problem())
+    ]
+    return "; ".join(problems) or None
+
+
+def _open_wire_warning(module: Module) -> str | None:
     tags = [
         channel.tag
         for channel in module.inputs
@@ -62,30 +72,30 @@ def _open_wire_warning(module: Module) -> str:
         and not (channel.table.plausible and channel.table.max_rate)
     ]
     if module.protocol.open_wires or not tags:
-        return ""
+        return None
     return (
         f"{module.name} cannot detect an open thermocouple, which may read as a believable "
         f"temperature; give plausible and max_rate for {' and '.join(tags)}"
     )
 
 
-def _power_on_warning(module: Module) -> str:
+def _power_on_warning(module: Module) -> str | None:
     protocol = module.protocol
     if not module.outputs or module.table.store_safe_values:
-        return ""
+        return None
     if isinstance(protocol, Dialect):
         if protocol.stored["power-on"][0]:
-            return ""
+            return None
         remedy = f"set {module.key}.store_safe_values = true for one run"
     else:
         remedy = "set it with the maker's utility"
     return f"{module.name} cannot tell its power-on value; to be sure that it is safe, {remedy}"
 
 
-def _cut_out_warning(module: Module) -> str:
-    """Return why a module cannot be relied on once this computer fails, or "" if it can."""
+def _cut_out_warning(module: Module) -> str | None:
+    """Return why a module cannot be relied on once this computer fails."""
     if not module.outputs or (module.watchdog and module.protocol.watchdog == "dcon"):
-        return ""
+        return None
     if module.watchdog:
         lack = "has a watchdog whose effect on its outputs cannot be checked"
     elif module.protocol.watchdog:

@@ -19,6 +19,14 @@ class GarbledError(ModuleError):
     """What came was not a valid reply to the request."""
 
 
+class EchoError(GarbledError):
+    """The adapter gives back what is sent, or does not, against what the scenario says."""
+
+
+class UpsetError(ModuleError):
+    """An output does not hold what was written, or its module has restarted."""
+
+
 class RefusalError(ModuleError):
     """The module understood, and said no."""
 

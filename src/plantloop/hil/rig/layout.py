@@ -10,6 +10,7 @@ from plantloop.hil.scaling import read_values
 from plantloop.hil.schema import ChannelTable, ModuleTable, RigTable
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Signal
+from plantloop.plant_server.units import CELSIUS
 
 _MOST_REGISTERS = 125
 _REGISTER_KEYS = ("register_address", "table", "word_order", "write_function")
@@ -157,7 +158,16 @@ def _channel(
         else:
             _refuse_keys(table, ["type"], key, what)
             span = _range(table, key, profile)
-    channel = Channel(signal, *_scale(table, key, signal, span), table, number, span)
+    reads_celsius = span is not None and span.is_thermocouple and table.signal is None
+    channel = Channel(
+        signal,
+        *_scale(table, key, signal, span),
+        table,
+        number,
+        span,
+        speaks_ascii=isinstance(protocol, Dialect),
+        device_unit=CELSIUS if reads_celsius else None,
+    )
     if channel.is_output:
         _check_safe_value(channel, key)
     return channel
@@ -231,6 +241,8 @@ def _check_safe_value(channel: Channel, key: str) -> None:
     if is_unscaled and channel.table.type != "float32" and safe != round(safe):
         problem = f"cannot produce the safe value, {channel.value_text(safe)}"
         raise ScenarioError(f"{problem}: it holds whole numbers; give signal and value", key)
+    if rounding := channel.safe_rounding_problem(*channel.resolution):
+        raise ScenarioError(rounding, key)
 
 
 def _check_together(module: Module) -> None:

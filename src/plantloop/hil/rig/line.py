@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import serial
 
-from plantloop.hil.rig.failures import GarbledError, PortError, SilenceError
+from plantloop.hil.rig.failures import EchoError, GarbledError, PortError, SilenceError
 from plantloop.hil.rig.timing import LATE_MARGIN, Timing
 from plantloop.hil.sockets import drop_unsent_on_close
 
@@ -153,9 +153,11 @@ class Line:
         """Drop the last reply, and return the error to raise. The true one may be yet to come."""
         self._fail()
         request, reply = self._request, self._reply
+        answer = f"answered {show(request)} with {show(reply)}"
         if not self._table.echo and reply and reply[: len(request)] == request[: len(reply)]:
-            why = "which looks like the adapter's echo; if so, set rig.echo = true"
-        return GarbledError(f"answered {show(request)} with {show(reply)}, {why}")
+            hint = "which looks like the adapter's echo; if so, set rig.echo = true"
+            return EchoError(f"{answer}, {hint}")
+        return GarbledError(f"{answer}, {why}")
 
     def _bear_silence(self) -> None:
         """Replace a network connection on which nothing has come for long.
@@ -187,7 +189,7 @@ class Line:
         if not self._reply.startswith(request):
             self._fail()
             got = show(self._reply) or "nothing"
-            raise GarbledError(
+            raise EchoError(
                 f"was sent {show(request)}, and {got} came in place of the adapter's echo; "
                 "if it has none, set rig.echo = false"
             )

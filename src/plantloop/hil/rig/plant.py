@@ -4,14 +4,14 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
-from plantloop.hil.interlock import MOST_NOTICES
+from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.checks import check_rig
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.rig.worker import Worker
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.hardware import Alarm, Hardware, Notice
+from plantloop.plant_server.hardware import Alarm, Hardware, Notice, OutputStatus
 from plantloop.plant_server.signals import Fault, Signal
 
 
@@ -32,24 +32,42 @@ class Rig(Hardware):
         check_rig(table, signals, None)
         self.signals = signals
         self.sample_time = sample_time
-        self.wired = frozenset(tag for module in table.modules for tag in module.channels)
         self._speed = speed
         self._timing = Timing(table, lay_out(table, signals))
+        modules = self._timing.modules
+        self._channels = {each.tag: each for module in modules for each in module.channels}
+        self.wired = frozenset(self._channels)
         self._notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
         self._board = Board(self._timing, speed, self._notices)
         self._worker: Worker | None = None
+        self._closed_status = NEVER_OPENED
 
     def open(self) -> None:
         if self._worker is not None:
             return
-        self._board = Board(self._timing, self._speed, self._notices)
-        worker = Worker(self._timing, self._board, self.sample_time / self._speed)
+        worker = self._new_worker()
         worker.start()
         self._worker = worker
 
-    def close(self) -> str:
-        worker, self._worker = self._worker, None
-        return worker.stop() if worker else ""
+    def close(self) -> OutputStatus:
+        if (worker := self._worker) is not None:
+            self._worker = None
+            self._closed_status = worker.stop()
+        return self._closed_status
+
+    def make_safe(self) -> OutputStatus:
+        self._closed_status = self._new_worker().leave_safe()
+        return self._closed_status
+
+    def output_status(self) -> OutputStatus:
+        return self._board.output_status(time.monotonic()) if self._worker else self._closed_status
+
+    def applied_value(self, tag: str, value: float) -> float:
+        channel = self._channels[tag]
+        return channel.applied_value(value, *channel.resolution)
+
+    def take_extremes(self) -> Mapping[str, tuple[float, float]]:
+        return self._board.take_extremes()
 
     def reset(self, batch: int) -> None:
         self._tick()
@@ -78,6 +96,10 @@ class Rig(Hardware):
 
     def notices(self) -> list[Notice]:
         return [self._notices.popleft() for _ in range(len(self._notices))]
+
+    def _new_worker(self) -> Worker:
+        self._board = Board(self._timing, self._speed, self._notices)
+        return Worker(self._timing, self._board, self.sample_time / self._speed)
 
     def _tick(self) -> None:
         self._board.tick = time.monotonic()

@@ -9,7 +9,13 @@ from plantloop.hil.rig import diagnosis
 from plantloop.hil.rig.ascii_device import AsciiDevice
 from plantloop.hil.rig.channel import Channel, Reading
 from plantloop.hil.rig.device import Device, Identity
-from plantloop.hil.rig.failures import GarbledError, ModuleError, SilenceError, TrippedError
+from plantloop.hil.rig.failures import (
+    EchoError,
+    GarbledError,
+    ModuleError,
+    SilenceError,
+    TrippedError,
+)
 from plantloop.hil.rig.layout import Module, lay_out
 from plantloop.hil.rig.line import Line
 from plantloop.hil.rig.profiles import Dialect
@@ -62,9 +68,9 @@ def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[Findings]:
             except ModuleError as error:
                 findings.problems.append(f"it {error}")
                 if isinstance(error, SilenceError):
-                    found = "" if findings.model else _other_setting(module, line)
+                    found = None if findings.model else _other_setting(module, line)
                     findings.causes = [found] if found else diagnosis.suspects(module, table)
-                elif isinstance(error, GarbledError) and "echo" not in str(error):
+                elif isinstance(error, GarbledError) and not isinstance(error, EchoError):
                     findings.causes = diagnosis.NOISE_SUSPECTS
             yield findings
 
@@ -80,6 +86,8 @@ def _examine(device: Device, findings: Findings) -> None:
     if module.inputs:
         for channel, level in device.read().items():
             value = channel.judge(level)
+            if not isinstance(value, str):
+                value = channel.range_problem(value, channel.table.plausible) or value
             if isinstance(value, str):
                 findings.problems.append(f"{channel.tag} is Bad: {value}")
             text = "Bad" if isinstance(value, str) else channel.value_text(value)
@@ -125,11 +133,11 @@ def _row(channel: Channel, identity: Identity, level: Reading, value: str) -> Ro
     )
 
 
-def _other_setting(module: Module, line: Line) -> str:
+def _other_setting(module: Module, line: Line) -> str | None:
     """Ask a silent ASCII module its name in two other ways, and say which one it answers."""
     table = module.table
     if not isinstance(module.protocol, Dialect):
-        return ""
+        return None
     flag = str(not table.checksum).lower()
     guesses = [(table.address, not table.checksum, f"it answers with checksum = {flag}")]
     if all(other.address for other in line.timing.table.modules):
@@ -141,4 +149,4 @@ def _other_setting(module: Module, line: Line) -> str:
         except ModuleError:
             continue
         return finding
-    return ""
+    return None

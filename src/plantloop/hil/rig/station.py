@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from plantloop.hil.interlock import SCAN_SECONDS
 from plantloop.hil.rig import diagnosis
 from plantloop.hil.rig.ascii_device import AsciiDevice
 from plantloop.hil.rig.board import Board
@@ -20,6 +21,7 @@ from plantloop.hil.rig.failures import (
     RefusalError,
     SilenceError,
     TrippedError,
+    UpsetError,
 )
 from plantloop.hil.rig.layout import Module
 from plantloop.hil.rig.line import Line
@@ -28,6 +30,7 @@ from plantloop.hil.rig.profiles import Dialect
 
 _LONGEST_BACK_OFF = 2.0
 _LONGEST_SLEW = 5.0
+_SETTLING_SECONDS = 0.3
 _MEASURED_ACCURACY = 0.02
 # Few and soon: later on, a module with another range may have been put in its place.
 _BLIND_TRIES = 3
@@ -74,6 +77,10 @@ class Station:
         self._cause: type[ModuleError] | None = None
         self._starved = False
         self._written: dict[Channel, float] = {}
+        # When each was written a new level, and the level before that, if it is known.
+        self._changes: dict[Channel, tuple[float, float | None]] = {}
+        # For an output that has been on, the time by which its terminals must be safe again.
+        self._safe_by: dict[Channel, float] = {}
         self._maybe_on: dict[Channel, tuple[int, float]] = {}  # blind tries left, and from when
         checks: list[Callable[[], None]] = [self._check_restart, self._check_trip]
         checks += [self._check_watchdog] * bool(module.watchdog)
@@ -94,13 +101,16 @@ class Station:
     def fail(self, error: ModuleError | PortError) -> None:
         """Take the module out of service until it has connected again."""
         module, now = self.module, time.monotonic()
+        was_ready = self.ready
         self.ready = False
         # Noise leaves a module as it was. After anything else it may be another module.
         self._identified &= isinstance(error, GarbledError) and not self._failures
-        self._written.clear()
+        self._forget_outputs()
         for channel in module.inputs:
             self._board.withdraw(channel)
         message = self.describe(error)
+        if isinstance(error, UpsetError) and was_ready:
+            self._board.upset(module.name, message, now)
         if module.outputs:
             at_once = isinstance(error, MismatchError | _WriteRefusedError)
             self._board.trouble(module.name, message, now, at_once=at_once)
@@ -146,12 +156,11 @@ class Station:
             return
         self._tripped = self.device.tripped()
         if self._tripped and self._may_clear:
-            self._wind_up()
-            self.device.clear_trip()
-            self._tripped = False
-            self._write_and_read_back(outputs, safe=True)
+            self._clear_trip()
         elif self._tripped:
             self._note_trip()
+            for channel in outputs:
+                self._check_output(channel)
         else:
             now = time.monotonic()
             resting = [each for each in outputs if self._board.target(each, now) == each.safe_level]
@@ -183,13 +192,21 @@ class Station:
             level = channel.safe_level if safe else self._board.target(channel, time.monotonic())
             if level != channel.safe_level:
                 self._maybe_on[channel] = (_BLIND_TRIES, -math.inf)
+                self._safe_by[channel] = math.inf
+                self._board.withdraw_confirmation(channel.tag)
             try:
-                self.device.write(channel, level)
+                self.device.write(channel, channel.sent_level(level))
             except RefusalError as error:
                 raise _WriteRefusedError(f"{error}, a write of {channel.tag}") from error
+        now = time.monotonic()
+        if (before := self._written.get(channel)) != level:
+            self._changes[channel] = (now, before)
         self._written[channel] = level
         if level == channel.safe_level:
             self._maybe_on.pop(channel, None)
+            if self._safe_by.get(channel) == math.inf:
+                slewing = (channel.reach[1] - channel.reach[0]) / (self._slew or math.inf)
+                self._safe_by[channel] = now + slewing + _SETTLING_SECONDS
 
     def left_on(self, by: float) -> list[Channel]:
         """Return the outputs that should be safe, may not be, and are due for ``send_safe``."""
@@ -216,10 +233,15 @@ class Station:
             self.write(self.module.outputs[0])
 
     def check(self) -> None:
-        """Make the next of the checks that go round: restart, trip, watchdog, each output."""
-        with self._line.turn():
-            if self.ready:
-                next(self._checks)()
+        """Make the next of the checks that go round: restart, trip, watchdog, each output.
+
+        An output that is going safe does not wait for its turn.
+        """
+        for channel in self.module.outputs:
+            is_safe = self._board.target(channel, time.monotonic()) == channel.safe_level
+            if is_safe and not self._board.is_confirmed(channel.tag):
+                self._check_if_ready(partial(self._check_output, channel))
+        self._check_if_ready(next(self._checks))
 
     def check_identity(self) -> Identity:
         self.identified_at = time.monotonic()
@@ -235,10 +257,12 @@ class Station:
         self._tripped = self.device.tripped()
         if not self._tripped:
             self._write_and_read_back(self.module.outputs, safe=True)
+        elif not all(self._has_arrived(each, last_chance=False) for each in self.module.outputs):
+            self._clear_trip()
 
     def confirm_safe(self) -> None:
         """Check the safe values at the terminals, where the module can tell."""
-        patience = time.monotonic() + (_LONGEST_SLEW if self._slew else 0.3)
+        patience = time.monotonic() + (_LONGEST_SLEW if self._slew else _SETTLING_SECONDS)
         for channel in self.module.outputs:
             while not self._has_arrived(channel, last_chance=time.monotonic() > patience):
                 time.sleep(0.05)
@@ -247,6 +271,22 @@ class Station:
         if self.armed:
             self.device.set_watchdog(0)
             self.armed = False
+
+    def _check_if_ready(self, check: Callable[[], None]) -> None:
+        with self._line.turn():
+            if self.ready:
+                check()
+
+    def _clear_trip(self) -> None:
+        self._wind_up()
+        self.device.clear_trip()
+        self._tripped = False
+        self._write_and_read_back(self.module.outputs, safe=True)
+
+    def _forget_outputs(self) -> None:
+        self._written.clear()
+        for channel in self.module.outputs:
+            self._board.withdraw_confirmation(channel.tag)
 
     def _arm(self) -> None:
         seconds = self.module.watchdog
@@ -317,7 +357,7 @@ class Station:
 
     def _check_restart(self) -> None:
         if self.device.restarted():
-            raise ModuleError("has restarted")
+            raise UpsetError("has restarted")
 
     def _check_trip(self) -> None:
         if self.device.tripped():
@@ -329,18 +369,50 @@ class Station:
             raise ModuleError("has lost its watchdog setting")
 
     def _check_output(self, channel: Channel) -> None:
+        """Read an output back, and confirm it if it holds what was written."""
+        if self._tripped:
+            self._check_tripped_output(channel)
+            return
         level = self.device.commanded(channel)
-        written = self._written.get(channel)
-        if written is not None and not channel.agrees(level, written):
-            self._check_trip()
-            raise ModuleError(
-                f"holds {channel.level_text(level)} for {channel.tag}, "
-                f"not the {channel.level_text(written)} written"
-            )
+        if (written := self._written.get(channel)) is None:
+            return
+        changed_at, before = self._changes[channel]
+        age = time.monotonic() - changed_at
+        if channel.agrees(level, written):
+            is_safe = written == channel.safe_level
+            if not is_safe or (self._is_safe_at_terminals(channel) and age >= SCAN_SECONDS):
+                self._board.confirm(channel.tag, written)
+            return
+        may_lag = self.ready and age < self._line.timing.table.timeout
+        if may_lag and before is not None and channel.agrees(level, before):
+            return  # some devices take a write over in their next scan
+        self._check_trip()
+        raise UpsetError(
+            f"holds {channel.level_text(level)} for {channel.tag}, "
+            f"not the {channel.level_text(channel.sent_level(written))} written"
+        )
+
+    def _check_tripped_output(self, channel: Channel) -> None:
+        """Confirm that a module's watchdog has set the safe level, or else write that."""
+        if self._has_arrived(channel, last_chance=False):
+            self._board.confirm(channel.tag, channel.safe_level)
+        else:
+            # It takes no write while tripped. The alarm stays latched on our side.
+            self._clear_trip()
+
+    def _is_safe_at_terminals(self, channel: Channel) -> bool:
+        """Whether an output has got back to its safe level. It raises once that is overdue."""
+        if channel not in self._safe_by:
+            return True
+        if self._has_arrived(channel, last_chance=time.monotonic() > self._safe_by[channel]):
+            del self._safe_by[channel]
+            return True
+        return False
 
     def _note_trip(self) -> None:
+        if not self._tripped or self._written:
+            self._forget_outputs()
         self._tripped = True
-        self._written.clear()
         self._board.tripped(self.module.name, self.describe(TrippedError()))
 
     def _has_arrived(self, channel: Channel, *, last_chance: bool) -> bool:
@@ -350,7 +422,7 @@ class Station:
             return True
         # A measured level is not exact. But one that slews may simply not be there yet.
         if present is not None and channel.range and (last_chance or not self._slew):
-            accuracy = _MEASURED_ACCURACY * (channel.range.high - channel.range.low)
+            accuracy = _MEASURED_ACCURACY * (channel.reach[1] - channel.reach[0])
             if abs(level - channel.safe_level) <= accuracy:
                 return True
         if last_chance:

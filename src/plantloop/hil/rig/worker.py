@@ -9,12 +9,14 @@ from functools import partial
 
 from plantloop.errors import InputError, describe
 from plantloop.hil import schedule
+from plantloop.hil.interlock import SCAN_SECONDS
 from plantloop.hil.rig import diagnosis
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.failures import MismatchError, ModuleError, PortError, SilenceError
 from plantloop.hil.rig.line import Line
 from plantloop.hil.rig.station import Station
 from plantloop.hil.rig.timing import Timing
+from plantloop.plant_server.hardware import CONFIRMED, OutputStatus
 
 _CHECK_INTERVAL = 0.25
 _CHECK_ROOM = 0.05
@@ -42,7 +44,9 @@ class Worker:
         self._outputs = [station for station in self._stations if station.module.outputs]
         self._thread = threading.Thread(target=self._run, name="rig", daemon=True)
         self._stopping = threading.Event()
-        self._unconfirmed = "the rig's driver did not finish, so no output is known to be safe"
+        self._final_status = OutputStatus(
+            "unconfirmed", "the rig's driver did not finish, so no output is known to be safe"
+        )
         self._fed_at = self._polled_at = self._checked_at = -math.inf
         self._poll_seconds = timing.poll
         self._poll_first = False
@@ -65,13 +69,21 @@ class Worker:
                 raise InputError(str(error)) from error
             raise
 
-    def stop(self) -> str:
-        """Leave the rig safe, and return what could not be confirmed."""
+    def stop(self) -> OutputStatus:
+        """Have the thread leave the rig safe, and return whether that is confirmed."""
         self._board.go_safe()
         self._stopping.set()
         self._board.wake.set()
         self._thread.join(20 + 4 * _TRIES * self._timing.stall * (1 + len(self._outputs)))
-        return self._unconfirmed
+        return self._final_status
+
+    def leave_safe(self) -> OutputStatus:
+        """Write and confirm the safe values, and close the port. It needs no ``start``."""
+        self._board.go_safe()
+        try:
+            return self._confirm_safe()
+        finally:
+            self._line.close()
 
     def _connect_all(self) -> None:
         self._line.open()
@@ -128,11 +140,7 @@ class Worker:
             message = f"the rig's driver failed: {describe(error)}"
             self._board.trouble("", message, time.monotonic(), at_once=True)
         finally:
-            self._board.go_safe()
-            try:
-                self._unconfirmed = self._leave_safe()
-            finally:
-                self._line.close()
+            self._final_status = self.leave_safe()
 
     def _work(self) -> None:
         """Do what is urgent, then the one task that is most overdue, or else wait for it."""
@@ -235,7 +243,7 @@ class Worker:
             self._board.worked(time.monotonic())
         self._board.note("info", "port_back", port, f"the port {port} is open again")
 
-    def _leave_safe(self) -> str:
+    def _confirm_safe(self) -> OutputStatus:
         # No more feeds: a watchdog is what is left if this fails.
         self._line.urgent = lambda: None
         unconfirmed = dict.fromkeys(sorted(self._outputs, key=lambda each: not each.ready), "")
@@ -245,6 +253,8 @@ class Worker:
             for station in unconfirmed:
                 for channel in station.left_on(math.inf):
                     self._try(partial(station.send_safe, channel), station, {})
+            if written:
+                time.sleep(SCAN_SECONDS)
             for station in written:
                 if self._try(station.confirm_safe, station, unconfirmed):
                     del unconfirmed[station]
@@ -252,11 +262,12 @@ class Worker:
         if failures := self._line.failures:
             message = f"{failures} of {self._line.exchanges} requests on the line failed"
             self._board.note("info", "line_errors", self._timing.table.port, message)
-        return "; ".join(
+        doubts = [
             f"{' and '.join(channel.tag for channel in station.module.outputs)} "
             f"may not be safe: {problem}"
             for station, problem in unconfirmed.items()
-        )
+        ]
+        return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED
 
     def _disarm(self, station: Station) -> None:
         problems: dict[Station, str] = {}

@@ -18,6 +18,7 @@ from plantloop.hil.virtual.profiles import (
 from plantloop.hil.virtual.registers import place_of
 from plantloop.hil.virtual.variant import Variant, read_table
 from plantloop.plant_server.signals import Signal
+from plantloop.plant_server.units import CELSIUS, convert_temperature, find_unit
 
 _INIT_BAUDRATE = 9600
 _HIGHEST_UNIT = 247
@@ -158,6 +159,10 @@ def _wire(signal: Signal, table: ChannelTable, span: Range, key: str) -> Wire:
     if table.signal is None and (span.is_thermocouple or span.name in REGISTER_TYPES):
         if table.value is not None:
             raise ScenarioError("is needed beside value", f"{key}.signal")
+        unit = find_unit(signal.unit)
+        if span.is_thermocouple and unit and unit.quantity == "temperature" and unit != CELSIUS:
+            ends = (convert_temperature(level, CELSIUS, unit) for level in (0, 100))
+            return Wire(signal, table, (0, 100), tuple(ends))
         return Wire(signal, table)
     levels, values = table.signal or (span.low, span.high), table.value or signal.range
     for name, pair in (("signal", levels), ("value", values)):

@@ -15,10 +15,11 @@ from plantloop.plant_server.engine.journal import Counts, Emit, Outcome, Row
 from plantloop.plant_server.engine.latch import Latch
 from plantloop.plant_server.engine.leases import Leases
 from plantloop.plant_server.engine.messages import Answer, Mail, Ready
-from plantloop.plant_server.engine.plan import Context, Plan, Source, Wiring
+from plantloop.plant_server.engine.outputs import OutputMonitor, warning_for
+from plantloop.plant_server.engine.plan import SOURCE_WORDS, Context, Plan, Source, Wiring
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.engine.resumption import Resumption, replay
+from plantloop.plant_server.engine.resumption import OperatorState, Resumption, replay
 from plantloop.plant_server.engine.roster import Roster
 from plantloop.plant_server.engine.seat import Seat, Turn
 from plantloop.plant_server.engine.timetable import Timetable
@@ -64,7 +65,8 @@ class Engine:
         period = None if plan.speed is None else plan.sample_time / plan.speed
         self.plan = plan
         self.clock = Clock(period, earlier.wall_time)
-        self.process = Process(plan, model, hardware, emit)
+        self.process = Process(plan, model, hardware if resumption is None else None, emit)
+        self.outputs = OutputMonitor(self.process)
         self.leases = Leases(self.process, plan.manual_timeout)
         self.roster = Roster(plan, self.process, self.leases)
         self.latch = Latch(plan, self.process, self.roster, self.leases)
@@ -75,16 +77,19 @@ class Engine:
         self.outcome: Outcome | None = None
         self.error: BaseException | None = None
         self.samples_closed = earlier.samples
-        self._timetable = Timetable(plan, self.process, self.roster)
+        self.timetable = Timetable(plan, self.process, self.roster)
         self._ready_by = NEVER
         self._row_is_open = False
-        self.guarded(self._begin_batch, earlier.batch, resumption)
+        if resumption is None:
+            self.guarded(self._begin_batch, 1)
+        else:
+            self.guarded(self._resume, resumption, hardware)
 
     @property
     def state(self) -> State:
         if self.phase is Phase.FINISHED:
             return "finished"
-        if self.latch.cause:
+        if self.latch.tripped:
             return "tripped"
         if self.phase is Phase.WAITING:
             return "waiting"
@@ -95,13 +100,39 @@ class Engine:
         """What holds the plant in its present state, in words; "" when all is well."""
         if self.outcome is not None:
             return self.outcome.reason
-        if self.latch.cause:
-            return self.latch.obstacle() or f"ready for a reset; at the trip {self.latch.cause}"
+        if self.latch.tripped:
+            return self.reset_problem() or f"ready for a reset; at the trip {self.latch.cause}"
         if self.needs_reset:
             return f"waiting for a reset to start batch {self.process.batch}"
         if self.phase is Phase.WAITING and (late := self._unready()):
             return "waiting for " + ", ".join(seat.name for seat in late)
-        return self.roster.lost_owners
+        return self.roster.lost_owners or ""
+
+    @property
+    def staying_safe(self) -> list[str]:
+        """The wired actuators that are at their safe values, and that nothing is about to move."""
+        process = self.process
+        moved = {*self.roster.controlled}
+        if self.phase is not Phase.RUNNING:
+            moved.update(self.timetable.scheduled_actuators)
+        return [
+            tag
+            for tag in process.actuators
+            if process.is_safe(tag) and (self.latch.tripped or tag not in moved)
+        ]
+
+    @property
+    def operator_state(self) -> OperatorState:
+        """The operators' changes, for the record to keep in case the run is resumed."""
+        wanted = self.roster.wanted
+        return OperatorState(
+            self.process.batch,
+            dict(self.timetable.overrides),
+            [seat.name for seat in self.roster if seat.manual],
+            None if wanted is None else wanted.name,
+            self.clock.period,
+            self.clock.paused,
+        )
 
     @property
     def counts(self) -> dict[str, Counts]:
@@ -117,6 +148,28 @@ class Engine:
         """Whether the clock runs as the scenario has it: not paused, and at the same speed."""
         planned = self.plan.speed and self.plan.sample_time / self.plan.speed
         return self.clock.period == planned and not self.clock.paused
+
+    def reset_problem(self) -> str | None:
+        """Return why a reset must be refused now."""
+        if (status := self.outputs.status).state == "unconfirmed":
+            return warning_for(status)
+        return self.latch.reset_problem()
+
+    def restore_actuators(self) -> None:
+        """Put back what the scenario's events had set, or else do so when the clock starts."""
+        is_watched = self.phase is Phase.RUNNING or not self.process.on_hardware
+        if is_watched and not self.latch.tripped and self.process.sample != self.plan.moves:
+            self.timetable.restore()
+
+    def note_staying_safe(self) -> None:
+        """Record each actuator that stays at its safe value although the plant goes on."""
+        for tag in self.staying_safe:
+            message = f"{tag} stays at its safe value: no controller or event is to move it now"
+            self.process.note("warning", "stays_safe", tag, message)
+
+    def note_opened(self, source: Source) -> None:
+        """Record that hardware is in use again, so that a resumed run knows to make it safe."""
+        self.process.note("info", "opened", source, f"{SOURCE_WORDS[source]} is open")
 
     def open_row(self) -> Row | None:
         """Return the present sample as it stands, unless its row has been emitted."""
@@ -187,9 +240,9 @@ class Engine:
         if self.phase is Phase.FINISHED:
             return
         if outcome.status != "failed":
-            if self.latch.cause:
+            if self.latch.cause is not None:
                 outcome = Outcome("tripped", self.latch.cause)
-            elif lost := self.roster.lost_owners:
+            elif (lost := self.roster.lost_owners) is not None:
                 outcome = Outcome("failed", lost)
         if self._row_is_open:
             self._close_row(0)
@@ -262,8 +315,11 @@ class Engine:
         if self.phase is Phase.WAITING and (self.next_source or self.process.on_hardware):
             self._change_source()
             self.process.measure()
-            self.latch.watch(is_sample=False)
-        self.latch.watch_alarm()
+            if not self.process.on_hardware:
+                self.latch.check_sample()
+        if (hardware := self.process.sources.hardware) is not None:
+            self.latch.check_hardware(hardware)
+        self.outputs.watch()
 
     def _next_lockstep_tick(self) -> float:
         if waits := [seat.offered_at for seat in self._awaited_answers()]:
@@ -282,30 +338,54 @@ class Engine:
         silent = [seat for seat in awaited if now >= seat.offered_at + timeout]
         self.roster.give_up_on(silent, f"was silent for {timeout:g} s", now)
 
-    def _begin_batch(self, batch: int, resumption: Resumption | None = None) -> None:
+    def _begin_batch(self, batch: int) -> None:
+        self._rewind(batch)
+        self._take_first_readings()
+
+    def _rewind(self, batch: int) -> None:
         process = self.process
-        self.phase, self.needs_reset = Phase.WAITING, batch > 1 and process.on_hardware
-        all_safe = self.latch.cause or process.on_hardware
+        self.phase = Phase.WAITING
+        self.needs_reset = batch > 1 and process.on_hardware
+        all_safe = self.latch.tripped or process.sources.hardware is not None
         process.begin_batch(batch, process.actuators if all_safe else self.roster.safe_actuators)
-        self._timetable.begin_batch(batch)
+        self.timetable.begin_batch(batch)
         for seat in self.roster:
             seat.begin_batch()
-        if resumption is not None:
-            self._resume(resumption)
-        if process.on_hardware:
+
+    def _take_first_readings(self) -> None:
+        if (hardware := self.process.sources.hardware) is not None:
             # Its sample is taken when the clock starts. Till then, no event may move it.
-            process.measure()
+            self.process.measure()
+            self.latch.check_hardware(hardware)
         else:
             self._publish()
 
-    def _resume(self, resumption: Resumption) -> None:
-        replay(self.plan, self.process, self._timetable, resumption.rows)
+    def _resume(self, earlier: Resumption, hardware: Hardware | None) -> None:
+        process = self.process
+        operator = earlier.operator
+        with process.unrecorded():
+            process.sources.switch(earlier.swaps.get(0, self.plan.source), None)
+            self._rewind(earlier.batch)
+            replay(self.plan, process, self.timetable, earlier)
+            process.switch(earlier.source(self.plan), hardware)
+            self.roster.restore(earlier.take_overs, operator.manual, operator.hand_over)
+        self.needs_reset = self.needs_reset and hardware is not None
         for seat in self.roster:
-            seat.counts = resumption.counts.get(seat.name, seat.counts)
-            seat.memory = resumption.memories.get(seat.name, "")
-        self.process.note("warning", "run_resumed", "", "the run was resumed by a new server")
-        if resumption.tripped or self.process.on_hardware:
-            self.latch.trip(resumption.tripped or "the run was resumed on hardware")
+            seat.counts = earlier.counts.get(seat.name, seat.counts)
+            seat.memory = earlier.memories.get(seat.name, "")
+        facts = ["the run was resumed by a new server", f"on {SOURCE_WORDS[process.sources.name]}"]
+        facts += [f"with '{seat.name}' in manual" for seat in self.roster if seat.manual]
+        if self.clock.period is not None and hardware is None:
+            self.clock.period = operator.period or self.clock.period
+            self.clock.set_paused(operator.paused, 0.0)
+            if operator.paused:
+                facts.append("with its clock paused")
+        process.note("warning", "run_resumed", "", ", ".join(facts))
+        if hardware is not None:
+            self.note_opened(process.sources.name)
+        if earlier.trip_cause is not None or hardware is not None:
+            self.latch.trip(earlier.trip_cause or "the run was resumed on hardware")
+        self._take_first_readings()
 
     def _start_clock(self, now: float) -> None:
         process = self.process
@@ -313,11 +393,12 @@ class Engine:
         self.clock.start(process.sample, now)
         if process.sample == 0:
             process.note("info", "batch_started", "", f"batch {process.batch} started")
-        self.roster.start_batch(tripped=bool(self.latch.cause))
+        self.roster.start_batch(tripped=self.latch.tripped)
         if (hardware := process.sources.hardware) is not None:
             hardware.reset(process.batch)
         if hardware is not None or not self._row_is_open:
             self._publish()
+        self.restore_actuators()
         self._open_sample(now)
 
     def _next_sample(self, now: float) -> None:
@@ -345,18 +426,26 @@ class Engine:
         if self.next_source is not None:
             (name, hardware), self.next_source = self.next_source, None
             self.leases.revoke(self.process.actuators)
+            if hardware is None:
+                self.outputs.begin_leaving()
             self.process.switch(name, hardware)
+            self.process.note("warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}")
             self.needs_reset = self.needs_reset and hardware is not None
             self.roster.change_plant()
+            if hardware is not None:
+                self.latch.check_hardware(hardware)
+                self.restore_actuators()
+                if not self.latch.tripped:
+                    self.note_staying_safe()
 
     def _publish(self) -> None:
-        self._timetable.apply_due(tripped=bool(self.latch.cause))
+        self.timetable.apply_due(tripped=self.latch.tripped)
         self.process.measure(too_late=self.clock.behind)
-        self.latch.watch()
+        self.latch.check_sample()
         self._row_is_open = True
 
     def _open_sample(self, now: float) -> None:
-        process, tripped = self.process, bool(self.latch.cause)
+        process, tripped = self.process, self.latch.tripped
         if process.sample != self.plan.moves:
             self.roster.open_sample(tripped, now)
             return

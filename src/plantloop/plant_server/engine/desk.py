@@ -3,6 +3,7 @@
 from plantloop.plant_server.engine.core import Engine, Phase
 from plantloop.plant_server.engine.journal import Level
 from plantloop.plant_server.engine.leases import Caller
+from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.refusals import (
     NotWiredError,
     OutOfRangeError,
@@ -35,33 +36,41 @@ class Desk:
         engine.require_unfinished()
         if signal.kind == "actuator" and not self._moves_are_possible():
             raise RefusedError(
-                f"the plant is {'tripped' if engine.latch.cause else 'between batches'}"
+                f"the plant is {'tripped' if engine.latch.tripped else 'between batches'}"
             )
         takes_hold = signal.kind == "actuator" and process.on_hardware and holder is None
         ends_profile = signal.kind == "setpoint" and process.profile(tag)
-        if value != process.value(tag) or takes_hold or ends_profile:
+        if not process.is_in_force(tag, value) or takes_hold or ends_profile:
             # A PLC writes an actuator at every sample, which would drown the other events.
             level: Level = "debug" if signal.kind == "actuator" else "info"
             process.note(level, "write", tag, f"{caller.who} changed {process.setting(tag, value)}")
         engine.leases.grant([tag], caller, now)
+        engine.timetable.override(tag, value)
         engine.guarded(process.set, {tag: value})
 
     def reset(self, caller: Caller) -> None:
-        """Clear a trip. On hardware, also let lost owners resume, and the next batch start."""
+        """Clear a trip. On hardware, also let lost owners resume, and the next batch start.
+
+        Actuators get back what the scenario's events had set, before any law resumes.
+        """
         engine = self._engine
         engine.require_unfinished()
-        was_stopped = bool(engine.latch.cause) or engine.needs_reset
+        if (status := engine.outputs.status).state == "unconfirmed":
+            raise RefusedError(warning_for(status))
+        was_stopped = engine.latch.tripped or engine.needs_reset
         if was_stopped:
             engine.latch.reset()
             engine.needs_reset = False
         if self._process.on_hardware:
             before = engine.roster.safe_actuators, engine.roster.orphans
-            obstacle = engine.roster.reset()
+            problem = engine.roster.reset()
             was_stopped |= before != (engine.roster.safe_actuators, engine.roster.orphans)
-            if obstacle and not was_stopped:
-                raise RefusedError(obstacle)
+            if problem is not None and not was_stopped:
+                raise RefusedError(problem)
         if was_stopped:
             self._process.note("warning", "reset", "", f"{caller.who} reset the plant")
+            engine.guarded(engine.restore_actuators)
+            engine.note_staying_safe()
 
     def stop(self, caller: Caller) -> None:
         """Trip the plant."""
@@ -111,7 +120,7 @@ class Desk:
         # While its clock stands, no trip watches over hardware sample by sample.
         engine = self._engine
         unwatched = self._process.on_hardware and engine.phase is not Phase.RUNNING
-        return not engine.latch.cause and not unwatched
+        return not engine.latch.tripped and not unwatched
 
     def _require_own_clock(self) -> None:
         self._engine.require_unfinished()

@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 from plantloop.plant_server.engine.faults import Faults
 from plantloop.plant_server.engine.journal import Emit, Event, Level, columns
-from plantloop.plant_server.engine.plan import SOURCE_WORDS, Injection, Plan, Source
+from plantloop.plant_server.engine.plan import Injection, Plan, Source
 from plantloop.plant_server.engine.sensors import Sensor
 from plantloop.plant_server.engine.sources import Sources
 from plantloop.plant_server.hardware import Hardware
@@ -48,7 +49,8 @@ class Process:
             for tag, signal in plan.writable.items()
             if signal.kind != "setpoint"
         }
-        self._inputs = self._positions = self._initial_inputs
+        # As commanded; as the drivers round them; and as they act, with injected faults.
+        self._commands = self._inputs = self._positions = self._initial_inputs
         self.actuators = [tag for tag in self._inputs if plan.writable[tag].kind == "actuator"]
         self._setpoints = dict(plan.setpoints)
         self._seen: dict[str, float] = {}
@@ -68,7 +70,7 @@ class Process:
 
     @property
     def on_hardware(self) -> bool:
-        return self.sources.hardware is not None
+        return self.sources.name != "model"
 
     def note(self, level: Level, kind: str, subject: str, message: str) -> None:
         """Record an event at the present sample."""
@@ -76,6 +78,17 @@ class Process:
         if level != "debug":
             self.recent_events.append(event)
         self.emit(event)
+
+    @contextmanager
+    def unrecorded(self) -> Iterator[None]:
+        """Record nothing meanwhile, as what happens is in the record already."""
+        emit = self.emit
+        self.emit = lambda _: None
+        try:
+            yield
+        finally:
+            self.recent_events.clear()
+            self.emit = emit
 
     def begin_batch(self, batch: int, hold_safe: Iterable[str]) -> None:
         """Go to sample 0 with every tag at its initial value, but for ``hold_safe``."""
@@ -99,19 +112,19 @@ class Process:
         self._seen.clear()
         self.sources.advance(self._plan.sample_time)
         if self.injected:
-            self._mend(self.injected.advance(self.time, self._inputs))
+            self._mend(self.injected.advance(self.time, self._commands))
             self._apply()
 
     def switch(self, name: Source, hardware: Hardware | None) -> None:
         """Change the plant. Hardware gets its safe values, whether it is left or taken up."""
         if (left := self.sources.hardware) is not None:
-            left.apply(self._inputs | self._safe_values(self.actuators))
+            left.apply(self._commands | self._safe_values(self.actuators))
         self.sources.switch(name, hardware)
+        self._commands = self._inputs
         if hardware is not None:
-            self._inputs = self._inputs | self._safe_values(self.actuators)
+            self._commands = self._inputs | self._safe_values(self.actuators)
             hardware.reset(self.batch)
         self._apply()
-        self.note("warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}")
 
     def inject(self, fault: Injection) -> None:
         position = self._positions.get(fault.subject, math.nan)
@@ -159,11 +172,23 @@ class Process:
         return self.measurements[tag] - self.sources.predictions[tag]
 
     def value(self, tag: str) -> float:
-        """Return the value in force of an actuator, a disturbance or a set point."""
+        """Return the value in force of an actuator, a disturbance or a set point.
+
+        For an actuator of hardware it is the one really applied, after the driver's rounding.
+        """
         if tag in self._inputs:
             return self._inputs[tag]
         setpoint = self._setpoints[tag]
         return setpoint.at(self.time) if isinstance(setpoint, Profile) else setpoint
+
+    def is_in_force(self, tag: str, value: float) -> bool:
+        """Whether a writable tag has this value, or was last commanded to have it."""
+        return value in (self.value(tag), self._commands.get(tag))
+
+    def is_safe(self, actuator: str) -> bool:
+        """Whether an actuator is wired, and its safe value is in force."""
+        is_at_safe_value = self._inputs[actuator] == self._plan.writable[actuator].safe
+        return is_at_safe_value and self.sources.is_wired(actuator)
 
     def is_wired(self, tag: str) -> bool:
         """Whether a writable tag has any effect."""
@@ -180,7 +205,7 @@ class Process:
         inputs = {tag: value for tag, value in values.items() if tag in self._inputs}
         self._setpoints.update((tag, value) for tag, value in values.items() if tag not in inputs)
         if inputs:
-            self._inputs = self._inputs | inputs
+            self._commands = self._commands | inputs
             self._apply()
 
     def set_profile(self, tag: str, profile: Profile) -> None:
@@ -233,14 +258,15 @@ class Process:
         return self._seen[setpoint] if setpoint in self._seen else self.value(setpoint)
 
     def _apply(self) -> None:
-        self._positions = self._inputs
+        self._inputs = self.sources.applied(self._commands)
+        positions = self._commands
         if self.injected:
-            self._positions = self.injected.positions(self._inputs)
+            positions = self.injected.positions(self._commands)
             if self.on_hardware:
                 # No make-believe fault may keep a real heater from its safe value.
                 safe = self._safe_values(self.actuators).items()
-                self._positions.update(item for item in safe if item in self._inputs.items())
-        self.sources.apply(self._positions)
+                positions.update(item for item in safe if item in self._inputs.items())
+        self._positions = self.sources.apply(positions)
 
     def _mend(self, ended: Iterable[Injection]) -> None:
         for fault in ended:

@@ -1,13 +1,34 @@
 """Brings a new engine to where the record of an earlier one ends."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from plantloop.plant_server.engine.journal import Counts
-from plantloop.plant_server.engine.plan import Plan
+from plantloop.plant_server.engine.plan import Plan, Source
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.timetable import Timetable
+
+
+@dataclass(frozen=True)
+class OperatorState:
+    """The operators' changes to a run that its rows and events do not hold. It is stored.
+
+    Attributes:
+        batch: The batch to which ``overrides`` belong.
+        overrides: The sample and value of a client's last write to each tag.
+        manual: The controllers that are in manual.
+        hand_over: The standby that is to take over as soon as it can.
+        period: The wall seconds per sample, if the clock has any.
+        paused: Whether the clock is paused.
+    """
+
+    batch: int = 1
+    overrides: Mapping[str, tuple[int, float]] = field(default_factory=dict)
+    manual: Sequence[str] = ()
+    hand_over: str | None = None
+    period: float | None = None
+    paused: bool = False
 
 
 @dataclass(frozen=True)
@@ -19,45 +40,69 @@ class Resumption:
         rows: The recorded values of the writable tags at each sample of that batch so far.
         samples: The number of samples in the whole record.
         wall_time: The wall time of the last of them.
-        tripped: Why the plant was tripped at the end, or "".
+        trip_cause: Why the plant was tripped at the end, if it was.
         counts: Each controller's counts.
         memories: What each learning controller had learnt, as JSON.
+        swaps: The source from each of these samples of the batch on; before them, the plan's.
+        hardware_in_use: Whether hardware was opened, and not confirmed safe after that.
+        take_overs: The controllers that took over, in their order.
+        operator: What else the operators had changed.
     """
 
     batch: int = 1
     rows: Iterable[Mapping[str, float]] = ()
     samples: int = 0
     wall_time: float = 0.0
-    tripped: str = ""
+    trip_cause: str | None = None
     counts: Mapping[str, Counts] = field(default_factory=dict)
     memories: Mapping[str, str] = field(default_factory=dict)
+    swaps: Mapping[int, Source] = field(default_factory=dict)
+    hardware_in_use: bool = False
+    take_overs: Sequence[str] = ()
+    operator: OperatorState = field(default_factory=OperatorState)
+
+    def source(self, plan: Plan) -> Source:
+        """Return what the plant was at the end."""
+        return self.swaps[max(self.swaps)] if self.swaps else plan.source
 
 
-def replay(
-    plan: Plan, process: Process, timetable: Timetable, rows: Iterable[Mapping[str, float]]
-) -> None:
-    """Go from sample 0 to the sample after the rows, recording nothing.
+def replay(plan: Plan, process: Process, timetable: Timetable, earlier: Resumption) -> None:
+    """Go from sample 0 to the sample after the recorded ones, with no hardware attached.
 
-    A model is driven by the recorded inputs, and so regains its state, noise and faults included.
-    Hardware only gets its set points back.
+    A model is driven by the recorded inputs for as long as it was the plant or the twin, and so
+    regains its state, noise and faults included.
     """
-    emit, process.emit = process.emit, lambda _: None
+    overrides = earlier.operator.overrides if earlier.operator.batch == earlier.batch else {}
     setpoints: dict[str, float] = {}
-    for row in rows:
+
+    def repeat_override(tag: str) -> None:
+        value = overrides[tag][1]
+        timetable.override(tag, value)
+        if tag not in process.actuators or not process.on_hardware:
+            process.set({tag: value})
+
+    for row in earlier.rows:
+        if process.sample in earlier.swaps:
+            process.sources.switch(earlier.swaps[process.sample], None)
         values = {tag: value for tag, value in row.items() if not math.isnan(value)}
         setpoints = {tag: values.pop(tag) for tag in plan.setpoints}
         for change in timetable.take_due():
-            process.set({tag: value for tag, value in change.values.items() if tag in setpoints})
-            if change.fault is not None and not process.on_hardware:
+            # The record has no value for what is not wired, but the twin needs one.
+            process.set({tag: value for tag, value in change.values.items() if tag not in values})
+            if change.fault is not None:
                 process.inject(change.fault)
-        if process.on_hardware:
-            process.sample += 1
-        else:
+        if not process.on_hardware:
             process.measure()
-            process.set(values)
-            process.advance()
+        for tag, (sample, _) in overrides.items():
+            if sample == process.sample:
+                repeat_override(tag)
+        process.set(values)
+        process.advance()
+    # A set point's last row may be older than a write to it, and a delayed sensor's is delayed.
+    recent = {tag for tag, (sample, _) in overrides.items() if sample >= process.sample - 1}
     delayed = {tag for tag, signal in plan.measurements.items() if signal.delay}
-    constant = (tag for tag in setpoints if not process.profile(tag) and tag not in delayed)
-    process.set({tag: setpoints[tag] for tag in constant})
-    process.recent_events.clear()
-    process.emit = emit
+    constant = (tag for tag in setpoints if not process.profile(tag))
+    process.set({tag: setpoints[tag] for tag in constant if tag not in recent | delayed})
+    for tag, (sample, _) in overrides.items():
+        if sample >= process.sample:
+            repeat_override(tag)

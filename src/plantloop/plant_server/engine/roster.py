@@ -1,6 +1,6 @@
 """Who owns each tag: losses, standbys, hand-overs, and the order within a cascade."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from plantloop.errors import suggest
 from plantloop.plant_server.engine.leases import Leases
@@ -19,6 +19,7 @@ class Roster:
     Attributes:
         owners: The seat that holds each tag; a tag not listed is free. A tag whose seat is lost
             or no longer in charge is an orphan, and stays safe.
+        wanted: The standby that is to take over as soon as it can.
     """
 
     def __init__(self, plan: Plan, process: Process, leases: Leases) -> None:
@@ -31,7 +32,7 @@ class Roster:
             for each in plan.controllers
         }
         self.owners = {tag: seat for seat in self if seat.in_charge for tag in seat.wiring.owned}
-        self._wanted: Seat | None = None
+        self.wanted: Seat | None = None
 
     def __iter__(self) -> Iterator[Seat]:
         return iter(self._seats.values())
@@ -58,21 +59,28 @@ class Roster:
         return [tag for tag in (*self.orphans, *halted) if tag in self._process.actuators]
 
     @property
-    def lost_owners(self) -> str:
-        """The controllers that have failed or are lost, and are not replaced, in words; or ""."""
+    def lost_owners(self) -> str | None:
+        """The controllers that have failed or are lost, and are not replaced, in words."""
         bereft = {self.owners[tag] for tag in self.orphans}
-        return "; ".join(
+        losses = [
             f"controller '{seat.name}' "
             + (f"failed: {seat.failure}" if seat.failure else "is lost")
             for seat in self
             if seat in bereft or (seat.failure and seat.in_charge and not seat.manual)
-        )
+        ]
+        return "; ".join(losses) if losses else None
+
+    @property
+    def controlled(self) -> set[str]:
+        """The tags that a controller in automatic has, and is able to move."""
+        working = (seat for seat in self if seat.in_charge and not (seat.lost or seat.halted))
+        return {tag for seat in working if not seat.manual for tag in seat.tags}
 
     def open_sample(self, tripped: bool, now: float) -> None:
         """Settle who is in charge from this sample on, and offer it."""
         process = self._process
-        if self._wanted is not None and self._wanted.can_join:
-            self._hand_over_now(self._wanted)
+        if self.wanted is not None and self.wanted.can_join:
+            self._hand_over_now(self.wanted)
         for seat in self:
             cannot_start = seat.must_start and not seat.can_join
             if cannot_start and not tripped and not seat.halted:
@@ -150,10 +158,19 @@ class Roster:
             seat.stand_down()
         self._make_safe()
 
-    def reset(self) -> str:
+    def restore(
+        self, take_overs: Sequence[str], manual: Collection[str], wanted: str | None
+    ) -> None:
+        """Give each controller the role that it had under an earlier server."""
+        self._install([self[name] for name in take_overs])
+        for seat in self:
+            seat.manual = seat.in_charge and seat.name in manual
+        self.wanted = None if wanted is None else self[wanted]
+
+    def reset(self) -> str | None:
         """Let lost owners that are back, or their standbys, resume. Return why others cannot."""
         for seat in self:
-            if seat.lost and not seat.hindrance and seat.can_join:
+            if seat.lost and seat.take_over_problem is None and seat.can_join:
                 seat.recover()
         self._replace_lost()
         were_halted = [seat for seat in self if seat.halted]
@@ -161,17 +178,18 @@ class Roster:
             seat.halted = False
         self._make_safe(were_halted)
         lost = dict.fromkeys(self.owners[tag] for tag in self.orphans)
-        return "; ".join(
-            f"controller '{seat.name}' {seat.hindrance or 'cannot take charge now'}"
+        problems = [
+            f"controller '{seat.name}' {seat.take_over_problem or 'cannot take charge now'}"
             for seat in lost
-        )
+        ]
+        return "; ".join(problems) if problems else None
 
     def hand_over(self, seat: Seat) -> None:
         """Put a standby in charge from the next sample on at which its law can join."""
-        self._wanted = None
+        self.wanted = None
         if not seat.in_charge:
             self._succession(seat)
-            self._wanted = seat
+            self.wanted = seat
             if not seat.controller.joins_mid_batch:
                 seat.note("info", "joins_later", "cannot join in mid-batch, and joins at the next")
 
@@ -186,7 +204,7 @@ class Roster:
             self._make_safe()
 
     def _hand_over_now(self, seat: Seat) -> None:
-        self._wanted = None
+        self.wanted = None
         try:
             self._install([] if seat.in_charge else self._succession(seat))
         except RefusedError as refusal:
@@ -198,7 +216,7 @@ class Roster:
         Raises:
             RefusedError: A tag that is in good hands would be left without an owner.
         """
-        if why := first.hindrance or ("" if first.ready else "is not ready"):
+        if why := first.take_over_problem or (None if first.ready else "is not ready"):
             raise RefusedError(f"controller '{first.name}' {why}")
         displaced = [seat for seat in self if seat.in_charge and seat.tags & first.tags]
         if manual := next((seat for seat in displaced if seat.manual), None):
@@ -213,8 +231,8 @@ class Roster:
         return heirs
 
     def _standbys(self) -> list[Seat]:
-        able = (seat for seat in self if seat.ready and seat.can_join and not seat.hindrance)
-        return [seat for seat in able if not seat.in_charge]
+        able = (seat for seat in self if seat.ready and seat.can_join and not seat.in_charge)
+        return [seat for seat in able if seat.take_over_problem is None]
 
     def _heirs_to(self, tags: frozenset[str]) -> list[Seat]:
         """Return the standbys that take these orphans, preferring those that displace no more."""

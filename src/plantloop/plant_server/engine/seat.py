@@ -98,13 +98,13 @@ class Seat:
         )
 
     @property
-    def hindrance(self) -> str:
-        """Why it could not take charge at any sample, to follow its name; "" if it could."""
+    def take_over_problem(self) -> str | None:
+        """Why it could not take charge at any sample, to follow its name."""
         if not self.answering:
             return "does not answer" if self.attached else "is not connected"
         if bad := self._bad_inputs():
             return f"reads {', '.join(bad)}, which is Bad"
-        return ""
+        return None
 
     @property
     def owes_a_move(self) -> bool:

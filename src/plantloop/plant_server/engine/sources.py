@@ -16,8 +16,8 @@ class Sources:
 
     Attributes:
         name: What the plant is now.
-        hardware: The plant, if it is hardware.
-        model_failure: Why the model, having failed beside hardware, is of no more use; or "".
+        hardware: The plant, if it is hardware. While a record is replayed, there is none.
+        model_failure: Why there is no model to use, as after it has failed beside hardware.
         predictions: The twin's outputs; NaN where it has none.
     """
 
@@ -30,7 +30,7 @@ class Sources:
     ) -> None:
         self.name = plan.source
         self.hardware = hardware
-        self.model_failure = "" if model is not None else "the scenario has no model"
+        self.model_failure = None if model is not None else "the scenario has no model"
         self.predictions = dict.fromkeys(plan.measurements, math.nan)
         self._plan = plan
         self._model = model
@@ -45,10 +45,22 @@ class Sources:
     def reset(self, batch: int) -> None:
         self._to_model(lambda model: model.reset(batch), even_if_idle=True)
 
-    def apply(self, inputs: Mapping[str, float]) -> None:
+    def applied(self, inputs: dict[str, float]) -> dict[str, float]:
+        """Return what the plant really gets of these inputs, after a driver's rounding."""
+        if (hardware := self.hardware) is None:
+            return inputs
+        return {
+            tag: hardware.applied_value(tag, value) if tag in hardware.wired else value
+            for tag, value in inputs.items()
+        }
+
+    def apply(self, inputs: dict[str, float]) -> dict[str, float]:
+        """Send the inputs to the plant. Return what it gets of them, which the twin gets too."""
         if self.hardware is not None:
             self.hardware.apply(inputs)
-        self._to_model(lambda model: model.apply(inputs))
+        applied = self.applied(inputs)
+        self._to_model(lambda model: model.apply(applied))
+        return applied
 
     def advance(self, seconds: float) -> None:
         if self.hardware is not None:
@@ -69,9 +81,9 @@ class Sources:
     def _to_model(self, call: Callable[[Plant], None], even_if_idle: bool = False) -> None:
         if self._model is None:
             return
-        if self.hardware is None:
+        if self.name == "model":
             call(self._model)
-        elif (self._plan.twin or even_if_idle) and not self.model_failure:
+        elif (self._plan.twin or even_if_idle) and self.model_failure is None:
             try:
                 call(self._model)
             except (Exception, SystemExit) as error:

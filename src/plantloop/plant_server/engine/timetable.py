@@ -1,7 +1,7 @@
 """The scenario's events, batch by batch."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from plantloop.plant_server.engine.messages import Blow
 from plantloop.plant_server.engine.plan import Change, Injection, Plan
@@ -11,21 +11,57 @@ from plantloop.plant_server.profile import TIME_TOLERANCE
 
 
 class Timetable:
-    """Applies each event at the first sample that has reached its time."""
+    """Applies each event at the first sample that has reached its time.
+
+    It keeps the value that the events last gave each actuator, so that a stirrer or the cooling
+    water comes back on after it has been at its safe value.
+
+    Attributes:
+        overrides: The sample and value of a client's last write to each tag, in this batch.
+    """
 
     def __init__(self, plan: Plan, process: Process, roster: Roster) -> None:
+        self.overrides: dict[str, tuple[int, float]] = {}
         self._plan = plan
         self._process = process
         self._roster = roster
         self._changes: deque[Change] = deque()
+        self._scheduled: dict[str, float] = {}
+
+    @property
+    def scheduled_actuators(self) -> Collection[str]:
+        """The actuators to which ``restore`` gives a value."""
+        return self._scheduled.keys()
 
     def begin_batch(self, batch: int) -> None:
         changes = [change for change in self._plan.changes if change.from_batch <= batch]
         self._changes = deque(sorted(changes, key=lambda change: change.at))
+        self._scheduled.clear()
+        self.overrides.clear()
 
     def take_due(self) -> Iterator[Change]:
-        while self._changes and self._changes[0].at <= self._process.time + TIME_TOLERANCE:
-            yield self._changes.popleft()
+        process = self._process
+        while self._changes and self._changes[0].at <= process.time + TIME_TOLERANCE:
+            change = self._changes.popleft()
+            values = change.values.items()
+            self._scheduled.update(
+                (tag, value) for tag, value in values if tag in process.actuators
+            )
+            yield change
+
+    def override(self, tag: str, value: float) -> None:
+        """Take note of a client's write, which outranks what earlier events have set."""
+        self.overrides[tag] = (self._process.sample, value)
+        self._scheduled.pop(tag, None)
+
+    def restore(self) -> None:
+        """Give safe actuators the values that the events so far have set, or would have."""
+        process = self._process
+        for tag, value in self._scheduled.items():
+            if process.is_safe(tag) and not process.is_in_force(tag, value):
+                process.set({tag: value})
+                message = f"as the scenario's events had it, changed {process.setting(tag, value)}"
+                process.note("info", "restored", tag, message)
 
     def apply_due(self, tripped: bool) -> None:
         process = self._process

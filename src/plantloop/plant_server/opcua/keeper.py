@@ -1,49 +1,66 @@
 """Opens, watches over and closes a run's hardware, off the server's clock."""
 
 import asyncio
+import math
+from collections.abc import Callable
 from contextlib import suppress
 
 from plantloop.errors import InputError, describe
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.engine.leases import Caller
+from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.plan import SOURCE_WORDS, Source
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.hardware import Hardware
+from plantloop.plant_server.hardware import CONFIRMED, Hardware, OutputStatus
 from plantloop.plant_server.opcua.pacer import Pacer, now
 
 _PULSE_SECONDS = 0.25
+_RETRY_SECONDS = 1.0
 
 
 class HardwareKeeper:
-    """Keeps hardware open for as long as it is the plant, or about to be.
+    """Keeps hardware open while it is the plant, and makes it safe again and again once it is not.
 
     Args:
         name: The source that the hardware is.
         hardware: None if the scenario has none that can be used.
-        obstacle: Why there is none.
+        problem: Why there is none.
+        commit_record: Puts the events so far on the disk. It is called on a thread of its own.
     """
 
-    def __init__(self, name: Source, hardware: Hardware | None, obstacle: str) -> None:
+    def __init__(
+        self,
+        name: Source,
+        hardware: Hardware | None,
+        problem: str | None,
+        commit_record: Callable[[], None],
+    ) -> None:
         self.name = name
         self.hardware = hardware
-        self._obstacle = obstacle
+        self._problem = problem
+        self._commit_record = commit_record
         self._is_open = False
-        self._work: asyncio.Task[None] | None = None
-        self._refusal = ""
-        self._unconfirmed = ""
+        self._swap: asyncio.Task[None] | None = None
+        self._retry: asyncio.Task[None] | None = None
+        self._retry_at = math.inf
+        self._refusal: str | None = None
+        self._closed_status = CONFIRMED
 
     def sources(self, engine: Engine) -> list[str]:
         """Return what the plant can be."""
-        model = [] if engine.process.sources.model_failure else ["model"]
+        model = ["model"] if engine.process.sources.model_failure is None else []
         return model + ([] if self.hardware is None else [self.name])
+
+    def is_swapping(self, engine: Engine) -> bool:
+        left_open = self._is_open and not engine.process.on_hardware
+        return engine.next_source is not None or left_open or _is_running(self._swap)
 
     def swap_status(self, engine: Engine) -> str:
         """Return ``busy``, why the last swap went wrong, or "" if it went well."""
-        left_open = self._is_open and not engine.process.on_hardware
-        if engine.next_source or left_open or (self._work and not self._work.done()):
+        if self.is_swapping(engine):
             return "busy"
-        return self._refusal or self._unconfirmed
+        return self._refusal or (warning_for(self._closed_status) if self._is_in_doubt else "")
 
     async def open(self) -> None:
         """Check the hardware and put it at its safe values.
@@ -53,30 +70,52 @@ class HardwareKeeper:
         """
         assert self.hardware is not None
         await asyncio.to_thread(self.hardware.open)
-        self._is_open, self._unconfirmed = True, ""
+        self._is_open = True
+        self._closed_status = CONFIRMED
+
+    def cancel_open(self) -> None:
+        """Cut short any long wait in ``open``, as the run is ending. Any thread may call this."""
+        if self.hardware is not None:
+            self.hardware.cancel_open()
+
+    async def make_safe(self) -> OutputStatus:
+        """Write and confirm the safe values, whether the hardware is open or not, and close it."""
+        assert self.hardware is not None
+        action = self.hardware.close if self._is_open else self.hardware.make_safe
+        self._is_open = False
+        self._retry_at = math.inf
+        try:
+            status = await asyncio.to_thread(action)
+        except Exception as error:
+            status = OutputStatus("unconfirmed", describe(error))
+        if not isinstance(status, OutputStatus):
+            status = OutputStatus("unconfirmed", "its driver did not confirm the safe values")
+        self._closed_status = status
+        self._retry_at = now() + _RETRY_SECONDS
+        return status
 
     def swap(self, source: str, engine: Engine, caller: Caller) -> None:
         """Begin a change of plant. ``swap_status`` tells how it ends."""
         engine.require_unfinished()
-        if self.swap_status(engine) == "busy":
+        if self.is_swapping(engine):
             raise RefusedError("another swap is under way")
         if source == engine.process.sources.name:
-            self._refusal = ""
+            self._refusal = None
             return
         if source == "model":
-            if failure := engine.process.sources.model_failure:
+            if (failure := engine.process.sources.model_failure) is not None:
                 raise RefusedError(failure)
             engine.next_source = ("model", None)
         elif source != self.name:
             choices = " or ".join(self.sources(engine))
             raise RefusedError(f"this run has no source '{source}'; its plant can be {choices}")
         elif self.hardware is None:
-            raise RefusedError(self._obstacle)
+            raise RefusedError(self._problem)
         elif not engine.keeps_planned_time:
             raise RefusedError("the clock is paused, or its speed is not the scenario's")
         else:
-            self._work = asyncio.create_task(self._take_up(engine))
-        self._refusal = ""
+            self._swap = asyncio.create_task(self._take_up(engine))
+        self._refusal = None
         message = f"{caller.who} asked for a swap to {SOURCE_WORDS[source]}"
         engine.process.note("info", "command", "", message)
 
@@ -87,32 +126,45 @@ class HardwareKeeper:
                 self.hardware.pulse()
             self._pass_notices(engine)
             engine.pulse(now())
-            if self._is_open and not engine.process.on_hardware and engine.next_source is None:
-                self._is_open = False
-                self._work = asyncio.create_task(self._leave(engine))
+            is_idle = not _is_running(self._swap) and not _is_running(self._retry)
+            if is_idle and not engine.process.on_hardware and engine.next_source is None:
+                if self._is_open:
+                    self._swap = asyncio.create_task(self._leave(engine))
+                elif self._is_in_doubt and now() >= self._retry_at:
+                    self._retry = asyncio.create_task(self._leave(engine))
             await pacer.settle()
             await asyncio.sleep(_PULSE_SECONDS)
 
     async def close(self, engine: Engine | None) -> None:
         """Leave the hardware safe. The run has failed if that cannot be confirmed."""
-        if self._work is not None:
-            with suppress(Exception):
-                await self._work
-        if self._is_open:
-            self._is_open = False
+        self.cancel_open()
+        for task in (self._swap, self._retry):
+            if task is not None:
+                with suppress(Exception):
+                    await task
+        if self._is_open or self._is_in_doubt:
             await self._leave(engine)
         if self.hardware is not None:
             self.hardware.release()
-        if self._unconfirmed and engine is not None and engine.outcome is not None:
-            reasons = filter(None, (self._unconfirmed, engine.outcome.reason))
+        if self._is_in_doubt and engine is not None and engine.outcome is not None:
+            reasons = filter(None, (warning_for(self._closed_status), engine.outcome.reason))
             engine.outcome = Outcome("failed", "; ".join(reasons))
 
+    @property
+    def _is_in_doubt(self) -> bool:
+        return self._closed_status.state != "confirmed"
+
     async def _take_up(self, engine: Engine) -> None:
+        if self._retry is not None:
+            await self._retry
         try:
             await self.open()
         except Exception as error:
             self._refusal = str(error) if isinstance(error, InputError) else describe(error)
         else:
+            # On the disk before anything moves, so that after a crash --resume knows of it.
+            engine.note_opened(self.name)
+            await asyncio.to_thread(self._commit_record)
             if engine.keeps_planned_time:
                 engine.next_source = (self.name, self.hardware)
                 return
@@ -120,20 +172,19 @@ class HardwareKeeper:
         engine.process.note("warning", "refused", self.name, f"no swap: {self._refusal}")
 
     async def _leave(self, engine: Engine | None) -> None:
-        assert self.hardware is not None
-        try:
-            doubt = await asyncio.to_thread(self.hardware.close)
-        except Exception as error:
-            doubt = describe(error)
-        if doubt:
-            self._unconfirmed = f"the hardware may not be safe; check it now: {doubt}"
+        is_retry = not self._is_open
+        status = await self.make_safe()
         if engine is not None:
-            self._pass_notices(engine)
-            if doubt:
-                engine.process.note("error", "unconfirmed", self.name, self._unconfirmed)
-            else:
-                engine.process.note("info", "left_safe", self.name, "safe values are confirmed")
+            self._pass_notices(engine, drop=is_retry)
+            engine.outputs.report_left(self.name, status)
 
-    def _pass_notices(self, engine: Engine) -> None:
+    def _pass_notices(self, engine: Engine, drop: bool = False) -> None:
+        # Each retry would tell of the same failures again.
+        drop = drop or _is_running(self._retry)
         for notice in self.hardware.notices() if self.hardware is not None else ():
-            engine.process.note(*notice)
+            if not drop:
+                engine.process.note(*notice)
+
+
+def _is_running(task: asyncio.Task[None] | None) -> bool:
+    return task is not None and not task.done()

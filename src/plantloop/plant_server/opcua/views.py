@@ -42,6 +42,10 @@ def views(
     yield View("Plant.Status.Sources", _Kinds.String, partial(keeper.sources, engine))
     yield View(names.SOURCE, _Kinds.String, lambda: process.sources.name)
     yield View(names.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
+    yield View(names.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
+    yield View(names.SAFE_ACTUATORS, _Kinds.String, lambda: engine.staying_safe)
+    yield View(names.OUTPUTS_REASON, _Kinds.String, lambda: engine.outputs.status.reason)
+    yield View(names.OUTPUTS, _Kinds.String, lambda: engine.outputs.status.state)
     yield View(names.REASON, _Kinds.String, lambda: engine.reason)
     yield View(names.STATE, _Kinds.String, lambda: engine.state)
     yield View("Plant.Clock.SampleTime", _Kinds.Double, lambda: plan.sample_time)
@@ -61,6 +65,12 @@ def _controller_views(seat: Seat) -> Iterator[View]:
     yield View(f"{stem}.Tags", _Kinds.String, lambda: list(seat.wiring.owned))
     yield View(f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: seat.controller.joins_mid_batch)
     yield View(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: seat.counts.missed_deadlines)
+
+
+def _hardware_alarm(engine: Engine) -> str:
+    hardware = engine.process.sources.hardware
+    alarm = None if hardware is None else hardware.alarm()
+    return "" if alarm is None else alarm.message
 
 
 def _recent_events(engine: Engine) -> list[str]:

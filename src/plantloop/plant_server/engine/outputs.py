@@ -1,0 +1,59 @@
+"""Output monitor: whether the hardware's outputs are confirmed, also after a swap away from it."""
+
+from plantloop.plant_server.engine.process import Process
+from plantloop.plant_server.hardware import CONFIRMED, OutputStatus
+
+SAFE_VALUES_PENDING = OutputStatus("pending", "the safe values are being written")
+
+
+def warning_for(status: OutputStatus) -> str:
+    """Return what an operator is told of outputs that are not confirmed."""
+    return f"the hardware may not be safe; check it now: {status.reason}"
+
+
+class OutputMonitor:
+    """Keeps the doubt about outputs as state, and records when it begins and ends."""
+
+    def __init__(self, process: Process) -> None:
+        self._process = process
+        self._left = CONFIRMED
+        self._is_reported = False
+
+    @property
+    def status(self) -> OutputStatus:
+        """The status of the hardware that is the plant, or else of any that has been left."""
+        hardware = self._process.sources.hardware
+        return self._left if hardware is None else hardware.output_status()
+
+    def watch(self) -> None:
+        """Record it when the plant's outputs are out of control, and when they are back."""
+        sources = self._process.sources
+        if sources.hardware is None:
+            return
+        status = self.status
+        alarm = sources.hardware.alarm()
+        # One failed exchange, which the driver retries at once, is no news.
+        if status.state == "unconfirmed" and alarm is not None and alarm.lasting:
+            self._report_doubt(sources.name, status)
+        elif status.state == "confirmed" and self._is_reported:
+            self._is_reported = False
+            self._process.note("info", "confirmed", sources.name, "the outputs are confirmed again")
+
+    def begin_leaving(self) -> None:
+        """Take note that hardware is about to be left. Its doubt stays until ``report_left``."""
+        status = self.status
+        self._left = status if status.state == "unconfirmed" else SAFE_VALUES_PENDING
+
+    def report_left(self, source: str, status: OutputStatus) -> None:
+        """Take the result of an attempt to make hardware safe that is not, or no more, in use."""
+        self._left = status
+        if status.state == "confirmed":
+            self._is_reported = False
+            self._process.note("info", "left_safe", source, "safe values are confirmed")
+        else:
+            self._report_doubt(source, status)
+
+    def _report_doubt(self, source: str, status: OutputStatus) -> None:
+        if not self._is_reported:
+            self._is_reported = True
+            self._process.note("error", "unconfirmed", source, warning_for(status))

@@ -1,0 +1,137 @@
+"""Doubt about outputs, rounding, trips between samples, and what a reset brings back."""
+
+import math
+
+import pytest
+
+from plantloop.plant_server.engine.plan import Change, Trip
+from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.hardware import CONFIRMED, Alarm, OutputStatus
+from plantloop.plant_server.signals import Fault
+
+from support.bench import OPERATOR, PUMPER, Bench, PuppetRig
+
+PUMPING = {"pumper": {"pump": 60}}
+SILENT = OutputStatus("unconfirmed", "module 2 is silent")
+
+
+def on_rig(*controllers, **plan):
+    return Bench(*controllers, hardware=PuppetRig(), **plan)
+
+
+def subjects(bench, kind):
+    return [event.subject for event in bench.happened(kind)]
+
+
+def test_the_record_the_law_and_the_twin_get_the_rounded_value():
+    bench = on_rig(PUMPER, twin=True)
+    bench.rig.step = 25
+    offer = bench.run(2, **PUMPING)["pumper"]
+    assert offer.applied["pump"] == 50
+    assert bench.column("pump") == [50, 50]
+    assert [inputs["pump"] for inputs in bench.plant.acted] == [50, 50]
+
+
+def test_unconfirmed_outputs_refuse_a_reset_and_are_recorded_once():
+    bench = on_rig(PUMPER)
+    bench.rig.status = SILENT
+    bench.desk.stop(OPERATOR)
+    with pytest.raises(RefusedError, match="may not be safe; check it now: module 2 is silent"):
+        bench.reset()
+    bench.engine.pulse(bench.now)
+    assert not bench.happened("unconfirmed"), "the driver is still trying"
+    bench.rig.raised = Alarm("module 2 is silent", lasting=True)
+    for _ in range(2):
+        bench.engine.pulse(bench.now)
+    bench.rig.status, bench.rig.raised = CONFIRMED, None
+    bench.engine.pulse(bench.now)
+    assert subjects(bench, "unconfirmed") == subjects(bench, "confirmed") == ["rig"]
+    bench.reset()
+    assert bench.engine.state == "running"
+
+
+def test_doubt_about_a_rig_outlasts_the_swap_away_from_it():
+    bench = on_rig(PUMPER)
+    outputs = bench.engine.outputs
+    bench.engine.next_source = ("model", None)
+    bench.run(1, **PUMPING)
+    assert outputs.status.state == "pending"
+    outputs.report_left("rig", SILENT)
+    bench.run(2, **PUMPING)
+    assert (bench.engine.state, outputs.status) == ("running", SILENT)
+    bench.desk.stop(OPERATOR)
+    with pytest.raises(RefusedError, match="module 2 is silent"):
+        bench.reset()
+    outputs.report_left("rig", CONFIRMED)
+    bench.reset()
+    assert bench.engine.state == "running"
+
+
+@pytest.mark.parametrize(("extremes", "words"), [((20, 95), "above"), ((-5, 20), "below")])
+def test_a_reading_between_two_checks_trips_before_the_next_sample(extremes, words):
+    bench = on_rig(PUMPER, trips=[Trip("heat", above=80, below=0)])
+    bench.answer("pumper", pump=60)
+    bench.rig.extremes = {"heat": extremes}
+    bench.engine.pulse(bench.now)
+    assert (bench.engine.process.sample, bench.rig.inputs["pump"]) == (0, 0)
+    assert words in bench.happened("trip")[0].message
+
+
+@pytest.mark.parametrize("reading", [90.0, Fault.SENSOR_FAILURE])
+def test_a_reset_is_judged_by_the_newest_reading_and_not_by_the_last_sample(reading):
+    bench = on_rig(trips=[Trip("heat", above=80)])
+    bench.desk.stop(OPERATOR)
+    bench.rig.readings["heat"] = reading
+    bench.engine.pulse(bench.now)
+    with pytest.raises(RefusedError):
+        bench.reset()
+    bench.wait(5)
+    bench.rig.readings["heat"] = 20.0
+    bench.engine.pulse(bench.now)
+    bench.reset()
+    bench.wait(1)
+    assert bench.engine.state == "running"
+
+
+@pytest.mark.parametrize("make", [Bench, on_rig], ids=["model", "rig"])
+def test_a_reset_restores_what_events_had_set_before_the_law_resumes(make):
+    changes = [Change(0, {"valve": 30.0}), Change(30, {"valve": 45.0})]
+    bench = make(PUMPER, changes=changes)
+    plant = bench.rig or bench.plant
+    for expected in (30, 45):  # the second event falls due while the plant is tripped
+        bench.desk.stop(OPERATOR)
+        bench.run(2, **PUMPING)
+        assert plant.inputs["valve"] == 100
+        bench.reset()
+        assert (plant.inputs["valve"], plant.inputs["pump"]) == (expected, 0)
+    assert not bench.happened("stays_safe")
+
+
+def test_a_reset_names_what_stays_safe_and_does_not_undo_an_operators_write():
+    bench = on_rig(PUMPER, changes=[Change(0, {"valve": 30.0})])
+    bench.write("valve", 70)
+    bench.desk.set_manual("pumper", True, OPERATOR, bench.now)
+    bench.desk.stop(OPERATOR)
+    bench.reset()
+    assert bench.rig.inputs["valve"] == 100
+    assert subjects(bench, "stays_safe") == bench.engine.staying_safe == ["pump", "valve"]
+
+
+def test_a_swap_to_the_rig_does_not_leave_the_stirrer_off_under_the_heater():
+    bench, rig = Bench(PUMPER, changes=[Change(0, {"valve": 30.0})]), PuppetRig()
+    bench.engine.next_source = ("rig", rig)
+    bench.run(1, **PUMPING)
+    assert (rig.inputs["valve"], rig.inputs["pump"]) == (30, 0)
+
+
+def test_a_swap_to_a_rig_that_is_too_hot_switches_nothing_on():
+    class Hot(PuppetRig):
+        def apply(self, inputs):
+            assert inputs["valve"] == 100
+
+    bench = Bench(changes=[Change(0, {"valve": 30.0})], trips=[Trip("heat", above=80)])
+    rig = Hot()
+    rig.readings["heat"] = math.nextafter(80, 90)
+    bench.engine.next_source = ("rig", rig)
+    bench.wait(1)
+    assert (bench.engine.state, bench.engine.error) == ("tripped", None)
