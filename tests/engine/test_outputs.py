@@ -50,6 +50,15 @@ def test_unconfirmed_outputs_refuse_a_reset_and_are_recorded_once():
     assert bench.engine.state == "running"
 
 
+def test_a_trip_is_not_reset_before_its_safe_values_are_read_back():
+    bench = on_rig(PUMPER)
+    bench.desk.stop(OPERATOR)
+    bench.rig.status = OutputStatus("pending")
+    assert "ready" not in bench.engine.reason
+    with pytest.raises(RefusedError, match="not yet confirmed"):
+        bench.reset()
+
+
 def test_doubt_about_a_rig_outlasts_the_swap_away_from_it():
     bench = on_rig(PUMPER)
     outputs = bench.engine.outputs

@@ -166,6 +166,19 @@ def test_a_read_back_may_lag_by_the_time_out_and_no_more(board):
     assert write(board, 2.2) == {"heater": 0}
 
 
+def test_an_output_that_was_found_wrong_must_stay_right_to_be_confirmed(board):
+    def state(now, held):
+        board.pulse(now)
+        board.read_back(HEATER, FLOAT, held, now)
+        write(board, now)
+        return board.output_status(now).state
+
+    assert state(0, 0) == "confirmed"
+    for now in range(1, 20):  # the PLC switches it on again every other second
+        assert state(now, 500 * (now % 2)) == "unconfirmed"
+    assert [state(now, 0) for now in (21, 23, 24)] == ["unconfirmed", "unconfirmed", "confirmed"]
+
+
 def test_a_refused_safe_value_is_tried_again_at_each_poll(board):
     board.failed("heater", 0, "refused", 0)
     assert board.take_writes(0) == {}

@@ -80,7 +80,7 @@ def test_an_output_changed_by_another_is_noticed_and_put_back():
     with Server([0, 0, 637]) as server, Running(scaled_rig(server.url)) as running:
         server.overwrite(0, 4000)
         wait_until(lambda: server.holding(0) == [0])
-        assert "holds 4000 for heater" in running.messages("module_fault")[0]
+        assert "holds 4000 (390.72 W) for heater" in running.messages("module_fault")[0]
 
 
 def test_a_float_that_is_no_number_is_bad():

@@ -1,10 +1,12 @@
 """An output counts as safe only once it has been read back, to within a share of its span."""
 
+import itertools
 import time
 
 import pytest
 
 from plantloop.errors import ScenarioError
+from plantloop.hil import interlock
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.plant import Rig
 from plantloop.plant_server.signals import Signal
@@ -20,6 +22,11 @@ def heater(keys, profile="modbus", signal=None, **module_keys):
     signals = SIGNALS if signal is None else [signal]
     table = rig_table(module(profile, 2, heater=keys, **module_keys))
     return lay_out(table, signals)[0].channels[0]
+
+
+@pytest.fixture(autouse=True)
+def _short_probation(monkeypatch):
+    monkeypatch.setattr(interlock, "PROBATION_SECONDS", 0.5)
 
 
 def relay_on(server, keys=RELAY):
@@ -74,7 +81,7 @@ def test_a_relay_that_sticks_is_unconfirmed_until_it_is_read_back_off():
         server.reads_back = lambda word: 1
         running.rig.apply({"heater": 0})
         assert running.rig.output_status().state != "confirmed"
-        assert "holds 1 for heater, not the 0 written" in running.wait_for_alarm(lasting=True)
+        assert "holds 1 (500 W) for heater, not the 0 (0 W)" in running.wait_for_alarm(lasting=True)
         assert running.rig.output_status().state == "unconfirmed"
         assert running.rig.close().reason.startswith("heater may not be safe")
         assert running.rig.make_safe().state == "unconfirmed"
@@ -86,12 +93,33 @@ def test_a_relay_that_sticks_is_unconfirmed_until_it_is_read_back_off():
 
 def test_an_output_that_is_found_wrong_three_times_is_an_alarm():
     with Server([]) as server, relay_on(server) as running:
-        for _ in range(3):
+        for count in range(3):
             assert running.rig.alarm() is None
-            running.wait_for_outputs("confirmed")
             server.overwrite(0, 1)
-            wait_until(lambda: server.holding(0) == [0])
+            wait_until(lambda: len(running.messages("module_back")) > count)  # noqa: B023
         assert "found wrong 3 times" in running.wait_for_alarm(lasting=False)
+
+
+def test_an_output_that_keeps_coming_back_on_is_never_confirmed(monkeypatch):
+    monkeypatch.setattr(interlock, "PROBATION_SECONDS", 3.0)
+    reads = itertools.count()
+    with Server([]) as server, relay_on(server) as running:
+        server.reads_back = lambda word: int(next(reads) % 4 == 3)
+        running.wait_for_outputs("unconfirmed")
+        states = set()
+        wait_until(lambda: states.add(running.rig.output_status().state) or running.rig.alarm())
+        assert states == {"unconfirmed"}
+        assert running.rig.close().state == "unconfirmed"
+        assert running.rig.make_safe().state == "unconfirmed"
+
+
+def test_a_stuck_heater_does_not_hide_the_temperature_on_its_device():
+    entry = module("modbus", 2, heater=RELAY, top={"register": 0})
+    with Server([30]) as server, Running(rig_table(entry, port=server.url, timeout=0.1)) as running:
+        server.reads_back = lambda word: 1
+        running.wait_for_alarm(lasting=True)
+        server.measure(0, 99)
+        running.wait_for("top", 99)
 
 
 def test_a_device_that_shows_a_write_a_moment_later_is_not_found_wrong():

@@ -181,6 +181,7 @@ def until_relay(device, word):
     wait_until(lambda: device.holding(0) == [word], f"the relay to be {word}")
 
 
+@pytest.mark.study
 async def test_a_stuck_relay_stays_in_doubt_after_a_swap_until_it_is_read_back_off(
     plantloop, relay_bath, tmp_path
 ):
@@ -208,6 +209,16 @@ async def test_a_stuck_relay_stays_in_doubt_after_a_swap_until_it_is_read_back_o
     run.send_signal(signal.SIGINT)
     assert run.wait() == 130
     assert read_samples(tmp_path / "run")["reboiler_duty"][0] == 500
+
+
+async def test_a_reset_right_after_a_stop_waits_for_the_safe_values(relay_bath):
+    start, device = relay_bath
+    async with plain_client(start("serve").endpoint) as plant:
+        await plant.until("Actuators.reboiler_duty", 500)
+        await plant.call("Stop")
+        await plant.call("Reset")
+        assert await plant.read("Status.State") == "running"
+    until_relay(device, 1)
 
 
 def test_a_hot_reading_trips_long_before_the_next_sample(relay_bath, tmp_path):

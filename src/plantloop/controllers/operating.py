@@ -1,6 +1,7 @@
 """The operator's commands on a running plant. A refusal raises LinkError with its reason."""
 
 import asyncio
+import math
 import time
 from typing import Any
 
@@ -13,6 +14,7 @@ from plantloop.plant_server.opcua import names
 
 _POLL_SECONDS = 0.05
 _CONFIRM_TIMEOUT = 6.0
+_WATCH_SECONDS = 1.5
 
 
 async def command(plant: PlantConnection, what: str, method: str, *arguments: str) -> None:
@@ -46,15 +48,22 @@ async def stop(plant: PlantConnection) -> str:
         LinkError: They are not confirmed in time.
     """
     await command(plant, "stop", names.STOP)
+    # An output that something else keeps switching on shows itself only after a moment.
+    watch = 0.0 if await plant.read(names.SOURCE) == "model" else _WATCH_SECONDS
     deadline = time.monotonic() + _CONFIRM_TIMEOUT
-    while (state := await _read_if_present(plant, names.OUTPUTS)) != "confirmed":
+    confirmed_since = math.inf
+    while time.monotonic() < confirmed_since + watch:
+        state = await _read_if_present(plant, names.OUTPUTS)
         if state is None:
             return "stopped; this older server cannot tell whether the safe values have arrived"
-        if time.monotonic() > deadline:
+        if state != "confirmed" and time.monotonic() > deadline:
             raise LinkError(
-                "the plant has tripped, but the hardware may not be safe; check it now: "
+                "the plant has tripped, but the hardware may not be safe; switch it off by hand: "
                 f"{await plant.read(names.OUTPUTS_REASON)}"
             )
+        confirmed_since = (
+            min(confirmed_since, time.monotonic()) if state == "confirmed" else math.inf
+        )
         await asyncio.sleep(_POLL_SECONDS)
     return "stopped; every actuator is at its safe value until a reset"
 

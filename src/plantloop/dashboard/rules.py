@@ -96,7 +96,7 @@ def command_of(picture: Picture, item: Item) -> Note:
     if item.kind == "actuator" and picture.on_hardware and picture.outputs == "unconfirmed":
         return Note("alarm", "NOT confirmed")
     if item.kind == "actuator" and picture.state == "tripped":
-        return Note("alarm", "safe value")
+        return Note("alarm", "going safe" if picture.outputs == "pending" else "safe value")
     owner = picture.owner(item)
     if owner is None:
         return Note("normal", "no controller")

@@ -8,7 +8,7 @@ It does no I/O and reads no clock: times are given, in seconds of the monotonic 
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, NamedTuple, Protocol
 
 from plantloop.plant_server.hardware import CONFIRMED, Alarm, Notice, OutputStatus
@@ -17,7 +17,11 @@ MOST_NOTICES = 1000
 SCAN_SECONDS = 0.1
 """A safe value counts as held once it is read back this long after its write. A device's own
 program may write over it in its next scan."""
+PROBATION_SECONDS = 5.0
+"""An output that was found wrong must be right for this long before it is confirmed again."""
 NEVER_OPENED = OutputStatus("unconfirmed", "no output has been read back")
+
+_RECENT_SECONDS = 60.0
 
 
 class Output(Protocol):
@@ -75,6 +79,7 @@ class Interlock:
         self._latched: str | None = None
         self._pulse_at: float | None = None
         self._confirmed: set[str] = set()
+        self._found_wrong: dict[str, tuple[float, str]] = {}
         self._extremes: dict[str, tuple[float, float]] = {}
 
     def note(
@@ -135,6 +140,18 @@ class Interlock:
         with self._lock:
             self._confirmed.discard(tag)
 
+    def found_wrong(self, tag: str, message: str, now: float) -> None:
+        """Take note that an output held something else than was written, as it may again."""
+        with self._lock:
+            self._confirmed.discard(tag)
+            self._found_wrong[tag] = (now, message)
+
+    def closing_watch(self, tags: Iterable[str], now: float) -> float:
+        """Return for how long these outputs must be seen to stay safe, as the connection ends."""
+        with self._lock:
+            times = (self._found_wrong[tag][0] for tag in tags if tag in self._found_wrong)
+            return PROBATION_SECONDS if any(now - at < _RECENT_SECONDS for at in times) else 0.0
+
     def is_confirmed(self, tag: str) -> bool:
         with self._lock:
             return tag in self._confirmed
@@ -145,6 +162,8 @@ class Interlock:
             alarm = self.alarm(now)
             failures = [alarm.message] if alarm and alarm.lasting else []
             failures += [each.message for each in self._troubles.values()]
+            wrong = self._found_wrong.values()
+            failures += [message for at, message in wrong if now - at < PROBATION_SECONDS]
             if self._outputs and failures:
                 return OutputStatus("unconfirmed", failures[0])
             if unread := [tag for tag in self._outputs if tag not in self._confirmed]:

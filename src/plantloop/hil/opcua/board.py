@@ -142,6 +142,8 @@ class Board(Interlock):
                 if holding.level != point.safe_level or at - holding.written_at >= SCAN_SECONDS:
                     self.recovered(tag, at)
                     self.confirm(tag, holding.level)
+                    # From now on, what it held before it was known is no excuse.
+                    holding.earlier = deque(each for each in holding.earlier if each[0] is not None)
                 return
             self.withdraw_confirmation(tag)
             if not any(old is None or kind.agrees(point, level, old) for old, _ in holding.earlier):
@@ -149,7 +151,18 @@ class Board(Interlock):
                     point.value_text(point.value_of(each)) for each in (level, holding.level)
                 )
                 message = f"{point.table.id} holds {holds} for {tag}, not the {written} written"
+                self.found_wrong(tag, message, at)
                 self._forget(tag, message, at)
+
+    def read_back_due(self, polled_at: float) -> float:
+        """Return when a safe value that was written since this poll can first be confirmed."""
+        with self._lock:
+            holdings = self._holdings.items()
+            times = (each.written_at for tag, each in holdings if each.level == self._safe[tag])
+            return min(
+                (at + SCAN_SECONDS for at in times if at + SCAN_SECONDS > polled_at),
+                default=math.inf,
+            )
 
     def link_lost(self, message: str, now: float) -> None:
         with self._lock:

@@ -13,7 +13,7 @@ from asyncua import ua
 
 from plantloop.errors import InputError, describe
 from plantloop.hil import schedule
-from plantloop.hil.interlock import SCAN_SECONDS
+from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
 from plantloop.hil.opcua.board import Board, Doubt
 from plantloop.hil.opcua.points import HEARTBEAT, Point, key_of
 from plantloop.hil.opcua.schema import OpcuaTable
@@ -92,7 +92,7 @@ class Worker:
         """In place of ``start``: write and confirm the safe values, on the caller's thread."""
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             try:
-                return runner.run(self._leave_safe())
+                return runner.run(self._leave_safe(PROBATION_SECONDS))
             finally:
                 runner.run(self._session.close())
 
@@ -116,7 +116,8 @@ class Worker:
             else:
                 self._started.set_result(None)
                 runner.run(self._serve())
-                self._final_status = runner.run(self._leave_safe())
+                watch = self.board.closing_watch(self._outputs, time.monotonic())
+                self._final_status = runner.run(self._leave_safe(watch))
             finally:
                 runner.run(self._session.close())
 
@@ -208,6 +209,7 @@ class Worker:
         poll_at = schedule.next_poll(
             self._polled_at, self._poll_seconds, self.board.tick, self._period
         )
+        poll_at = min(poll_at, self.board.read_back_due(self._polled_at))
         if (wait := poll_at - time.monotonic()) > 0:
             await self._rest(wait)
             return
@@ -332,22 +334,24 @@ class Worker:
         if problems := await self._write({HEARTBEAT: self._count}):
             self.board.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
 
-    async def _confirm_safe(self) -> dict[str, str]:
-        """Write the safe values, read them back, and return what is wrong, by tag."""
+    async def _confirm_safe(self, watch: float = 0.0) -> dict[str, str]:
+        """Write the safe values, see them stay for ``watch`` seconds, and return what is wrong."""
         safe = {tag: self._points[tag].safe_level for tag in self._outputs}
         refused = await self._write(safe)
         taken = [tag for tag in safe if tag not in refused]
         for tag in taken:
             self.board.wrote(tag, safe[tag], time.monotonic())
-        patience, agreed = time.monotonic() + self._table.timeout, False
+        deadline = time.monotonic() + self._table.timeout
+        safe_since = math.inf
         while taken:
-            is_last, levels = time.monotonic() > patience, await self._read(taken)
+            asked_at = time.monotonic()
+            levels = await self._read(taken)
             problems = {tag: self._safe_value_problem(tag, levels[tag]) for tag in taken}
             doubts = {tag: why for tag, why in problems.items() if why is not None}
-            if is_last if doubts else agreed:
+            # At least twice in a row, as the PLC's program may write over it in its next scan.
+            if asked_at > (deadline if doubts else safe_since + watch):
                 return refused | doubts
-            # Twice in a row, as the PLC's program may write over it in its next scan.
-            agreed = not doubts
+            safe_since = math.inf if doubts else min(safe_since, asked_at)
             await asyncio.sleep(SCAN_SECONDS)
         return refused
 
@@ -360,14 +364,14 @@ class Worker:
         holds, safe = map(point.value_text, (point.value_of(level), point.signal.safe))
         return f"{point.table.id} holds {holds}, not the safe {safe} written"
 
-    async def _leave_safe(self) -> OutputStatus:
+    async def _leave_safe(self, watch: float) -> OutputStatus:
         patience = time.monotonic() + _FAREWELL_TIMEOUTS * self._table.timeout
         problems: dict[str, str] = {}
         while self._outputs:
             try:
                 if not self._is_connected:
                     await self._connect()
-                problems = await self._confirm_safe()
+                problems = await self._confirm_safe(watch)
             except SessionError as error:
                 problems = {" and ".join(self._outputs): str(error)}
                 await self._drop()

@@ -97,6 +97,10 @@ class Channel(Scaled):
     def level_text(self, level: float) -> str:
         return f"{level:.6g} {self.range.unit}" if self.range else f"{level:.10g}"
 
+    def output_text(self, level: float) -> str:
+        """Write an output's level, and what that is in the tag's unit."""
+        return f"{self.level_text(level)} ({self.value_text(self.value_of(level))})"
+
     def judge(self, level: Reading) -> Reading:
         """Return a measurement's value, or why its level is not to be believed."""
         if isinstance(level, str):

@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+from plantloop.hil import interlock
 from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.checks import check_rig
@@ -56,7 +57,7 @@ class Rig(Hardware):
         return self._closed_status
 
     def make_safe(self) -> OutputStatus:
-        self._closed_status = self._new_worker().leave_safe()
+        self._closed_status = self._new_worker().leave_safe(interlock.PROBATION_SECONDS)
         return self._closed_status
 
     def output_status(self) -> OutputStatus:

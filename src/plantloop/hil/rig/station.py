@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -77,8 +78,9 @@ class Station:
         self._cause: type[ModuleError] | None = None
         self._starved = False
         self._written: dict[Channel, float] = {}
-        # When each was written a new level, and the level before that, if it is known.
-        self._changes: dict[Channel, tuple[float, float | None]] = {}
+        self._changed_at: dict[Channel, float] = {}
+        # Earlier levels, each with the time until which it may still be read back.
+        self._earlier = {each: deque[tuple[float, float]](maxlen=100) for each in module.outputs}
         # For an output that has been on, the time by which its terminals must be safe again.
         self._safe_by: dict[Channel, float] = {}
         self._maybe_on: dict[Channel, tuple[int, float]] = {}  # blind tries left, and from when
@@ -86,6 +88,11 @@ class Station:
         checks += [self._check_watchdog] * bool(module.watchdog)
         checks += [partial(self._check_output, channel) for channel in module.outputs]
         self._checks = itertools.cycle(checks)
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether to poll it. A heater that is stuck must not hide the temperature beside it."""
+        return self.ready or self._cause is UpsetError
 
     def attempt(self, step: Callable[[], object]) -> bool:
         """Run a step, deal with the module's failure, and return whether it went well."""
@@ -106,8 +113,9 @@ class Station:
         # Noise leaves a module as it was. After anything else it may be another module.
         self._identified &= isinstance(error, GarbledError) and not self._failures
         self._forget_outputs()
-        for channel in module.inputs:
-            self._board.withdraw(channel)
+        if not isinstance(error, UpsetError):
+            for channel in module.inputs:
+                self._board.withdraw(channel)
         message = self.describe(error)
         if isinstance(error, UpsetError) and was_ready:
             self._board.upset(module.name, message, now)
@@ -200,7 +208,9 @@ class Station:
                 raise _WriteRefusedError(f"{error}, a write of {channel.tag}") from error
         now = time.monotonic()
         if (before := self._written.get(channel)) != level:
-            self._changes[channel] = (now, before)
+            self._changed_at[channel] = now
+            if before is not None:
+                self._earlier[channel].append((before, now + self._line.timing.table.timeout))
         self._written[channel] = level
         if level == channel.safe_level:
             self._maybe_on.pop(channel, None)
@@ -260,12 +270,23 @@ class Station:
         elif not all(self._has_arrived(each, last_chance=False) for each in self.module.outputs):
             self._clear_trip()
 
-    def confirm_safe(self) -> None:
-        """Check the safe values at the terminals, where the module can tell."""
+    def closing_watch(self) -> float:
+        """Return for how long its outputs must be seen to stay safe at the end."""
+        return self._board.closing_watch(
+            (each.tag for each in self.module.outputs), time.monotonic()
+        )
+
+    def confirm_safe(self, watch: float = 0.0) -> None:
+        """Check the safe values at the terminals, and that they stay for ``watch`` seconds."""
         patience = time.monotonic() + (_LONGEST_SLEW if self._slew else _SETTLING_SECONDS)
         for channel in self.module.outputs:
             while not self._has_arrived(channel, last_chance=time.monotonic() > patience):
                 time.sleep(0.05)
+        until = time.monotonic() + watch
+        while time.monotonic() < until:
+            time.sleep(SCAN_SECONDS)
+            for channel in self.module.outputs:
+                self._has_arrived(channel, last_chance=True)
 
     def disarm(self) -> None:
         if self.armed:
@@ -376,21 +397,22 @@ class Station:
         level = self.device.commanded(channel)
         if (written := self._written.get(channel)) is None:
             return
-        changed_at, before = self._changes[channel]
-        age = time.monotonic() - changed_at
+        now = time.monotonic()
+        age = now - self._changed_at[channel]
         if channel.agrees(level, written):
             is_safe = written == channel.safe_level
             if not is_safe or (self._is_safe_at_terminals(channel) and age >= SCAN_SECONDS):
                 self._board.confirm(channel.tag, written)
             return
-        may_lag = self.ready and age < self._line.timing.table.timeout
-        if may_lag and before is not None and channel.agrees(level, before):
+        self._board.withdraw_confirmation(channel.tag)
+        recent = (before for before, until in self._earlier[channel] if now < until)
+        if self.ready and any(channel.agrees(level, before) for before in recent):
             return  # some devices take a write over in their next scan
         self._check_trip()
-        raise UpsetError(
-            f"holds {channel.level_text(level)} for {channel.tag}, "
-            f"not the {channel.level_text(channel.sent_level(written))} written"
-        )
+        held, sent = map(channel.output_text, (level, channel.sent_level(written)))
+        error = UpsetError(f"holds {held} for {channel.tag}, not the {sent} written")
+        self._board.found_wrong(channel.tag, self.describe(error), now)
+        raise error
 
     def _check_tripped_output(self, channel: Channel) -> None:
         """Confirm that a module's watchdog has set the safe level, or else write that."""
@@ -427,8 +449,8 @@ class Station:
                 return True
         if last_chance:
             raise MismatchError(
-                f"has {channel.tag} at {channel.level_text(level)}, not at its safe "
-                f"{channel.level_text(channel.safe_level)}"
+                f"has {channel.tag} at {channel.output_text(level)}, not at its safe "
+                f"{channel.output_text(channel.safe_level)}"
             )
         return False
 

@@ -74,14 +74,14 @@ class Worker:
         self._board.go_safe()
         self._stopping.set()
         self._board.wake.set()
-        self._thread.join(20 + 4 * _TRIES * self._timing.stall * (1 + len(self._outputs)))
+        self._thread.join(30 + 4 * _TRIES * self._timing.stall * (1 + len(self._outputs)))
         return self._final_status
 
-    def leave_safe(self) -> OutputStatus:
-        """Write and confirm the safe values, and close the port. It needs no ``start``."""
+    def leave_safe(self, watch: float) -> OutputStatus:
+        """Write the safe values, see them stay for ``watch`` seconds, and close the port."""
         self._board.go_safe()
         try:
-            return self._confirm_safe()
+            return self._confirm_safe(watch)
         finally:
             self._line.close()
 
@@ -140,7 +140,7 @@ class Worker:
             message = f"the rig's driver failed: {describe(error)}"
             self._board.trouble("", message, time.monotonic(), at_once=True)
         finally:
-            self._final_status = self.leave_safe()
+            self._final_status = self.leave_safe(watch=0.0)
 
     def _work(self) -> None:
         """Do what is urgent, then the one task that is most overdue, or else wait for it."""
@@ -210,7 +210,7 @@ class Worker:
         self._polled_at, failures = time.monotonic(), self._line.failures
         self._poll_first = False
         for station in self._stations:
-            if station.ready:
+            if station.is_readable:
                 station.attempt(station.poll)
         if self._line.failures == failures:
             self._poll_seconds = time.monotonic() - self._polled_at
@@ -243,7 +243,7 @@ class Worker:
             self._board.worked(time.monotonic())
         self._board.note("info", "port_back", port, f"the port {port} is open again")
 
-    def _confirm_safe(self) -> OutputStatus:
+    def _confirm_safe(self, watch: float) -> OutputStatus:
         # No more feeds: a watchdog is what is left if this fails.
         self._line.urgent = lambda: None
         unconfirmed = dict.fromkeys(sorted(self._outputs, key=lambda each: not each.ready), "")
@@ -255,8 +255,9 @@ class Worker:
                     self._try(partial(station.send_safe, channel), station, {})
             if written:
                 time.sleep(SCAN_SECONDS)
-            for station in written:
-                if self._try(station.confirm_safe, station, unconfirmed):
+            for station in sorted(written, key=Station.closing_watch):
+                confirm = partial(station.confirm_safe, max(watch, station.closing_watch()))
+                if self._try(confirm, station, unconfirmed):
                     del unconfirmed[station]
                     self._disarm(station)
         if failures := self._line.failures:

@@ -153,7 +153,10 @@ class Engine:
         """Return why a reset must be refused now."""
         if (status := self.outputs.status).state == "unconfirmed":
             return warning_for(status)
-        return self.latch.reset_problem()
+        if not self.latch.tripped:
+            return None
+        awaited = "the safe values are not yet confirmed" if status.state == "pending" else None
+        return self.latch.reset_problem() or awaited
 
     def restore_actuators(self) -> None:
         """Put back what the scenario's events had set, or else do so when the clock starts."""

@@ -3,7 +3,6 @@
 from plantloop.plant_server.engine.core import Engine, Phase
 from plantloop.plant_server.engine.journal import Level
 from plantloop.plant_server.engine.leases import Caller
-from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.refusals import (
     NotWiredError,
     OutOfRangeError,
@@ -55,8 +54,8 @@ class Desk:
         """
         engine = self._engine
         engine.require_unfinished()
-        if (status := engine.outputs.status).state == "unconfirmed":
-            raise RefusedError(warning_for(status))
+        if (problem := engine.reset_problem()) is not None:
+            raise RefusedError(problem)
         was_stopped = engine.latch.tripped or engine.needs_reset
         if was_stopped:
             engine.latch.reset()

@@ -31,9 +31,8 @@ class OutputMonitor:
         if sources.hardware is None:
             return
         status = self.status
-        alarm = sources.hardware.alarm()
-        # One failed exchange, which the driver retries at once, is no news.
-        if status.state == "unconfirmed" and alarm is not None and alarm.lasting:
+        # One failed exchange, which the driver retries at once, raises no alarm and is no news.
+        if status.state == "unconfirmed" and sources.hardware.alarm() is not None:
             self._report_doubt(sources.name, status)
         elif status.state == "confirmed" and self._is_reported:
             self._is_reported = False

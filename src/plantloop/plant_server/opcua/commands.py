@@ -15,11 +15,17 @@ Arguments = Sequence[tuple[str, ua.VariantType]]
 
 
 class Command(NamedTuple):
-    """``run`` takes the caller and the inputs, and returns the one output if there is one."""
+    """A method of the plant.
+
+    Attributes:
+        run: Takes the caller and the inputs, and returns the one output if there is one.
+        is_early: Whether the call should wait a moment, as it would be refused just now.
+    """
 
     run: Callable[..., Any]
     inputs: Arguments = ()
     outputs: Arguments = ()
+    is_early: Callable[[], bool] = lambda: False
 
 
 def commands(engine: Engine, keeper: HardwareKeeper) -> dict[str, Command]:
@@ -28,7 +34,10 @@ def commands(engine: Engine, keeper: HardwareKeeper) -> dict[str, Command]:
     controller = [("Controller", kinds.String)]
     return {
         names.STEP: Command(lambda _: engine.step(now()) % 2**32, (), [("Sample", kinds.UInt32)]),
-        names.RESET: Command(desk.reset),
+        names.RESET: Command(
+            desk.reset,
+            is_early=lambda: engine.latch.tripped and engine.outputs.status.state == "pending",
+        ),
         names.STOP: Command(desk.stop),
         names.HAND_OVER: Command(lambda by, name: desk.hand_over(name, by), controller),
         names.MANUAL: Command(lambda by, name: desk.set_manual(name, True, by, now()), controller),

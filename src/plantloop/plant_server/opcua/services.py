@@ -1,5 +1,6 @@
 """Checks clients' writes and method calls, and turns the engine's refusals into status codes."""
 
+import asyncio
 from collections.abc import Mapping
 
 from asyncua import ua
@@ -29,6 +30,8 @@ _REFUSALS: dict[type, int] = {
     NotWiredError: _Codes.BadNotConnected,
 }
 _LONGEST_TEXT = 200
+# A client takes a call that lasts a second for a dead link.
+_MAX_WAIT_SECONDS = 0.8
 
 
 class PlantServices:
@@ -76,6 +79,9 @@ class PlantServices:
             return _refusal(_Codes.BadTooManyArguments if too_many else _Codes.BadArgumentsMissing)
         if command is None:
             return await self._call_exchange(arguments[0], caller)
+        deadline = now() + _MAX_WAIT_SECONDS
+        while command.is_early() and now() < deadline:
+            await asyncio.sleep(0.02)
         result = self._call_command(command, arguments, caller)
         await self._pacer.settle()
         return result
