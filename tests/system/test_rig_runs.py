@@ -1,6 +1,7 @@
 """The same controllers on the model and on the virtual rig."""
 
 import signal
+import time
 
 import numpy as np
 import psutil
@@ -23,8 +24,11 @@ PATIENT = ("--set", "safety.watchdog_samples=20")
 )
 def test_the_demos_controllers_regulate_the_virtual_rig(plantloop, tmp_path, name):
     assert shipped(name)["controllers"] == shipped("rd-column-pi")["controllers"]
+    start = time.time()
     run = plantloop("run", name, *PATIENT, "--out", "run").succeed(180)
     samples = read_samples(tmp_path / "run")
+    assert list(samples)[-1] == "unix_time"
+    assert (np.diff([start, *samples["unix_time"], time.time()]) > 0).all()
     for tag in ("reaction_temperature", "reboiler_temperature"):
         assert abs(np.nanmean((samples[tag] - samples[f"{tag}_setpoint"])[-30:])) < 0.08
         residual = samples[tag] - samples[f"{tag}_predicted"]

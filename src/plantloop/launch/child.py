@@ -14,6 +14,7 @@ from typing import Any
 
 from plantloop.errors import InputError, LinkError
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
+from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, EXIT_STATUS
 from plantloop.logs import LEVELS, lines_to, open_log
 from plantloop.plant_server.engine.journal import Outcome
@@ -56,6 +57,11 @@ def _server(
             else:
                 serving.note_exit(*message["exited"])
 
+        def report(progress: Progress) -> None:
+            if folder.was_restored:
+                lifeline.send(folder=str(folder.path))
+            lifeline.send(progress=progress)
+
         try:
             overrides = [("server", json.loads(table))] if table else []
             scenario = load_scenario(folder.scenario, overrides)
@@ -64,7 +70,7 @@ def _server(
             outcome = serving.run(
                 Endpoint.parse(endpoint),
                 on_listening=lambda where: lifeline.send(listening=str(where)),
-                on_progress=lambda progress: lifeline.send(progress=progress),
+                on_progress=report,
                 start_limit=START_LIMIT,
             )
         except InputError as error:

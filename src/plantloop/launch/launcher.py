@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from plantloop.errors import InputError
@@ -152,6 +153,8 @@ class Launcher:
                 self._watcher.listening(url)
             case {"progress": progress}:
                 self._watcher.progress(Progress(*progress))
+            case {"folder": path}:
+                self._folder.follow(Path(path))
             case {"outcome": outcome}:
                 self._outcome = Outcome(*outcome)
             case {"derived": _}:

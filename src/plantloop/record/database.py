@@ -4,7 +4,7 @@ import json
 import sqlite3
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
 from itertools import chain, islice
 from pathlib import Path
@@ -27,8 +27,11 @@ from plantloop.record.data import (
 FORMAT = 1
 APPLICATION_ID = 0x504C4F4F  # "PLOO"
 CELLS_PER_PIECE = 400_000
+STARTED_ON_HARDWARE = "started_on_hardware"
+"""A key of the table ``run``."""
 
 _MOST_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _CUT_OFF = Outcome("failed", "the record has no end: the server was killed, or is still running")
 
 _SCHEMA = """
@@ -63,6 +66,7 @@ class RunDatabase:
 
     def __init__(self, path: Path, header: Header) -> None:
         exists = path.exists()
+        self._newest: tuple[int, int, float] | None = None
         self._connection = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
         # With a write-ahead log, somebody who reads the record never holds up its writer.
         self._connection.execute("PRAGMA journal_mode = WAL")
@@ -89,6 +93,8 @@ class RunDatabase:
             self._insert("events", [_storable(each) for each in entries if isinstance(each, Event)])
             self._insert("calls", [_packed(each) for each in entries if isinstance(each, Call)])
             self._insert("run", [(key, json.dumps(value)) for key, value in facts.items()])
+        if rows:
+            self._newest = (rows[-1].batch, rows[-1].sample, rows[-1].wall_time)
 
     def close(self) -> None:
         """Leave a single file, which can be copied and read from a read-only place."""
@@ -98,6 +104,35 @@ class RunDatabase:
                 self._connection.execute("PRAGMA journal_mode = DELETE")
             except sqlite3.OperationalError:
                 pass  # A reader has it open. The record is whole with its log beside it.
+
+    def copy_to(self, path: Path) -> None:
+        """Copy the record, also one whose files were deleted. Of a damaged one, what it can."""
+        with closing(sqlite3.connect(path)) as copy:
+            try:
+                self._connection.backup(copy)
+            except sqlite3.Error as error:
+                if error.sqlite_errorcode not in _DAMAGE:
+                    raise
+
+    def is_found_at(self, path: Path) -> bool:
+        """Whether a file is sound and has the newest row that was committed. It reads all of it."""
+        query = "SELECT 1 FROM timing WHERE (batch, sample, wall_time) = (?, ?, ?)"
+        try:
+            with reading(path) as connection:
+                if connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
+                    return False
+                return self._newest is None or any(connection.execute(query, self._newest))
+        except InputError:
+            return False
+
+    def abandon(self, checkpoint: bool = False) -> None:
+        """Close a record whose path may be another's, where ``close`` would delete that one's log.
+
+        With ``checkpoint``, a file that was moved away from its own log is made complete first.
+        """
+        with closing(self._connection), suppress(sqlite3.Error):
+            if checkpoint:
+                self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def _insert(self, table: str, rows: Sequence[Sequence[Any]]) -> None:
         # Many rows to a statement: each statement gives up the interpreter lock, and getting it
@@ -152,12 +187,14 @@ class Pieces(NamedTuple):
         lengths: The number of rows in each batch.
         event_count: The number of events in all.
         tables: ``RunData.table`` in one or more parts, in order.
+        unix_times: Each row's time of day in seconds since 1970, if the run was ever on hardware.
     """
 
     outline: RunData
     lengths: Mapping[int, int]
     event_count: int
     tables: Iterator[Array]
+    unix_times: Iterator[float | None] | None
 
 
 @contextmanager
@@ -175,7 +212,8 @@ def read_in_pieces(path: Path, most_events: int) -> Iterator[Pieces]:
         outline = _outline(connection, events)
         lengths = dict(connection.execute("SELECT batch, count(*) FROM samples GROUP BY batch"))
         (event_count,) = connection.execute("SELECT count(*) FROM events").fetchone()
-        yield Pieces(outline, lengths, event_count, _tables(connection, outline.header))
+        tables = _tables(connection, outline.header)
+        yield Pieces(outline, lengths, event_count, tables, _unix_times(connection))
 
 
 def read_header(path: Path) -> Header:
@@ -199,7 +237,7 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
             if version > FORMAT:
                 raise InputError(f"{path} has format {version}, which needs a newer plantloop")
             yield connection
-    except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
+    except (sqlite3.Error, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
 
 
@@ -229,6 +267,20 @@ def _rows(connection: sqlite3.Connection) -> Iterator[Sequence[float | None]]:
         f"SELECT samples.*, {', '.join(f'timing.{name}' for name in TIMING_COLUMNS)}"
         " FROM samples JOIN timing USING (batch, sample) ORDER BY batch, sample"
     )
+
+
+def _unix_times(connection: sqlite3.Connection) -> Iterator[float | None] | None:
+    swaps = connection.execute("SELECT 1 FROM events WHERE kind = 'swapped' LIMIT 1").fetchall()
+    has_times = connection.execute("PRAGMA table_info(clock_readings)").fetchall()
+    if not (has_times and (swaps or _facts(connection).get(STARTED_ON_HARDWARE))):
+        return None
+    rows = connection.execute(
+        "SELECT coalesce(clock_readings.reading, timestamps.timestamp) / 1e6"
+        " FROM samples JOIN timing USING (batch, sample) LEFT JOIN timestamps USING (batch, sample)"
+        " LEFT JOIN clock_readings ON clock_readings.timestamp = timestamps.timestamp"
+        " ORDER BY batch, sample"
+    )
+    return (seconds for (seconds,) in rows)
 
 
 def _table(rows: Iterable[Sequence[float | None]], header: Header) -> Array:

@@ -1,7 +1,7 @@
 """What reports need of a run, from one pass over it in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -38,14 +38,23 @@ class Digest:
     event_count: int
 
 
-def read_digest(record: Path, on_piece: Callable[[RunData], None] = lambda _: None) -> Digest:
-    """Digest a record. ``on_piece`` sees every row on the way.
+def read_digest(
+    record: Path,
+    on_piece: Callable[[RunData, Iterator[float | None] | None], None] = lambda *_: None,
+) -> Digest:
+    """Digest a record. ``on_piece`` sees every row on the way, and ``Pieces.unix_times``.
 
     Raises:
         InputError: It is missing, damaged, or of a newer format.
     """
     with read_in_pieces(record, MOST_EVENTS) as stored:
-        return _digest(stored.outline, stored.lengths, stored.tables, stored.event_count, on_piece)
+        return _digest(
+            stored.outline,
+            stored.lengths,
+            stored.tables,
+            stored.event_count,
+            lambda piece: on_piece(piece, stored.unix_times),
+        )
 
 
 def digest(run: RunData) -> Digest:

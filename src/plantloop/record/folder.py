@@ -25,12 +25,19 @@ from plantloop.scenario.document import write_document
 from plantloop.scenario.loading import Scenario
 from plantloop.text import expand_home
 
+UNIX_TIME = "unix_time"
 
-@dataclass(frozen=True)
+
+@dataclass
 class RunFolder:
-    """The places of a run's files."""
+    """The places of a run's files.
+
+    Attributes:
+        was_restored: The folder was lost during the run, and ``path`` is where the run goes on.
+    """
 
     path: Path
+    was_restored: bool = False
 
     @property
     def scenario(self) -> Path:
@@ -48,11 +55,20 @@ class RunFolder:
     def report(self) -> Path:
         return self.path / "report.html"
 
+    @property
+    def lock(self) -> Path:
+        return self.path / "logs" / "server.lock"
+
     def log(self, process: str) -> Path:
         return self.path / "logs" / f"{process}.jsonl"
 
     def memory(self, controller: str) -> Path:
         return self.path / "memory" / f"{controller}.json"
+
+    def follow(self, path: Path) -> None:
+        """Stand for the folder in which the run has been restored."""
+        self.path = path
+        self.was_restored = True
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -62,10 +78,11 @@ class RunFolder:
             InputError: Another server has it.
         """
         # SQLite's file lock is the one that works alike on every system.
-        path = self.path / "logs" / "server.lock"
         try:
-            path.parent.mkdir(exist_ok=True)
-            lock = sqlite3.connect(path, timeout=0, isolation_level=None)
+            self.lock.parent.mkdir(exist_ok=True)
+            lock = sqlite3.connect(
+                self.lock, timeout=0, isolation_level=None, check_same_thread=False
+            )
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"the folder {self.path} cannot be written: {error}") from error
         with closing(lock):
@@ -95,10 +112,12 @@ class RunFolder:
     def given_back_on_refusal(self) -> Iterator[None]:
         """Empty the folder if its run is refused after all, so that the command can be retried."""
         is_resumed = self.record.exists()
+        claim = _time_written(self.scenario)
         try:
             yield
         except InputError:
-            if is_resumed:
+            # If the folder was deleted meanwhile, what is there is another run's.
+            if is_resumed or _time_written(self.scenario) != claim:
                 raise
             shutil.rmtree(self.path / "logs", ignore_errors=True)
             self.scenario.unlink(missing_ok=True)
@@ -149,6 +168,13 @@ def claim_folder(path: Path | None, name: str, first_file: str, text: str = "") 
     return place
 
 
+def _time_written(path: Path) -> int | None:
+    try:
+        return path.stat().st_mtime_ns
+    except OSError:
+        return None
+
+
 def _unwritable(path: Path | None, error: OSError) -> InputError:
     return InputError(f"the output folder {path or 'runs'} cannot be written: {error.strerror}")
 
@@ -185,11 +211,14 @@ def replacing(path: Path) -> Iterator[TextIO]:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _write_samples(file: TextIO, run: RunData) -> None:
+def _write_samples(file: TextIO, run: RunData, unix_times: Iterator[float | None] | None) -> None:
     names = [*POSITION_COLUMNS, *(column.name for column in run.header.columns)]
     writer = csv.writer(file, lineterminator="\n")
     if not file.tell():
-        writer.writerow(names)
+        # No tag begins with an underscore.
+        last = f"_{UNIX_TIME}" if UNIX_TIME in map(str.lower, names) else UNIX_TIME
+        writer.writerow(names if unix_times is None else [*names, last])
     for row in run.table[:, : len(names)]:
         batch, sample, *values = row.tolist()
-        writer.writerow([int(batch), int(sample), *("" if math.isnan(x) else x for x in values)])
+        cells = [int(batch), int(sample), *("" if math.isnan(x) else x for x in values)]
+        writer.writerow(cells if unix_times is None else [*cells, next(unix_times)])

@@ -12,11 +12,13 @@ from plantloop.plant_server.signals import Fault
 from plantloop.record.data import Header
 from plantloop.record.database import RunDatabase, reading
 
-# In microseconds since 1970, UTC. A run without a server has no such table.
+# In microseconds since 1970, UTC. A run without a server has no such tables. The second has what
+# the computer's clock read, where that is not the timestamp because the clock was set back.
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS timestamps (
     timestamp INTEGER PRIMARY KEY, batch INTEGER, sample INTEGER, UNIQUE (batch, sample)
-)
+);
+CREATE TABLE IF NOT EXISTS clock_readings (timestamp INTEGER PRIMARY KEY, reading INTEGER);
 """
 _QUALITY = """(
     SELECT quality FROM qualities
@@ -25,9 +27,10 @@ _QUALITY = """(
 
 
 class Stamped(NamedTuple):
-    """A row with its source timestamp."""
+    """A row with its source timestamp, and what the computer's clock read then."""
 
     timestamp: int
+    time_of_day: int
     row: Row
 
 
@@ -37,14 +40,16 @@ class StampedDatabase(RunDatabase):
     def __init__(self, path: Path, header: Header, is_served: bool) -> None:
         super().__init__(path, header)
         if is_served:
-            self._connection.execute(_SCHEMA)
+            self._connection.executescript(_SCHEMA)
 
     def commit(
         self, entries: Sequence[Row | Event | Call | Stamped], facts: Mapping[str, Any]
     ) -> None:
-        stamps = [(each.timestamp, *each.row[:2]) for each in entries if isinstance(each, Stamped)]
+        stamped = [each for each in entries if isinstance(each, Stamped)]
+        readings = [each[:2] for each in stamped if each.time_of_day != each.timestamp]
         with self._connection:
-            self._insert("timestamps", stamps)
+            self._insert("timestamps", [(each.timestamp, *each.row[:2]) for each in stamped])
+            self._insert("clock_readings", readings)
             super().commit([e.row if isinstance(e, Stamped) else e for e in entries], facts)
 
 

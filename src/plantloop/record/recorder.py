@@ -4,9 +4,10 @@ import sqlite3
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from plantloop.controllers.memory import as_file
@@ -14,10 +15,13 @@ from plantloop.errors import InputError
 from plantloop.logs import LEVELS, Log
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Call, Entry, Event, Learnt, Outcome, Row
+from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.plant_server.past import Snapshot
+from plantloop.record.clock_watch import clock_events, read_clocks
 from plantloop.record.data import Header
-from plantloop.record.database import reading
-from plantloop.record.folder import RunFolder, replacing
+from plantloop.record.database import STARTED_ON_HARDWARE, reading
+from plantloop.record.folder import RunFolder
+from plantloop.record.folder_guard import FolderGuard, Restoration
 from plantloop.record.history import RecordSnapshot, Stamped, StampedDatabase
 from plantloop.scenario.loading import Scenario
 from plantloop.scenario.wiring import law_name
@@ -30,15 +34,17 @@ _MOST_WAITING_ENTRIES = 200_000
 _MOST_AT_ONCE, _MOST_TO_PROBE = 2000, 50
 _SLOW_DISK_SECONDS = 10.0
 _FRESHNESS_SECONDS = 0.3
+_RESTORE_AGAIN_SECONDS = 5.0
 
 
 class Recorder:
     """Takes the engine's rows and events, and commits them from a thread four times a second.
 
     While the disk refuses, entries wait in memory up to a bound; beyond it the newest are dropped.
+    A folder that is deleted or moved is restored.
 
     Attributes:
-        problem: Why the record is not being written in full, or "".
+        problem: The text of ``Plant.Status.Record``.
     """
 
     def __init__(
@@ -47,12 +53,15 @@ class Recorder:
         header: Header,
         scenario: Scenario,
         log: Log,
-        timestamp: Callable[[], int] | None = None,
+        timestamp: Timestamps | None = None,
     ) -> None:
         """With ``timestamp``, which gives that of the present sample, it can serve history."""
+        open_database = partial(StampedDatabase, header=header, is_served=timestamp is not None)
         try:
-            self._database = StampedDatabase(folder.record, header, timestamp is not None)
-        except sqlite3.Error as error:
+            self._guard = FolderGuard(folder, open_database)
+            if scenario.plan.source != "model":
+                self._guard.database.commit([], {STARTED_ON_HARDWARE: True})
+        except (sqlite3.Error, OSError) as error:
             raise InputError(f"cannot write {folder.record}: {error}") from error
         self.problem = ""
         self._folder = folder
@@ -68,7 +77,14 @@ class Recorder:
         self._stored_facts: dict[str, Any] = {}
         self._open_row: Row | None = None
         self._dropped = 0
-        self._error = ""
+        self._error: str | None = None
+        self._write_problem = ""
+        self._folder_problem = ""
+        self._restorations: deque[Restoration] = deque()
+        self._lost_earlier_samples = False
+        self._folder_error: str | None = None
+        self._restore_at = 0.0
+        self._clocks = read_clocks()
         self._busy_since: float | None = None
         self._writing = threading.Lock()
         self._closing = threading.Event()
@@ -80,7 +96,8 @@ class Recorder:
             self._learnt = self._learnt | {entry.controller: entry}
         elif len(self._waiting) < _MOST_WAITING_ENTRIES:
             if isinstance(entry, Row) and self._timestamp is not None:
-                self._waiting.append(Stamped(self._timestamp(), entry))
+                stamp = self._timestamp()
+                self._waiting.append(Stamped(stamp, self._timestamp.time_of_day, entry))
             else:
                 self._waiting.append(entry)
         else:
@@ -97,16 +114,20 @@ class Recorder:
             self.emit(row)
         self._facts = {"controllers": {name: asdict(each) for name, each in engine.counts.items()}}
         self._report(engine)
+        if self._timestamp is not None:
+            self._watch_clocks(engine)
 
     @contextmanager
     def snapshot(self) -> Iterator[Snapshot]:
         """Open the record for reading, with all that waits if the disk allows. For any thread."""
-        if not self._error and self._writing.acquire(timeout=_FRESHNESS_SECONDS):
+        if self._error is None and self._writing.acquire(timeout=_FRESHNESS_SECONDS):
             try:
                 if not self._closing.is_set():
                     self._commit()
             finally:
                 self._writing.release()
+        if self._folder_error is not None:
+            raise InputError(self._folder_error)
         with reading(self._folder.record) as connection:
             yield RecordSnapshot(connection)
 
@@ -115,31 +136,55 @@ class Recorder:
         assert engine.outcome is not None
         self._closing.set()
         self._thread.join()
+        with self._writing:
+            self._restore_at = 0.0
+            self._commit()
         self.checkpoint(engine)
         outcome = engine.outcome
+        if self._lost_earlier_samples:
+            outcome = Outcome("failed", "the record was overwritten, and its earlier samples lost")
         if self._dropped:
             outcome = Outcome("failed", f"{self._dropped} samples or events could not be recorded")
         self._facts = self._facts | {"outcome": outcome}
         with self._writing:
             self._commit()
-            self._database.close()
-        if self._error:
-            return Outcome("failed", f"the record could not be completed: {self._error}")
+            self._guard.close()
+        if (error := self._error or self._folder_error) is not None:
+            return Outcome("failed", f"the record could not be completed: {error}")
         return outcome
+
+    def _watch_clocks(self, engine: Engine) -> None:
+        before = self._clocks
+        self._clocks = read_clocks()
+        for event in clock_events(before, self._clocks):
+            engine.process.note("warning", event.kind, "", event.message)
 
     def _report(self, engine: Engine) -> None:
         """Tell of trouble by an event, which reaches clients even if no file takes it."""
-        since, cause = self._busy_since, self._error
-        if not cause and since is not None and time.monotonic() - since > _SLOW_DISK_SECONDS:
+        while self._restorations:
+            path, is_whole = self._restorations.popleft()
+            fate = "with all its samples" if is_whole else "without its earlier samples"
+            self._folder_problem = (
+                "files of the run folder were deleted, moved or replaced; "
+                f"the run goes on, {fate}, in {path}"
+            )
+            engine.process.note("error", "folder_restored", "", self._folder_problem)
+        self._report_writing(engine)
+        self.problem = "; ".join(filter(None, (self._write_problem, self._folder_problem)))
+
+    def _report_writing(self, engine: Engine) -> None:
+        since = self._busy_since
+        cause = self._error or self._folder_error
+        if cause is None and since is not None and time.monotonic() - since > _SLOW_DISK_SECONDS:
             cause = f"the disk has not answered for {_SLOW_DISK_SECONDS:g} s"
         problem = "some samples or events were lost" if self._dropped else ""
-        if cause:
+        if cause is not None:
             fate = "samples are being lost" if self._dropped else "samples wait in memory"
             problem = f"cannot write the run record, and will keep trying ({cause}); {fate}"
-        if problem == self.problem:
+        if problem == self._write_problem:
             return
-        self.problem = problem
-        if cause:
+        self._write_problem = problem
+        if cause is not None:
             engine.process.note("error", "record_failed", "", problem)
         else:
             message = "; ".join(filter(None, ("the run record is being written again", problem)))
@@ -154,23 +199,44 @@ class Recorder:
         # Taken first, so that no memory is ever on disk before the batch that taught it.
         learnt, facts, left = self._learnt, self._facts, len(self._waiting)
         size = _MOST_TO_PROBE if self._error else _MOST_AT_ONCE
+        self._keep_folder()
         try:
             while left > size:
                 self._store(size, {})
                 left, size = left - size, _MOST_AT_ONCE
             self._store(left, {} if facts == self._stored_facts else facts)
-            self._save(learnt)
+            if self._folder_error is None:
+                self._save(learnt)
         except (sqlite3.Error, InputError, OSError) as error:
             self._error = str(error)
         else:
-            self._stored_facts, self._error = facts, ""
+            self._stored_facts = facts
+            self._error = None
+        if self._folder_error is None:
+            with suppress(OSError):  # the next commit finds out what has become of the folder
+                self._guard.after_commit()
         self._busy_since = None
+
+    def _keep_folder(self) -> None:
+        self._busy_since = time.monotonic()
+        try:
+            if self._guard.is_intact():
+                self._folder_error = None
+            elif time.monotonic() >= self._restore_at:
+                restoration = self._guard.restore()
+                self._lost_earlier_samples |= not restoration.is_whole
+                self._restorations.append(restoration)
+                self._stored_facts = {}
+                self._folder_error = None
+        except (InputError, OSError) as error:
+            self._folder_error = str(error)
+            self._restore_at = time.monotonic() + _RESTORE_AGAIN_SECONDS
 
     def _store(self, count: int, facts: dict[str, Any]) -> None:
         self._busy_since = time.monotonic()
         entries = [self._waiting.popleft() for _ in range(count)]
         try:
-            self._database.commit(entries, facts)
+            self._guard.database.commit(entries, facts)
         except BaseException:
             self._waiting.extendleft(reversed(entries))
             raise
@@ -178,7 +244,5 @@ class Recorder:
     def _save(self, learnt: dict[str, Learnt]) -> None:
         for name, each in learnt.items():
             if self._saved.get(name) is not each:
-                self._folder.memory(name).parent.mkdir(exist_ok=True)
-                with replacing(self._folder.memory(name)) as file:
-                    file.write(as_file(self._laws[name], each.batch, each.memory))
+                self._guard.save_memory(name, as_file(self._laws[name], each.batch, each.memory))
                 self._saved[name] = each

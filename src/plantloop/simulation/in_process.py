@@ -118,18 +118,19 @@ def run_recorded(
     Returns:
         The outcome, and the exception behind it if there is one, a KeyboardInterrupt included.
     """
-    recorder = Recorder(folder, Header.of(scenario, scenario.name, "in-process"), scenario, log)
-    run = InProcessRun(scenario, laws, recorder.emit)
+    with folder.locked():
+        recorder = Recorder(folder, Header.of(scenario, scenario.name, "in-process"), scenario, log)
+        run = InProcessRun(scenario, laws, recorder.emit)
 
-    def checkpoint(engine: Engine) -> None:
-        recorder.checkpoint(engine)
-        show_progress(engine)
+        def checkpoint(engine: Engine) -> None:
+            recorder.checkpoint(engine)
+            show_progress(engine)
 
-    try:
-        run.run(checkpoint)
-    except KeyboardInterrupt as interruption:
-        return recorder.close(run.engine), interruption
-    if run.error is not None:
-        log.debug("the first exception of the run", exc_info=run.error)
-    show_progress(run.engine)
-    return recorder.close(run.engine), run.error
+        try:
+            run.run(checkpoint)
+        except KeyboardInterrupt as interruption:
+            return recorder.close(run.engine), interruption
+        if run.error is not None:
+            log.debug("the first exception of the run", exc_info=run.error)
+        show_progress(run.engine)
+        return recorder.close(run.engine), run.error

@@ -1,6 +1,7 @@
 """``plantloop.simulate``."""
 
 import os
+import warnings
 from array import array
 from collections.abc import Mapping
 from dataclasses import replace
@@ -88,5 +89,8 @@ def _in_folder(
     folder = RunFolder.create(path, scenario)
     with open_log(folder.log("in-process")) as log:
         outcome, error = run_recorded(scenario, laws, folder, log)
+    if folder.was_restored:
+        message = f"{path} was deleted or moved during the run, which is in {folder.path}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     folder.derive()
     return replace(read_run(folder.record), outcome=outcome), error

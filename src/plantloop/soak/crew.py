@@ -2,6 +2,7 @@
 
 import queue
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -129,6 +130,8 @@ class Crew:
                 self.progress = Progress(*progress)
             case {"refused": reason}:
                 self.refusal = reason
+            case {"folder": path}:
+                self._folder.follow(Path(path))
             case {"outcome": outcome}:
                 self._conclude(Outcome(*outcome))
             case {"exit": status} if name in self.children:

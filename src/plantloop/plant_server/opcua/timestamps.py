@@ -14,6 +14,9 @@ class Timestamps:
     History is ordered by these, so they always rise. If the computer's clock is set back, they
     go on at half speed until it has caught up.
 
+    Attributes:
+        time_of_day: What the computer's clock read when the newest timestamp was given.
+
     Args:
         readings_taken: How often the plant has been measured.
         last: The newest timestamp of an earlier server of this run.
@@ -26,6 +29,7 @@ class Timestamps:
         last: int = 0,
         wall_clock: Callable[[], int] = time.time_ns,
     ) -> None:
+        self.time_of_day = last
         self._readings_taken = readings_taken
         self._wall_clock = wall_clock
         self._reading = -1
@@ -37,7 +41,8 @@ class Timestamps:
         if (reading := self._readings_taken()) != self._reading:
             now = time.perf_counter_ns()
             least = self._stamp + max(1, (now - self._stamped_at) // 2000)
-            self._stamp = max(self._wall_clock() // 1000, least)
+            self.time_of_day = self._wall_clock() // 1000
+            self._stamp = max(self.time_of_day, least)
             self._reading, self._stamped_at = reading, now
         return self._stamp
 
