@@ -1,13 +1,30 @@
-"""Reads a text file however an editor saved it, and a path however it was typed."""
+"""Reads a text file however an editor saved it, a path however it was typed, and TOML."""
 
 import codecs
 import locale
 import os
+import re
 import sys
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from plantloop.errors import InputError
 
+MAX_DEPTH = 50
+"""Of tables and lists within each other. Each part of a dotted key is a level."""
+TOO_DEEP = f"is nested too deeply; the limit is {MAX_DEPTH} levels of tables, lists and key parts"
+
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)"""
+_NEXT_PART = rf"[ \t]*+\.[ \t]*+{_KEY_PART}"
+# Comments and long strings are matched only to be passed over. No string needs its closing quote,
+# so that no text is scanned twice.
+_TOML_TOKEN = re.compile(
+    r"#.*+"
+    r'''|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'''
+    r"""|'''(?:[^']|'(?!''))*+'{0,5}"""
+    rf"|{_KEY_PART}(?:{_NEXT_PART}){{0,{MAX_DEPTH - 1}}}+(?P<excess>{_NEXT_PART})?"
+)
 _PIECE_BYTES = 1 << 16
 # UTF-32 first: its little-endian mark begins like UTF-16's.
 _MARKS = (
@@ -48,6 +65,34 @@ def read_text(path: Path, most_bytes: int) -> str:
     if "\0" in text:
         raise InputError("is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML in time and memory that are proportional to its length.
+
+    Raises:
+        InputError: It is past a limit. The caller names it.
+        ValueError: It is not valid TOML.
+    """
+    # Beforehand, as the parser's memory grows with the square of a key's length.
+    if any(token["excess"] for token in _TOML_TOKEN.finditer(text)):
+        raise InputError(TOO_DEEP)
+    try:
+        document = tomllib.loads(text)
+    except RecursionError as error:
+        raise InputError(TOO_DEEP) from error
+    _require_limits(document, 0)
+    return document
+
+
+def _require_limits(value: Any, depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(TOO_DEEP)
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _require_limits(item, depth + 1)
+    elif isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"has a whole number beyond the limit of {sys.float_info.max:.1e}")
 
 
 def _decode(data: bytearray) -> str:
