@@ -1,7 +1,6 @@
 """The users file: each user's role and password hash."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
@@ -12,7 +11,7 @@ import tomli_w
 from plantloop.errors import InputError, suggest
 from plantloop.security.files import exists, write_private
 from plantloop.security.passwords import is_hash
-from plantloop.text import read_text
+from plantloop.text import parse_toml, read_text
 
 FORMAT = 1
 
@@ -56,14 +55,14 @@ def read_users(path: Path) -> dict[str, User]:
     if not exists(path):
         return {}
     try:
-        document = tomllib.loads(read_text(path, _MOST_BYTES))
+        document = parse_toml(read_text(path, _MOST_BYTES))
         version, users = document.pop("format", None), document.pop("users", {})
         if isinstance(version, int) and version > FORMAT:
             raise InputError(f"has format {version}, which needs a newer plantloop")
         if version != FORMAT or document or not isinstance(users, dict):
             raise InputError(f"must hold 'format = {FORMAT}' and [users.<name>] tables only")
         return {name: _user(name, table) for name, table in users.items()}
-    except (InputError, tomllib.TOMLDecodeError, RecursionError) as error:
+    except (InputError, ValueError) as error:
         raise InputError(f"{path}: {error}") from error
 
 

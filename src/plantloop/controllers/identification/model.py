@@ -8,7 +8,6 @@ where v is the input's deviation (see ``Input``). docs/identification.md describ
 """
 
 import math
-import tomllib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -19,7 +18,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 from plantloop.controllers.arrays import Array
 from plantloop.errors import InputError, ScenarioError, suggest
 from plantloop.plant_server.settings import Positive, Settings, scenario_folder
-from plantloop.text import expand_home, read_text
+from plantloop.text import expand_home, parse_toml, read_text
 
 FORMAT = 1
 MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own
@@ -240,11 +239,11 @@ def _table(reference: Any, info: ValidationInfo) -> Any:
     stock = stock_models()
     path = stock.get(reference) or scenario_folder(info) / expand_home(reference)
     try:
-        return tomllib.loads(read_text(path, MOST_BYTES))
+        return parse_toml(read_text(path, MOST_BYTES))
     except InputError as error:
         hint = "" if path.suffix else f". Nor is it a shipped model; {suggest(reference, stock)}"
         raise ValueError(f"{path} {error}{hint}") from error
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
 
 
