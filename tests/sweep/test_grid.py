@@ -86,7 +86,7 @@ def test_a_wrong_or_absurd_grid_is_refused(options, draws, words):
         ("rd-column-pi", ["controllers.reboiler.gian=1,2"], "did you mean 'gain'"),
         ("rd-column-pi", ["controllers.reboilr.gain=1,2"], "did you mean 'reboiler'"),
         ("rd-column-pi", ["plant.seed=-1,1,2", "controllers.reboiler.gian=1"], "mean 'gain'"),
-        ("rd-column-pi", ["clock.duration=1e14"], "the limit is 10,000,000"),
+        ("rd-column-pi", ["clock.duration=1e14"], "the limit in memory is 10,000,000"),
         ("rd-column-rig", ["plant.seed=1,2"], "refuses hardware"),
     ],
 )

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from enum import Enum
 from pathlib import Path
@@ -14,7 +13,7 @@ import tomli_w
 from plantloop.classes.handed import ticket
 from plantloop.configs import shipped_scenarios
 from plantloop.errors import InputError, ScenarioError, suggest
-from plantloop.text import expand_home, read_text
+from plantloop.text import MAX_DEPTH, TOO_DEEP, expand_home, parse_toml, read_text
 
 MOST_BYTES = 1_000_000
 
@@ -53,14 +52,12 @@ def read_document(path: Path) -> Document:
     """Parse a scenario file, without checking its content."""
     try:
         text = read_text(path, MOST_BYTES)
+        try:
+            return parse_toml(text)
+        except ValueError as error:
+            raise InputError(f"is not valid TOML: {error}{_hint(text, str(error))}") from error
     except InputError as error:
         raise ScenarioError(str(error)) from error
-    try:
-        return tomllib.loads(text)
-    except ValueError as error:
-        raise ScenarioError(f"is not valid TOML: {error}{_hint(text, str(error))}") from error
-    except RecursionError as error:
-        raise ScenarioError("is nested too deeply") from error
 
 
 def write_document(document: Document) -> str:
@@ -89,12 +86,17 @@ def _hint(text: str, complaint: str) -> str:
     return f": {line[:80]!r}" + (f" has {slips[0]}" if slips else "")
 
 
-def plain(value: Any) -> Any:
-    """Return a deep copy in TOML's types, so that tuples, arrays, paths and classes are taken."""
+def plain(value: Any, depth: int = 0) -> Any:
+    """Return a deep copy in TOML's types, so that tuples, arrays, paths and classes are taken.
+
+    ``depth`` is the number of levels above the value.
+    """
+    if depth > MAX_DEPTH:
+        raise ScenarioError(TOO_DEEP)
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items() if item is not None}
+        return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | set | frozenset):
-        return [plain(item) for item in value]
+        return [plain(item, depth + 1) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Enum):
@@ -110,9 +112,12 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals or not key:
         raise InputError(f"--set {text!r}: write it as dotted.key=value")
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
+        document = parse_toml(f"value = {value}")
+    except ValueError:
         return key, value
+    except InputError as error:
+        raise InputError(f"the value {value[:40]!r}... {error}") from error
+    return key, document["value"] if len(document) == 1 else value
 
 
 def override(document: Document, key: str, value: Any) -> None:
@@ -123,6 +128,8 @@ def override(document: Document, key: str, value: Any) -> None:
     parts = key.split(".")
     if not all(parts):
         raise ScenarioError("is not a dotted key", key)
+    if len(parts) > MAX_DEPTH:
+        raise ScenarioError(TOO_DEEP, f"{key[:40]}...")
     node: Any = document
     for depth, part in enumerate(parts):
         if not isinstance(node, dict | list):
@@ -131,7 +138,7 @@ def override(document: Document, key: str, value: Any) -> None:
         if depth < len(parts) - 1:
             node = node.setdefault(place, {}) if isinstance(node, dict) else node[place]
         elif value is not None:
-            node[place] = plain(value)
+            node[place] = plain(value, len(parts))
         elif isinstance(node, list) or place in node:
             del node[place]
 
@@ -140,7 +147,7 @@ def _position(entries: list[Any], part: str, key: str) -> int:
     names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
     if part in names:
         return names.index(part)
-    if part.isdecimal() and int(part) < len(entries):
+    if re.fullmatch(r"\d{1,9}", part) and int(part) < len(entries):
         return int(part)
     choices = [name if isinstance(name, str) else str(index) for index, name in enumerate(names)]
     raise ScenarioError(f"there is no entry '{part}'; {suggest(part, choices)}", key)

@@ -1,10 +1,11 @@
-"""Checks an event's ``fault``."""
+"""Checks an event's ``fault``, and the faults together."""
 
 import math
 from typing import Literal, get_args
 
 from plantloop.errors import InputError, ScenarioError, suggest
 from plantloop.hil.schema import RigTable
+from plantloop.plant_server.engine.faults import delayed_samples
 from plantloop.plant_server.engine.plan import Injection, Plan
 from plantloop.scenario.hardware import VIRTUAL
 from plantloop.scenario.schema import FaultTable
@@ -13,6 +14,7 @@ from plantloop.scenario.tags import find_signal
 _Target = Literal["measurement", "actuator", "controller", "rig"]
 
 _MOST_DELAYED_SAMPLES = 100_000
+_MAX_DELAYED_SAMPLES_AT_ONCE = 10_000_000
 # The keys that each kind needs, and those that it may have.
 _KEYS: dict[str, dict[str, tuple[set[str], set[str]]]] = {
     "measurement": {
@@ -71,6 +73,23 @@ def read_fault(
     if kind == "kill" or (kind == "spike" and table.probability is None):
         given.setdefault("duration", plan.sample_time)
     return Injection(target, subject, kind, **given)
+
+
+def check_delays(plan: Plan) -> None:
+    """Refuse delay faults that together would hold back more commands than memory should."""
+    steps = []
+    for index, change in enumerate(plan.changes):
+        if change.fault and (samples := delayed_samples(change.fault, plan.sample_time)):
+            steps += [(change.at, samples, index), (change.at + change.fault.duration, -samples, 0)]
+    in_force = 0
+    for _, samples, index in sorted(steps):
+        in_force += samples
+        if in_force > _MAX_DELAYED_SAMPLES_AT_ONCE:
+            problem = (
+                f"with this one, the delay faults in force add up to {in_force:,} samples; "
+                f"the limit is {_MAX_DELAYED_SAMPLES_AT_ONCE:,}"
+            )
+            raise ScenarioError(problem, f"events.{index}.fault")
 
 
 def _check_keys(given: set[str], needed: set[str], optional: set[str], what: str, key: str) -> None:

@@ -19,7 +19,7 @@ from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.plant import Plant
 from plantloop.scenario import tags
 from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
-from plantloop.scenario.faults import read_fault
+from plantloop.scenario.faults import check_delays, read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
 from plantloop.scenario.plants import DescribedPlant, read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
@@ -179,6 +179,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         for index, event in enumerate(file.events)
     ]
     plan = replace(plan, changes=changes)
+    check_delays(plan)
     _check_columns(plan)
 
     server, hardware = read_server(file.server, folder), read_hardware(file, plan, plant, folder)

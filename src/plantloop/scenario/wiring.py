@@ -70,6 +70,8 @@ def read_memory(path: Path, law: str) -> str:
         return memory.from_file(law_name(law), read_text(path, memory.MOST_BYTES))
     except (InputError, ValueError) as error:
         raise InputError(f"{path} {error}") from error
+    except RecursionError as error:
+        raise InputError(f"{path} is nested too deeply") from error
 
 
 def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: Path) -> Controller:

@@ -9,7 +9,7 @@ from plantloop.controllers.runner import LawRunner
 from plantloop.errors import ScenarioError, describe
 from plantloop.logs import Log
 from plantloop.plant_server.engine.core import NEVER, Engine
-from plantloop.plant_server.engine.journal import Emit, Outcome
+from plantloop.plant_server.engine.journal import POSITION_COLUMNS, Emit, Outcome, columns
 from plantloop.plant_server.engine.messages import Blow
 from plantloop.plant_server.fmu.plant import FmuPlant
 from plantloop.record.data import Header
@@ -17,15 +17,31 @@ from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.scenario.loading import Scenario
 
+MAX_SAMPLES = 1_000_000_000
+MAX_BATCHES = 1_000_000
+MAX_SAMPLES_IN_MEMORY = 10_000_000
+MAX_VALUES_IN_MEMORY = 1_000_000_000
 
-def require_an_end(scenario: Scenario) -> int:
-    """Return the number of samples, which a run that never waits must have."""
-    if scenario.plan.source != "model":
+
+def require_an_end(scenario: Scenario, in_memory: bool = False) -> None:
+    """Refuse what a run that never waits cannot finish, or with ``in_memory`` cannot return."""
+    plan, origin = scenario.plan, scenario.origin
+    if plan.source != "model":
         problem = 'must be "model" for an in-process run; hardware needs realtime and a server'
-        raise ScenarioError(problem, "plant.source", scenario.origin)
-    if scenario.plan.total_samples is None:
-        raise ScenarioError("is needed for an in-process run", "clock.duration", scenario.origin)
-    return scenario.plan.total_samples
+        raise ScenarioError(problem, "plant.source", origin)
+    if (samples := plan.total_samples) is None:
+        raise ScenarioError("is needed for an in-process run", "clock.duration", origin)
+    if plan.batches > MAX_BATCHES:
+        problem = f"the limit for an in-process run is {MAX_BATCHES:,}"
+        raise ScenarioError(problem, "clock.batches", origin)
+    limit, where = MAX_SAMPLES, "for an in-process run"
+    if in_memory:
+        width = len(POSITION_COLUMNS) + len(columns(plan))
+        limit = min(MAX_SAMPLES_IN_MEMORY, MAX_VALUES_IN_MEMORY // width)
+        where = "in memory" if limit == MAX_SAMPLES_IN_MEMORY else f"in memory for {width} columns"
+    if samples > limit:
+        problem = f"gives {samples:,} samples; the limit {where} is {limit:,}"
+        raise ScenarioError(problem, "clock.duration", origin)
 
 
 class InProcessRun:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from plantloop.controllers.law import Law
-from plantloop.errors import ScenarioError
 from plantloop.logs import open_log
 from plantloop.plant_server.engine.journal import Entry, Event, Row
 from plantloop.record.data import Header, RunData, sample_cells, table_width, timing_cells
@@ -20,8 +19,6 @@ from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, Source, load_scenario
 from plantloop.simulation.in_process import InProcessRun, require_an_end, run_recorded
 from plantloop.simulation.result import Result, RunError
-
-MOST_SAMPLES = 10_000_000
 
 
 def simulate(
@@ -53,9 +50,7 @@ def simulate(
         (181,)
     """
     loaded = load_scenario(scenario, (overrides or {}).items())
-    if (samples := require_an_end(loaded)) > MOST_SAMPLES:
-        problem = f"gives {samples:,} samples; the limit in memory is {MOST_SAMPLES:,}"
-        raise ScenarioError(problem, "clock.duration", loaded.origin)
+    require_an_end(loaded, in_memory=True)
     laws = loaded.build_laws()
     run, error = _in_memory(loaded, laws) if out is None else _in_folder(loaded, laws, Path(out))
     if isinstance(error, KeyboardInterrupt):

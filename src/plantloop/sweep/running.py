@@ -12,8 +12,9 @@ from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, load_scenario
+from plantloop.simulation.in_process import require_an_end
 from plantloop.simulation.result import Result, RunError
-from plantloop.simulation.simulate import MOST_SAMPLES, simulate
+from plantloop.simulation.simulate import simulate
 
 Case = Mapping[str, Any]
 
@@ -28,11 +29,9 @@ def load_case(case: Case) -> Scenario:
         problem = "a sweep refuses hardware; to use its model, add --set plant.source=model"
         raise ScenarioError(problem, "plant.source")
     scenario = load_scenario(case)
-    if (samples := scenario.plan.total_samples) is None:
+    if scenario.plan.total_samples is None:
         raise ScenarioError("is needed, as every case must end", "clock.duration")
-    if samples > MOST_SAMPLES:
-        problem = f"gives {samples:,} samples; the limit is {MOST_SAMPLES:,}"
-        raise ScenarioError(problem, "clock.duration")
+    require_an_end(scenario, in_memory=True)
     return scenario
 
 

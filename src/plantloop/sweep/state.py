@@ -103,7 +103,7 @@ class State:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, ValueError, TypeError) as error:
+        except (sqlite3.Error, ValueError, TypeError, RecursionError) as error:
             if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
                 raise InputError(f"another sweep is still running in {self.folder}") from error
             raise InputError(f"{self._path} cannot be used: {error}") from error

@@ -18,7 +18,7 @@ class _Active:
     Attributes:
         strikes: Whether it acts in the present sample.
         held: A stuck sensor's reading, or an actuator's position in the sample before.
-        commands: A delayed actuator's earlier commands, the oldest first.
+        commands: A delayed actuator's commands since the fault began, the oldest first.
     """
 
     fault: Injection
@@ -27,6 +27,12 @@ class _Active:
     strikes: bool = True
     held: float = math.nan
     commands: deque[float] = field(default_factory=deque)
+
+
+def delayed_samples(fault: Injection, sample_time: float) -> int:
+    """Return how many of its actuator's commands a fault holds back."""
+    is_delay = (fault.target, fault.kind) == ("actuator", "delay")
+    return round(fault.size / sample_time) if is_delay else 0
 
 
 def _describe(fault: Injection) -> str:
@@ -54,8 +60,8 @@ class Faults:
         active = _Active(fault, time, random.Random(f"{self._plan.seed} {batch} {self._begun}"))
         active.strikes = active.chance.random() < fault.probability
         if fault.target == "actuator":
-            samples = round(fault.size / self._plan.sample_time) if fault.kind == "delay" else 0
-            active.held, active.commands = position, deque([position] * samples, samples)
+            active.held = position
+            active.commands = deque(maxlen=delayed_samples(fault, self._plan.sample_time))
         self._active.append(active)
         self._note("warning", "fault", fault.subject, f"injected: {_describe(fault)}")
 
@@ -124,6 +130,8 @@ class Faults:
 
 def _position(active: _Active, command: float) -> float:
     if active.fault.kind == "delay":
+        if len(active.commands) != active.commands.maxlen:
+            return active.held
         return active.commands[0] if active.commands else command
     moves = active.fault.kind == "dead_band" and abs(command - active.held) > active.fault.size
     return command if moves else active.held
