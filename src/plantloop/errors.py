@@ -57,14 +57,20 @@ class ContractError(TypeError):
         return cls(f"{name}() must return {wanted}, not {reprlib.repr(given)}{place_of(method)}")
 
 
+def nearest(name: str, valid: Iterable[str]) -> str | None:
+    """Return the valid name of which this one may be a misspelling."""
+    choices = {choice.casefold(): choice for choice in valid}
+    matches = difflib.get_close_matches(name.casefold(), choices, n=1, cutoff=0.6)
+    return choices[matches[0]] if matches else None
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """Return the second half of a message about an unknown name: what would be valid."""
     choices = {choice.casefold(): choice for choice in valid}
     if not choices:
         return "there are none to choose from"
-    nearest = difflib.get_close_matches(name.casefold(), choices, n=1, cutoff=0.6)
-    if nearest:
-        return f"did you mean '{choices[nearest[0]]}'?"
+    if (match := nearest(name, choices.values())) is not None:
+        return f"did you mean '{match}'?"
     return "choose from " + ", ".join(choices.values())
 
 

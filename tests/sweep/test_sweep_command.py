@@ -178,7 +178,7 @@ def test_a_changed_file_is_noticed(swept):
     with closing(State(swept.path / "out")) as state:
         sweep = state.sweep
     scale, luggage = str(swept.path / "own/scale.txt"), sweep.luggage()
-    assert sweep.changed_file(luggage) == ""
+    assert sweep.changed_file(luggage) is None
     assert sweep.changed_file(replace(luggage, contents={**luggage.contents, scale: b"2"})) == scale
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from plantloop.classes.contract import breach
+from plantloop.classes.contract import check_methods
 from plantloop.classes.files import run_file
 from plantloop.classes.handed import handed_class
-from plantloop.errors import ScenarioError, count_as_users, describe, suggest
+from plantloop.errors import ScenarioError, count_as_users, describe, nearest, suggest
 from plantloop.text import expand_home
 
 
@@ -68,8 +68,7 @@ def find_class(
             where, name = _entry_point(reference, base, shipped, key)
         found = _pick(vars(_import(where, name, folder, key)), where, name, base, key)
         _count_as_users(found.__module__)
-    if problem := breach(found, base):
-        raise ScenarioError(problem, key)
+    check_methods(found, base, key)
     return found, reference
 
 
@@ -77,8 +76,9 @@ def _entry_point(name: str, base: type, shipped: list[str], key: str) -> tuple[s
     offered = registered(base)
     targets = sorted({(each.module, each.attr or "") for each in offered if each.name == name})
     if not targets:
-        advice = suggest(name, [*shipped, *(each.name for each in offered)])
-        if advice.startswith("choose"):
+        names = [*shipped, *(each.name for each in offered)]
+        advice = suggest(name, names)
+        if nearest(name, names) is None:
             advice += f"; or name a class of your own, as in 'file.py:My{base.__name__}'"
         raise ScenarioError(f"unknown name '{name}'; {advice}", key)
     if len(targets) > 1:

@@ -4,14 +4,14 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from plantloop.errors import place_of
+from plantloop.errors import ScenarioError, place_of
 
 
-def breach(found: type, base: type) -> str:
-    """Return what is wrong with a subclass of ``base``, with its file and line; or ""."""
+def check_methods(found: type, base: type, key: str) -> None:
+    """Raise ScenarioError, with the file and line, unless a subclass of ``base`` can be called."""
     if inspect.isabstract(found):
         missing = ", ".join(sorted(vars(found)["__abstractmethods__"]))
-        return f"{found.__name__} must define {missing}{place_of(found)}"
+        raise ScenarioError(f"{found.__name__} must define {missing}{place_of(found)}", key)
     for name, declared in _interface(found, base):
         method = getattr(found, name)
         if not inspect.isroutine(method):
@@ -22,8 +22,8 @@ def breach(found: type, base: type) -> str:
         count = len(wanted) - (is_class_method or not is_plain)
         if inspect.iscoroutinefunction(method) or not _takes(method, count):
             form = "@classmethod " * is_class_method + f"def {name}({', '.join(wanted)})"
-            return f"{found.__name__}.{name} must be written as '{form}'{place_of(method)}"
-    return ""
+            problem = f"{found.__name__}.{name} must be written as '{form}'{place_of(method)}"
+            raise ScenarioError(problem, key)
 
 
 def _interface(found: type, base: type) -> Iterator[tuple[str, Any]]:

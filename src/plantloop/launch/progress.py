@@ -6,13 +6,19 @@ from plantloop.plant_server.engine.core import Engine
 
 
 class Progress(NamedTuple):
-    """The number of samples closed, the plant's state, and where its clock is."""
+    """The number of samples closed, the plant's state, and where its clock is.
+
+    ``lost_owners`` is the reason for which the run fails if its controllers stay as they are.
+    """
 
     samples: int
     state: str
     batch: int
     time: float
+    lost_owners: str | None = None
 
     @classmethod
     def of(cls, engine: Engine) -> "Progress":
-        return cls(engine.samples_closed, engine.state, engine.process.batch, engine.process.time)
+        process = engine.process
+        lost_owners = engine.roster.lost_owners or None
+        return cls(engine.samples_closed, engine.state, process.batch, process.time, lost_owners)

@@ -28,6 +28,10 @@ class Restarts:
         self._due[name] = now + wait
         return f"it is restarted in {wait:g} s"
 
+    def is_pending(self, name: str) -> bool:
+        """Whether a crashed controller will be started again."""
+        return name in self._due
+
     def take_due(self, now: float) -> list[str]:
         due = [name for name, time in self._due.items() if time <= now]
         for name in due:

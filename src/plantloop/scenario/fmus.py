@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, create_model
 
-from plantloop.errors import ScenarioError, suggest
+from plantloop.errors import ScenarioError, nearest, suggest
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS
 from plantloop.plant_server.fmu.description import Description, Variable
 from plantloop.plant_server.settings import Settings, Span
@@ -135,7 +135,6 @@ def _annotation(variable: Variable) -> Any:
 
 
 def _nearest(name: str, valid: Mapping[str, Variable]) -> str:
-    advice = suggest(name, valid)
-    if advice.startswith("choose") and len(valid) > _MOST_SUGGESTIONS:
+    if len(valid) > _MOST_SUGGESTIONS and nearest(name, valid) is None:
         return f"'fmpy info' and its modelDescription.xml show the {len(valid)} that it has"
-    return advice
+    return suggest(name, valid)

@@ -112,7 +112,7 @@ def _read_fmu(table: PlantTable, path: Path) -> DescribedPlant:
 def _checked(model: Any) -> Any:
     """Check what a user's plant declares, and from here on every reading that it gives."""
     name, signals = type(model).__name__, getattr(model, "signals", None)
-    problem = ""
+    problem = None
     if not isinstance(signals, Sequence) or not all(isinstance(s, Signal) for s in signals):
         problem = f"{name}.signals must be a list of plantloop.Signal"
     elif any(signal.kind == "setpoint" for signal in signals):
@@ -124,7 +124,7 @@ def _checked(model: Any) -> Any:
             is_number(value) and value > 0
         ):
             problem = f"{name}.{key} must be a number of seconds above 0, not {value!r}"
-    if problem:
+    if problem is not None:
         raise ContractError(problem + place_of(type(model)))
 
     tags = [signal.tag for signal in model.signals if signal.kind == "measurement"]

@@ -28,7 +28,7 @@ class Crew:
         url: Where the server listens, or "".
         progress: The server's newest word on its run.
         outcome: How that run ended, once its record is closed.
-        refusal: Why the server could not start, or "".
+        refusal: Why the server could not start, if it could not.
         given_up: A controller has crashed too often to be restarted.
     """
 
@@ -36,7 +36,8 @@ class Crew:
         self, scenario: Scenario, name: str, folder: RunFolder, log: Log, finding: Finding
     ) -> None:
         self.children: dict[str | None, Child] = {}
-        self.url = self.refusal = ""
+        self.url = ""
+        self.refusal: str | None = None
         self.progress = Progress(0, "waiting", 1, 0)
         self.outcome: Outcome | None = None
         self.given_up = False
@@ -149,7 +150,7 @@ class Crew:
         elif not self._stopping:
             self._finding.breach(f"the run ended early, as {': '.join(filter(None, outcome))}")
         # A controller that is lost at the end is for the check on recovery to judge.
-        elif outcome.status == "failed" and not outcome.reason.startswith("controller '"):
+        elif outcome.status == "failed" and outcome.reason != self.progress.lost_owners:
             self._finding.breach(f"the plant server failed as it stopped: {outcome.reason}")
         self._stopping = True
         for name, child in self.children.items():
@@ -166,7 +167,7 @@ class Crew:
             sequel = "the soak killed it, and restarts it"
         else:
             sequel = self._restarts.crashed(name, now)
-            self.given_up |= "not restarted" in sequel
+            self.given_up |= not self._restarts.is_pending(name)
             if name not in self._doomed or status == 1:
                 log = self._folder.log(f"controller-{name}").relative_to(self._folder.path.parent)
                 self._finding.breach(f"controller '{name}' ended with {ending(status)}; see {log}")

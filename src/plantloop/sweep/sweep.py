@@ -55,9 +55,9 @@ class Sweep:
         ]
         return pack([self.scenario, *varied], map(Path, self.included))
 
-    def changed_file(self, luggage: Luggage) -> str:
-        """Return a file that is not as it was when the sweep began, or ""."""
-        return min(dict(self.checksums.items() ^ luggage.checksums.items()), default="")
+    def changed_file(self, luggage: Luggage) -> str | None:
+        """Return a file that is not as it was when the sweep began, if there is one."""
+        return min(dict(self.checksums.items() ^ luggage.checksums.items()), default=None)
 
     def job(self, case: int, traced: bool = False) -> Job:
         changes = {key: self._anchored(key, value) for key, value in self.grid.values(case).items()}
