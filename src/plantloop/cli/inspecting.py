@@ -14,12 +14,15 @@ from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
 from plantloop.controllers.law import Law
-from plantloop.errors import InputError
+from plantloop.errors import InputError, ScenarioError
+from plantloop.launch.preflight import check_first_batch, check_start
 from plantloop.plant_server import models
 from plantloop.plant_server.plant import Plant
 from plantloop.record import comparison, wording
 from plantloop.record.folder import RunFolder, replacing
 from plantloop.scenario.document import read_document
+from plantloop.scenario.loading import Scenario
+from plantloop.simulation.in_process import require_an_end
 
 
 def list_shipped() -> None:
@@ -46,6 +49,8 @@ def list_shipped() -> None:
 def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     """Check a scenario without running it, and say what it would do."""
     loaded = load(scenario, overrides)
+    check_start(loaded)
+    check_first_batch(loaded)
     plan = loaded.plan
     clock = "lockstep" if plan.speed is None else f"realtime at speed {plan.speed:g}"
     length = "until stopped"
@@ -64,6 +69,26 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     display.say(f"events: {len(plan.changes)}, trips: {len(plan.trips)}")
     if (hardware := loaded.hardware).description and hardware.obstacle:
         display.say(f"a swap to {hardware.description} would be refused: {hardware.obstacle}")
+    _say_what_is_left(loaded)
+
+
+def _say_what_is_left(scenario: Scenario) -> None:
+    """Name what a run may still refuse."""
+    try:
+        require_an_end(scenario)
+    except ScenarioError as error:
+        display.say(f"run --in-process would be refused: {error.key}: {error.problem}")
+    untried = []
+    if scenario.plan.source != "model":
+        untried.append(f"whether {scenario.hardware.description} answers")
+    elif scenario.trial is None and scenario.resolved["plant"]["model"] not in shipped_names(
+        models
+    ):
+        untried.append("the plant's own methods")
+    if scenario.endpoint is not None:
+        untried.append(f"whether this computer can listen at {scenario.endpoint}")
+    if untried:
+        display.say(f"only a run can try: {'; '.join(untried)}")
 
 
 def report(

@@ -25,6 +25,7 @@ from plantloop.cli.options import (
 )
 from plantloop.errors import InputError, suggest
 from plantloop.launch.launcher import Launcher, Watcher
+from plantloop.launch.preflight import check_start
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
 from plantloop.logs import open_log
@@ -82,6 +83,7 @@ def run(
             outcome, _ = run_recorded(loaded, laws, folder, log, lambda e: move(Progress.of(e)))
         _conclude(folder, outcome)
 
+    check_start(loaded)
     endpoint = loaded.endpoint or _ANY_FREE_PORT
     endpoint.bind_address()
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)

@@ -30,6 +30,7 @@ from plantloop.scenario.wiring import Controller, check_together, read_controlle
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 MOST_COLUMNS = 1000
+MAX_SENSOR_DELAY_SAMPLES = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,10 @@ def _read_loop(
         raise ScenarioError(f"is needed, as {why}", "clock.sample_time")
 
     signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
+    for signal in signals:
+        if signal.delay > MAX_SENSOR_DELAY_SAMPLES * clock.sample_time:
+            limit = f"{MAX_SENSOR_DELAY_SAMPLES:,} samples"
+            raise ScenarioError(f"the delay of {signal.tag} is past the limit of {limit}", "plant")
     setpoints = [tags.read_setpoint(tag, entry, signals) for tag, entry in file.setpoints.items()]
     signals += [signal for signal, _ in setpoints]
     controllers = [read_controller(table, signals, folder) for table in file.controllers]

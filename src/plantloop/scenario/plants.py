@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from plantloop.plant_server.plant import Plant, is_number
 from plantloop.plant_server.signals import Fault, Signal
 from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
+from plantloop.scenario.stored_settings import stored_table
 from plantloop.scenario.validation import blamed_on, read_settings
 from plantloop.text import expand_home
 
@@ -68,16 +70,31 @@ def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
         with blamed_on("plant"):
             try_out(model)
 
-    resolved = {"model": reference, "parameters": parameters.model_dump(by_alias=True)}
+    resolved = {
+        "model": reference,
+        "parameters": stored_table(parameters, table.parameters, folder),
+    }
     # Any other Plant of a user's may well switch something on, so only a run may call it.
     is_tried = issubclass(kind, OdeModel) and not is_shipped
     return _described(build(), table, resolved)._replace(trial=trial if is_tried else None)
 
 
 def _described(model: Plant, table: PlantTable, resolved: dict[str, Any]) -> DescribedPlant:
-    noisy = model.noisy or bool(table.sensors) if table.noise is None else table.noise
+    noisy = bool(model.noisy or table.sensors) if table.noise is None else table.noise
     clock = {"sample_time": getattr(model, "sample_time", None), "duration": model.batch_length}
-    return DescribedPlant(model, list(model.signals), noisy, clock, resolved)
+    return DescribedPlant(model, list(map(_in_plain_types, model.signals)), noisy, clock, resolved)
+
+
+def _in_plain_types(signal: Signal) -> Signal:
+    """Return a signal as it can be stored and sent to a controller, which numpy's types cannot."""
+    names = ("initial", "safe", "noise", "resolution", "delay")
+    try:
+        low, high = map(float, signal.range)
+        numbers: dict[str, Any] = {name: float(getattr(signal, name) or 0) for name in names}
+    except (TypeError, ValueError, OverflowError) as error:
+        problem = f"{signal.tag} needs a range of two numbers, and a number for each of {names}"
+        raise ScenarioError(problem, "plant") from error
+    return replace(signal, unit=str(signal.unit or ""), range=(low, high), **numbers)
 
 
 def _read_fmu(table: PlantTable, path: Path) -> DescribedPlant:

@@ -16,6 +16,7 @@ from plantloop.plant_server.engine.plan import Context, ControllerPlan, Plan, Wi
 from plantloop.plant_server.settings import Settings
 from plantloop.plant_server.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
+from plantloop.scenario.stored_settings import stored_table
 from plantloop.scenario.tags import find_signal
 from plantloop.scenario.validation import blamed_on, read_settings
 from plantloop.text import expand_home, read_text
@@ -104,7 +105,7 @@ def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: P
     resolved = {
         **table.model_dump(include=set(ControllerTable.model_fields)),
         "law": reference,
-        **settings.model_dump(by_alias=True),
+        **stored_table(settings, own_keys, folder),
     }
     learnt = ""
     if table.memory is not None:

@@ -1,0 +1,47 @@
+"""Tries what the processes of a run do at their start, short of opening a port or hardware."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from plantloop.controllers.runner import LawRunner
+from plantloop.errors import ScenarioError, describe
+from plantloop.plant_server.engine.messages import Prepare
+from plantloop.record.folder import RunFolder
+from plantloop.scenario.loading import Scenario, load_scenario
+
+
+def check_start(scenario: Scenario) -> None:
+    """Raise InputError if the server or a controller of ``run`` would refuse the scenario."""
+    _check_stored_form(scenario)
+    # Imported late, as asyncua and cryptography are slow to load.
+    if (security := scenario.server.security_folder) is not None:
+        from plantloop.plant_server.opcua.gate import Gate
+
+        Gate(security, {})
+    if scenario.plan.source == "opcua" and (table := scenario.hardware.opcua) is not None:
+        from plantloop.hil.opcua.session import read_login
+        from plantloop.security.folder import SecurityFolder
+
+        if (login := read_login(table)) is not None:
+            SecurityFolder(login.folder).identity()
+
+
+def check_first_batch(scenario: Scenario) -> None:
+    """Have a copy of each law prepare the first batch, and raise ScenarioError if one fails."""
+    for name, law in scenario.build_laws(try_plant=False).items():
+        try:
+            LawRunner(law, scenario.controllers[name].plan.wiring).handle(Prepare(1))
+        except (Exception, SystemExit) as error:
+            problem = f"cannot prepare the first batch: {describe(error)}"
+            raise ScenarioError(problem, f"controllers.{name}", scenario.origin) from error
+
+
+def _check_stored_form(scenario: Scenario) -> None:
+    """Each process reads the run folder's copy of the scenario, not the user's file."""
+    with TemporaryDirectory() as scratch:
+        folder = RunFolder.create(Path(scratch), scenario)
+        try:
+            load_scenario(folder.scenario)
+        except ScenarioError as error:
+            problem = f"cannot be read back from a run folder: {error.problem}"
+            raise ScenarioError(problem, error.key, scenario.origin) from error
