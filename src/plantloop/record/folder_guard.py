@@ -145,6 +145,18 @@ class FolderGuard:
             path = place.path / name
             if not path.exists() or not path.stat().st_size:
                 _write(path, text)
+        is_whole = True
+        if self._is_overwritten or not all(map(self._is_own, (place.record, *_companions(place)))):
+            is_whole = self._move_record(place)
+        self._place = place
+        self._ids = self._present_ids()
+        self._size = place.record.stat().st_size
+        self._is_overwritten = False
+        self._folder.follow(place.path)
+        return Restoration(place.path, is_whole)
+
+    def _move_record(self, place: RunFolder) -> bool:
+        """Go on in a copy of the record, and return whether that has the earlier samples."""
         draft = place.record.with_name(f"{place.record.name}.{os.getpid()}.part")
         try:
             self.database.copy_to(draft)
@@ -160,12 +172,7 @@ class FolderGuard:
         former = self.database
         self.database = self._open_database(place.record)
         former.abandon(checkpoint=not self._is_overwritten)
-        self._place = place
-        self._ids = self._present_ids()
-        self._size = place.record.stat().st_size
-        self._is_overwritten = False
-        self._folder.follow(place.path)
-        return Restoration(place.path, is_whole)
+        return is_whole
 
 
 class _HeldLog:
