@@ -162,3 +162,9 @@ def test_many_columns_lower_the_limit_in_memory(start):
     scenario["setpoints"] |= {f"extra{index}": extra for index in range(900)}
     with pytest.raises(InputError, match=r"in memory for 9\d\d columns is 1,0"):
         start(scenario)
+
+
+def test_too_many_tags_are_refused_before_any_is_looked_up():
+    scenario = shipped(setpoints={f"unknown{index}": 1 for index in range(2000)})
+    with pytest.raises(InputError, match="values to record; the limit is 1000"):
+        load_scenario(scenario)

@@ -141,6 +141,9 @@ def _read_loop(
         raise ScenarioError(f"is needed, as {why}", "clock.sample_time")
 
     signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
+    # Before the tags are looked up, which takes time with the square of their number.
+    if (count := len(signals) + len(file.setpoints)) > MOST_COLUMNS:
+        raise ScenarioError(f"has at least {count} values to record; the limit is {MOST_COLUMNS}")
     for signal in signals:
         if signal.delay > MAX_SENSOR_DELAY_SAMPLES * clock.sample_time:
             limit = f"{MAX_SENSOR_DELAY_SAMPLES:,} samples"
