@@ -19,7 +19,7 @@ from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.plant import Plant
 from plantloop.scenario import tags
 from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
-from plantloop.scenario.faults import read_fault
+from plantloop.scenario.faults import check_delays, read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
 from plantloop.scenario.plants import DescribedPlant, read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
@@ -30,6 +30,7 @@ from plantloop.scenario.wiring import Controller, check_together, read_controlle
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 MOST_COLUMNS = 1000
+MAX_SENSOR_DELAY_SAMPLES = 1_000_000_000
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,13 @@ def _read_loop(
         raise ScenarioError(f"is needed, as {why}", "clock.sample_time")
 
     signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
+    # Before the tags are looked up, which takes time with the square of their number.
+    if (count := len(signals) + len(file.setpoints)) > MOST_COLUMNS:
+        raise ScenarioError(f"has at least {count} values to record; the limit is {MOST_COLUMNS}")
+    for signal in signals:
+        if signal.delay > MAX_SENSOR_DELAY_SAMPLES * clock.sample_time:
+            limit = f"{MAX_SENSOR_DELAY_SAMPLES:,} samples"
+            raise ScenarioError(f"the delay of {signal.tag} is past the limit of {limit}", "plant")
     setpoints = [tags.read_setpoint(tag, entry, signals) for tag, entry in file.setpoints.items()]
     signals += [signal for signal, _ in setpoints]
     controllers = [read_controller(table, signals, folder) for table in file.controllers]
@@ -179,6 +187,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         for index, event in enumerate(file.events)
     ]
     plan = replace(plan, changes=changes)
+    check_delays(plan)
     _check_columns(plan)
 
     server, hardware = read_server(file.server, folder), read_hardware(file, plan, plant, folder)
