@@ -144,3 +144,13 @@ def test_a_swap_to_a_rig_that_is_too_hot_switches_nothing_on():
     bench.engine.next_source = ("rig", rig)
     bench.wait(1)
     assert (bench.engine.state, bench.engine.error) == ("tripped", None)
+
+
+@pytest.mark.parametrize(
+    ("make", "seconds", "state"),
+    [(on_rig, 3600, "tripped"), (on_rig, 1, "running"), (Bench, 3600, "running")],
+)
+def test_a_long_suspend_trips_hardware(make, seconds, state):
+    bench = make(PUMPER)
+    bench.engine.take_suspend(seconds)
+    assert bench.engine.state == state

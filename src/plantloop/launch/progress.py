@@ -20,5 +20,5 @@ class Progress(NamedTuple):
     @classmethod
     def of(cls, engine: Engine) -> "Progress":
         process = engine.process
-        lost_owners = engine.roster.lost_owners or None
+        lost_owners = engine.roster.lost_owners
         return cls(engine.samples_closed, engine.state, process.batch, process.time, lost_owners)

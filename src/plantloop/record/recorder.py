@@ -161,6 +161,8 @@ class Recorder:
         self._clocks = read_clocks()
         for event in clock_events(before, self._clocks):
             engine.process.note("warning", event.kind, "", event.message)
+            if event.kind == "suspended":
+                engine.take_suspend(event.seconds)
 
     def _report(self, engine: Engine) -> None:
         """Tell of trouble by an event, which reaches clients even if no file takes it."""

@@ -30,6 +30,8 @@ State = Literal["waiting", "running", "safe", "tripped", "finished"]
 
 AT_ONCE = -math.inf
 NEVER = math.inf
+MAX_SUSPEND_SECONDS = 4.0
+"""As long as the drivers let the control loop stand still."""
 
 
 class Phase(Enum):
@@ -292,6 +294,12 @@ class Engine:
         """Look after hardware between samples. A shell that has any calls this often."""
         if self.phase is not Phase.FINISHED:
             self.guarded(self._pulse, now)
+
+    def take_suspend(self, seconds: float) -> None:
+        """Trip hardware that was left to itself for this long, which its own clocks did not see."""
+        is_live = self.process.on_hardware and self.phase is not Phase.FINISHED
+        if is_live and seconds > MAX_SUSPEND_SECONDS:
+            self.guarded(self.latch.trip, f"nothing controlled the hardware for {seconds:.0f} s")
 
     def require_unfinished(self) -> None:
         if self.phase is Phase.FINISHED:
