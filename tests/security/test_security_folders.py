@@ -5,6 +5,8 @@ import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding
 from typer.testing import CliRunner
 
@@ -33,6 +35,27 @@ def plant(tmp_path, monkeypatch):
     monkeypatch.setenv("PLANTLOOP_PASSWORD", PASSWORD)
     command("new", "plant", "--host", "rig.example", "--host", "192.0.2.7")
     return SecurityFolder(tmp_path / "plant")
+
+
+def test_trusting_an_authority_says_that_it_admits_nobody_else(plant, tmp_path):
+    now = datetime.now(UTC)
+    key = certificates.make("any", [], now)[1]
+
+    def issue(name, is_authority):
+        issuer, subject = (x509.Name.from_rfc4514_string(f"CN={each}") for each in ("lab", name))
+        span = now - timedelta(1), now + timedelta(1)
+        draft = x509.CertificateBuilder(issuer, subject, key.public_key(), 1, *span)
+        made = draft.add_extension(x509.BasicConstraints(is_authority, None), True)
+        (tmp_path / name).write_bytes(certificates.to_der(made.sign(key, SHA256())))
+        return certificates.read(tmp_path / name)
+
+    issue("lab", is_authority=True)
+    issued = issue("plc", is_authority=False)
+    assert "none that it has issued is trusted" in command("trust", "plant", "lab")
+    assert "an authority's" in command("show", "plant")
+    assert "names a trusted authority as its issuer" in plant.objection(issued)
+    assert "authority" not in command("trust", "plant", "plc")
+    assert plant.objection(issued) == ""
 
 
 def test_a_pair_trusts_each_other_until_one_is_removed(plant, tmp_path):

@@ -23,6 +23,10 @@ security = typer.Typer(
 )
 
 _Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A security folder.")]
+_AUTHORITY = (
+    "it is marked as an authority's, but plantloop trusts exact certificates only: "
+    "none that it has issued is trusted through it, so trust each of those itself"
+)
 
 
 @security.command()
@@ -66,9 +70,12 @@ def trust(
     own, path = _existing(folder), expand_home(certificate)
     theirs = _existing(path).require() if path.is_dir() else certificates.read(path)
     if flaw := certificates.flaw(theirs, datetime.now(UTC)):
-        raise InputError(f"the certificate {certificates.label(theirs)} {flaw}")
+        remark = f"; {_AUTHORITY}" if certificates.is_authority(theirs) else ""
+        raise InputError(f"the certificate {certificates.label(theirs)} {flaw}{remark}")
     own.trust(theirs)
     display.say(f"{own.path} trusts {certificates.label(theirs)}")
+    if certificates.is_authority(theirs):
+        display.say(_AUTHORITY)
 
 
 @security.command()
@@ -80,7 +87,7 @@ def user(
     ] = None,
     password_file: PasswordFileOption = None,
 ) -> None:
-    """Add a user to a server's folder, or give one a new password and role."""
+    """Add a user to a server's folder, or give one a new password and role, ending its sessions."""
     path = _existing(folder).users
     check_name(name)
     known = read_users(path).get(name)
@@ -105,7 +112,7 @@ def remove(
         typer.Option(metavar="NAME", help="The name or fingerprint of one to trust no more."),
     ] = None,
 ) -> None:
-    """Remove a user or a trusted certificate. Whoever is connected stays until disconnecting."""
+    """Remove a user or a trusted certificate. A running server ends their sessions at once."""
     own = _existing(folder)
     if user is not None and certificate is None:
         users = read_users(own.users)
@@ -135,6 +142,8 @@ def show(folder: _Folder) -> None:
         for path, each in found.items():
             flaw = certificates.flaw(each, datetime.now(UTC))
             state = flaw or f"valid until {each.not_valid_after_utc:%Y-%m-%d}"
+            if certificates.is_authority(each):
+                state += ", an authority's (what it has issued is not trusted through it)"
             where = f", in {path}" if standing == "rejected" else ""
             display.say(f"{standing:9}{certificates.label(each)}, {state}{where}")
     for name, entry in users.items():

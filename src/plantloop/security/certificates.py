@@ -144,6 +144,14 @@ def application_uri(certificate: x509.Certificate) -> str:
     return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), "")
 
 
+def is_authority(certificate: x509.Certificate) -> bool:
+    """Return whether a certificate is marked as one that may issue others."""
+    try:
+        return certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+    except x509.ExtensionNotFound:
+        return False
+
+
 def flaw(certificate: x509.Certificate, now: datetime) -> str:
     """Return why a certificate cannot be used, even if trusted; or ""."""
     clock = f"and this computer's date is {now:%Y-%m-%d}"

@@ -103,6 +103,22 @@ class SecurityFolder:
             raise InputError(f"{self.key} is not the key of {self.certificate}")
         return certificate, key
 
+    def revision(self) -> object:
+        """Return a value that changes with the trust list and the users file, and reads neither.
+
+        Raises:
+            OSError: The folder cannot be looked into.
+        """
+        paths = [self.users]
+        with suppress(FileNotFoundError):
+            paths += self.trusted.iterdir()
+        found = {}
+        for path in paths:
+            with suppress(FileNotFoundError):
+                state = path.stat()
+                found[path] = (state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns)
+        return found
+
     def trust(self, certificate: x509.Certificate) -> Path:
         """Add a certificate to the trust list, and return its file."""
         path = _store(self.trusted, certificate)
@@ -140,7 +156,8 @@ class SecurityFolder:
 
         A party trusts its own. One that is unknown is kept among the newest in ``rejected``.
         """
-        if certificate in listed(self.trusted).values() or certificate == self.require():
+        trusted = listed(self.trusted).values()
+        if certificate in trusted or certificate == self.require():
             return certificates.flaw(certificate, datetime.now(UTC))
         try:
             path = _store(self.rejected, certificate)
@@ -149,8 +166,12 @@ class SecurityFolder:
                 old.unlink()
         except (InputError, OSError):
             return f"is not in {self.trusted}"
+        issuers = {each.subject for each in trusted if certificates.is_authority(each)}
+        remark = ""
+        if certificate.issuer in issuers - {certificate.subject}:
+            remark = " (it names a trusted authority as its issuer, but that is not enough)"
         return (
-            "is not trusted; if that fingerprint is the right one, run: "
+            f"is not trusted{remark}; if that fingerprint is the right one, run: "
             f'plantloop security trust "{self.path}" "{path}"'
         )
 
