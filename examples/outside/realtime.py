@@ -37,7 +37,7 @@ async def control(endpoint):
         news, before = News(), None
         subscription = await client.create_subscription(10, news)
         # The clock, as a measurement that does not change notifies nobody.
-        await subscription.subscribe_data_change(nodes[:2])
+        await subscription.subscribe_data_change(nodes[:2], sampling_interval=0)
         while await news.wait():
             news.clear()
             values = await client.read_attributes(nodes)  # one Read never mixes two samples

@@ -58,7 +58,7 @@ def test_a_damaged_users_file_is_named(tmp_path, old, new, problem):
 async def test_guessing_gets_ever_slower_and_locks_out_nobody_else(hashed):
     time = SimpleNamespace(now=0.0)
     checker = LoginChecker(SAMPLE, lambda: time.now)
-    assert await checker.check("shift", PASSWORD, "here") == "operator"
+    assert (await checker.check("shift", PASSWORD, "here")).role == "operator"
     checked_at = []
     for second in range(200):
         time.now = second
@@ -72,9 +72,9 @@ async def test_guessing_gets_ever_slower_and_locks_out_nobody_else(hashed):
 
     with pytest.raises(LoginError, match="try again in"):
         await checker.check("shift", PASSWORD, "there")
-    assert await checker.check("shift", PASSWORD, "here") == "operator"
+    assert (await checker.check("shift", PASSWORD, "here")).role == "operator"
     time.now += 60
-    assert await checker.check("shift", PASSWORD, "there") == "operator"
+    assert (await checker.check("shift", PASSWORD, "there")).role == "operator"
 
 
 async def test_an_unknown_user_costs_a_hash_and_a_removed_one_is_out(hashed, tmp_path):

@@ -67,7 +67,9 @@ async def stall(stack, plant, endpoint, session_seconds, items=0, reads=0):
     stack.push_async_callback(leave)
     if items:
         subscription = await client.create_subscription(10, Ignore())
-        await subscription.subscribe_data_change(items * [plant.node("Clock.Time")], queuesize=0)
+        await subscription.subscribe_data_change(
+            items * [plant.node("Clock.Time")], queuesize=100, sampling_interval=0
+        )
     protocol.transport.pause_reading()
     request = ua.ReadRequest()
     events = ua.ReadValueId(plant.node("Status.Events").nodeid, ua.AttributeIds.Value)

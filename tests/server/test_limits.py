@@ -61,7 +61,8 @@ async def test_a_deadband_survives_bad_values_and_text_and_reports_a_slow_ramp(p
     for name in (REBOILER, "Status.Events"):
         await others.deadband_monitor(plant.node(name), 0.5)
     await plant.write((DUTY, 300.0))
-    await duty.deadband_monitor(plant.node(DUTY), 2.5)
+    band = ua.DataChangeFilter(ua.DataChangeTrigger.StatusValue, ua.DeadbandType.Absolute, 2.5)
+    await duty._subscribe(plant.node(DUTY), mfilter=band, queuesize=10, sampling_interval=0)
     for step in range(1, 7):
         await plant.write((DUTY, 300.0 + step))
         assert await plant.call("Step") == step

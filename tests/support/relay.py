@@ -12,6 +12,7 @@ class Relay:
         self.sent = bytearray()
         self._port = port
         self._writers = []
+        self._to_clients = []
         self._silenced = []
         self._tasks = []
 
@@ -22,6 +23,12 @@ class Relay:
     def silence(self):
         """Make the present connections swallow everything, their own end included."""
         self._silenced = list(self._writers)
+
+    def close_client_side(self):
+        """Close the present connections so that only the client notices."""
+        self.silence()
+        for writer in self._to_clients:
+            writer.close()
 
     async def _copy(self, reader, writer, keep):
         with suppress(OSError):
@@ -35,6 +42,7 @@ class Relay:
     async def _serve(self, from_client, to_client):
         self._tasks.append(asyncio.current_task())
         self._writers.append(to_client)
+        self._to_clients.append(to_client)
         try:
             from_server, to_server = await asyncio.open_connection("127.0.0.1", self._port)
         except OSError:

@@ -9,6 +9,7 @@ from asyncua import Client, ua
 
 from plantloop.errors import LinkError
 from plantloop.plant_server.opcua import names
+from plantloop.plant_server.opcua.client_transport import NegotiatingClient
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.security.client import explain_refusal, secure
 from plantloop.security.login import Login
@@ -95,7 +96,7 @@ async def _open(endpoint: Endpoint, as_controller: bool, login: Login | None) ->
     while True:
         # asyncua's own probe would take a law that computes for a second for a dead link. A
         # controller asks twice a second anyway, so its requests' time-out does that job.
-        client = Client(
+        client = NegotiatingClient(
             str(endpoint), timeout=4, watchdog_intervall=names.CONTROLLER_SESSION_SECONDS
         )
         client.name = client.description = "plantloop"

@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 
 from plantloop.errors import PlantloopError
 from plantloop.security.passwords import verify_password
-from plantloop.security.users import Role, read_users
+from plantloop.security.users import User, read_users
 
 FREE_TRIES = 3
 LONGEST_PAUSE = 60.0
@@ -42,8 +42,8 @@ class LoginChecker:
         self._secret = secrets.token_bytes(32)
         self._proven: dict[str, bytes] = {}
 
-    async def check(self, name: str, password: str, source: str) -> Role:
-        """Return the user's role. ``source`` tells senders apart, as by their address.
+    async def check(self, name: str, password: str, source: str) -> User:
+        """Return the user's entry. ``source`` tells senders apart, as by their address.
 
         Raises:
             LoginError: The name or the password is wrong, or the sender must wait.
@@ -55,7 +55,7 @@ class LoginChecker:
                 self._worker, self._check, name[:_LONGEST_NAME], password, source
             )
 
-    def _check(self, name: str, password: str, source: str) -> Role:
+    def _check(self, name: str, password: str, source: str) -> User:
         failures, not_before = self._failures.get((source, name), (0, 0.0))
         if failures and (wait := not_before - self._clock()) > 0:
             raise LoginError(f"too many wrong passwords; try again in {int(wait) + 1} s")
@@ -68,7 +68,7 @@ class LoginChecker:
         self._failures.pop((source, name), None)
         if is_right and user is not None:
             self._proven[name] = proof
-            return user.role
+            return user
         pause = 0.0 if failures + 1 < FREE_TRIES else 2.0 ** min(failures + 1 - FREE_TRIES, 10)
         self._failures[source, name] = (failures + 1, self._clock() + min(pause, LONGEST_PAUSE))
         if len(self._failures) > _MOST_REMEMBERED:

@@ -40,6 +40,12 @@ class Leases:
         for tag in tags:
             self._leases.pop(tag, None)
 
+    def transfer(self, holder: Caller, successor: Caller) -> None:
+        """Pass a client's holds to its new session. They lapse when they would have."""
+        for tag, lease in self._leases.items():
+            if lease.holder is holder:
+                self._leases[tag] = lease._replace(holder=successor)
+
     def expire(self, now: float) -> None:
         for tag, lease in list(self._leases.items()):
             if now - lease.renewed_at >= self._seconds:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 from asyncua import Node, Server, ua
 from asyncua.server.address_space import AttributeValue
@@ -25,6 +25,8 @@ from plantloop.plant_server.past import Quantity
 from plantloop.plant_server.signals import Fault, Signal
 
 _GOOD = ua.StatusCode()
+_ANALOG_ITEM = ua.NodeId(ua.Int32(ua.ObjectIds.AnalogItemType))
+_PLAIN_VARIABLE = ua.NodeId(ua.Int32(ua.ObjectIds.BaseDataVariableType))
 BAD = {
     Fault.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
     Fault.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
@@ -129,12 +131,7 @@ class AddressSpace:
     async def _add_analog_item(
         self, name: str, getter: Getter, unit: str, limits: tuple[float, float]
     ) -> Node:
-        node = await self._add_variable(name, ua.VariantType.Double, getter)
-        has_type = ua.ObjectIds.HasTypeDefinition
-        await node.delete_reference(
-            ua.ObjectIds.BaseDataVariableType, has_type, bidirectional=False
-        )
-        await node.add_reference(ua.ObjectIds.AnalogItemType, has_type, bidirectional=False)
+        node = await self._add_variable(name, ua.VariantType.Double, getter, _ANALOG_ITEM)
         low, high = (ua.Double(limit) for limit in limits)
         for label, value, data_type in (
             ("EURange", ua.Range(low, high), ua.ObjectIds.Range),
@@ -144,7 +141,13 @@ class AddressSpace:
             await node.add_property(node_id, ua.QualifiedName(label, 0), value, datatype=data_type)
         return node
 
-    async def _add_variable(self, name: str, kind: ua.VariantType, getter: Getter) -> Node:
+    async def _add_variable(
+        self,
+        name: str,
+        kind: ua.VariantType,
+        getter: Getter,
+        definition: ua.NodeId = _PLAIN_VARIABLE,
+    ) -> Node:
         def read(*_: object) -> ua.DataValue:
             value = getter()
             bad = BAD[value] if isinstance(value, Fault) else None
@@ -157,9 +160,23 @@ class AddressSpace:
 
         parent = await self._folder(name.rpartition(".")[0])
         is_array = isinstance(getter(), list)
-        first = [""] if is_array else ua.get_default_value(kind)
-        node = await parent.add_variable(*self._identity(name), first, kind)
-        await node.write_value_rank(ua.ValueRank.OneDimension if is_array else ua.ValueRank.Scalar)
+        node_id, browse_name = self._identity(name)
+        described: Any = ua.VariableAttributes()
+        described.DisplayName = described.Description = ua.LocalizedText(browse_name.Name)
+        described.DataType = ua.NodeId(ua.Int32(kind.value))
+        described.ValueRank = ua.ValueRank.OneDimension if is_array else ua.ValueRank.Scalar
+        described.ArrayDimensions = [0] if is_array else None  # 0: of any length
+        described.AccessLevel = described.UserAccessLevel = ua.AccessLevel.CurrentRead.mask
+        # Not by add_variable: the references to a node keep the type that it was made with.
+        item: Any = ua.AddNodesItem(BrowseName=browse_name, NodeClass=ua.NodeClass.Variable)
+        item.ParentNodeId = parent.nodeid
+        item.ReferenceTypeId = ua.NodeId(ua.Int32(ua.ObjectIds.HasComponent))
+        item.RequestedNewNodeId = node_id
+        item.NodeAttributes = described
+        item.TypeDefinition = definition
+        (added,) = await parent.session.add_nodes([item])
+        added.StatusCode.check()
+        node = self._server.get_node(node_id)
         self._server.set_attribute_value_callback(node.nodeid, read)
         attributes = self._server.iserver.aspace[node.nodeid].attributes
         self._variables.append((attributes[ua.AttributeIds.Value], read))

@@ -1,202 +1,227 @@
-"""One connection's messages: checks each against the security and the caps, then serves it."""
+"""One connection's requests: discovery, its session's life, and dispatch to the other services."""
 
+import asyncio
 import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from asyncua import ua
-from asyncua.common.connection import TransportLimits
 from asyncua.common.utils import Buffer, ServiceError
-from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256, SecurityPolicyNone
-from asyncua.server.uaprocessor import UaProcessor
-from asyncua.ua.ua_binary import (
-    Primitives,
-    nodeid_from_binary,
-    nodeid_to_binary,
-    struct_from_binary,
-    struct_to_binary,
-)
+from asyncua.ua.ua_binary import nodeid_from_binary
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
 
-from plantloop.plant_server.opcua import limits
+from plantloop.plant_server.opcua import limits, requests
 from plantloop.plant_server.opcua.gate import TurnedAwayError
-from plantloop.plant_server.opcua.sessions import PlantInternalServer, Session, address_of
+from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.opcua.secure_channel import ReplyAddress, SecureChannel
+from plantloop.plant_server.opcua.sessions import NONCE_BYTES, Session, SessionTable
+from plantloop.plant_server.opcua.status_codes import fault
+from plantloop.security import certificates
 
 _Codes = ua.StatusCodes
 # Under asyncua's name, so that it goes where the library's own complaints go.
 library_log = logging.getLogger("asyncua.plantloop")
 
 
-def _service(name: str) -> int:
-    return int(getattr(ua.ObjectIds, f"{name}Request_Encoding_DefaultBinary"))
-
-
-_CALL, _PUBLISH = _service("Call"), _service("Publish")
-_CREATE, _ACTIVATE = _service("CreateSession"), _service("ActivateSession")
-_DISCOVERY = {_service(name) for name in ("GetEndpoints", "FindServers", "CloseSecureChannel")}
-_FORBIDDEN = {
-    _service(name)
-    for name in (
-        "RegisterServer",
-        "RegisterServer2",
-        "AddNodes",
-        "DeleteNodes",
-        "AddReferences",
-        "DeleteReferences",
-    )
-}
-# For each service with a list: the structure and the bytes that come before it, and its cap.
-_LISTS: dict[int, tuple[type | None, int, int]] = {
-    _service("Read"): (None, 12, limits.NODES),
-    _service("Write"): (None, 0, limits.NODES),
-    _service("HistoryRead"): (ua.ExtensionObject, 5, limits.NODES),
-    _service("RegisterNodes"): (None, 0, limits.NODES),
-    _service("UnregisterNodes"): (None, 0, limits.NODES),
-    _service("CreateMonitoredItems"): (None, 8, limits.NODES),
-    _service("ModifyMonitoredItems"): (None, 8, limits.NODES),
-    _service("SetMonitoringMode"): (None, 8, limits.NODES),
-    _service("DeleteMonitoredItems"): (None, 4, limits.NODES),
-    _service("Browse"): (ua.ViewDescription, 4, limits.SLOW_NODES),
-    _service("TranslateBrowsePathsToNodeIds"): (None, 0, limits.SLOW_NODES),
-    _CALL: (None, 0, limits.SLOW_NODES),
-}
-# asyncua's client holds replies to these too, so the lower cap on most requests is the session's.
-_TRANSPORT = TransportLimits(
-    limits.CHUNK_BYTES, limits.CHUNK_BYTES, 4096, limits.CONTROLLER_REQUEST_BYTES
-)
-
-
-class Channel(UaProcessor):
-    """``process`` raises if the connection must end: TurnedAwayError, or whatever decoding does.
+class Channel:
+    """Serves the requests of one connection, which has at most one session.
 
     A secured server lets a channel without security ask for its endpoints, as the standard
     requires, and nothing else.
 
-    Attributes:
-        certificate: The client's, if it is trusted.
-        publish_requests: How many the client has sent.
+    Args:
+        table: The server's sessions.
+        transport: The connection.
+        policies: asyncua's factories of the security policies on offer.
+        disconnect: Ends the connection.
     """
 
-    iserver: PlantInternalServer
-    session: Session | None
+    def __init__(
+        self,
+        table: SessionTable,
+        transport: asyncio.Transport,
+        policies: list[Any],
+        disconnect: Callable[[], None],
+    ) -> None:
+        self.session: Session | None = None
+        self.host, port, *_ = transport.get_extra_info("peername")
+        self.address = f"[{self.host}]:{port}" if ":" in self.host else f"{self.host}:{port}"
+        self._table = table
+        self._own_address = transport.get_extra_info("sockname")
+        self._secure = SecureChannel(table, transport, policies)
+        self._disconnect = disconnect
 
-    def __init__(self, server: PlantInternalServer, transport: Any, policies: list[Any]) -> None:
-        super().__init__(server, transport, _TRANSPORT)
-        self.set_policies(policies)  # type: ignore[no-untyped-call]
-        self.certificate: x509.Certificate | None = None
-        self.publish_requests = 0
+    @property
+    def certificate(self) -> x509.Certificate | None:
+        """The client's certificate, if it is trusted."""
+        return self._secure.certificate
 
     @property
     def who(self) -> str:
-        return self.session.who if self.session else f"the client at {address_of(self.name)}"
-
-    @property
-    def has_undelivered(self) -> bool:
-        """Whether a subscription has something to send, and no Publish request to send it with."""
-        live = self.session.subscriptions.subscriptions if self.session else {}
-        return any(each in live for each in self._publish_results_subs)
+        """The client's name in the record."""
+        return self.session.who if self.session else f"the client at {self.address}"
 
     async def process(self, header: ua.Header, body: Buffer) -> bool:
-        size = self._connection._incoming_size + header.body_size
-        if size > limits.REQUEST_BYTES and not (self.session and self.session.is_seated):
-            reason = f"its request is larger than {limits.REQUEST_BYTES:,} bytes"
-            raise TurnedAwayError(_Codes.BadRequestTooLarge, reason)
-        if not self._connection.is_open():
-            kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
-            if kind == ua.MessageType.SecureOpen:
-                await self._check_opening(body.copy())
-            elif kind != ua.MessageType.Hello:
-                raise TurnedAwayError(_Codes.BadSecureChannelIdInvalid, "it opened no channel")
-        try:
-            return bool(await super().process(header, body))  # type: ignore[no-untyped-call]
-        except InvalidSignature as error:
-            reason = "its message is not signed with its certificate's key"
-            raise TurnedAwayError(_Codes.BadSecurityChecksFailed, reason) from error
+        """Take a chunk, and return whether the client keeps the channel open.
 
-    def open_secure_channel(self, algohdr: Any, seqhdr: Any, body: Buffer) -> None:
-        if algohdr.SecurityPolicyURI != self._connection.security_policy.URI:
-            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, "it mixed two policies")
-        start = nodeid_to_binary(nodeid_from_binary(body)) + struct_to_binary(_read_header(body))
-        try:
-            super().open_secure_channel(algohdr, seqhdr, Buffer(start + bytes(body)))  # type: ignore[no-untyped-call]
-        except ua.UaError as error:
-            reason = "it asked for a security mode that is not offered"
-            raise TurnedAwayError(_Codes.BadSecurityModeRejected, reason) from error
-
-    async def process_message(self, seqhdr: Any, body: Buffer) -> bool:
-        if self.session is None:
-            body = _StrangersBuffer(bytes(body))
-        kind, header = nodeid_from_binary(body), _read_header(body)
-        try:
-            return await self._serve(kind, header, seqhdr, body)
-        except TurnedAwayError as error:
-            self.iserver.notices.warn("client_refused", f"refused {self.who}: {error}")
-            code = error.code
-        except (ServiceError, ua.UaStatusCodeError) as error:
-            code = error.code
-        except ua.UaError:
-            code = _Codes.BadDecodingError
-        except Exception:
-            library_log.warning("a request could not be served", exc_info=True)
-            code = _Codes.BadInternalError
-        fault = ua.ServiceFault()
-        fault.ResponseHeader.ServiceResult = ua.StatusCode(ua.UInt32(code))
-        self._respond(header, seqhdr, fault)
+        Raises:
+            TurnedAwayError: The connection must end. Decoding may raise anything else.
+        """
+        is_seated = self.session is not None and self.session.is_seated
+        max_bytes = limits.CONTROLLER_REQUEST_BYTES if is_seated else limits.REQUEST_BYTES
+        message: Any = await self._secure.receive(header, body, max_bytes)
+        kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
+        if kind == ua.MessageType.SecureClose:
+            return False
+        if message is not None:
+            await self._answer(message.request_id(), message.body())
         return True
 
-    async def close(self) -> None:
-        if self.session is not None:
-            await self.session.close_session()
+    async def detach(self) -> None:
+        """Tell the session, if there is one, that the connection has ended."""
+        if (session := self.session) is not None:
+            self.session = None
+            await session.detach()
 
-    async def _session_watchdog_loop(self) -> None:
-        """Leave time-outs to the listener."""
+    def abandon(self) -> None:
+        """Close the connection, and leave its session alone."""
+        self.session = None
+        self._disconnect()
 
-    async def _check_opening(self, body: Buffer) -> None:
-        """Check the certificate before any work is spent on decrypting."""
-        asked = struct_from_binary(ua.AsymmetricAlgorithmHeader, body)
-        gate, policy = self.iserver.gate, asked.SecurityPolicyURI
-        if gate is not None and policy == SecurityPolicyBasic256Sha256.URI:
-            self.certificate = await gate.check_certificate(asked.SenderCertificate)
-        elif policy != SecurityPolicyNone.URI or self.certificate is not None:
-            reason = "it asked for a security policy that is not offered"
-            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, reason)
+    async def _answer(self, request_id: int, body: Buffer) -> None:
+        if self.session is None:
+            body = _StrangersBuffer(bytes(body))
+        kind = nodeid_from_binary(body)
+        header = requests.read_header(body)
+        reply = partial(self._reply, ReplyAddress(request_id, header.RequestHandle))
+        number: Any = kind.Identifier if kind.NamespaceIndex == 0 else 0
+        try:
+            await self._serve(requests.SERVICE_NAMES.get(number), header, body, reply)
+        except TurnedAwayError as error:
+            self._table.notices.warn("client_refused", f"refused {self.who}: {error}")
+            reply(fault(error.code))
+        except ServiceError as error:
+            reply(fault(error.code))
+        except Exception:
+            library_log.warning("a request could not be served", exc_info=True)
+            reply(fault(_Codes.BadInternalError))
 
     async def _serve(
-        self, kind: ua.NodeId, header: ua.RequestHeader, seqhdr: Any, body: Buffer
-    ) -> bool:
-        service, session = kind.Identifier if kind.NamespaceIndex == 0 else 0, self.session
-        if not isinstance(service, int) or service in _FORBIDDEN:
+        self,
+        service: str | None,
+        header: ua.RequestHeader,
+        body: Buffer,
+        reply: Callable[[Any], None],
+    ) -> None:
+        token = header.AuthenticationToken
+        if service in requests.SESSION_SERVICES:
+            reply(await requests.serve(service, self._activated_session(token), body))
+        elif service == "Publish":
+            publisher = self._activated_session(token).publisher
+            publisher.publish(requests.decode(service, body), header, reply)
+        elif service == "GetEndpoints":
+            endpoints = await self._endpoints(requests.decode(service, body))
+            reply(ua.GetEndpointsResponse(Endpoints=endpoints))
+        elif service == "FindServers":
+            asked = requests.decode(service, body)
+            (endpoint,) = await self._endpoints(ua.GetEndpointsParameters(asked.EndpointUrl))
+            is_wanted = not asked.ServerUris or endpoint.Server.ApplicationUri in asked.ServerUris
+            reply(ua.FindServersResponse(Servers=[endpoint.Server] if is_wanted else []))
+        elif service == "CreateSession":
+            reply(ua.CreateSessionResponse(Parameters=await self._create_session(body)))
+        elif service == "ActivateSession":
+            reply(ua.ActivateSessionResponse(Parameters=await self._activate(token, body)))
+        elif service == "CloseSession":
+            self._own_session(token)
+            await self._close_session()
+            reply(ua.CloseSessionResponse())
+        elif service in requests.NODE_MANAGEMENT:
+            self._activated_session(token)
             raise ServiceError(_Codes.BadUserAccessDenied)
-        if service == _CREATE:
-            await self._make_room_for_session()
-        elif service not in _DISCOVERY and session is None:
+        else:
+            raise ServiceError(_Codes.BadServiceUnsupported)
+
+    def _own_session(self, token: ua.NodeId) -> Session:
+        if self.session is None or token != self.session.token:
             raise ServiceError(_Codes.BadSessionIdInvalid)
-        if service in _LISTS:
-            _check_length(body.copy(), *_LISTS[service])
-        if session is not None and service == _CALL and session.is_activated():
-            # Each sample is one of these, and asyncua would try thirty other services first.
-            methods = struct_from_binary(ua.CallParameters, body).MethodsToCall
-            self._respond(header, seqhdr, ua.CallResponse(Results=await session.call(methods)))
-            return True
-        if session is not None and service == _ACTIVATE:
-            asked = struct_from_binary(ua.ActivateSessionParameters, body.copy())
-            await session.identify(asked.UserIdentityToken, self.certificate)
-        elif service == _PUBLISH:
-            self.publish_requests += 1
-        return bool(await self._process_message(kind, header, seqhdr, body))  # type: ignore[no-untyped-call]
+        self.session.heard_at = now()
+        return self.session
+
+    def _activated_session(self, token: ua.NodeId) -> Session:
+        if not (session := self._own_session(token)).is_activated:
+            raise ServiceError(_Codes.BadSessionNotActivated)
+        return session
+
+    async def _endpoints(self, asked: ua.GetEndpointsParameters) -> list[ua.EndpointDescription]:
+        offered = await self._table.stack.get_endpoints(asked, self._own_address)
+        wanted = asked.ProfileUris
+        return [each for each in offered if not wanted or each.TransportProfileUri in wanted]
+
+    async def _create_session(self, body: Buffer) -> ua.CreateSessionResult:
+        await self._make_room_for_session()
+        asked = requests.decode("CreateSession", body)
+        if self._secure.is_encrypted:
+            self._check_client(asked)
+        session = self.session = Session(self._table, self, asked)
+        certificate, signature = self._secure.prove_identity(asked.ClientNonce)
+        fields: dict[str, Any] = {
+            "SessionId": session.session_id,
+            "AuthenticationToken": session.token,
+            "RevisedSessionTimeout": 1000.0 * session.timeout,
+            "ServerNonce": session.nonce,
+            "ServerCertificate": certificate,
+            "ServerEndpoints": await self._endpoints(ua.GetEndpointsParameters(asked.EndpointUrl)),
+            "ServerSignature": signature,
+            "MaxRequestMessageSize": limits.REQUEST_BYTES,
+        }
+        return ua.CreateSessionResult(**fields)
+
+    def _check_client(self, asked: ua.CreateSessionParameters) -> None:
+        if len(asked.ClientNonce or b"") < NONCE_BYTES:
+            raise TurnedAwayError(_Codes.BadNonceInvalid, "its session's nonce is too short")
+        with suppress(ValueError):
+            if certificates.from_der(asked.ClientCertificate) == self.certificate:
+                return
+        reason = "its session names another certificate than its channel"
+        raise TurnedAwayError(_Codes.BadSecurityChecksFailed, reason)
+
+    async def _activate(self, token: ua.NodeId, body: Buffer) -> ua.ActivateSessionResult:
+        """Activate this channel's session, or resume one whose connection was lost."""
+        session = self._table.sessions.get(token)
+        if session is None:
+            raise ServiceError(_Codes.BadSessionIdInvalid)
+        if session is not self.session:
+            if not session.is_activated or session.channel.certificate != self.certificate:
+                reason = "it asked for a session that is not its own"
+                raise TurnedAwayError(_Codes.BadSessionIdInvalid, reason)
+            await self._make_room_for_session()
+        asked = requests.decode("ActivateSession", body)
+        self._secure.check_proof(session.nonce, asked.ClientSignature)
+        await session.activate(asked.UserIdentityToken, self)
+        self.session = session
+        max_bytes = min(self._secure.max_response_bytes, session.max_response_bytes or math.inf)
+        # Half, to leave room for the acknowledgements and sequence numbers beside the data.
+        session.publisher.max_bytes = int(min(limits.MAX_NOTIFICATION_BYTES, max_bytes / 2))
+        return ua.ActivateSessionResult(ua.ByteString(session.nonce))
 
     async def _make_room_for_session(self) -> None:
-        is_encrypted = (
-            self._connection.security_policy.Mode == ua.MessageSecurityMode.SignAndEncrypt
-        )
-        if self.iserver.gate is not None and not (is_encrypted and self.certificate is not None):
+        if self._table.gate is not None and not self._secure.is_encrypted:
             raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, "its channel is not secured")
-        if self.session is not None and self.session.is_activated():
+        if self.session is not None and self.session.is_activated:
             raise TurnedAwayError(_Codes.BadTooManySessions, "its connection has a session")
-        await self.close()
+        await self._close_session()
 
-    def _respond(self, header: ua.RequestHeader, seqhdr: Any, response: object) -> None:
-        self.send_response(header.RequestHandle, seqhdr, response)  # type: ignore[no-untyped-call]
+    async def _close_session(self) -> None:
+        if (session := self.session) is not None:
+            self.session = None
+            await session.close()
+
+    def _reply(self, address: ReplyAddress, response: Any) -> None:
+        max_bytes = self.session.max_response_bytes if self.session else 0
+        self._secure.send(address, response, max_bytes or math.inf)
 
 
 class _StrangersBuffer(Buffer):
@@ -206,32 +231,3 @@ class _StrangersBuffer(Buffer):
         if size < 0:
             raise ua.UaError("a length is negative")
         return super().read(size)
-
-
-def _read_header(body: Buffer) -> ua.RequestHeader:
-    """Read a request's header but not its extension, which a few bytes can make enormous."""
-    nodeid_from_binary(body)  # the session's token; a session belongs to its connection anyway
-    body.skip(8)
-    handle = Primitives.UInt32.unpack(body)
-    body.skip(4)
-    Primitives.Bytes.unpack(body)
-    timeout = Primitives.UInt32.unpack(body)
-    _skip_extension(body)
-    return ua.RequestHeader(RequestHandle=handle, TimeoutHint=timeout)
-
-
-def _skip_extension(body: Buffer) -> None:
-    nodeid_from_binary(body)
-    if Primitives.Byte.unpack(body):
-        Primitives.Bytes.unpack(body)
-
-
-def _check_length(body: Buffer, before: type | None, bytes_before: int, most: int) -> None:
-    if before is ua.ExtensionObject:
-        _skip_extension(body)
-    elif before is not None:
-        struct_from_binary(before, body)
-    body.skip(bytes_before)
-    if (length := Primitives.Int32.unpack(body)) > most:
-        reason = f"it asked for {length:,} operations at once, and the limit is {most:,}"
-        raise TurnedAwayError(_Codes.BadTooManyOperations, reason)

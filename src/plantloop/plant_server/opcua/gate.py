@@ -2,20 +2,21 @@
 
 import asyncio
 import hmac
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 from asyncua import ua
 from cryptography import x509
 
 from plantloop.errors import InputError
 from plantloop.security import certificates
-from plantloop.security.folder import SecurityFolder
+from plantloop.security.folder import SecurityFolder, listed
 from plantloop.security.login import own_user
 from plantloop.security.logins import LoginChecker, LoginError
-from plantloop.security.users import Role, read_users
+from plantloop.security.users import Role, User, read_users
 
 _EXPIRY_NOTICE = timedelta(days=30)
 
@@ -26,6 +27,19 @@ class TurnedAwayError(Exception):
     def __init__(self, code: int, reason: str) -> None:
         super().__init__(reason)
         self.code = code
+
+
+class Admission(NamedTuple):
+    """The credentials on which a session was let in.
+
+    Attributes:
+        user: The entry of the users file at that time; None for a launcher's own process.
+    """
+
+    certificate: x509.Certificate
+    name: str
+    role: Role
+    user: User | None
 
 
 class Gate:
@@ -48,6 +62,9 @@ class Gate:
         self._passes = passes
         self._logins = LoginChecker(self._folder.users)
         self._worker = ThreadPoolExecutor(1, "trust")
+        self._revision: object = None
+        # Those that are known to be valid in that revision of the folder.
+        self._reviewed: set[Admission] = set()
 
     def warnings(self) -> list[str]:
         """Return what the user should hear of at the start."""
@@ -78,16 +95,63 @@ class Gate:
 
     async def check_user(
         self, name: str, password: str, certificate: x509.Certificate, host: str
-    ) -> Role:
-        """Return a user's role, or raise TurnedAwayError."""
+    ) -> Admission:
+        """Return on what a user is let in, or raise TurnedAwayError."""
         for role, expected in list(self._passes.items()):
             is_own = name == own_user(role) and certificate == self.certificate
             if is_own and hmac.compare_digest(password.encode(errors="replace"), expected.encode()):
-                return role
+                return Admission(certificate, name, role, None)
+        # The channel may have been opened before its certificate was removed.
+        await self.check_certificate(certificates.to_der(certificate))
         source = f"{host} {certificates.fingerprint(certificate)}"
         try:
-            return await self._logins.check(name, password, source)
+            user = await self._logins.check(name, password, source)
         except (LoginError, InputError) as error:
             # Without the name: it may be a password, typed into the wrong field.
             reason = f"{error} (with the certificate '{certificates.name_of(certificate)}')"
             raise TurnedAwayError(ua.StatusCodes.BadUserAccessDenied, reason) from error
+        return Admission(certificate, name, user.role, user)
+
+    async def review(self, admissions: set[Admission]) -> dict[Admission, str]:
+        """Return those admissions that the folder has ceased to allow, each with the reason.
+
+        A change counts once two calls in a row have seen it, as an editor may save in steps. A
+        folder that cannot be read withdraws nothing: a slip in a file must not stop the control.
+        """
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._worker, self._review, admissions)
+
+    def _review(self, admissions: set[Admission]) -> dict[Admission, str]:
+        try:
+            if (revision := self._folder.revision()) != self._revision:
+                self._revision = revision
+                self._reviewed = set()
+                return {}
+            withdrawn = self._find_withdrawn(admissions - self._reviewed)
+            if withdrawn and self._folder.revision() != revision:
+                return {}
+        except OSError:
+            return {}
+        self._reviewed = admissions - withdrawn.keys()
+        return withdrawn
+
+    def _find_withdrawn(self, admissions: Collection[Admission]) -> dict[Admission, str]:
+        if not admissions:
+            return {}
+        trusted = {self.certificate, *listed(self._folder.trusted).values()}
+        try:
+            users = read_users(self._folder.users)
+        except InputError:
+            users = None
+        withdrawn = {}
+        for each in admissions:
+            if each.certificate not in trusted:
+                label = certificates.label(each.certificate)
+                withdrawn[each] = f"its certificate {label} was taken off the trust list"
+            elif each.user is None or users is None:
+                continue
+            elif each.name not in users:
+                withdrawn[each] = "its user was removed"
+            elif users[each.name] != each.user:
+                withdrawn[each] = "its user's password or role was changed"
+        return withdrawn

@@ -14,6 +14,7 @@ from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.address_space import BAD
 from plantloop.plant_server.opcua.history_pages import Cursor, Entry, begin, page
 from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.opcua.timestamps import from_datetime
 from plantloop.plant_server.past import Past, Quantity, Snapshot
 from plantloop.plant_server.signals import Fault
@@ -54,9 +55,8 @@ class History:
         self, request: ua.HistoryReadParameters, exists: Callable[[ua.NodeId], bool]
     ) -> list[ua.HistoryReadResult]:
         """Return a page for each node."""
-        items, details = request.NodesToRead or [], request.HistoryReadDetails
-        if not items:
-            raise ServiceError(_Codes.BadNothingToDo)
+        items = operations(request.NodesToRead)
+        details = request.HistoryReadDetails
         if request.TimestampsToReturn not in _TIMES:
             raise ServiceError(_Codes.BadTimestampsToReturnInvalid)
         is_raw = isinstance(details, ua.ReadRawModifiedDetails) and not details.IsReadModified
@@ -145,4 +145,4 @@ def _page_result(values: list[bytes], rest: Cursor | None) -> ua.HistoryReadResu
 
 
 def _result(code: int) -> ua.HistoryReadResult:
-    return ua.HistoryReadResult(ua.StatusCode(ua.UInt32(code)))
+    return ua.HistoryReadResult(status(code))

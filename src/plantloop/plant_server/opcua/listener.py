@@ -14,11 +14,13 @@ from asyncua.ua.ua_binary import header_from_binary, uatcp_to_binary
 
 from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.channels import Channel, library_log
-from plantloop.plant_server.opcua.gate import TurnedAwayError
-from plantloop.plant_server.opcua.sessions import PlantInternalServer
+from plantloop.plant_server.opcua.gate import Gate, TurnedAwayError
+from plantloop.plant_server.opcua.sessions import SessionTable
+from plantloop.plant_server.opcua.status_codes import status
 
 _Codes = ua.StatusCodes
 _HEADER_BYTES = 8
+_REVIEW_SECONDS = 0.25
 _MOST_UNREAD_BYTES = 2 * limits.CHUNK_BYTES
 
 
@@ -28,7 +30,7 @@ class Listener:
     Patience is counted in those looks, so a server that was itself held up blames no client.
     """
 
-    def __init__(self, server: PlantInternalServer, policies: list[Any]) -> None:
+    def __init__(self, server: SessionTable, policies: list[Any]) -> None:
         self.server = server
         self.policies = policies
         # In the order of their coming.
@@ -39,15 +41,20 @@ class Listener:
         """Listen, and return the port."""
         loop = asyncio.get_running_loop()
         self._socket = await loop.create_server(lambda: _Connection(self), host, port)
-        self._watch = self.spawn(self._keep_watch())
+        self._watches = [self.spawn(self._keep_watch())]
+        if self.server.gate is not None:
+            self._watches.append(self.spawn(self._review_admissions(self.server.gate)))
         return int(self._socket.sockets[0].getsockname()[1])
 
     async def stop(self) -> None:
         self._socket.close()
-        self._watch.cancel()
+        for watch in self._watches:
+            watch.cancel()
         for connection in list(self.connections):
             connection.end()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        for session in list(self.server.detached):
+            session.discard()
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -67,9 +74,27 @@ class Listener:
         while True:
             await asyncio.sleep(1)
             self.server.notices.sum_up()
+            self.server.count_second()
             for connection in list(self.connections):
                 if reason := connection.look():
                     connection.drop(reason)
+
+    async def _review_admissions(self, gate: Gate) -> None:
+        """Drop each client whose certificate or user has been removed or changed."""
+        while True:
+            await asyncio.sleep(_REVIEW_SECONDS)
+            admitted = {
+                session: session.admission
+                for session in self.server.sessions.values()
+                if session.admission is not None
+            }
+            withdrawn = await gate.review(set(admitted.values()))
+            reasons = {key: withdrawn[each] for key, each in admitted.items() if each in withdrawn}
+            for session in reasons:
+                session.discard()
+            for connection in list(self.connections):
+                if (its_own := connection.channel.session) is not None and its_own in reasons:
+                    connection.drop(reasons[its_own], "access_withdrawn")
 
 
 class _Connection(asyncio.Protocol):
@@ -79,20 +104,19 @@ class _Connection(asyncio.Protocol):
         self._is_blocked = False
         self._news = asyncio.Event()
         self._seconds = Counter[str]()
-        self._publish_requests = 0
 
     @property
     def is_newcomer(self) -> bool:
         session = self.channel.session
-        return session is None or not (session in session.iserver.clients or session.is_seated)
+        return session is None or not (session in session.table.clients or session.is_seated)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         listener, self._transport = self._listener, cast(asyncio.Transport, transport)
-        if (peer := transport.get_extra_info("peername")) is None:  # it has gone already
+        if transport.get_extra_info("peername") is None:  # it has gone already
             transport.close()
             return
-        self.host = peer[0]
-        self.channel = Channel(listener.server, transport, listener.policies)
+        self.channel = Channel(listener.server, self._transport, listener.policies, self.end)
+        self.host = self.channel.host
         self._transport.set_write_buffer_limits(limits.UNSENT_BYTES)
         listener.make_room()
         listener.connections[self] = None
@@ -116,12 +140,10 @@ class _Connection(asyncio.Protocol):
 
     def look(self) -> str:
         """Count one second, and return why the connection must go, or ""."""
-        channel, seconds, session = self.channel, self._seconds, self.channel.session
-        is_starved = channel.has_undelivered and channel.publish_requests == self._publish_requests
-        self._publish_requests = channel.publish_requests
+        seconds = self._seconds
+        session = self.channel.session
         for state, lasts in (
             ("new", self.is_newcomer),
-            ("starved", is_starved),
             ("blocked", self._is_blocked),
             ("silent", True),
         ):
@@ -129,17 +151,18 @@ class _Connection(asyncio.Protocol):
         if seconds["new"] > limits.NEWCOMER_SECONDS:
             return f"it has been without a session or a seat for {limits.NEWCOMER_SECONDS} s"
         # A controller in its seat is the watchdog's affair.
-        if session is None or session not in session.iserver.clients or session.is_seated:
+        if session is None or session not in session.table.clients or session.is_seated:
             return ""
-        if max(seconds["starved"], seconds["blocked"]) > limits.STALL_SECONDS:
+        if max(session.publisher.starved_seconds, seconds["blocked"]) > limits.STALL_SECONDS:
             return f"it has not fetched its data for {limits.STALL_SECONDS} s"
-        if seconds["silent"] > (timeout := session.session_timeout or 0):
-            return f"it has been silent for its session's time-out of {timeout:g} s"
+        if seconds["silent"] > session.timeout:
+            session.discard()
+            return f"it has been silent for its session's time-out of {session.timeout:g} s"
         return ""
 
-    def drop(self, reason: str) -> None:
+    def drop(self, reason: str, kind: str = "client_dropped") -> None:
         notices = self._listener.server.notices
-        notices.warn("client_dropped", f"dropped {self.channel.who}: {reason}")
+        notices.warn(kind, f"dropped {self.channel.who}: {reason}")
         self.end()
 
     def end(self) -> None:
@@ -147,7 +170,7 @@ class _Connection(asyncio.Protocol):
             del self._listener.connections[self]
             self._transport.abort()
             self._task.cancel()
-            self._listener.spawn(self.channel.close())
+            self._listener.spawn(self.channel.detach())
 
     async def _serve(self) -> None:
         try:
@@ -186,6 +209,5 @@ class _Connection(asyncio.Protocol):
     def _refuse(self, code: int, reason: str) -> None:
         notices = self._listener.server.notices
         notices.warn("client_refused", f"refused {self.channel.who}: {reason}")
-        status = ua.StatusCode(ua.UInt32(code))
-        message = ua.ErrorMessage(status, ua.String(status.name))
+        message = ua.ErrorMessage(status(code), ua.String(status(code).name))
         self._transport.write(uatcp_to_binary(cast(Any, ua.MessageType.Error), message))

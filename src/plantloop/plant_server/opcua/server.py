@@ -10,7 +10,7 @@ from importlib.metadata import version
 from asyncua import Server, ua
 
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.opcua import limits, names
+from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.address_space import AddressSpace
 from plantloop.plant_server.opcua.commands import commands
 from plantloop.plant_server.opcua.endpoint import Endpoint
@@ -20,8 +20,10 @@ from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.listener import Listener
 from plantloop.plant_server.opcua.notices import Notices
 from plantloop.plant_server.opcua.pacer import Pacer, now
+from plantloop.plant_server.opcua.server_variables import server_variables
 from plantloop.plant_server.opcua.services import PlantServices
-from plantloop.plant_server.opcua.sessions import PlantInternalServer
+from plantloop.plant_server.opcua.sessions import SessionTable
+from plantloop.plant_server.opcua.standard_nodes import LazyInternalServer
 from plantloop.plant_server.opcua.views import View, views
 from plantloop.plant_server.past import Past
 from plantloop.security import certificates
@@ -33,9 +35,10 @@ class PlantServer:
     """Serves an engine: ``prepare``, ``listen``, ``run``, then ``close``."""
 
     def __init__(self) -> None:
-        self._internal = PlantInternalServer()
+        self._internal = LazyInternalServer()
+        self._sessions = SessionTable(self._internal)
         self._server = Server(iserver=self._internal)
-        self._listener = Listener(self._internal, self._server._policies)
+        self._listener = Listener(self._sessions, self._server._policies)
         self._pacer: Pacer | None = None
         self._namespace = 0
 
@@ -62,11 +65,9 @@ class PlantServer:
             server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
             server.set_identity_tokens([ua.UserNameIdentityToken])
             self._internal.certificate, self._internal.private_key = gate.certificate, gate.key
-        self._internal.gate = gate
-        for node, cap in limits.ADVERTISED.items():
-            await server.get_node(node).write_value(cap, ua.VariantType.UInt32)
-        has_history = ua.ObjectIds.HistoryServerCapabilities_AccessHistoryDataCapability
-        await server.get_node(has_history).write_value(True)
+        self._sessions.gate = gate
+        for node, value in server_variables(uri).items():
+            await server.get_node(node).write_value(value)
         self._namespace = await server.register_namespace(names.NAMESPACE)
 
     async def listen(
@@ -87,11 +88,11 @@ class PlantServer:
         space = AddressSpace(server, engine, timestamp)
         self._pacer = Pacer(engine, space.refresh)
         self._watch = partial(keeper.watch, engine, self._pacer)
-        services = self._internal.services = PlantServices(
+        services = self._sessions.services = PlantServices(
             engine, self._pacer, self._namespace, space.writable, methods, self._internal.aspace
         )
-        self._internal.notices = Notices(engine.process, self._pacer.wake)
-        self._internal.history = History(past, space.recorded, partial(past.checkpoint, engine))
+        self._sessions.notices = Notices(engine.process, self._pacer.wake)
+        self._sessions.history = History(past, space.recorded, partial(past.checkpoint, engine))
         shown = [
             View(names.RECORD, ua.VariantType.String, lambda: past.problem),
             *views(engine, keeper, scenario, lambda: services.refusal),

@@ -19,6 +19,7 @@ from plantloop.plant_server.opcua import link, names
 from plantloop.plant_server.opcua.commands import Command
 from plantloop.plant_server.opcua.exchange import Exchange
 from plantloop.plant_server.opcua.pacer import Pacer, now
+from plantloop.plant_server.opcua.status_codes import status
 
 _Codes = ua.StatusCodes
 # The standard numbers its numeric types in a row: the eight integers, Float and Double.
@@ -59,7 +60,7 @@ class PlantServices:
         self._commands = {names.node_id(name, namespace): each for name, each in commands.items()}
 
     async def write(self, items: list[ua.WriteValue], caller: Caller) -> list[ua.StatusCode]:
-        results = [_status(self._write(item, caller)) for item in items]
+        results = [status(self._write(item, caller)) for item in items]
         await self._pacer.settle()
         return results
 
@@ -68,8 +69,7 @@ class PlantServices:
         is_exchange = request.MethodId == self._exchange_method
         command = None if is_exchange else self._commands.get(request.MethodId)
         if request.ObjectId != self._plant or (command is None and not is_exchange):
-            known = request.ObjectId in self._nodes
-            return _refusal(_Codes.BadMethodInvalid if known else _Codes.BadNodeIdUnknown)
+            return _refusal(self._foreign_method_code(request))
         expected = 1 if command is None else len(command.inputs)
         if len(arguments) != expected:
             too_many = len(arguments) > expected
@@ -83,10 +83,26 @@ class PlantServices:
     def is_seated(self, caller: Caller) -> bool:
         return self._exchange.is_seated(caller)
 
+    def holders(self, items: list[ua.WriteValue]) -> set[Caller]:
+        """Return the clients that hold any of the actuators that these items would write."""
+        tags = (self._writable.get(item.NodeId) for item in items)
+        found = (self._engine.leases.holder(tag) for tag in tags if tag is not None)
+        return {each for each in found if each is not None}
+
+    def transfer_leases(self, holder: Caller, successor: Caller) -> None:
+        """Pass a client's actuators to its new session, at their present values."""
+        self._engine.leases.transfer(holder, successor)
+
     async def hang_up(self, caller: Caller) -> None:
         self._engine.guarded(self._engine.leases.hang_up, caller)
         await self._exchange.hang_up(caller)
         await self._pacer.settle()
+
+    def _foreign_method_code(self, request: ua.CallMethodRequest) -> int:
+        if (node := self._nodes.get(request.ObjectId)) is None:
+            return _Codes.BadNodeIdUnknown
+        methods = (each.NodeId for each in node.references if each.NodeClass == ua.NodeClass.Method)
+        return _Codes.BadNotExecutable if request.MethodId in methods else _Codes.BadMethodInvalid
 
     async def _call_exchange(self, argument: ua.Variant, caller: Caller) -> ua.CallMethodResult:
         try:
@@ -106,7 +122,8 @@ class PlantServices:
             for given, (_, kind) in zip(arguments, command.inputs, strict=True)
         ]
         if None in values:
-            return _refusal(_Codes.BadInvalidArgument)
+            codes = [_Codes.BadTypeMismatch if each is None else _Codes.Good for each in values]
+            return ua.CallMethodResult(status(_Codes.BadInvalidArgument), list(map(status, codes)))
         try:
             result = command.run(caller, *values)
         except RefusedError as refusal:
@@ -123,7 +140,10 @@ class PlantServices:
     def _write(self, item: ua.WriteValue, caller: Caller) -> int:
         tag = self._writable.get(item.NodeId)
         if tag is None or item.AttributeId != ua.AttributeIds.Value:
-            return _Codes.BadNotWritable if item.NodeId in self._nodes else _Codes.BadNodeIdUnknown
+            if (node := self._nodes.get(item.NodeId)) is None:
+                return _Codes.BadNodeIdUnknown
+            exists = item.AttributeId in node.attributes
+            return _Codes.BadNotWritable if exists else _Codes.BadAttributeIdInvalid
         if item.IndexRange:
             return _Codes.BadWriteNotSupported
         if item.Value.StatusCode is not None and not item.Value.StatusCode.is_good():
@@ -147,9 +167,5 @@ def _text(variant: ua.Variant) -> str | None:
     return variant.Value[:_LONGEST_TEXT] if isinstance(variant.Value, str) else None
 
 
-def _status(code: int) -> ua.StatusCode:
-    return ua.StatusCode(ua.UInt32(code))
-
-
 def _refusal(code: int) -> ua.CallMethodResult:
-    return ua.CallMethodResult(StatusCode=_status(code))
+    return ua.CallMethodResult(StatusCode=status(code))

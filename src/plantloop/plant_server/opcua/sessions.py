@@ -1,230 +1,320 @@
-"""A client's session: who it is, what it may do, and where its requests go.
-
-asyncua's public hooks neither know the caller nor refuse one item of a request, so this module,
-``channels`` and ``subscriptions`` subclass its internals. That is why its version is pinned
-narrowly.
-"""
+"""Sessions: who a client is, what it may do, and how it returns on a new connection."""
 
 import asyncio
-from pathlib import Path
-from typing import Any
+import secrets
+import uuid
+from typing import Any, NamedTuple, Protocol
 
 from asyncua import ua
 from asyncua.common.utils import ServiceError
-from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.internal_server import InternalServer
-from asyncua.server.internal_session import InternalSession, SessionState
-from asyncua.server.user_managers import UserManager
 from cryptography import x509
 
-from plantloop.plant_server.opcua import limits, names
-from plantloop.plant_server.opcua.gate import Gate, TurnedAwayError
+from plantloop.plant_server.opcua import attributes, limits, names
+from plantloop.plant_server.opcua.browse import NodeBrowser
+from plantloop.plant_server.opcua.gate import Admission, Gate, TurnedAwayError
 from plantloop.plant_server.opcua.history import History
+from plantloop.plant_server.opcua.item_services import ItemServices
 from plantloop.plant_server.opcua.notices import Notices
+from plantloop.plant_server.opcua.pacer import now
 from plantloop.plant_server.opcua.services import PlantServices
-from plantloop.plant_server.opcua.standard_nodes import load_standard_nodes
-from plantloop.plant_server.opcua.subscriptions import Subscriptions
+from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.security import certificates
 from plantloop.security.users import Role
 
 _Codes = ua.StatusCodes
-_WRITE_BIT = 1 << ua.AccessLevel.CurrentWrite
+NONCE_BYTES = 32
+_MAX_QUOTED_CHARACTERS = 200
 
 
-class _NoAdministrators(UserManager):
-    def get_user(self, *_: Any, **__: Any) -> User:
-        # Rights are the session's affair. This only keeps asyncua from adding or deleting nodes.
-        return User(role=UserRole.User)
+class SessionChannel(Protocol):
+    """The secure channel on which a session's requests come."""
+
+    host: str
+    address: str
+
+    @property
+    def certificate(self) -> x509.Certificate | None: ...
+
+    def abandon(self) -> None:
+        """Close the connection, and leave its session alone."""
 
 
-class PlantInternalServer(InternalServer):
-    """What all sessions share.
+class _ClientNames(NamedTuple):
+    application_uri: str
+    product_uri: str
+    session_name: str
+
+
+class SessionTable:
+    """The sessions of a server, and what they share.
 
     Attributes:
+        stack: asyncua's address space, endpoints and key.
         gate: None on a server without security, where everybody has every right.
+        sessions: By their secret tokens.
         clients: The sessions that count against the cap.
+        detached: The sessions without a connection, oldest first, and their seconds so.
     """
 
     services: PlantServices
     history: History
     notices: Notices
 
-    def __init__(self) -> None:
-        super().__init__(user_manager=_NoAdministrators())
-        self.allow_remote_admin = False
-        self.max_monitored_item_queue_size = limits.QUEUE
-        self.max_unacked_messages_per_subscription = limits.UNACKNOWLEDGED_MESSAGES
+    def __init__(self, stack: InternalServer) -> None:
+        self.stack = stack
         self.gate: Gate | None = None
+        self.sessions: dict[ua.NodeId, Session] = {}
         self.clients: set[Session] = set()
+        self.detached: dict[Session, int] = {}
 
-    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
-        load_standard_nodes(self.aspace)
+    def room_for_items(self, wanted: int) -> int:
+        """Return how many more monitored items fit. Detached sessions give way to those wanted."""
+        while True:
+            room = limits.ALL_ITEMS - sum(each.items.item_count for each in self.sessions.values())
+            if room >= wanted or not self.detached:
+                return room
+            next(iter(self.detached)).discard()
 
-    def create_session(self, name: Any, user: Any = None, external: bool = False) -> "Session":
-        return Session(self, name)
-
-    def count_items(self) -> int:
-        sessions = self._external_sessions.values()
-        return sum(
-            each.subscriptions.item_count() for each in sessions if isinstance(each, Session)
-        )
-
-    def lookup_external_session(self, auth_token: ua.NodeId) -> None:
-        """Let no other socket take a session over."""
-
-    async def stop(self) -> None:
-        # The stock method waits for this task to wake from a sleep of one second.
-        if self.time_task is not None:
-            self.time_task.cancel()
-            self.time_task = None
-        await super().stop()
+    def count_second(self) -> None:
+        """Age every session's subscriptions, and end the detached sessions whose time is up."""
+        for session in self.sessions.values():
+            session.publisher.count_second()
+        for session in list(self.detached):
+            self.detached[session] += 1
+            if self.detached[session] > min(session.timeout, limits.MAX_DETACHED_SECONDS):
+                session.discard()
 
 
-class Session(InternalSession):
-    """Ends with its socket. asyncua would keep it for minutes, and with it a hold on a heater."""
+class Session:
+    """A client's session, which may move from one connection to another.
 
-    iserver: PlantInternalServer
+    When its connection ends, its actuators go safe and its seat is free at once. Only its
+    subscriptions wait for the client to return.
 
-    def __init__(self, server: PlantInternalServer, peer: Any) -> None:
-        self.subscriptions = Subscriptions(server.aspace, server)
-        self.subscriptions.all_items = server.count_items
-        super().__init__(server, server.aspace, self.subscriptions, peer, User(), external=True)
+    Attributes:
+        token: The secret that every request carries.
+        nonce: What the client must sign to activate it.
+        timeout: In seconds.
+        admission: None until it is activated, and on a server without security.
+        heard_at: When its newest request came.
+    """
+
+    def __init__(
+        self, table: SessionTable, channel: SessionChannel, asked: ua.CreateSessionParameters
+    ) -> None:
+        self.table = table
+        self.channel = channel
+        self.session_id = ua.NodeId(ua.Guid(int=uuid.uuid4().int), ua.Int16(1))
+        self.token = ua.NodeId(ua.ByteString(secrets.token_bytes(NONCE_BYTES)), ua.Int16(1))
+        self.nonce = secrets.token_bytes(NONCE_BYTES)
+        shortest, longest = limits.SESSION_SECONDS
+        seconds = asked.RequestedSessionTimeout / 1000
+        self.timeout = min(seconds, longest) if seconds > shortest else shortest
+        self.max_response_bytes = asked.MaxResponseMessageSize
+        self.is_activated = False
+        self.admission: Admission | None = None
         self.role = Role.VIEWER
-        self._host = str(peer[0])
-        self._address = address_of(peer)
-        self._user_name = ""
-        self._product = ""
+        self.heard_at = now()
+        self.browser = NodeBrowser(table.stack.aspace)
+        self.items = ItemServices(table.stack.aspace, self._read_attribute, table.room_for_items)
+        self.publisher = self.items.publisher
+        self._created_at = self.heard_at
+        client = asked.ClientDescription
+        self._names = _ClientNames(client.ApplicationUri, client.ProductUri, asked.SessionName)
+        if client.ProductUri == names.CONTROLLER_URI:
+            self.timeout = names.CONTROLLER_SESSION_SECONDS
+        table.sessions[self.token] = self
 
     @property
     def who(self) -> str:
-        someone = f"user '{self._user_name}'" if self._user_name else "the client"
-        return f"{someone} at {self._address}"
+        """The client's name in the record."""
+        someone = f"user '{self.admission.name}'" if self.admission else "the client"
+        return f"{someone} at {self.channel.address}"
 
     @property
     def is_seated(self) -> bool:
-        return self.iserver.services.is_seated(self)
+        """Whether it is one of the scenario's controllers."""
+        return self.table.services.is_seated(self)
 
-    async def create_session(
-        self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
-    ) -> ua.CreateSessionResult:
-        if not params.RequestedSessionTimeout >= 0:
-            params.RequestedSessionTimeout = ua.Duration(0)
-        result = await super().create_session(params, sockname)
-        result.MaxRequestMessageSize = ua.UInt32(limits.REQUEST_BYTES)
-        self._product = params.ClientDescription.ProductUri
-        if self._product == names.CONTROLLER_URI:
-            result.RevisedSessionTimeout = ua.Double(1000 * names.CONTROLLER_SESSION_SECONDS)
-        return result
+    async def activate(self, identity: object, channel: SessionChannel) -> None:
+        """Check the user, and bind the session to a channel of the certificate that made it.
 
-    async def identify(self, token: object, certificate: x509.Certificate | None) -> None:
-        """Settle the user and the role, or raise TurnedAwayError. Activation comes after."""
-        name, role, gate = "", Role.CONTROLLER, self.iserver.gate
-        if gate is not None:
-            assert certificate is not None
-            name, password = self._credentials(token)
-            role = await gate.check_user(name, password, certificate, self._host)
-        if self.is_activated() and name != self._user_name:
+        Raises:
+            TurnedAwayError, ServiceError: It is refused, and the session is as it was.
+        """
+        admission = await self._authenticate(identity, channel)
+        if self.token not in self.table.sessions:  # it ended while the password was checked
+            raise ServiceError(_Codes.BadSessionIdInvalid)
+        if self.admission and admission and admission.name != self.admission.name:
             raise TurnedAwayError(_Codes.BadIdentityChangeNotSupported, "it changed its user")
-        self._user_name, self.role = name, role
+        if self.admission and admission and admission.user != self.admission.user:
+            # Its old password or role is withdrawn, and what it held under them must go safe.
+            raise ServiceError(_Codes.BadSessionIdInvalid)
+        if not self.is_activated or self in self.table.detached:
+            self._admit(admission)
+        if channel is not self.channel:
+            self._move_to(channel)
+        self.nonce = secrets.token_bytes(NONCE_BYTES)
+        self.heard_at = now()
 
-    def activate_session(
-        self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
-    ) -> ua.ActivateSessionResult:
-        clients = self.iserver.clients
-        has_room = self in clients or len(clients) < limits.CLIENTS
+    def transfer(self, request: ua.TransferSubscriptionsParameters) -> list[ua.TransferResult]:
+        """Serve TransferSubscriptions. None leaves its session, so a new session makes new ones.
+
+        Some clients ask this of a resumed session, to learn which messages they have missed.
+        """
+        results = []
+        for identity in operations(request.SubscriptionIds):
+            if identity in self.publisher.subscriptions:
+                results.append(ua.TransferResult(ua.StatusCode(), self.publisher.kept(identity)))
+            else:
+                results.append(ua.TransferResult(status(_Codes.BadSubscriptionIdInvalid)))
+        if request.SendInitialValues:
+            for identity in self.publisher.subscriptions.keys() & request.SubscriptionIds:
+                self.items.report_again(self.publisher.find(identity))
+        return results
+
+    def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
+        """Serve Read."""
+        return attributes.read(self.table.stack.aspace, request, self.role)
+
+    async def write(self, request: ua.WriteParameters) -> list[ua.StatusCode]:
+        """Serve Write."""
+        items = operations(request.NodesToWrite)
+        if not self._may(Role.OPERATOR, "write"):
+            return [status(_Codes.BadUserAccessDenied) for _ in items]
+        for holder in self.table.services.holders(items):
+            if isinstance(holder, Session) and self._succeeds(holder):
+                await self._replace(holder)
+        return await self.table.services.write(items, self)
+
+    async def call(self, request: ua.CallParameters) -> list[ua.CallMethodResult]:
+        """Serve Call."""
+        results: list[ua.CallMethodResult] = []
+        for method in operations(request.MethodsToCall):
+            if results:
+                await asyncio.sleep(0)
+            needed = attributes.role_to_call(method.MethodId)
+            if self._may(needed, "call a method" if needed is Role.OPERATOR else "take a seat"):
+                results.append(await self.table.services.call(method, self))
+            else:
+                results.append(ua.CallMethodResult(status(_Codes.BadUserAccessDenied)))
+        return results
+
+    async def history_read(self, request: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        """Serve HistoryRead."""
+        return await self.table.history.read(request, self.table.stack.aspace.__contains__)
+
+    async def close(self) -> None:
+        """End the session with its subscriptions. Actuators that it holds go safe."""
+        self.discard()
+        await self.table.services.hang_up(self)
+
+    async def detach(self) -> None:
+        """Note that its connection has ended. Actuators that it holds go safe."""
+        table = self.table
+        self.publisher.forget_requests()
+        if self in table.clients and self.publisher.subscriptions:
+            table.clients.remove(self)
+            table.detached[self] = 0
+            if len(table.detached) > limits.MAX_DETACHED_SESSIONS:
+                next(iter(table.detached)).discard()
+        else:
+            self.discard()
+        await table.services.hang_up(self)
+
+    def discard(self) -> None:
+        """Make the token useless, and end the subscriptions."""
+        self.table.sessions.pop(self.token, None)
+        self.table.clients.discard(self)
+        self.table.detached.pop(self, None)
+        self.publisher.close()
+
+    async def _authenticate(self, identity: Any, channel: SessionChannel) -> Admission | None:
+        if (gate := self.table.gate) is None:
+            is_absent = isinstance(identity, ua.ExtensionObject) and identity.TypeId.is_null()
+            if not (is_absent or isinstance(identity, ua.AnonymousIdentityToken)):
+                raise ServiceError(_Codes.BadIdentityTokenRejected)
+            return None
+        if not isinstance(identity, ua.UserNameIdentityToken) or not identity.UserName:
+            raise TurnedAwayError(_Codes.BadIdentityTokenRejected, "it gave no user name")
+        try:
+            name, password = self.table.stack.decrypt_user_token(self, identity)
+        except Exception as error:
+            raise ServiceError(_Codes.BadIdentityTokenInvalid) from error
+        assert channel.certificate is not None
+        return await gate.check_user(name, password or "", channel.certificate, channel.host)
+
+    def _admit(self, admission: Admission | None) -> None:
+        role = Role.CONTROLLER if admission is None else admission.role
+        product = self._names.product_uri
+        has_room = len(self.table.clients) < limits.CLIENTS
         # No crowd may keep out a controller, or `plantloop stop`. These come in as newcomers, who
         # are soon dropped again unless they take a seat.
-        is_controller = self._product == names.CONTROLLER_URI and self.role is Role.CONTROLLER
-        is_command = self._product == names.OPERATOR_URI and self.role.includes(Role.OPERATOR)
+        is_controller = product == names.CONTROLLER_URI and role is Role.CONTROLLER
+        is_command = product == names.OPERATOR_URI and role.includes(Role.OPERATOR)
         if not (has_room or is_controller or is_command):
             reason = f"there are {limits.CLIENTS} clients already"
             raise TurnedAwayError(_Codes.BadTooManySessions, reason)
-        result = super().activate_session(params, peer_certificate)
         if has_room and not is_controller:
-            clients.add(self)
-        if self.iserver.gate is not None:
-            label = certificates.label(certificates.from_der(peer_certificate))
-            self.iserver.notices.log_in(self.who, label)
-        return result
+            self.table.clients.add(self)
+        self.table.detached.pop(self, None)
+        self.is_activated = True
+        self.admission = admission
+        self.role = role
+        if admission is not None:
+            self._record_login(admission.certificate)
 
-    async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        values = self.iserver.attribute_service.read(params)
-        if self.role is not Role.CONTROLLER:
-            values = list(map(self._as_this_user_sees_it, params.NodesToRead, values))
-        return values
+    def _record_login(self, certificate: x509.Certificate) -> None:
+        label = certificates.label(certificate)
+        self.table.notices.log_in(self.who, label)
+        claimed = self._names.application_uri or ""
+        certified = certificates.application_uri(certificate)
+        if claimed != certified:
+            self.table.notices.warn(
+                "uri_mismatch",
+                f"{self.who} gives the ApplicationUri {claimed[:_MAX_QUOTED_CHARACTERS]!r}, but "
+                f"its certificate {label} has {certified[:_MAX_QUOTED_CHARACTERS]!r}; "
+                "it is admitted",
+            )
 
-    async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
-        results = []
-        for node in params.NodesToBrowse or ():
-            results += await super().browse(ua.BrowseParameters(params.View, NodesToBrowse=[node]))
-            await asyncio.sleep(0)
-        return results
+    def _move_to(self, channel: SessionChannel) -> None:
+        old = self.channel
+        self.channel = channel
+        self.publisher.forget_requests()
+        old.abandon()
+        message = f"{self.who} resumed its session, whose link from {old.address} was lost"
+        self.table.notices.warn("reconnected", message)
 
-    async def write(self, params: ua.WriteParameters) -> list[ua.StatusCode]:
-        items = params.NodesToWrite or []
-        if not self._may(Role.OPERATOR, "write"):
-            return [_denied() for _ in items]
-        return await self.iserver.services.write(items, self)
+    def _succeeds(self, other: "Session") -> bool:
+        """Whether this is the same program's new session, made because the other's link died.
 
-    async def call(self, params: list[ua.CallMethodRequest]) -> list[ua.CallMethodResult]:
-        services, results = self.iserver.services, list[ua.CallMethodResult]()
-        for request in params or ():
-            if results:
-                await asyncio.sleep(0)
-            needed = self._role_to_call(request.MethodId)
-            if self._may(needed, "call a method" if needed is Role.OPERATOR else "take a seat"):
-                results.append(await services.call(request, self))
-            else:
-                results.append(ua.CallMethodResult(_denied()))
-        return results
+        Without security nothing proves that: all scripts of one library give the same names.
+        """
+        mine = self.admission
+        theirs = other.admission
+        return (
+            mine is not None
+            and theirs is not None
+            and mine == theirs
+            and (self._names, self.channel.host) == (other._names, other.channel.host)
+            and other.heard_at < self._created_at
+            and now() - other.heard_at >= limits.MIN_SILENCE_SECONDS
+        )
 
-    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
-        return await self.iserver.history.read(params, self.aspace.__contains__)
+    async def _replace(self, other: "Session") -> None:
+        self.table.services.transfer_leases(other, self)
+        message = f"{self.who} took over from its silent session at {other.channel.address}"
+        self.table.notices.warn("reconnected", message)
+        other.channel.abandon()
+        await other.close()
 
-    async def close_session(self, delete_subs: bool = True) -> None:
-        if self.state != SessionState.Closed:
-            self.iserver.clients.discard(self)
-            await self.iserver.services.hang_up(self)
-            # Always: no other session could take them over.
-            await super().close_session(delete_subs=True)
-
-    def _start_timeout_watchdog(self) -> None:
-        """Leave time-outs to the listener, which also closes the socket and says so."""
-
-    def _credentials(self, token: Any) -> tuple[str, str]:
-        if not isinstance(token, ua.UserNameIdentityToken) or not token.UserName:
-            raise TurnedAwayError(_Codes.BadIdentityTokenRejected, "it gave no user name")
-        try:
-            name, password = self.iserver.decrypt_user_token(self, token)
-        except Exception as error:
-            raise ServiceError(_Codes.BadIdentityTokenInvalid) from error
-        return name, password or ""
-
-    def _role_to_call(self, method: ua.NodeId) -> Role:
-        return Role.CONTROLLER if method.Identifier == names.EXCHANGE else Role.OPERATOR
+    def _read_attribute(self, item: ua.ReadValueId) -> ua.DataValue:
+        return attributes.read_attribute(self.table.stack.aspace, item, self.role)
 
     def _may(self, needed: Role, what: str) -> bool:
         if self.role is Role.CONTROLLER or self.role.includes(needed):
             return True
         message = f"{self.who} may not {what}: that needs the role {needed}, not {self.role}"
-        self.iserver.notices.warn("denied", message)
+        self.table.notices.warn("denied", message)
         return False
-
-    def _as_this_user_sees_it(self, item: ua.ReadValueId, value: ua.DataValue) -> ua.DataValue:
-        given = value.Value and value.Value.Value
-        if given and item.AttributeId == ua.AttributeIds.UserExecutable:
-            return ua.DataValue(ua.Variant(self.role.includes(self._role_to_call(item.NodeId))))
-        if given and item.AttributeId == ua.AttributeIds.UserAccessLevel:
-            level = given & ~_WRITE_BIT if self.role is Role.VIEWER else given
-            return ua.DataValue(ua.Variant(level, ua.VariantType.Byte))
-        return value
-
-
-def address_of(peer: Any) -> str:
-    """Return a socket's address in words."""
-    host, port, *_ = peer
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-def _denied() -> ua.StatusCode:
-    return ua.StatusCode(ua.UInt32(_Codes.BadUserAccessDenied))

@@ -6,9 +6,11 @@ Building all six thousand takes most of a server's start, and a client looks at 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, MutableMapping
 from dataclasses import replace
+from pathlib import Path
 
 from asyncua import ua
 from asyncua.server.address_space import AddressSpace, NodeData, NodeManagementService
+from asyncua.server.internal_server import InternalServer
 
 _HAS_TYPE = ua.NodeId(ua.Int32(ua.ObjectIds.HasTypeDefinition))
 
@@ -89,3 +91,17 @@ def load_standard_nodes(space: AddressSpace) -> None:
     nodes = StandardNodes()
     standard.create_standard_address_space_Services(nodes)  # type: ignore[no-untyped-call]
     space._nodes = nodes  # type: ignore[assignment]
+
+
+class LazyInternalServer(InternalServer):
+    """asyncua's holder of the address space and the endpoints. It serves no client."""
+
+    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
+        load_standard_nodes(self.aspace)
+
+    async def stop(self) -> None:
+        # The stock method waits for this task to wake from a sleep of one second.
+        if self.time_task is not None:
+            self.time_task.cancel()
+            self.time_task = None
+        await super().stop()

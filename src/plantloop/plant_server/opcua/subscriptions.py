@@ -1,158 +1,165 @@
-"""One session's subscriptions, within their caps.
+"""One subscription: when it samples and publishes, and what (OPC UA part 4, 5.13.1).
 
-asyncua keeps all subscriptions in one table, where any session can delete any other's. It also
-lets a monitored item's filter raise into whoever changes the value, which here is the clock.
+There is no I/O and no clock here. Cycles are not counted one by one: the subscription computes when
+it next has something to do, so an idle one costs nothing however short its interval.
 """
 
-import itertools
-import logging
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
 
 from asyncua import ua
-from asyncua.common.utils import ServiceError
-from asyncua.server.monitored_item_service import MonitoredItemData, MonitoredItemService
-from asyncua.server.subscription_service import SubscriptionService
-
-# What is decoded is of this class, not of its subclass ua.DataChangeFilter.
-from asyncua.ua.uaprotocol_auto import DataChangeFilter
+from asyncua.ua.ua_binary import struct_to_binary
 
 from plantloop.plant_server.opcua import limits
+from plantloop.plant_server.opcua.monitored_items import MonitoredItem
 
-_Codes = ua.StatusCodes
-_identities = itertools.count(1)
-# Long enough at any interval that a stalled client is dropped, and reported, before it runs out.
-_LIFETIME_COUNT = 15_000
+_DATA_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
+_MAX_SEQUENCE_NUMBER = 2**32 - 1
+# Seconds. A sample that is due at the end of a publishing cycle belongs to that cycle.
+_ROUNDING = 1e-6
+
+SubscriptionParameters = ua.CreateSubscriptionParameters | ua.ModifySubscriptionParameters
 
 
-class Subscriptions(SubscriptionService):
-    """``all_items`` counts the monitored items of the whole server."""
+class Subscription:
+    """Times are seconds on a monotonic clock, and intervals are milliseconds.
 
-    all_items: Callable[[], int]
+    Attributes:
+        sample_at: When ``sample`` next has work to do; infinite if never.
+        unserved_seconds: For how long the client has shown no interest in it.
+    """
 
-    def item_count(self) -> int:
-        return sum(len(table) for table in self._tables())
+    def __init__(self, asked: ua.CreateSubscriptionParameters, now: float) -> None:
+        self.items: dict[int, MonitoredItem] = {}
+        self.is_enabled = bool(asked.PublishingEnabled)
+        self.sample_at = math.inf
+        self.unserved_seconds = 0
+        self.sequence_number = 1
+        # Both are in the order of the newest change, which keeps Plant.Clock.Sample last.
+        self._unsampled: dict[MonitoredItem, tuple[float, ua.DataValue]] = {}
+        self._reportable: dict[MonitoredItem, None] = {}
+        self._report_at = math.inf
+        self._keep_alive_at = math.inf
+        self.configure(asked, now)
 
-    def spare_places(self) -> int:
-        taken = sum(item.queue_size - 1 for table in self._tables() for item in table.values())
-        return limits.QUEUED_VALUES - taken
-
-    async def create_subscription(
-        self, params: ua.CreateSubscriptionParameters, *arguments: Any, **options: Any
-    ) -> ua.CreateSubscriptionResult:
-        if len(self.subscriptions) >= limits.SUBSCRIPTIONS:
-            raise ServiceError(_Codes.BadTooManySubscriptions)
-        asked, (least, most) = params.RequestedPublishingInterval, limits.PUBLISHING_MILLISECONDS
-        # 0 means "at once", and needs no timer.
-        params.RequestedPublishingInterval = ua.Duration(
-            min(max(asked, least), most) if asked > 0 else 0
+    def configure(self, asked: SubscriptionParameters, now: float) -> None:
+        """Revise and adopt parameters. A message is due after one cycle, with or without data."""
+        shortest, longest = limits.PUBLISHING_MILLISECONDS
+        interval: float = asked.RequestedPublishingInterval
+        self.interval = min(interval, longest) if interval > shortest else shortest
+        self.keep_alive_count = min(
+            asked.RequestedMaxKeepAliveCount or 1, int(longest / self.interval)
         )
-        self._sub_id_counter = next(_identities)
-        result = await super().create_subscription(params, *arguments, **options)
-        subscription = self.subscriptions[result.SubscriptionId]
-        subscription.data = replace(result, RevisedLifetimeCount=ua.Counter(_LIFETIME_COUNT))
-        # asyncua makes a logger for each subscription, and the logging module keeps all for ever.
-        items = subscription.monitored_item_srv = _Items(subscription, self.aspace)
-        logging.root.manager.loggerDict.pop(items.logger.name, None)
-        for holder in logging.root.manager.loggerDict.values():
-            if isinstance(holder, logging.PlaceHolder):
-                holder.loggerMap.pop(items.logger, None)
-        items.owner = self
-        return result
+        self.lifetime_count = max(asked.RequestedLifetimeCount, 3 * self.keep_alive_count)
+        self.priority = asked.Priority
+        self._max_notifications = min(
+            asked.MaxNotificationsPerPublish or math.inf, limits.MAX_NOTIFICATIONS
+        )
+        self._origin = now
+        self._keep_alive_at = self._next_tick(now, self.interval)
 
-    def _tables(self) -> Iterator[dict[int, MonitoredItemData]]:
-        return (each.monitored_item_srv._monitored_items for each in self.subscriptions.values())
+    @property
+    def publish_at(self) -> float:
+        """When the next message is due. It is late from then on, until a request carries it."""
+        if self.has_notifications:
+            return min(self._report_at, self._keep_alive_at)
+        return self._keep_alive_at
 
+    @property
+    def has_notifications(self) -> bool:
+        """Whether the next message would hold data."""
+        return self.is_enabled and bool(self._reportable)
 
-class _Items(MonitoredItemService):
-    owner: Subscriptions
+    @property
+    def has_expired(self) -> bool:
+        """Whether its lifetime is over. The first second counted may have been a short one."""
+        return 1000 * (self.unserved_seconds - 1) >= self.lifetime_count * self.interval
 
-    async def create_monitored_items(
-        self, params: ua.CreateMonitoredItemsParameters
-    ) -> list[ua.MonitoredItemCreateResult]:
-        owner, results = self.owner, []
-        room = min(limits.ITEMS - owner.item_count(), limits.ALL_ITEMS - owner.all_items())
-        spare = owner.spare_places()
-        for item in params.ItemsToCreate or ():
-            asked = item.RequestedParameters
-            code = _check_filter(asked.Filter) if room > 0 else _Codes.BadTooManyMonitoredItems
-            if item.ItemToMonitor.AttributeId == ua.AttributeIds.EventNotifier and room > 0:
-                code = _Codes.Good if isinstance(asked.Filter, ua.EventFilter) else code
-            if code != _Codes.Good:
-                results.append(ua.MonitoredItemCreateResult(ua.StatusCode(ua.UInt32(code))))
-                continue
-            asked.QueueSize = _queue_size(asked.QueueSize, spare)
-            one = ua.CreateMonitoredItemsParameters(ItemsToCreate=[item])
-            results += await super().create_monitored_items(one)
-            if results[-1].StatusCode.is_good():
-                room, spare = room - 1, spare - (asked.QueueSize - 1)
-        return results
-
-    def modify_monitored_items(
-        self, params: ua.ModifyMonitoredItemsParameters
-    ) -> list[ua.MonitoredItemModifyResult]:
-        results, spare = [], self.owner.spare_places()
-        for change in params.ItemsToModify or ():
-            item, asked = (
-                self._monitored_items.get(change.MonitoredItemId),
-                change.RequestedParameters,
-            )
-            code = _Codes.BadMonitoredItemIdInvalid if item is None else _check_filter(asked.Filter)
-            result = ua.MonitoredItemModifyResult(ua.StatusCode(ua.UInt32(code)))
-            if item is not None and code == _Codes.Good:
-                spare += item.queue_size - 1
-                item.queue_size = result.RevisedQueueSize = _queue_size(asked.QueueSize, spare)
-                spare -= item.queue_size - 1
-                item.filter, item.client_handle = asked.Filter, asked.ClientHandle
-                result.RevisedSamplingInterval = self.isub.data.RevisedPublishingInterval
-                del self.isub._triggered_datachanges.get(change.MonitoredItemId, [])[
-                    : -item.queue_size
-                ]
-            results.append(result)
-        return results
-
-    def _delete_monitored_items(self, mid: int) -> ua.StatusCode:
-        self.isub._triggered_datachanges.pop(mid, None)
-        return super()._delete_monitored_items(mid)
-
-    async def datachange_callback(
-        self, handle: int, value: ua.DataValue, error: ua.StatusCode | None = None
-    ) -> None:
-        identity = self._monitored_datachange[handle]
-        item = self._monitored_items[identity]
+    def offer(self, item: MonitoredItem, value: ua.DataValue, now: float) -> None:
+        """Take an attribute's present value, which may be the same as before."""
         if item.mode == ua.MonitoringMode.Disabled:
-            item.mvalue.current_dvalue = None
-        elif is_news(item.mvalue.current_dvalue, value, item.filter):
-            item.mvalue.current_dvalue = value
-            change = ua.MonitoredItemNotification(ua.IntegerId(item.client_handle or 0), value)
-            await self.isub.enqueue_datachange_event(identity, change, item.queue_size)
+            return
+        held = self._unsampled.pop(item, None)
+        if not item.has_changed(value):
+            return
+        if not item.sampling_interval:
+            self._enqueue(item, value, now)
+            return
+        # All items of one interval share their ticks, so they show the same sample of the plant.
+        due = held[0] if held else self._next_tick(now, item.sampling_interval)
+        self._unsampled[item] = (due, value)
+        self.sample_at = min(self.sample_at, due)
 
+    def sample(self, now: float) -> None:
+        """Queue the changes whose sampling interval has ended."""
+        if now < self.sample_at:
+            return
+        for item, (due, value) in list(self._unsampled.items()):
+            if due <= now:
+                del self._unsampled[item]
+                self._enqueue(item, value, due - _ROUNDING)
+        self.sample_at = min((due for due, _ in self._unsampled.values()), default=math.inf)
 
-def is_news(reported: ua.DataValue | None, value: ua.DataValue, rule: object) -> bool:
-    """Return whether a value differs enough from the one last reported."""
-    if reported is None or reported.StatusCode != value.StatusCode:
-        return True
-    old, new = (each.Value and each.Value.Value for each in (reported, value))
-    if not isinstance(rule, DataChangeFilter):
-        return bool(old != new)
-    if rule.Trigger == ua.DataChangeTrigger.Status:
-        return False
-    if rule.DeadbandType and isinstance(old, int | float) and isinstance(new, int | float):
-        return old != new and not abs(new - old) <= rule.DeadbandValue
-    by_time = rule.Trigger == ua.DataChangeTrigger.StatusValueTimestamp
-    return bool(old != new) or (by_time and reported.SourceTimestamp != value.SourceTimestamp)
+    def set_mode(
+        self, item: MonitoredItem, mode: ua.MonitoringMode, value: ua.DataValue | None, now: float
+    ) -> None:
+        """Change an item's mode. One that was disabled samples ``value`` at once, if given."""
+        was_disabled = item.mode == ua.MonitoringMode.Disabled
+        item.set_mode(mode)
+        self._reportable.pop(item, None)
+        if mode == ua.MonitoringMode.Disabled:
+            self._unsampled.pop(item, None)
+        elif was_disabled and value is not None:
+            item.enqueue(value)
+        self._mark_reportable(item, now)
 
+    def resample(self, item: MonitoredItem, now: float) -> None:
+        """Apply an item's new interval and filter to a change that waits for its tick."""
+        if (held := self._unsampled.pop(item, None)) is not None:
+            self.offer(item, held[1], now)
 
-def _check_filter(rule: object) -> int:
-    if isinstance(rule, DataChangeFilter):
-        if rule.DeadbandType not in (ua.DeadbandType.None_, ua.DeadbandType.Absolute):
-            return _Codes.BadMonitoredItemFilterUnsupported
-        is_valid = not rule.DeadbandType or 0 <= rule.DeadbandValue < math.inf
-        return _Codes.Good if is_valid else _Codes.BadDeadbandFilterInvalid
-    return _Codes.BadMonitoredItemFilterUnsupported if rule else _Codes.Good
+    def take_message(self, now: float, max_bytes: int) -> tuple[ua.NotificationMessage, int]:
+        """Return the next message and the size of its data, which is 0 for a keep-alive.
 
+        A keep-alive announces the next sequence number, and does not use it up.
+        """
+        message = ua.NotificationMessage(ua.Counter(self.sequence_number))
+        idle_cycles = self.keep_alive_count - 1
+        self._keep_alive_at = (
+            self._next_tick(now, self.interval) + idle_cycles * self.interval / 1e3
+        )
+        if not self.has_notifications:
+            return message, 0
+        self.sequence_number = self.sequence_number % _MAX_SEQUENCE_NUMBER + 1
+        parts = self._take_notifications(max_bytes)
+        # The array of notifications, then an empty one of diagnostics.
+        body = len(parts).to_bytes(4, "little") + b"".join(parts) + bytes(4)
+        message.NotificationData = [ua.ExtensionObject(_DATA_CHANGE, ua.ByteString(body))]
+        return message, len(body)
 
-def _queue_size(asked: int, spare: int) -> ua.Counter:
-    return ua.Counter(min(asked or limits.DEFAULT_QUEUE, limits.QUEUE, 1 + spare))
+    def _take_notifications(self, max_bytes: int) -> list[bytes]:
+        parts: list[bytes] = []
+        for item in list(self._reportable):
+            while item.queue:
+                part = struct_to_binary(item.next_notification())
+                max_bytes -= len(part)
+                if parts and (max_bytes < 0 or len(parts) >= self._max_notifications):
+                    return parts
+                parts.append(part)
+                item.queue.popleft()
+            del self._reportable[item]
+        return parts
+
+    def _enqueue(self, item: MonitoredItem, value: ua.DataValue, now: float) -> None:
+        item.enqueue(value)
+        self._mark_reportable(item, now)
+
+    def _mark_reportable(self, item: MonitoredItem, now: float) -> None:
+        if item.mode == ua.MonitoringMode.Reporting and item.queue:
+            if not self._reportable:
+                self._report_at = self._next_tick(now, self.interval)
+            self._reportable.pop(item, None)
+            self._reportable[item] = None
+
+    def _next_tick(self, now: float, interval: float) -> float:
+        seconds = interval / 1000
+        return self._origin + (math.floor((now - self._origin) / seconds) + 1) * seconds

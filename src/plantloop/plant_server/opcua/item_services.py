@@ -1,0 +1,175 @@
+"""One session's services for monitored items, within their caps (OPC UA part 4, 5.12)."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+
+from asyncua import ua
+from asyncua.server.address_space import AddressSpace
+
+from plantloop.plant_server.opcua import attributes, limits
+from plantloop.plant_server.opcua.monitored_items import MonitoredItem, check_filter
+from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.opcua.publisher import SessionPublisher
+from plantloop.plant_server.opcua.status_codes import operations, status
+from plantloop.plant_server.opcua.subscriptions import Subscription
+
+_Codes = ua.StatusCodes
+_EVENTS_BIT = 1 << ua.EventNotifier.SubscribeToEvents
+
+
+class ItemServices:
+    """Connects monitored items to the address space, which tells them of each change.
+
+    Args:
+        nodes: The address space.
+        read: Returns an attribute as the session's user sees it.
+        server_room: Is told how many items are wanted, and returns how many the server can take.
+    """
+
+    def __init__(
+        self,
+        nodes: AddressSpace,
+        read: Callable[[ua.ReadValueId], ua.DataValue],
+        server_room: Callable[[int], int],
+    ) -> None:
+        self.publisher = SessionPublisher(self._release)
+        self._nodes = nodes
+        self._read = read
+        self._server_room = server_room
+        self._item_ids = itertools.count(1)
+        # Each item's handle in the address space.
+        self._handles: dict[MonitoredItem, int] = {}
+        self._spare_places = limits.QUEUED_VALUES
+
+    @property
+    def item_count(self) -> int:
+        """The number of monitored items in this session."""
+        return len(self._handles)
+
+    def create(
+        self, request: ua.CreateMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemCreateResult]:
+        """Serve CreateMonitoredItems."""
+        subscription = self.publisher.find(request.SubscriptionId)
+        attributes.check_timestamps(request.TimestampsToReturn)
+        wanted = operations(request.ItemsToCreate)
+        max_items = min(limits.ITEMS, self.item_count + self._server_room(len(wanted)))
+        results = []
+        for asked in wanted:
+            target = asked.ItemToMonitor
+            problem = self._check(target, asked.RequestedParameters.Filter)
+            if self.item_count >= max_items:
+                problem = status(_Codes.BadTooManyMonitoredItems)
+            if problem is not None:
+                results.append(ua.MonitoredItemCreateResult(problem))
+                continue
+            identity = ua.IntegerId(next(self._item_ids))
+            item = subscription.items[identity] = MonitoredItem(target)
+            revised = self._configure(
+                subscription, item, asked.RequestedParameters, request.TimestampsToReturn
+            )
+            _, self._handles[item] = self._nodes.add_datachange_callback(
+                target.NodeId,
+                ua.AttributeIds(target.AttributeId),
+                partial(self._on_change, subscription, item),
+            )
+            self._set_mode(subscription, item, asked.MonitoringMode)
+            results.append(ua.MonitoredItemCreateResult(ua.StatusCode(), identity, *revised))
+        return results
+
+    def modify(
+        self, request: ua.ModifyMonitoredItemsParameters
+    ) -> list[ua.MonitoredItemModifyResult]:
+        """Serve ModifyMonitoredItems."""
+        subscription = self.publisher.find(request.SubscriptionId)
+        attributes.check_timestamps(request.TimestampsToReturn)
+        results = []
+        for change in operations(request.ItemsToModify):
+            asked = change.RequestedParameters
+            if (item := subscription.items.get(change.MonitoredItemId)) is None:
+                result = ua.MonitoredItemModifyResult(status(_Codes.BadMonitoredItemIdInvalid))
+            elif (problem := check_filter(asked.Filter, item.target)) is not None:
+                result = ua.MonitoredItemModifyResult(problem)
+            else:
+                revised = self._configure(subscription, item, asked, request.TimestampsToReturn)
+                result = ua.MonitoredItemModifyResult(ua.StatusCode(), *revised)
+                subscription.resample(item, now())
+            results.append(result)
+        self.publisher.schedule(subscription)
+        return results
+
+    def set_mode(self, request: ua.SetMonitoringModeParameters) -> list[ua.StatusCode]:
+        """Serve SetMonitoringMode."""
+        subscription = self.publisher.find(request.SubscriptionId)
+        results = []
+        for identity in operations(request.MonitoredItemIds):
+            if (item := subscription.items.get(identity)) is not None:
+                self._set_mode(subscription, item, request.MonitoringMode)
+            results.append(_result_for(item))
+        return results
+
+    def delete(self, request: ua.DeleteMonitoredItemsParameters) -> list[ua.StatusCode]:
+        """Serve DeleteMonitoredItems."""
+        subscription = self.publisher.find(request.SubscriptionId)
+        results = []
+        for identity in operations(request.MonitoredItemIds):
+            if (item := subscription.items.pop(identity, None)) is not None:
+                self._detach(subscription, item)
+            results.append(_result_for(item))
+        return results
+
+    def report_again(self, subscription: Subscription) -> None:
+        """Queue the present value of each reporting item that has none waiting."""
+        for item in subscription.items.values():
+            if item.mode == ua.MonitoringMode.Reporting and not item.queue:
+                self._set_mode(subscription, item, ua.MonitoringMode.Disabled)
+                self._set_mode(subscription, item, ua.MonitoringMode.Reporting)
+
+    def _check(self, target: ua.ReadValueId, rule: object) -> ua.StatusCode | None:
+        if (problem := attributes.check_item(self._nodes, target)) is not None:
+            return problem
+        if target.AttributeId == ua.AttributeIds.EventNotifier:
+            notifier = self._read(target).Value
+            if notifier is None or not notifier.Value & _EVENTS_BIT:
+                return status(_Codes.BadNotReadable)
+        return check_filter(rule, target)
+
+    def _configure(
+        self,
+        subscription: Subscription,
+        item: MonitoredItem,
+        asked: ua.MonitoringParameters,
+        timestamps: ua.TimestampsToReturn,
+    ) -> tuple[ua.Duration, ua.Counter]:
+        before = item.queue_size
+        item.configure(asked, timestamps, subscription.interval, self._spare_places)
+        self._spare_places -= item.queue_size - before
+        return ua.Duration(item.sampling_interval), ua.Counter(item.queue_size)
+
+    def _set_mode(
+        self, subscription: Subscription, item: MonitoredItem, mode: ua.MonitoringMode
+    ) -> None:
+        # An item for events has no value, and this server raises no events.
+        is_for_events = item.target.AttributeId == ua.AttributeIds.EventNotifier
+        subscription.set_mode(item, mode, None if is_for_events else self._read(item.target), now())
+        self.publisher.schedule(subscription)
+
+    async def _on_change(
+        self, subscription: Subscription, item: MonitoredItem, _handle: int, value: ua.DataValue
+    ) -> None:
+        subscription.offer(item, value, now())
+        self.publisher.schedule(subscription)
+
+    def _detach(self, subscription: Subscription, item: MonitoredItem) -> None:
+        subscription.set_mode(item, ua.MonitoringMode.Disabled, None, now())
+        self._nodes.delete_datachange_callback(self._handles.pop(item))
+        self._spare_places += item.queue_size - 1
+
+    def _release(self, subscription: Subscription) -> None:
+        for item in subscription.items.values():
+            self._detach(subscription, item)
+
+
+def _result_for(item: MonitoredItem | None) -> ua.StatusCode:
+    return status(_Codes.BadMonitoredItemIdInvalid if item is None else _Codes.Good)

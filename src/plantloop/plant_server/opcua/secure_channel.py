@@ -1,0 +1,201 @@
+"""One connection's transport and secure channel (OPC UA part 6, 6.7 and 7.1).
+
+asyncua splits, signs and encrypts the chunks. This module uses its internals for that, which is
+one reason why its version is pinned narrowly.
+"""
+
+import asyncio
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+from asyncua import ua
+from asyncua.common.connection import MessageChunk, SecureConnection, TransportLimits
+from asyncua.common.utils import Buffer
+from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256, SecurityPolicyNone
+from asyncua.ua.ua_binary import (
+    nodeid_from_binary,
+    struct_from_binary,
+    struct_to_binary,
+    uatcp_to_binary,
+)
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+
+from plantloop.plant_server.opcua import limits
+from plantloop.plant_server.opcua.gate import TurnedAwayError
+from plantloop.plant_server.opcua.requests import read_header
+from plantloop.plant_server.opcua.sessions import SessionTable
+from plantloop.plant_server.opcua.status_codes import fault
+
+_Codes = ua.StatusCodes
+_DEFAULT_TOKEN_MILLISECONDS = 3_600_000
+
+
+class ReplyAddress(NamedTuple):
+    """The numbers by which a client matches a response to its request."""
+
+    request_id: int
+    request_handle: int
+
+
+class SecureChannel:
+    """Turns chunks into requests, and responses into chunks.
+
+    Attributes:
+        certificate: The client's, if it is trusted.
+        max_response_bytes: The largest response that the client takes.
+    """
+
+    def __init__(
+        self, table: SessionTable, transport: asyncio.Transport, policies: list[Any]
+    ) -> None:
+        self.certificate: x509.Certificate | None = None
+        self.max_response_bytes = math.inf
+        self._table = table
+        self._transport = transport
+        # asyncua's client holds replies to these too, so the lower cap on most requests is apart.
+        self._limits = TransportLimits(
+            limits.CHUNK_BYTES, limits.CHUNK_BYTES, 4096, limits.CONTROLLER_REQUEST_BYTES
+        )
+        self._connection = SecureConnection(SecurityPolicyNone(), self._limits)  # type: ignore[no-untyped-call]
+        self._connection.set_policy_factories(policies)
+        self._hello: ua.Hello | None = None
+
+    @property
+    def is_encrypted(self) -> bool:
+        """Whether the client has a trusted certificate, and messages are signed and encrypted."""
+        mode = self._connection.security_policy.Mode
+        return self.certificate is not None and mode == ua.MessageSecurityMode.SignAndEncrypt
+
+    async def receive(self, header: ua.Header, body: Buffer, max_bytes: int) -> ua.Message | None:
+        """Take a chunk, and return the service request that it completes, if any.
+
+        Raises:
+            TurnedAwayError: The connection must end. Decoding may raise anything else.
+        """
+        kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
+        if self._connection._incoming_size + header.body_size > max_bytes:
+            reason = f"its request is larger than {max_bytes:,} bytes"
+            raise TurnedAwayError(_Codes.BadRequestTooLarge, reason)
+        if kind == ua.MessageType.Hello:
+            self._acknowledge(struct_from_binary(ua.Hello, body))
+            return None
+        if not self._connection.is_open():
+            if kind != ua.MessageType.SecureOpen or self._hello is None:
+                raise TurnedAwayError(_Codes.BadSecureChannelIdInvalid, "it opened no channel")
+            await self._check_opening(body.copy())
+        try:
+            message = self._connection.receive_from_header_and_body(header, body)
+        except InvalidSignature as error:
+            reason = "its message is not signed with its certificate's key"
+            raise TurnedAwayError(_Codes.BadSecurityChecksFailed, reason) from error
+        except ua.uaerrors.BadRequestTooLarge as error:
+            reason = "its chunks are larger, or more, than was agreed"
+            raise TurnedAwayError(_Codes.BadTcpMessageTooLarge, reason) from error
+        if message is not None and kind == ua.MessageType.SecureOpen:
+            self._open(message)
+            return None
+        return cast(ua.Message | None, message)
+
+    def send(self, address: ReplyAddress, response: Any, max_bytes: float = math.inf) -> None:
+        """Send a response, or BadResponseTooLarge if it is past this or the channel's limit."""
+        response.ResponseHeader.RequestHandle = address.request_handle
+        body = struct_to_binary(response)
+        is_too_large = len(body) > min(max_bytes, self.max_response_bytes)
+        if is_too_large and not isinstance(response, ua.ServiceFault):
+            self.send(address, fault(_Codes.BadResponseTooLarge))
+        elif not self._transport.is_closing():
+            chunks = self._connection.message_to_binary(body, request_id=address.request_id)
+            self._transport.write(chunks)
+
+    def prove_identity(self, nonce: bytes | None) -> tuple[bytes | None, ua.SignatureData]:
+        """Return the server's certificate, and its signature of the client's and a nonce."""
+        policy: Any = self._connection.security_policy
+        if not self.is_encrypted:
+            return policy.host_certificate, ua.SignatureData()
+        signed = (policy.peer_certificate or b"") + (nonce or b"")
+        signature = ua.ByteString(policy.asymmetric_cryptography.signature(signed))
+        return policy.host_certificate, ua.SignatureData(
+            ua.String(policy.AsymmetricSignatureURI), signature
+        )
+
+    def check_proof(self, nonce: bytes, proof: ua.SignatureData) -> None:
+        """Raise TurnedAwayError unless the client has signed our certificate and this nonce."""
+        policy: Any = self._connection.security_policy
+        try:
+            signed = (policy.host_certificate or b"") + nonce
+            policy.asymmetric_cryptography.verify(signed, proof.Signature or b"")
+        except InvalidSignature as error:
+            reason = "its signature of the session's nonce is wrong"
+            raise TurnedAwayError(_Codes.BadApplicationSignatureInvalid, reason) from error
+
+    def _acknowledge(self, hello: ua.Hello) -> None:
+        if self._hello is not None:
+            raise TurnedAwayError(_Codes.BadTcpMessageTypeInvalid, "it sent a second Hello")
+        if min(hello.ReceiveBufferSize, hello.SendBufferSize) < limits.MIN_CHUNK_BYTES:
+            reason = f"its buffers are smaller than {limits.MIN_CHUNK_BYTES:,} bytes"
+            raise TurnedAwayError(_Codes.BadTcpNotEnoughResources, reason)
+        self._hello = hello
+        agreed = self._limits
+        # Each side sends no more than the other receives.
+        agreed.max_send_buffer = min(hello.ReceiveBufferSize, limits.CHUNK_BYTES)
+        agreed.max_recv_buffer = min(hello.SendBufferSize, limits.CHUNK_BYTES)
+        answer = ua.Acknowledge(
+            ReceiveBufferSize=ua.UInt32(agreed.max_recv_buffer),
+            SendBufferSize=ua.UInt32(agreed.max_send_buffer),
+            MaxMessageSize=ua.UInt32(agreed.max_message_size),
+            MaxChunkCount=ua.UInt32(agreed.max_chunk_count),
+        )
+        self._transport.write(uatcp_to_binary(cast(Any, ua.MessageType.Acknowledge), answer))
+
+    async def _check_opening(self, body: Buffer) -> None:
+        """Check the certificate before any work is spent on decrypting."""
+        asked = struct_from_binary(ua.AsymmetricAlgorithmHeader, body)
+        gate = self._table.gate
+        if gate is not None and asked.SecurityPolicyURI == SecurityPolicyBasic256Sha256.URI:
+            self.certificate = await gate.check_certificate(asked.SenderCertificate)
+        elif asked.SecurityPolicyURI != SecurityPolicyNone.URI or self.certificate is not None:
+            reason = "it asked for a security policy that is not offered"
+            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, reason)
+
+    def _open(self, message: Any) -> None:
+        """Serve OpenSecureChannel, which issues or renews the channel's keys."""
+        connection = self._connection
+        body = message.body()
+        nodeid_from_binary(body)
+        header = read_header(body)
+        asked = struct_from_binary(ua.OpenSecureChannelParameters, body)
+        self._check_parameters(asked, message.SecurityHeader().SecurityPolicyURI)
+        lifetime = ua.UInt32(asked.RequestedLifetime or _DEFAULT_TOKEN_MILLISECONDS)
+        response = ua.OpenSecureChannelResponse(
+            ResponseHeader=ua.ResponseHeader(RequestHandle=header.RequestHandle),
+            Parameters=connection.open(
+                replace(asked, RequestedLifetime=lifetime), self._table.stack
+            ),
+        )
+        kind = cast(Any, ua.MessageType.SecureOpen)
+        self._transport.write(
+            connection.message_to_binary(struct_to_binary(response), kind, message.request_id())
+        )
+        assert self._hello is not None
+        chunk_bytes = MessageChunk.max_body_size(
+            connection.security_policy.symmetric_cryptography, self._limits.max_send_buffer
+        )
+        self.max_response_bytes = min(
+            self._hello.MaxMessageSize or math.inf,
+            self._hello.MaxChunkCount * chunk_bytes or math.inf,
+        )
+
+    def _check_parameters(self, asked: ua.OpenSecureChannelParameters, policy_uri: str) -> None:
+        policy = self._connection.security_policy
+        if policy_uri != policy.URI:
+            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, "it mixed two policies")
+        if asked.SecurityMode != policy.Mode:
+            reason = "it asked for a security mode that is not offered"
+            raise TurnedAwayError(_Codes.BadSecurityModeRejected, reason)
+        if (asked.RequestType == ua.SecurityTokenRequestType.Renew) != self._connection.is_open():
+            reason = "it opened its channel twice, or renewed one that is not open"
+            raise TurnedAwayError(_Codes.BadRequestTypeInvalid, reason)
+        if self.is_encrypted and len(asked.ClientNonce or b"") < policy.secure_channel_nonce_length:
+            raise TurnedAwayError(_Codes.BadNonceInvalid, "its channel's nonce is too short")
