@@ -8,12 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from asyncua import Client, ua
+from asyncua import ua
 from asyncua.common.ua_utils import get_base_data_type
 
 from plantloop.errors import InputError, PlantloopError
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.sockets import drop_unsent_on_close
+from plantloop.plant_server.opcua.client_transport import NegotiatingClient
 from plantloop.security.client import TrustError, explain_refusal, secure
 from plantloop.security.login import Login
 from plantloop.security.passwords import stored_password
@@ -84,7 +85,9 @@ class Session:
     def __init__(self, table: OpcuaTable, login: Login | None) -> None:
         self._table = table
         self._login = login
-        self._client = Client(table.endpoint, _CONNECT_SECONDS, watchdog_intervall=_NEVER)
+        self._client = NegotiatingClient(
+            table.endpoint, _CONNECT_SECONDS, watchdog_intervall=_NEVER
+        )
         self._client.name = self._client.description = "plantloop"
         self._client.application_uri = "urn:plantloop:client"
         self._client.session_timeout = 1000 * _SESSION_SECONDS
