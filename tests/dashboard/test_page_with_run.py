@@ -2,6 +2,7 @@
 
 import signal
 import ssl
+from contextlib import closing
 from urllib.error import HTTPError
 from urllib.request import HTTPSHandler, ProxyHandler, Request, build_opener
 
@@ -23,6 +24,7 @@ from support.commands import (
     wait_until_gone,
     write_scenario,
 )
+from support.plc import StandIn
 from support.scenarios import shipped
 
 pytestmark = [pytest.mark.study, pytest.mark.timeout(400)]
@@ -108,6 +110,33 @@ def test_a_secured_runs_page_gives_each_user_their_role(plantloop, scenario, fol
     log = read_log(tmp_path / "run", "dashboard")
     assert any(entry.get("user") == "op" and "321" in entry["event"] for entry in log)
     assert PASSWORD not in str(log)
+
+
+def test_a_removed_users_manual_value_goes_safe_at_once(plantloop, folder, tmp_path):
+    with closing(StandIn()) as plc, chromium() as browser:
+        plc.load()
+        nodes = {"reboiler_temperature": plc.id("TT1"), "reboiler_duty": plc.id("Heater")}
+        scenario = {
+            "plant": {"model": "rd_column", "source": "opcua"},
+            "clock": {"sample_time": 0.25},
+            "opcua": plc.table() | {"nodes": nodes},
+            "safety": {"manual_timeout": 600, "watchdog_samples": 40},
+        }
+        path = write_scenario(tmp_path / "plc.toml", scenario)
+        run = plantloop("run", path, "--dashboard", "--security", folder.path)
+        with OperatorPage(browser, run.wait_for_line("dashboard at ")) as page:
+            log_in(page, "op")
+            expect(page.state).to_have_text("running")
+            page.give(lambda: page.enter("reboiler_duty", "300"), "to 300 W")
+            wait_until(lambda: plc["Heater"] == 300)
+            users = read_users(folder.users)
+            write_users(folder.users, users | {"op": users["guest"]})
+            wait_until(lambda: plc["Heater"] == 0)
+            expect(page.button("Log in")).to_be_visible()
+            log_in(page, "op")
+            expect(page.state).to_have_text("running")
+            expect(page.field("reboiler_duty")).to_be_disabled()
+        run.close()
 
 
 def test_https_is_served_and_nothing_passes_without_a_login(plantloop, folder, tmp_path):

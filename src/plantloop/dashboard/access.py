@@ -10,7 +10,7 @@ A site can reach a port of this computer in three ways, and each has its rule he
 import hashlib
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
 from plantloop.plant_server.opcua.endpoint import is_loopback
@@ -84,6 +84,13 @@ class Sessions(Generic[Who]):
 
     def end(self, token: str) -> None:
         self._sessions.pop(_key(token), None)
+
+    def end_all(self, is_meant: Callable[[Who], bool]) -> list[Who]:
+        """End the sessions of certain people, and return whose they were."""
+        ended = {key: who for key, (who, _) in self._sessions.items() if is_meant(who)}
+        for key in ended:
+            del self._sessions[key]
+        return list(ended.values())
 
 
 def _key(token: str) -> bytes:

@@ -1,9 +1,9 @@
 """Stands before everything that is served: turns other sites away, and asks for the login."""
 
-import math
+import asyncio
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
+from functools import partial
 from html import escape
 from pathlib import Path
 from string import Template
@@ -24,7 +24,7 @@ from plantloop.security.users import Role, User, read_users
 _LOGIN_PAGE = Template(Path(__file__).with_name("login.html").read_text(encoding="utf-8"))
 _LONGEST_FORM = 8192
 _SEE_OTHER = 303
-_REREAD_SECONDS = 2.0
+_REVIEW_SECONDS = 0.25
 
 
 def visitor_of(request: HTTPConnection) -> Visitor:
@@ -41,21 +41,32 @@ class Gate:
         users: The file of those who may log in; None for no login.
         port: Names the cookie, since browsers share cookies among the ports of a host.
         log: Is told of logins.
+        on_withdrawn: Is told the name of a user who has been removed or changed, and so logged out.
     """
 
-    def __init__(self, app: ASGIApp, users: Path | None, port: int, log: Log) -> None:
+    def __init__(
+        self,
+        app: ASGIApp,
+        users: Path | None,
+        port: int,
+        log: Log,
+        on_withdrawn: Callable[[str], None],
+    ) -> None:
         self._app = app
         self._users_file = users
+        self._on_withdrawn = on_withdrawn
         self._checker = None if users is None else LoginChecker(users)
-        self._users: Mapping[str, User] = {}
-        self._users_read_at = -math.inf
         self._cookie = f"plantloop-{port}"
         self._log = log
         self._sessions: access.Sessions[tuple[str, User]] = access.Sessions()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
-            await self._app(scope, receive, send)
+            review = asyncio.create_task(self._review_logins())
+            try:
+                await self._app(scope, receive, send)
+            finally:
+                review.cancel()
             return
 
         async def send_with_headers(message: Message) -> None:
@@ -65,16 +76,11 @@ class Gate:
 
         token = HTTPConnection(scope).cookies.get(self._cookie, "")
 
-        async def receive_while_logged_in() -> Message:
-            # This also keeps the session of an open page alive, and so its stop button.
-            message = await receive()
-            if message["type"] == "websocket.receive" and self._visitor(token) is None:
-                return {"type": "websocket.disconnect", "code": 1008}
-            return message
-
         answer = await self._answer(scope, receive, token)
         if answer is None:
-            await self._app(scope, receive_while_logged_in, send_with_headers)
+            if scope["type"] == "websocket" and self._checker is not None:
+                receive = partial(self._receive_while_logged_in, receive, token)
+            await self._app(scope, receive, send_with_headers)
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close"})
         else:
@@ -101,24 +107,52 @@ class Gate:
         scope["plantloop.visitor"] = visitor
         return None
 
+    async def _receive_while_logged_in(self, receive: Receive, token: str) -> Message:
+        """Return a websocket's next message, or its end once its login has ended.
+
+        This also keeps the session of an open page alive, and so its stop button.
+        """
+        message = asyncio.ensure_future(receive())
+        try:
+            while True:
+                await asyncio.wait([message], timeout=_REVIEW_SECONDS)
+                if self._visitor(token) is None:
+                    return {"type": "websocket.disconnect", "code": 1008}
+                if message.done():
+                    return message.result()
+        finally:
+            message.cancel()
+
     def _visitor(self, token: str) -> Visitor | None:
-        """Return who has this session, unless their password or role has changed since."""
+        """Return who has this session."""
         if self._checker is None:
             return Visitor()
         if (found := self._sessions.find(token, time.monotonic())) is None:
             return None
-        if time.monotonic() - self._users_read_at > _REREAD_SECONDS:
-            self._read_users()
         name, user = found
-        may_operate = user.role.includes(Role.OPERATOR)
-        return Visitor(name, may_operate) if self._users.get(name) == user else None
+        return Visitor(name, user.role.includes(Role.OPERATOR))
 
-    def _read_users(self) -> None:
-        assert self._users_file is not None
-        self._users_read_at = time.monotonic()
-        # A slip in editing the file must not take the stop button from those who are logged in.
-        with suppress(InputError):
-            self._users = read_users(self._users_file)
+    async def _review_logins(self) -> None:
+        """Log out each user who is removed or changed.
+
+        A change counts once two readings in a row show it, as an editor may save in steps.
+        """
+        before = None
+        while self._users_file is not None:
+            await asyncio.sleep(_REVIEW_SECONDS)
+            try:
+                users = read_users(self._users_file)
+            except InputError:
+                continue  # a slip in the file must not take the stop button from anybody
+            if users == before:
+                self._log_out_all_but(users)
+            before = users
+
+    def _log_out_all_but(self, users: Mapping[str, User]) -> None:
+        ended = self._sessions.end_all(lambda login: users.get(login[0]) != login[1])
+        for name in {name for name, _ in ended}:
+            self._log.warning(f"logged {name} out: that user was removed or changed", user=name)
+            self._on_withdrawn(name)
 
     async def _log_in(self, request: Request, checker: LoginChecker) -> Response:
         body = b""
@@ -132,17 +166,13 @@ class Gate:
         name, password = (form.get(field, [""])[0] for field in ("name", "password"))
         source = request.client.host if request.client else ""
         try:
-            self._read_users()
-            user = self._users.get(name)
-            await checker.check(name, password, source=source)
+            user = await checker.check(name, password, source=source)
         except InputError as error:
             self._log.error(str(error))
             return _login_page("Nobody can log in: the file of users cannot be read.", 503)
         except LoginError as error:
             self._log.warning(f"refused a login from {source}: {error}")
             return _login_page(f"Not logged in: {error}.", 401)
-        if user is None:  # added a moment ago
-            return _login_page("Try again.", 401)
         self._log.info(f"{name} logged in from {source}", user=name)
         token = self._sessions.begin((name, user), time.monotonic())
         response = RedirectResponse("/", _SEE_OTHER)

@@ -19,6 +19,7 @@ class Viewer(Protocol):
     """An open page. ``seen_at`` is when the newest frame that it has shown was sent."""
 
     seen_at: float
+    user: str
 
 
 @dataclass
@@ -44,6 +45,10 @@ class Holds:
 
     def drop(self, item: Item) -> None:
         self._holds.pop(item, None)
+
+    def has_any_of(self, user: str) -> bool:
+        """Return whether a page of this user has set a value that is still held."""
+        return any(hold.viewer.user == user for hold in self._holds.values())
 
     def clear(self) -> None:
         self._holds.clear()

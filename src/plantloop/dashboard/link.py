@@ -100,6 +100,12 @@ class PlantLink:
         self.read_at = asked_at
         return self.picture
 
+    def release_holds(self, user: str) -> None:
+        """Connect anew if this user holds an actuator, which sends all manual values safe."""
+        if self.plant is not None and self.holds.has_any_of(user):
+            self.holds.clear()
+            self.plant.client.disconnect_socket()
+
     def datachange_notification(self, node: Node, val: object, data: DataChangeNotif) -> None:
         """Take a value from the subscription; asyncua calls this."""
         name = str(node.nodeid.Identifier)

@@ -41,6 +41,7 @@ class Orders:
 
     def __init__(self, link: PlantLink, visitor: Visitor, log: Log) -> None:
         self.seen_at = now()
+        self.user = visitor.name
         self._link = link
         self._visitor = visitor
         self._log = log.bind(user=visitor.name)

@@ -41,7 +41,7 @@ class Dashboard:
             logging.getLogger(name).setLevel(logging.ERROR)
         self._server = _Server(
             uvicorn.Config(
-                Gate(_application(link, log), site.users_file, port, log),
+                Gate(_application(link, log), site.users_file, port, log, link.release_holds),
                 log_config=None,
                 access_log=False,
                 proxy_headers=False,
