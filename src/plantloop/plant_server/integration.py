@@ -1,22 +1,27 @@
 """Integration of ordinary differential equations over one sample.
 
-A sample is short, so a library solver spends most of it starting up. Classical Runge-Kutta on
-plain floats is tried first; its error estimate hands stiff cases over to LSODA.
+A sample is short, so a library solver spends most of it starting up. Equal Runge-Kutta steps on
+plain floats are tried first, and whatever they do not get right goes to the adaptive solvers.
+Each state's error is measured against that state alone, so its unit does not matter.
 """
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from plantloop.errors import DivergenceError
+import numpy as np
 
-Derivatives = Callable[[float, Sequence[float]], Sequence[float]]
+from plantloop.plant_server.runge_kutta import Derivatives, runge_kutta
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # of a state's size
+# Of the largest relative movement. It counts where all states have large offsets, as in K or Pa.
+_MOVEMENT_TOLERANCE = 1e-2
+_ROUNDING = 1e-12  # of a state's size
 _REFINEMENTS = (1, 4, 16)
-_MOST_STEPS = 2000
+_MAX_STEPS = 2000
 
 
+# A model that computes with numpy would warn of each overflow in a step that is thrown away.
+@np.errstate(all="ignore")
 def integrate(
     derivatives: Derivatives, time: float, state: Sequence[float], seconds: float, max_step: float
 ) -> Sequence[float]:
@@ -27,71 +32,35 @@ def integrate(
         time: The start, s.
         state: The state at the start.
         seconds: How far to go, s.
-        max_step: The longest Runge-Kutta step, s.
+        max_step: The longest step, s.
 
     Raises:
         DivergenceError: No finite solution was found.
     """
     for refinement in _REFINEMENTS:
         steps = refinement * max(1, math.ceil(seconds / max_step))
-        if steps > _MOST_STEPS:
+        if steps > _MAX_STEPS:
             break
         try:
-            result = _runge_kutta(derivatives, time, state, seconds / steps, steps)
+            end, errors = runge_kutta(derivatives, time, state, seconds, steps)
         except (ArithmeticError, ValueError):
             # An unstable step can leave the domain of exp or log while the solution does not.
             continue
-        if result is not None:
-            return result
-    return _lsoda(derivatives, time, state, seconds)
-
-
-def _runge_kutta(
-    derivatives: Derivatives, time: float, state: Sequence[float], step: float, steps: int
-) -> Sequence[float] | None:
-    """Take fourth-order steps, or return None as soon as one is too inaccurate.
-
-    The slope at a step's end, which the next step needs anyway, gives an embedded third-order
-    solution. The two differ by step/6 times (fourth slope - end slope).
-    """
-    half, sixth = step / 2, step / 6
-    first = derivatives(time, state)
-    for _ in range(steps):
-        second = derivatives(time + half, [x + half * k for x, k in zip(state, first, strict=True)])
-        third = derivatives(time + half, [x + half * k for x, k in zip(state, second, strict=True)])
-        time += step
-        fourth = derivatives(time, [x + step * k for x, k in zip(state, third, strict=True)])
-        state = [
-            x + sixth * (a + 2 * (b + c) + d)
-            for x, a, b, c, d in zip(state, first, second, third, fourth, strict=True)
-        ]
-        first = derivatives(time, state)
-        for x, before, after in zip(state, fourth, first, strict=True):
-            if not sixth * abs(before - after) <= _TOLERANCE * (1 + abs(x)) < math.inf:
-                return None
-    return state
-
-
-def _lsoda(
-    derivatives: Derivatives, time: float, state: Sequence[float], seconds: float
-) -> Sequence[float]:
+        if _is_accurate(state, end, errors):
+            return end
     # Imported late: most runs never get here, and scipy is slow to load and large.
-    from scipy.integrate import ODEintWarning, odeint
+    from plantloop.plant_server.adaptive_integration import integrate_adaptively
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        try:
-            path = odeint(
-                lambda values, at: derivatives(at, values.tolist()),
-                state,
-                [time, time + seconds],
-                rtol=1e-9,
-                atol=1e-10,
-                mxstep=20_000,
-            )
-        except (ODEintWarning, ArithmeticError) as error:
-            raise DivergenceError("its equations have no finite solution") from error
-    result = [float(value) for value in path[-1]]
-    if not all(map(math.isfinite, result)):
-        raise DivergenceError("its state is no longer finite")
-    return result
+    return integrate_adaptively(derivatives, time, state, seconds, max_step)
+
+
+def _is_accurate(start: Sequence[float], end: Sequence[float], errors: Sequence[float]) -> bool:
+    largest_error = largest_movement = 0.0
+    for before, after, error in zip(start, end, errors, strict=True):
+        size = max(abs(after), abs(before))
+        if not error <= _TOLERANCE * size < math.inf:
+            return False
+        if size:
+            largest_error = max(largest_error, error / size)
+            largest_movement = max(largest_movement, abs(after - before) / size)
+    return largest_error <= _MOVEMENT_TOLERANCE * largest_movement + _ROUNDING
