@@ -35,8 +35,8 @@ class Signal:
         safe: An actuator's value after a trip, or once its controller is lost.
         noise: Standard deviation of a simulated sensor's Gaussian noise.
         resolution: The step to which a simulated sensor rounds; 0 for none.
-        delay: Seconds by which a measurement is late. The plant itself delays it; the record
-            then delays its set point alike, so that the error compares like with like.
+        delay: Seconds by which a measurement is late. OdeModel delays it, and any other plant
+            must itself. The record delays its set point alike, to compare like with like.
     """
 
     tag: str
