@@ -3,11 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from plantloop.errors import ContractError, DivergenceError, describe, raised_at
 from plantloop.plant_server.integration import integrate
 from plantloop.plant_server.plant import Plant, is_number
+from plantloop.plant_server.sensor_delay import SensorDelay
 from plantloop.plant_server.signals import Fault
 
 
@@ -16,9 +18,16 @@ class OdeModel(Plant):
 
     Attributes:
         max_step: The longest integration step, s. Steps are shortened where accuracy needs it.
+        delays_itself: Whether the model's own code makes a measurement as late as its
+            ``Signal.delay`` says. If not, that is done here. By default a model is taken to do so
+            if it overrides ``measure`` or ``advance``.
     """
 
     max_step: float = math.inf
+    delays_itself: bool | None = None
+    # A model without actuators and disturbances is never given any.
+    _inputs: Mapping[str, float] = MappingProxyType({})
+    _sensor_delays: Mapping[str, SensorDelay] = MappingProxyType({})
 
     @abstractmethod
     def initial_state(self) -> Sequence[float]:
@@ -40,14 +49,30 @@ class OdeModel(Plant):
         if not _are_numbers(state) or not all(map(math.isfinite, state)):
             raise ContractError.of(self.initial_state, "a list of finite numbers", state)
         self._state: Sequence[float] = [float(value) for value in state]
+        self._sensor_delays = {
+            each.tag: SensorDelay(each.delay)
+            for each in self.signals
+            if each.kind == "measurement" and each.delay and not self._delays_by_own_code()
+        }
 
     def apply(self, inputs: Mapping[str, float]) -> None:
         self._inputs = inputs
 
     def measure(self) -> Mapping[str, float | Fault]:
-        return self.outputs(self._state)
+        outputs = self.outputs(self._state)
+        if not self._sensor_delays or not isinstance(outputs, Mapping):
+            return outputs
+        late = dict(outputs)
+        for tag, delay in self._sensor_delays.items():
+            if tag in outputs:
+                delay.record(self._time, outputs[tag])
+                late[tag] = delay.reading()
+        return late
 
     def advance(self, seconds: float) -> None:
+        delays = self._sensor_delays
+        if delays and any(delay.newest < self._time for delay in delays.values()):
+            OdeModel.measure(self)  # the delays need this sample, though nobody has read it
         derivatives, inputs = self.derivatives, self._inputs
         span = self._time, self._state, seconds, self.max_step
         try:
@@ -64,6 +89,12 @@ class OdeModel(Plant):
             raise
         self._state = state
         self._time += seconds
+
+    def _delays_by_own_code(self) -> bool:
+        if self.delays_itself is not None:
+            return self.delays_itself
+        kind = type(self)
+        return kind.measure is not OdeModel.measure or kind.advance is not OdeModel.advance
 
     def _checked_derivatives(self, time: float, state: Sequence[float]) -> Sequence[float]:
         rates = self.derivatives(time, state, self._inputs)

@@ -6,13 +6,11 @@ cooling water and the feed are not as printed there; docs/semibatch-reactor.md s
 """
 
 import math
-from collections import deque
 from collections.abc import Mapping, Sequence
 
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.profile import TIME_TOLERANCE
 from plantloop.plant_server.settings import NonNegative, Positive, Settings
-from plantloop.plant_server.signals import Fault, Signal
+from plantloop.plant_server.signals import Signal
 
 SECONDS_PER_HOUR = 3600
 MMOL_PER_MOL = 1000
@@ -50,6 +48,7 @@ class SemibatchReactor(OdeModel):
     parameters: ReactorParameters
     sample_time = 15.0
     batch_length = 900.0
+    delays_itself = False
 
     def __init__(self, parameters: ReactorParameters) -> None:
         super().__init__(parameters)
@@ -86,26 +85,3 @@ class SemibatchReactor(OdeModel):
         )
         exchange = water_flow * efficiency * gap / (SECONDS_PER_HOUR * reactor.mass)
         return exchange + reactor.adiabatic_rise * rate, inputs["feed_rate"] / MMOL_PER_MOL - rate
-
-    def reset(self, batch: int) -> None:
-        super().reset(batch)
-        self._delay_line = deque([(self._time, self._state[0])])
-
-    def advance(self, seconds: float) -> None:
-        super().advance(seconds)
-        line = self._delay_line
-        line.append((self._time, self._state[0]))
-        while len(line) > 1 and line[1][0] <= self._sensed_time + TIME_TOLERANCE:
-            line.popleft()
-
-    def measure(self) -> Mapping[str, float | Fault]:
-        start, temperature = self._delay_line[0]
-        # A delay that is no whole number of samples is read between two of them.
-        if (since := self._sensed_time - start) > TIME_TOLERANCE:
-            end, later = self._delay_line[1]
-            temperature += (later - temperature) * since / (end - start)
-        return {**super().measure(), "temperature": temperature}
-
-    @property
-    def _sensed_time(self) -> float:
-        return self._time - self.parameters.temperature_delay

@@ -1,0 +1,41 @@
+"""A measurement's dead time."""
+
+import math
+from collections import deque
+
+from plantloop.plant_server.profile import TIME_TOLERANCE
+from plantloop.plant_server.signals import Fault
+
+
+class SensorDelay:
+    """Shows a value as it was ``delay`` seconds ago, and the first value until then.
+
+    Attributes:
+        newest: The time of the last value recorded, s.
+    """
+
+    def __init__(self, delay: float) -> None:
+        self.newest = -math.inf
+        self._delay = delay
+        self._past: deque[tuple[float, float | Fault]] = deque()
+
+    def record(self, time: float, value: float | Fault) -> None:
+        """Take the value at a time, in place of an earlier one for the same time."""
+        past = self._past
+        if time == self.newest:
+            past.pop()
+        past.append((time, value))
+        self.newest = time
+        while len(past) > 1 and past[1][0] <= time - self._delay + TIME_TOLERANCE:
+            past.popleft()
+
+    def reading(self) -> float | Fault:
+        """Return what the sensor shows at the newest time, interpolated between two values."""
+        start, first = self._past[0]
+        since = self.newest - self._delay - start
+        if since <= TIME_TOLERANCE or isinstance(first, Fault):
+            return first
+        end, second = self._past[1]
+        if isinstance(second, Fault):
+            return second
+        return first + (second - first) * since / (end - start)
