@@ -43,6 +43,16 @@ def test_the_inverted_form_leaves_only_what_its_sample_of_delay_lets_through():
     assert shielded[-1] == pytest.approx([0, 1], abs=1e-3)
 
 
+@pytest.mark.parametrize("form", ["inverted", "forward"])
+def test_a_clipped_derivative_kick_is_not_taken_back(form):
+    tuning = {"gains": [0.1, 0.1], "derivative_times": [6, 6], "form": form}
+    tuning["limits"] = [[-1, 1], [-0.45, 0.45]]
+    _, inputs = close_loop(pid(**tuning), [[0, 2]] * 3)
+    _, in_velocity_form = close_loop(pid(**tuning, pid_form="velocity"), [[0, 2]] * 3)
+    assert inputs[0, 1] == 0.45
+    assert inputs[1, 1] > 0 > in_velocity_form[1, 1]
+
+
 def test_a_clipped_move_does_not_reach_the_other_loop():
     _, inputs = close_loop(pid(gains=[0, 5], limits=[[-99, 99], [-1, 0]]), STEP)
     assert not inputs.any()

@@ -41,8 +41,11 @@ def sample(index, measurements, setpoints, applied):
     return Sample(1, index, 2.0 * index, *values)
 
 
-def close_loop(law, setpoints, missed=(), channels=CHANNELS):
-    """Return the outputs and inputs, in the shape (samples, loops) of ``setpoints``."""
+def close_loop(law, setpoints, missed=(), channels=CHANNELS, step=0):
+    """Return the outputs and inputs, in the shape (samples, loops) of ``setpoints``.
+
+    The inputs are rounded to ``step``, if there is one.
+    """
     outputs, inputs = np.zeros((2, *np.shape(setpoints)))
     for k, wanted in enumerate(setpoints):
         inputs[k] = inputs[k - 1]
@@ -53,4 +56,6 @@ def close_loop(law, setpoints, missed=(), channels=CHANNELS):
             law.start(seen)
         if k not in missed:
             inputs[k] = list(law.step(seen).values())
+        if step:
+            inputs[k] = step * np.round(inputs[k] / step)
     return outputs, inputs

@@ -21,7 +21,8 @@ class Sample:
         measurements: The measurements that the law reads.
         setpoints: The set points that the law reads.
         applied: The values really in force before this sample's moves: every actuator, and the
-            set points that the law owns. Build on these, and nothing winds up.
+            set points that the law owns. Build on these, and nothing winds up. A relay or a
+            coarse output rounds them, so a move of less than half its step does not show.
     """
 
     batch: int

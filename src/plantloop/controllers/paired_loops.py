@@ -1,6 +1,6 @@
 """The base of the model-based laws in which each measurement has an actuator of its own."""
 
-from collections.abc import Iterable
+from itertools import product
 from typing import Annotated
 
 from pydantic import Field
@@ -9,6 +9,13 @@ from plantloop.controllers.identification.model import ModelSetting
 from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.settings import PerMeasurement, Tags, one_for_each
+from plantloop.controllers.stability import (
+    UNSTABLE,
+    CharacteristicMatrix,
+    Complex,
+    is_loop_unstable,
+    response_to_moves,
+)
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import Settings, Span
 
@@ -34,7 +41,7 @@ class PairedSettings(Settings):
 
 
 class PairedLaw(Law):
-    """Checks the model and the limits, and keeps track of the samples that the law missed."""
+    """Checks the model, the limits and the loop, and counts the samples that the law missed."""
 
     settings: PairedSettings
 
@@ -42,10 +49,8 @@ class PairedLaw(Law):
         super().__init__(settings, context)
         settings.model.require(settings.measurements, settings.actuators, context.sample_time)
         self._setpoints = self.wiring(settings).setpoints
-        outputs = [context.outputs[tag] for tag in settings.actuators]
-        self._limits = dict(
-            zip(settings.actuators, limits_of_each(outputs, settings.limits), strict=True)
-        )
+        self._outputs = [context.outputs[tag] for tag in settings.actuators]
+        self._limits = limits_of_each(self._outputs, settings.limits)
         self._last_time = 0.0
 
     @classmethod
@@ -61,8 +66,12 @@ class PairedLaw(Law):
         last, self._last_time = self._last_time, sample.time
         return round((sample.time - last) / self.context.sample_time)
 
-    def _limited(self, outputs: Iterable[float]) -> dict[str, float]:
-        return {
-            tag: min(max(output, low), high)
-            for output, (tag, (low, high)) in zip(outputs, self._limits.items(), strict=True)
-        }
+    def _warn_if_unstable(self, matrix: CharacteristicMatrix, advice: str) -> None:
+        settings = self.settings
+        pairs = product(settings.measurements, settings.actuators)
+        if is_loop_unstable(matrix, [settings.model.polynomials(*pair).a for pair in pairs]):
+            self.note(f"{UNSTABLE}; {advice}")
+
+    def _response_to_moves(self, shift: Complex) -> Complex:
+        settings = self.settings
+        return response_to_moves(settings.model, settings.measurements, settings.actuators, shift)

@@ -7,6 +7,7 @@ import numpy as np
 from plantloop.controllers.arrays import Array
 from plantloop.controllers.gpc.prediction import Predictor
 from plantloop.controllers.identification.model import Polynomials
+from plantloop.controllers.stability import Complex
 from plantloop.plant_server.discrete import DiscreteFilter
 
 Pair = tuple[int, int]
@@ -80,6 +81,26 @@ class Gpc:
         }
         responses = {pair: each.step_response for pair, each in self._predictors.items()}
         self._gain = first_move_gain(responses, move_weights, control_horizon)
+
+    def characteristic_matrix(self, plant: Complex, shift: Complex) -> Complex:
+        """Return D of the loop with a plant that has the law's channels, and perhaps more.
+
+        Args:
+            plant: Its response to the moves, shape (n, loops, loops).
+            shift: The n values of z⁻¹.
+        """
+        loops = len(self._gain)
+        gains = self._gain.reshape(loops, loops, -1)
+        matrix = np.zeros_like(plant) + np.eye(loops)
+        for output, actuator in np.ndindex(loops, loops):
+            is_known = (output, actuator) in self._predictors
+            # The effect of a channel that the law ignores passes as part of the loop's own.
+            predictor = self._predictors[output, actuator if is_known else output]
+            of_outputs, of_moves = predictor.feedback(gains[:, output], shift)
+            matrix[:, :, actuator] += of_outputs * plant[:, output, actuator, np.newaxis]
+            if is_known:
+                matrix[:, :, actuator] += of_moves
+        return matrix
 
     def reset(self) -> None:
         for predictor in self._predictors.values():

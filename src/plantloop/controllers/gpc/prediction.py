@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.model import Polynomials
+from plantloop.controllers.stability import Complex
 
 
 class Diophantine(NamedTuple):
@@ -69,6 +71,16 @@ class Predictor:
             filtered = value - self._c @ past[: len(self._c)]
             past[1:] = past[:-1]
             past[:1] = filtered
+
+    def feedback(self, gain: Array, shift: Complex) -> tuple[Complex, Complex]:
+        """Return the transfer functions from y and from Δv to ``gain`` times the free response.
+
+        For a gain of shape (rows, horizon) and n values of z⁻¹, each has the shape (n, rows).
+        """
+        scale = 1 / polyval(shift, np.append(1, self._c))
+        of_outputs = polyval(shift, (gain @ self._f).T) * scale
+        of_moves = polyval(shift, np.pad((gain @ self._h).T, ((1, 0), (0, 0)))) * scale
+        return of_outputs.T, of_moves.T
 
     def free_response(self) -> Array:
         """Return y(t+1) .. y(t+N) if v stays where it is."""

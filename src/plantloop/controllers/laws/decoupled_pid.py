@@ -1,14 +1,18 @@
-"""Two PID loops in velocity form, with dynamic decouplers from a model."""
+"""Two PID loops, with dynamic decouplers from a model."""
 
 from collections.abc import Mapping
 from typing import Literal
 
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
 from plantloop.controllers.decoupling import NO_DECOUPLER, Decoupler, circuit_denominator, decoupler
 from plantloop.controllers.law import Sample
 from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
+from plantloop.controllers.pid_loop import PidForm, PidLoop, PidTuning
 from plantloop.controllers.poles import is_unstable, largest_pole
 from plantloop.controllers.settings import PerMeasurement
-from plantloop.controllers.velocity_form import VelocityForm
+from plantloop.controllers.stability import Complex
 from plantloop.errors import ScenarioError, suggest
 from plantloop.plant_server.discrete import DiscreteFilter
 from plantloop.plant_server.engine.plan import Context
@@ -29,6 +33,7 @@ class DecoupledPidSettings(PairedSettings):
         shielded: The measurements that get a decoupler; by default both.
         form: What feeds a decoupler: with ``inverted`` the other actuator's last applied move,
             with ``forward`` the other PID's present move, which may yet be clipped.
+        pid_form: The ``form`` of ``pid``, for both loops.
     """
 
     gains: PerMeasurement[float]
@@ -37,6 +42,7 @@ class DecoupledPidSettings(PairedSettings):
     bumpless_start: bool = False
     shielded: list[str] | None = None
     form: Literal["inverted", "forward"] = "inverted"
+    pid_form: PidForm = "position"
 
 
 class DecoupledPid(PairedLaw):
@@ -58,20 +64,37 @@ class DecoupledPid(PairedLaw):
             if tag not in settings.measurements:
                 problem = f"'{tag}' is not among the measurements"
                 raise ScenarioError(f"{problem}; {suggest(tag, settings.measurements)}", "shielded")
+        tunings = map(
+            PidTuning,
+            settings.gains,
+            settings.integral_times or (0.0, 0.0),
+            settings.derivative_times or (0.0, 0.0),
+        )
         self._loops = [
-            VelocityForm(*tuning, context.sample_time)
-            for tuning in zip(
-                settings.gains,
-                settings.integral_times or (0.0, 0.0),
-                settings.derivative_times or (0.0, 0.0),
-                strict=True,
-            )
+            PidLoop(tuning, settings.pid_form, context.sample_time, output, limits)
+            for tuning, output, limits in zip(tunings, self._outputs, self._limits, strict=True)
         ]
         decouplers = [self._decoupler(loop) for loop in range(2)]
         if settings.form == "inverted" and is_unstable(circuit_denominator(*decouplers)):
             problem = "its two decouplers would drive each other unstable"
             raise ScenarioError(f"{problem}; check the pairing, or name one in shielded", "model")
         self._decouplers = [DiscreteFilter(*each) for each in decouplers]
+        self._warn_if_unstable(
+            lambda shift: self._characteristic_matrix(decouplers, shift),
+            "check the gains' signs and the pairing, or lower the gains",
+        )
+
+    def _characteristic_matrix(self, decouplers: list[Decoupler], shift: Complex) -> Complex:
+        settings = self.settings
+        slopes = [settings.model.inputs[tag].slope for tag in settings.actuators]
+        pids = np.transpose([polyval(shift, loop.moves.polynomial) for loop in self._loops])
+        feedback = pids[:, :, np.newaxis] * self._response_to_moves(shift) * slopes
+        cross = np.zeros_like(feedback)
+        for loop, (numerator, denominator) in enumerate(decouplers):
+            cross[:, loop, 1 - loop] = polyval(shift, numerator) / polyval(shift, denominator)
+        if settings.form == "inverted":
+            return np.asarray(np.eye(2) + feedback - shift[:, np.newaxis, np.newaxis] * cross)
+        return np.asarray(np.eye(2) + feedback + cross @ feedback)
 
     def _decoupler(self, loop: int) -> Decoupler:
         settings = self.settings
@@ -94,11 +117,13 @@ class DecoupledPid(PairedLaw):
     def start(self, sample: Sample) -> None:
         super().start(sample)
         bumpless = self.settings.bumpless_start or sample.index > 0
-        for loop, error in zip(self._loops, self._errors(sample), strict=True):
-            loop.start(error if bumpless else 0.0)
+        self._last_applied = self._applied(sample)
+        for loop, applied, error in zip(
+            self._loops, self._last_applied, self._errors(sample), strict=True
+        ):
+            loop.start(applied, error if bumpless else 0.0)
         for each in self._decouplers:
             each.reset()
-        self._last_applied = self._applied(sample)
 
     def step(self, sample: Sample) -> Mapping[str, float]:
         errors, applied = self._errors(sample), self._applied(sample)
@@ -112,9 +137,9 @@ class DecoupledPid(PairedLaw):
             else:
                 feed = [*gap, moves[other]]
             correction = sum(map(self._decouplers[loop].step, feed))
-            outputs.append(applied[loop] + moves[loop] + correction)
+            outputs.append(self._loops[loop].output(applied[loop], correction))
         self._last_applied = applied
-        return self._limited(outputs)
+        return dict(zip(self.settings.actuators, outputs, strict=True))
 
     def _errors(self, sample: Sample) -> list[float]:
         return [

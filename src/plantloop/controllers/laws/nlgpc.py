@@ -12,6 +12,7 @@ from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.law import Sample
 from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.poles import is_unstable, largest_pole
+from plantloop.controllers.rounding import RoundingCarry
 from plantloop.controllers.settings import Horizon, PerMeasurement, Pole
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context
@@ -78,6 +79,11 @@ class Nlgpc(PairedLaw):
             raise ScenarioError(problem, "move_weights") from error
         self._inputs = {tag: settings.model.inputs[tag] for tag in settings.actuators}
         self._ahead = [context.sample_time * step for step in range(1, horizon + 1)]
+        self._carry = RoundingCarry(self._outputs, self._limits)
+        self._warn_if_unstable(
+            lambda shift: self._gpc.characteristic_matrix(self._response_to_moves(shift), shift),
+            "check the pairing, change the horizons or move_weights, or use dmc",
+        )
 
     def _channel(self, pair: Pair) -> Polynomials:
         settings = self.settings
@@ -102,6 +108,7 @@ class Nlgpc(PairedLaw):
         """Take the plant to be at rest, so that without an error there is no move."""
         super().start(sample)
         self._gpc.reset()
+        self._carry.start()
         self._last_outputs, self._last_inputs = self._read(sample)
         self._origin = self._last_outputs
 
@@ -125,9 +132,8 @@ class Nlgpc(PairedLaw):
             ]
         )
         wanted = inputs + self._gpc.moves(references - self._origin[:, np.newaxis])
-        return self._limited(
-            each.value(v) for each, v in zip(self._inputs.values(), wanted.tolist(), strict=True)
-        )
+        pairs = zip(self._inputs.values(), wanted.tolist(), strict=True)
+        return self._carry.outputs((each.value(v) for each, v in pairs), sample.applied)
 
     def _read(self, sample: Sample) -> tuple[Array, Array]:
         """Return the measurements, and the applied values as the model's inputs v."""

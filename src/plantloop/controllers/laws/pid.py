@@ -1,10 +1,10 @@
-"""PID control in velocity form."""
+"""PID control of one loop."""
 
 from collections.abc import Mapping
 
 from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of
-from plantloop.controllers.velocity_form import VelocityForm
+from plantloop.controllers.pid_loop import PidForm, PidLoop, PidTuning
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
 
@@ -23,6 +23,8 @@ class PidSettings(Settings):
         limits: ``[low, high]`` for the output; by default the actuator's range.
         bumpless_start: Whether an error present at sample 0 counts as old, and so gives no
             proportional or derivative step. In mid-batch the start is always bumpless.
+        form: ``velocity`` goes on from the clipped output, as published studies often do. It
+            suits only loops whose proportional and derivative steps stay within the limits.
     """
 
     measurement: str
@@ -33,18 +35,18 @@ class PidSettings(Settings):
     derivative_time: NonNegative = 0
     limits: Span | None = None
     bumpless_start: bool = False
+    form: PidForm = "position"
 
 
 class Pid(Law):
-    """PI or PID in velocity form, with output limits and no wind-up.
+    """PI or PID with output limits, anti-windup and bumpless transfer.
 
     With e = set point - measurement and the law's sample time Ts::
 
-        Δu = Kc·[(e(k) - e(k-1)) + Ts/τI·e(k) + τD/Ts·(e(k) - 2·e(k-1) + e(k-2))]
-        u(k) = clip(applied value + Δu)
+        u(k) = clip(bias + Kc·[e(k) + Ts/τI·Σe + τD/Ts·(e(k) - e(k-1))])
 
-    The applied value is the only integrator, so there is nothing to wind up. This is the form
-    used by Çağatay and Karacan, Turkish Journal of Engineering 6(1), 40-53 (2022).
+    ``PidLoop`` says what each form does at a limit. The velocity form is that of Çağatay and
+    Karacan, Turkish Journal of Engineering 6(1), 40-53 (2022).
     """
 
     Settings = PidSettings
@@ -52,10 +54,14 @@ class Pid(Law):
 
     def __init__(self, settings: PidSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._low, self._high = limits_of(context.outputs[settings.actuator], settings.limits)
+        output = context.outputs[settings.actuator]
         self._setpoint = self.wiring(settings).setpoints[0]
-        self._form = VelocityForm(
-            settings.gain, settings.integral_time, settings.derivative_time, context.sample_time
+        self._loop = PidLoop(
+            PidTuning(settings.gain, settings.integral_time, settings.derivative_time),
+            settings.form,
+            context.sample_time,
+            output,
+            limits_of(output, settings.limits),
         )
 
     @classmethod
@@ -68,11 +74,13 @@ class Pid(Law):
 
     def start(self, sample: Sample) -> None:
         bumpless = self.settings.bumpless_start or sample.index > 0
-        self._form.start(self._error(sample) if bumpless else 0.0)
+        old_error = self._error(sample) if bumpless else 0.0
+        self._loop.start(sample.applied[self.settings.actuator], old_error)
 
     def step(self, sample: Sample) -> Mapping[str, float]:
-        output = sample.applied[self.settings.actuator] + self._form.move(self._error(sample))
-        return {self.settings.actuator: min(max(output, self._low), self._high)}
+        actuator = self.settings.actuator
+        self._loop.move(self._error(sample))
+        return {actuator: self._loop.output(sample.applied[actuator])}
 
     def _error(self, sample: Sample) -> float:
         return sample.setpoints[self._setpoint] - sample.measurements[self.settings.measurement]

@@ -13,6 +13,7 @@ from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.predictive.moves import MovePlanner, Tuning
 from plantloop.controllers.predictive.step_response import Predictor
 from plantloop.controllers.predictive.targets import Targets
+from plantloop.controllers.rounding import RoundingCarry
 from plantloop.controllers.settings import Allowance, PerActuator, PerMeasurement, Tags
 from plantloop.errors import ScenarioError
 from plantloop.plant_server.engine.plan import Context
@@ -116,6 +117,7 @@ class DynamicLayer:
         self.gains: Array = self._response[-1]
         signals = [context.outputs[tag] for tag in actuators]
         self.input_limits: Array = np.array(limits_of_each(signals, settings.limits), float).T
+        self._carry = RoundingCarry(signals, self.input_limits.T.tolist())
         output_weights = np.array(settings.output_weights)
         tuning = Tuning(
             settings.prediction_horizon,
@@ -140,6 +142,7 @@ class DynamicLayer:
         """Take the plant to be at rest, for nothing is known of earlier moves."""
         self._predictor = Predictor(self._response, self._measured(sample))
         self._planner.reset()
+        self._carry.start()
         self._time, self.applied = sample.time, self._applied(sample)
 
     def observe(self, sample: Sample) -> None:
@@ -160,7 +163,8 @@ class DynamicLayer:
         """Return each actuator's next value."""
         free = self._predictor.free_response(self._settings.prediction_horizon)
         inputs = self._planner.next_inputs(self.applied, free, targets, output_limits)
-        return dict(zip(self._settings.actuators, inputs.tolist(), strict=True))
+        applied = dict(zip(self._settings.actuators, self.applied.tolist(), strict=True))
+        return self._carry.outputs(inputs.tolist(), applied)
 
     def _measured(self, sample: Sample) -> Array:
         return np.array([sample.measurements[tag] for tag in self._settings.measurements])

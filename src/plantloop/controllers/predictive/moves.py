@@ -14,6 +14,7 @@ from plantloop.controllers.arrays import Array
 from plantloop.controllers.predictive.qp import QuadraticProgram
 from plantloop.controllers.predictive.step_response import dynamic_matrix
 from plantloop.controllers.predictive.targets import Targets
+from plantloop.controllers.stability import UNSTABLE, is_predictive_loop_unstable
 
 MOVES_FAILED = "the constrained moves were not found; the unconstrained move is clipped instead"
 
@@ -63,7 +64,7 @@ class MovePlanner:
     Args:
         step_response: Shape (N, outputs, inputs).
         tuning: The cost and constraints.
-        note: Is told of each fallback.
+        note: Is told of each fallback, and of a tuning that is unstable on the step response.
 
     Raises:
         numpy.linalg.LinAlgError: The cost has no unique minimum within rounding.
@@ -84,6 +85,9 @@ class MovePlanner:
         inverse = self._root @ self._root.T
         self._error_gain = inverse @ weighted_dynamics
         self._input_gain = inverse @ weighted_sums @ np.eye(inputs).repeat(moves, axis=0)
+        first_move_gain = self._error_gain[::moves].reshape(inputs, outputs, ahead)
+        if is_predictive_loop_unstable(step_response, first_move_gain, self._input_gain[::moves]):
+            note(f"{UNSTABLE}; lengthen prediction_horizon, or raise move_weights")
 
         self._program = None
         if tuning.constrained:

@@ -18,6 +18,7 @@ SEGMENT = 2400
 """Seconds for which the tour stays at each of the paper's set-point pairs."""
 
 _TAGS: Table = {"name": "column", "measurements": OUTPUTS, "actuators": INPUTS}
+_DECOUPLED_PID = _TAGS | {"law": "decoupled_pid", "pid_form": "velocity"}
 _REST = (63.7, 77.7)
 
 
@@ -26,9 +27,10 @@ def _setpoints(pair: tuple[float, float]) -> Table:
 
 
 def _pid_loops(tuning: Table) -> list[Table]:
-    """Return two ``pid`` controllers with the tuning of a ``decoupled_pid``."""
+    """Return two ``pid`` controllers in velocity form, with the tuning of a ``decoupled_pid``."""
     return [
         {"name": output, "law": "pid", "measurement": output, "actuator": INPUTS[loop]}
+        | {"form": "velocity"}
         | {key if key == "limits" else key[:-1]: pair[loop] for key, pair in tuning.items()}
         for loop, output in enumerate(OUTPUTS)
     ]
@@ -45,7 +47,7 @@ def column_controllers(
     return {
         "PI": _pid_loops(pi),
         "PID": _pid_loops(pid),
-        "decoupled PID": [_TAGS | {"law": "decoupled_pid", "model": arx} | pid],
+        "decoupled PID": [_DECOUPLED_PID | {"model": arx} | pid],
         "non-decoupled NLGPC": [nlgpc | {"decoupled": False}],
         "decoupled NLGPC": [nlgpc],
     }
@@ -87,8 +89,8 @@ def table_8_cases() -> dict[str, Table]:
     nlgpc = _TAGS | {"law": "nlgpc", "model": "rd-column-printed-narimax", "prediction_horizon": 20}
     nlgpc["filter_poles"] = "model"
     pid = {"gains": (80, 1000), "integral_times": (1850, 1), "derivative_times": (1, 1)}
-    decoupled_pid = _TAGS | pid | {"gains": (60, 1000), "integral_times": (2150, 1)}
-    decoupled_pid |= {"law": "decoupled_pid", "model": "rd-column-printed-arx", "form": "forward"}
+    decoupled_pid = _DECOUPLED_PID | pid | {"gains": (60, 1000), "integral_times": (2150, 1)}
+    decoupled_pid |= {"model": "rd-column-printed-arx", "form": "forward"}
     # The other decoupler is unstable: the channel from flow to reaction has zeros of modulus 1.15.
     decoupled_pid["shielded"] = OUTPUTS[1:]
     rows: dict[str, list[Table]] = {

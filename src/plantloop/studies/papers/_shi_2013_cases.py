@@ -92,6 +92,7 @@ def pid(upset: str) -> Case:
             "gain": proportional,
             "integral_time": proportional / integral,
             "bumpless_start": True,
+            "form": "velocity",
         }
         for measurement, actuator, (proportional, integral) in zip(
             OUTPUTS, INPUTS, _PID_GAINS, strict=True
