@@ -104,7 +104,8 @@ class Master(Law):
 class PiMaster(Master):
     """A master with a PI about its reference: u = clip(reference + Kc·e + I).
 
-    I gains Kc·e·Ts/τI on each sample on which the PI acts and u is not clipped.
+    I gains Kc·e·Ts/τI on each sample on which the PI acts unless that would push u further
+    past a limit.
     """
 
     settings: PiMasterSettings
@@ -119,7 +120,7 @@ class PiMaster(Master):
     def pi_output(self, sample: Sample) -> float:
         settings, error = self.settings, self._error(sample)
         output = self._unclipped(sample, error)
-        if self.output.admits(output):
+        if (output - self.output.clip(output)) * error <= 0:
             share = self.context.sample_time / settings.integral_time
             self._integral += settings.gain * share * error
         return self.output.clip(output)
