@@ -102,7 +102,7 @@ def test_something_else_is_refused(memory):
         ({"law": {"parameters": {"mass": 29.7}}}, {}, "another model or other parameters"),
         ({"law": {"actuators": ["feed_rate", "valve_opening"], "limits": None}}, {}, "actuators"),
         ({"law": {"measurements": ["concentration", "temperature"]}}, {}, "measurements"),
-        ({"plant": {"temperature_delay": 45}}, {}, "delays = [2, 0], not [3, 0]"),
+        ({"law": {"parameters": {"temperature_delay": 45}}}, {}, "delays = [2, 0], not [3, 0]"),
         ({}, {"sample_time": 30}, "sample_time = 15.0, not 30"),
         ({}, {"duration": 600}, "60 rows of inputs, but this batch needs 40"),
         (

@@ -12,6 +12,7 @@ from plantloop.controllers.batch_predictive.planner import Planner, Prediction, 
 from plantloop.controllers.batch_predictive.settings import BatchSettings
 from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of_each
+from plantloop.controllers.rounding import RoundingCarry
 from plantloop.errors import DivergenceError, ScenarioError, suggest
 from plantloop.plant_server.engine.plan import Context, Wiring
 from plantloop.plant_server.ode_model import OdeModel
@@ -23,9 +24,9 @@ MOST_MOVES = 2000
 class BatchPredictiveLaw(Law):
     """Plans the moves of a batch from a subclass's prediction, and falls back to safe values.
 
-    At move i, a measurement that is d samples late is predicted at readings i + d + 1 to
-    i + d + P, and compared with its set point at samples i + 1 to i + P. Readings after the end
-    of the batch do not count.
+    At move i, a measurement that is d samples late in the law's model is predicted at readings
+    i + d + 1 to i + d + P, and compared with its set point at samples i + 1 to i + P. Readings
+    after the end of the batch do not count.
     """
 
     settings: BatchSettings
@@ -43,9 +44,6 @@ class BatchPredictiveLaw(Law):
             raise ScenarioError(problem, "control_horizon")
         self._horizons = prediction_horizon, control_horizon
         self._moves = _moves_in_a_batch(context)
-        self._delays = [
-            _delay_in_samples(context.measurements[tag], context) for tag in settings.measurements
-        ]
         self._actuators = [context.outputs[tag] for tag in settings.actuators]
         self._setpoints = settings.setpoints or settings.measurements
         self._tuning = _tuning(settings, self._actuators)
@@ -53,6 +51,15 @@ class BatchPredictiveLaw(Law):
 
         model = settings.build_model()
         _check_tags(model, [*context.measurements.values(), *self._actuators])
+        own = {signal.tag: signal for signal in model.signals}
+        self._delays = [_delay_in_samples(own[tag], context) for tag in settings.measurements]
+        for tag, signal in context.measurements.items():
+            if signal.delay and not math.isclose(signal.delay, own[tag].delay):
+                self.note(
+                    f"{tag} is {own[tag].delay:g} s late in the law's model, "
+                    f"but the plant declares {signal.delay:g} s"
+                )
+        self._carry = RoundingCarry(self._actuators, self._tuning.limits.tolist())
         self._model = NominalModel(
             model, settings.measurements, settings.actuators, context.sample_time
         )
@@ -72,6 +79,9 @@ class BatchPredictiveLaw(Law):
         self._fell_back = False
         return {}
 
+    def start(self, sample: Sample) -> None:
+        self._carry.start()
+
     def step(self, sample: Sample) -> Mapping[str, float]:
         # An overflow is found where it matters, as a plan that is not finite.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -81,7 +91,7 @@ class BatchPredictiveLaw(Law):
                 return self._fall_back(f"the model diverged: {error}")
         if move is None:
             return self._fall_back("the quadratic program was not solved")
-        return dict(zip(self.settings.actuators, move.tolist(), strict=True))
+        return self._carry.outputs(move.tolist(), sample.applied)
 
     @abstractmethod
     def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
@@ -105,6 +115,7 @@ class BatchPredictiveLaw(Law):
 
     def _fall_back(self, why: str) -> dict[str, float]:
         self._fell_back = True
+        self._carry.start()
         self.note(f"{why}; the actuators go to their safe values")
         return {signal.tag: signal.safe for signal in self._actuators}
 

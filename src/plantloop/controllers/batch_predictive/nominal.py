@@ -126,6 +126,7 @@ class NominalModel:
         model, period = self._model, self._sample_time
         inputs = self._resting | dict(zip(self._actuators, held, strict=True))
         try:
+            model.apply(inputs)  # a model may work out there what its equations need
             return integrate(
                 lambda time, values: model.derivatives(time, values, inputs),
                 move * period,
@@ -135,6 +136,8 @@ class NominalModel:
             )
         except ValueError as error:
             raise DivergenceError(f"its equations are not defined there: {error}") from error
+        finally:
+            model.apply(self._resting)
 
     def _observe(self, state: Sequence[float]) -> Sequence[float]:
         try:

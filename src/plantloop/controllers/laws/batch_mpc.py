@@ -1,8 +1,10 @@
 """Linear model predictive control of a batch, from step responses."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
@@ -12,6 +14,7 @@ from plantloop.controllers.batch_predictive.settings import BatchSettings, Contr
 from plantloop.controllers.law import Sample
 from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
 from plantloop.controllers.settings import Horizon, PerActuator, Pole
+from plantloop.controllers.stability import UNSTABLE, is_predictive_loop_unstable
 from plantloop.errors import DivergenceError, ScenarioError
 from plantloop.plant_server.engine.plan import Context
 
@@ -54,18 +57,39 @@ class BatchMpc(BatchPredictiveLaw):
         changes = np.stack([course - self._unmoved for course in stepped], axis=-1)
         self._step_response = changes[1:] / settings.test_steps
         self._rewind()
+        if is_predictive_loop_unstable(self._step_response, self._first_move_gain()):
+            self.note(f"{UNSTABLE}; lengthen prediction_horizon, or raise move_weights")
 
     def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
         self._rewind()
         return super().prepare(batch)
 
     def start(self, sample: Sample) -> None:
+        super().start(sample)
         # One that has followed the batch so far needs no fresh start.
         self._taking_over = self._index(sample) > self._last_index + 1
 
     def _rewind(self) -> None:
         self._predictor = Predictor(self._step_response, self._unmoved)
         self._last_index, self._held, self._taking_over = 0, self._initial, False
+
+    def _first_move_gain(self) -> Array:
+        """Return the unconstrained gain on each reading ahead, shape (inputs, outputs, samples)."""
+        horizon, moves = (min(length, self._moves) for length in self._horizons)
+        rows, dynamic = self._dynamic_matrix(horizon, moves)
+        weighted = dynamic.T * self._tuning.output_weights.repeat(horizon)
+        hessian = weighted @ dynamic + np.diag(self._tuning.move_weights.repeat(moves))
+        gain = np.zeros((len(self._actuators), len(self._delays) * (horizon + max(self._delays))))
+        with suppress(np.linalg.LinAlgError):  # the planner says so at the first move
+            gain[:, rows] = np.linalg.solve(hessian, weighted)[::moves]
+        return gain.reshape(len(self._actuators), len(self._delays), -1)
+
+    def _dynamic_matrix(self, horizon: int, moves: int) -> tuple[NDArray[np.intp], Array]:
+        """Return which rows of the whole matrix follow each measurement's delay, and those rows."""
+        longest = horizon + max(self._delays)
+        ahead = np.arange(horizon)[:, None] + self._delays
+        rows = (ahead + longest * np.arange(len(self._delays))).T.ravel()
+        return rows, dynamic_matrix(self._step_response, longest, moves)[rows]
 
     def _test_batch(self, inputs: Array) -> Array:
         try:
@@ -88,8 +112,7 @@ class BatchMpc(BatchPredictiveLaw):
         applied = self._applied(sample)
         longest = prediction_horizon + max(self._delays)
         ahead = np.arange(prediction_horizon)[:, None] + self._delays
-        rows = (ahead + longest * np.arange(len(self._delays))).T.ravel()
-        of_moves = dynamic_matrix(self._step_response, longest, control_horizon)[rows]
+        _, of_moves = self._dynamic_matrix(prediction_horizon, control_horizon)
         # The plan is in changes from the applied value, and a move is the difference of two.
         to_moves = np.eye(control_horizon) - np.eye(control_horizon, k=-1)
         return Prediction(

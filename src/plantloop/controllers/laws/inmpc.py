@@ -94,6 +94,7 @@ class Inmpc(BatchPredictiveLaw):
         return super().prepare(batch)
 
     def start(self, sample: Sample) -> None:
+        super().start(sample)
         self._join(sample)
         self._bias = np.zeros_like(self._bias)
         self._taking_over = sample.index > 0
