@@ -73,12 +73,27 @@ def test_a_changed_gain_differs_by_what_the_formula_says(column, tmp_path):
     assert "'reaction'" not in output
     with out.open(newline="") as file:
         moves = [row for row in csv.DictReader(file) if row["tag"] == "reboiler_duty"]
-    # In velocity form, twice the gain gives twice the step from the value that was applied.
+    # Away from the limits, twice the gain gives twice the step from the value that was applied.
     before, then, now = (
         float(moves[k][c]) for k, c in [(5, "recorded"), (6, "recorded"), (6, "replayed")]
     )
     assert now - before == pytest.approx(2 * (then - before))
     assert now - then > 10
+
+
+@pytest.mark.parametrize(("law", "key"), [("pid", "form"), ("decoupled_pid", "pid_form")])
+def test_a_record_that_names_no_form_ran_in_velocity_form(law, key, tmp_path):
+    scenario, overrides = "rd-column-pi", {"controllers.0.derivative_time": 300}
+    if law == "decoupled_pid":
+        scenario, overrides = OTHER_LAWS[law]
+        overrides = overrides | {"controllers.0.law": law, "clock.duration": 600}
+        overrides["controllers.0.derivative_times"] = [300, 300]
+    record(scenario, tmp_path / "run", overrides | {f"controllers.0.{key}": "velocity"})
+    resolved = tmp_path / "run" / "scenario.toml"
+    resolved.write_text(resolved.read_text().replace(f'\n{key} = "velocity"', ""))
+    assert_same(compare(tmp_path / "run"))
+    changed = compare(tmp_path / "run", overrides={f"controllers.0.{key}": "position"})
+    assert any(each.differs for each in changed.values())
 
 
 def test_small_differences_can_be_allowed_and_one_controller_chosen(column):

@@ -17,6 +17,8 @@ from plantloop.scenario.loading import load_controllers
 from plantloop.scenario.wiring import Controller
 
 _KEPT_TABLES = ("format", "plant", "clock", "setpoints", "controllers")
+# A record holds every setting. One that lacks these is from before they existed, and ran so.
+_IMPLIED_SETTINGS = {"pid": {"form": "velocity"}, "decoupled_pid": {"pid_form": "velocity"}}
 
 
 class RecordedRun:
@@ -40,6 +42,7 @@ class RecordedRun:
         origin, folder = str(self._folder.scenario), Path()
         recorded = _read(origin)[0]
         document = {key: recorded[key] for key in _KEPT_TABLES if key in recorded}
+        document["controllers"] = [_as_it_ran(each) for each in document.get("controllers", [])]
         if scenario is not None:
             other, folder = _read(scenario)
             origin, document["controllers"] = scenario, other.get("controllers", [])
@@ -116,6 +119,12 @@ class RecordedRun:
     def _first_call(self, name: str) -> Call | None:
         with closing(read_calls(self._folder.record, name)) as calls:  # type: ignore[type-var]
             return next(calls, None)
+
+
+def _as_it_ran(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table  # damaged, which loading reports
+    return _IMPLIED_SETTINGS.get(str(table.get("law")), {}) | table
 
 
 def _read(scenario: str) -> tuple[Document, Path]:
