@@ -240,11 +240,14 @@ class _SampleProblem:
         steps then give the mean of the two sides, with an error in proportion to their length.
         """
         left = self._seconds - now
-        rates = self._rates(now, state)
-        reach = left / _SWITCHING_STEPS * rates
+        reach = left / _SWITCHING_STEPS * self._rates(now, state)
         try:
-            near, far = (self._rates(now, state + times * reach) - rates for times in (1, 2))
-            # A smooth rate changes twice as much over twice the distance, and a jump does not.
+            near, far = (
+                self._rates(now, state + offset) - self._rates(now, state - offset)
+                for offset in (reach, 2 * reach)
+            )
+            # Over twice the distance a smooth rate changes twice as much, a pole's half as much,
+            # and a jump's the same.
             if not (abs(far - near) < 0.1 * abs(near)).any():
                 return None
             span = self._time + now, state.tolist(), left
