@@ -62,9 +62,9 @@ def play(
     outputs, seconds = [], 0.0
     for held in inputs:
         plant.apply(held)
-        start = time.perf_counter()
+        start = time.process_time()
         advance(plant, plant.sample_time)
-        seconds += time.perf_counter() - start
+        seconds += time.process_time() - start
         values = plant.outputs(plant._state) if isinstance(plant, OdeModel) else plant.measure()
         outputs.append([values[each.tag] for each in plant.signals if each.kind == "measurement"])
     return np.array(outputs), seconds / len(inputs)
