@@ -9,7 +9,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from plantloop.controllers.law import Sample
+from plantloop.core.law import Sample
 from plantloop.scenario.loading import load_scenario
 from plantloop.simulation.in_process import InProcessRun
 

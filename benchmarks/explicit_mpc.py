@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from plantloop import simulate
-from plantloop.controllers.law import Sample
+from plantloop.core.law import Sample
 from plantloop.scenario.loading import load_scenario
 
 from baseline import verdict

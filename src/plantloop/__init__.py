@@ -5,13 +5,13 @@ The names in ``__all__`` are the whole public API. Every module below this one i
 
 from importlib.metadata import version as _version
 
-from plantloop.controllers.law import Law, Sample
-from plantloop.errors import InputError, PlantloopError, ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
+from plantloop.core.errors import InputError, PlantloopError, ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.plant import Plant
+from plantloop.core.settings import Settings
+from plantloop.core.signals import Signal
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.settings import Settings
-from plantloop.plant_server.signals import Signal
 from plantloop.simulation.result import Result, RunError
 from plantloop.simulation.simulate import simulate
 

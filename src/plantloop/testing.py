@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.plant_server.profile import TIME_TOLERANCE
+from plantloop.core.setpoint_profile import TIME_TOLERANCE
 from plantloop.simulation.result import Result
 
 __all__ = ["assert_completed", "assert_tracks", "assert_within"]

@@ -7,7 +7,7 @@ import pytest
 import typer
 
 from plantloop.cli.main import app
-from plantloop.plant_server.settings import Settings
+from plantloop.core.settings import Settings
 from plantloop.scenario import schema
 
 ROOT = Path(__file__).parents[2]

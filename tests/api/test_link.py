@@ -3,7 +3,7 @@ import struct
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plantloop.plant_server.engine.messages import Answer, Offer
+from plantloop.core.messages import Answer, Offer
 from plantloop.plant_server.opcua import link
 
 

@@ -3,7 +3,7 @@ import tracemalloc
 import pytest
 
 from plantloop import InputError
-from plantloop.text import read_text
+from plantloop.core.files import read_text
 
 
 def test_a_small_file_takes_little_memory_however_high_the_limit(tmp_path):

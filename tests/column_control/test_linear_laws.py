@@ -10,7 +10,7 @@ from plantloop.controllers.laws.decoupled_pid import DecoupledPid
 from plantloop.controllers.laws.dmc import Dmc
 from plantloop.controllers.laws.nlgpc import Nlgpc
 from plantloop.controllers.stability import UNSTABLE
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
 from plantloop.studies.papers._cagatay_2022_cases import table_8_cases
 
 from support.paired import CHANNELS, build, close_loop, model

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from plantloop.controllers.law import Sample
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
 from plantloop.scenario.loading import load_scenario
 
 OUTPUTS = ["ester_concentration", "reactor_temperature"]

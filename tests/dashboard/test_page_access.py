@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from plantloop.cli.dashboarding import check_run
+from plantloop.core.errors import InputError
 from plantloop.dashboard.access import Sessions, objection
 from plantloop.dashboard.listening import Site
-from plantloop.errors import InputError
 
 HOME = {"host": "127.0.0.1:8480"}
 OWN = HOME | {"origin": "http://127.0.0.1:8480"}

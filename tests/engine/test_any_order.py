@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from plantloop import Wiring
-from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
-from plantloop.plant_server.engine.plan import ControllerPlan, Trip
+from plantloop.core.hardware import Alarm
+from plantloop.core.messages import Answer, Offer, Prepare, Ready
+from plantloop.core.plan import ControllerPlan, Trip
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.hardware import Alarm
 
 from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
 

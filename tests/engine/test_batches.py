@@ -1,6 +1,6 @@
 import pytest
 
-from plantloop.plant_server.engine.plan import Change
+from plantloop.core.plan import Change
 
 from support.bench import PUMPER, SLAVE, Bench, Puppet
 

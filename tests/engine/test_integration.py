@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.special import gammainc
 
-from plantloop.errors import DivergenceError
+from plantloop.core.errors import DivergenceError
 from plantloop.plant_server.integration import integrate
 
 UNITS = [1e-15, 1e-7, 1, 1e12]

@@ -4,10 +4,10 @@ import math
 
 import pytest
 
-from plantloop.plant_server.engine.plan import Change, Trip
+from plantloop.core.hardware import CONFIRMED, Alarm, OutputStatus
+from plantloop.core.plan import Change, Trip
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.hardware import CONFIRMED, Alarm, OutputStatus
-from plantloop.plant_server.signals import Fault
 
 from support.bench import OPERATOR, PUMPER, Bench, PuppetRig
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 from plantloop import Wiring
-from plantloop.plant_server.engine.plan import Change, ControllerPlan
+from plantloop.core.plan import Change, ControllerPlan
+from plantloop.core.setpoint_profile import Profile
 from plantloop.plant_server.engine.refusals import OutOfRangeError, OwnedError
-from plantloop.plant_server.profile import Profile
 
 from support.bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, Bench
 

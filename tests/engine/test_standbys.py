@@ -1,8 +1,8 @@
 import pytest
 
 from plantloop import Wiring
+from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.engine.plan import ControllerPlan
 from plantloop.plant_server.engine.refusals import RefusedError
 
 from support.bench import OPERATOR, PUMPER, SLAVE, Bench, PuppetRig

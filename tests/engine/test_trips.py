@@ -1,8 +1,8 @@
 import pytest
 
-from plantloop.plant_server.engine.plan import Change, Trip
+from plantloop.core.plan import Change, Trip
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.signals import Fault
 
 from support.bench import PUMPER, Bench
 

@@ -2,9 +2,9 @@ import math
 
 import pytest
 
+from plantloop.core.messages import Answer
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.engine.messages import Answer
-from plantloop.plant_server.signals import Fault
 
 from support.bench import PUMPER, SLAVE, Bench
 

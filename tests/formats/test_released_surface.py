@@ -21,11 +21,11 @@ from asyncua.sync import Client
 
 import plantloop
 from plantloop import Law, Plant, testing
-from plantloop.classes import shipped_class, shipped_names
 from plantloop.cli.main import app
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
 from plantloop.controllers.identification.model import stock_models
+from plantloop.core.plugins import shipped_class, shipped_names
 from plantloop.plant_server import models
 from plantloop.plant_server.opcua.link import Request, Response
 from plantloop.scenario.schema import ScenarioFile
@@ -36,7 +36,7 @@ from support.serving import served
 
 LISTING = Path(__file__).with_name("released-surface.txt")
 MODULES_IN_THE_MANUAL = {
-    "plantloop.errors": ["PlantloopError", "InputError", "ScenarioError", "LinkError"],
+    "plantloop.core.errors": ["PlantloopError", "InputError", "ScenarioError", "LinkError"],
     "plantloop.studies.catalogue": ["run_study", "find_study", "study_names"],
     "plantloop.controllers.explicit.mpqp": None,
 }

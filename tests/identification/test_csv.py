@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from plantloop.controllers.identification.fitting import Method
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.identification import csv_source, table
 from plantloop.identification.recording import Request
 from plantloop.identification.sources import columns_by_tag, identify_files

@@ -5,8 +5,8 @@ import pytest
 
 from plantloop import simulate
 from plantloop.controllers.identification.signals import binary_noise, prbs_levels
-from plantloop.controllers.law import Sample
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
 from plantloop.scenario.loading import load_scenario
 
 PRBS = {"law": "prbs", "limits": [290, 410], "hold_time": 20}

@@ -7,8 +7,8 @@ import pytest
 import tomli_w
 
 from plantloop.controllers.identification.model import Input, ModelSetting, stock_models
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.settings import Settings
+from plantloop.core.errors import ScenarioError
+from plantloop.core.settings import Settings
 from plantloop.scenario.document import override, plain
 from plantloop.scenario.validation import validate
 

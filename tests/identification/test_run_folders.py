@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from plantloop import simulate
 from plantloop.cli.main import app
 from plantloop.controllers.identification.fitting import Method
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.identification import results
 from plantloop.identification.recording import Request
 from plantloop.identification.sources import identify_files

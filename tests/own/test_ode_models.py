@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import OdeModel, Signal, simulate
-from plantloop.plant_server.signals import Fault
+from plantloop.core.signals import Fault
 
 
 class Clock(OdeModel):

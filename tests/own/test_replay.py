@@ -9,11 +9,11 @@ import pytest
 import serial
 
 from plantloop import InputError, Law, RunError, Wiring, simulate
-from plantloop.classes import shipped_names
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
 from plantloop.controllers.runner import LawRunner
-from plantloop.logs import open_log
+from plantloop.core.logs import open_log
+from plantloop.core.plugins import shipped_names
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.desk import Desk
 from plantloop.plant_server.engine.journal import Outcome

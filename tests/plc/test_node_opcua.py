@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from asyncua.sync import Client
 
-from plantloop.errors import InputError
-from plantloop.plant_server.signals import Fault
+from plantloop.core.errors import InputError
+from plantloop.core.signals import Fault
 from plantloop.security.folder import SecurityFolder
 
 from support.commands import (

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from asyncua import ua
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.signals import Fault, Signal
 from plantloop.hil.opcua import board
 from plantloop.hil.opcua.plant import Plc
 from plantloop.hil.opcua.schema import OpcuaTable
-from plantloop.plant_server.signals import Fault, Signal
 
 from support.commands import reserved_endpoint, wait_until
 from support.plc import SIGNALS, Driven

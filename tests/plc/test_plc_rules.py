@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from plantloop.core.signals import Fault, Signal
 from plantloop.hil.opcua.addresses import Address
 from plantloop.hil.opcua.board import Board, Doubt
 from plantloop.hil.opcua.numbers import NUMBER_TYPES
 from plantloop.hil.opcua.points import lay_out
 from plantloop.hil.opcua.schema import OpcuaTable
-from plantloop.plant_server.signals import Fault, Signal
 
 from support.plc import SIGNALS
 

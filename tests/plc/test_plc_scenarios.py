@@ -3,7 +3,7 @@
 import pytest
 
 import plantloop
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
 from plantloop.scenario.loading import load_scenario
 
 from support.scenarios import shipped

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from plantloop import InputError, Law, Wiring, simulate
-from plantloop.logs import open_log
+from plantloop.core.logs import open_log
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Learnt, Outcome
 from plantloop.record import folder_guard, recorder

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from plantloop.core.logs import open_log
 from plantloop.identification.csv_source import read_csv
 from plantloop.identification.recording import Request
-from plantloop.logs import open_log
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.timestamps import Timestamps

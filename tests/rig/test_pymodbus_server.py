@@ -13,9 +13,9 @@ import serial
 from pymodbus.client import ModbusTcpClient as Client
 from serial.rfc2217 import PortManager
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.signals import Fault, Signal
 from plantloop.hil.rig.plant import Rig
-from plantloop.plant_server.signals import Fault, Signal
 
 from support.commands import wait_until
 from support.modbus_server import Server

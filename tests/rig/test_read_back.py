@@ -5,11 +5,11 @@ import time
 
 import pytest
 
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.signals import Signal
 from plantloop.hil import interlock
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.plant import Rig
-from plantloop.plant_server.signals import Signal
 
 from support.commands import wait_until
 from support.modbus_server import Server

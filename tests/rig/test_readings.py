@@ -5,10 +5,10 @@ from types import MappingProxyType
 
 import pytest
 
+from plantloop.core.signals import Fault, Signal
+from plantloop.core.units import find_unit
 from plantloop.hil.rig.plant import Rig
 from plantloop.hil.virtual.rig import VirtualRig
-from plantloop.plant_server.signals import Fault, Signal
-from plantloop.plant_server.units import find_unit
 
 from support.modbus_server import Server
 from support.rigs import Running, Still, module, rig_table

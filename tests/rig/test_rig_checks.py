@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
 from plantloop.hil.rig.checks import check_rig, shortest_period
 
 from support.rigs import SIGNALS, module, rig_table

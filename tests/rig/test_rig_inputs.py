@@ -2,9 +2,9 @@
 
 import pytest
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.signals import Fault
 from plantloop.hil.rig.plant import Rig
-from plantloop.plant_server.signals import Fault
 
 from support.commands import wait_until
 from support.rigs import SIGNALS, Bench, Running, Still, module

@@ -2,12 +2,12 @@
 
 import pytest
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.signals import Fault
 from plantloop.hil.rig.ascii_device import AsciiDevice
 from plantloop.hil.rig.failures import RefusalError
 from plantloop.hil.rig.plant import Rig
 from plantloop.hil.rig.station import Station
-from plantloop.plant_server.signals import Fault
 
 from support.commands import wait_until
 from support.rigs import SIGNALS, Bench, Running, module

@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import pytest
 
+from plantloop.core.hardware import Alarm
+from plantloop.core.signals import Fault
 from plantloop.hil.rig.board import Board
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.schedule import next_poll
-from plantloop.plant_server.hardware import Alarm
-from plantloop.plant_server.signals import Fault
 
 from support.rigs import SIGNALS, module, rig_table
 

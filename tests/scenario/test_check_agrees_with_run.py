@@ -19,7 +19,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field, computed_field
 from plantloop import Law, Plant, Settings, Signal, Wiring
-from plantloop.plant_server.settings import scenario_folder
+from plantloop.core.settings import scenario_folder
 
 Minutes = Annotated[float, AfterValidator(lambda minutes: 60 * minutes)]
 Beside = Annotated[str, AfterValidator(lambda name, info: str(scenario_folder(info) / name))]

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.plant_server.opcua.notices import MOST_A_MINUTE, Notices
 from plantloop.security import logins
 from plantloop.security.logins import LoginChecker, LoginError

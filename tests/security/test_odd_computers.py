@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from cryptography import x509
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.security.folder import SecurityFolder
 from plantloop.security.users import read_users
 

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 from plantloop.cli.options import load, read_login
 from plantloop.cli.securing import security
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.security import certificates
 from plantloop.security.folder import MOST_REJECTED, SecurityFolder, listed
 from plantloop.security.passwords import verify_password

@@ -11,7 +11,7 @@ from asyncua import Client, ua
 
 from plantloop.controllers import operating
 from plantloop.controllers.connection import connect
-from plantloop.errors import LinkError
+from plantloop.core.errors import LinkError
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.security import certificates
 from plantloop.security.client import TrustError, secure

@@ -2,8 +2,8 @@
 
 import pytest
 
+from plantloop.core.logs import open_log
 from plantloop.launch.progress import Progress
-from plantloop.logs import open_log
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import load_scenario
 from plantloop.soak.crew import Crew

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from plantloop.core.messages import Prepare, Ready
 from plantloop.plant_server.engine.journal import Event
-from plantloop.plant_server.engine.messages import Prepare, Ready
 from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.record.metrics import Spread
 from plantloop.soak.audit import Audit, Sample

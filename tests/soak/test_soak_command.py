@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.scenario.loading import load_scenario
 from plantloop.soak.audit import Audit
 from plantloop.soak.findings import new_findings

@@ -1,12 +1,12 @@
 """The sample engine on a clock that the test moves by hand, with the test as its controllers."""
 
 from plantloop import Plant, Signal, Wiring
+from plantloop.core.hardware import CONFIRMED, Hardware
+from plantloop.core.messages import Answer, Prepare, Ready
+from plantloop.core.plan import ControllerPlan, Plan
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.desk import Desk
 from plantloop.plant_server.engine.journal import Call, Event, Learnt, Row, columns
-from plantloop.plant_server.engine.messages import Answer, Prepare, Ready
-from plantloop.plant_server.engine.plan import ControllerPlan, Plan
-from plantloop.plant_server.hardware import CONFIRMED, Hardware
 
 SIGNALS = (
     Signal("level", "measurement", "m", (0, 10)),

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 
 from asyncua import Server, ua
 
+from plantloop.core.signals import Signal
 from plantloop.hil.opcua.plant import Plc
 from plantloop.hil.opcua.schema import OpcuaTable
-from plantloop.plant_server.signals import Signal
 
 from support.commands import PATIENCE
 

@@ -9,6 +9,8 @@ from types import MappingProxyType
 
 from pymodbus.framer import FramerRTU
 
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Signal
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.line import Line
 from plantloop.hil.rig.plant import Rig
@@ -16,8 +18,6 @@ from plantloop.hil.rig.station import make_device
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.schema import RigTable
 from plantloop.hil.virtual.rig import VirtualRig
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Signal
 
 from support.commands import wait_until
 

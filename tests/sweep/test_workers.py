@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from plantloop.errors import LinkError
+from plantloop.core.errors import LinkError
 from plantloop.sweep import cluster
 from plantloop.sweep.luggage import Luggage
 from plantloop.sweep.workers import Workers

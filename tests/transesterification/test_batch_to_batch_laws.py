@@ -10,17 +10,17 @@ import pytest
 from plantloop import simulate
 from plantloop.controllers.batch_to_batch.intervals import Intervals
 from plantloop.controllers.batch_to_batch.update import best_step, fit_sensitivity
-from plantloop.controllers.law import Sample
 from plantloop.controllers.laws.ilc import BATCHES_KEPT
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.profile import Profile
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.setpoint_profile import Profile
 from plantloop.scenario.loading import load_scenario
 from plantloop.studies.papers import _gupta_2022_cases as cases
 
 # A product that grows as fast as it is warm, so that the right profile can be had by hand.
 OVEN = """
 from plantloop import OdeModel, Signal
-from plantloop.plant_server.settings import Settings
+from plantloop.core.settings import Settings
 
 class Recipe(Settings):
     rate: float = 1

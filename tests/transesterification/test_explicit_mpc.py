@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.law import Sample
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.profile import Profile
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.setpoint_profile import Profile
 from plantloop.scenario.loading import load_scenario
 from plantloop.studies.papers import _gupta_2022_cases as cases
 from plantloop.studies.papers._gupta_2022_plots import corners

@@ -4,10 +4,10 @@ import struct
 
 from pymodbus.framer import FramerRTU
 
+from plantloop.core.signals import Signal
 from plantloop.hil.schema import RigTable
 from plantloop.hil.virtual.bench import Bench
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.signals import Signal
 
 
 class Dial(OdeModel):

@@ -6,7 +6,7 @@ import struct
 import pytest
 from virtual_rig.stand import Stand, as_is, described, inputs, outputs
 
-from plantloop.plant_server.signals import Fault
+from plantloop.core.signals import Fault
 
 BROKEN = Fault.SENSOR_FAILURE
 

@@ -11,9 +11,9 @@ import pytest
 import serial
 from virtual_rig.stand import Dial, inputs, outputs, rig_table
 
-from plantloop.errors import InputError, PlantloopError, ScenarioError
+from plantloop.core.errors import InputError, PlantloopError, ScenarioError
+from plantloop.core.hardware import Hardware
 from plantloop.hil.virtual.rig import VirtualRig
-from plantloop.plant_server.hardware import Hardware
 
 from support.commands import PATIENCE, wait_until
 

@@ -8,7 +8,7 @@ import pytest
 from virtual_rig.stand import Dial, Stand, inputs, outputs, rtu
 
 from plantloop import simulate
-from plantloop.plant_server.plant import Plant
+from plantloop.core.plant import Plant
 from plantloop.scenario.loading import load_scenario
 
 

@@ -1,7 +1,7 @@
 import pytest
 from virtual_rig.stand import Stand, described, inputs, outputs
 
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
 
 
 def named(profile, **channels):

@@ -20,11 +20,11 @@ from plantloop.cli.options import (
     parse_endpoint,
     read_login,
 )
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.logs import LineWriter, open_log
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
 from plantloop.launch.process import Child
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_stop_signals
-from plantloop.logs import LineWriter, open_log
 from plantloop.plant_server.opcua.endpoint import Endpoint, is_loopback
 from plantloop.record.folder import RunFolder
 from plantloop.security.login import Login

@@ -8,8 +8,8 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 
+from plantloop.core.plan import Plan
 from plantloop.launch.progress import Progress
-from plantloop.plant_server.engine.plan import Plan
 from plantloop.record import wording
 from plantloop.record.folder import RunFolder
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from plantloop.cli import display
-from plantloop.errors import InputError, ScenarioError
+from plantloop.core.errors import InputError, ScenarioError
+from plantloop.core.files import expand_home
 from plantloop.scenario.validation import validate
-from plantloop.text import expand_home
 
 if TYPE_CHECKING:
     from plantloop.controllers.identification.fitting import Method

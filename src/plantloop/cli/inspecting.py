@@ -8,16 +8,16 @@ from typing import Annotated
 
 import typer
 
-from plantloop.classes import registered, shipped_class, shipped_names
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
-from plantloop.controllers.law import Law
-from plantloop.errors import InputError, ScenarioError
+from plantloop.core.errors import InputError, ScenarioError
+from plantloop.core.law import Law
+from plantloop.core.plant import Plant
+from plantloop.core.plugins import registered, shipped_class, shipped_names
 from plantloop.launch.preflight import check_first_batch, check_start
 from plantloop.plant_server import models
-from plantloop.plant_server.plant import Plant
 from plantloop.record import comparison, wording
 from plantloop.record.folder import RunFolder, replacing
 from plantloop.scenario.document import read_document

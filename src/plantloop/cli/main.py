@@ -24,7 +24,7 @@ from plantloop.cli import (
     starting,
     sweeping,
 )
-from plantloop.errors import InputError, PlantloopError
+from plantloop.core.errors import InputError, PlantloopError
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, interrupt, on_stop_signals
 
 app = typer.Typer(

@@ -19,7 +19,7 @@ from plantloop.cli.options import (
     parse_endpoint,
     read_login,
 )
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.security.login import Login
 
 if TYPE_CHECKING:

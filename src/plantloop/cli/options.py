@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.files import expand_home
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import Scenario, load_scenario
 from plantloop.security.login import Login
 from plantloop.security.passwords import PASSWORD_VARIABLE, stored_password
-from plantloop.text import expand_home
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'.")

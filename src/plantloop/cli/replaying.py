@@ -10,12 +10,12 @@ from typing import Annotated
 import typer
 
 from plantloop.cli import display
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.files import expand_home
 from plantloop.launch.stopping import EXIT_FAILED
 from plantloop.replay.playing import Comparison, Move
 from plantloop.replay.recorded_run import RecordedRun
 from plantloop.scenario.document import parse_override
-from plantloop.text import expand_home
 
 
 def replay(

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from plantloop.cli import display, working
-from plantloop.errors import PlantloopError, describe
+from plantloop.core.errors import PlantloopError, describe
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED
 from plantloop.simulation.result import Result
 from plantloop.studies import verdicts

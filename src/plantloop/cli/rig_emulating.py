@@ -12,9 +12,9 @@ import typer
 
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.logs import LEVELS, open_log
 from plantloop.launch.stopping import EXIT_FAILED
-from plantloop.logs import LEVELS, open_log
 
 if TYPE_CHECKING:
     from plantloop.hil.virtual.rig import VirtualRig

@@ -7,7 +7,7 @@ import typer
 
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
 from plantloop.hil.rig.checks import check_rig, shortest_period
 from plantloop.launch.stopping import EXIT_FAILED
 

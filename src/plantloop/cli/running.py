@@ -23,12 +23,12 @@ from plantloop.cli.options import (
     parse_endpoint,
     read_login,
 )
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.logs import open_log
 from plantloop.launch.launcher import Launcher, Watcher
 from plantloop.launch.preflight import check_start
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
-from plantloop.logs import open_log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.database import read_header

@@ -8,10 +8,10 @@ import typer
 
 from plantloop.cli import display
 from plantloop.cli.options import PasswordFileOption, ask
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.files import expand_home
 from plantloop.security.passwords import hash_password, stored_password
 from plantloop.security.users import Role, User, check_name, read_users, write_users
-from plantloop.text import expand_home
 
 if TYPE_CHECKING:
     from plantloop.security.folder import SecurityFolder

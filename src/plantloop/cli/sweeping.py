@@ -9,11 +9,11 @@ import typer
 
 from plantloop.cli import display, working
 from plantloop.cli.options import Overrides
-from plantloop.errors import InputError, LinkError
+from plantloop.core.errors import InputError, LinkError
+from plantloop.core.files import expand_home
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
 from plantloop.record.folder import claim_folder
 from plantloop.scenario.document import parse_override
-from plantloop.text import expand_home
 
 if TYPE_CHECKING:
     from plantloop.sweep.state import State

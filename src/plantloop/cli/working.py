@@ -9,7 +9,7 @@ import typer
 from rich import progress as bars
 
 from plantloop.cli import display
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 
 if TYPE_CHECKING:
     from plantloop.sweep.workers import Workers

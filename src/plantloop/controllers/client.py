@@ -16,11 +16,11 @@ from asyncua import ua
 from structlog.typing import FilteringBoundLogger
 
 from plantloop.controllers.connection import BrokenLinkError, PlantConnection, connect
-from plantloop.controllers.law import Law
 from plantloop.controllers.runner import LawRunner
-from plantloop.errors import InputError, LinkError, describe
-from plantloop.plant_server.engine.messages import Blow, Offer, Prepare
-from plantloop.plant_server.engine.plan import Context, ControllerPlan
+from plantloop.core.errors import InputError, LinkError, describe
+from plantloop.core.law import Law
+from plantloop.core.messages import Blow, Offer, Prepare
+from plantloop.core.plan import Context, ControllerPlan
 from plantloop.plant_server.opcua import link, names
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.security.login import Login

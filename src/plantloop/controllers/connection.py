@@ -7,7 +7,7 @@ from typing import Any
 
 from asyncua import Client, ua
 
-from plantloop.errors import LinkError
+from plantloop.core.errors import LinkError
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.client_transport import NegotiatingClient
 from plantloop.plant_server.opcua.endpoint import Endpoint

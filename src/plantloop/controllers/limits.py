@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.signals import Signal
+from plantloop.core.errors import ScenarioError
+from plantloop.core.signals import Signal
 
 
 def require_in_range(signal: Signal, values: Sequence[float], key: str) -> None:

@@ -4,7 +4,7 @@ import json
 import zlib
 from typing import Any
 
-from plantloop.controllers.law import Law
+from plantloop.core.law import Law
 
 FORMAT = 1
 MOST_BYTES = 8_000_000

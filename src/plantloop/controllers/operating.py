@@ -8,8 +8,8 @@ from typing import Any
 from asyncua import ua
 
 from plantloop.controllers.connection import PlantConnection
-from plantloop.errors import LinkError
-from plantloop.plant_server.engine.plan import SOURCE_WORDS
+from plantloop.core.errors import LinkError
+from plantloop.core.plan import SOURCE_WORDS
 from plantloop.plant_server.opcua import names
 
 _POLL_SECONDS = 0.05

@@ -5,11 +5,11 @@ from typing import Any
 
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
-from plantloop.classes import find_class
-from plantloop.errors import ScenarioError, suggest
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.plant import Plant
+from plantloop.core.plugins import find_class
+from plantloop.core.settings import Settings, scenario_folder
 from plantloop.plant_server import models
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.settings import Settings, scenario_folder
 
 
 class OwnModelSettings(Settings):

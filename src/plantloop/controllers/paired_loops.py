@@ -6,7 +6,6 @@ from typing import Annotated
 from pydantic import Field
 
 from plantloop.controllers.identification.model import ModelSetting
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.settings import PerMeasurement, Tags, one_for_each
 from plantloop.controllers.stability import (
@@ -16,8 +15,9 @@ from plantloop.controllers.stability import (
     is_loop_unstable,
     response_to_moves,
 )
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import Settings, Span
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import Settings, Span
 
 MOST_LOOPS = 8
 

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from plantloop.controllers.rounding import OutputRounding
 from plantloop.controllers.velocity_form import VelocityForm
-from plantloop.plant_server.signals import Signal
+from plantloop.core.signals import Signal
 
 PidForm = Literal["position", "velocity"]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 # An integrator whose coefficients were rounded to four decimals can be this far outside.
 _ROUNDING = 1e-4

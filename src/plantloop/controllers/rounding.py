@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from plantloop.plant_server.signals import Signal
+from plantloop.core.signals import Signal
 
 # Rounding to the nearest step is off by half of one. The rest allows for uneven steps.
 _MAX_SHARE_OF_STEP = 0.75

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.memory import memory_of
-from plantloop.errors import ContractError, place_of, raised_at
-from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
-from plantloop.plant_server.engine.plan import Wiring
-from plantloop.plant_server.profile import Profile
+from plantloop.core.errors import ContractError, place_of, raised_at
+from plantloop.core.law import Law, Sample
+from plantloop.core.messages import Answer, Offer, Prepare, Ready
+from plantloop.core.plan import Wiring
+from plantloop.core.setpoint_profile import Profile
 
 _MOST_NOTES = 20
 _LONGEST_NOTE = 500

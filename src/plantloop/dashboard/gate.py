@@ -14,10 +14,10 @@ from starlette.requests import ClientDisconnect, HTTPConnection, Request
 from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from plantloop.core.errors import InputError
+from plantloop.core.logs import Log
 from plantloop.dashboard import access
 from plantloop.dashboard.orders import Visitor
-from plantloop.errors import InputError
-from plantloop.logs import Log
 from plantloop.security.logins import LoginChecker, LoginError
 from plantloop.security.users import Role, User, read_users
 

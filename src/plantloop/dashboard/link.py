@@ -9,12 +9,12 @@ from asyncua import Node, ua
 from asyncua.common.subscription import DataChangeNotif
 
 from plantloop.controllers.connection import BrokenLinkError, PlantConnection, connect
+from plantloop.core.errors import LinkError, PlantloopError, describe
+from plantloop.core.logs import Log
 from plantloop.dashboard import browsing, rules
 from plantloop.dashboard.holds import Holds
 from plantloop.dashboard.picture import Item, Picture, parse_events
 from plantloop.dashboard.trends import Change, Trends
-from plantloop.errors import LinkError, PlantloopError, describe
-from plantloop.logs import Log
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.security.login import Login

@@ -6,7 +6,7 @@ import ssl
 from dataclasses import dataclass
 from pathlib import Path
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.plant_server.opcua.endpoint import is_loopback
 from plantloop.security.folder import SecurityFolder
 from plantloop.security.users import read_users

@@ -8,11 +8,11 @@ from typing import Any
 from asyncua import ua
 
 from plantloop.controllers.connection import PlantConnection
+from plantloop.core.logs import Log
 from plantloop.dashboard import rules, wording
 from plantloop.dashboard.link import LINK_FAILURES, PlantLink, now, refusal, write
 from plantloop.dashboard.picture import Item
 from plantloop.dashboard.rules import Note
-from plantloop.logs import Log
 from plantloop.plant_server.opcua import names
 
 _STOP_SECONDS = 2.5

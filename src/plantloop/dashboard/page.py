@@ -7,6 +7,7 @@ from typing import Protocol
 from nicegui import ui
 from nicegui.events import GenericEventArguments
 
+from plantloop.core.logs import Log
 from plantloop.dashboard import panels, rules, wording
 from plantloop.dashboard.cards import Card, build_cards
 from plantloop.dashboard.charts import Window
@@ -24,7 +25,6 @@ from plantloop.dashboard.widgets import (
     set_prop,
     text,
 )
-from plantloop.logs import Log
 
 _SPANS = {"2 min": 120.0, "10 min": 600.0, "1 h": 3600.0, "8 h": 28800.0, "All": math.inf}
 _CHART_SECONDS = 1.0

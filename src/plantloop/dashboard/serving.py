@@ -11,13 +11,13 @@ import uvicorn
 from fastapi import FastAPI, Request, Response
 from nicegui import app, ui
 
+from plantloop.core.errors import describe
+from plantloop.core.logs import Log, forward_asyncua
 from plantloop.dashboard.gate import Gate, visitor_of
 from plantloop.dashboard.link import PlantLink
 from plantloop.dashboard.listening import Site
 from plantloop.dashboard.orders import Orders
 from plantloop.dashboard.page import Page
-from plantloop.errors import describe
-from plantloop.logs import Log, forward_asyncua
 
 _STYLE = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
 _ICON = (

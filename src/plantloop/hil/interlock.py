@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, NamedTuple, Protocol
 
-from plantloop.plant_server.hardware import CONFIRMED, Alarm, Notice, OutputStatus
+from plantloop.core.hardware import CONFIRMED, Alarm, Notice, OutputStatus
 
 MOST_NOTICES = 1000
 SCAN_SECONDS = 0.1

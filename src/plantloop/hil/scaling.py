@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.signals import Signal
-from plantloop.plant_server.units import Unit, are_equal, convert_temperature, find_unit
+from plantloop.core.errors import ScenarioError
+from plantloop.core.signals import Signal
+from plantloop.core.units import Unit, are_equal, convert_temperature, find_unit
 
 Pair = tuple[float, float]
 

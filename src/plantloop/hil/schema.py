@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from plantloop.plant_server.settings import Positive, Settings, Span
+from plantloop.core.settings import Positive, Settings, Span
 
 Range = Literal[
     "type-j", "type-k", "type-t", "type-e", "type-r", "type-s", "type-b",

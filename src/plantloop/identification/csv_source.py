@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
-from plantloop.errors import InputError
+from plantloop.core.arrays import Array
+from plantloop.core.errors import InputError
+from plantloop.core.files import read_text
 from plantloop.identification.numbers import decimal_mark, is_value, read_numbers
 from plantloop.identification.recording import Recording, Request
 from plantloop.identification.table import Column, Table, folded, split_unit
 from plantloop.identification.times import is_clock_time, read_clock_times
-from plantloop.text import read_text
 
 MOST_BYTES = 100_000_000
 

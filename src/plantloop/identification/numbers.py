@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 from plantloop.identification.table import Column
 
 LARGEST = 1e15

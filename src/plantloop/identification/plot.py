@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.fitting import Comparison
 from plantloop.controllers.identification.model import Model
+from plantloop.core.arrays import Array
 from plantloop.identification.sources import Outcome
 from plantloop.record.figures import BLUE, GREEN, STYLE
 from plantloop.record.thinning import extremes

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.experiment import REST_SAMPLES, Experiment
-from plantloop.errors import InputError
+from plantloop.core.arrays import Array
+from plantloop.core.errors import InputError
 
 MOST_BAD_IN_A_ROW = 5
 JITTER = 0.05

@@ -9,9 +9,9 @@ import tomli_w
 
 from plantloop.controllers.identification.fitting import Identification
 from plantloop.controllers.identification.model import FORMAT, MOST_BYTES, Model
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.files import expand_home
 from plantloop.record.wording import metric_text
-from plantloop.text import expand_home
 
 POOR_FIT = 50
 

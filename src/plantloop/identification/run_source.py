@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.errors import InputError, ScenarioError, suggest
+from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.identification.recording import Recording, Request
 from plantloop.plant_server.engine.journal import Column
 from plantloop.record.data import RunData

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from plantloop.controllers.identification.excitation import ADVICE
 from plantloop.controllers.identification.fitting import Identification, Method, identify
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.identification.csv_source import read_csv
 from plantloop.identification.recording import Recording, Request, check, common_sample_time
 from plantloop.identification.run_source import Run

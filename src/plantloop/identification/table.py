@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
 
 MOST_ROWS = 500_000
 

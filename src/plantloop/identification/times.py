@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 from plantloop.identification.table import Column
 
 _DAY = 86400

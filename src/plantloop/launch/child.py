@@ -12,11 +12,11 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import InputError, LinkError
+from plantloop.core.errors import InputError, LinkError
+from plantloop.core.logs import LEVELS, lines_to, open_log
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, EXIT_STATUS
-from plantloop.logs import LEVELS, lines_to, open_log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.folder import RunFolder

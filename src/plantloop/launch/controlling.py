@@ -4,8 +4,8 @@ import asyncio
 
 from plantloop.controllers.client import ControllerClient
 from plantloop.controllers.event_loop import new_event_loop
+from plantloop.core.logs import Log, forward_asyncua
 from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
-from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.scenario.wiring import Controller
 from plantloop.security.login import Login

@@ -4,14 +4,14 @@ import queue
 from collections.abc import Mapping
 from typing import Any
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
+from plantloop.core.logs import Log
+from plantloop.core.signals import Fault
 from plantloop.hil.opcua.plant import Plc
 from plantloop.hil.rig.plant import Rig
 from plantloop.hil.schema import RigTable
 from plantloop.launch.process import Child
-from plantloop.logs import Log
-from plantloop.plant_server.hardware import Alarm, Hardware, Notice, OutputStatus
-from plantloop.plant_server.signals import Fault
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
 

@@ -11,13 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.logs import LineWriter, Log
 from plantloop.launch.child import stop_limit
 from plantloop.launch.process import Child
 from plantloop.launch.progress import Progress
 from plantloop.launch.restarts import Restarts
 from plantloop.launch.stopping import on_stop_signals
-from plantloop.logs import LineWriter, Log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.folder import RunFolder

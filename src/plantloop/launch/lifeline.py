@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from plantloop.logs import LineWriter, lines_to
+from plantloop.core.logs import LineWriter, lines_to
 
 _PR_SET_PDEATHSIG = 1
 

@@ -4,8 +4,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from plantloop.controllers.runner import LawRunner
-from plantloop.errors import ScenarioError, describe
-from plantloop.plant_server.engine.messages import Prepare
+from plantloop.core.errors import ScenarioError, describe
+from plantloop.core.messages import Prepare
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, load_scenario
 

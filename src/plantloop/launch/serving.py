@@ -6,16 +6,16 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from plantloop.errors import InputError, describe
+from plantloop.core.errors import InputError, describe
+from plantloop.core.hardware import OutputStatus
+from plantloop.core.logs import Log, forward_asyncua
 from plantloop.launch.progress import Progress
 from plantloop.launch.spawning import ending
 from plantloop.launch.stopping import on_stop_signals
-from plantloop.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.resumption import Resumption
-from plantloop.plant_server.hardware import OutputStatus
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.opcua.event_loop import new_event_loop
 from plantloop.plant_server.opcua.gate import Gate

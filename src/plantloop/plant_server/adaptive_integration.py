@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import ODEintWarning, Radau, odeint
 
-from plantloop.errors import DivergenceError
+from plantloop.core.errors import DivergenceError
 from plantloop.plant_server.runge_kutta import Derivatives, runge_kutta
 
 Vector = NDArray[np.float64]

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-from plantloop.errors import ContractError, DivergenceError, describe, raised_at
+from plantloop.core.errors import ContractError, DivergenceError, describe, raised_at
+from plantloop.core.plant import Plant, is_number
+from plantloop.core.signals import Fault
 from plantloop.plant_server.integration import integrate
-from plantloop.plant_server.plant import Plant, is_number
 from plantloop.plant_server.sensor_delay import SensorDelay
-from plantloop.plant_server.signals import Fault
 
 
 class OdeModel(Plant):

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol
 
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Column
-from plantloop.plant_server.signals import Fault
 
 Quantity = Column | str
 """A recorded column, or one of ``journal.POSITION_COLUMNS``."""

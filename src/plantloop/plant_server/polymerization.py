@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from plantloop.plant_server.settings import NonNegative, Positive, Settings
+from plantloop.core.settings import NonNegative, Positive, Settings
 
 Presets = dict[str, dict[str, dict[str, Any]]]
 

@@ -3,8 +3,8 @@
 import math
 from collections import deque
 
-from plantloop.plant_server.profile import TIME_TOLERANCE
-from plantloop.plant_server.signals import Fault
+from plantloop.core.setpoint_profile import TIME_TOLERANCE
+from plantloop.core.signals import Fault
 
 
 class SensorDelay:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.errors import InputError, ScenarioError
+from plantloop.core.errors import InputError, ScenarioError
 from plantloop.record import wording
 from plantloop.record.digest import Digest, read_digest
 from plantloop.record.folder import RunFolder

@@ -16,14 +16,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.files import expand_home
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS
 from plantloop.record.data import RunData
 from plantloop.record.database import read_header
 from plantloop.record.digest import read_digest
 from plantloop.scenario.document import write_document
 from plantloop.scenario.loading import Scenario
-from plantloop.text import expand_home
 
 UNIX_TIME = "unix_time"
 

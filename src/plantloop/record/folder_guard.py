@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.record.folder import RunFolder, replacing
 from plantloop.record.history import StampedDatabase
 

@@ -6,9 +6,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.journal import Call, Event, Row
 from plantloop.plant_server.past import Moment, Quantity
-from plantloop.plant_server.signals import Fault
 from plantloop.record.data import Header
 from plantloop.record.database import RunDatabase, reading
 

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 
 from plantloop.controllers.memory import as_file
-from plantloop.errors import InputError
-from plantloop.logs import LEVELS, Log
+from plantloop.core.errors import InputError
+from plantloop.core.logs import LEVELS, Log
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Call, Entry, Event, Learnt, Outcome, Row
 from plantloop.plant_server.opcua.timestamps import Timestamps

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.plan import Source
 from plantloop.plant_server.engine.journal import Counts, Event, columns
-from plantloop.plant_server.engine.plan import Source
 from plantloop.plant_server.engine.resumption import OperatorState, Resumption
 from plantloop.record.database import read_run, reading
 from plantloop.record.folder import RunFolder

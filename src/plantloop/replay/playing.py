@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from plantloop.controllers.runner import LawRunner
-from plantloop.errors import describe
+from plantloop.core.errors import describe
+from plantloop.core.messages import Answer, Offer, Prepare, Ready
+from plantloop.core.plan import Plan, Wiring
+from plantloop.core.setpoint_profile import Points, Profile
 from plantloop.plant_server.engine.journal import Call
-from plantloop.plant_server.engine.messages import Answer, Offer, Prepare, Ready
-from plantloop.plant_server.engine.plan import Plan, Wiring
-from plantloop.plant_server.profile import Points, Profile
 from plantloop.scenario.wiring import Controller
 
 ROUNDING = 1e-9

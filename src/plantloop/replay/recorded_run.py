@@ -5,9 +5,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import InputError, ScenarioError, suggest
+from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.journal import Call
-from plantloop.plant_server.engine.plan import ControllerPlan
 from plantloop.record.database import read_calls, read_run
 from plantloop.record.folder import RunFolder
 from plantloop.replay.playing import Comparison, Move, Player

@@ -6,11 +6,11 @@ from dataclasses import asdict
 
 import numpy as np
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
+from plantloop.core.messages import Role
+from plantloop.core.plan import ControllerPlan, Plan
+from plantloop.core.setpoint_profile import Points, Profile
 from plantloop.plant_server.engine.journal import Call
-from plantloop.plant_server.engine.messages import Role
-from plantloop.plant_server.engine.plan import ControllerPlan, Plan
-from plantloop.plant_server.profile import Points, Profile
 from plantloop.record.data import Array, RunData
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from plantloop.classes.handed import ticket
 from plantloop.configs import shipped_scenarios
-from plantloop.errors import InputError, ScenarioError, suggest
-from plantloop.text import MAX_DEPTH, TOO_DEEP, expand_home, parse_toml, read_text
+from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.files import MAX_DEPTH, TOO_DEEP, expand_home, parse_toml, read_text
+from plantloop.core.plugins.class_refs import ticket
 
 MOST_BYTES = 1_000_000
 

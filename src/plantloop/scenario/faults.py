@@ -3,10 +3,10 @@
 import math
 from typing import Literal, get_args
 
-from plantloop.errors import InputError, ScenarioError, suggest
+from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.plan import Injection, Plan
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.engine.faults import delayed_samples
-from plantloop.plant_server.engine.plan import Injection, Plan
 from plantloop.scenario.hardware import VIRTUAL
 from plantloop.scenario.schema import FaultTable
 from plantloop.scenario.tags import find_signal

@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.plan import Plan, Source
+from plantloop.core.plant import Plant
 from plantloop.hil.opcua.points import lay_out
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.engine.plan import Plan, Source
-from plantloop.plant_server.plant import Plant
 from plantloop.scenario.schema import ScenarioFile
 
 VIRTUAL = "virtual"

@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from plantloop.classes.handed import without_tickets
-from plantloop.controllers.law import Law
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law
+from plantloop.core.plan import Plan
+from plantloop.core.plant import Plant
+from plantloop.core.plugins.class_refs import without_tickets
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS, columns
-from plantloop.plant_server.engine.plan import Plan
 from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.plant_server.plant import Plant
 from plantloop.scenario import tags
 from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
 from plantloop.scenario.faults import check_delays, read_fault

@@ -8,19 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.classes import find_class, shipped_names
-from plantloop.errors import ContractError, InputError, ScenarioError, place_of
+from plantloop.core.errors import ContractError, InputError, ScenarioError, place_of
+from plantloop.core.files import expand_home
+from plantloop.core.plant import Plant, is_number
+from plantloop.core.plugins import find_class, shipped_names
+from plantloop.core.signals import Fault, Signal
 from plantloop.plant_server import models
 from plantloop.plant_server.fmu.description import read_description
 from plantloop.plant_server.fmu.plant import FmuPlant
 from plantloop.plant_server.ode_model import OdeModel, try_out
-from plantloop.plant_server.plant import Plant, is_number
-from plantloop.plant_server.signals import Fault, Signal
 from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
 from plantloop.scenario.stored_settings import stored_table
 from plantloop.scenario.validation import blamed_on, read_settings
-from plantloop.text import expand_home
 
 
 class DescribedPlant(NamedTuple):

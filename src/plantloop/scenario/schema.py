@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
+from plantloop.core.settings import NonNegative, Positive, Settings, Span
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
 from plantloop.scenario.server import ServerTable
 
 FORMAT = 1

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.files import expand_home
+from plantloop.core.settings import Settings
 from plantloop.plant_server.opcua.endpoint import Endpoint, is_loopback
-from plantloop.plant_server.settings import Settings
-from plantloop.text import expand_home
 
 
 def _endpoint(url: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 from pydantic import BaseModel
 
-from plantloop.plant_server.settings import Settings
+from plantloop.core.settings import Settings
 from plantloop.scenario.document import plain
 from plantloop.scenario.validation import validate
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from plantloop.errors import ScenarioError, suggest
-from plantloop.plant_server.engine.plan import Change, Trip
-from plantloop.plant_server.profile import Profile
-from plantloop.plant_server.signals import Kind, Signal
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.plan import Change, Trip
+from plantloop.core.setpoint_profile import Profile
+from plantloop.core.signals import Kind, Signal
 from plantloop.scenario.schema import EventTable, SensorTable, SetpointTable, TripTable
 from plantloop.scenario.validation import validate
 

@@ -9,10 +9,10 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails, to_json
 
-from plantloop.controllers.law import Law
-from plantloop.errors import ScenarioError, describe, place_of, suggest
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.settings import Settings
+from plantloop.core.errors import ScenarioError, describe, place_of, suggest
+from plantloop.core.law import Law
+from plantloop.core.plant import Plant
+from plantloop.core.settings import Settings
 
 _Model = TypeVar("_Model", bound=BaseModel)
 

@@ -7,19 +7,26 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-from plantloop.classes import find_class
-from plantloop.classes.handed import without_tickets
 from plantloop.controllers import laws, memory
-from plantloop.controllers.law import Law
-from plantloop.errors import ContractError, InputError, ScenarioError, describe, place_of, raised_at
-from plantloop.plant_server.engine.plan import Context, ControllerPlan, Plan, Wiring
-from plantloop.plant_server.settings import Settings
-from plantloop.plant_server.signals import Kind, Signal
+from plantloop.core.errors import (
+    ContractError,
+    InputError,
+    ScenarioError,
+    describe,
+    place_of,
+    raised_at,
+)
+from plantloop.core.files import expand_home, read_text
+from plantloop.core.law import Law
+from plantloop.core.plan import Context, ControllerPlan, Plan, Wiring
+from plantloop.core.plugins import find_class
+from plantloop.core.plugins.class_refs import without_tickets
+from plantloop.core.settings import Settings
+from plantloop.core.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
 from plantloop.scenario.stored_settings import stored_table
 from plantloop.scenario.tags import find_signal
 from plantloop.scenario.validation import blamed_on, read_settings
-from plantloop.text import expand_home, read_text
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from plantloop.errors import InputError
-from plantloop.text import read_text
+from plantloop.core.errors import InputError
+from plantloop.core.files import read_text
 
 MOST_BYTES = 65_536
 VALID_YEARS = 5

@@ -6,7 +6,7 @@ from typing import Literal
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
 
-from plantloop.errors import LinkError
+from plantloop.core.errors import LinkError
 from plantloop.security import certificates
 from plantloop.security.folder import SecurityFolder
 from plantloop.security.login import Login

@@ -4,7 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 
 
 def exists(path: Path) -> bool:

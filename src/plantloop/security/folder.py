@@ -13,10 +13,10 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.files import read_text
 from plantloop.security import certificates
 from plantloop.security.files import exists, write_private
-from plantloop.text import read_text
 
 MOST_REJECTED = 20
 

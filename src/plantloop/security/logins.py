@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from plantloop.errors import PlantloopError
+from plantloop.core.errors import PlantloopError
 from plantloop.security.passwords import verify_password
 from plantloop.security.users import User, read_users
 

@@ -9,8 +9,8 @@ import secrets
 import unicodedata
 from pathlib import Path
 
-from plantloop.errors import InputError
-from plantloop.text import read_text
+from plantloop.core.errors import InputError
+from plantloop.core.files import read_text
 
 PASSWORD_VARIABLE = "PLANTLOOP_PASSWORD"
 SHORTEST, LONGEST = 8, 200

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.files import parse_toml, read_text
 from plantloop.security.files import exists, write_private
 from plantloop.security.passwords import is_hash
-from plantloop.text import parse_toml, read_text
 
 FORMAT = 1
 

@@ -4,13 +4,13 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from plantloop.controllers.law import Law
 from plantloop.controllers.runner import LawRunner
-from plantloop.errors import ScenarioError, describe
-from plantloop.logs import Log
+from plantloop.core.errors import ScenarioError, describe
+from plantloop.core.law import Law
+from plantloop.core.logs import Log
+from plantloop.core.messages import Blow
 from plantloop.plant_server.engine.core import NEVER, Engine
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS, Emit, Outcome, columns
-from plantloop.plant_server.engine.messages import Blow
 from plantloop.plant_server.fmu.plant import FmuPlant
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from plantloop.errors import PlantloopError, suggest
+from plantloop.core.errors import PlantloopError, suggest
 from plantloop.record.data import RunData
 from plantloop.record.metrics import output_metrics
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.controllers.law import Law
-from plantloop.logs import open_log
+from plantloop.core.law import Law
+from plantloop.core.logs import open_log
 from plantloop.plant_server.engine.journal import Entry, Event, Row
 from plantloop.record.data import Header, RunData, sample_cells, table_width, timing_cells
 from plantloop.record.database import read_run

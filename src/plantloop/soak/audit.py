@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plantloop.core.plan import Plan
 from plantloop.plant_server.engine.journal import Event
-from plantloop.plant_server.engine.plan import Plan
 from plantloop.record.metrics import Spread
 from plantloop.soak.findings import Finding
 from plantloop.soak.schedule import period_of

@@ -7,11 +7,11 @@ from typing import Any
 
 import psutil
 
+from plantloop.core.logs import Log
 from plantloop.launch.process import Child
 from plantloop.launch.progress import Progress
 from plantloop.launch.restarts import Restarts
 from plantloop.launch.spawning import ending
-from plantloop.logs import Log
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario

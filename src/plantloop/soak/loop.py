@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from plantloop.controllers import operating
 from plantloop.controllers.connection import connect
-from plantloop.errors import InputError, LinkError
-from plantloop.logs import Log
+from plantloop.core.errors import InputError, LinkError
+from plantloop.core.logs import Log
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from plantloop.errors import InputError, ScenarioError
+from plantloop.core.errors import InputError, ScenarioError
 from plantloop.scenario.document import Document
 from plantloop.scenario.loading import Scenario, load_scenario
 

@@ -3,7 +3,7 @@
 import random
 from typing import Literal, NamedTuple
 
-from plantloop.plant_server.engine.plan import Plan
+from plantloop.core.plan import Plan
 
 Kind = Literal["kill", "freeze", "disconnect"]
 

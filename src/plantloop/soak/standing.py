@@ -1,6 +1,6 @@
 """How a loop stands, as far as its events tell."""
 
-from plantloop.plant_server.engine.plan import Plan
+from plantloop.core.plan import Plan
 
 
 class Standing:

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from plantloop.errors import InputError, PlantloopError
+from plantloop.core.errors import InputError, PlantloopError
+from plantloop.core.logs import open_log
 from plantloop.launch.child import stop_limit
-from plantloop.logs import open_log
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.document import Document
 from plantloop.soak.loop import Loop

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from plantloop.plant_server.engine.plan import Plan
+from plantloop.core.plan import Plan
 from plantloop.soak.standing import Standing
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 
 FILES = {
     "scenario.toml": "what to run",

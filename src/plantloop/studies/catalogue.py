@@ -2,8 +2,8 @@
 
 import inspect
 
-from plantloop.classes import shipped_class, shipped_names
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.plugins import shipped_class, shipped_names
 from plantloop.studies import papers
 from plantloop.studies.labs import SerialLab
 from plantloop.studies.study import Findings, Study

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from plantloop.errors import PlantloopError
+from plantloop.core.errors import PlantloopError
 from plantloop.scenario.document import plain
 from plantloop.simulation.result import Result
 from plantloop.sweep.luggage import anchored, pack, write_files

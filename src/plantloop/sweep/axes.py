@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
 from plantloop.scenario.document import parse_override
 
 MOST_CASES = 100_000

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantloop.errors import PlantloopError, describe
-from plantloop.plant_server.engine.plan import Plan
+from plantloop.core.errors import PlantloopError, describe
+from plantloop.core.plan import Plan
 from plantloop.record.wording import METRICS
 from plantloop.scenario.document import Document, override, plain
 from plantloop.simulation.result import Result

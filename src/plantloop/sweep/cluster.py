@@ -11,7 +11,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from plantloop.errors import InputError, LinkError
+from plantloop.core.errors import InputError, LinkError
 from plantloop.sweep.luggage import Luggage
 from plantloop.sweep.pool import Lost, Pool, Task
 from plantloop.sweep.workers import Workers

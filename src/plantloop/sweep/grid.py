@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.sweep.axes import MOST_CASES, Axis, Chance, parse_vary
 
 

@@ -10,8 +10,8 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from plantloop.errors import InputError
-from plantloop.text import expand_home, read_text
+from plantloop.core.errors import InputError
+from plantloop.core.files import expand_home, read_text
 
 MOST_BYTES = 250_000_000
 MOST_FILES = 5000

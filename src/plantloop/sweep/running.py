@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import PlantloopError, ScenarioError
+from plantloop.core.errors import PlantloopError, ScenarioError
+from plantloop.core.logs import open_log
 from plantloop.launch.launcher import Launcher, Watcher
-from plantloop.logs import open_log
 from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import tomli_w
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.sweep.cases import Row
 from plantloop.sweep.pool import Lost
 from plantloop.sweep.sweep import Sweep

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import InputError, ScenarioError
+from plantloop.core.errors import InputError, ScenarioError
 from plantloop.scenario.document import Document, folder_of, locate, override, read_document
 from plantloop.sweep.cases import Job, run_case
 from plantloop.sweep.grid import Grid

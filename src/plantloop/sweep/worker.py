@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import PlantloopError, describe
+from plantloop.core.errors import PlantloopError, describe
 from plantloop.sweep.luggage import Luggage, read_files, relocated
 
 # On a cluster, nobody is left to end a worker whose client was killed between two tasks.

@@ -6,17 +6,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.nominal import NominalModel
 from plantloop.controllers.batch_predictive.planner import Planner, Prediction, Tuning
 from plantloop.controllers.batch_predictive.settings import BatchSettings
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.rounding import RoundingCarry
-from plantloop.errors import DivergenceError, ScenarioError, suggest
-from plantloop.plant_server.engine.plan import Context, Wiring
+from plantloop.core.arrays import Array
+from plantloop.core.errors import DivergenceError, ScenarioError, suggest
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.signals import Signal
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.signals import Signal
 
 MOST_MOVES = 2000
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.learning import StoredBatch
 from plantloop.controllers.batch_predictive.nominal import NominalModel
-from plantloop.errors import DivergenceError
-from plantloop.plant_server.settings import Settings
-from plantloop.plant_server.signals import Signal
+from plantloop.core.arrays import Array
+from plantloop.core.errors import DivergenceError
+from plantloop.core.settings import Settings
+from plantloop.core.signals import Signal
 
 FORMAT = 1
 # Relative to an output's size; wide enough for another machine's rounding.

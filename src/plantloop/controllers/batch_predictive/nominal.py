@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
-from plantloop.errors import DivergenceError
+from plantloop.core.arrays import Array
+from plantloop.core.errors import DivergenceError
+from plantloop.core.signals import Fault
 from plantloop.plant_server.integration import integrate
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.signals import Fault
 
 # Relative to a quantity's size. Smaller steps would magnify the integrator's error.
 _DIFFERENCE_STEP = 1e-4

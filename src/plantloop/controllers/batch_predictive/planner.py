@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.predictive.qp import QuadraticProgram
 from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
+from plantloop.core.arrays import Array
 
 SLACK_WEIGHT = 1000
 """What passing an output limit costs, relative to a tracking error of the same size."""

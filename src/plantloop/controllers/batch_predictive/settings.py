@@ -6,9 +6,9 @@ from pydantic import Field
 
 from plantloop.controllers.own_model import OwnModelSettings
 from plantloop.controllers.settings import Allowance, PerActuator, PerMeasurement, Tags
+from plantloop.core.plant import Plant
+from plantloop.core.settings import Positive, Span
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.settings import Positive, Span
 
 MOST_TAGS = 10
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 from plantloop.controllers.batch_to_batch.intervals import Intervals
 from plantloop.controllers.own_model import OwnModelSettings
-from plantloop.errors import ScenarioError, suggest
-from plantloop.plant_server.signals import Fault
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.signals import Fault
 
 
 class ModelSettings(OwnModelSettings):

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
 
-from plantloop.plant_server.profile import TIME_TOLERANCE
+from plantloop.core.setpoint_profile import TIME_TOLERANCE
 
 
 class Intervals:

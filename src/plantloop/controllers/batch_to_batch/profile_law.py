@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field, ValidationError, model_validator
 
 from plantloop.controllers.batch_to_batch.intervals import Intervals
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import Settings, Span
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import Settings, Span
 
 MOST_INTERVALS = 100
 

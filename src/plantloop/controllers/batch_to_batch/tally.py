@@ -1,7 +1,7 @@
 """Reduces a batch's samples to a few figures for each interval."""
 
 from plantloop.controllers.batch_to_batch.intervals import Intervals
-from plantloop.controllers.law import Sample
+from plantloop.core.law import Sample
 
 
 class Tally:

@@ -7,7 +7,7 @@ read at its end.
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 _ITERATIONS_PER_INTERVAL = 100
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from plantloop.controllers.law import Law, Sample
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import NonNegative, Positive, Settings
-from plantloop.plant_server.signals import Signal
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import NonNegative, Positive, Settings
+from plantloop.core.signals import Signal
 
 
 class MasterSettings(Settings):

@@ -13,13 +13,13 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.explicit.mpqp import ParametricQp
 from plantloop.controllers.explicit.regulator import discretise, regulator_problem
-from plantloop.controllers.law import Law, Sample
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
+from plantloop.core.arrays import Array
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 # K. At a stream's own temperature its flow does nothing, and the model cannot be controlled.
 _LEAST_DIFFERENCE = 1.0

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 MOST_ACTIVE_SETS = 10_000
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.explicit.mpqp import ParametricQp
+from plantloop.core.arrays import Array
 
 
 def discretise(dynamics: Array, input_gain: Array, sample_time: float) -> tuple[Array, Array]:

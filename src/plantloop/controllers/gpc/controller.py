@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.gpc.prediction import Predictor
 from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.stability import Complex
+from plantloop.core.arrays import Array
 from plantloop.plant_server.discrete import DiscreteFilter
 
 Pair = tuple[int, int]

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.experiment import Deviations, IdentificationError
+from plantloop.core.arrays import Array
 
 ADVICE = "run an experiment with the law prbs, gbn or steps"
 

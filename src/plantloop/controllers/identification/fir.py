@@ -6,7 +6,7 @@ roughness penalty added: without it, noise in the late coefficients makes a DMC 
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 
 def fitted_lags(length: int) -> int:

@@ -8,7 +8,6 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification import excitation, fir
 from plantloop.controllers.identification.channels import (
     Channels,
@@ -33,7 +32,8 @@ from plantloop.controllers.identification.model import (
 )
 from plantloop.controllers.identification.polynomial import fit_arx, fit_narimax
 from plantloop.controllers.identification.regression import fit_percent, half_spans, lag_triangle
-from plantloop.plant_server.settings import Settings
+from plantloop.core.arrays import Array
+from plantloop.core.settings import Settings
 
 EXPONENTS = (0.5, 0.75, 1.0, 1.5, 2.0, 4.0, 8.0)
 MOST_FIR_COEFFICIENTS = 4000

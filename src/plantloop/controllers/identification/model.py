@@ -15,10 +15,10 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from plantloop.controllers.arrays import Array
-from plantloop.errors import InputError, ScenarioError, suggest
-from plantloop.plant_server.settings import Positive, Settings, scenario_folder
-from plantloop.text import expand_home, parse_toml, read_text
+from plantloop.core.arrays import Array
+from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.files import expand_home, parse_toml, read_text
+from plantloop.core.settings import Positive, Settings, scenario_folder
 
 FORMAT = 1
 MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own

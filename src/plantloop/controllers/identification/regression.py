@@ -6,9 +6,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.experiment import Deviations
 from plantloop.controllers.identification.model import Polynomials
+from plantloop.core.arrays import Array
 
 _BLOCK = 4096
 

@@ -1,9 +1,9 @@
 """Adaptive predictive control, with the move estimated by an extended Kalman filter."""
 
-from plantloop.controllers.law import Sample
 from plantloop.controllers.neural.master import NeuralMaster, NeuralSettings
 from plantloop.controllers.neural.moves import MoveProblem, filtered_move
-from plantloop.plant_server.settings import NonNegative, Positive
+from plantloop.core.law import Sample
+from plantloop.core.settings import NonNegative, Positive
 
 
 class EkfmpcSettings(NeuralSettings):

@@ -6,17 +6,17 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
 from plantloop.controllers.batch_predictive.nominal import as_read
 from plantloop.controllers.batch_predictive.planner import Prediction, block_diagonal
 from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
-from plantloop.controllers.law import Sample
 from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
 from plantloop.controllers.settings import Horizon, PerActuator, Pole
 from plantloop.controllers.stability import UNSTABLE, is_predictive_loop_unstable
-from plantloop.errors import DivergenceError, ScenarioError
-from plantloop.plant_server.engine.plan import Context
+from plantloop.core.arrays import Array
+from plantloop.core.errors import DivergenceError, ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
 
 
 class BatchMpcSettings(BatchSettings):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from plantloop.controllers.cascade.master import PiMaster, PiMasterSettings
-from plantloop.controllers.law import Sample
+from plantloop.core.law import Sample
 
 
 class CascadePi(PiMaster):

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from plantloop.controllers.decoupling import NO_DECOUPLER, Decoupler, circuit_denominator, decoupler
-from plantloop.controllers.law import Sample
 from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.pid_loop import PidForm, PidLoop, PidTuning
 from plantloop.controllers.poles import is_unstable, largest_pole
 from plantloop.controllers.settings import PerMeasurement
 from plantloop.controllers.stability import Complex
-from plantloop.errors import ScenarioError, suggest
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import NonNegative, Positive
 from plantloop.plant_server.discrete import DiscreteFilter
-from plantloop.plant_server.engine.plan import Context
-from plantloop.plant_server.settings import NonNegative, Positive
 
 # A decoupler has long settled by then, and catching up must not take more than a sample.
 _LONGEST_GAP = 1000

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.predictive.dynamic_layer import (
     DynamicLayer,
     DynamicSettings,
@@ -12,9 +11,10 @@ from plantloop.controllers.predictive.dynamic_layer import (
 )
 from plantloop.controllers.predictive.targets import Targets
 from plantloop.controllers.settings import PerMeasurement
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import Span
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import Span
 
 
 class DmcSettings(DynamicSettings):

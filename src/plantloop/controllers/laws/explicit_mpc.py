@@ -5,9 +5,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.explicit.jacket import JacketMpc, JacketSettings
 from plantloop.controllers.explicit.mpqp import ExplicitSolution, ParametricQp, solve_parametric
+from plantloop.core.arrays import Array
 
 REACH = 100.0
 """K. The table covers every state in which both temperatures are this near the set point."""

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from plantloop.controllers.cascade.calorimetry import Calorimeter, Contents, preview
 from plantloop.controllers.cascade.master import Master, MasterSettings, mean_of, require_unit
-from plantloop.controllers.law import Sample
 from plantloop.controllers.settings import Horizon, Tags
-from plantloop.plant_server.engine.plan import Context
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import Positive
 from plantloop.plant_server.polymerization import Polymerization
-from plantloop.plant_server.settings import Positive
 
 _LEAST_CONDUCTANCE = 0.05  # kW/K; the law divides by it, and a thick batch has almost none
 _MOST_CATCH_UP_STEPS = 500

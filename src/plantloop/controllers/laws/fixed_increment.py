@@ -1,8 +1,8 @@
 """The operator's rule of thumb: a little hotter after each batch that falls short."""
 
 from plantloop.controllers.batch_to_batch.profile_law import ProfileLaw, ProfileSettings
-from plantloop.controllers.law import Sample
-from plantloop.plant_server.settings import NonNegative
+from plantloop.core.law import Sample
+from plantloop.core.settings import NonNegative
 
 
 class IncrementSettings(ProfileSettings):

@@ -2,9 +2,9 @@
 
 from plantloop.controllers.identification.open_loop import Excitation, SwitchingSettings
 from plantloop.controllers.identification.signals import binary_noise
-from plantloop.controllers.law import Sample
-from plantloop.plant_server.engine.plan import Context
-from plantloop.plant_server.settings import Positive
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import Positive
 
 
 class GbnSettings(SwitchingSettings):

@@ -18,10 +18,10 @@ from plantloop.controllers.batch_to_batch.profile_law import (
 )
 from plantloop.controllers.batch_to_batch.tally import Tally
 from plantloop.controllers.batch_to_batch.update import best_step, fit_sensitivity
-from plantloop.controllers.law import Sample
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 # A settled campaign varies only by noise, which says nothing about gradients. With no more real
 # batches than this, the simulated ones never age out of the fit, and the memory stays small.

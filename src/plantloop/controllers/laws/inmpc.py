@@ -17,10 +17,10 @@ from plantloop.controllers.batch_predictive.learning import (
 from plantloop.controllers.batch_predictive.memory import MemoryFormat
 from plantloop.controllers.batch_predictive.planner import Prediction
 from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
-from plantloop.controllers.law import Sample
 from plantloop.controllers.settings import Allowance, Horizon, PerActuator, Pole
-from plantloop.errors import DivergenceError, ScenarioError
-from plantloop.plant_server.engine.plan import Context
+from plantloop.core.errors import DivergenceError, ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
 
 PRESETS = {"paper": (5, 1), "long": (12, 3), "unit": (1, 1)}
 """The prediction and control horizons. The paper's table has the first, and its text the last."""

@@ -6,17 +6,17 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.gpc.controller import Gpc, Pair
 from plantloop.controllers.identification.model import Polynomials
-from plantloop.controllers.law import Sample
 from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.poles import is_unstable, largest_pole
 from plantloop.controllers.rounding import RoundingCarry
 from plantloop.controllers.settings import Horizon, PerMeasurement, Pole
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context
-from plantloop.plant_server.settings import NonNegative
+from plantloop.core.arrays import Array
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import NonNegative
 
 
 def _poles_or_model(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.explicit.jacket import JacketMpc
 from plantloop.controllers.explicit.mpqp import ParametricQp
 from plantloop.controllers.predictive.qp import QuadraticProgram
+from plantloop.core.arrays import Array
 
 
 class OnlineMpc(JacketMpc):

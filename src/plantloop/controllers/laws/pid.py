@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import limits_of
 from plantloop.controllers.pid_loop import PidForm, PidLoop, PidTuning
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 
 class PidSettings(Settings):

@@ -7,8 +7,8 @@ from pydantic import Field
 
 from plantloop.controllers.identification.open_loop import Excitation, SwitchingSettings
 from plantloop.controllers.identification.signals import PRBS_PERIOD, prbs_levels
-from plantloop.plant_server.engine.plan import Context
-from plantloop.plant_server.settings import Positive
+from plantloop.core.plan import Context
+from plantloop.core.settings import Positive
 
 
 class PrbsSettings(SwitchingSettings):

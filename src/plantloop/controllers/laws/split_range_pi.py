@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 
 from plantloop.controllers.cascade.master import require_unit
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.limits import require_in_range
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import Positive, Settings
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import Positive, Settings
 
 RANGEABILITY = 30
 """The flow through a fully open valve, over that through one which is barely open."""

@@ -6,7 +6,7 @@ from itertools import pairwise
 from pydantic import Field, field_validator
 
 from plantloop.controllers.identification.open_loop import Excitation, ExcitationSettings
-from plantloop.plant_server.engine.plan import Context
+from plantloop.core.plan import Context
 
 
 class StepsSettings(ExcitationSettings):

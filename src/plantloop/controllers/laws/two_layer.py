@@ -5,7 +5,6 @@ from typing import Annotated
 
 import numpy as np
 
-from plantloop.controllers.law import Law, Sample
 from plantloop.controllers.predictive.dynamic_layer import (
     Count,
     DynamicLayer,
@@ -14,9 +13,10 @@ from plantloop.controllers.predictive.dynamic_layer import (
 )
 from plantloop.controllers.predictive.targets import Goals, TargetLayer, relaxed
 from plantloop.controllers.settings import PerActuator, PerMeasurement, Tags, one_for_each
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.settings import NonNegative, Positive, Span
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import NonNegative, Positive, Span
 
 # Well above the room that the target layer leaves itself for rounding.
 _NOTICEABLE_SLACK = 1e-4

@@ -7,13 +7,13 @@ from typing import Annotated
 from pydantic import Field
 
 from plantloop.controllers.cascade.master import PiMaster, PiMasterSettings, mean_of, require_unit
-from plantloop.controllers.law import Sample
 from plantloop.controllers.neural.moves import MoveProblem
 from plantloop.controllers.neural.network import Network, NetworkSettings
 from plantloop.controllers.settings import Horizon, Tags
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context
-from plantloop.plant_server.settings import NonNegative, Positive
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import NonNegative, Positive
 
 
 class NeuralSettings(PiMasterSettings):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import model_validator
 
-from plantloop.plant_server.settings import NonNegative, Positive, Settings, Span
+from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 _SCALED_SPAN = 10  # the inputs' range maps onto ±5
 _HIDDEN_BIASES = (-1.0, 0.0, 1.0)

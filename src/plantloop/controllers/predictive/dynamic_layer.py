@@ -6,18 +6,18 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.model import Model, ModelSetting
-from plantloop.controllers.law import Sample
 from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.predictive.moves import MovePlanner, Tuning
 from plantloop.controllers.predictive.step_response import Predictor
 from plantloop.controllers.predictive.targets import Targets
 from plantloop.controllers.rounding import RoundingCarry
 from plantloop.controllers.settings import Allowance, PerActuator, PerMeasurement, Tags
-from plantloop.errors import ScenarioError
-from plantloop.plant_server.engine.plan import Context
-from plantloop.plant_server.settings import Positive, Settings, Span
+from plantloop.core.arrays import Array
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import Positive, Settings, Span
 
 MOST_TAGS = 50
 MOST_PREDICTIONS = 10_000

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 10_000

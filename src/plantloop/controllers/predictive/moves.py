@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.predictive.qp import QuadraticProgram
 from plantloop.controllers.predictive.step_response import dynamic_matrix
 from plantloop.controllers.predictive.targets import Targets
 from plantloop.controllers.stability import UNSTABLE, is_predictive_loop_unstable
+from plantloop.core.arrays import Array
 
 MOVES_FAILED = "the constrained moves were not found; the unconstrained move is clipped instead"
 

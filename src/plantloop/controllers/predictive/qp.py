@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 # OSQP can choose this interval from its own run time, and its answers then vary with the load.
 _STEP_SIZE_INTERVAL = 50

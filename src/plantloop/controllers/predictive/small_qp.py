@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 _TOLERANCE = 1e-9
 

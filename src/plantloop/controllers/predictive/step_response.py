@@ -7,7 +7,7 @@ output i samples after a unit step in each input. Beyond N it stays at S(N).
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 
 
 def dynamic_matrix(step_response: Array, prediction_horizon: int, control_horizon: int) -> Array:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.predictive.lp import LinearProgram
 from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
+from plantloop.core.arrays import Array
 
 NO_STEADY_STATE = "no steady state meets the hard limits; the last targets are kept"
 RELAXATION_FAILED = "a rank of soft limits could not be solved; the ranks before it set the targets"

@@ -8,12 +8,12 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from plantloop.core.hardware import Notice
+from plantloop.core.signals import Fault
 from plantloop.hil.interlock import SCAN_SECONDS, Interlock
 from plantloop.hil.opcua.numbers import NumberType
 from plantloop.hil.opcua.points import Point
 from plantloop.hil.schedule import poll_interval
-from plantloop.plant_server.hardware import Notice
-from plantloop.plant_server.signals import Fault
 
 PULSE_LIMIT = 4.0
 

@@ -5,12 +5,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 
+from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
+from plantloop.core.signals import Fault, Signal
 from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
 from plantloop.hil.opcua.points import lay_out
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.worker import Worker
-from plantloop.plant_server.hardware import Alarm, Hardware, Notice, OutputStatus
-from plantloop.plant_server.signals import Fault, Signal
 
 
 class Plc(Hardware):

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from plantloop.errors import ScenarioError, suggest
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.signals import Signal
 from plantloop.hil.opcua.addresses import Address
 from plantloop.hil.opcua.schema import NodeTable, OpcuaTable
 from plantloop.hil.scaling import Scaled, read_values
-from plantloop.plant_server.signals import Signal
 
 HEARTBEAT = "opcua.heartbeat"
 """Its key. No tag has a dot, so this also names it among the tags."""

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from plantloop.core.settings import Settings, Span
 from plantloop.hil.opcua.addresses import Address
 from plantloop.hil.schema import Pair
 from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.plant_server.settings import Settings, Span
 
 
 def _endpoint(url: str) -> str:

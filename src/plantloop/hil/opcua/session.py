@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from asyncua import ua
 from asyncua.common.ua_utils import get_base_data_type
 
-from plantloop.errors import InputError, PlantloopError
+from plantloop.core.errors import InputError, PlantloopError
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.sockets import drop_unsent_on_close
 from plantloop.plant_server.opcua.client_transport import NegotiatingClient

@@ -7,15 +7,15 @@ from urllib.parse import unquote
 
 from asyncua import ua
 
-from plantloop.errors import suggest
+from plantloop.core.errors import suggest
+from plantloop.core.signals import Fault
+from plantloop.core.units import UNITS, Unit, find_unit
 from plantloop.hil.opcua.addresses import Address
 from plantloop.hil.opcua.board import Doubt
 from plantloop.hil.opcua.numbers import NUMBER_TYPES, NumberType
 from plantloop.hil.opcua.points import HEARTBEAT, Point, clashes, key_of, node_ids
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.session import Session, content
-from plantloop.plant_server.signals import Fault
-from plantloop.plant_server.units import UNITS, Unit, find_unit
 
 _Ids = ua.AttributeIds
 _ATTRIBUTES = (

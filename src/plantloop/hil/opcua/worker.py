@@ -11,7 +11,9 @@ from contextlib import suppress
 
 from asyncua import ua
 
-from plantloop.errors import InputError, describe
+from plantloop.core.errors import InputError, describe
+from plantloop.core.hardware import CONFIRMED, Notice, OutputStatus
+from plantloop.core.signals import Fault
 from plantloop.hil import schedule
 from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
 from plantloop.hil.opcua.board import Board, Doubt
@@ -19,8 +21,6 @@ from plantloop.hil.opcua.points import HEARTBEAT, Point, key_of
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.opcua.session import STATE, Session, SessionError, content, read_login
 from plantloop.hil.opcua.survey import Survey, Surveyor, level_in, status_name
-from plantloop.plant_server.hardware import CONFIRMED, Notice, OutputStatus
-from plantloop.plant_server.signals import Fault
 
 _RECONNECT_PAUSES = (0.05, 1.0)
 _SURVEY_INTERVAL = 2.0

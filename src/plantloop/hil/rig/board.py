@@ -7,11 +7,11 @@ import math
 import threading
 from collections import deque
 
+from plantloop.core.hardware import Notice
+from plantloop.core.signals import Fault
 from plantloop.hil.interlock import Interlock
 from plantloop.hil.rig.channel import Channel, Reading
 from plantloop.hil.rig.timing import PULSE_PATIENCE, Timing
-from plantloop.plant_server.hardware import Notice
-from plantloop.plant_server.signals import Fault
 
 MAX_UPSETS = 3
 UPSET_SECONDS = 3600.0

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
-from plantloop.errors import ScenarioError
+from plantloop.core.errors import ScenarioError
+from plantloop.core.signals import Signal
 from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.signals import Signal
 
 
 def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) -> None:

@@ -1,6 +1,6 @@
 """The ways in which talking to a module fails. Each message reads on after the module's name."""
 
-from plantloop.errors import PlantloopError
+from plantloop.core.errors import PlantloopError
 
 
 class PortError(PlantloopError):

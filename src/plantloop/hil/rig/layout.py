@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from plantloop.errors import ScenarioError, suggest
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.settings import Settings
+from plantloop.core.signals import Signal
+from plantloop.core.units import CELSIUS
 from plantloop.hil.rig.channel import NUMBER_TYPES, Channel
 from plantloop.hil.rig.profiles import GENERIC, PROFILES, Dialect, Profile, Range, RegisterMap
 from plantloop.hil.scaling import read_values
 from plantloop.hil.schema import ChannelTable, ModuleTable, RigTable
-from plantloop.plant_server.settings import Settings
-from plantloop.plant_server.signals import Signal
-from plantloop.plant_server.units import CELSIUS
 
 _MOST_REGISTERS = 125
 _REGISTER_KEYS = ("register_address", "table", "word_order", "write_function")

@@ -4,6 +4,8 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
+from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
+from plantloop.core.signals import Fault, Signal
 from plantloop.hil import interlock
 from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
 from plantloop.hil.rig.board import Board
@@ -12,8 +14,6 @@ from plantloop.hil.rig.layout import lay_out
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.rig.worker import Worker
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.hardware import Alarm, Hardware, Notice, OutputStatus
-from plantloop.plant_server.signals import Fault, Signal
 
 
 class Rig(Hardware):

@@ -5,6 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from plantloop.core.signals import Signal
 from plantloop.hil.rig import diagnosis
 from plantloop.hil.rig.ascii_device import AsciiDevice
 from plantloop.hil.rig.channel import Channel, Reading
@@ -22,7 +23,6 @@ from plantloop.hil.rig.profiles import Dialect
 from plantloop.hil.rig.station import make_device
 from plantloop.hil.rig.timing import Timing
 from plantloop.hil.schema import RigTable
-from plantloop.plant_server.signals import Signal
 
 
 class Row(NamedTuple):

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from plantloop.errors import InputError, describe
+from plantloop.core.errors import InputError, describe
+from plantloop.core.hardware import CONFIRMED, OutputStatus
 from plantloop.hil import schedule
 from plantloop.hil.interlock import SCAN_SECONDS
 from plantloop.hil.rig import diagnosis
@@ -16,7 +17,6 @@ from plantloop.hil.rig.failures import MismatchError, ModuleError, PortError, Si
 from plantloop.hil.rig.line import Line
 from plantloop.hil.rig.station import Station
 from plantloop.hil.rig.timing import Timing
-from plantloop.plant_server.hardware import CONFIRMED, OutputStatus
 
 _CHECK_INTERVAL = 0.25
 _CHECK_ROOM = 0.05

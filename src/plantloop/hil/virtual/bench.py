@@ -5,7 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.hardware import Notice
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Signal
 from plantloop.hil.schema import RigTable
 from plantloop.hil.virtual.device import Device
 from plantloop.hil.virtual.faults import KINDS, Faults, RigFault, assignments
@@ -14,9 +17,6 @@ from plantloop.hil.virtual.module import CALIBRATION_SECONDS, Module
 from plantloop.hil.virtual.process import Process
 from plantloop.hil.virtual.profiles import GENERIC
 from plantloop.hil.virtual.wiring import build_modules
-from plantloop.plant_server.hardware import Notice
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Signal
 
 _SENSOR_FAULTS = {"open": math.nan, "over": math.inf, "under": -math.inf}
 # A model that is behind catches up a little at a time, so that the modules go on answering.

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from plantloop.core.signals import Signal
 from plantloop.hil.schema import ChannelTable
 from plantloop.hil.virtual.profiles import REGISTER_TYPES, Range
-from plantloop.plant_server.signals import Signal
 
 AMBIENT = 25.0
 """The temperature of a module's terminals, degC."""

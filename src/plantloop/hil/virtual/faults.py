@@ -7,9 +7,9 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
-from plantloop.errors import InputError, suggest
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.settings import Settings
 from plantloop.hil.virtual.variant import read_table
-from plantloop.plant_server.settings import Settings
 
 ReplyKind = Literal[
     "silence", "unacknowledged", "refuse", "late", "pieces", "stray", "garbage", "cut",

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 
 import serial
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.hil.schema import RigTable
 
 if sys.platform == "win32":

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Fault, Signal
 from plantloop.hil.virtual.module import Module
 from plantloop.plant_server.engine.sensors import Sensor
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Fault, Signal
 
 _USUAL_STEP = 0.1  # simulated s, one conversion of an input module
 _FEWEST_STEPS_PER_SAMPLE = 10

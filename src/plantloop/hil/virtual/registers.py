@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
+from plantloop.core.signals import Signal
 from plantloop.hil.schema import ChannelTable
 from plantloop.hil.virtual.channels import AMBIENT, Channel, Input, Output
 from plantloop.hil.virtual.fields import signed_counts
 from plantloop.hil.virtual.module import Module
-from plantloop.plant_server.signals import Signal
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 

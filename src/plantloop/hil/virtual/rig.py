@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from plantloop.errors import PlantloopError, ScenarioError, describe
+from plantloop.core.errors import PlantloopError, ScenarioError, describe
+from plantloop.core.hardware import Hardware, Notice
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Signal
 from plantloop.hil.schema import RigTable
 from plantloop.hil.virtual.bench import Bench
 from plantloop.hil.virtual.ports import Port, open_port
-from plantloop.plant_server.hardware import Hardware, Notice
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Signal
 
 _LONGEST_WAIT = 0.02  # s; watchdogs, commands and stop are noticed within this
 _SHORTEST_WAIT = 0.0001  # s; lets commands in while a model is catching up

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, ValidationError
 
-from plantloop.errors import ScenarioError, suggest
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.settings import Positive, Settings
 from plantloop.hil.virtual.profiles import Markers, Protocol
-from plantloop.plant_server.settings import Positive, Settings
 
 Format = Literal["engineering", "percent", "hex"]
 _Table = TypeVar("_Table", bound=Settings)

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from plantloop.errors import ScenarioError, suggest
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.signals import Signal
+from plantloop.core.units import CELSIUS, convert_temperature, find_unit
 from plantloop.hil.schema import ChannelTable, ModuleTable, RigTable
 from plantloop.hil.virtual.channels import Input, Output, Wire
 from plantloop.hil.virtual.module import Module
@@ -17,8 +19,6 @@ from plantloop.hil.virtual.profiles import (
 )
 from plantloop.hil.virtual.registers import place_of
 from plantloop.hil.virtual.variant import Variant, read_table
-from plantloop.plant_server.signals import Signal
-from plantloop.plant_server.units import CELSIUS, convert_temperature, find_unit
 
 _INIT_BAUDRATE = 9600
 _HIGHEST_UNIT = 247

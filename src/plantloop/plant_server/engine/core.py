@@ -9,22 +9,22 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Literal
 
-from plantloop.errors import DivergenceError, describe
+from plantloop.core.errors import DivergenceError, describe
+from plantloop.core.hardware import Hardware
+from plantloop.core.messages import Answer, Mail, Ready
+from plantloop.core.plan import SOURCE_WORDS, Context, Plan, Source, Wiring
+from plantloop.core.plant import Plant
 from plantloop.plant_server.engine.clock import Clock
 from plantloop.plant_server.engine.journal import Counts, Emit, Outcome, Row
 from plantloop.plant_server.engine.latch import Latch
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.messages import Answer, Mail, Ready
 from plantloop.plant_server.engine.outputs import OutputMonitor, warning_for
-from plantloop.plant_server.engine.plan import SOURCE_WORDS, Context, Plan, Source, Wiring
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.engine.resumption import OperatorState, Resumption, replay
 from plantloop.plant_server.engine.roster import Roster
 from plantloop.plant_server.engine.seat import Seat, Turn
 from plantloop.plant_server.engine.timetable import Timetable
-from plantloop.plant_server.hardware import Hardware
-from plantloop.plant_server.plant import Plant
 
 State = Literal["waiting", "running", "safe", "tripped", "finished"]
 

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
+from plantloop.core.plan import Injection, Plan
+from plantloop.core.setpoint_profile import TIME_TOLERANCE
 from plantloop.plant_server.engine.journal import Level
-from plantloop.plant_server.engine.plan import Injection, Plan
-from plantloop.plant_server.profile import TIME_TOLERANCE
 
 
 @dataclass

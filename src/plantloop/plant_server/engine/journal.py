@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from plantloop.plant_server.engine.plan import Plan
-from plantloop.plant_server.signals import Fault, Kind
+from plantloop.core.plan import Plan
+from plantloop.core.signals import Fault, Kind
 
 Status = Literal["completed", "tripped", "interrupted", "failed"]
 Level = Literal["debug", "info", "warning", "error"]

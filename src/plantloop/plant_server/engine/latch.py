@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 
+from plantloop.core.hardware import Hardware
+from plantloop.core.plan import Plan
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.plan import Plan
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.engine.roster import Roster
-from plantloop.plant_server.hardware import Hardware
-from plantloop.plant_server.signals import Fault
 
 
 class Latch:

@@ -1,7 +1,7 @@
 """The messages that wait for one controller."""
 
-from plantloop.plant_server.engine.messages import Blow, Mail, Offer, Prepare
-from plantloop.plant_server.profile import Points
+from plantloop.core.messages import Blow, Mail, Offer, Prepare
+from plantloop.core.setpoint_profile import Points
 
 
 class Mailbox:

@@ -5,15 +5,15 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+from plantloop.core.hardware import Hardware
+from plantloop.core.plan import Injection, Plan, Source
+from plantloop.core.plant import Plant
+from plantloop.core.setpoint_profile import Points, Profile
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.faults import Faults
 from plantloop.plant_server.engine.journal import Emit, Event, Level, columns
-from plantloop.plant_server.engine.plan import Injection, Plan, Source
 from plantloop.plant_server.engine.sensors import Sensor
 from plantloop.plant_server.engine.sources import Sources
-from plantloop.plant_server.hardware import Hardware
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.profile import Points, Profile
-from plantloop.plant_server.signals import Fault
 
 _RECENT_EVENTS = 200
 

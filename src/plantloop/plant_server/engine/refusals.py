@@ -1,6 +1,6 @@
 """The ways in which the engine says no. Each message is a reason that an operator can read."""
 
-from plantloop.errors import PlantloopError
+from plantloop.core.errors import PlantloopError
 
 
 class RefusedError(PlantloopError):

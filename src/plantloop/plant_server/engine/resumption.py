@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from plantloop.core.plan import Plan, Source
 from plantloop.plant_server.engine.journal import Counts
-from plantloop.plant_server.engine.plan import Plan, Source
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.timetable import Timetable
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
-from plantloop.errors import suggest
+from plantloop.core.errors import suggest
+from plantloop.core.plan import Plan
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.plan import Plan
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.engine.seat import Seat, Turn

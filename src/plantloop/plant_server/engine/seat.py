@@ -4,13 +4,13 @@ import math
 from enum import Enum, auto
 from typing import Literal
 
+from plantloop.core.messages import Answer, Mail, Offer, Prepare, Ready, Role
+from plantloop.core.plan import ControllerPlan, Plan
+from plantloop.core.setpoint_profile import Points, Profile
 from plantloop.plant_server.engine.journal import Counts, Learnt, Level
 from plantloop.plant_server.engine.mailbox import Mailbox
-from plantloop.plant_server.engine.messages import Answer, Mail, Offer, Prepare, Ready, Role
-from plantloop.plant_server.engine.plan import ControllerPlan, Plan
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.transcript import Transcript
-from plantloop.plant_server.profile import Points, Profile
 
 Standing = Literal["absent", "active", "standby", "manual", "lost", "halted"]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from plantloop.plant_server.signals import Signal
+from plantloop.core.signals import Signal
 
 
 class Sensor:

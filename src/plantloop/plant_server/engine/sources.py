@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 
-from plantloop.errors import describe
+from plantloop.core.errors import describe
+from plantloop.core.hardware import Hardware
+from plantloop.core.plan import Plan, Source
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.journal import Level
-from plantloop.plant_server.engine.plan import Plan, Source
-from plantloop.plant_server.hardware import Hardware
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Fault
 
 
 class Sources:

@@ -3,11 +3,11 @@
 from collections import deque
 from collections.abc import Collection, Iterator
 
-from plantloop.plant_server.engine.messages import Blow
-from plantloop.plant_server.engine.plan import Change, Injection, Plan
+from plantloop.core.messages import Blow
+from plantloop.core.plan import Change, Injection, Plan
+from plantloop.core.setpoint_profile import TIME_TOLERANCE
 from plantloop.plant_server.engine.process import Process
 from plantloop.plant_server.engine.roster import Roster
-from plantloop.plant_server.profile import TIME_TOLERANCE
 
 
 class Timetable:

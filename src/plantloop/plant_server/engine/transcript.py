@@ -9,9 +9,9 @@ import zlib
 from dataclasses import asdict
 from typing import Any
 
+from plantloop.core.messages import Answer, Mail, Offer, Prepare, Ready
+from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.journal import Call, Emit
-from plantloop.plant_server.engine.messages import Answer, Mail, Offer, Prepare, Ready
-from plantloop.plant_server.engine.plan import ControllerPlan
 
 
 def fingerprint(memory: str) -> int:

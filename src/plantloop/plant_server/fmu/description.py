@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 
 MOST_DESCRIPTION_BYTES = 200_000_000
 MOST_UNPACKED_BYTES = 4_000_000_000

@@ -4,9 +4,9 @@ import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Signal
 from plantloop.plant_server.fmu.description import Description, Variable
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.signals import Signal
 
 if TYPE_CHECKING:
     from plantloop.plant_server.fmu.library import Library

@@ -4,11 +4,11 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
-from plantloop.errors import DivergenceError
+from plantloop.core.errors import DivergenceError
+from plantloop.core.plant import Plant
+from plantloop.core.setpoint_profile import TIME_TOLERANCE
+from plantloop.core.signals import Signal
 from plantloop.plant_server.discrete import DiscreteFilter
-from plantloop.plant_server.plant import Plant
-from plantloop.plant_server.profile import TIME_TOLERANCE
-from plantloop.plant_server.signals import Signal
 
 REACTION, REBOILER = "reaction_temperature", "reboiler_temperature"
 FLOW, DUTY = "feed_flow", "reboiler_duty"

@@ -12,8 +12,8 @@ doi 10.1021/acsomega.2c04255. docs/batch-transesterification.md gives each param
 from collections.abc import Sequence
 from math import exp
 
-from plantloop.plant_server.settings import NonNegative, Settings
-from plantloop.plant_server.signals import Signal
+from plantloop.core.settings import NonNegative, Settings
+from plantloop.core.signals import Signal
 
 CONCENTRATIONS = (
     Signal("triglyceride", "measurement", "kmol/m³", (0, 0.5)),

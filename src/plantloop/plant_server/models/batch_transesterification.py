@@ -8,10 +8,10 @@ as pressurised.
 
 from collections.abc import Mapping, Sequence
 
+from plantloop.core.settings import NonNegative, Positive
+from plantloop.core.signals import Signal
 from plantloop.plant_server.models import _transesterification as reaction
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.settings import NonNegative, Positive
-from plantloop.plant_server.signals import Signal
 
 
 class ReactorParameters(reaction.Chemistry):

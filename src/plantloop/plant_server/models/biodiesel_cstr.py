@@ -12,9 +12,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from plantloop.core.settings import NonNegative, Positive, Settings
+from plantloop.core.signals import Signal
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.settings import NonNegative, Positive, Settings
-from plantloop.plant_server.signals import Signal
 
 MOST_FEED = 0.2  # m³/s
 MOST_COOLANT = 0.1  # m³/s

@@ -13,8 +13,10 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
+from plantloop.core.plant import Plant
+from plantloop.core.settings import NonNegative, Positive
+from plantloop.core.signals import Signal
 from plantloop.plant_server.integration import integrate
-from plantloop.plant_server.plant import Plant
 from plantloop.plant_server.polymerization import (
     AMBIENT_TEMPERATURES,
     PRODUCTS,
@@ -22,8 +24,6 @@ from plantloop.plant_server.polymerization import (
     Polymerization,
     Presets,
 )
-from plantloop.plant_server.settings import NonNegative, Positive
-from plantloop.plant_server.signals import Signal
 
 BATCH_LENGTHS = {"A": 9600.0, "B": 10500.0}  # s
 COOLING_WATER_TEMPERATURES = {"summer": 294.26, "winter": 278.71}  # K

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
+from plantloop.core.signals import Signal
 from plantloop.plant_server.models import _transesterification as reaction
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.signals import Signal
 
 
 class IdealTransesterification(OdeModel):

@@ -12,9 +12,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from plantloop.core.settings import NonNegative, Positive, Settings
+from plantloop.core.signals import Signal
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.settings import NonNegative, Positive, Settings
-from plantloop.plant_server.signals import Signal
 
 GAS_CONSTANT = 8.314  # J/(mol K)
 ZERO_CELSIUS = 273.15  # K

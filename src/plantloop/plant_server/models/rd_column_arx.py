@@ -2,8 +2,8 @@
 
 from types import MappingProxyType
 
+from plantloop.core.settings import Settings
 from plantloop.plant_server.models import _printed_column as printed
-from plantloop.plant_server.settings import Settings
 
 
 class ArxParameters(Settings):

@@ -8,9 +8,9 @@ cooling water and the feed are not as printed there; docs/semibatch-reactor.md s
 import math
 from collections.abc import Mapping, Sequence
 
+from plantloop.core.settings import NonNegative, Positive, Settings
+from plantloop.core.signals import Signal
 from plantloop.plant_server.ode_model import OdeModel
-from plantloop.plant_server.settings import NonNegative, Positive, Settings
-from plantloop.plant_server.signals import Signal
 
 SECONDS_PER_HOUR = 3600
 MMOL_PER_MOL = 1000

@@ -13,6 +13,7 @@ from typing import Any, cast
 from asyncua import Node, Server, ua
 from asyncua.server.address_space import AttributeValue
 
+from plantloop.core.signals import Fault, Signal
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import columns
 from plantloop.plant_server.engine.process import Process
@@ -22,7 +23,6 @@ from plantloop.plant_server.opcua.timestamps import to_datetime
 from plantloop.plant_server.opcua.units import engineering_units
 from plantloop.plant_server.opcua.views import Getter, View
 from plantloop.plant_server.past import Quantity
-from plantloop.plant_server.signals import Fault, Signal
 
 _GOOD = ua.StatusCode()
 _ANALOG_ITEM = ua.NodeId(ua.Int32(ua.ObjectIds.AnalogItemType))

@@ -6,7 +6,7 @@ import socket
 from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 
 
 def is_loopback(host: str) -> bool:

@@ -3,8 +3,8 @@
 import asyncio
 import uuid
 
+from plantloop.core.messages import Answer
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.messages import Answer
 from plantloop.plant_server.engine.refusals import RefusedError
 from plantloop.plant_server.opcua import link
 from plantloop.plant_server.opcua.pacer import Pacer, now

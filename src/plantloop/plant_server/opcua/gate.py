@@ -11,7 +11,7 @@ from typing import NamedTuple
 from asyncua import ua
 from cryptography import x509
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 from plantloop.security import certificates
 from plantloop.security.folder import SecurityFolder, listed
 from plantloop.security.login import own_user

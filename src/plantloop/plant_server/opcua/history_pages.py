@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
+from plantloop.core.signals import Fault
 from plantloop.plant_server.past import Quantity, Snapshot
-from plantloop.plant_server.signals import Fault
 
 Entry = tuple[int, Sequence[float | Fault] | None]
 """A sample, or with None a bounding value that does not exist."""

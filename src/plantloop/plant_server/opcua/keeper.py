@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from plantloop.errors import InputError, describe
+from plantloop.core.errors import InputError, describe
+from plantloop.core.hardware import CONFIRMED, Hardware, OutputStatus
+from plantloop.core.plan import SOURCE_WORDS, Source
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.outputs import warning_for
-from plantloop.plant_server.engine.plan import SOURCE_WORDS, Source
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.hardware import CONFIRMED, Hardware, OutputStatus
 from plantloop.plant_server.opcua.pacer import Pacer, now
 
 _PULSE_SECONDS = 0.25

@@ -10,8 +10,8 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field, TypeAdapter
 
-from plantloop.plant_server.engine.messages import Answer, Blow, Offer, Prepare, Ready
-from plantloop.plant_server.engine.plan import Context, Wiring
+from plantloop.core.messages import Answer, Blow, Offer, Prepare, Ready
+from plantloop.core.plan import Context, Wiring
 
 VERSION = 1
 

@@ -2,7 +2,7 @@
 
 from asyncua import ua
 
-from plantloop.plant_server.units import find_unit
+from plantloop.core.units import find_unit
 
 _NAMESPACE = "http://www.opcfoundation.org/UA/units/un/cefact"
 

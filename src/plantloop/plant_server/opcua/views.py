@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from asyncua import ua
 
+from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Event
 from plantloop.plant_server.engine.seat import Seat
 from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
-from plantloop.plant_server.signals import Fault
 
 Getter = Callable[[], float | int | str | list[str] | Fault]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 from plantloop.simulation.result import Result
 
 Table = dict[str, Any]

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.batch_to_batch.intervals import Intervals
 from plantloop.controllers.explicit.mpqp import ExplicitSolution
 from plantloop.controllers.laws.explicit_mpc import ExplicitMpc
+from plantloop.core.arrays import Array
 from plantloop.scenario.document import Document
 from plantloop.scenario.loading import load_scenario
 from plantloop.simulation.result import Result

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from plantloop.configs import shipped_scenarios
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.experiment import Experiment
+from plantloop.core.arrays import Array
 from plantloop.scenario.document import Document, override, read_document
 from plantloop.simulation.result import Result
 

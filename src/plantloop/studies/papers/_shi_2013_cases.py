@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
 from plantloop.controllers.identification.fitting import Identification, Method, identify
 from plantloop.controllers.identification.model import Model
+from plantloop.core.arrays import Array
 from plantloop.simulation.result import Result
 from plantloop.studies.papers._runs import Runs, experiments, shipped, true_values
 

@@ -5,7 +5,7 @@ from itertools import cycle
 import numpy as np
 from matplotlib.figure import Figure
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 from plantloop.record.figures import GREY
 from plantloop.studies.papers import _shi_2013_cases as cases
 from plantloop.studies.papers._runs import Runs

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from plantloop.controllers.arrays import Array
+from plantloop.core.arrays import Array
 from plantloop.scenario.document import Document
 from plantloop.simulation.result import Result
 from plantloop.studies.papers import _gupta_2022_cases as cases

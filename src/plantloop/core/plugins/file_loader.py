@@ -12,8 +12,8 @@ from importlib.machinery import FileFinder, ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 
-from plantloop.errors import InputError, ScenarioError, count_as_users, describe
-from plantloop.text import read_text
+from plantloop.core.errors import InputError, ScenarioError, count_as_users, describe
+from plantloop.core.files import read_text
 
 MOST_BYTES = 20_000_000
 

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from typing import Literal, NamedTuple
 
-from plantloop.plant_server.plant import Plant
+from plantloop.core.plant import Plant
 
 
 class Alarm(NamedTuple):

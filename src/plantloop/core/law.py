@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from plantloop.plant_server import settings as validated
-from plantloop.plant_server.engine.plan import Context, Wiring
-from plantloop.plant_server.profile import Profile
+from plantloop.core import settings as validated
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.setpoint_profile import Profile
 
 
 @dataclass(frozen=True, slots=True)

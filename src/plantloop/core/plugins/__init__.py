@@ -8,11 +8,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from plantloop.classes.contract import check_methods
-from plantloop.classes.files import run_file
-from plantloop.classes.handed import handed_class
-from plantloop.errors import ScenarioError, count_as_users, describe, nearest, suggest
-from plantloop.text import expand_home
+from plantloop.core.errors import ScenarioError, count_as_users, describe, nearest, suggest
+from plantloop.core.files import expand_home
+from plantloop.core.plugins.class_refs import handed_class
+from plantloop.core.plugins.file_loader import run_file
+from plantloop.core.plugins.signatures import check_methods
 
 
 def shipped_names(package: ModuleType) -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-_PACKAGE_FOLDER = Path(__file__).parent
+_PACKAGE_FOLDER = Path(__file__).parents[1]
 _LONGEST_WORDS = 1500
 _USERS_PACKAGES: set[str] = set()
 

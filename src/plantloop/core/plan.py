@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from plantloop.plant_server.profile import Profile
-from plantloop.plant_server.signals import Signal
+from plantloop.core.setpoint_profile import Profile
+from plantloop.core.signals import Signal
 
 Source = Literal["model", "rig", "opcua"]
 SOURCE_WORDS = {"model": "the model", "rig": "the rig", "opcua": "the other OPC UA server"}

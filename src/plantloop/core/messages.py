@@ -6,7 +6,7 @@ A batch is one Prepare answered by Ready, then an Offer for each sample answered
 from dataclasses import dataclass
 from typing import Literal
 
-from plantloop.plant_server.profile import Points
+from plantloop.core.setpoint_profile import Points
 
 Role = Literal["act", "follow", "end"]
 """Compute a move; only acknowledge (not in charge, or a Bad input); or learn from sample N."""

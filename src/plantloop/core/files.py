@@ -9,7 +9,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from plantloop.errors import InputError
+from plantloop.core.errors import InputError
 
 MAX_DEPTH = 50
 """Of tables and lists within each other. Each part of a dotted key is a level."""

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from plantloop.errors import ScenarioError, place_of
+from plantloop.core.errors import ScenarioError, place_of
 
 
 def check_methods(found: type, base: type, key: str) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
-from plantloop.plant_server.settings import Settings
-from plantloop.plant_server.signals import Fault, Signal
+from plantloop.core.settings import Settings
+from plantloop.core.signals import Fault, Signal
 
 
 class Plant(ABC):

@@ -1,0 +1,1 @@
+"""The interfaces that all parts share, errors, logging, and the loading of users' classes."""
