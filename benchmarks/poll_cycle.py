@@ -12,7 +12,7 @@ from plantloop.hil.rig.line import Line
 from plantloop.hil.rig.plant import Rig
 from plantloop.hil.schema import RigTable
 from plantloop.hil.virtual.rig import VirtualRig
-from plantloop.plant_server.models.rd_column import ColumnParameters, ReactiveDistillationColumn
+from plantloop.models.plants.rd_column import ColumnParameters, ReactiveDistillationColumn
 
 from baseline import verdict
 

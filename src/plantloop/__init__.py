@@ -11,7 +11,7 @@ from plantloop.core.plan import Context, Wiring
 from plantloop.core.plant import Plant
 from plantloop.core.settings import Settings
 from plantloop.core.signals import Signal
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
 from plantloop.simulation.result import Result, RunError
 from plantloop.simulation.simulate import simulate
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plantloop import RunError, ScenarioError, simulate
-from plantloop.plant_server.models.chylla_haase import ChyllaHaaseReactor, ReactorParameters
+from plantloop.models.plants.chylla_haase import ChyllaHaaseReactor, ReactorParameters
 from plantloop.scenario.loading import load_scenario
 
 TEMPERATURES = ("reactor_temperature", "jacket_inlet_temperature", "jacket_outlet_temperature")

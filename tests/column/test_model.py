@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.plant_server.models.rd_column import ColumnParameters, ReactiveDistillationColumn
+from plantloop.models.plants.rd_column import ColumnParameters, ReactiveDistillationColumn
 
 OUTPUTS = ("reaction_temperature", "reboiler_temperature", "top_temperature")
 COLD = {f"initial_{tag}": 25 for tag in OUTPUTS} | {

@@ -1,4 +1,4 @@
-from plantloop.plant_server.models import rd_column
+from plantloop.models.plants import rd_column
 
 
 class DelayedColumn(rd_column.ReactiveDistillationColumn):

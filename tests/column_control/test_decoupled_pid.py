@@ -3,8 +3,8 @@ import pytest
 
 from plantloop import ScenarioError, simulate
 from plantloop.controllers.decoupling import decoupler
-from plantloop.controllers.identification.model import Model
 from plantloop.controllers.laws.decoupled_pid import DecoupledPid
+from plantloop.models.identified import Model
 from plantloop.studies.papers._cagatay_2022_cases import (
     column_case,
     column_controllers,

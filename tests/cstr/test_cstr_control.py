@@ -16,7 +16,7 @@ START_UP = {"events": [], "clock.duration": 600}
 STOCK = load_scenario("cstr-two-layer").controllers["reactor"].settings.model
 
 LATE_PLANT = """
-from plantloop.plant_server.models.biodiesel_cstr import BiodieselCstr
+from plantloop.models.plants.biodiesel_cstr import BiodieselCstr
 
 class Late(BiodieselCstr):
     def reset(self, batch):

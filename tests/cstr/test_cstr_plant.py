@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from plantloop import simulate
-from plantloop.plant_server.models.biodiesel_cstr import BiodieselCstr, CstrParameters
+from plantloop.models.plants.biodiesel_cstr import BiodieselCstr, CstrParameters
 
 OUTPUTS = ("ester_concentration", "reactor_temperature", "jacket_temperature")
 NOMINAL = {"feed_flow": 0.073, "coolant_flow": 0.0062}

@@ -4,7 +4,7 @@ import tomllib
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.identification.model import Model, stock_models
+from plantloop.models.identified import Model, stock_models
 from plantloop.studies.papers import _shi_2013_cases as cases
 
 TEXT = stock_models()["biodiesel-cstr"].read_text(encoding="utf-8")

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.special import gammainc
 
 from plantloop.core.errors import DivergenceError
-from plantloop.plant_server.integration import integrate
+from plantloop.models.integration import integrate
 
 UNITS = [1e-15, 1e-7, 1, 1e12]
 

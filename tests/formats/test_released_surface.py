@@ -24,9 +24,9 @@ from plantloop import Law, Plant, testing
 from plantloop.cli.main import app
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
-from plantloop.controllers.identification.model import stock_models
 from plantloop.core.plugins import shipped_class, shipped_names
-from plantloop.plant_server import models
+from plantloop.models import plants
+from plantloop.models.identified import stock_models
 from plantloop.plant_server.opcua.link import Request, Response
 from plantloop.scenario.schema import ScenarioFile
 from plantloop.studies.catalogue import study_names
@@ -106,7 +106,7 @@ def shipped_things():
     yield from (f"study {name}" for name in study_names())
     for kind, package, base, table in (
         ("law", laws, Law, "Settings"),
-        ("plant", models, Plant, "Parameters"),
+        ("plant", plants, Plant, "Parameters"),
     ):
         for name in shipped_names(package):
             yield f"{kind} {name}"
@@ -144,7 +144,7 @@ def routes():
 def imports():
     """Yield what users may import by its module: what the manual names, and the shipped classes."""
     modules = dict(MODULES_IN_THE_MANUAL)
-    for package in (laws, models):
+    for package in (laws, plants):
         modules |= dict.fromkeys(f"{package.__name__}.{name}" for name in shipped_names(package))
     for path, names in modules.items():
         module = importlib.import_module(path)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import tomli_w
 
-from plantloop.controllers.identification.model import Input, ModelSetting, stock_models
 from plantloop.core.errors import ScenarioError
 from plantloop.core.settings import Settings
+from plantloop.models.identified import Input, ModelSetting, stock_models
 from plantloop.scenario.document import override, plain
 from plantloop.scenario.validation import validate
 

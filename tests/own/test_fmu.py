@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from plantloop import RunError, ScenarioError, simulate
-from plantloop.plant_server.fmu import description
+from plantloop.models.fmu import description
 from plantloop.scenario.fmus import tag_for
 from plantloop.scenario.loading import load_scenario
 

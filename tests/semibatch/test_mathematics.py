@@ -6,7 +6,6 @@ from scipy.optimize import minimize
 
 from plantloop.controllers.batch_predictive import planner
 from plantloop.controllers.batch_predictive.learning import smooth
-from plantloop.controllers.batch_predictive.nominal import NominalModel
 from plantloop.controllers.batch_predictive.planner import (
     Planner,
     Prediction,
@@ -14,7 +13,8 @@ from plantloop.controllers.batch_predictive.planner import (
     reachable_inputs,
 )
 from plantloop.controllers.predictive.qp import QuadraticProgram
-from plantloop.plant_server.models.semibatch_reactor import ReactorParameters, SemibatchReactor
+from plantloop.models.nominal import NominalModel
+from plantloop.models.plants.semibatch_reactor import ReactorParameters, SemibatchReactor
 
 INF = np.inf
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from plantloop import OdeModel, Plant, Settings, Signal
 from plantloop.controllers.laws.inmpc import Inmpc
-from plantloop.plant_server.models.semibatch_reactor import ReactorParameters, SemibatchReactor
+from plantloop.models.plants.semibatch_reactor import ReactorParameters, SemibatchReactor
 
 
 class TanksParameters(Settings):

@@ -16,8 +16,8 @@ import psutil
 import pytest
 
 from plantloop import InputError, simulate
-from plantloop.controllers.identification.model import stock_models
 from plantloop.controllers.memory import as_file
+from plantloop.models.identified import stock_models
 from plantloop.studies.labs import SerialLab, WorkersLab
 from plantloop.sweep.cluster import ClusterWorkers
 from plantloop.sweep.report import write_results

@@ -7,7 +7,7 @@ from pymodbus.framer import FramerRTU
 from plantloop.core.signals import Signal
 from plantloop.hil.schema import RigTable
 from plantloop.hil.virtual.bench import Bench
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
 
 
 class Dial(OdeModel):

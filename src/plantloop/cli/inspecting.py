@@ -17,7 +17,7 @@ from plantloop.core.law import Law
 from plantloop.core.plant import Plant
 from plantloop.core.plugins import registered, shipped_class, shipped_names
 from plantloop.launch.preflight import check_first_batch, check_start
-from plantloop.plant_server import models
+from plantloop.models import plants
 from plantloop.record import comparison, wording
 from plantloop.record.folder import RunFolder, replacing
 from plantloop.scenario.document import read_document
@@ -30,7 +30,7 @@ def list_shipped() -> None:
     scenarios = shipped_scenarios()
     rows = [[name, read_document(path)["description"]] for name, path in scenarios.items()]
     display.show_table(["Scenarios", ""], rows)
-    for heading, package, base in (("Plants", models, Plant), ("Laws", laws, Law)):
+    for heading, package, base in (("Plants", plants, Plant), ("Laws", laws, Law)):
         docs = {
             name: inspect.getdoc(shipped_class(package, name, base)) or ""
             for name in shipped_names(package)
@@ -82,7 +82,7 @@ def _say_what_is_left(scenario: Scenario) -> None:
     if scenario.plan.source != "model":
         untried.append(f"whether {scenario.hardware.description} answers")
     elif scenario.trial is None and scenario.resolved["plant"]["model"] not in shipped_names(
-        models
+        plants
     ):
         untried.append("the plant's own methods")
     if scenario.endpoint is not None:

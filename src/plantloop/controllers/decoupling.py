@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polysub
 
-from plantloop.controllers.identification.model import Model
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Model
 
 
 class Decoupler(NamedTuple):

@@ -5,7 +5,6 @@ from typing import Annotated
 
 from pydantic import Field
 
-from plantloop.controllers.identification.model import ModelSetting
 from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.settings import PerMeasurement, Tags, one_for_each
 from plantloop.controllers.stability import (
@@ -18,6 +17,7 @@ from plantloop.controllers.stability import (
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import Settings, Span
+from plantloop.models.identified import ModelSetting
 
 MOST_LOOPS = 8
 

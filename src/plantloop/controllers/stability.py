@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
-from plantloop.controllers.identification.model import Model
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Model
 
 Complex = NDArray[np.complexfloating[Any, Any]]
 CharacteristicMatrix = Callable[[Complex], Complex]

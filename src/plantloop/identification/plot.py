@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from plantloop.controllers.identification.fitting import Comparison
-from plantloop.controllers.identification.model import Model
 from plantloop.core.arrays import Array
 from plantloop.identification.sources import Outcome
+from plantloop.models.identified import Model
 from plantloop.record.figures import BLUE, GREEN, STYLE
 from plantloop.record.thinning import extremes
 from plantloop.record.wording import unit_label

@@ -8,9 +8,9 @@ from pathlib import Path
 import tomli_w
 
 from plantloop.controllers.identification.fitting import Identification
-from plantloop.controllers.identification.model import FORMAT, MOST_BYTES, Model
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
+from plantloop.models.identified import FORMAT, MOST_BYTES, Model
 from plantloop.record.wording import metric_text
 
 POOR_FIT = 50

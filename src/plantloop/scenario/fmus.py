@@ -11,8 +11,8 @@ from pydantic import Field, create_model
 from plantloop.core.errors import ScenarioError, nearest, suggest
 from plantloop.core.settings import Settings, Span
 from plantloop.core.signals import Signal
+from plantloop.models.fmu.description import Description, Variable
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS
-from plantloop.plant_server.fmu.description import Description, Variable
 from plantloop.scenario.validation import validate
 
 _MOST_SUGGESTIONS = 20

@@ -13,10 +13,10 @@ from plantloop.core.files import expand_home
 from plantloop.core.plant import Plant, is_number
 from plantloop.core.plugins import find_class, shipped_names
 from plantloop.core.signals import Fault, Signal
-from plantloop.plant_server import models
-from plantloop.plant_server.fmu.description import read_description
-from plantloop.plant_server.fmu.plant import FmuPlant
-from plantloop.plant_server.ode_model import OdeModel, try_out
+from plantloop.models import plants
+from plantloop.models.fmu.description import read_description
+from plantloop.models.fmu.plant import FmuPlant
+from plantloop.models.ode_model import OdeModel, try_out
 from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
 from plantloop.scenario.stored_settings import stored_table
@@ -57,9 +57,9 @@ def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
     if is_fmu:
         return _read_fmu(table, (folder / expand_home(table.model)).absolute())
 
-    kind, reference = find_class(table.model, Plant, models, folder, "plant.model")
+    kind, reference = find_class(table.model, Plant, plants, folder, "plant.model")
     parameters = read_settings(kind, "Parameters", table.parameters, "plant.parameters", folder)
-    is_shipped = reference in shipped_names(models)
+    is_shipped = reference in shipped_names(plants)
 
     def build() -> Any:
         with blamed_on("plant"):
@@ -110,7 +110,7 @@ def _read_fmu(table: PlantTable, path: Path) -> DescribedPlant:
             raise ScenarioError(problem, f"plant.parameters.{variable.name}")
 
     def trial() -> None:
-        from plantloop.plant_server.fmu.library import FmuError
+        from plantloop.models.fmu.library import FmuError
 
         try:
             with closing(FmuPlant(fmu, signals, parameters)) as copy:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from plantloop.controllers.batch_predictive.nominal import NominalModel
 from plantloop.controllers.batch_predictive.planner import Planner, Prediction, Tuning
 from plantloop.controllers.batch_predictive.settings import BatchSettings
 from plantloop.controllers.limits import limits_of_each
@@ -16,7 +15,8 @@ from plantloop.core.errors import DivergenceError, ScenarioError, suggest
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.signals import Signal
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.nominal import NominalModel
+from plantloop.models.ode_model import OdeModel
 
 MOST_MOVES = 2000
 

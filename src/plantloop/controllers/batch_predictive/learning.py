@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from plantloop.controllers.batch_predictive.nominal import Course, Linearisation, NominalModel
 from plantloop.core.arrays import Array
+from plantloop.models.nominal import Course, Linearisation, NominalModel
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from plantloop.controllers.batch_predictive.learning import StoredBatch
-from plantloop.controllers.batch_predictive.nominal import NominalModel
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError
 from plantloop.core.settings import Settings
 from plantloop.core.signals import Signal
+from plantloop.models.nominal import NominalModel
 
 FORMAT = 1
 # Relative to an output's size; wide enough for another machine's rounding.

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from plantloop.controllers.own_model import OwnModelSettings
 from plantloop.controllers.settings import Allowance, PerActuator, PerMeasurement, Tags
 from plantloop.core.plant import Plant
 from plantloop.core.settings import Positive, Span
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.nominal_settings import OwnModelSettings
+from plantloop.models.ode_model import OdeModel
 
 MOST_TAGS = 10
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from plantloop.controllers.batch_to_batch.intervals import Intervals
-from plantloop.controllers.own_model import OwnModelSettings
 from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.signals import Fault
+from plantloop.models.nominal_settings import OwnModelSettings
 
 
 class ModelSettings(OwnModelSettings):

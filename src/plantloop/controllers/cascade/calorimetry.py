@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantloop.plant_server.polymerization import Polymerization
+from plantloop.models.plants._polymerization import Polymerization
 
 _INITIAL_FOULING = 0.35  # m² K/kW, that of the third batch in five
 _MOST_FOULING = 1.5

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from plantloop.controllers.gpc.prediction import Predictor
-from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.stability import Complex
 from plantloop.core.arrays import Array
-from plantloop.plant_server.discrete import DiscreteFilter
+from plantloop.models.discrete import DiscreteFilter
+from plantloop.models.identified import Polynomials
 
 Pair = tuple[int, int]
 """The numbers of a channel's output and input."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.stability import Complex
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Polynomials
 
 
 class Diophantine(NamedTuple):

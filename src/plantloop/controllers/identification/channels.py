@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from plantloop.controllers.identification.experiment import Deviations
-from plantloop.controllers.identification.model import Input, Polynomials
 from plantloop.controllers.identification.polynomial import Response, fit_arx
 from plantloop.controllers.identification.regression import (
     is_stable,
@@ -14,6 +13,7 @@ from plantloop.controllers.identification.regression import (
     unknown_past,
 )
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Input, Polynomials
 
 _MOST_SWEEPS = 30
 _SETTLED = 1e-3

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.identification.model import Input
 from plantloop.core.arrays import Array
 from plantloop.core.errors import InputError
+from plantloop.models.identified import Input
 
 REST_SAMPLES = 30
 """Of the samples before the first move, the last so many give the operating point."""

@@ -22,18 +22,11 @@ from plantloop.controllers.identification.experiment import (
     IdentificationError,
     deviations,
 )
-from plantloop.controllers.identification.model import (
-    Channel,
-    Input,
-    Model,
-    ModelKind,
-    Output,
-    Polynomials,
-)
 from plantloop.controllers.identification.polynomial import fit_arx, fit_narimax
 from plantloop.controllers.identification.regression import fit_percent, half_spans, lag_triangle
 from plantloop.core.arrays import Array
 from plantloop.core.settings import Settings
+from plantloop.models.identified import Channel, Input, Model, ModelKind, Output, Polynomials
 
 EXPONENTS = (0.5, 0.75, 1.0, 1.5, 2.0, 4.0, 8.0)
 MOST_FIR_COEFFICIENTS = 4000

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.identification.regression import lagged, projection
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Polynomials
 
 _INITIAL_COVARIANCE = 1e10
 

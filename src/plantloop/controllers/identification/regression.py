@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
 
 from plantloop.controllers.identification.experiment import Deviations
-from plantloop.controllers.identification.model import Polynomials
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Polynomials
 
 _BLOCK = 4096
 

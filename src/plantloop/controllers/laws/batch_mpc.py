@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
-from plantloop.controllers.batch_predictive.nominal import as_read
 from plantloop.controllers.batch_predictive.planner import Prediction, block_diagonal
 from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
 from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
@@ -17,6 +16,7 @@ from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
+from plantloop.models.nominal import as_read
 
 
 class BatchMpcSettings(BatchSettings):

@@ -16,7 +16,7 @@ from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import NonNegative, Positive
-from plantloop.plant_server.discrete import DiscreteFilter
+from plantloop.models.discrete import DiscreteFilter
 
 # A decoupler has long settled by then, and catching up must not take more than a sample.
 _LONGEST_GAP = 1000

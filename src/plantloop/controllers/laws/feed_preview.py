@@ -9,7 +9,7 @@ from plantloop.controllers.settings import Horizon, Tags
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive
-from plantloop.plant_server.polymerization import Polymerization
+from plantloop.models.plants._polymerization import Polymerization
 
 _LEAST_CONDUCTANCE = 0.05  # kW/K; the law divides by it, and a thick batch has almost none
 _MOST_CATCH_UP_STEPS = 500

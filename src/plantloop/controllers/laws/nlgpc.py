@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from plantloop.controllers.gpc.controller import Gpc, Pair
-from plantloop.controllers.identification.model import Polynomials
 from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.poles import is_unstable, largest_pole
 from plantloop.controllers.rounding import RoundingCarry
@@ -17,6 +16,7 @@ from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import NonNegative
+from plantloop.models.identified import Polynomials
 
 
 def _poles_or_model(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:

@@ -6,7 +6,6 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from plantloop.controllers.identification.model import Model, ModelSetting
 from plantloop.controllers.limits import limits_of_each
 from plantloop.controllers.predictive.moves import MovePlanner, Tuning
 from plantloop.controllers.predictive.step_response import Predictor
@@ -18,6 +17,7 @@ from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive, Settings, Span
+from plantloop.models.identified import Model, ModelSetting
 
 MOST_TAGS = 50
 MOST_PREDICTIONS = 10_000

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Fault, Signal
 from plantloop.hil.virtual.module import Module
-from plantloop.plant_server.engine.sensors import Sensor
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
+from plantloop.models.sensors import Sensor
 
 _USUAL_STEP = 0.1  # simulated s, one conversion of an input module
 _FEWEST_STEPS_PER_SAMPLE = 10

@@ -10,9 +10,9 @@ from plantloop.core.plan import Injection, Plan, Source
 from plantloop.core.plant import Plant
 from plantloop.core.setpoint_profile import Points, Profile
 from plantloop.core.signals import Fault
+from plantloop.models.sensors import Sensor
 from plantloop.plant_server.engine.faults import Faults
 from plantloop.plant_server.engine.journal import Emit, Event, Level, columns
-from plantloop.plant_server.engine.sensors import Sensor
 from plantloop.plant_server.engine.sources import Sources
 
 _RECENT_EVENTS = 200

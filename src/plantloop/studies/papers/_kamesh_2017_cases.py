@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantloop.core.arrays import Array
-from plantloop.plant_server.models.chylla_haase import COOLING_WATER_TEMPERATURES
+from plantloop.models.plants.chylla_haase import COOLING_WATER_TEMPERATURES
 from plantloop.simulation.result import Result
 from plantloop.studies.papers._runs import true_values
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from plantloop.controllers.identification.fitting import Identification, Method, identify
-from plantloop.controllers.identification.model import Model
 from plantloop.core.arrays import Array
+from plantloop.models.identified import Model
 from plantloop.simulation.result import Result
 from plantloop.studies.papers._runs import Runs, experiments, shipped, true_values
 

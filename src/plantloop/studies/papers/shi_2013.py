@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plantloop.controllers.identification.fitting import Identification
-from plantloop.controllers.identification.model import Model
 from plantloop.core.arrays import Array
 from plantloop.core.errors import PlantloopError
+from plantloop.models.identified import Model
 from plantloop.simulation.result import Result
 from plantloop.studies.papers import _shi_2013_cases as cases
 from plantloop.studies.papers import _shi_2013_plots as plots

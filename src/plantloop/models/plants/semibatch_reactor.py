@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 
 from plantloop.core.settings import NonNegative, Positive, Settings
 from plantloop.core.signals import Signal
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
 
 SECONDS_PER_HOUR = 3600
 MMOL_PER_MOL = 1000

@@ -8,8 +8,8 @@ import numpy as np
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError
 from plantloop.core.signals import Fault
-from plantloop.plant_server.integration import integrate
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.integration import integrate
+from plantloop.models.ode_model import OdeModel
 
 # Relative to a quantity's size. Smaller steps would magnify the integrator's error.
 _DIFFERENCE_STEP = 1e-4

@@ -8,7 +8,7 @@ from plantloop.core.errors import DivergenceError
 from plantloop.core.plant import Plant
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
 from plantloop.core.signals import Signal
-from plantloop.plant_server.discrete import DiscreteFilter
+from plantloop.models.discrete import DiscreteFilter
 
 REACTION, REBOILER = "reaction_temperature", "reboiler_temperature"
 FLOW, DUTY = "feed_flow", "reboiler_duty"

@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 
 from plantloop.core.settings import NonNegative, Positive
 from plantloop.core.signals import Signal
-from plantloop.plant_server.models import _transesterification as reaction
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
+from plantloop.models.plants import _transesterification as reaction
 
 
 class ReactorParameters(reaction.Chemistry):

@@ -3,7 +3,7 @@
 from types import MappingProxyType
 
 from plantloop.core.settings import Settings
-from plantloop.plant_server.models import _printed_column as printed
+from plantloop.models.plants import _printed_column as printed
 
 
 class ArxParameters(Settings):

@@ -9,8 +9,8 @@ from typing import Any
 from plantloop.core.errors import ContractError, DivergenceError, describe, raised_at
 from plantloop.core.plant import Plant, is_number
 from plantloop.core.signals import Fault
-from plantloop.plant_server.integration import integrate
-from plantloop.plant_server.sensor_delay import SensorDelay
+from plantloop.models.integration import integrate
+from plantloop.models.sensor_delay import SensorDelay
 
 
 class OdeModel(Plant):

@@ -16,8 +16,8 @@ from pydantic import Field
 from plantloop.core.plant import Plant
 from plantloop.core.settings import NonNegative, Positive
 from plantloop.core.signals import Signal
-from plantloop.plant_server.integration import integrate
-from plantloop.plant_server.polymerization import (
+from plantloop.models.integration import integrate
+from plantloop.models.plants._polymerization import (
     AMBIENT_TEMPERATURES,
     PRODUCTS,
     Kelvin,

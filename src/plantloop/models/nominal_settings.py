@@ -9,7 +9,7 @@ from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.plant import Plant
 from plantloop.core.plugins import find_class
 from plantloop.core.settings import Settings, scenario_folder
-from plantloop.plant_server import models
+from plantloop.models import plants
 
 
 class OwnModelSettings(Settings):
@@ -56,6 +56,6 @@ class OwnModelSettings(Settings):
 
 def _find(reference: str, folder: Path) -> tuple[type[Plant], str]:
     try:
-        return find_class(reference, Plant, models, folder, "model")
+        return find_class(reference, Plant, plants, folder, "model")
     except ScenarioError as error:
         raise ValueError(error.problem) from error

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from plantloop.core.signals import Signal
-from plantloop.plant_server.models import _transesterification as reaction
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
+from plantloop.models.plants import _transesterification as reaction
 
 
 class IdealTransesterification(OdeModel):

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from plantloop.core.settings import NonNegative, Positive, Settings
 from plantloop.core.signals import Signal
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
 
 GAS_CONSTANT = 8.314  # J/(mol K)
 ZERO_CELSIUS = 273.15  # K

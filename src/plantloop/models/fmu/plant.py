@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Signal
-from plantloop.plant_server.fmu.description import Description, Variable
+from plantloop.models.fmu.description import Description, Variable
 
 if TYPE_CHECKING:
-    from plantloop.plant_server.fmu.library import Library
+    from plantloop.models.fmu.library import Library
 
 
 class FmuPlant(Plant):
@@ -42,7 +42,7 @@ class FmuPlant(Plant):
 
     def reset(self, batch: int) -> None:
         if self._library is None:
-            from plantloop.plant_server.fmu import library
+            from plantloop.models.fmu import library
 
             self._library = library.Library(self._description)
             self._finalizer = weakref.finalize(self, self._library.close)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from plantloop.plant_server.runge_kutta import Derivatives, runge_kutta
+from plantloop.models.runge_kutta import Derivatives, runge_kutta
 
 _TOLERANCE = 1e-6  # of a state's size
 # Of the largest relative movement. It counts where all states have large offsets, as in K or Pa.
@@ -49,7 +49,7 @@ def integrate(
         if _is_accurate(state, end, errors):
             return end
     # Imported late: most runs never get here, and scipy is slow to load and large.
-    from plantloop.plant_server.adaptive_integration import integrate_adaptively
+    from plantloop.models.adaptive_integration import integrate_adaptively
 
     return integrate_adaptively(derivatives, time, state, seconds, max_step)
 

@@ -2,7 +2,7 @@
 
 from types import MappingProxyType
 
-from plantloop.plant_server.models import _printed_column as printed
+from plantloop.models.plants import _printed_column as printed
 
 
 class PrintedNarimaxColumn(printed.PrintedColumn):

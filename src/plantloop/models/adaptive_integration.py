@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.integrate import ODEintWarning, Radau, odeint
 
 from plantloop.core.errors import DivergenceError
-from plantloop.plant_server.runge_kutta import Derivatives, runge_kutta
+from plantloop.models.runge_kutta import Derivatives, runge_kutta
 
 Vector = NDArray[np.float64]
 Rates = Callable[[float, Vector], Vector]

@@ -20,7 +20,7 @@ import psutil
 from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
 
-from plantloop.plant_server.fmu.description import Description, Variable
+from plantloop.models.fmu.description import Description, Variable
 
 _WARNING, _FATAL = 1, 4
 _LONGEST_COMPLAINT = 500

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from plantloop.core.settings import NonNegative, Positive, Settings
 from plantloop.core.signals import Signal
-from plantloop.plant_server.ode_model import OdeModel
+from plantloop.models.ode_model import OdeModel
 
 MOST_FEED = 0.2  # m³/s
 MOST_COOLANT = 0.1  # m³/s

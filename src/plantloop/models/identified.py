@@ -25,7 +25,7 @@ MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit o
 
 ModelKind = Literal["arx", "narimax", "fir"]
 
-_STOCK = Path(__file__).parent / "stock"
+_STOCK = Path(__file__).parents[1] / "configs" / "models"
 
 
 def _monic(coefficients: list[float]) -> list[float]:

@@ -1,0 +1,1 @@
+"""Process models: shipped plants, FMUs, the ODE base, and identified and nominal models."""
