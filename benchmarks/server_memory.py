@@ -16,9 +16,9 @@ import tomli_w
 from asyncua import Client, ua
 
 from plantloop.configs import shipped_scenarios
+from plantloop.protocol.security.client import secure
+from plantloop.protocol.security.credentials import Login
 from plantloop.scenario.document import read_document
-from plantloop.security.client import secure
-from plantloop.security.login import Login
 
 from baseline import verdict
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from plantloop.dashboard.charts import scale
 from plantloop.dashboard.picture import Item
 from plantloop.dashboard.trends import Change, Trends
-from plantloop.plant_server.opcua.names import BATCH, TIME
+from plantloop.protocol.node_ids import BATCH, TIME
 
 
 def samples(values, batch=1, first=0, stamp=0):

@@ -11,9 +11,9 @@ import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 from playwright.sync_api import expect
 
-from plantloop.security.folder import SecurityFolder
-from plantloop.security.passwords import hash_password
-from plantloop.security.users import Role, User, read_users, write_users
+from plantloop.protocol.security.folder import SecurityFolder
+from plantloop.protocol.security.passwords import hash_password
+from plantloop.protocol.security.users import Role, User, read_users, write_users
 
 from support.browser import OperatorPage, chromium, plant_reaches
 from support.commands import (

@@ -27,7 +27,7 @@ from plantloop.controllers import laws
 from plantloop.core.plugins import shipped_class, shipped_names
 from plantloop.models import plants
 from plantloop.models.identified import stock_models
-from plantloop.plant_server.opcua.link import Request, Response
+from plantloop.protocol.exchange import Request, Response
 from plantloop.scenario.schema import ScenarioFile
 from plantloop.studies.catalogue import study_names
 

@@ -11,7 +11,7 @@ from asyncua.sync import Client
 
 from plantloop.core.errors import InputError
 from plantloop.core.signals import Fault
-from plantloop.security.folder import SecurityFolder
+from plantloop.protocol.security.folder import SecurityFolder
 
 from support.commands import (
     read_samples,

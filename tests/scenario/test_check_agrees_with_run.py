@@ -6,7 +6,7 @@ from plantloop import InputError
 from plantloop.cli.inspecting import check
 from plantloop.configs import shipped_scenarios
 from plantloop.launch.preflight import check_start
-from plantloop.plant_server.opcua.link import Welcome, decode_response, encode_response
+from plantloop.protocol.exchange import Welcome, decode_response, encode_response
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import load_scenario
 

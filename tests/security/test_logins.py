@@ -9,10 +9,10 @@ import pytest
 
 from plantloop.core.errors import InputError
 from plantloop.plant_server.opcua.notices import MOST_A_MINUTE, Notices
-from plantloop.security import logins
-from plantloop.security.logins import LoginChecker, LoginError
-from plantloop.security.passwords import hash_password, verify_password
-from plantloop.security.users import read_users
+from plantloop.protocol.security import authentication
+from plantloop.protocol.security.authentication import LoginChecker, LoginError
+from plantloop.protocol.security.passwords import hash_password, verify_password
+from plantloop.protocol.security.users import read_users
 
 SAMPLE = Path(__file__).with_name("users-format-1.toml")
 PASSWORD = "sämple password"
@@ -27,7 +27,7 @@ def hashed(monkeypatch):
         threads.append(threading.current_thread())
         return password == PASSWORD and stored is not None
 
-    monkeypatch.setattr(logins, "verify_password", verify)
+    monkeypatch.setattr(authentication, "verify_password", verify)
     return threads
 
 

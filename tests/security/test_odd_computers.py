@@ -8,8 +8,8 @@ import pytest
 from cryptography import x509
 
 from plantloop.core.errors import InputError
-from plantloop.security.folder import SecurityFolder
-from plantloop.security.users import read_users
+from plantloop.protocol.security.folder import SecurityFolder
+from plantloop.protocol.security.users import read_users
 
 from support.own import command
 

@@ -13,10 +13,10 @@ from typer.testing import CliRunner
 from plantloop.cli.options import load, read_login
 from plantloop.cli.securing import security
 from plantloop.core.errors import InputError
-from plantloop.security import certificates
-from plantloop.security.folder import MOST_REJECTED, SecurityFolder, listed
-from plantloop.security.passwords import verify_password
-from plantloop.security.users import Role, read_users
+from plantloop.protocol.security import certificates
+from plantloop.protocol.security.folder import MOST_REJECTED, SecurityFolder, listed
+from plantloop.protocol.security.passwords import verify_password
+from plantloop.protocol.security.users import Role, read_users
 
 from support.commands import write_scenario
 

@@ -6,10 +6,10 @@ from contextlib import AsyncExitStack, suppress
 import pytest
 from asyncua import ua
 
-from plantloop.controllers import operating
-from plantloop.controllers.connection import connect
-from plantloop.plant_server.opcua import limits, link, names
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.plant_server.opcua import limits
+from plantloop.protocol import exchange, node_ids, operator_client
+from plantloop.protocol.connection import connect
+from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario.loading import load_scenario
 
 from support.clients import plain_client
@@ -183,14 +183,14 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
         seated = await stack.enter_async_context(connect(endpoint, as_controller=True))
         seated.set_patience(PATIENCE)
         wiring = load_scenario(scenario).controllers["reboiler"].plan.wiring
-        attach = link.encode_request(link.Attach(link.VERSION, "reboiler", wiring))
+        attach = exchange.encode_request(exchange.Attach(exchange.VERSION, "reboiler", wiring))
         # In its seat it may send much, as a law's memory is.
-        large = link.encode_request(link.Poll()) + b" " * 4 * limits.REQUEST_BYTES
+        large = exchange.encode_request(exchange.Poll()) + b" " * 4 * limits.REQUEST_BYTES
         for request, reply in ((attach, b'"welcome"'), (large, b'"prepare"')):
-            result = await seated.call(names.EXCHANGE, ua.Variant(request))
+            result = await seated.call(node_ids.EXCHANGE, ua.Variant(request))
             assert reply in result.OutputArguments[0].Value
         async with connect(endpoint, as_controller=False) as plant:
-            await operating.stop(plant)
+            await operator_client.stop(plant)
         assert await crowd[0].read("Status.State") == "tripped"
 
         await crowd[0].client.disconnect()

@@ -8,11 +8,11 @@ import pytest
 from asyncua import Client, ua
 
 from plantloop.plant_server.opcua import limits
-from plantloop.security.client import secure
-from plantloop.security.folder import SecurityFolder
-from plantloop.security.login import Login
-from plantloop.security.passwords import hash_password
-from plantloop.security.users import Role, User, write_users
+from plantloop.protocol.security.client import secure
+from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.folder import SecurityFolder
+from plantloop.protocol.security.passwords import hash_password
+from plantloop.protocol.security.users import Role, User, write_users
 
 from support.clients import PlainClient
 from support.commands import PATIENCE, count_events

@@ -9,16 +9,16 @@ import psutil
 import pytest
 from asyncua import Client, ua
 
-from plantloop.controllers import operating
-from plantloop.controllers.connection import connect
 from plantloop.core.errors import LinkError
-from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.security import certificates
-from plantloop.security.client import TrustError, secure
-from plantloop.security.folder import SecurityFolder, listed
-from plantloop.security.login import Login
-from plantloop.security.passwords import hash_password
-from plantloop.security.users import Role, User, write_users
+from plantloop.protocol import operator_client
+from plantloop.protocol.connection import connect
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security import certificates
+from plantloop.protocol.security.client import TrustError, secure
+from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.folder import SecurityFolder, listed
+from plantloop.protocol.security.passwords import hash_password
+from plantloop.protocol.security.users import Role, User, write_users
 
 from support.clients import PlainClient
 from support.commands import (
@@ -185,8 +185,8 @@ async def test_an_operator_commands_under_a_name_but_takes_no_seat(lab):
             await plant.call("Exchange", b'{"type": "poll"}')
     login = Login(lab.laptop.path, "operator", PASSWORD)
     async with connect(Endpoint.parse(lab.endpoint), as_controller=False, login=login) as plant:
-        await operating.stop(plant)
-        await operating.reset(plant)
+        await operator_client.stop(plant)
+        await operator_client.reset(plant)
 
     def recorded():
         with closing(sqlite3.connect(lab.run / "run.sqlite")) as record:

@@ -11,8 +11,8 @@ from asyncua import Client, ua
 from asyncua.ua.ua_binary import struct_from_binary, uatcp_to_binary
 
 from plantloop.plant_server.opcua import limits, requests
-from plantloop.plant_server.opcua.client_transport import NegotiatingClient
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.client_transport import NegotiatingClient
+from plantloop.protocol.endpoint import Endpoint
 
 from support.clients import plain_client
 from support.commands import PATIENCE

@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import asynccontextmanager, suppress
 
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
 
 
 class Relay:

@@ -25,9 +25,9 @@ from plantloop.core.logs import LineWriter, open_log
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
 from plantloop.launch.process import Child
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_stop_signals
-from plantloop.plant_server.opcua.endpoint import Endpoint, is_loopback
+from plantloop.protocol.endpoint import Endpoint, is_loopback
+from plantloop.protocol.security.credentials import Login
 from plantloop.record.folder import RunFolder
-from plantloop.security.login import Login
 
 
 def dashboard(

@@ -20,10 +20,10 @@ from plantloop.cli.options import (
     read_login,
 )
 from plantloop.core.errors import InputError
-from plantloop.security.login import Login
+from plantloop.protocol.security.credentials import Login
 
 if TYPE_CHECKING:
-    from plantloop.controllers.connection import PlantConnection
+    from plantloop.protocol.connection import PlantConnection
 
 
 class SourceChoice(StrEnum):
@@ -41,9 +41,9 @@ def reset(
     password_file: PasswordFileOption = None,
 ) -> None:
     """Clear a trip, unless its cause lasts. On hardware, also resume control or the next batch."""
-    from plantloop.controllers import operating
+    from plantloop.protocol import operator_client
 
-    _operate(endpoint, read_login(security, user, password_file), operating.reset)
+    _operate(endpoint, read_login(security, user, password_file), operator_client.reset)
 
 
 def stop(
@@ -53,9 +53,9 @@ def stop(
     password_file: PasswordFileOption = None,
 ) -> None:
     """Trip a running plant: every actuator goes to its safe value until a reset."""
-    from plantloop.controllers import operating
+    from plantloop.protocol import operator_client
 
-    _operate(endpoint, read_login(security, user, password_file), operating.stop)
+    _operate(endpoint, read_login(security, user, password_file), operator_client.stop)
 
 
 def swap(
@@ -69,19 +69,19 @@ def swap(
     password_file: PasswordFileOption = None,
 ) -> None:
     """Hand over to a standby controller, or change between model and hardware, while running."""
-    from plantloop.controllers import operating
+    from plantloop.protocol import operator_client
 
     if controller is not None and source is None:
         _operate(
             endpoint,
             read_login(security, user, password_file),
-            lambda plant: operating.hand_over(plant, controller),
+            lambda plant: operator_client.hand_over(plant, controller),
         )
     elif source is not None and controller is None:
         _operate(
             endpoint,
             read_login(security, user, password_file),
-            lambda plant: operating.swap_source(plant, source.value),
+            lambda plant: operator_client.swap_source(plant, source.value),
         )
     else:
         raise InputError("give either --controller NAME or --source model|rig|opcua")
@@ -90,7 +90,7 @@ def swap(
 def _operate(
     url: str, login: Login | None, action: Callable[["PlantConnection"], Awaitable[str]]
 ) -> None:
-    from plantloop.controllers.connection import connect
+    from plantloop.protocol.connection import connect
 
     async def act() -> str:
         async with connect(parse_endpoint(url), as_controller=False, login=login) as plant:

@@ -9,11 +9,11 @@ import typer
 
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.passwords import PASSWORD_VARIABLE, stored_password
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import Scenario, load_scenario
-from plantloop.security.login import Login
-from plantloop.security.passwords import PASSWORD_VARIABLE, stored_password
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'.")
@@ -84,7 +84,7 @@ def read_login(security: Path | None, user: str | None, password_file: Path | No
         return None
     if security is None or not user:
         raise InputError("a secured server needs both --security DIR and --user NAME")
-    from plantloop.security.folder import SecurityFolder
+    from plantloop.protocol.security.folder import SecurityFolder
 
     folder = SecurityFolder(expand_home(security))
     folder.identity()

@@ -30,12 +30,12 @@ from plantloop.launch.preflight import check_start
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
 from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.users import Role
 from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
 from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import Scenario
-from plantloop.security.users import Role
 from plantloop.simulation.in_process import require_an_end, run_recorded
 
 _ANY_FREE_PORT = Endpoint("127.0.0.1", 0)

@@ -10,11 +10,11 @@ from plantloop.cli import display
 from plantloop.cli.options import PasswordFileOption, ask
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.files import expand_home
-from plantloop.security.passwords import hash_password, stored_password
-from plantloop.security.users import Role, User, check_name, read_users, write_users
+from plantloop.protocol.security.passwords import hash_password, stored_password
+from plantloop.protocol.security.users import Role, User, check_name, read_users, write_users
 
 if TYPE_CHECKING:
-    from plantloop.security.folder import SecurityFolder
+    from plantloop.protocol.security.folder import SecurityFolder
 
 security = typer.Typer(
     no_args_is_help=True,
@@ -44,8 +44,8 @@ def new(
     ] = None,
 ) -> None:
     """Make a security folder for a server or a client, with a certificate and its key."""
-    from plantloop.security import certificates
-    from plantloop.security.folder import SecurityFolder
+    from plantloop.protocol.security import certificates
+    from plantloop.protocol.security.folder import SecurityFolder
 
     others = [_existing(path) for path in pair or ()]
     own = SecurityFolder(expand_home(folder))
@@ -65,7 +65,7 @@ def trust(
     ],
 ) -> None:
     """Put another party's certificate on a folder's trust list. That takes effect at once."""
-    from plantloop.security import certificates
+    from plantloop.protocol.security import certificates
 
     own, path = _existing(folder), expand_home(certificate)
     theirs = _existing(path).require() if path.is_dir() else certificates.read(path)
@@ -129,8 +129,8 @@ def remove(
 @security.command()
 def show(folder: _Folder) -> None:
     """List a folder's certificate, those that it trusts or has rejected, and its users."""
-    from plantloop.security import certificates
-    from plantloop.security.folder import listed
+    from plantloop.protocol.security import certificates
+    from plantloop.protocol.security.folder import listed
 
     own = _existing(folder)
     users = read_users(own.users)
@@ -151,7 +151,7 @@ def show(folder: _Folder) -> None:
 
 
 def _existing(path: Path) -> "SecurityFolder":
-    from plantloop.security.folder import SecurityFolder
+    from plantloop.protocol.security.folder import SecurityFolder
 
     folder = SecurityFolder(expand_home(path))
     folder.require()

@@ -15,15 +15,15 @@ from contextlib import suppress
 from asyncua import ua
 from structlog.typing import FilteringBoundLogger
 
-from plantloop.controllers.connection import BrokenLinkError, PlantConnection, connect
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import InputError, LinkError, describe
 from plantloop.core.law import Law
 from plantloop.core.messages import Blow, Offer, Prepare
 from plantloop.core.plan import Context, ControllerPlan
-from plantloop.plant_server.opcua import link, names
-from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.security.login import Login
+from plantloop.protocol import exchange, node_ids
+from plantloop.protocol.connection import BrokenLinkError, PlantConnection, connect
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.credentials import Login
 
 # A server answers within half a second. In lockstep nothing is gained by giving up early, and a
 # slow model may keep it busy for long.
@@ -75,11 +75,11 @@ class ControllerClient:
 
     async def _serve(self, plant: PlantConnection, endpoint: Endpoint) -> bool:
         name, wiring = self._controller.name, self._controller.wiring
-        request = link.Attach(link.VERSION, name, wiring, self._process, self._server)
+        request = exchange.Attach(exchange.VERSION, name, wiring, self._process, self._server)
         welcome = await _exchange(plant, request)
-        if isinstance(welcome, link.Refusal):
+        if isinstance(welcome, exchange.Refusal):
             raise InputError(f"the plant at {endpoint} refused '{name}': {welcome.reason}")
-        if not isinstance(welcome, link.Welcome):
+        if not isinstance(welcome, exchange.Welcome):
             self._run_is_over = True
             return True
         self._server = welcome.server
@@ -94,14 +94,14 @@ class ControllerClient:
             failure = describe(error)
             self._log.exception(f"the law of controller '{name}' raised {failure}")
             with suppress(LinkError):
-                await _exchange(plant, link.Leave(failure))
+                await _exchange(plant, exchange.Leave(failure))
             return False
         return True
 
     async def _follow(self, plant: PlantConnection, runner: LawRunner, batches: int) -> None:
-        request: link.Request = link.Poll()
-        while not isinstance(response := await _exchange(plant, request), link.Finished):
-            if isinstance(response, link.Refusal):
+        request: exchange.Request = exchange.Poll()
+        while not isinstance(response := await _exchange(plant, request), exchange.Finished):
+            if isinstance(response, exchange.Refusal):
                 raise LinkError(f"the plant server dropped this controller: {response.reason}")
             if isinstance(response, Blow):
                 _suffer(response)
@@ -109,7 +109,9 @@ class ControllerClient:
                 # The server may be gone by the time that a slow law has learnt from the last batch.
                 self._run_is_over = response.batch == batches
             request = (
-                runner.handle(response) if isinstance(response, Offer | Prepare) else link.Poll()
+                runner.handle(response)
+                if isinstance(response, Offer | Prepare)
+                else exchange.Poll()
             )
         self._run_is_over = True
 
@@ -120,11 +122,11 @@ def _suffer(blow: Blow) -> None:
     time.sleep(blow.seconds)
 
 
-async def _exchange(plant: PlantConnection, request: link.Request) -> link.Response:
-    argument = ua.Variant(link.encode_request(request), ua.VariantType.ByteString)
-    result = await plant.call(names.EXCHANGE, argument)
+async def _exchange(plant: PlantConnection, request: exchange.Request) -> exchange.Response:
+    argument = ua.Variant(exchange.encode_request(request), ua.VariantType.ByteString)
+    result = await plant.call(node_ids.EXCHANGE, argument)
     if result.StatusCode.value == ua.StatusCodes.BadUserAccessDenied:
         raise LinkError("the plant server gives a seat only to a user with the role controller")
     if not result.StatusCode.is_good():
         raise LinkError(f"the plant server answered {result.StatusCode.name}")
-    return link.decode_response(result.OutputArguments[0].Value)
+    return exchange.decode_response(result.OutputArguments[0].Value)

@@ -13,7 +13,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
-from plantloop.plant_server.opcua.endpoint import is_loopback
+from plantloop.protocol.endpoint import is_loopback
 
 Who = TypeVar("Who")
 

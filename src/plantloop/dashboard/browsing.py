@@ -7,40 +7,40 @@ from typing import Any
 
 from asyncua import ua
 
-from plantloop.controllers.connection import PlantConnection
 from plantloop.dashboard.picture import Controller, Event, Item, ItemKind, Layout, Picture, Reading
 from plantloop.dashboard.trends import Change
-from plantloop.plant_server.opcua import names
+from plantloop.protocol import node_ids
+from plantloop.protocol.connection import PlantConnection
 
 EVENTS = "Plant.Status.Events"
 
 _FOLDERS: dict[ItemKind, str] = {
-    "measurement": names.FOLDERS["measurement"],
-    "setpoint": names.FOLDERS["setpoint"],
-    "actuator": names.FOLDERS["actuator"],
-    "disturbance": names.FOLDERS["disturbance"],
-    "prediction": names.PREDICTIONS,
-    "residual": names.RESIDUALS,
+    "measurement": node_ids.FOLDERS["measurement"],
+    "setpoint": node_ids.FOLDERS["setpoint"],
+    "actuator": node_ids.FOLDERS["actuator"],
+    "disturbance": node_ids.FOLDERS["disturbance"],
+    "prediction": node_ids.PREDICTIONS,
+    "residual": node_ids.RESIDUALS,
 }
 _STATUS = {
     "scenario": "Plant.Status.Scenario",
-    "state": names.STATE,
-    "reason": names.REASON,
-    "source": names.SOURCE,
+    "state": node_ids.STATE,
+    "reason": node_ids.REASON,
+    "source": node_ids.SOURCE,
     "sources": "Plant.Status.Sources",
-    "swap": names.SWAP,
-    "record": names.RECORD,
-    "batch": names.BATCH,
-    "time": names.TIME,
+    "swap": node_ids.SWAP,
+    "record": node_ids.RECORD,
+    "batch": node_ids.BATCH,
+    "time": node_ids.TIME,
     "speed": "Plant.Clock.Speed",
     "paused": "Plant.Clock.Paused",
     "manual_timeout": "Plant.Status.ManualTimeout",
 }
 # An older server lacks these.
 _NEWER_STATUS = {
-    "outputs": names.OUTPUTS,
-    "outputs_reason": names.OUTPUTS_REASON,
-    "alarm": names.HARDWARE_ALARM,
+    "outputs": node_ids.OUTPUTS,
+    "outputs_reason": node_ids.OUTPUTS_REASON,
+    "alarm": node_ids.HARDWARE_ALARM,
 }
 _CONTROLLER_FIELDS = ("Role", "Tags", "MissedDeadlines")
 _NODES_PER_READ = 1000
@@ -63,12 +63,12 @@ async def browse(plant: PlantConnection) -> Layout:
         item._replace(unit=unit.DisplayName.Text or "", low=span.Low, high=span.High)
         for item, span, unit in zip(found, map(plain, ranges), map(plain, units), strict=True)
     )
-    return Layout(tuple(items), tuple(await _children(plant, names.CONTROLLERS)))
+    return Layout(tuple(items), tuple(await _children(plant, node_ids.CONTROLLERS)))
 
 
 async def may_operate(plant: PlantConnection) -> bool:
     """Whether the plant lets this session give orders."""
-    stop = plant.client.get_node(plant.node_id(names.STOP))
+    stop = plant.client.get_node(plant.node_id(node_ids.STOP))
     return bool(plain(await stop.read_attribute(ua.AttributeIds.UserExecutable)))
 
 
@@ -85,7 +85,7 @@ async def read_picture(
     plant: PlantConnection, layout: Layout, events: tuple[Event, ...]
 ) -> Picture:
     """Read how the plant stands."""
-    stems = {name: f"{names.CONTROLLERS}.{name}" for name in layout.controllers}
+    stems = {name: f"{node_ids.CONTROLLERS}.{name}" for name in layout.controllers}
     nodes = [
         *_STATUS.values(),
         *_NEWER_STATUS.values(),
@@ -110,7 +110,7 @@ async def read_picture(
 
 async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[Change]:
     """Read the newest samples of these nodes; none if the plant keeps no history."""
-    (clock,) = await read(plant, [names.TIME])
+    (clock,) = await read(plant, [node_ids.TIME])
     wanted = min(_HISTORY_SAMPLES, _HISTORY_VALUES // len(nodes))
     details: Any = ua.ReadRawModifiedDetails(EndTime=clock.SourceTimestamp)
     details.StartTime = ua.get_win_epoch()  # none, which means backwards from the end

@@ -18,8 +18,8 @@ from plantloop.core.errors import InputError
 from plantloop.core.logs import Log
 from plantloop.dashboard import access
 from plantloop.dashboard.orders import Visitor
-from plantloop.security.logins import LoginChecker, LoginError
-from plantloop.security.users import Role, User, read_users
+from plantloop.protocol.security.authentication import LoginChecker, LoginError
+from plantloop.protocol.security.users import Role, User, read_users
 
 _LOGIN_PAGE = Template(Path(__file__).with_name("login.html").read_text(encoding="utf-8"))
 _LONGEST_FORM = 8192

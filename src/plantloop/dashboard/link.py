@@ -8,16 +8,16 @@ from collections import deque
 from asyncua import Node, ua
 from asyncua.common.subscription import DataChangeNotif
 
-from plantloop.controllers.connection import BrokenLinkError, PlantConnection, connect
 from plantloop.core.errors import LinkError, PlantloopError, describe
 from plantloop.core.logs import Log
 from plantloop.dashboard import browsing, rules
 from plantloop.dashboard.holds import Holds
 from plantloop.dashboard.picture import Item, Picture, parse_events
 from plantloop.dashboard.trends import Change, Trends
-from plantloop.plant_server.opcua import names
-from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.security.login import Login
+from plantloop.protocol import node_ids
+from plantloop.protocol.connection import BrokenLinkError, PlantConnection, connect
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.credentials import Login
 
 now = time.monotonic
 
@@ -195,5 +195,5 @@ async def refusal(plant: PlantConnection, status: ua.StatusCode) -> str:
         codes.BadUserAccessDenied,
         codes.BadNotConnected,
     )
-    reason = await plant.read(names.REFUSAL) if status.value in explained else ""
+    reason = await plant.read(node_ids.REFUSAL) if status.value in explained else ""
     return str(reason or status.name)

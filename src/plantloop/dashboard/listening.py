@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.opcua.endpoint import is_loopback
-from plantloop.security.folder import SecurityFolder
-from plantloop.security.users import read_users
+from plantloop.protocol.endpoint import is_loopback
+from plantloop.protocol.security.folder import SecurityFolder
+from plantloop.protocol.security.users import read_users
 
 USUAL_PORT = 8480
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from asyncua import ua
 
-from plantloop.controllers.connection import PlantConnection
 from plantloop.core.logs import Log
 from plantloop.dashboard import rules, wording
 from plantloop.dashboard.link import LINK_FAILURES, PlantLink, now, refusal, write
 from plantloop.dashboard.picture import Item
 from plantloop.dashboard.rules import Note
-from plantloop.plant_server.opcua import names
+from plantloop.protocol import node_ids
+from plantloop.protocol.connection import PlantConnection
 
 _STOP_SECONDS = 2.5
 _CONFIRM_SECONDS = 2.0
@@ -66,7 +66,7 @@ class Orders:
         confirm_by = now() + _CONFIRM_SECONDS
         try:
             async with asyncio.timeout(_STOP_SECONDS):
-                await _call(plant, names.STOP)
+                await _call(plant, node_ids.STOP)
                 self._link.holds.clear()
                 picture = await self._link.refresh(plant)
                 while picture.outputs == "pending" and now() < confirm_by:
@@ -101,7 +101,7 @@ class Orders:
     async def manual(self, name: str) -> Note:
         async def step(plant: PlantConnection) -> str:
             sent_at = now()
-            await _call(plant, names.MANUAL, name)
+            await _call(plant, node_ids.MANUAL, name)
             picture = await self._link.refresh(plant)
             for item in picture.layout.of_kind("actuator"):
                 if item.tag in picture.controller(name).tags:
@@ -112,20 +112,20 @@ class Orders:
 
     async def automatic(self, name: str) -> Note:
         what = f"'{name}' in automatic"
-        return await self._method(f"put {what}", f"Put {what}", names.AUTOMATIC, name)
+        return await self._method(f"put {what}", f"Put {what}", node_ids.AUTOMATIC, name)
 
     async def hand_over(self, name: str) -> Note:
         done = f"Asked '{name}' to take over, at the next sample at which it can"
-        return await self._method(f"hand over to '{name}'", done, names.HAND_OVER, name)
+        return await self._method(f"hand over to '{name}'", done, node_ids.HAND_OVER, name)
 
     async def swap(self, source: str) -> Note:
         what = f"swap to the {wording.source_text(source)}"
-        return await self._method(what, f"Asked for a {what}", names.SWAP_SOURCE, source)
+        return await self._method(what, f"Asked for a {what}", node_ids.SWAP_SOURCE, source)
 
     async def set_paused(self, paused: bool) -> Note:
         if paused:
-            return await self._method("pause", "Paused the clock", names.PAUSE)
-        return await self._method("continue", "Let the clock go on", names.CONTINUE)
+            return await self._method("pause", "Paused the clock", node_ids.PAUSE)
+        return await self._method("continue", "Let the clock go on", node_ids.CONTINUE)
 
     async def set_speed(self, text: str) -> Note:
         try:
@@ -133,10 +133,10 @@ class Orders:
         except ValueError as error:
             return Note("warning", f"Did not change the speed: {error}")
         done = f"Changed the speed to {speed:g}"
-        return await self._method("change the speed", done, names.SET_SPEED, speed)
+        return await self._method("change the speed", done, node_ids.SET_SPEED, speed)
 
     async def reset(self) -> Note:
-        return await self._method("reset", "Reset the plant", names.RESET)
+        return await self._method("reset", "Reset the plant", node_ids.RESET)
 
     async def _method(self, what: str, done: str, method: str, *arguments: Any) -> Note:
         async def step(plant: PlantConnection) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.plant_server.opcua import names
+from plantloop.protocol import node_ids
 
 Array = NDArray[np.float64]
 Points = tuple[tuple[float, float | None], ...]
@@ -36,7 +36,7 @@ class Trends:
     """
 
     def __init__(self, nodes: Sequence[str] = (), most_samples: int = MOST_SAMPLES) -> None:
-        self.nodes = (names.BATCH, names.TIME, *nodes)
+        self.nodes = (node_ids.BATCH, node_ids.TIME, *nodes)
         self.version = 0
         self._columns = {node: index for index, node in enumerate(self.nodes)}
         capacity = max(10, min(most_samples, _MOST_VALUES // len(self.nodes)))

@@ -18,11 +18,11 @@ from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, EXIT_STATUS
 from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.credentials import Login, own_user
+from plantloop.protocol.security.users import Role
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, load_scenario
-from plantloop.security.login import Login, own_user
-from plantloop.security.users import Role
 
 START_LIMIT = 120.0
 """Wall seconds for every controller to attach."""

@@ -6,9 +6,9 @@ from plantloop.controllers.client import ControllerClient
 from plantloop.controllers.event_loop import new_event_loop
 from plantloop.core.logs import Log, forward_asyncua
 from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.credentials import Login
 from plantloop.scenario.wiring import Controller
-from plantloop.security.login import Login
 
 
 def control(controller: Controller, endpoint: Endpoint, log: Log, login: Login | None) -> int:

@@ -19,11 +19,11 @@ from plantloop.launch.progress import Progress
 from plantloop.launch.restarts import Restarts
 from plantloop.launch.stopping import on_stop_signals
 from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.credentials import Login, own_user
+from plantloop.protocol.security.users import Role
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
-from plantloop.security.login import Login, own_user
-from plantloop.security.users import Role
 
 # Windows delivers Ctrl-C only between waits.
 _LONGEST_WAIT = 0.25

@@ -16,19 +16,19 @@ from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Outcome
 from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.resumption import Resumption
-from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.opcua.event_loop import new_event_loop
 from plantloop.plant_server.opcua.gate import Gate
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.server import PlantServer
 from plantloop.plant_server.opcua.timestamps import Timestamps
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.users import Role
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resuming import read_resumption
 from plantloop.scenario.loading import Scenario
-from plantloop.security.users import Role
 
 
 class Serving:

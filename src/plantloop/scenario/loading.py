@@ -16,7 +16,7 @@ from plantloop.core.plant import Plant
 from plantloop.core.plugins.class_refs import without_tickets
 from plantloop.hil.schema import RigTable
 from plantloop.plant_server.engine.journal import POSITION_COLUMNS, columns
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario import tags
 from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
 from plantloop.scenario.faults import check_delays, read_fault

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field
 from plantloop.core.errors import ScenarioError
 from plantloop.core.files import expand_home
 from plantloop.core.settings import Settings
-from plantloop.plant_server.opcua.endpoint import Endpoint, is_loopback
+from plantloop.protocol.endpoint import Endpoint, is_loopback
 
 
 def _endpoint(url: str) -> str:

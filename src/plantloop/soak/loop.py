@@ -4,11 +4,11 @@ import asyncio
 from contextlib import suppress
 from typing import NamedTuple
 
-from plantloop.controllers import operating
-from plantloop.controllers.connection import connect
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.logs import Log
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol import operator_client
+from plantloop.protocol.connection import connect
+from plantloop.protocol.endpoint import Endpoint
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
 from plantloop.soak.audit import Audit
@@ -185,5 +185,5 @@ class Loop:
         """Do as an operator would: hardware never goes on by itself, nor does a tripped plant."""
         with suppress(LinkError):  # the cause lasts
             async with connect(Endpoint.parse(self.crew.url), as_controller=False) as plant:
-                await operating.reset(plant)
+                await operator_client.reset(plant)
         await asyncio.sleep(_RESET_SECONDS)

@@ -8,7 +8,7 @@ from typing import Any
 from plantloop.core.errors import PlantloopError, ScenarioError
 from plantloop.core.logs import open_log
 from plantloop.launch.launcher import Launcher, Watcher
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, load_scenario

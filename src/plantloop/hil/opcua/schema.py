@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from plantloop.core.settings import Settings, Span
 from plantloop.hil.opcua.addresses import Address
 from plantloop.hil.schema import Pair
-from plantloop.plant_server.opcua.endpoint import Endpoint
+from plantloop.protocol.endpoint import Endpoint
 
 
 def _endpoint(url: str) -> str:

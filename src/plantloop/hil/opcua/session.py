@@ -14,10 +14,10 @@ from asyncua.common.ua_utils import get_base_data_type
 from plantloop.core.errors import InputError, PlantloopError
 from plantloop.hil.opcua.schema import OpcuaTable
 from plantloop.hil.sockets import drop_unsent_on_close
-from plantloop.plant_server.opcua.client_transport import NegotiatingClient
-from plantloop.security.client import TrustError, explain_refusal, secure
-from plantloop.security.login import Login
-from plantloop.security.passwords import stored_password
+from plantloop.protocol.client_transport import NegotiatingClient
+from plantloop.protocol.security.client import TrustError, explain_refusal, secure
+from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.passwords import stored_password
 
 _Item = TypeVar("_Item")
 

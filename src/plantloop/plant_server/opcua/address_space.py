@@ -17,12 +17,12 @@ from plantloop.core.signals import Fault, Signal
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import columns
 from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.commands import Arguments, Command
 from plantloop.plant_server.opcua.timestamps import to_datetime
 from plantloop.plant_server.opcua.units import engineering_units
 from plantloop.plant_server.opcua.views import Getter, View
 from plantloop.plant_server.past import Quantity
+from plantloop.protocol import node_ids
 
 _GOOD = ua.StatusCode()
 _ANALOG_ITEM = ua.NodeId(ua.Int32(ua.ObjectIds.AnalogItemType))
@@ -58,17 +58,17 @@ class AddressSpace:
     ) -> None:
         self._namespace = namespace
         plan, process = self._engine.plan, self._engine.process
-        plant = await self._server.nodes.objects.add_object(*self._identity(names.PLANT))
-        self._objects[names.PLANT] = plant
-        for name in (*names.FOLDERS.values(), names.CONTROLLERS):
+        plant = await self._server.nodes.objects.add_object(*self._identity(node_ids.PLANT))
+        self._objects[node_ids.PLANT] = plant
+        for name in (*node_ids.FOLDERS.values(), node_ids.CONTROLLERS):
             await self._folder(name)
         for signal in plan.signals:
             await self._add_signal(signal)
         for tag, signal in plan.measurements.items() if plan.twin else ():
             span = signal.range[1] - signal.range[0]
             for folder, figure, limits in (
-                (names.PREDICTIONS, process.prediction, signal.range),
-                (names.RESIDUALS, process.residual, (-span, span)),
+                (node_ids.PREDICTIONS, process.prediction, signal.range),
+                (node_ids.RESIDUALS, process.residual, (-span, span)),
             ):
                 getter = partial(_or_no_data, figure, tag)
                 await self._add_analog_item(f"{folder}.{tag}", getter, signal.unit, limits)
@@ -79,7 +79,7 @@ class AddressSpace:
         for name, command in commands.items():
             await self._add_method(plant, name, command.inputs, command.outputs)
         text = ua.VariantType.ByteString
-        await self._add_method(plant, names.EXCHANGE, [("Request", text)], [("Response", text)])
+        await self._add_method(plant, node_ids.EXCHANGE, [("Request", text)], [("Response", text)])
         await self.refresh()
 
     async def refresh(self) -> None:
@@ -94,7 +94,7 @@ class AddressSpace:
 
     def _identity(self, name: str) -> tuple[ua.NodeId, ua.QualifiedName]:
         browse_name = ua.QualifiedName(name.rpartition(".")[2], self._namespace)
-        return names.node_id(name, self._namespace), browse_name
+        return node_ids.node_id(name, self._namespace), browse_name
 
     async def _folder(self, name: str) -> Node:
         if name not in self._objects:
@@ -103,15 +103,18 @@ class AddressSpace:
         return self._objects[name]
 
     async def _mark_recorded(self) -> None:
-        folders = names.FOLDERS | {"predicted": names.PREDICTIONS, "residual": names.RESIDUALS}
+        folders = node_ids.FOLDERS | {
+            "predicted": node_ids.PREDICTIONS,
+            "residual": node_ids.RESIDUALS,
+        }
         recorded: dict[str, Quantity] = {
             f"{folders[column.kind]}.{column.tag}": column
             for column in columns(self._engine.plan)
             if column.kind in folders
         }
-        recorded |= {names.BATCH: "batch", names.SAMPLE: "sample", names.TIME: "time"}
+        recorded |= {node_ids.BATCH: "batch", node_ids.SAMPLE: "sample", node_ids.TIME: "time"}
         for name, quantity in recorded.items():
-            node = self._server.get_node(names.node_id(name, self._namespace))
+            node = self._server.get_node(node_ids.node_id(name, self._namespace))
             await node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(ua.Variant(True)))
             for attribute in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
                 await node.set_attr_bit(attribute, ua.AccessLevel.HistoryRead)
@@ -122,7 +125,7 @@ class AddressSpace:
         getter: Getter = partial(process.reading, tag)
         if signal.kind != "measurement":
             getter = partial(_if_wired, process, tag)
-        name = f"{names.FOLDERS[signal.kind]}.{tag}"
+        name = f"{node_ids.FOLDERS[signal.kind]}.{tag}"
         node = await self._add_analog_item(name, getter, signal.unit, signal.range)
         if signal.kind != "measurement":
             await node.set_writable()
@@ -137,7 +140,7 @@ class AddressSpace:
             ("EURange", ua.Range(low, high), ua.ObjectIds.Range),
             ("EngineeringUnits", engineering_units(unit), ua.ObjectIds.EUInformation),
         ):
-            node_id = names.node_id(f"{name}.{label}", self._namespace)
+            node_id = node_ids.node_id(f"{name}.{label}", self._namespace)
             await node.add_property(node_id, ua.QualifiedName(label, 0), value, datatype=data_type)
         return node
 

@@ -9,9 +9,9 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.address_space import AddressSpace, NodeData
 
-from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.status_codes import operations, status
-from plantloop.security.users import Role
+from plantloop.protocol import node_ids
+from plantloop.protocol.security.users import Role
 
 _Codes = ua.StatusCodes
 _Attributes = ua.AttributeIds
@@ -83,7 +83,7 @@ def read_attribute(nodes: AddressSpace, item: ua.ReadValueId, role: Role) -> ua.
 
 def role_to_call(method: ua.NodeId) -> Role:
     """Return the role that a method needs."""
-    return Role.CONTROLLER if method.Identifier == names.EXCHANGE else Role.OPERATOR
+    return Role.CONTROLLER if method.Identifier == node_ids.EXCHANGE else Role.OPERATOR
 
 
 def select_range(value: ua.DataValue, index_range: str | None) -> ua.DataValue:

@@ -19,7 +19,7 @@ from plantloop.plant_server.opcua.pacer import now
 from plantloop.plant_server.opcua.secure_channel import ReplyAddress, SecureChannel
 from plantloop.plant_server.opcua.sessions import NONCE_BYTES, Session, SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
-from plantloop.security import certificates
+from plantloop.protocol.security import certificates
 
 _Codes = ua.StatusCodes
 # Under asyncua's name, so that it goes where the library's own complaints go.

@@ -7,9 +7,9 @@ from asyncua import ua
 
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
 from plantloop.plant_server.opcua.pacer import now
+from plantloop.protocol import node_ids
 
 Arguments = Sequence[tuple[str, ua.VariantType]]
 
@@ -33,23 +33,27 @@ def commands(engine: Engine, keeper: HardwareKeeper) -> dict[str, Command]:
     desk, kinds = Desk(engine), ua.VariantType
     controller = [("Controller", kinds.String)]
     return {
-        names.STEP: Command(lambda _: engine.step(now()) % 2**32, (), [("Sample", kinds.UInt32)]),
-        names.RESET: Command(
+        node_ids.STEP: Command(
+            lambda _: engine.step(now()) % 2**32, (), [("Sample", kinds.UInt32)]
+        ),
+        node_ids.RESET: Command(
             desk.reset,
             is_early=lambda: engine.latch.tripped and engine.outputs.status.state == "pending",
         ),
-        names.STOP: Command(desk.stop),
-        names.HAND_OVER: Command(lambda by, name: desk.hand_over(name, by), controller),
-        names.MANUAL: Command(lambda by, name: desk.set_manual(name, True, by, now()), controller),
-        names.AUTOMATIC: Command(
+        node_ids.STOP: Command(desk.stop),
+        node_ids.HAND_OVER: Command(lambda by, name: desk.hand_over(name, by), controller),
+        node_ids.MANUAL: Command(
+            lambda by, name: desk.set_manual(name, True, by, now()), controller
+        ),
+        node_ids.AUTOMATIC: Command(
             lambda by, name: desk.set_manual(name, False, by, now()), controller
         ),
-        names.SWAP_SOURCE: Command(
+        node_ids.SWAP_SOURCE: Command(
             lambda by, source: keeper.swap(source, engine, by), [("Source", kinds.String)]
         ),
-        names.PAUSE: Command(lambda by: desk.set_paused(True, by, now())),
-        names.CONTINUE: Command(lambda by: desk.set_paused(False, by, now())),
-        names.SET_SPEED: Command(
+        node_ids.PAUSE: Command(lambda by: desk.set_paused(True, by, now())),
+        node_ids.CONTINUE: Command(lambda by: desk.set_paused(False, by, now())),
+        node_ids.SET_SPEED: Command(
             lambda by, speed: desk.set_speed(speed, by, now()), [("Speed", kinds.Double)]
         ),
     }

@@ -6,8 +6,8 @@ import uuid
 from plantloop.core.messages import Answer
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.opcua import link
 from plantloop.plant_server.opcua.pacer import Pacer, now
+from plantloop.protocol import exchange
 
 # A connection serves one request at a time, so a call must not wait for long.
 _LONGEST_WAIT = 0.5
@@ -27,25 +27,25 @@ class Exchange:
     def is_seated(self, caller: object) -> bool:
         return caller in self._seated
 
-    async def handle(self, request: link.Request, caller: object) -> link.Response:
-        if isinstance(request, link.Attach):
+    async def handle(self, request: exchange.Request, caller: object) -> exchange.Response:
+        if isinstance(request, exchange.Attach):
             return await self._attach(request, caller)
-        if isinstance(request, link.Leave):
+        if isinstance(request, exchange.Leave):
             await self.hang_up(caller, request.failure[:_LONGEST_FAILURE])
-            return link.Finished()
+            return exchange.Finished()
 
         engine = self._engine
         if engine.process.injected and isinstance(request, Answer):
             await self._hold_up(caller)
         if (name := self._seated.get(caller)) is not None:
-            engine.receive(name, None if isinstance(request, link.Poll) else request, now())
+            engine.receive(name, None if isinstance(request, exchange.Poll) else request, now())
             await self._pacer.settle()
             await self._pacer.wait_for_mail(name, _LONGEST_WAIT)
         if engine.outcome is not None:
-            return link.Finished()
+            return exchange.Finished()
         if name is None or caller not in self._seated:
-            return link.Refusal("it is not attached, or another process has taken its place")
-        return engine.collect(name) or link.NotYet()
+            return exchange.Refusal("it is not attached, or another process has taken its place")
+        return engine.collect(name) or exchange.NotYet()
 
     async def hang_up(self, caller: object, failure: str = "") -> None:
         if (name := self._seated.pop(caller, None)) is not None:
@@ -58,14 +58,16 @@ class Exchange:
         if delay and engine.clock.period is not None:
             await asyncio.sleep(delay / engine.plan.sample_time * engine.clock.period)
 
-    async def _attach(self, request: link.Attach, caller: object) -> link.Response:
+    async def _attach(self, request: exchange.Attach, caller: object) -> exchange.Response:
         engine, name = self._engine, request.name
-        if request.version != link.VERSION:
-            return link.Refusal("plant and controller run releases of plantloop that do not match")
+        if request.version != exchange.VERSION:
+            return exchange.Refusal(
+                "plant and controller run releases of plantloop that do not match"
+            )
         if caller in self._seated:
-            return link.Refusal("this session already holds a seat")
+            return exchange.Refusal("this session already holds a seat")
         if engine.outcome is not None:
-            return link.Finished()
+            return exchange.Finished()
         others = {session: each for session, each in self._seated.items() if each != name}
         if self._processes.get(name) == request.process and others != self._seated:
             # It has given up on a link whose end this side has not seen.
@@ -75,8 +77,8 @@ class Exchange:
             returning = request.last_server not in ("", self._identity)
             context = engine.attach(name, request.wiring, now(), returning)
         except RefusedError as refusal:
-            return link.Refusal(str(refusal))
+            return exchange.Refusal(str(refusal))
         self._seated, self._processes[name] = others | {caller: name}, request.process
         await self._pacer.settle()
         realtime = engine.clock.period is not None
-        return link.Welcome(context, self._identity, realtime, engine.roster[name].memory)
+        return exchange.Welcome(context, self._identity, realtime, engine.roster[name].memory)

@@ -12,11 +12,11 @@ from asyncua import ua
 from cryptography import x509
 
 from plantloop.core.errors import InputError
-from plantloop.security import certificates
-from plantloop.security.folder import SecurityFolder, listed
-from plantloop.security.login import own_user
-from plantloop.security.logins import LoginChecker, LoginError
-from plantloop.security.users import Role, User, read_users
+from plantloop.protocol.security import certificates
+from plantloop.protocol.security.authentication import LoginChecker, LoginError
+from plantloop.protocol.security.credentials import own_user
+from plantloop.protocol.security.folder import SecurityFolder, listed
+from plantloop.protocol.security.users import Role, User, read_users
 
 _EXPIRY_NOTICE = timedelta(days=30)
 

@@ -10,10 +10,8 @@ from importlib.metadata import version
 from asyncua import Server, ua
 
 from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.address_space import AddressSpace
 from plantloop.plant_server.opcua.commands import commands
-from plantloop.plant_server.opcua.endpoint import Endpoint
 from plantloop.plant_server.opcua.gate import Gate
 from plantloop.plant_server.opcua.history import History
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
@@ -26,7 +24,9 @@ from plantloop.plant_server.opcua.sessions import SessionTable
 from plantloop.plant_server.opcua.standard_nodes import LazyInternalServer
 from plantloop.plant_server.opcua.views import View, views
 from plantloop.plant_server.past import Past
-from plantloop.security import certificates
+from plantloop.protocol import node_ids
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security import certificates
 
 _FAREWELL_SECONDS = 2.0
 
@@ -53,10 +53,15 @@ class PlantServer:
         uri = certificates.application_uri(gate.certificate) if gate else "urn:plantloop:server"
         await server.set_application_uri(uri)
         await server.set_build_info(
-            names.NAMESPACE, "plantloop", "plantloop", version("plantloop"), "0", datetime.now(UTC)
+            node_ids.NAMESPACE,
+            "plantloop",
+            "plantloop",
+            version("plantloop"),
+            "0",
+            datetime.now(UTC),
         )
         server.set_server_name("plantloop")
-        server.product_uri = names.NAMESPACE
+        server.product_uri = node_ids.NAMESPACE
         server.application_type = ua.ApplicationType.Server
         if gate is None:
             server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
@@ -68,7 +73,7 @@ class PlantServer:
         self._sessions.gate = gate
         for node, value in server_variables(uri).items():
             await server.get_node(node).write_value(value)
-        self._namespace = await server.register_namespace(names.NAMESPACE)
+        self._namespace = await server.register_namespace(node_ids.NAMESPACE)
 
     async def listen(
         self,
@@ -94,7 +99,7 @@ class PlantServer:
         self._sessions.notices = Notices(engine.process, self._pacer.wake)
         self._sessions.history = History(past, space.recorded, partial(past.checkpoint, engine))
         shown = [
-            View(names.RECORD, ua.VariantType.String, lambda: past.problem),
+            View(node_ids.RECORD, ua.VariantType.String, lambda: past.problem),
             *views(engine, keeper, scenario, lambda: services.refusal),
         ]
         await space.build(self._namespace, shown, methods)

@@ -16,11 +16,11 @@ from plantloop.plant_server.engine.refusals import (
     OwnedError,
     RefusedError,
 )
-from plantloop.plant_server.opcua import link, names
 from plantloop.plant_server.opcua.commands import Command
 from plantloop.plant_server.opcua.exchange import Exchange
 from plantloop.plant_server.opcua.pacer import Pacer, now
 from plantloop.plant_server.opcua.status_codes import status
+from plantloop.protocol import exchange, node_ids
 
 _Codes = ua.StatusCodes
 # The standard numbers its numeric types in a row: the eight integers, Float and Double.
@@ -58,9 +58,11 @@ class PlantServices:
         self._writable = writable
         self._nodes = nodes
         self._exchange = Exchange(engine, pacer)
-        self._plant = names.node_id(names.PLANT, namespace)
-        self._exchange_method = names.node_id(names.EXCHANGE, namespace)
-        self._commands = {names.node_id(name, namespace): each for name, each in commands.items()}
+        self._plant = node_ids.node_id(node_ids.PLANT, namespace)
+        self._exchange_method = node_ids.node_id(node_ids.EXCHANGE, namespace)
+        self._commands = {
+            node_ids.node_id(name, namespace): each for name, each in commands.items()
+        }
 
     async def write(self, items: list[ua.WriteValue], caller: Caller) -> list[ua.StatusCode]:
         results = [status(self._write(item, caller)) for item in items]
@@ -112,10 +114,10 @@ class PlantServices:
 
     async def _call_exchange(self, argument: ua.Variant, caller: Caller) -> ua.CallMethodResult:
         try:
-            request = link.decode_request(argument.Value)
+            request = exchange.decode_request(argument.Value)
         except ValidationError:
             return _refusal(_Codes.BadInvalidArgument)
-        response = link.encode_response(await self._exchange.handle(request, caller))
+        response = exchange.encode_response(await self._exchange.handle(request, caller))
         return ua.CallMethodResult(
             OutputArguments=[ua.Variant(response, ua.VariantType.ByteString)]
         )

@@ -10,7 +10,7 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.internal_server import InternalServer
 from cryptography import x509
 
-from plantloop.plant_server.opcua import attributes, limits, names
+from plantloop.plant_server.opcua import attributes, limits
 from plantloop.plant_server.opcua.browse import NodeBrowser
 from plantloop.plant_server.opcua.gate import Admission, Gate, TurnedAwayError
 from plantloop.plant_server.opcua.history import History
@@ -19,8 +19,9 @@ from plantloop.plant_server.opcua.notices import Notices
 from plantloop.plant_server.opcua.pacer import now
 from plantloop.plant_server.opcua.services import PlantServices
 from plantloop.plant_server.opcua.status_codes import operations, status
-from plantloop.security import certificates
-from plantloop.security.users import Role
+from plantloop.protocol import node_ids
+from plantloop.protocol.security import certificates
+from plantloop.protocol.security.users import Role
 
 _Codes = ua.StatusCodes
 NONCE_BYTES = 32
@@ -122,8 +123,8 @@ class Session:
         self._created_at = self.heard_at
         client = asked.ClientDescription
         self._names = _ClientNames(client.ApplicationUri, client.ProductUri, asked.SessionName)
-        if client.ProductUri == names.CONTROLLER_URI:
-            self.timeout = names.CONTROLLER_SESSION_SECONDS
+        if client.ProductUri == node_ids.CONTROLLER_URI:
+            self.timeout = node_ids.CONTROLLER_SESSION_SECONDS
         table.sessions[self.token] = self
 
     @property
@@ -251,8 +252,8 @@ class Session:
         has_room = len(self.table.clients) < limits.CLIENTS
         # No crowd may keep out a controller, or `plantloop stop`. These come in as newcomers, who
         # are soon dropped again unless they take a seat.
-        is_controller = product == names.CONTROLLER_URI and role is Role.CONTROLLER
-        is_command = product == names.OPERATOR_URI and role.includes(Role.OPERATOR)
+        is_controller = product == node_ids.CONTROLLER_URI and role is Role.CONTROLLER
+        is_command = product == node_ids.OPERATOR_URI and role.includes(Role.OPERATOR)
         if not (has_room or is_controller or is_command):
             reason = f"there are {limits.CLIENTS} clients already"
             raise TurnedAwayError(_Codes.BadTooManySessions, reason)

@@ -12,8 +12,8 @@ from plantloop.core.signals import Fault
 from plantloop.plant_server.engine.core import Engine
 from plantloop.plant_server.engine.journal import Event
 from plantloop.plant_server.engine.seat import Seat
-from plantloop.plant_server.opcua import names
 from plantloop.plant_server.opcua.keeper import HardwareKeeper
+from plantloop.protocol import node_ids
 
 Getter = Callable[[], float | int | str | list[str] | Fault]
 
@@ -38,29 +38,29 @@ def views(
     yield View("Plant.Status.Scenario", _Kinds.String, lambda: scenario)
     yield View("Plant.Status.ManualTimeout", _Kinds.Double, lambda: plan.manual_timeout)
     yield View("Plant.Status.Events", _Kinds.String, partial(_recent_events, engine))
-    yield View(names.REFUSAL, _Kinds.String, refusal)
+    yield View(node_ids.REFUSAL, _Kinds.String, refusal)
     yield View("Plant.Status.Sources", _Kinds.String, partial(keeper.sources, engine))
-    yield View(names.SOURCE, _Kinds.String, lambda: process.sources.name)
-    yield View(names.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
-    yield View(names.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
-    yield View(names.SAFE_ACTUATORS, _Kinds.String, lambda: engine.staying_safe)
-    yield View(names.OUTPUTS_REASON, _Kinds.String, lambda: engine.outputs.status.reason)
-    yield View(names.OUTPUTS, _Kinds.String, lambda: engine.outputs.status.state)
-    yield View(names.REASON, _Kinds.String, lambda: engine.reason)
-    yield View(names.STATE, _Kinds.String, lambda: engine.state)
+    yield View(node_ids.SOURCE, _Kinds.String, lambda: process.sources.name)
+    yield View(node_ids.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
+    yield View(node_ids.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
+    yield View(node_ids.SAFE_ACTUATORS, _Kinds.String, lambda: engine.staying_safe)
+    yield View(node_ids.OUTPUTS_REASON, _Kinds.String, lambda: engine.outputs.status.reason)
+    yield View(node_ids.OUTPUTS, _Kinds.String, lambda: engine.outputs.status.state)
+    yield View(node_ids.REASON, _Kinds.String, lambda: engine.reason)
+    yield View(node_ids.STATE, _Kinds.String, lambda: engine.state)
     yield View("Plant.Clock.SampleTime", _Kinds.Double, lambda: plan.sample_time)
     yield View(
         "Plant.Clock.Speed", _Kinds.Double, lambda: plan.sample_time / (clock.period or math.inf)
     )
     yield View("Plant.Clock.Paused", _Kinds.Boolean, lambda: clock.paused)
-    yield View(names.TIME, _Kinds.Double, lambda: process.time)
-    yield View(names.BATCH, _Kinds.UInt32, lambda: process.batch)
+    yield View(node_ids.TIME, _Kinds.Double, lambda: process.time)
+    yield View(node_ids.BATCH, _Kinds.UInt32, lambda: process.batch)
     # Last, so that a subscriber who is told of a new sample has been told of its values.
-    yield View(names.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
+    yield View(node_ids.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
 
 
 def _controller_views(seat: Seat) -> Iterator[View]:
-    stem = f"{names.CONTROLLERS}.{seat.name}"
+    stem = f"{node_ids.CONTROLLERS}.{seat.name}"
     yield View(f"{stem}.Role", _Kinds.String, lambda: seat.standing)
     yield View(f"{stem}.Tags", _Kinds.String, lambda: list(seat.wiring.owned))
     yield View(f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: seat.controller.joins_mid_batch)

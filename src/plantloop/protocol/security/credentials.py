@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from plantloop.security.users import Role
+from plantloop.protocol.security.users import Role
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 
 from plantloop.core.errors import LinkError
-from plantloop.security import certificates
-from plantloop.security.folder import SecurityFolder
-from plantloop.security.login import Login
+from plantloop.protocol.security import certificates
+from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.folder import SecurityFolder
 
 Policy = Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
 Mode = Literal["SignAndEncrypt", "Sign"]

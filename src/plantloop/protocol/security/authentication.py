@@ -10,8 +10,8 @@ from pathlib import Path
 from weakref import WeakValueDictionary
 
 from plantloop.core.errors import PlantloopError
-from plantloop.security.passwords import verify_password
-from plantloop.security.users import User, read_users
+from plantloop.protocol.security.passwords import verify_password
+from plantloop.protocol.security.users import User, read_users
 
 FREE_TRIES = 3
 LONGEST_PAUSE = 60.0

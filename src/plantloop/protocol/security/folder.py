@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.files import read_text
-from plantloop.security import certificates
-from plantloop.security.files import exists, write_private
+from plantloop.protocol.security import certificates
+from plantloop.protocol.security.files import exists, write_private
 
 MOST_REJECTED = 20
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from asyncua import ua
 
-from plantloop.controllers.connection import PlantConnection
 from plantloop.core.errors import LinkError
 from plantloop.core.plan import SOURCE_WORDS
-from plantloop.plant_server.opcua import names
+from plantloop.protocol import node_ids
+from plantloop.protocol.connection import PlantConnection
 
 _POLL_SECONDS = 0.05
 _CONFIRM_TIMEOUT = 6.0
@@ -24,18 +24,18 @@ async def command(plant: PlantConnection, what: str, method: str, *arguments: st
         raise LinkError(f"the plant refused the {what}: that needs a user with the role operator")
     if not result.StatusCode.is_good():
         explained = result.StatusCode.value == ua.StatusCodes.BadInvalidState
-        reason = await plant.read(names.REFUSAL) if explained else result.StatusCode.name
+        reason = await plant.read(node_ids.REFUSAL) if explained else result.StatusCode.name
         raise LinkError(f"the plant refused the {what}: {reason}")
 
 
 async def reset(plant: PlantConnection) -> str:
     """Clear a trip, and return what came of it in words."""
     before = await _standing(plant)
-    await command(plant, "reset", names.RESET)
+    await command(plant, "reset", node_ids.RESET)
     after = await _standing(plant)
     if before == after:
         return f"nothing to reset; the plant is {after}"
-    staying = await _read_if_present(plant, names.SAFE_ACTUATORS)
+    staying = await _read_if_present(plant, node_ids.SAFE_ACTUATORS)
     return f"reset; the plant is {after}" + (
         f"; staying at the safe value: {', '.join(staying)}" if staying else ""
     )
@@ -47,19 +47,19 @@ async def stop(plant: PlantConnection) -> str:
     Raises:
         LinkError: They are not confirmed in time.
     """
-    await command(plant, "stop", names.STOP)
+    await command(plant, "stop", node_ids.STOP)
     # An output that something else keeps switching on shows itself only after a moment.
-    watch = 0.0 if await plant.read(names.SOURCE) == "model" else _WATCH_SECONDS
+    watch = 0.0 if await plant.read(node_ids.SOURCE) == "model" else _WATCH_SECONDS
     deadline = time.monotonic() + _CONFIRM_TIMEOUT
     confirmed_since = math.inf
     while time.monotonic() < confirmed_since + watch:
-        state = await _read_if_present(plant, names.OUTPUTS)
+        state = await _read_if_present(plant, node_ids.OUTPUTS)
         if state is None:
             return "stopped; this older server cannot tell whether the safe values have arrived"
         if state != "confirmed" and time.monotonic() > deadline:
             raise LinkError(
                 "the plant has tripped, but the hardware may not be safe; switch it off by hand: "
-                f"{await plant.read(names.OUTPUTS_REASON)}"
+                f"{await plant.read(node_ids.OUTPUTS_REASON)}"
             )
         confirmed_since = (
             min(confirmed_since, time.monotonic()) if state == "confirmed" else math.inf
@@ -70,10 +70,10 @@ async def stop(plant: PlantConnection) -> str:
 
 async def swap_source(plant: PlantConnection, source: str) -> str:
     """Change the plant, wait until that is done, and say so."""
-    await command(plant, "swap", names.SWAP_SOURCE, source)
-    while (status := await plant.read(names.SWAP)) == "busy":
+    await command(plant, "swap", node_ids.SWAP_SOURCE, source)
+    while (status := await plant.read(node_ids.SWAP)) == "busy":
         await asyncio.sleep(_POLL_SECONDS)
-    if await plant.read(names.SOURCE) != source:
+    if await plant.read(node_ids.SOURCE) != source:
         raise LinkError(f"the plant refused the swap, and nothing has changed: {status}")
     if status:
         raise LinkError(f"the plant is now {SOURCE_WORDS[source]}, but {status}")
@@ -82,15 +82,15 @@ async def swap_source(plant: PlantConnection, source: str) -> str:
 
 async def hand_over(plant: PlantConnection, controller: str) -> str:
     """Put a standby in charge, wait until it is, and say so."""
-    await command(plant, "hand-over", names.HAND_OVER, controller)
-    stem, asked_at = f"{names.CONTROLLERS}.{controller}", await _position(plant)
+    await command(plant, "hand-over", node_ids.HAND_OVER, controller)
+    stem, asked_at = f"{node_ids.CONTROLLERS}.{controller}", await _position(plant)
     while True:
         moved = await _position(plant) != asked_at
         if await plant.read(f"{stem}.Role") in ("active", "manual"):
             return f"controller '{controller}' is in charge"
         if not await plant.read(f"{stem}.JoinsMidBatch"):
             return f"controller '{controller}' cannot join in mid-batch, and joins at the next"
-        if await plant.read(names.STATE) == "waiting" or await plant.read("Plant.Clock.Paused"):
+        if await plant.read(node_ids.STATE) == "waiting" or await plant.read("Plant.Clock.Paused"):
             return f"controller '{controller}' takes over when the clock goes on"
         if moved and await _position(plant) != (asked_at[0], asked_at[1] + 1):
             raise LinkError(
@@ -110,9 +110,9 @@ async def _read_if_present(plant: PlantConnection, node: str) -> Any:
 
 
 async def _position(plant: PlantConnection) -> tuple[int, int]:
-    return await plant.read(names.BATCH), await plant.read(names.SAMPLE)
+    return await plant.read(node_ids.BATCH), await plant.read(node_ids.SAMPLE)
 
 
 async def _standing(plant: PlantConnection) -> str:
-    state, reason = await plant.read(names.STATE), await plant.read(names.REASON)
+    state, reason = await plant.read(node_ids.STATE), await plant.read(node_ids.REASON)
     return f"{state} ({reason})" if reason else str(state)

@@ -8,11 +8,11 @@ from typing import Any
 from asyncua import Client, ua
 
 from plantloop.core.errors import LinkError
-from plantloop.plant_server.opcua import names
-from plantloop.plant_server.opcua.client_transport import NegotiatingClient
-from plantloop.plant_server.opcua.endpoint import Endpoint
-from plantloop.security.client import explain_refusal, secure
-from plantloop.security.login import Login
+from plantloop.protocol import node_ids
+from plantloop.protocol.client_transport import NegotiatingClient
+from plantloop.protocol.endpoint import Endpoint
+from plantloop.protocol.security.client import explain_refusal, secure
+from plantloop.protocol.security.credentials import Login
 
 _GOODBYE_TIMEOUT = 2.0
 _RETRY_SECONDS = 0.1
@@ -30,7 +30,7 @@ class PlantConnection:
         self._client = client
         self._endpoint = endpoint
         self._namespace = namespace
-        self._plant = names.node_id(names.PLANT, namespace)
+        self._plant = node_ids.node_id(node_ids.PLANT, namespace)
         self._methods: dict[str, ua.NodeId] = {}
 
     @property
@@ -39,7 +39,7 @@ class PlantConnection:
         return self._client
 
     def node_id(self, name: str) -> ua.NodeId:
-        return names.node_id(name, self._namespace)
+        return node_ids.node_id(name, self._namespace)
 
     async def call(self, method: str, *arguments: ua.Variant) -> ua.CallMethodResult:
         if method not in self._methods:
@@ -52,7 +52,7 @@ class PlantConnection:
 
     async def read(self, node: str) -> Any:
         try:
-            return await self._client.get_node(names.node_id(node, self._namespace)).read_value()
+            return await self._client.get_node(node_ids.node_id(node, self._namespace)).read_value()
         except _LINK_FAILURES as error:
             raise self._lost(error) from error
 
@@ -77,7 +77,7 @@ async def connect(
     client = await _open(endpoint, as_controller, login)
     try:
         try:
-            namespace = await client.get_namespace_index(names.NAMESPACE)
+            namespace = await client.get_namespace_index(node_ids.NAMESPACE)
         except ValueError as error:
             raise LinkError(f"the OPC UA server at {endpoint} is not a plantloop plant") from error
         except _LINK_FAILURES as error:
@@ -97,13 +97,13 @@ async def _open(endpoint: Endpoint, as_controller: bool, login: Login | None) ->
         # asyncua's own probe would take a law that computes for a second for a dead link. A
         # controller asks twice a second anyway, so its requests' time-out does that job.
         client = NegotiatingClient(
-            str(endpoint), timeout=4, watchdog_intervall=names.CONTROLLER_SESSION_SECONDS
+            str(endpoint), timeout=4, watchdog_intervall=node_ids.CONTROLLER_SESSION_SECONDS
         )
         client.name = client.description = "plantloop"
-        client.product_uri, client.session_timeout = names.OPERATOR_URI, 10_000
+        client.product_uri, client.session_timeout = node_ids.OPERATOR_URI, 10_000
         if as_controller:
-            client.product_uri = names.CONTROLLER_URI
-            client.session_timeout = 1000 * names.CONTROLLER_SESSION_SECONDS
+            client.product_uri = node_ids.CONTROLLER_URI
+            client.session_timeout = 1000 * node_ids.CONTROLLER_SESSION_SECONDS
         try:
             if login is not None:
                 await secure(client, login)

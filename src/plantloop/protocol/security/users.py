@@ -10,8 +10,8 @@ import tomli_w
 
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.files import parse_toml, read_text
-from plantloop.security.files import exists, write_private
-from plantloop.security.passwords import is_hash
+from plantloop.protocol.security.files import exists, write_private
+from plantloop.protocol.security.passwords import is_hash
 
 FORMAT = 1
 
