@@ -2,7 +2,7 @@ import pytest
 from asyncua.server.address_space import AddressSpace, NodeManagementService
 from asyncua.server.standard_address_space.standard_address_space import fill_address_space
 
-from plantloop.plant_server.opcua.standard_nodes import load_standard_nodes
+from plantloop.plant_server.opcua.stack.standard_nodes import load_standard_nodes
 
 
 def content(node):

@@ -10,7 +10,7 @@ from plantloop import Wiring
 from plantloop.core.hardware import Alarm
 from plantloop.core.messages import Answer, Offer, Prepare, Ready
 from plantloop.core.plan import ControllerPlan, Trip
-from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.engine.errors import RefusedError
 
 from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
 

@@ -2,8 +2,8 @@ import pytest
 
 from plantloop import Wiring
 from plantloop.core.plan import ControllerPlan
-from plantloop.plant_server.engine.core import NEVER
-from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.engine.engine import NEVER
+from plantloop.plant_server.engine.errors import RefusedError
 
 from support.bench import PUMPER, SLAVE, Bench
 

@@ -1,6 +1,6 @@
 import pytest
 
-from plantloop.plant_server.engine.refusals import OwnedError
+from plantloop.plant_server.engine.errors import OwnedError
 
 from support.bench import OPERATOR, PUMPER, Bench
 

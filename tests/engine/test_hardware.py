@@ -5,9 +5,9 @@ import pytest
 from plantloop.core.hardware import Alarm
 from plantloop.core.plan import Change, Injection, Trip
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.engine.refusals import NotWiredError, OwnedError, RefusedError
-from plantloop.plant_server.engine.resumption import Resumption
+from plantloop.plant_server.engine.errors import NotWiredError, OwnedError, RefusedError
+from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.engine.resume import Resumption
 
 from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, Client, Puppet, PuppetRig
 

@@ -5,9 +5,9 @@ import pytest
 from plantloop.core.hardware import CONFIRMED
 from plantloop.core.logs import open_log
 from plantloop.core.messages import Answer, Offer, Ready
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.operator_commands import Desk
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import Recorder

@@ -6,7 +6,7 @@ import pytest
 from plantloop import Wiring
 from plantloop.core.plan import Change, ControllerPlan
 from plantloop.core.setpoint_profile import Profile
-from plantloop.plant_server.engine.refusals import OutOfRangeError, OwnedError
+from plantloop.plant_server.engine.errors import OutOfRangeError, OwnedError
 
 from support.bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, Bench
 

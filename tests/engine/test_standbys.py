@@ -2,8 +2,8 @@ import pytest
 
 from plantloop import Wiring
 from plantloop.core.plan import ControllerPlan
-from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.engine.errors import RefusedError
+from plantloop.plant_server.engine.records import Outcome
 
 from support.bench import OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
 

@@ -2,7 +2,7 @@ import pytest
 
 from plantloop.core.plan import Change, Trip
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.engine.errors import RefusedError
 
 from support.bench import PUMPER, Bench
 

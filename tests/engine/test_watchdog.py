@@ -4,7 +4,7 @@ import pytest
 
 from plantloop.core.messages import Answer
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.records import Outcome
 
 from support.bench import PUMPER, SLAVE, Bench
 

@@ -14,10 +14,10 @@ from plantloop.controllers import laws
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.logs import open_log
 from plantloop.core.plugins import shipped_names
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.engine.journal import Outcome
-from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.errors import RefusedError
+from plantloop.plant_server.engine.operator_commands import Desk
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.record.data import Header
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
-from plantloop.plant_server.engine.journal import Column, Outcome
+from plantloop.plant_server.engine.records import Column, Outcome
 from plantloop.record import batch_plots, plots
 from plantloop.record.campaign import choose_batches, end_errors
 from plantloop.record.data import Header, RunData

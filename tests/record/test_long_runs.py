@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from plantloop.plant_server.engine.journal import Column, Event
+from plantloop.plant_server.engine.records import Column, Event
 from plantloop.record import database
 from plantloop.record.data import Header
 from plantloop.record.digest import digest, read_digest

@@ -14,8 +14,8 @@ import pytest
 
 from plantloop import InputError, Law, Wiring, simulate
 from plantloop.core.logs import open_log
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Learnt, Outcome
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.records import Learnt, Outcome
 from plantloop.record import folder_guard, recorder
 from plantloop.record.data import Header
 from plantloop.record.database import read_run

@@ -9,8 +9,8 @@ import pytest
 from plantloop.core.logs import open_log
 from plantloop.identification.csv_source import read_csv
 from plantloop.identification.recording import Request
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.record import recorder, report
 from plantloop.record.clock_watch import ClockReading, clock_events, read_clocks

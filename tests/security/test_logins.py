@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.opcua.notices import MOST_A_MINUTE, Notices
+from plantloop.plant_server.opcua.client_log import MOST_A_MINUTE, Notices
 from plantloop.protocol.security import authentication
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.passwords import hash_password, verify_password

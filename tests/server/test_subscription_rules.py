@@ -9,8 +9,8 @@ from asyncua.ua.ua_binary import struct_from_binary
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plantloop.plant_server.opcua.monitored_items import MonitoredItem
-from plantloop.plant_server.opcua.subscriptions import Subscription
+from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem
+from plantloop.plant_server.opcua.stack.subscriptions import Subscription
 
 Mode = ua.MonitoringMode
 OVERFLOW = 0x480

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from plantloop.core.messages import Prepare, Ready
-from plantloop.plant_server.engine.journal import Event
-from plantloop.plant_server.engine.refusals import RefusedError
+from plantloop.plant_server.engine.errors import RefusedError
+from plantloop.plant_server.engine.records import Event
 from plantloop.record.metrics import Spread
 from plantloop.soak.audit import Audit, Sample
 from plantloop.soak.findings import new_findings

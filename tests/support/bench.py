@@ -4,9 +4,9 @@ from plantloop import Plant, Signal, Wiring
 from plantloop.core.hardware import CONFIRMED, Hardware
 from plantloop.core.messages import Answer, Prepare, Ready
 from plantloop.core.plan import ControllerPlan, Plan
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.engine.journal import Call, Event, Learnt, Row, columns
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.operator_commands import Desk
+from plantloop.plant_server.engine.records import Call, Event, Learnt, Row, columns
 
 SIGNALS = (
     Signal("level", "measurement", "m", (0, 10)),

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from plantloop.plant_server.engine.journal import Row
+from plantloop.plant_server.engine.records import Row
 from plantloop.scenario.loading import load_scenario
 from plantloop.simulation.in_process import InProcessRun
 

@@ -29,7 +29,7 @@ from plantloop.launch.launcher import Launcher, Watcher
 from plantloop.launch.preflight import check_start
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.users import Role
 from plantloop.record.database import read_header

@@ -9,7 +9,7 @@ import numpy as np
 
 from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.identification.recording import Recording, Request
-from plantloop.plant_server.engine.journal import Column
+from plantloop.plant_server.engine.records import Column
 from plantloop.record.data import RunData
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder

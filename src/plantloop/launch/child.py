@@ -17,7 +17,7 @@ from plantloop.core.logs import LEVELS, lines_to, open_log
 from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
 from plantloop.launch.progress import Progress
 from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, EXIT_STATUS
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.credentials import Login, own_user
 from plantloop.protocol.security.users import Role

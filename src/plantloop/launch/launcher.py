@@ -18,7 +18,7 @@ from plantloop.launch.process import Child
 from plantloop.launch.progress import Progress
 from plantloop.launch.restarts import Restarts
 from plantloop.launch.stopping import on_stop_signals
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.credentials import Login, own_user
 from plantloop.protocol.security.users import Role

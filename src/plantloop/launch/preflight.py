@@ -15,7 +15,7 @@ def check_start(scenario: Scenario) -> None:
     _check_stored_form(scenario)
     # Imported late, as asyncua and cryptography are slow to load.
     if (security := scenario.server.security_folder) is not None:
-        from plantloop.plant_server.opcua.gate import Gate
+        from plantloop.plant_server.opcua.authentication import Gate
 
         Gate(security, {})
     if scenario.plan.source == "opcua" and (table := scenario.hardware.opcua) is not None:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.engine import Engine
 
 
 class Progress(NamedTuple):

@@ -4,7 +4,7 @@ import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from plantloop.plant_server.engine.journal import Status
+from plantloop.plant_server.engine.records import Status
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from plantloop.plant_server.engine.journal import Column
+from plantloop.plant_server.engine.records import Column
 from plantloop.record import batch_plots, comparison, plots
 from plantloop.record.comparison import ComparedRun
 from plantloop.record.figures import GREY, render

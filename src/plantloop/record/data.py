@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.plant_server.engine.journal import Column, Event, Outcome, Row, columns
+from plantloop.plant_server.engine.records import Column, Event, Outcome, Row, columns
 from plantloop.scenario.loading import Scenario
 
 Array = NDArray[np.float64]

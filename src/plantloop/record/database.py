@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.engine.journal import Call, Column, Event, Outcome, Row
+from plantloop.plant_server.engine.records import Call, Column, Event, Outcome, Row
 from plantloop.record.data import (
     TIMING_COLUMNS,
     Array,

@@ -18,7 +18,7 @@ from typing import Any, TextIO
 
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
-from plantloop.plant_server.engine.journal import POSITION_COLUMNS
+from plantloop.plant_server.engine.records import POSITION_COLUMNS
 from plantloop.record.data import RunData
 from plantloop.record.database import read_header
 from plantloop.record.digest import read_digest

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.journal import Call, Event, Row
-from plantloop.plant_server.past import Moment, Quantity
+from plantloop.plant_server.engine.records import Call, Event, Row
+from plantloop.plant_server.history_source import Moment, Quantity
 from plantloop.record.data import Header
 from plantloop.record.database import RunDatabase, reading
 

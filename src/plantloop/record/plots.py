@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from plantloop.plant_server.engine.journal import Column
+from plantloop.plant_server.engine.records import Column
 from plantloop.record.data import Array, RunData
 from plantloop.record.figures import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, PALE_GREEN, RED, render
 from plantloop.record.metrics import Spread

@@ -13,10 +13,10 @@ from typing import Any
 from plantloop.controllers.memory import as_file
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LEVELS, Log
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Call, Entry, Event, Learnt, Outcome, Row
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.records import Call, Entry, Event, Learnt, Outcome, Row
+from plantloop.plant_server.history_source import Snapshot
 from plantloop.plant_server.opcua.timestamps import Timestamps
-from plantloop.plant_server.past import Snapshot
 from plantloop.record.clock_watch import clock_events, read_clocks
 from plantloop.record.data import Header
 from plantloop.record.database import STARTED_ON_HARDWARE, reading

@@ -8,8 +8,8 @@ import numpy as np
 
 from plantloop.core.errors import InputError
 from plantloop.core.plan import Source
-from plantloop.plant_server.engine.journal import Counts, Event, columns
-from plantloop.plant_server.engine.resumption import OperatorState, Resumption
+from plantloop.plant_server.engine.records import Counts, Event, columns
+from plantloop.plant_server.engine.resume import OperatorState, Resumption
 from plantloop.record.database import read_run, reading
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario

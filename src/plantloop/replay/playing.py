@@ -10,7 +10,7 @@ from plantloop.core.errors import describe
 from plantloop.core.messages import Answer, Offer, Prepare, Ready
 from plantloop.core.plan import Plan, Wiring
 from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.plant_server.engine.journal import Call
+from plantloop.plant_server.engine.records import Call
 from plantloop.scenario.wiring import Controller
 
 ROUNDING = 1e-9

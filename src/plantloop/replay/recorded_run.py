@@ -7,7 +7,7 @@ from typing import Any
 
 from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.core.plan import ControllerPlan
-from plantloop.plant_server.engine.journal import Call
+from plantloop.plant_server.engine.records import Call
 from plantloop.record.database import read_calls, read_run
 from plantloop.record.folder import RunFolder
 from plantloop.replay.playing import Comparison, Move, Player

@@ -10,7 +10,7 @@ from plantloop.core.errors import InputError
 from plantloop.core.messages import Role
 from plantloop.core.plan import ControllerPlan, Plan
 from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.plant_server.engine.journal import Call
+from plantloop.plant_server.engine.records import Call
 from plantloop.record.data import Array, RunData
 
 

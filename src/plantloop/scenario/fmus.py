@@ -12,7 +12,7 @@ from plantloop.core.errors import ScenarioError, nearest, suggest
 from plantloop.core.settings import Settings, Span
 from plantloop.core.signals import Signal
 from plantloop.models.fmu.description import Description, Variable
-from plantloop.plant_server.engine.journal import POSITION_COLUMNS
+from plantloop.plant_server.engine.records import POSITION_COLUMNS
 from plantloop.scenario.validation import validate
 
 _MOST_SUGGESTIONS = 20

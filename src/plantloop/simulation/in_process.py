@@ -10,8 +10,8 @@ from plantloop.core.law import Law
 from plantloop.core.logs import Log
 from plantloop.core.messages import Blow
 from plantloop.models.fmu.plant import FmuPlant
-from plantloop.plant_server.engine.core import NEVER, Engine
-from plantloop.plant_server.engine.journal import POSITION_COLUMNS, Emit, Outcome, columns
+from plantloop.plant_server.engine.engine import NEVER, Engine
+from plantloop.plant_server.engine.records import POSITION_COLUMNS, Emit, Outcome, columns
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder

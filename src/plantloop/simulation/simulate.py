@@ -12,7 +12,7 @@ import numpy as np
 
 from plantloop.core.law import Law
 from plantloop.core.logs import open_log
-from plantloop.plant_server.engine.journal import Entry, Event, Row
+from plantloop.plant_server.engine.records import Entry, Event, Row
 from plantloop.record.data import Header, RunData, sample_cells, table_width, timing_cells
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder

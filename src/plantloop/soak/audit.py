@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from plantloop.core.plan import Plan
-from plantloop.plant_server.engine.journal import Event
+from plantloop.plant_server.engine.records import Event
 from plantloop.record.metrics import Spread
 from plantloop.soak.findings import Finding
 from plantloop.soak.schedule import period_of

@@ -12,7 +12,7 @@ from plantloop.launch.process import Child
 from plantloop.launch.progress import Progress
 from plantloop.launch.restarts import Restarts
 from plantloop.launch.spawning import ending
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.records import Outcome
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
 from plantloop.soak.findings import Finding

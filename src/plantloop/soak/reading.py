@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from plantloop.plant_server.engine.journal import Event
+from plantloop.plant_server.engine.records import Event
 from plantloop.record.data import TIMING_COLUMNS
 from plantloop.record.database import reading
 from plantloop.scenario.loading import Scenario

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from plantloop.core.plan import Injection, Plan
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
-from plantloop.plant_server.engine.journal import Level
+from plantloop.plant_server.engine.records import Level
 
 
 @dataclass

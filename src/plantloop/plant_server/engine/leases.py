@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
-from plantloop.plant_server.engine.process import Process
+from plantloop.plant_server.engine.process_image import Process
 
 
 class Caller(Protocol):

@@ -1,7 +1,7 @@
 """Output monitor: whether the hardware's outputs are confirmed, also after a swap away from it."""
 
 from plantloop.core.hardware import CONFIRMED, OutputStatus
-from plantloop.plant_server.engine.process import Process
+from plantloop.plant_server.engine.process_image import Process
 
 SAFE_VALUES_PENDING = OutputStatus("pending", "the safe values are being written")
 

@@ -14,14 +14,14 @@ from asyncua import Node, Server, ua
 from asyncua.server.address_space import AttributeValue
 
 from plantloop.core.signals import Fault, Signal
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import columns
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.opcua.commands import Arguments, Command
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.records import columns
+from plantloop.plant_server.history_source import Quantity
+from plantloop.plant_server.opcua.methods import Arguments, Command
+from plantloop.plant_server.opcua.status_nodes import Getter, View
 from plantloop.plant_server.opcua.timestamps import to_datetime
 from plantloop.plant_server.opcua.units import engineering_units
-from plantloop.plant_server.opcua.views import Getter, View
-from plantloop.plant_server.past import Quantity
 from plantloop.protocol import node_ids
 
 _GOOD = ua.StatusCode()

@@ -4,9 +4,9 @@ import asyncio
 import uuid
 
 from plantloop.core.messages import Answer
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.opcua.pacer import Pacer, now
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.errors import RefusedError
+from plantloop.plant_server.scan_loop import Pacer, now
 from plantloop.protocol import exchange
 
 # A connection serves one request at a time, so a call must not wait for long.

@@ -6,7 +6,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from plantloop.core.signals import Fault
-from plantloop.plant_server.past import Quantity, Snapshot
+from plantloop.plant_server.history_source import Quantity, Snapshot
 
 Entry = tuple[int, Sequence[float | Fault] | None]
 """A sample, or with None a bounding value that does not exist."""

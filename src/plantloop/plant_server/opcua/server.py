@@ -9,21 +9,21 @@ from importlib.metadata import version
 
 from asyncua import Server, ua
 
-from plantloop.plant_server.engine.core import Engine
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.hardware_manager import HardwareKeeper
+from plantloop.plant_server.history_source import Past
 from plantloop.plant_server.opcua.address_space import AddressSpace
-from plantloop.plant_server.opcua.commands import commands
-from plantloop.plant_server.opcua.gate import Gate
+from plantloop.plant_server.opcua.authentication import Gate
+from plantloop.plant_server.opcua.client_log import Notices
 from plantloop.plant_server.opcua.history import History
-from plantloop.plant_server.opcua.keeper import HardwareKeeper
-from plantloop.plant_server.opcua.listener import Listener
-from plantloop.plant_server.opcua.notices import Notices
-from plantloop.plant_server.opcua.pacer import Pacer, now
-from plantloop.plant_server.opcua.server_variables import server_variables
+from plantloop.plant_server.opcua.methods import commands
 from plantloop.plant_server.opcua.services import PlantServices
-from plantloop.plant_server.opcua.sessions import SessionTable
-from plantloop.plant_server.opcua.standard_nodes import LazyInternalServer
-from plantloop.plant_server.opcua.views import View, views
-from plantloop.plant_server.past import Past
+from plantloop.plant_server.opcua.stack.listener import Listener
+from plantloop.plant_server.opcua.stack.server_variables import server_variables
+from plantloop.plant_server.opcua.stack.sessions import SessionTable
+from plantloop.plant_server.opcua.stack.standard_nodes import LazyInternalServer
+from plantloop.plant_server.opcua.status_nodes import View, views
+from plantloop.plant_server.scan_loop import Pacer, now
 from plantloop.protocol import node_ids
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security import certificates

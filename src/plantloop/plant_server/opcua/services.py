@@ -7,19 +7,19 @@ from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 from pydantic import ValidationError
 
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.engine.leases import Caller
-from plantloop.plant_server.engine.refusals import (
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.errors import (
     NotWiredError,
     OutOfRangeError,
     OwnedError,
     RefusedError,
 )
-from plantloop.plant_server.opcua.commands import Command
+from plantloop.plant_server.engine.leases import Caller
+from plantloop.plant_server.engine.operator_commands import Desk
 from plantloop.plant_server.opcua.exchange import Exchange
-from plantloop.plant_server.opcua.pacer import Pacer, now
+from plantloop.plant_server.opcua.methods import Command
 from plantloop.plant_server.opcua.status_codes import status
+from plantloop.plant_server.scan_loop import Pacer, now
 from plantloop.protocol import exchange, node_ids
 
 _Codes = ua.StatusCodes

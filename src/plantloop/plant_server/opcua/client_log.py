@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.scan_loop import now
 
 MOST_A_MINUTE = 10
 

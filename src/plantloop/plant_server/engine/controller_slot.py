@@ -7,10 +7,10 @@ from typing import Literal
 from plantloop.core.messages import Answer, Mail, Offer, Prepare, Ready, Role
 from plantloop.core.plan import ControllerPlan, Plan
 from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.plant_server.engine.journal import Counts, Learnt, Level
-from plantloop.plant_server.engine.mailbox import Mailbox
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.engine.transcript import Transcript
+from plantloop.plant_server.engine.call_log import Transcript
+from plantloop.plant_server.engine.outbox import Mailbox
+from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.records import Counts, Learnt, Level
 
 Standing = Literal["absent", "active", "standby", "manual", "lost", "halted"]
 

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator
 from plantloop.core.messages import Blow
 from plantloop.core.plan import Change, Injection, Plan
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.engine.roster import Roster
+from plantloop.plant_server.engine.ownership import Roster
+from plantloop.plant_server.engine.process_image import Process
 
 
 class Timetable:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from asyncua import ua
 
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.desk import Desk
-from plantloop.plant_server.opcua.keeper import HardwareKeeper
-from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.operator_commands import Desk
+from plantloop.plant_server.hardware_manager import HardwareKeeper
+from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import node_ids
 
 Arguments = Sequence[tuple[str, ua.VariantType]]

@@ -10,15 +10,16 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.internal_server import InternalServer
 from cryptography import x509
 
-from plantloop.plant_server.opcua import attributes, limits
-from plantloop.plant_server.opcua.browse import NodeBrowser
-from plantloop.plant_server.opcua.gate import Admission, Gate, TurnedAwayError
+from plantloop.plant_server.opcua import limits
+from plantloop.plant_server.opcua.authentication import Admission, Gate, TurnedAwayError
+from plantloop.plant_server.opcua.client_log import Notices
 from plantloop.plant_server.opcua.history import History
-from plantloop.plant_server.opcua.item_services import ItemServices
-from plantloop.plant_server.opcua.notices import Notices
-from plantloop.plant_server.opcua.pacer import now
 from plantloop.plant_server.opcua.services import PlantServices
+from plantloop.plant_server.opcua.stack import attributes
+from plantloop.plant_server.opcua.stack.browse import NodeBrowser
+from plantloop.plant_server.opcua.stack.item_services import ItemServices
 from plantloop.plant_server.opcua.status_codes import operations, status
+from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import node_ids
 from plantloop.protocol.security import certificates
 from plantloop.protocol.security.users import Role

@@ -13,8 +13,8 @@ from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
 
 from plantloop.plant_server.opcua import limits
-from plantloop.plant_server.opcua.gate import TurnedAwayError
-from plantloop.plant_server.opcua.sessions import Session
+from plantloop.plant_server.opcua.authentication import TurnedAwayError
+from plantloop.plant_server.opcua.stack.sessions import Session
 from plantloop.plant_server.opcua.status_codes import operations
 
 _Codes = ua.StatusCodes

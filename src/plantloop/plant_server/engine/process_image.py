@@ -12,8 +12,8 @@ from plantloop.core.setpoint_profile import Points, Profile
 from plantloop.core.signals import Fault
 from plantloop.models.sensors import Sensor
 from plantloop.plant_server.engine.faults import Faults
-from plantloop.plant_server.engine.journal import Emit, Event, Level, columns
-from plantloop.plant_server.engine.sources import Sources
+from plantloop.plant_server.engine.records import Emit, Event, Level, columns
+from plantloop.plant_server.engine.source_selector import Sources
 
 _RECENT_EVENTS = 200
 

@@ -1,14 +1,14 @@
 """What an operator or any plain client can ask of the engine. Each request is recorded."""
 
-from plantloop.plant_server.engine.core import Engine, Phase
-from plantloop.plant_server.engine.journal import Level
-from plantloop.plant_server.engine.leases import Caller
-from plantloop.plant_server.engine.refusals import (
+from plantloop.plant_server.engine.engine import Engine, Phase
+from plantloop.plant_server.engine.errors import (
     NotWiredError,
     OutOfRangeError,
     OwnedError,
     RefusedError,
 )
+from plantloop.plant_server.engine.leases import Caller
+from plantloop.plant_server.engine.records import Level
 
 SPEEDS = (1e-6, 1e12)
 

@@ -10,7 +10,7 @@ from asyncua import ua
 from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
 from plantloop.plant_server.opcua import limits
-from plantloop.plant_server.opcua.attributes import select_range, select_timestamps
+from plantloop.plant_server.opcua.stack.attributes import select_range, select_timestamps
 from plantloop.plant_server.opcua.status_codes import status
 
 _Codes = ua.StatusCodes

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from plantloop.core.plan import Plan, Source
-from plantloop.plant_server.engine.journal import Counts
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.engine.timetable import Timetable
+from plantloop.plant_server.engine.event_schedule import Timetable
+from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.records import Counts
 
 
 @dataclass(frozen=True)

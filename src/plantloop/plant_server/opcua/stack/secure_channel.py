@@ -23,9 +23,9 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
 from plantloop.plant_server.opcua import limits
-from plantloop.plant_server.opcua.gate import TurnedAwayError
-from plantloop.plant_server.opcua.requests import read_header
-from plantloop.plant_server.opcua.sessions import SessionTable
+from plantloop.plant_server.opcua.authentication import TurnedAwayError
+from plantloop.plant_server.opcua.stack.requests import read_header
+from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
 
 _Codes = ua.StatusCodes

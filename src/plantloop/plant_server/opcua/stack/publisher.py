@@ -12,9 +12,9 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 
 from plantloop.plant_server.opcua import limits
-from plantloop.plant_server.opcua.pacer import now
+from plantloop.plant_server.opcua.stack.subscriptions import Subscription
 from plantloop.plant_server.opcua.status_codes import fault, operations, status
-from plantloop.plant_server.opcua.subscriptions import Subscription
+from plantloop.plant_server.scan_loop import now
 
 _Codes = ua.StatusCodes
 # From a random start, so that an id of before a restart does not name a new subscription.

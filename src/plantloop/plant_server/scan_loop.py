@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 
-from plantloop.plant_server.engine.core import NEVER, Engine
+from plantloop.plant_server.engine.engine import NEVER, Engine
 
 # Monotonic like time.monotonic, which on Windows before Python 3.13 moves in steps of 15.6 ms.
 now = time.perf_counter

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from asyncua import ua
 
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Event
-from plantloop.plant_server.engine.seat import Seat
-from plantloop.plant_server.opcua.keeper import HardwareKeeper
+from plantloop.plant_server.engine.controller_slot import Seat
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.records import Event
+from plantloop.plant_server.hardware_manager import HardwareKeeper
 from plantloop.protocol import node_ids
 
 Getter = Callable[[], float | int | str | list[str] | Fault]

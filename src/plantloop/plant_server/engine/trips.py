@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from plantloop.core.hardware import Hardware
 from plantloop.core.plan import Plan
 from plantloop.core.signals import Fault
+from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.engine.roster import Roster
+from plantloop.plant_server.engine.ownership import Roster
+from plantloop.plant_server.engine.process_image import Process
 
 
 class Latch:

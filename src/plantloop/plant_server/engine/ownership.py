@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterator, Sequence
 
 from plantloop.core.errors import suggest
 from plantloop.core.plan import Plan
+from plantloop.plant_server.engine.controller_slot import Seat, Turn
+from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.engine.seat import Seat, Turn
+from plantloop.plant_server.engine.process_image import Process
 
 
 class Roster:

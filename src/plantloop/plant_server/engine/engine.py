@@ -15,16 +15,16 @@ from plantloop.core.messages import Answer, Mail, Ready
 from plantloop.core.plan import SOURCE_WORDS, Context, Plan, Source, Wiring
 from plantloop.core.plant import Plant
 from plantloop.plant_server.engine.clock import Clock
-from plantloop.plant_server.engine.journal import Counts, Emit, Outcome, Row
-from plantloop.plant_server.engine.latch import Latch
+from plantloop.plant_server.engine.controller_slot import Seat, Turn
+from plantloop.plant_server.engine.errors import RefusedError
+from plantloop.plant_server.engine.event_schedule import Timetable
 from plantloop.plant_server.engine.leases import Leases
 from plantloop.plant_server.engine.outputs import OutputMonitor, warning_for
-from plantloop.plant_server.engine.process import Process
-from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.engine.resumption import OperatorState, Resumption, replay
-from plantloop.plant_server.engine.roster import Roster
-from plantloop.plant_server.engine.seat import Seat, Turn
-from plantloop.plant_server.engine.timetable import Timetable
+from plantloop.plant_server.engine.ownership import Roster
+from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.records import Counts, Emit, Outcome, Row
+from plantloop.plant_server.engine.resume import OperatorState, Resumption, replay
+from plantloop.plant_server.engine.trips import Latch
 
 State = Literal["waiting", "running", "safe", "tripped", "finished"]
 

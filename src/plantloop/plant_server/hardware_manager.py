@@ -8,12 +8,12 @@ from contextlib import suppress
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import CONFIRMED, Hardware, OutputStatus
 from plantloop.core.plan import SOURCE_WORDS, Source
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Outcome
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.outputs import warning_for
-from plantloop.plant_server.engine.refusals import RefusedError
-from plantloop.plant_server.opcua.pacer import Pacer, now
+from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.scan_loop import Pacer, now
 
 _PULSE_SECONDS = 0.25
 _RETRY_SECONDS = 1.0

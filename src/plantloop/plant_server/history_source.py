@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 from typing import Protocol
 
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.core import Engine
-from plantloop.plant_server.engine.journal import Column
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.records import Column
 
 Quantity = Column | str
 """A recorded column, or one of ``journal.POSITION_COLUMNS``."""

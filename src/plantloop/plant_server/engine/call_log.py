@@ -11,7 +11,7 @@ from typing import Any
 
 from plantloop.core.messages import Answer, Mail, Offer, Prepare, Ready
 from plantloop.core.plan import ControllerPlan
-from plantloop.plant_server.engine.journal import Call, Emit
+from plantloop.plant_server.engine.records import Call, Emit
 
 
 def fingerprint(memory: str) -> int:

@@ -8,7 +8,7 @@ from plantloop.core.hardware import Hardware
 from plantloop.core.plan import Plan, Source
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.journal import Level
+from plantloop.plant_server.engine.records import Level
 
 
 class Sources:

@@ -1,0 +1,1 @@
+"""The OPC UA transport and standard services, built on asyncua's internals."""
