@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from plantloop.controllers.neural.moves import MoveProblem, filtered_move
-from plantloop.controllers.neural.network import Network, NetworkSettings
-from plantloop.controllers.neural.sqp import optimal_move
+from plantloop.controllers.mpc.neural.moves import MoveProblem, filtered_move
+from plantloop.controllers.mpc.neural.network import Network, NetworkSettings
+from plantloop.controllers.mpc.neural.sqp import optimal_move
 
 
 def fresh_network(**changes):

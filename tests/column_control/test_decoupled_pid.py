@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from plantloop import ScenarioError, simulate
-from plantloop.controllers.decoupling import decoupler
 from plantloop.controllers.laws.decoupled_pid import DecoupledPid
+from plantloop.controllers.pid.decoupling import decoupler
 from plantloop.models.identified import Model
 from plantloop.studies.papers._cagatay_2022_cases import (
     column_case,

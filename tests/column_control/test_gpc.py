@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from plantloop.controllers.gpc.controller import first_move_gain
-from plantloop.controllers.gpc.prediction import Predictor, solve_diophantine
+from plantloop.controllers.mpc.gpc.controller import first_move_gain
+from plantloop.controllers.mpc.gpc.prediction import Predictor, solve_diophantine
 from plantloop.models.identified import Polynomials
 
 POLYNOMIALS = st.lists(st.floats(-0.9, 0.9), max_size=4).map(lambda r: np.atleast_1d(np.poly(r)))

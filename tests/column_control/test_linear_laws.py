@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
+from plantloop.controllers.common.stability import UNSTABLE
 from plantloop.controllers.laws.decoupled_pid import DecoupledPid
 from plantloop.controllers.laws.dmc import Dmc
 from plantloop.controllers.laws.nlgpc import Nlgpc
-from plantloop.controllers.stability import UNSTABLE
 from plantloop.core.errors import ScenarioError
 from plantloop.studies.papers._cagatay_2022_cases import table_8_cases
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from plantloop import RunError, simulate
-from plantloop.controllers.poles import largest_pole
+from plantloop.controllers.common.poles import largest_pole
 from plantloop.models.identified import Model, stock_models
 from plantloop.scenario.document import read_document
 from plantloop.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, table_8_cases

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.predictive import moves, targets
+from plantloop.controllers.mpc.dmc import moves, targets
 from plantloop.scenario.loading import load_scenario
 from plantloop.studies.papers import _shi_2013_cases as cases
 from plantloop.studies.papers._shi_2013_cases import CORNER, ESTER, INPUTS, OUTPUTS, TEMPERATURE

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from plantloop.controllers.predictive.moves import MOVES_FAILED, MovePlanner, Tuning
-from plantloop.controllers.predictive.targets import Targets
+from plantloop.controllers.mpc.dmc.moves import MOVES_FAILED, MovePlanner, Tuning
+from plantloop.controllers.mpc.dmc.targets import Targets
 
 AHEAD, MOVES = 8, 3
 LAGS = 1 - np.array([[0.5, 0.7], [0.8, 0.3], [0.6, 0.6]]) ** np.arange(1, 13)[:, None, None]

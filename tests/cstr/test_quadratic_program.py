@@ -7,8 +7,8 @@ import numpy as np
 import psutil
 import pytest
 
-from plantloop.controllers.predictive.qp import QuadraticProgram
-from plantloop.controllers.predictive.small_qp import SmallQuadraticProgram
+from plantloop.controllers.solvers.active_set_qp import SmallQuadraticProgram
+from plantloop.controllers.solvers.qp import QuadraticProgram
 
 from support.commands import PATIENCE, wait_until
 
@@ -98,7 +98,7 @@ def test_the_active_set_solver_agrees_with_osqp_also_on_what_is_infeasible():
 ENDLESS = """
 import signal
 import numpy as np
-from plantloop.controllers.predictive.qp import QuadraticProgram
+from plantloop.controllers.solvers.qp import QuadraticProgram
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 rows = np.random.default_rng(0).normal(size=(60, 30))

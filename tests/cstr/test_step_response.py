@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
+from plantloop.controllers.mpc.dmc.step_response import Predictor, dynamic_matrix
 
 RESPONSE = np.random.default_rng(0).normal(size=(6, 3, 2))
 

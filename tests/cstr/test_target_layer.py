@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from plantloop.controllers.predictive import targets
-from plantloop.controllers.predictive.lp import LinearProgram
-from plantloop.controllers.predictive.targets import Goals, TargetLayer
+from plantloop.controllers.mpc.dmc import targets
+from plantloop.controllers.mpc.dmc.targets import Goals, TargetLayer
+from plantloop.controllers.solvers.lp import LinearProgram
 
 GAINS = np.array([[1.0, 1], [1, -1]])
 REST = np.zeros(2)

@@ -38,7 +38,7 @@ LISTING = Path(__file__).with_name("released-surface.txt")
 MODULES_IN_THE_MANUAL = {
     "plantloop.core.errors": ["PlantloopError", "InputError", "ScenarioError", "LinkError"],
     "plantloop.studies.catalogue": ["run_study", "find_study", "study_names"],
-    "plantloop.controllers.explicit.mpqp": None,
+    "plantloop.controllers.solvers.mpqp": None,
 }
 
 

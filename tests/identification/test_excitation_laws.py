@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.identification.signals import binary_noise, prbs_levels
+from plantloop.controllers.excitation.signals import binary_noise, prbs_levels
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.scenario.loading import load_scenario

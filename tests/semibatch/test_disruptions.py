@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.batch_predictive import planner
+from plantloop.controllers.mpc.batch import planner
 from plantloop.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case, errors, inputs
 
 from support.semibatch import SAFE, USER_CODE, Bench, notes, with_plant

@@ -4,15 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from plantloop.controllers.batch_predictive import planner
-from plantloop.controllers.batch_predictive.learning import smooth
-from plantloop.controllers.batch_predictive.planner import (
-    Planner,
-    Prediction,
-    Tuning,
-    reachable_inputs,
-)
-from plantloop.controllers.predictive.qp import QuadraticProgram
+from plantloop.controllers.mpc.batch import planner
+from plantloop.controllers.mpc.batch.learning import smooth
+from plantloop.controllers.mpc.batch.planner import Planner, Prediction, Tuning, reachable_inputs
+from plantloop.controllers.solvers.qp import QuadraticProgram
 from plantloop.models.nominal import NominalModel
 from plantloop.models.plants.semibatch_reactor import ReactorParameters, SemibatchReactor
 

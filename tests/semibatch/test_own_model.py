@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import OdeModel, Signal, simulate
-from plantloop.controllers.stability import UNSTABLE
+from plantloop.controllers.common.stability import UNSTABLE
 
 from support.semibatch import notes
 

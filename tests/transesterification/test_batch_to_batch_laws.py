@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.batch_to_batch.intervals import Intervals
-from plantloop.controllers.batch_to_batch.update import best_step, fit_sensitivity
+from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.controllers.ilc.update import best_step, fit_sensitivity
 from plantloop.controllers.laws.ilc import BATCHES_KEPT
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, nnls
 
-from plantloop.controllers.explicit.mpqp import ParametricQp, solve_parametric
-from plantloop.controllers.explicit.regulator import discretise, regulator_problem
+from plantloop.controllers.mpc.explicit.regulator import discretise, regulator_problem
+from plantloop.controllers.solvers.mpqp import ParametricQp, solve_parametric
 
 
 def scalar_problem(constraints, bounds, bound_gain, hessian=1.0):

@@ -1,7 +1,7 @@
 """Adaptive predictive control, with the move estimated by an extended Kalman filter."""
 
-from plantloop.controllers.neural.master import NeuralMaster, NeuralSettings
-from plantloop.controllers.neural.moves import MoveProblem, filtered_move
+from plantloop.controllers.mpc.neural.master import NeuralMaster, NeuralSettings
+from plantloop.controllers.mpc.neural.moves import MoveProblem, filtered_move
 from plantloop.core.law import Sample
 from plantloop.core.settings import NonNegative, Positive
 

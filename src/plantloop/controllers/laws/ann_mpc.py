@@ -1,8 +1,8 @@
 """Adaptive predictive control, with the move found by sequential quadratic programming."""
 
-from plantloop.controllers.neural.master import NeuralMaster, NeuralSettings
-from plantloop.controllers.neural.moves import MoveProblem
-from plantloop.controllers.neural.sqp import optimal_move
+from plantloop.controllers.mpc.neural.master import NeuralMaster, NeuralSettings
+from plantloop.controllers.mpc.neural.moves import MoveProblem
+from plantloop.controllers.mpc.neural.sqp import optimal_move
 
 
 class AnnMpc(NeuralMaster):

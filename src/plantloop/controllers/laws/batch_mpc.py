@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
-from plantloop.controllers.batch_predictive.planner import Prediction, block_diagonal
-from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
-from plantloop.controllers.predictive.step_response import Predictor, dynamic_matrix
-from plantloop.controllers.settings import Horizon, PerActuator, Pole
-from plantloop.controllers.stability import UNSTABLE, is_predictive_loop_unstable
+from plantloop.controllers.common.settings import Horizon, PerActuator, Pole
+from plantloop.controllers.common.stability import UNSTABLE, is_predictive_loop_unstable
+from plantloop.controllers.mpc.batch.base import BatchPredictiveLaw
+from plantloop.controllers.mpc.batch.planner import Prediction, block_diagonal
+from plantloop.controllers.mpc.batch.settings import BatchSettings, ControlHorizon
+from plantloop.controllers.mpc.dmc.step_response import Predictor, dynamic_matrix
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Sample

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from plantloop.controllers.cascade.master import PiMaster, PiMasterSettings
+from plantloop.controllers.pid.cascade_master import PiMaster, PiMasterSettings
 from plantloop.core.law import Sample
 
 

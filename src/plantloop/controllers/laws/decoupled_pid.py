@@ -6,12 +6,17 @@ from typing import Literal
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from plantloop.controllers.decoupling import NO_DECOUPLER, Decoupler, circuit_denominator, decoupler
-from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
-from plantloop.controllers.pid_loop import PidForm, PidLoop, PidTuning
-from plantloop.controllers.poles import is_unstable, largest_pole
-from plantloop.controllers.settings import PerMeasurement
-from plantloop.controllers.stability import Complex
+from plantloop.controllers.common.paired_loops import PairedLaw, PairedSettings
+from plantloop.controllers.common.poles import is_unstable, largest_pole
+from plantloop.controllers.common.settings import PerMeasurement
+from plantloop.controllers.common.stability import Complex
+from plantloop.controllers.pid.algorithm import PidForm, PidLoop, PidTuning
+from plantloop.controllers.pid.decoupling import (
+    NO_DECOUPLER,
+    Decoupler,
+    circuit_denominator,
+    decoupler,
+)
 from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from plantloop.controllers.predictive.dynamic_layer import (
+from plantloop.controllers.common.settings import PerMeasurement
+from plantloop.controllers.mpc.dmc.dynamic_layer import (
     DynamicLayer,
     DynamicSettings,
     limits_or_none,
 )
-from plantloop.controllers.predictive.targets import Targets
-from plantloop.controllers.settings import PerMeasurement
+from plantloop.controllers.mpc.dmc.targets import Targets
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring

@@ -5,8 +5,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.explicit.jacket import JacketMpc, JacketSettings
-from plantloop.controllers.explicit.mpqp import ExplicitSolution, ParametricQp, solve_parametric
+from plantloop.controllers.mpc.explicit.jacket import JacketMpc, JacketSettings
+from plantloop.controllers.solvers.mpqp import ExplicitSolution, ParametricQp, solve_parametric
 from plantloop.core.arrays import Array
 
 REACH = 100.0

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from plantloop.controllers.cascade.calorimetry import Calorimeter, Contents, preview
-from plantloop.controllers.cascade.master import Master, MasterSettings, mean_of, require_unit
-from plantloop.controllers.settings import Horizon, Tags
+from plantloop.controllers.common.settings import Horizon, Tags
+from plantloop.controllers.estimators.calorimeter import Calorimeter, Contents, preview
+from plantloop.controllers.pid.cascade_master import Master, MasterSettings, mean_of, require_unit
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive

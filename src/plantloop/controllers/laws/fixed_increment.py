@@ -1,6 +1,6 @@
 """The operator's rule of thumb: a little hotter after each batch that falls short."""
 
-from plantloop.controllers.batch_to_batch.profile_law import ProfileLaw, ProfileSettings
+from plantloop.controllers.ilc.profile_law import ProfileLaw, ProfileSettings
 from plantloop.core.law import Sample
 from plantloop.core.settings import NonNegative
 

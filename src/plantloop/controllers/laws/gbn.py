@@ -1,7 +1,7 @@
 """Generalised binary noise as a test signal."""
 
-from plantloop.controllers.identification.open_loop import Excitation, SwitchingSettings
-from plantloop.controllers.identification.signals import binary_noise
+from plantloop.controllers.excitation.open_loop import Excitation, SwitchingSettings
+from plantloop.controllers.excitation.signals import binary_noise
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive

@@ -9,15 +9,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.batch_to_batch.history import BatchSimulator, ModelSettings
-from plantloop.controllers.batch_to_batch.profile_law import (
+from plantloop.controllers.ilc.batch_simulator import BatchSimulator, ModelSettings
+from plantloop.controllers.ilc.interval_statistics import Tally
+from plantloop.controllers.ilc.profile_law import (
     MOST_INTERVALS,
     ProfileLaw,
     ProfileMemory,
     ProfileSettings,
 )
-from plantloop.controllers.batch_to_batch.tally import Tally
-from plantloop.controllers.batch_to_batch.update import best_step, fit_sensitivity
+from plantloop.controllers.ilc.update import best_step, fit_sensitivity
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context, Wiring

@@ -7,17 +7,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from plantloop.controllers.batch_predictive.base import BatchPredictiveLaw
-from plantloop.controllers.batch_predictive.learning import (
+from plantloop.controllers.common.settings import Allowance, Horizon, PerActuator, Pole
+from plantloop.controllers.mpc.batch.base import BatchPredictiveLaw
+from plantloop.controllers.mpc.batch.learning import (
     RunningBatch,
     StoredBatch,
     likely_spells,
     smooth,
 )
-from plantloop.controllers.batch_predictive.memory import MemoryFormat
-from plantloop.controllers.batch_predictive.planner import Prediction
-from plantloop.controllers.batch_predictive.settings import BatchSettings, ControlHorizon
-from plantloop.controllers.settings import Allowance, Horizon, PerActuator, Pole
+from plantloop.controllers.mpc.batch.memory import MemoryFormat
+from plantloop.controllers.mpc.batch.planner import Prediction
+from plantloop.controllers.mpc.batch.settings import BatchSettings, ControlHorizon
 from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
-from plantloop.controllers.gpc.controller import Gpc, Pair
-from plantloop.controllers.paired_loops import PairedLaw, PairedSettings
-from plantloop.controllers.poles import is_unstable, largest_pole
-from plantloop.controllers.rounding import RoundingCarry
-from plantloop.controllers.settings import Horizon, PerMeasurement, Pole
+from plantloop.controllers.common.paired_loops import PairedLaw, PairedSettings
+from plantloop.controllers.common.poles import is_unstable, largest_pole
+from plantloop.controllers.common.rounding import RoundingCarry
+from plantloop.controllers.common.settings import Horizon, PerMeasurement, Pole
+from plantloop.controllers.mpc.gpc.controller import Gpc, Pair
 from plantloop.core.arrays import Array
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from plantloop.controllers.explicit.jacket import JacketMpc
-from plantloop.controllers.explicit.mpqp import ParametricQp
-from plantloop.controllers.predictive.qp import QuadraticProgram
+from plantloop.controllers.mpc.explicit.jacket import JacketMpc
+from plantloop.controllers.solvers.mpqp import ParametricQp
+from plantloop.controllers.solvers.qp import QuadraticProgram
 from plantloop.core.arrays import Array
 
 

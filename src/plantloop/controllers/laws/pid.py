@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from plantloop.controllers.limits import limits_of
-from plantloop.controllers.pid_loop import PidForm, PidLoop, PidTuning
+from plantloop.controllers.common.limits import limits_of
+from plantloop.controllers.pid.algorithm import PidForm, PidLoop, PidTuning
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import NonNegative, Positive, Settings, Span

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from plantloop.controllers.identification.open_loop import Excitation, SwitchingSettings
-from plantloop.controllers.identification.signals import PRBS_PERIOD, prbs_levels
+from plantloop.controllers.excitation.open_loop import Excitation, SwitchingSettings
+from plantloop.controllers.excitation.signals import PRBS_PERIOD, prbs_levels
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive
 

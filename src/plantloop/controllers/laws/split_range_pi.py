@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from plantloop.controllers.cascade.master import require_unit
-from plantloop.controllers.limits import require_in_range
+from plantloop.controllers.common.limits import require_in_range
+from plantloop.controllers.pid.cascade_master import require_unit
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring

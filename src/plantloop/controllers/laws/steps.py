@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from pydantic import Field, field_validator
 
-from plantloop.controllers.identification.open_loop import Excitation, ExcitationSettings
+from plantloop.controllers.excitation.open_loop import Excitation, ExcitationSettings
 from plantloop.core.plan import Context
 
 

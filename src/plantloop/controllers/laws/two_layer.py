@@ -5,14 +5,14 @@ from typing import Annotated
 
 import numpy as np
 
-from plantloop.controllers.predictive.dynamic_layer import (
+from plantloop.controllers.common.settings import PerActuator, PerMeasurement, Tags, one_for_each
+from plantloop.controllers.mpc.dmc.dynamic_layer import (
     Count,
     DynamicLayer,
     DynamicSettings,
     limits_or_none,
 )
-from plantloop.controllers.predictive.targets import Goals, TargetLayer, relaxed
-from plantloop.controllers.settings import PerActuator, PerMeasurement, Tags, one_for_each
+from plantloop.controllers.mpc.dmc.targets import Goals, TargetLayer, relaxed
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring

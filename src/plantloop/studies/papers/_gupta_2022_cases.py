@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from plantloop.controllers.batch_to_batch.intervals import Intervals
-from plantloop.controllers.explicit.mpqp import ExplicitSolution
+from plantloop.controllers.ilc.intervals import Intervals
 from plantloop.controllers.laws.explicit_mpc import ExplicitMpc
+from plantloop.controllers.solvers.mpqp import ExplicitSolution
 from plantloop.core.arrays import Array
 from plantloop.scenario.document import Document
 from plantloop.scenario.loading import load_scenario

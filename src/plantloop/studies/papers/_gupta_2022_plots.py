@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from plantloop.controllers.explicit.mpqp import CriticalRegion, ExplicitSolution
 from plantloop.controllers.laws.explicit_mpc import REACH
+from plantloop.controllers.solvers.mpqp import CriticalRegion, ExplicitSolution
 from plantloop.core.arrays import Array
 from plantloop.record.batch_plots import batch_colours
 from plantloop.record.figures import GREY

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from plantloop.controllers.batch_predictive.learning import smooth
+from plantloop.controllers.mpc.batch.learning import smooth
 from plantloop.studies.papers import _cueli_2005_plots as plots
 from plantloop.studies.papers._cueli_2005_cases import (
     MISMATCH,

@@ -1,1 +1,0 @@
-"""What the masters of a reactor temperature cascade share, and their calorimetry."""

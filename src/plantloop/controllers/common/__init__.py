@@ -1,0 +1,1 @@
+"""Settings, limits and checks that several laws share."""

@@ -1,0 +1,77 @@
+"""The base of the model-based laws in which each measurement has an actuator of its own."""
+
+from itertools import product
+from typing import Annotated
+
+from pydantic import Field
+
+from plantloop.controllers.common.limits import limits_of_each
+from plantloop.controllers.common.settings import PerMeasurement, Tags, one_for_each
+from plantloop.controllers.common.stability import (
+    UNSTABLE,
+    CharacteristicMatrix,
+    Complex,
+    is_loop_unstable,
+    response_to_moves,
+)
+from plantloop.core.law import Law, Sample
+from plantloop.core.plan import Context, Wiring
+from plantloop.core.settings import Settings, Span
+from plantloop.models.identified import ModelSetting
+
+MOST_LOOPS = 8
+
+
+class PairedSettings(Settings):
+    """Each list has one entry per loop.
+
+    Attributes:
+        measurements: The controlled measurements.
+        actuators: What each loop writes: an actuator, or for a cascade a set point.
+        setpoints: The set points followed; by default those named like the measurements.
+        limits: ``[low, high]`` for each actuator; by default its range.
+        model: A model file, the name of a shipped model, or the table itself.
+    """
+
+    measurements: Annotated[Tags, Field(max_length=MOST_LOOPS)]
+    actuators: Annotated[Tags, one_for_each("measurements")]
+    setpoints: PerMeasurement[str] | None = None
+    limits: PerMeasurement[Span] | None = None
+    model: ModelSetting
+
+
+class PairedLaw(Law):
+    """Checks the model, the limits and the loop, and counts the samples that the law missed."""
+
+    settings: PairedSettings
+
+    def __init__(self, settings: PairedSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        settings.model.require(settings.measurements, settings.actuators, context.sample_time)
+        self._setpoints = self.wiring(settings).setpoints
+        self._outputs = [context.outputs[tag] for tag in settings.actuators]
+        self._limits = limits_of_each(self._outputs, settings.limits)
+        self._last_time = 0.0
+
+    @classmethod
+    def wiring(cls, settings: PairedSettings) -> Wiring:
+        setpoints = settings.setpoints or settings.measurements
+        return Wiring(settings.measurements, setpoints, settings.actuators)
+
+    def start(self, sample: Sample) -> None:
+        self._last_time = sample.time
+
+    def _periods_passed(self, sample: Sample) -> int:
+        """Return the law's periods since it last asked: 0 at a start, over 1 after a gap."""
+        last, self._last_time = self._last_time, sample.time
+        return round((sample.time - last) / self.context.sample_time)
+
+    def _warn_if_unstable(self, matrix: CharacteristicMatrix, advice: str) -> None:
+        settings = self.settings
+        pairs = product(settings.measurements, settings.actuators)
+        if is_loop_unstable(matrix, [settings.model.polynomials(*pair).a for pair in pairs]):
+            self.note(f"{UNSTABLE}; {advice}")
+
+    def _response_to_moves(self, shift: Complex) -> Complex:
+        settings = self.settings
+        return response_to_moves(settings.model, settings.measurements, settings.actuators, shift)

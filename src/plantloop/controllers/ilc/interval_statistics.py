@@ -1,0 +1,42 @@
+"""Reduces a batch's samples to a few figures for each interval."""
+
+from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.core.law import Sample
+
+
+class Tally:
+    """One batch, gathered sample by sample.
+
+    Attributes:
+        outputs: The measurement at the end of each interval so far.
+        errors: The reference minus the measurement, at the same times.
+    """
+
+    def __init__(self, intervals: Intervals, measurement: str, reference: str) -> None:
+        self.outputs: list[float] = []
+        self.errors: list[float] = []
+        self._intervals = intervals
+        self._measurement = measurement
+        self._reference = reference
+        self._inputs: list[list[float]] = [[] for _ in range(len(intervals))]
+        self._last: tuple[float, float] | None = None
+
+    def add(self, sample: Sample, achieved: float) -> None:
+        """Take a sample, and what the profile's quantity was in it."""
+        error = sample.setpoints[self._reference] - sample.measurements[self._measurement]
+        passed = self._intervals.passed(sample.time)
+        last_time, last_error = self._last or (0.0, error)
+        for edge in self._intervals.edges[len(self.errors) + 1 : passed + 1]:
+            # Across skipped samples the error is much straighter than the measurement.
+            back = (sample.time - edge) / (sample.time - last_time)
+            self.errors.append(error + back * (last_error - error))
+            self.outputs.append(sample.setpoint_at(self._reference, edge) - self.errors[-1])
+        if passed < len(self._inputs):
+            self._inputs[passed].append(achieved)
+        self._last = (sample.time, error)
+
+    def mean_inputs(self) -> list[float] | None:
+        """Return the mean achieved in each interval, or None if one of them had no sample."""
+        if not all(self._inputs):
+            return None
+        return [sum(values) / len(values) for values in self._inputs]

@@ -1,0 +1,1 @@
+"""Model predictive control, in one package for each family."""

@@ -1,0 +1,1 @@
+"""Dynamic matrix control, and the steady-state target layer above it."""

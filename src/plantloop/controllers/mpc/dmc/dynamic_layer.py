@@ -1,0 +1,199 @@
+"""What the laws ``dmc`` and ``two_layer`` share: settings, the predictor and the moves."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from plantloop.controllers.common.limits import limits_of_each
+from plantloop.controllers.common.rounding import RoundingCarry
+from plantloop.controllers.common.settings import Allowance, PerActuator, PerMeasurement, Tags
+from plantloop.controllers.mpc.dmc.moves import MovePlanner, Tuning
+from plantloop.controllers.mpc.dmc.step_response import Predictor
+from plantloop.controllers.mpc.dmc.targets import Targets
+from plantloop.core.arrays import Array
+from plantloop.core.errors import ScenarioError
+from plantloop.core.law import Sample
+from plantloop.core.plan import Context
+from plantloop.core.settings import Positive, Settings, Span
+from plantloop.models.identified import Model, ModelSetting
+
+MOST_TAGS = 50
+MOST_PREDICTIONS = 10_000
+MOST_MOVES = 500
+LONGEST_SETTLING = 10_000  # samples
+
+_SETTLED = 1e-3
+_LIMIT_TO_OUTPUT_WEIGHT = 100
+
+
+Count = Annotated[int, Field(ge=1, le=10**9)]
+
+
+class DynamicSettings(Settings):
+    """The dynamic layer. Each list is in the order of ``measurements`` or of ``actuators``.
+
+    Attributes:
+        model: Of any kind, with a step response that settles.
+        measurements: The controlled measurements.
+        actuators: The actuators, or set points of other controllers, that the law writes.
+        prediction_horizon: P, in the law's samples.
+        control_horizon: M, the number of moves planned.
+        output_weights: Q, on each squared error.
+        move_weights: R, on each squared move.
+        limits: ``[low, high]`` for each actuator; by default its range.
+        move_limits: The largest move of each actuator in one sample.
+        constrained: Whether to plan within the limits, rather than clip the move.
+        limit_weights: On the square of each output's worst predicted excess over its limits;
+            by default 100·Q.
+        iterations: The most that a QP may take.
+    """
+
+    measurements: Annotated[Tags, Field(max_length=MOST_TAGS)]
+    actuators: Annotated[Tags, Field(max_length=MOST_TAGS)]
+    prediction_horizon: Count
+    control_horizon: Count
+    output_weights: PerMeasurement[Positive]
+    move_weights: PerActuator[Positive]
+    limits: PerActuator[Span] | None = None
+    move_limits: PerActuator[Allowance] | None = None
+    constrained: bool = False
+    limit_weights: PerMeasurement[Positive] | None = None
+    iterations: Count = 10_000
+    model: ModelSetting
+
+    @model_validator(mode="after")
+    def _has_workable_horizons(self) -> Self:
+        if self.control_horizon > self.prediction_horizon:
+            raise ValueError("control_horizon cannot be longer than prediction_horizon")
+        for name, size, most in (
+            ("prediction_horizon times measurements", self._predictions, MOST_PREDICTIONS),
+            ("control_horizon times actuators", self._moves, MOST_MOVES),
+        ):
+            if size > most:
+                raise ValueError(f"{name} is {size:,}; the limit is {most:,}")
+        return self
+
+    @property
+    def _predictions(self) -> int:
+        return self.prediction_horizon * len(self.measurements)
+
+    @property
+    def _moves(self) -> int:
+        return self.control_horizon * len(self.actuators)
+
+
+class DynamicLayer:
+    """Keeps the prediction in step with the samples, and moves the actuators towards targets.
+
+    Args:
+        settings: The law's.
+        context: The law's.
+        input_weights: W, on each actuator's squared distance from its target.
+        note: Is told of each fallback.
+
+    Attributes:
+        gains: The model's steady-state gains, shape (outputs, inputs).
+        input_limits: The lows and the highs, shape (2, inputs).
+        applied: The actuators as of the last ``observe``.
+    """
+
+    def __init__(
+        self,
+        settings: DynamicSettings,
+        context: Context,
+        input_weights: Sequence[float],
+        note: Callable[[str], None],
+    ) -> None:
+        self._settings, self._sample_time = settings, context.sample_time
+        measurements, actuators = settings.measurements, settings.actuators
+        settings.model.require(measurements, actuators, context.sample_time)
+        self._response = _settled_response(settings.model, measurements, actuators)
+        for row, tag in enumerate(measurements):
+            if not self._response[: settings.prediction_horizon, row].any():
+                problem = f"in the model, no actuator moves {tag} within so many samples"
+                raise ScenarioError(problem, "prediction_horizon")
+        self.gains: Array = self._response[-1]
+        signals = [context.outputs[tag] for tag in actuators]
+        self.input_limits: Array = np.array(limits_of_each(signals, settings.limits), float).T
+        self._carry = RoundingCarry(signals, self.input_limits.T.tolist())
+        output_weights = np.array(settings.output_weights)
+        tuning = Tuning(
+            settings.prediction_horizon,
+            settings.control_horizon,
+            output_weights,
+            np.array(input_weights),
+            np.array(settings.move_weights),
+            np.array(settings.limit_weights or _LIMIT_TO_OUTPUT_WEIGHT * output_weights),
+            self.input_limits,
+            np.array(settings.move_limits or [np.inf] * len(actuators)),
+            settings.constrained,
+            settings.iterations,
+        )
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                self._planner = MovePlanner(self._response, tuning, note)
+        except (np.linalg.LinAlgError, FloatingPointError) as error:
+            problem = "are too small beside the other weights and the model's gains"
+            raise ScenarioError(problem, "move_weights") from error
+
+    def start(self, sample: Sample) -> None:
+        """Take the plant to be at rest, for nothing is known of earlier moves."""
+        self._predictor = Predictor(self._response, self._measured(sample))
+        self._planner.reset()
+        self._carry.start()
+        self._time, self.applied = sample.time, self._applied(sample)
+
+    def observe(self, sample: Sample) -> None:
+        """Bring the prediction up to this sample, with the move that was really applied."""
+        applied = self._applied(sample)
+        # Over skipped samples the actuators were held, so the move belongs to the first.
+        if samples := round((sample.time - self._time) / self._sample_time):
+            self._predictor.advance(applied - self.applied, samples)
+            self._predictor.correct(self._measured(sample))
+        self._time, self.applied = sample.time, applied
+
+    @property
+    def steady_state(self) -> Array:
+        """Where the outputs will settle if the actuators stay as they are."""
+        return self._predictor.steady_state
+
+    def move(self, targets: Targets, output_limits: Array) -> dict[str, float]:
+        """Return each actuator's next value."""
+        free = self._predictor.free_response(self._settings.prediction_horizon)
+        inputs = self._planner.next_inputs(self.applied, free, targets, output_limits)
+        applied = dict(zip(self._settings.actuators, self.applied.tolist(), strict=True))
+        return self._carry.outputs(inputs.tolist(), applied)
+
+    def _measured(self, sample: Sample) -> Array:
+        return np.array([sample.measurements[tag] for tag in self._settings.measurements])
+
+    def _applied(self, sample: Sample) -> Array:
+        return np.array([sample.applied[tag] for tag in self._settings.actuators])
+
+
+def limits_or_none(spans: list[Span] | None, count: int) -> Array:
+    """Return the lows and the highs, shape (2, count); infinite if none are given."""
+    return np.array(spans or [[-np.inf, np.inf]] * count).T
+
+
+def _settled_response(model: Model, outputs: Sequence[str], inputs: Sequence[str]) -> Array:
+    """Return a fir model's step response whole, and another's until it has settled."""
+    if model.kind == "fir":
+        length = max((len(each.step_response or ()) for each in model.channels), default=1)
+        return model.step_response(outputs, inputs, length)
+    # Most models settle early, and the long look takes a noticeable time.
+    for longest in (LONGEST_SETTLING // 20, LONGEST_SETTLING):
+        with np.errstate(all="ignore"):
+            response = model.step_response(outputs, inputs, 2 * longest)
+            settled = np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max(axis=0)
+        settled &= np.isfinite(response[-1])
+        if settled[longest:].all():
+            return response[: np.flatnonzero(~settled.all(axis=(1, 2))).max(initial=-1) + 2]
+    row, column = np.argwhere(~settled[LONGEST_SETTLING:].all(axis=0))[0]
+    raise ScenarioError(
+        f"the response of {outputs[row]} to {inputs[column]} does not settle within "
+        f"{LONGEST_SETTLING:,} samples; this law needs a stable process without an integrator",
+        "model",
+    )

@@ -1,0 +1,1 @@
+"""PID control: the algorithm, decouplers, and the master of a cascade."""

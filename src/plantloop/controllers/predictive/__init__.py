@@ -1,1 +1,0 @@
-"""The mathematics that predictive laws share."""
