@@ -8,10 +8,10 @@ import sys
 import time
 from unittest.mock import patch
 
-from plantloop.hil.rig.line import Line
-from plantloop.hil.rig.plant import Rig
-from plantloop.hil.schema import RigTable
-from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.plant import Rig
+from plantloop.hil.rig_schema import RigTable
+from plantloop.hil.virtual_rig.rig import VirtualRig
 from plantloop.models.plants.rd_column import ColumnParameters, ReactiveDistillationColumn
 
 from baseline import verdict

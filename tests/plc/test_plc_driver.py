@@ -8,9 +8,9 @@ from asyncua import ua
 
 from plantloop.core.errors import InputError
 from plantloop.core.signals import Fault, Signal
-from plantloop.hil.opcua import board
-from plantloop.hil.opcua.plant import Plc
-from plantloop.hil.opcua.schema import OpcuaTable
+from plantloop.hil.drivers.plc import write_tracking
+from plantloop.hil.drivers.plc.plant import Plc
+from plantloop.hil.drivers.plc.schema import OpcuaTable
 
 from support.commands import reserved_endpoint, wait_until
 from support.plc import SIGNALS, Driven
@@ -276,7 +276,7 @@ def test_the_heartbeat_counts_on_from_where_it_stands_and_wraps(server):
 
 
 def test_it_goes_safe_by_itself_when_the_pulses_stop(server, monkeypatch):
-    monkeypatch.setattr(board, "PULSE_LIMIT", 1.0)
+    monkeypatch.setattr(write_tracking, "PULSE_LIMIT", 1.0)
     with Driven(server.table()) as driven:
         heat(driven, server)
         wait_until(server.is_safe)

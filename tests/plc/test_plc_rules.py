@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from plantloop.core.signals import Fault, Signal
-from plantloop.hil.opcua.addresses import Address
-from plantloop.hil.opcua.board import Board, Doubt
-from plantloop.hil.opcua.numbers import NUMBER_TYPES
-from plantloop.hil.opcua.points import lay_out
-from plantloop.hil.opcua.schema import OpcuaTable
+from plantloop.hil.drivers.plc.addresses import Address
+from plantloop.hil.drivers.plc.numbers import NUMBER_TYPES
+from plantloop.hil.drivers.plc.points import lay_out
+from plantloop.hil.drivers.plc.schema import OpcuaTable
+from plantloop.hil.drivers.plc.write_tracking import Board, Doubt
 
 from support.plc import SIGNALS
 

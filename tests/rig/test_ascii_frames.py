@@ -2,8 +2,8 @@
 
 import pytest
 
-from plantloop.hil.rig import ascii_frames
-from plantloop.hil.rig.failures import GarbledError, RefusalError, TrippedError
+from plantloop.hil.drivers.serial_io import ascii_frames
+from plantloop.hil.drivers.serial_io.errors import GarbledError, RefusalError, TrippedError
 
 from support.rigs import by_tag, module, scripted
 

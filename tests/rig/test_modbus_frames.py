@@ -2,7 +2,7 @@
 
 import pytest
 
-from plantloop.hil.rig.failures import GarbledError, RefusalError, TrippedError
+from plantloop.hil.drivers.serial_io.errors import GarbledError, RefusalError, TrippedError
 
 from support.rigs import by_tag, module, rtu, scripted
 

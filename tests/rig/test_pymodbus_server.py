@@ -15,7 +15,7 @@ from serial.rfc2217 import PortManager
 
 from plantloop.core.errors import InputError
 from plantloop.core.signals import Fault, Signal
-from plantloop.hil.rig.plant import Rig
+from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
 from support.modbus_server import Server

@@ -7,8 +7,8 @@ import pytest
 
 from plantloop.core.signals import Fault, Signal
 from plantloop.core.units import find_unit
-from plantloop.hil.rig.plant import Rig
-from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.hil.drivers.serial_io.plant import Rig
+from plantloop.hil.virtual_rig.rig import VirtualRig
 
 from support.modbus_server import Server
 from support.rigs import Running, Still, module, rig_table

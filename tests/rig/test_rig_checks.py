@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from plantloop.core.errors import ScenarioError
-from plantloop.hil.rig.checks import check_rig, shortest_period
+from plantloop.hil.drivers.serial_io.checks import check_rig, shortest_period
 
 from support.rigs import SIGNALS, module, rig_table
 
@@ -128,5 +128,5 @@ def test_a_time_out_that_could_starve_a_watchdog():
 
 
 def test_the_checks_load_no_serial_library():
-    code = "import sys, plantloop.hil.rig.checks; sys.exit('serial' in sys.modules)"
+    code = "import sys, plantloop.hil.drivers.serial_io.checks; sys.exit('serial' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -4,7 +4,7 @@ import pytest
 
 from plantloop.core.errors import InputError
 from plantloop.core.signals import Fault
-from plantloop.hil.rig.plant import Rig
+from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
 from support.rigs import SIGNALS, Bench, Running, Still, module

@@ -4,10 +4,10 @@ import pytest
 
 from plantloop.core.errors import InputError
 from plantloop.core.signals import Fault
-from plantloop.hil.rig.ascii_device import AsciiDevice
-from plantloop.hil.rig.failures import RefusalError
-from plantloop.hil.rig.plant import Rig
-from plantloop.hil.rig.station import Station
+from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
+from plantloop.hil.drivers.serial_io.errors import RefusalError
+from plantloop.hil.drivers.serial_io.module_driver import Station
+from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
 from support.rigs import SIGNALS, Bench, Running, module

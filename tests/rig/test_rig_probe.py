@@ -1,7 +1,7 @@
 import pytest
 
-from plantloop.hil.rig.line import Line
-from plantloop.hil.rig.probing import probe_rig
+from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.probe import probe_rig
 
 from support.commands import write_scenario
 from support.rigs import SIGNALS, Bench, module

@@ -8,10 +8,10 @@ import pytest
 
 from plantloop.core.hardware import Alarm
 from plantloop.core.signals import Fault
-from plantloop.hil.rig.board import Board
-from plantloop.hil.rig.layout import lay_out
-from plantloop.hil.rig.timing import Timing
-from plantloop.hil.schedule import next_poll
+from plantloop.hil.drivers.serial_io.io_image import Board
+from plantloop.hil.drivers.serial_io.layout import lay_out
+from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.poll_schedule import next_poll
 
 from support.rigs import SIGNALS, module, rig_table
 

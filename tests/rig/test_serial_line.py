@@ -8,8 +8,13 @@ import serial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from plantloop.hil.rig import ascii_frames
-from plantloop.hil.rig.failures import GarbledError, ModuleError, PortError, SilenceError
+from plantloop.hil.drivers.serial_io import ascii_frames
+from plantloop.hil.drivers.serial_io.errors import (
+    GarbledError,
+    ModuleError,
+    PortError,
+    SilenceError,
+)
 
 from support.rigs import by_tag, device_on, module, rig_table, rtu, scripted
 

@@ -2,7 +2,7 @@
 
 from contextlib import contextmanager
 
-from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.hil.virtual_rig.rig import VirtualRig
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import wait_until

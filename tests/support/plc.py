@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from asyncua import Server, ua
 
 from plantloop.core.signals import Signal
-from plantloop.hil.opcua.plant import Plc
-from plantloop.hil.opcua.schema import OpcuaTable
+from plantloop.hil.drivers.plc.plant import Plc
+from plantloop.hil.drivers.plc.schema import OpcuaTable
 
 from support.commands import PATIENCE
 

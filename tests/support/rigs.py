@@ -11,13 +11,13 @@ from pymodbus.framer import FramerRTU
 
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Signal
-from plantloop.hil.rig.layout import lay_out
-from plantloop.hil.rig.line import Line
-from plantloop.hil.rig.plant import Rig
-from plantloop.hil.rig.station import make_device
-from plantloop.hil.rig.timing import Timing
-from plantloop.hil.schema import RigTable
-from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.hil.drivers.serial_io.layout import lay_out
+from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.module_driver import make_device
+from plantloop.hil.drivers.serial_io.plant import Rig
+from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.rig_schema import RigTable
+from plantloop.hil.virtual_rig.rig import VirtualRig
 
 from support.commands import wait_until
 

@@ -5,8 +5,8 @@ import struct
 from pymodbus.framer import FramerRTU
 
 from plantloop.core.signals import Signal
-from plantloop.hil.schema import RigTable
-from plantloop.hil.virtual.bench import Bench
+from plantloop.hil.rig_schema import RigTable
+from plantloop.hil.virtual_rig.emulator import Bench
 from plantloop.models.ode_model import OdeModel
 
 

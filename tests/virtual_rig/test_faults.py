@@ -3,7 +3,7 @@ import json
 import pytest
 from virtual_rig.stand import Stand, described, inputs, outputs, rtu
 
-from plantloop.hil.virtual.faults import RigFault
+from plantloop.hil.virtual_rig.faults import RigFault
 
 READ, REPLY = rtu("01 03 0000 0002"), rtu("01 03 04 3D70 3D70")
 

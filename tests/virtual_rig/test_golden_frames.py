@@ -3,8 +3,8 @@
 import pytest
 from virtual_rig.stand import Stand, as_is, described, inputs, outputs
 
-from plantloop.hil.virtual.ascii import checksum
-from plantloop.hil.virtual.modbus import ModbusListener, crc
+from plantloop.hil.virtual_rig.ascii import checksum
+from plantloop.hil.virtual_rig.modbus import ModbusListener, crc
 
 ONE_CHANNEL = {"disabled": [1, 2, 3, 4, 5, 6, 7], "disabled_fields": "omitted"}
 """Some of the manuals' examples are of modules with a single input."""

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from virtual_rig.stand import Stand
 
-from plantloop.hil.virtual.faults import KINDS
-from plantloop.hil.virtual.variant import Variant
+from plantloop.hil.virtual_rig.faults import KINDS
+from plantloop.hil.virtual_rig.options import Variant
 from plantloop.scenario.loading import load_scenario
 
 PAGE = (Path(__file__).parents[2] / "docs" / "virtual-rig.md").read_text(encoding="utf-8")

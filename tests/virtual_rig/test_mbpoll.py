@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from virtual_rig.stand import Dial, described, inputs, outputs, rig_table
 
-from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.hil.virtual_rig.rig import VirtualRig
 
 
 @pytest.fixture

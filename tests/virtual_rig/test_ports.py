@@ -13,7 +13,7 @@ from virtual_rig.stand import Dial, inputs, outputs, rig_table
 
 from plantloop.core.errors import InputError, PlantloopError, ScenarioError
 from plantloop.core.hardware import Hardware
-from plantloop.hil.virtual.rig import VirtualRig
+from plantloop.hil.virtual_rig.rig import VirtualRig
 
 from support.commands import PATIENCE, wait_until
 

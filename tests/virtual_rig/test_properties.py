@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from virtual_rig.stand import Stand, described, inputs, outputs, rtu
 
-from plantloop.hil.virtual.faults import KINDS
+from plantloop.hil.virtual_rig.faults import KINDS
 
 ASCII_INPUTS = ("adam-4017", "adam-4017+", "adam-4018", "adam-4018+", "adam-4019+", "i-7018")
 FLOAT = {"register": 0, "type": "float32"}

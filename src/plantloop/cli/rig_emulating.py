@@ -17,7 +17,7 @@ from plantloop.core.logs import LEVELS, open_log
 from plantloop.launch.stopping import EXIT_FAILED
 
 if TYPE_CHECKING:
-    from plantloop.hil.virtual.rig import VirtualRig
+    from plantloop.hil.virtual_rig.rig import VirtualRig
 
 _LONGEST_LINE = 1000
 _POLL_SECONDS = 0.25  # Windows delivers Ctrl-C only between waits
@@ -40,7 +40,7 @@ def emulate(
     Standard input takes one command a line, such as 'status', 'silence module=1 replies=3',
     'open tag=TAG', 'unplug seconds=5' or 'clear'.
     """
-    from plantloop.hil.virtual.rig import VirtualRig
+    from plantloop.hil.virtual_rig.rig import VirtualRig
 
     loaded = load(scenario, overrides)
     if loaded.rig is None:

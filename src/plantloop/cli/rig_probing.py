@@ -8,16 +8,16 @@ import typer
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import ScenarioError
-from plantloop.hil.rig.checks import check_rig, shortest_period
+from plantloop.hil.drivers.serial_io.checks import check_rig, shortest_period
 from plantloop.launch.stopping import EXIT_FAILED
 
 if TYPE_CHECKING:
-    from plantloop.hil.rig.probing import Findings
+    from plantloop.hil.drivers.serial_io.probe import Findings
 
 
 def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     """Show each module's identity, ranges and present values. It changes nothing on the rig."""
-    from plantloop.hil.rig.probing import probe_rig
+    from plantloop.hil.drivers.serial_io.probe import probe_rig
 
     loaded = load(scenario, overrides)
     table, signals = loaded.rig, loaded.plan.signals
@@ -28,7 +28,7 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     problems = 0
     with ExitStack() as stack:
         if table.port == "virtual":
-            from plantloop.hil.virtual.rig import VirtualRig
+            from plantloop.hil.virtual_rig.rig import VirtualRig
 
             assert loaded.plant is not None  # the scenario has been checked
             virtual = VirtualRig(table, loaded.plant, signals, 1, loaded.plan.seed)

@@ -109,7 +109,7 @@ def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
 
 
 def _rig(lifeline: Lifeline, folder: RunFolder) -> int:
-    from plantloop.hil.virtual.rig import VirtualRig
+    from plantloop.hil.virtual_rig.rig import VirtualRig
 
     with open_log(folder.log("virtual-rig")) as log:
         try:

@@ -8,9 +8,9 @@ from plantloop.core.errors import InputError
 from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
 from plantloop.core.logs import Log
 from plantloop.core.signals import Fault
-from plantloop.hil.opcua.plant import Plc
-from plantloop.hil.rig.plant import Rig
-from plantloop.hil.schema import RigTable
+from plantloop.hil.drivers.plc.plant import Plc
+from plantloop.hil.drivers.serial_io.plant import Rig
+from plantloop.hil.rig_schema import RigTable
 from plantloop.launch.process import Child
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario

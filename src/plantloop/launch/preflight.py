@@ -19,7 +19,7 @@ def check_start(scenario: Scenario) -> None:
 
         Gate(security, {})
     if scenario.plan.source == "opcua" and (table := scenario.hardware.opcua) is not None:
-        from plantloop.hil.opcua.session import read_login
+        from plantloop.hil.drivers.plc.session import read_login
         from plantloop.protocol.security.folder import SecurityFolder
 
         if (login := read_login(table)) is not None:

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.core.plan import Injection, Plan
-from plantloop.hil.schema import RigTable
+from plantloop.hil.rig_schema import RigTable
 from plantloop.plant_server.engine.faults import delayed_samples
 from plantloop.scenario.hardware import VIRTUAL
 from plantloop.scenario.schema import FaultTable
@@ -100,7 +100,7 @@ def _check_keys(given: set[str], needed: set[str], optional: set[str], what: str
 
 
 def _check_line_fault(words: str, rig: RigTable | None, key: str) -> None:
-    from plantloop.hil.virtual.faults import RigFault
+    from plantloop.hil.virtual_rig.faults import RigFault
 
     if rig is None or rig.port != VIRTUAL:
         raise ScenarioError('needs rig.port = "virtual"', key)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from plantloop.core.errors import ScenarioError
 from plantloop.core.plan import Plan, Source
 from plantloop.core.plant import Plant
-from plantloop.hil.opcua.points import lay_out
-from plantloop.hil.opcua.schema import OpcuaTable
-from plantloop.hil.schema import RigTable
+from plantloop.hil.drivers.plc.points import lay_out
+from plantloop.hil.drivers.plc.schema import OpcuaTable
+from plantloop.hil.rig_schema import RigTable
 from plantloop.scenario.schema import ScenarioFile
 
 VIRTUAL = "virtual"
@@ -72,7 +72,7 @@ def _read_opcua(table: OpcuaTable, plan: Plan) -> HardwareUse:
 
 def _read_rig(rig: RigTable, plan: Plan, model: Plant | None) -> HardwareUse:
     # Imported late, so that a scenario without a rig does not pay for it.
-    from plantloop.hil.rig.checks import check_rig
+    from plantloop.hil.drivers.serial_io.checks import check_rig
 
     signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
     check_rig(rig, signals, None)
@@ -121,7 +121,7 @@ def _check_wired(plan: Plan, wired: Collection[str], key: str) -> None:
 
 
 def _check_line(rig: RigTable, plan: Plan) -> None:
-    from plantloop.hil.rig.checks import shortest_period
+    from plantloop.hil.drivers.serial_io.checks import shortest_period
 
     assert plan.speed is not None
     signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
@@ -136,7 +136,7 @@ def _check_line(rig: RigTable, plan: Plan) -> None:
 
 
 def _check_virtual(rig: RigTable, plan: Plan, model: Plant | None) -> None:
-    from plantloop.hil.virtual.rig import VirtualRig
+    from plantloop.hil.virtual_rig.rig import VirtualRig
 
     if model is None:
         raise ScenarioError("the virtual rig needs plant.model to play", "rig.port")

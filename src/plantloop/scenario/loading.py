@@ -14,7 +14,7 @@ from plantloop.core.law import Law
 from plantloop.core.plan import Plan
 from plantloop.core.plant import Plant
 from plantloop.core.plugins.class_refs import without_tickets
-from plantloop.hil.schema import RigTable
+from plantloop.hil.rig_schema import RigTable
 from plantloop.plant_server.engine.records import POSITION_COLUMNS, columns
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario import tags

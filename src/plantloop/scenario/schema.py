@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from plantloop.core.settings import NonNegative, Positive, Settings, Span
-from plantloop.hil.opcua.schema import OpcuaTable
-from plantloop.hil.schema import RigTable
+from plantloop.hil.drivers.plc.schema import OpcuaTable
+from plantloop.hil.rig_schema import RigTable
 from plantloop.scenario.server import ServerTable
 
 FORMAT = 1

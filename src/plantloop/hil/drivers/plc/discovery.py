@@ -1,0 +1,196 @@
+"""Finds the scenario's nodes on the server, and what they hold. It writes nothing."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from asyncua import ua
+
+from plantloop.core.errors import suggest
+from plantloop.core.signals import Fault
+from plantloop.core.units import UNITS, Unit, find_unit
+from plantloop.hil.drivers.plc.addresses import Address
+from plantloop.hil.drivers.plc.numbers import NUMBER_TYPES, NumberType
+from plantloop.hil.drivers.plc.points import HEARTBEAT, Point, clashes, key_of, node_ids
+from plantloop.hil.drivers.plc.schema import OpcuaTable
+from plantloop.hil.drivers.plc.session import Session, content
+from plantloop.hil.drivers.plc.write_tracking import Doubt
+
+_Ids = ua.AttributeIds
+_ATTRIBUTES = (
+    _Ids.NodeClass,
+    _Ids.DataType,
+    _Ids.ValueRank,
+    _Ids.AccessLevel,
+    _Ids.UserAccessLevel,
+    _Ids.Value,
+)
+_READABLE, _WRITABLE = 1, 2
+# The built-in types have the same numbers as nodes and in a variant.
+_BUILT_IN: dict[object, str] = {
+    number: ua.VariantType(number).name
+    for number in range(ua.ObjectIds.Boolean, ua.ObjectIds.DataValue + 1)
+}
+_STAND_INS: dict[object, str] = {
+    ua.ObjectIds.BaseDataType: "Double",
+    ua.ObjectIds.Number: "Double",
+    ua.ObjectIds.Integer: "Int32",
+    ua.ObjectIds.UInteger: "UInt32",
+    ua.ObjectIds.Enumeration: "Int32",
+}
+# A gateway's words for a device that it cannot reach. Any other doubt is put down to the sensor.
+_UNREACHED = {
+    "BadCommunicationError",
+    "BadNoCommunication",
+    "BadNodeIdUnknown",
+    "BadNotConnected",
+    "BadOutOfService",
+    "BadTimeout",
+    "BadWaitingForInitialData",
+    "UncertainNoCommunicationLastUsableValue",
+}
+
+
+class Node(NamedTuple):
+    """A node that passed its checks. It holds for one session."""
+
+    id: ua.NodeId
+    kind: NumberType
+
+    def holding(self, level: float) -> tuple[ua.NodeId, ua.Variant]:
+        """Return the item of a write. Raises ValueError if the type cannot hold the level."""
+        return self.id, ua.Variant(self.kind.encode(level), ua.VariantType[self.kind.name])
+
+
+class Survey(NamedTuple):
+    """Each tag, and the heartbeat, is in one of these two."""
+
+    nodes: dict[str, Node]
+    problems: dict[str, str]
+
+
+def level_in(value: ua.DataValue) -> float | Doubt:
+    """Return the number that was read, or why there is none. Uncertain counts as Bad."""
+    if (status := value.StatusCode) is not None and not status.is_good():
+        name = status_name(status)
+        fault = Fault.NO_COMMUNICATION if name in _UNREACHED else Fault.SENSOR_FAILURE
+        return Doubt(fault, f"the server marks it {name}")
+    variant = value.Value
+    if variant is None or variant.VariantType.name not in NUMBER_TYPES or variant.is_array:
+        return Doubt(Fault.SENSOR_FAILURE, "its node holds no number")
+    number: float = variant.Value
+    return number + 0  # a Boolean becomes 0 or 1, and a 64-bit integer stays exact
+
+
+def status_name(status: ua.StatusCode) -> str:
+    """Return a code's name, whatever limit flags are set in its lower half."""
+    return ua.StatusCode(ua.UInt32(status.value & 0xFFFF0000)).name
+
+
+class Surveyor:
+    """Surveys each session of one plant.
+
+    An index in the scenario means the namespace that has it in the first session. A restart of the
+    server may give that index to other nodes.
+
+    Attributes:
+        points: The wired tags, each with the unit that its node had when it was first found.
+    """
+
+    def __init__(self, table: OpcuaTable, points: Mapping[str, Point]) -> None:
+        self._texts = node_ids(table)
+        self.points = dict(points)
+        self._units_unread = {tag for tag, point in points.items() if point.table.signal is None}
+        self._first_namespaces: list[str] | None = None
+
+    async def survey(self, session: Session) -> Survey:
+        found, ids, namespaces = Survey({}, {}), {}, await session.namespaces()
+        for name, text in self._texts.items():
+            if isinstance(node := self._resolve(Address.parse(text), namespaces), str):
+                found.problems[name] = node
+            else:
+                ids[name] = node
+        for name, other in clashes(ids, self.points.values()).items():
+            found.problems[name] = f"{self._texts[name]} is the same node as {key_of(other)}"
+            del ids[name]
+        columns = [await session.read(list(ids.values()), each) for each in _ATTRIBUTES]
+        for (name, node), *attributes in zip(ids.items(), *columns, strict=True):
+            if isinstance(kind := await self._examine(name, node, attributes, session), str):
+                found.problems[name] = f"{self._texts[name]} {kind}"
+            else:
+                found.nodes[name] = Node(node, kind)
+        return found
+
+    def _resolve(self, address: Address, namespaces: list[str]) -> ua.NodeId | str:
+        if self._first_namespaces is None:
+            self._first_namespaces = namespaces
+        first, index = self._first_namespaces, address.namespace
+        if isinstance(index, int) and index >= len(first):
+            return f"the server has no namespace {index}; its last is {len(first) - 1}"
+        if isinstance(index, str) or namespaces[: index + 1] != first[: index + 1]:
+            uri = index if isinstance(index, str) else first[index]
+            # The text form escapes a semicolon, as %3B.
+            spelling = next((each for each in (uri, unquote(uri)) if each in namespaces), None)
+            if spelling is None:
+                others = filter(None, namespaces[1:])
+                return f"the server has no namespace '{uri}'; {suggest(uri, others)}"
+            index = namespaces.index(spelling)
+        identifier: Any = address.identifier
+        return ua.NodeId(identifier, ua.Int16(index))
+
+    async def _examine(
+        self, name: str, node: ua.NodeId, attributes: list[ua.DataValue], session: Session
+    ) -> NumberType | str:
+        """Return a node's type, or the end of a sentence on what is wrong with it."""
+        node_class, data_type, rank, access, user_access = map(content, attributes[:-1])
+        variant = attributes[-1].Value or ua.Variant()
+        if node_class is None:
+            status = status_name(attributes[0].StatusCode or ua.StatusCode())
+            unknown = status in ("BadNodeIdUnknown", "BadNodeIdInvalid")
+            return "is not a node of the server" if unknown else f"cannot be read: {status}"
+        if node_class != ua.NodeClass.Variable:
+            return "is not a variable"
+        type_name = await _type_name(data_type, variant, session)
+        if variant.is_array or (rank is not None and rank >= 0):
+            return f"is an array of {type_name}, not one number"
+        if type_name not in NUMBER_TYPES:
+            return f"is of type {type_name}, not a number"
+        is_written = name == HEARTBEAT or self.points[name].is_output
+        for bits, whom in ((access, ""), (user_access, " for this user")):
+            if bits is not None and is_written and not bits & _WRITABLE:
+                return f"is read-only{whom}"
+            if bits is not None and name != HEARTBEAT and not bits & _READABLE:
+                return f"is not readable{whom}"
+        if name in self._units_unread:
+            unit = _known_unit(await session.engineering_units(node))
+            self.points[name] = replace(self.points[name], device_unit=unit)
+            self._units_unread.remove(name)
+        kind = NUMBER_TYPES[type_name]
+        if name == HEARTBEAT or not is_written:
+            return kind
+        return _scale_problem(self.points[name]) or kind.output_problem(self.points[name]) or kind
+
+
+def _known_unit(units: ua.EUInformation | None) -> Unit | None:
+    """Return the unit that a node names, by its code or else by its text."""
+    if units is None:
+        return None
+    code = max(units.UnitId, 0).to_bytes(4, "big").lstrip(b"\0").decode("latin-1")
+    return UNITS.get(code) or find_unit(units.DisplayName.Text or "")
+
+
+def _scale_problem(output: Point) -> str | None:
+    """Return the unit problem of an output that every move would miss by a factor, as kW for W."""
+    units = output.differing_units
+    return output.unit_problem() if units and units[0].quantity == units[1].quantity else None
+
+
+async def _type_name(data_type: ua.NodeId | None, variant: ua.Variant, session: Session) -> str:
+    """Name the built-in type in which a node is written."""
+    if data_type is not None and not data_type.NamespaceIndex and data_type.Identifier in _BUILT_IN:
+        return _BUILT_IN[data_type.Identifier]
+    if variant.VariantType != ua.VariantType.Null or data_type is None:
+        return variant.VariantType.name
+    base = await session.base_type(data_type)
+    return (_BUILT_IN | _STAND_INS).get(base, "unknown")

@@ -1,0 +1,382 @@
+"""The I/O from ``open`` to ``close``, on a thread and an event loop of its own."""
+
+import asyncio
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from contextlib import suppress
+
+from asyncua import ua
+
+from plantloop.core.errors import InputError, describe
+from plantloop.core.hardware import CONFIRMED, Notice, OutputStatus
+from plantloop.core.signals import Fault
+from plantloop.hil import poll_schedule
+from plantloop.hil.drivers.plc.discovery import Survey, Surveyor, level_in, status_name
+from plantloop.hil.drivers.plc.points import HEARTBEAT, Point, key_of
+from plantloop.hil.drivers.plc.schema import OpcuaTable
+from plantloop.hil.drivers.plc.session import STATE, Session, SessionError, content, read_login
+from plantloop.hil.drivers.plc.write_tracking import Board, Doubt
+from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
+
+_RECONNECT_PAUSES = (0.05, 1.0)
+_SURVEY_INTERVAL = 2.0
+_FAREWELL_TIMEOUTS = 3
+_LONGEST_FAREWELL = 90.0
+_MIN_HEARTBEAT_MARGIN = 0.5
+_MAX_SILENT_WAIT = 5.0
+
+
+class Worker:
+    """One request at a time, so that a read-back never overtakes its write. Moves go first."""
+
+    def __init__(
+        self, table: OpcuaTable, points: Mapping[str, Point], period: float, notices: deque[Notice]
+    ) -> None:
+        self._login = read_login(table)
+        self._table = table
+        self._period = period
+        self._notices = notices
+        self._surveyor = Surveyor(table, points)
+        self._points = self._surveyor.points
+        self._outputs = [tag for tag, point in points.items() if point.is_output]
+        self._steps: dict[str, float] = {}
+        self.board = self._new_board()
+        self._found = Survey({}, {})
+        self._loop = asyncio.new_event_loop()
+        self._news = asyncio.Event()
+        self._thread: threading.Thread | None = None
+        self._started: Future[None] = Future()
+        self._stopping = False
+        self._session = Session(table, self._login)
+        self._is_connected = False
+        self._final_status = OutputStatus(
+            "unconfirmed", "the driver did not finish, so no output is known to be safe"
+        )
+        self._count: float | None = None
+        self._polled_at = -math.inf
+        self._poll_seconds = 0.0
+        self._survey_at = math.inf
+
+    def start(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
+        """Check every node, confirm the safe values, and read once.
+
+        Args:
+            cancelled: Cuts the watch on the heartbeat short, and the start with it.
+            warn: Is told at once if that watch will take long.
+
+        Raises:
+            InputError: With every node that failed.
+        """
+        self._thread = threading.Thread(
+            target=self._run, args=(cancelled, warn), name="opcua", daemon=True
+        )
+        self._thread.start()
+        if (error := self._started.exception()) is not None:
+            self._thread.join()
+            raise error
+
+    def stop(self) -> OutputStatus:
+        """Have the thread leave the outputs safe, and return whether that is confirmed."""
+        assert self._thread is not None
+        self.board.latch("the connection is closed")
+        self._stopping = True
+        self._wake()
+        self._thread.join(_LONGEST_FAREWELL)
+        return self._final_status
+
+    def leave_safe(self) -> OutputStatus:
+        """In place of ``start``: write and confirm the safe values, on the caller's thread."""
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            try:
+                return runner.run(self._leave_safe(PROBATION_SECONDS))
+            finally:
+                runner.run(self._session.close())
+
+    def applied_value(self, tag: str, value: float) -> float:
+        """Return what an output's node gets of a value. Any thread may call this."""
+        return self._points[tag].applied_value(value, self._steps[tag])
+
+    def _new_board(self) -> Board:
+        return Board(self._points, self._table.timeout, self._period, self._notices, self._wake)
+
+    def _wake(self) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._news.set)
+
+    def _run(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            try:
+                runner.run(self._begin(cancelled, warn))
+            except Exception as error:
+                self._started.set_exception(error)
+            else:
+                self._started.set_result(None)
+                runner.run(self._serve())
+                watch = self.board.closing_watch(self._outputs, time.monotonic())
+                self._final_status = runner.run(self._leave_safe(watch))
+            finally:
+                runner.run(self._session.close())
+
+    async def _begin(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
+        try:
+            await self._connect()
+            self.board = self._new_board()  # with the units that the nodes have turned out to have
+            # Nothing is written unless all is well: a wrong scenario may name another plant.
+            problems = (
+                self._found.problems
+                or await self._watch_heartbeat(cancelled, warn)
+                or await self._confirm_safe()
+            )
+            if problems:
+                lines = (f"{key_of(name)}: {problem}" for name, problem in problems.items())
+                raise InputError("\n".join(lines))
+            await self._poll()
+        except SessionError as error:
+            await self._drop()
+            raise InputError(f"{error.key}: {error}") from error
+        self._note_cautions()
+
+    async def _watch_heartbeat(
+        self, cancelled: threading.Event, warn: Callable[[str], None]
+    ) -> dict[str, str]:
+        """Watch the heartbeat for over a sample, and return a problem if it moves."""
+        if HEARTBEAT not in self._found.nodes:
+            return {}
+        seconds = self._period + max(_MIN_HEARTBEAT_MARGIN, min(self._period, self._table.timeout))
+        if seconds > _MAX_SILENT_WAIT:
+            warn(
+                f"watching {HEARTBEAT} for {seconds:g} s, to be sure that no other run has the PLC"
+            )
+        deadline = time.monotonic() + seconds
+        counts = set()
+        while time.monotonic() < deadline:
+            if cancelled.is_set():
+                return {HEARTBEAT: "the start was cancelled; nothing was written"}
+            count = (await self._read([HEARTBEAT]))[HEARTBEAT]
+            if not isinstance(count, Doubt) and not math.isnan(count):
+                counts.add(count)
+            if len(counts) > 1:
+                return {
+                    HEARTBEAT: f"{self._table.heartbeat} is counting, so another run has this PLC, "
+                    "or its program writes that node; nothing was written"
+                }
+            await asyncio.sleep(min(SCAN_SECONDS, self._period / 3))
+        return {}
+
+    def _note_cautions(self) -> None:
+        for tag, point in self._points.items():
+            if (problem := point.unit_problem()) is not None:
+                self.board.note("warning", "unit_differs", tag, f"{point.table.id} {problem}")
+            elif point.conversion:
+                theirs, ours = (unit.name for unit in point.conversion)
+                message = f"{point.table.id} is in {theirs}, and is converted to {ours} for {tag}"
+                self.board.note("info", "unit_converted", tag, message)
+        if self._outputs and self._table.heartbeat is None:
+            message = (
+                "there is no opcua.heartbeat: if this computer or the network fails, "
+                f"{' and '.join(self._outputs)} may stay on. The plant needs an independent cut-out"
+            )
+            self.board.note("warning", "no_watchdog", self._table.endpoint, message)
+        if self._poll_seconds > min(self._period, self.board.longest_age / 2):
+            message = (
+                f"reading the server took {self._poll_seconds:.2g} s, which is too slow for a "
+                f"sample every {self._period:g} s; readings will be repeated, or stale and Bad"
+            )
+            self.board.note("warning", "slow_line", self._table.endpoint, message)
+
+    async def _serve(self) -> None:
+        try:
+            while not self._stopping:
+                try:
+                    await self._work()
+                except SessionError as error:
+                    await self._regain(error)
+        except Exception as error:
+            message = f"the OPC UA driver failed: {describe(error)}"
+            self.board.trouble("the driver", message, time.monotonic(), at_once=True)
+
+    async def _work(self) -> None:
+        """Do what is urgent, then what is due, or else wait for either."""
+        self._news.clear()
+        await self._write_moves()
+        if self.board.take_beat(time.monotonic()):
+            await self._beat()
+            await self._write_moves()
+        poll_at = poll_schedule.next_poll(
+            self._polled_at, self._poll_seconds, self.board.tick, self._period
+        )
+        poll_at = min(poll_at, self.board.read_back_due(self._polled_at))
+        if (wait := poll_at - time.monotonic()) > 0:
+            await self._rest(wait)
+            return
+        await self._poll()
+        if self._polled_at >= self._survey_at:
+            await self._write_moves()
+            await self._survey()
+
+    async def _rest(self, seconds: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0 if self._stopping else seconds):
+                await self._news.wait()
+
+    async def _connect(self) -> None:
+        self._session = Session(self._table, self._login)
+        await self._session.open()
+        self._is_connected = True
+        await self._survey()
+
+    async def _survey(self) -> None:
+        self._found = await self._surveyor.survey(self._session)
+        self._survey_at = time.monotonic() + _SURVEY_INTERVAL if self._found.problems else math.inf
+        self._count = None
+        self._steps |= {name: node.kind.step for name, node in self._found.nodes.items()}
+
+    async def _drop(self) -> None:
+        self._is_connected = False
+        await self._session.close()
+
+    async def _regain(self, error: SessionError) -> None:
+        endpoint, (pause, longest) = self._table.endpoint, _RECONNECT_PAUSES
+        self.board.note("error", "link_lost", endpoint, str(error))
+        while not self._stopping:
+            self.board.link_lost(str(error), time.monotonic())
+            await self._drop()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, longest)
+            try:
+                await self._connect()
+                # Only safe values can be waiting. They go first, as reading may still fail.
+                await self._write_moves()
+                await self._poll()
+                await self._write_moves()
+            except SessionError as again:
+                error = again
+            else:
+                self.board.link_open(time.monotonic())
+                self.board.note("info", "link_back", endpoint, f"the server at {endpoint} is back")
+                return
+        await self._drop()
+
+    async def _read(self, names: list[str]) -> dict[str, float | Doubt]:
+        """Read nodes together with the server's state. One that is not found gives its problem."""
+        nodes, problems = self._found
+        present = [name for name in names if name in nodes]
+        state, *values = await self._session.read([STATE, *(nodes[name].id for name in present)])
+        if number := content(state):
+            word = next((each.name for each in ua.ServerState if each == number), number)
+            raise SessionError(f"the server at {self._table.endpoint} is in the state {word}")
+        statuses = (status_name(value.StatusCode) for value in values if value.StatusCode)
+        if "BadNodeIdUnknown" in statuses:
+            # As after a program download, which need not end the session.
+            self._survey_at = min(self._survey_at, time.monotonic())
+        absent = {name: Doubt(Fault.NO_COMMUNICATION, why) for name, why in problems.items()}
+        return absent | dict(zip(present, map(level_in, values), strict=True))
+
+    async def _poll(self) -> None:
+        asked_at = self._polled_at = time.monotonic()
+        levels = await self._read(list(self._points))
+        self._poll_seconds = time.monotonic() - asked_at
+        for tag, point in self._points.items():
+            node = self._found.nodes.get(tag)
+            take = self.board.read_back if point.is_output else self.board.post
+            take(point, node.kind if node else None, levels[tag], asked_at)
+        if problem := self._found.problems.get(HEARTBEAT):
+            self.board.trouble(HEARTBEAT, f"{HEARTBEAT}: {problem}", asked_at, at_once=True)
+        else:
+            self.board.recovered(HEARTBEAT, asked_at)
+
+    async def _write(self, levels: Mapping[str, float]) -> dict[str, str]:
+        """Write in one request, and return what went wrong, by name."""
+        nodes, absent = self._found
+        problems, items = {name: absent[name] for name in levels if name in absent}, {}
+        for name in (name for name in levels if name in nodes):
+            try:
+                level = levels[name]
+                if name != HEARTBEAT:
+                    level = self._points[name].rounded(level, nodes[name].kind.step)
+                items[name] = nodes[name].holding(level)
+            except ValueError as error:
+                problems[name] = str(error)
+        for name, status in zip(items, await self._session.write([*items.values()]), strict=True):
+            if not status.is_good() or status_name(status) == "GoodClamped":
+                problems[name] = f"the server answered a write with {status_name(status)}"
+        if problems:
+            self._survey_at = min(self._survey_at, time.monotonic() + _SURVEY_INTERVAL)
+        return problems
+
+    async def _write_moves(self) -> None:
+        levels = self.board.take_writes(time.monotonic())
+        try:
+            problems = await self._write(levels)
+        except SessionError as error:
+            for tag, level in levels.items():
+                message = f"a write of {tag} was lost: {error}"
+                self.board.failed(tag, level, message, time.monotonic())
+            raise
+        for tag, level in levels.items():
+            if tag in problems:
+                self.board.failed(tag, level, f"{tag}: {problems[tag]}", time.monotonic())
+            else:
+                self.board.wrote(tag, level, time.monotonic())
+
+    async def _beat(self) -> None:
+        if (node := self._found.nodes.get(HEARTBEAT)) is None:
+            return
+        if self._count is None:
+            # From where it stands, so that the first beat is a change.
+            standing = (await self._read([HEARTBEAT]))[HEARTBEAT]
+            self._count = None if isinstance(standing, Doubt) else standing
+        self._count = node.kind.count_after(self._count)
+        if problems := await self._write({HEARTBEAT: self._count}):
+            self.board.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
+
+    async def _confirm_safe(self, watch: float = 0.0) -> dict[str, str]:
+        """Write the safe values, see them stay for ``watch`` seconds, and return what is wrong."""
+        safe = {tag: self._points[tag].safe_level for tag in self._outputs}
+        refused = await self._write(safe)
+        taken = [tag for tag in safe if tag not in refused]
+        for tag in taken:
+            self.board.wrote(tag, safe[tag], time.monotonic())
+        deadline = time.monotonic() + self._table.timeout
+        safe_since = math.inf
+        while taken:
+            asked_at = time.monotonic()
+            levels = await self._read(taken)
+            problems = {tag: self._safe_value_problem(tag, levels[tag]) for tag in taken}
+            doubts = {tag: why for tag, why in problems.items() if why is not None}
+            # At least twice in a row, as the PLC's program may write over it in its next scan.
+            if asked_at > (deadline if doubts else safe_since + watch):
+                return refused | doubts
+            safe_since = math.inf if doubts else min(safe_since, asked_at)
+            await asyncio.sleep(SCAN_SECONDS)
+        return refused
+
+    def _safe_value_problem(self, tag: str, level: float | Doubt) -> str | None:
+        point = self._points[tag]
+        if isinstance(level, Doubt):
+            return f"{point.table.id} cannot be read back: {level.words}"
+        if self._found.nodes[tag].kind.agrees(point, level, point.safe_level):
+            return None
+        holds, safe = map(point.value_text, (point.value_of(level), point.signal.safe))
+        return f"{point.table.id} holds {holds}, not the safe {safe} written"
+
+    async def _leave_safe(self, watch: float) -> OutputStatus:
+        patience = time.monotonic() + _FAREWELL_TIMEOUTS * self._table.timeout
+        problems: dict[str, str] = {}
+        while self._outputs:
+            try:
+                if not self._is_connected:
+                    await self._connect()
+                problems = await self._confirm_safe(watch)
+            except SessionError as error:
+                problems = {" and ".join(self._outputs): str(error)}
+                await self._drop()
+            if not problems or time.monotonic() > patience:
+                break
+            await asyncio.sleep(SCAN_SECONDS)
+        doubts = [f"{tag} may not be safe: {why}" for tag, why in problems.items()]
+        return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED

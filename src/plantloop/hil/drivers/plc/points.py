@@ -1,0 +1,87 @@
+"""The wired tags, and everything about them that can be refused without a connection."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.signals import Signal
+from plantloop.hil.drivers.plc.addresses import Address
+from plantloop.hil.drivers.plc.schema import NodeTable, OpcuaTable
+from plantloop.hil.scaling import Scaled, read_values
+
+HEARTBEAT = "opcua.heartbeat"
+"""Its key. No tag has a dot, so this also names it among the tags."""
+
+_UNSCALED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Point(Scaled):
+    """A tag and the node that it is wired to."""
+
+    table: NodeTable
+
+
+def key_of(name: str) -> str:
+    """Return the scenario's key for a tag or the heartbeat."""
+    return name if name == HEARTBEAT else f"opcua.nodes.{name}"
+
+
+def node_ids(table: OpcuaTable) -> dict[str, str]:
+    """Return the NodeId of each tag, and of the heartbeat."""
+    ids = {tag: node.id for tag, node in table.nodes.items()}
+    return ids | ({HEARTBEAT: table.heartbeat} if table.heartbeat else {})
+
+
+def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, Point]:
+    """Check the table against the plant's tags, and return the wired ones.
+
+    Raises:
+        ScenarioError: With a dotted key under ``opcua``.
+    """
+    known = {each.tag: each for each in signals if each.kind in ("measurement", "actuator")}
+    if not table.nodes:
+        raise ScenarioError("is empty; give a NodeId for each tag to be wired", "opcua.nodes")
+    for tag in table.nodes:
+        if tag not in known:
+            problem = f"is not a measurement or actuator of the plant; {suggest(tag, known)}"
+            raise ScenarioError(problem, key_of(tag))
+    points = {tag: _point(known[tag], node) for tag, node in table.nodes.items()}
+    addresses = {name: Address.parse(text) for name, text in node_ids(table).items()}
+    for name, other in clashes(addresses, points.values()).items():
+        raise ScenarioError(f"is the same node as {key_of(other)}", key_of(name))
+    return points
+
+
+def clashes(nodes: Mapping[str, object], points: Iterable[Point]) -> dict[str, str]:
+    """Return, for each name that would write a node that an earlier one has, that earlier name.
+
+    A measurement may read an actuator's node back, but the heartbeat's is its own.
+    """
+    outputs = {point.tag for point in points if point.is_output}
+    first: dict[object, str] = {}
+    found = {}
+    for name in sorted(nodes, key=lambda name: (name != HEARTBEAT, name not in outputs)):
+        other = first.setdefault(nodes[name], name)
+        if other != name and (name in outputs or other == HEARTBEAT):
+            found[name] = other
+    return found
+
+
+def _point(signal: Signal, table: NodeTable) -> Point:
+    key = key_of(signal.tag)
+    levels = values = _UNSCALED
+    if table.signal is not None:
+        levels = (table.signal[0], table.signal[1])
+        if not math.isfinite(levels[1] - levels[0]):
+            raise ScenarioError("must be two finite numbers", f"{key}.signal")
+        values = read_values(table.value, signal, key)
+    elif table.value is not None:
+        raise ScenarioError("needs signal, the node's numbers at these values", f"{key}.value")
+    point = Point(signal, levels, values, table)
+    if point.is_output:
+        if table.plausible is not None:
+            raise ScenarioError("does not apply to an actuator", f"{key}.plausible")
+        point.check_safe_value(key)
+    return point

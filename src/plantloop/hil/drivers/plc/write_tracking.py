@@ -1,0 +1,228 @@
+"""What the plant and its I/O thread share, and the rules for readings, moves and the heartbeat.
+
+It does no I/O and reads no clock: times are given, in seconds of the monotonic clock.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from plantloop.core.hardware import Notice
+from plantloop.core.signals import Fault
+from plantloop.hil.drivers.plc.numbers import NumberType
+from plantloop.hil.drivers.plc.points import Point
+from plantloop.hil.interlock import SCAN_SECONDS, Interlock
+from plantloop.hil.poll_schedule import poll_interval
+
+PULSE_LIMIT = 4.0
+
+_LINK = "the link"
+_LEAST_GRACE = 0.5
+
+
+class Doubt(NamedTuple):
+    """Why a node gave no number."""
+
+    fault: Fault
+    words: str
+
+
+class _Holding:
+    """What an output's node should hold.
+
+    Attributes:
+        level: The last that the server took, or None if that is not known.
+        written_at: When it took that level.
+        earlier: Those before it, each with the time until which it may still be read back.
+        refused: A level that is not to be tried again before the next poll.
+    """
+
+    def __init__(self) -> None:
+        self.level: float | None = None
+        self.written_at = -math.inf
+        self.earlier: deque[tuple[float | None, float]] = deque()
+        self.refused: float | None = None
+
+
+class Board(Interlock):
+    """The state from ``open`` to ``close``. A move is written at once, or else never.
+
+    Attributes:
+        tick: When the last sample was due, or None before the first.
+        longest_age: A reading that was asked for longer ago than this is stale.
+    """
+
+    def __init__(
+        self,
+        points: Mapping[str, Point],
+        timeout: float,
+        period: float,
+        notices: deque[Notice],
+        wake: Callable[[], None],
+    ) -> None:
+        outputs = {tag: point for tag, point in points.items() if point.is_output}
+        super().__init__(outputs, timeout, PULSE_LIMIT, notices, wake)
+        self.tick: float | None = None
+        self.longest_age = poll_interval(period) + min(timeout, max(period, _LEAST_GRACE))
+        self._timeout = timeout
+        self._inputs = [tag for tag in points if tag not in outputs]
+        self._readings: dict[str, tuple[float | Doubt, float]] = {}
+        self._holdings = {tag: _Holding() for tag in outputs}
+        self._unsent_since: dict[str, float] = {}
+        self._outage: str | None = None
+        self._healthy_at = -math.inf
+
+    def post(self, point: Point, kind: NumberType | None, level: float | Doubt, at: float) -> None:
+        """Take a measurement's level that was asked for at this time, and judge it."""
+        value = level if isinstance(level, Doubt) else self._judge(point, kind, level)
+        with self._lock:
+            before, _ = self._readings.get(point.tag, (None, at))
+            self._readings[point.tag] = (value, at)
+        if isinstance(value, Doubt) and not isinstance(before, Doubt):
+            self.note("warning", "sensor_fault", point.tag, f"{point.tag}: {value.words}")
+
+    def reading(self, tag: str, now: float) -> float | Fault:
+        with self._lock:
+            value, at = self._readings.get(tag, (math.nan, -math.inf))
+        if now - at > self.longest_age:
+            return Fault.NO_COMMUNICATION
+        return value.fault if isinstance(value, Doubt) else value
+
+    def apply(self, values: Mapping[str, float], now: float) -> None:
+        with self._lock:
+            before = dict(self._targets)
+            super().apply(values, now)
+            for tag, level in self._targets.items():
+                if level != before[tag] and self._latched is None:
+                    self._unsent_since.setdefault(tag, now)
+            self._drop_late_moves(now)
+
+    def take_writes(self, now: float) -> dict[str, float]:
+        """Return the levels to write now. Each must come back as ``wrote`` or ``failed``."""
+        with self._lock:
+            self.alarm(now)
+            self._unsent_since.clear()
+            return {
+                tag: level
+                for tag, level in self._targets.items()
+                if level not in (self._holdings[tag].level, self._holdings[tag].refused)
+            }
+
+    def wrote(self, tag: str, level: float, now: float) -> None:
+        with self._lock:
+            holding = self._holdings[tag]
+            holding.earlier.append((holding.level, now + self._timeout))
+            holding.level = level
+            holding.written_at = now
+            self.withdraw_confirmation(tag)
+
+    def failed(self, tag: str, level: float, message: str, now: float) -> None:
+        """Take a write that was refused or lost. The alarm lasts until a safe value reads back."""
+        with self._lock:
+            self._forget(tag, message, now)
+            self._holdings[tag].refused = level
+
+    def read_back(
+        self, point: Point, kind: NumberType | None, level: float | Doubt, at: float
+    ) -> None:
+        """Take what an output's node held at this time. A write has the time-out to show."""
+        tag, holding = point.tag, self._holdings[point.tag]
+        with self._lock:
+            holding.refused = None
+            while holding.earlier and holding.earlier[0][1] < at:
+                holding.earlier.popleft()
+            if isinstance(level, Doubt):
+                self.trouble(tag, f"{tag} cannot be read back: {level.words}", at)
+                return
+            if holding.level is None:
+                return
+            assert kind is not None  # a number was read, so the node's type is known
+            if kind.agrees(point, level, holding.level):
+                if holding.level != point.safe_level or at - holding.written_at >= SCAN_SECONDS:
+                    self.recovered(tag, at)
+                    self.confirm(tag, holding.level)
+                    # From now on, what it held before it was known is no excuse.
+                    holding.earlier = deque(each for each in holding.earlier if each[0] is not None)
+                return
+            self.withdraw_confirmation(tag)
+            if not any(old is None or kind.agrees(point, level, old) for old, _ in holding.earlier):
+                holds, written = (
+                    point.value_text(point.value_of(each)) for each in (level, holding.level)
+                )
+                message = f"{point.table.id} holds {holds} for {tag}, not the {written} written"
+                self.found_wrong(tag, message, at)
+                self._forget(tag, message, at)
+
+    def read_back_due(self, polled_at: float) -> float:
+        """Return when a safe value that was written since this poll can first be confirmed."""
+        with self._lock:
+            holdings = self._holdings.items()
+            times = (each.written_at for tag, each in holdings if each.level == self._safe[tag])
+            return min(
+                (at + SCAN_SECONDS for at in times if at + SCAN_SECONDS > polled_at),
+                default=math.inf,
+            )
+
+    def link_lost(self, message: str, now: float) -> None:
+        with self._lock:
+            self._outage = message
+            self._readings.clear()
+            for holding in self._holdings.values():
+                holding.refused = None
+            if self._outputs:
+                self.trouble(_LINK, message, now)
+
+    def link_open(self, now: float) -> None:
+        """Take note that moves can be written again. The outputs have been read back."""
+        with self._lock:
+            self.recovered(_LINK, now)
+            self._outage = None
+
+    def sample(self, now: float) -> None:
+        """Take a tick. It is healthy if all readings are Good and all outputs under control."""
+        with self._lock:
+            self.tick = now
+            good = not any(isinstance(self.reading(tag, now), Fault) for tag in self._inputs)
+            if good and self._in_control(now):
+                self._healthy_at = now
+        self._wake()
+
+    def take_beat(self, now: float) -> bool:
+        """Whether the heartbeat is to count now. True once at most for each healthy sample."""
+        with self._lock:
+            healthy_at, self._healthy_at = self._healthy_at, -math.inf
+            return now - healthy_at <= self._timeout and self._in_control(now)
+
+    def latch(self, message: str) -> None:
+        with self._lock:
+            self._unsent_since.clear()
+            super().latch(message)
+
+    def _judge(self, point: Point, kind: NumberType | None, level: float) -> float | Doubt:
+        value = point.value_of(level)
+        plausible = point.table.plausible
+        problem = point.reading_problem(level, plausible, (kind.low, kind.high) if kind else ())
+        if problem is None:
+            self.note_reading(point.tag, value)
+            problem = point.range_problem(value, plausible)
+        return value if problem is None else Doubt(Fault.SENSOR_FAILURE, problem)
+
+    def _in_control(self, now: float) -> bool:
+        return self.alarm(now) is None and not self._troubles and self._outage is None
+
+    def _lasting(self, now: float) -> str | None:
+        self._drop_late_moves(now)
+        # With the link down, no output can be shown to be safe.
+        return super()._lasting(now) or (None if self._latched is None else self._outage)
+
+    def _drop_late_moves(self, now: float) -> None:
+        for tag, since in list(self._unsent_since.items()):
+            if self._outage is not None:
+                self.latch(f"a move of {tag} could not be written: {self._outage}")
+            elif now - since > self._timeout:
+                self.latch(f"a move of {tag} could not be written within {self._timeout:g} s")
+
+    def _forget(self, tag: str, message: str, now: float) -> None:
+        self._holdings[tag].level = None
+        self.trouble(tag, message, now, at_once=True)

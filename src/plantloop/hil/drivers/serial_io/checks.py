@@ -1,0 +1,64 @@
+"""Everything about a rig that can be refused without opening its port."""
+
+import math
+from collections.abc import Sequence
+from urllib.parse import urlsplit
+
+from plantloop.core.errors import ScenarioError
+from plantloop.core.signals import Signal
+from plantloop.hil.drivers.serial_io.layout import lay_out
+from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.rig_schema import RigTable
+
+
+def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) -> None:
+    """Check a rig against the plant's tags and, if given, the wall seconds of one sample.
+
+    Raises:
+        ScenarioError: With a dotted key under ``rig``.
+    """
+    _check_port(table.port)
+    timing = Timing(table, lay_out(table, signals))
+    least = _round_up(timing.shortest_watchdog, 1)
+    for module in timing.modules:
+        if module.watchdog is not None and module.watchdog < least:
+            raise ScenarioError(
+                f"a silent module keeps the line for {timing.stall:.2f} s, which would starve a "
+                f"watchdog of {module.watchdog:g} s; give at least {least:g} s, "
+                "or shorten rig.timeout",
+                f"{module.key}.watchdog",
+            )
+    if period is None:
+        return
+    shortest = shortest_period(table, signals)
+    if period < shortest and not math.isclose(period, shortest):
+        raise ScenarioError(
+            f"at {table.baudrate} baud the line cannot carry a sample every {period:.3g} wall "
+            f"seconds; the shortest period that works is {shortest:g} s",
+            "rig.baudrate",
+        )
+
+
+def shortest_period(table: RigTable, signals: Sequence[Signal]) -> float:
+    """Return the fewest wall seconds per sample that the line can carry, to the hundredth."""
+    return _round_up(Timing(table, lay_out(table, signals)).shortest_period, 2)
+
+
+def _round_up(seconds: float, decimals: int) -> float:
+    return math.ceil(seconds * 10.0**decimals) / 10.0**decimals
+
+
+def _check_port(port: str) -> None:
+    valid = bool(port.strip()) and "\0" not in port
+    if "://" in port:
+        try:
+            url = urlsplit(port)
+            valid = url.scheme in ("socket", "rfc2217") and bool(url.hostname and url.port)
+        except ValueError:
+            valid = False
+    if not valid:
+        raise ScenarioError(
+            "must be a device such as /dev/ttyUSB0 or COM3, socket://HOST:PORT, "
+            "rfc2217://HOST:PORT, or 'virtual'",
+            "rig.port",
+        )

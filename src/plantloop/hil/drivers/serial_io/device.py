@@ -1,0 +1,119 @@
+"""What the rest of the driver asks of a module, whichever protocol it speaks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from plantloop.hil.drivers.serial_io.channel import Channel, Reading
+from plantloop.hil.drivers.serial_io.layout import Module
+from plantloop.hil.drivers.serial_io.line import Line
+
+
+@dataclass
+class Identity:
+    """What a module says of itself.
+
+    Attributes:
+        ranges: The range found on each tag's channel, where the module tells.
+        problems: How it differs from the scenario. Each reads on after the module's name.
+        slew: The rate at which its outputs move, in their unit per second; 0 for at once.
+    """
+
+    model: str = ""
+    ranges: dict[str, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    slew: float = 0.0
+
+
+class Device(ABC):
+    """One module's commands, in levels. Any of them may raise a ModuleError or a PortError.
+
+    The plain methods are those of a module that lacks the feature.
+
+    Attributes:
+        feed_frame: The broadcast that feeds its watchdog, if that is how it is fed.
+    """
+
+    feed_frame = b""
+
+    def __init__(self, module: Module, line: Line) -> None:
+        self.module = module
+        self._line = line
+        self._open_wires = 0
+
+    @abstractmethod
+    def identify(self) -> Identity:
+        """Read the model, ranges and format. It changes nothing."""
+
+    @abstractmethod
+    def read(self) -> Mapping[Channel, Reading]:
+        """Read every wired input."""
+
+    @abstractmethod
+    def write(self, channel: Channel, level: float) -> None:
+        """Set an output, and check the acknowledgement."""
+
+    @abstractmethod
+    def commanded(self, channel: Channel) -> float:
+        """Read back the level last written."""
+
+    @abstractmethod
+    def tripped(self) -> bool:
+        """Whether its watchdog has tripped."""
+
+    @abstractmethod
+    def clear_trip(self) -> None:
+        """Make it take writes again."""
+
+    @abstractmethod
+    def watchdog(self) -> float:
+        """Read the watchdog's time-out in seconds; 0 if it is off."""
+
+    @abstractmethod
+    def set_watchdog(self, seconds: float) -> None:
+        """Arm the watchdog, or with 0 disarm it."""
+
+    def present(self, channel: Channel) -> float | None:
+        """Read the level at the terminals, if the module can tell."""
+        return None
+
+    def restarted(self) -> bool:
+        """Whether it has restarted since it was last asked."""
+        return False
+
+    def stored(self, channel: Channel) -> Mapping[str, float]:
+        """Read those that it can of the ``watchdog`` and ``power-on`` levels."""
+        return {}
+
+    def storing(self, channel: Channel, kind: str) -> str:
+        """Return the command that stores the safe level, once the output is at it."""
+        raise NotImplementedError
+
+    def store(self, channel: Channel, kind: str) -> None:
+        """Send that command."""
+        raise NotImplementedError
+
+    def _note_range(self, identity: Identity, channel: Channel, code: int) -> None:
+        assert channel.range is not None
+        names = {span.code: span.name for span in self.module.profile.ranges}
+        found = identity.ranges[channel.tag] = names.get(code, f"range code {code:02X}")
+        if code != channel.range.code:
+            identity.problems.append(
+                f"has channel {channel.number} set to {found}, but {channel.tag} needs "
+                f"{channel.range.name} (code {channel.range.code:02X})"
+            )
+
+    def _note_enabled(self, identity: Identity, mask: int) -> None:
+        identity.problems += [
+            f"has channel {channel.number} disabled, to which {channel.tag} is wired"
+            for channel in self.module.inputs
+            if not mask >> channel.number & 1
+        ]
+
+    def _mark_open_wires(self, levels: dict[Channel, Reading], mask: int) -> None:
+        # The mask is read after the levels, so a wire may have closed in between: the mask
+        # from before the levels counts as well.
+        either, self._open_wires = mask | self._open_wires, mask
+        for channel in levels:
+            if either >> channel.number & 1:
+                levels[channel] = "open wire"

@@ -1,0 +1,109 @@
+"""Words for what is wrong with a module, and what to do about it."""
+
+from collections.abc import Mapping
+
+from plantloop.hil.drivers.serial_io.channel import Channel
+from plantloop.hil.drivers.serial_io.device import Device
+from plantloop.hil.drivers.serial_io.layout import Module
+from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.rig_schema import RigTable
+
+NOISE_SUSPECTS = [
+    "the line lacks termination or bias resistors",
+    "two modules share this address, or another program is using the line",
+    "the baud rate, parity or checksum setting differs from the module's",
+]
+
+
+def suspects(module: Module, table: RigTable) -> list[str]:
+    """Return the likely causes of a module's silence."""
+    address = module.table.address
+    if isinstance(module.protocol, Dialect):
+        own = [
+            f"its checksum is {'off' if module.table.checksum else 'on'}",
+            "it is set to Modbus",
+            "it started in INIT state (address 0, 9600 baud, no checksum)",
+        ]
+    else:
+        own = [f"its parity is not {table.parity}", "it is set to ASCII, or started in INIT state"]
+    return [
+        "it has no power, or the data wires are broken or swapped",
+        f"its address is not {address} (hexadecimal {address:02X})",
+        f"its baud rate is not {table.baudrate}",
+        *own,
+    ]
+
+
+def unsafe_stored(device: Device, channel: Channel, stored: Mapping[str, float]) -> list[str]:
+    """Return a problem, with its remedy, for each stored level that is not the safe one."""
+    safe = channel.level_text(channel.safe_level)
+    return [
+        f"has the {kind} value {channel.level_text(level)} stored for {channel.tag}, whose safe "
+        f"value is {safe}; set {device.module.key}.store_safe_values = true, or send "
+        f"'{device.storing(channel, kind)}' while the output is at {safe}"
+        for kind, level in stored.items()
+        if not channel.agrees(level, channel.safe_level)
+    ]
+
+
+def cautions(module: Module) -> dict[str, str]:
+    """Return, by kind of event, what about a module's failing safe cannot be checked."""
+    found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
+    found["open_wire_unseen"] = _open_wire_warning(module)
+    found["unit_differs"] = _unit_warning(module)
+    return {kind: message for kind, message in found.items() if message is not None}
+
+
+def _unit_warning(module: Module) -> str | None:
+    problems = [
+        f"channel {channel.number} of {module.name} {problem}"
+        for channel in module.channels
+        if (problem := channel.unit_problem())
+    ]
+    return "; ".join(problems) or None
+
+
+def _open_wire_warning(module: Module) -> str | None:
+    tags = [
+        channel.tag
+        for channel in module.inputs
+        if channel.range
+        and channel.range.is_thermocouple
+        and not (channel.table.plausible and channel.table.max_rate)
+    ]
+    if module.protocol.open_wires or not tags:
+        return None
+    return (
+        f"{module.name} cannot detect an open thermocouple, which may read as a believable "
+        f"temperature; give plausible and max_rate for {' and '.join(tags)}"
+    )
+
+
+def _power_on_warning(module: Module) -> str | None:
+    protocol = module.protocol
+    if not module.outputs or module.table.store_safe_values:
+        return None
+    if isinstance(protocol, Dialect):
+        if protocol.stored["power-on"][0]:
+            return None
+        remedy = f"set {module.key}.store_safe_values = true for one run"
+    else:
+        remedy = "set it with the maker's utility"
+    return f"{module.name} cannot tell its power-on value; to be sure that it is safe, {remedy}"
+
+
+def _cut_out_warning(module: Module) -> str | None:
+    """Return why a module cannot be relied on once this computer fails."""
+    if not module.outputs or (module.watchdog and module.protocol.watchdog == "dcon"):
+        return None
+    if module.watchdog:
+        lack = "has a watchdog whose effect on its outputs cannot be checked"
+    elif module.protocol.watchdog:
+        lack = "runs with its watchdog not armed"
+    else:
+        lack = "has no watchdog that plantloop can arm"
+    tags = " and ".join(channel.tag for channel in module.outputs)
+    return (
+        f"{module.name} {lack}: if this computer or the line fails, {tags} may stay on. "
+        "The rig needs an independent cut-out"
+    )

@@ -1,0 +1,110 @@
+"""Modules that speak Modbus RTU: the named ones by their map, any other register by register."""
+
+from collections.abc import Mapping, Sequence
+
+from plantloop.hil.drivers.serial_io.channel import Channel, Reading
+from plantloop.hil.drivers.serial_io.device import Device, Identity
+from plantloop.hil.drivers.serial_io.errors import TrippedError
+from plantloop.hil.drivers.serial_io.layout import Module
+from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.modbus_client import Master, from_words, to_words
+from plantloop.hil.drivers.serial_io.profiles import RegisterMap
+
+
+class ModbusDevice(Device):
+    """A module driven by its RegisterMap."""
+
+    def __init__(self, module: Module, registers: RegisterMap, line: Line) -> None:
+        super().__init__(module, line)
+        self._map = registers
+        self._master = Master(line, module.table.address)
+
+    def identify(self) -> Identity:
+        identity, known, master = Identity(), self._map, self._master
+        if known.model is not None:
+            [model] = master.registers(known.model[0])
+            identity.model = f"{model:04X}"
+            if model != known.model[1]:
+                identity.problems.append(f"says that it is a {identity.model}")
+                return identity
+        if known.ranges is None:
+            # Nothing to compare, but a read must come before any write: an adapter's
+            # unexpected echo of a write would pass for its acknowledgement.
+            first = self.module.channels[0]
+            master.registers(first.number, len(first.registers), first.register_table)
+            return identity
+        count = 1 if known.one_range else self.module.profile.channels
+        codes = master.registers(known.ranges, count)
+        for channel in self.module.channels:
+            self._note_range(identity, channel, codes[0 if known.one_range else channel.number])
+        if known.enabled is not None:
+            self._note_enabled(identity, master.registers(known.enabled)[0])
+        if known.engineering is not None and master.coils(known.engineering):
+            identity.problems.append(
+                f"is set to the engineering data format; clear coil {known.engineering + 1:05d} "
+                "for hexadecimal"
+            )
+        return identity
+
+    def read(self) -> Mapping[Channel, Reading]:
+        words: dict[tuple[str, int], int] = {}
+        for table, span in self.module.blocks():
+            block = self._master.registers(span.start, len(span), table)
+            words.update(zip(((table, number) for number in span), block, strict=True))
+        levels: dict[Channel, Reading] = {}
+        for channel in self.module.inputs:
+            table = self._map.table if channel.range else channel.register_table
+            own = [words[table, number] for number in channel.registers]
+            at_limit = own[0] in self._limits()
+            levels[channel] = "at the end of its range" if at_limit else self._level(channel, own)
+        if self._map.open_wires is not None:
+            mask = self._master.coils(self._map.open_wires, self.module.profile.channels)
+            self._mark_open_wires(levels, mask)
+        return levels
+
+    def write(self, channel: Channel, level: float) -> None:
+        # How a tripped module answers a write is not known, and the write may clear the trip.
+        if self.tripped():
+            raise TrippedError
+        if (span := channel.range) is not None:
+            level = (level - span.low) / (span.high - span.low) * self._map.full_scale
+        words = to_words(channel, level)
+        function = channel.table.write_function or (6 if len(words) == 1 else 16)
+        self._master.write_registers(channel.number, words, function)
+
+    def commanded(self, channel: Channel) -> float:
+        return self._level(channel, self._master.registers(channel.number, len(channel.registers)))
+
+    def tripped(self) -> bool:
+        return self.module.watchdog is not None and bool(self._master.coils(self._watchdog[2]))
+
+    def clear_trip(self) -> None:
+        self._master.write_coil(self._watchdog[2], True)
+
+    def watchdog(self) -> float:
+        time_out, enable, _ = self._watchdog
+        return self._master.registers(time_out)[0] / 10 if self._master.coils(enable) else 0.0
+
+    def set_watchdog(self, seconds: float) -> None:
+        time_out, enable, _ = self._watchdog
+        if seconds:
+            self._master.write_registers(time_out, [round(seconds * 10)])
+        self._master.write_coil(enable, bool(seconds))
+
+    @property
+    def _watchdog(self) -> tuple[int, int, int]:
+        assert self._map.watchdog is not None
+        return self._map.watchdog
+
+    def _limits(self) -> tuple[int, ...]:
+        """Return the counts at which an input saturates. They also stand for all beyond."""
+        return {"span": (0, 0xFFFF), "signed": (0x7FFF, 0x8000), "raw": ()}[self._map.counts]
+
+    def _level(self, channel: Channel, words: Sequence[int]) -> float:
+        span, full_scale = channel.range, self._map.full_scale
+        if span is None:
+            return from_words(channel, words)
+        if self._map.counts == "span":
+            return span.low + words[0] * (span.high - span.low) / full_scale
+        signed = words[0] - 0x10000 if words[0] >= 0x8000 else words[0]
+        return signed * max(-span.low, span.high) / full_scale

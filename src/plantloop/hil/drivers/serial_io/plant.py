@@ -1,0 +1,112 @@
+"""The serial rig as a plant."""
+
+import time
+from collections import deque
+from collections.abc import Mapping, Sequence
+
+from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
+from plantloop.core.signals import Fault, Signal
+from plantloop.hil import interlock
+from plantloop.hil.drivers.serial_io.checks import check_rig
+from plantloop.hil.drivers.serial_io.driver import Worker
+from plantloop.hil.drivers.serial_io.io_image import Board
+from plantloop.hil.drivers.serial_io.layout import lay_out
+from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
+from plantloop.hil.rig_schema import RigTable
+
+
+class Rig(Hardware):
+    """I/O modules on one serial line.
+
+    Args:
+        table: The ``[rig]`` table, with a real port.
+        signals: The plant's tags. Those that the table does not name are not wired.
+        sample_time: Simulated seconds per sample.
+        speed: Simulated seconds per wall second; above 1 only on the virtual rig.
+    """
+
+    def __init__(
+        self, table: RigTable, signals: Sequence[Signal], sample_time: float, speed: float
+    ) -> None:
+        super().__init__(table)
+        check_rig(table, signals, None)
+        self.signals = signals
+        self.sample_time = sample_time
+        self._speed = speed
+        self._timing = Timing(table, lay_out(table, signals))
+        modules = self._timing.modules
+        self._channels = {each.tag: each for module in modules for each in module.channels}
+        self.wired = frozenset(self._channels)
+        self._notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
+        self._board = Board(self._timing, speed, self._notices)
+        self._worker: Worker | None = None
+        self._closed_status = NEVER_OPENED
+
+    def open(self) -> None:
+        if self._worker is not None:
+            return
+        worker = self._new_worker()
+        worker.start()
+        self._worker = worker
+
+    def close(self) -> OutputStatus:
+        if (worker := self._worker) is not None:
+            self._worker = None
+            self._closed_status = worker.stop()
+        return self._closed_status
+
+    def make_safe(self) -> OutputStatus:
+        self._closed_status = self._new_worker().leave_safe(interlock.PROBATION_SECONDS)
+        return self._closed_status
+
+    def output_status(self) -> OutputStatus:
+        return self._board.output_status(time.monotonic()) if self._worker else self._closed_status
+
+    def applied_value(self, tag: str, value: float) -> float:
+        channel = self._channels[tag]
+        return channel.applied_value(value, *channel.resolution)
+
+    def take_extremes(self) -> Mapping[str, tuple[float, float]]:
+        return self._board.take_extremes()
+
+    def reset(self, batch: int) -> None:
+        self._tick()
+
+    def advance(self, seconds: float) -> None:
+        self._tick()
+
+    def apply(self, inputs: Mapping[str, float]) -> None:
+        if self._worker is not None:
+            self._board.apply(inputs, time.monotonic())
+
+    def measure(self) -> Mapping[str, float | Fault]:
+        now = time.monotonic()
+        tags = (signal.tag for signal in self.signals if signal.kind == "measurement")
+        return {tag: self._reading(tag, now) for tag in tags}
+
+    def pulse(self) -> None:
+        self._board.pulse(time.monotonic())
+
+    def alarm(self) -> Alarm | None:
+        return self._board.alarm(time.monotonic()) if self._worker else None
+
+    def acknowledge(self) -> None:
+        if self._worker is not None:
+            self._board.acknowledge(time.monotonic())
+
+    def notices(self) -> list[Notice]:
+        return [self._notices.popleft() for _ in range(len(self._notices))]
+
+    def _new_worker(self) -> Worker:
+        self._board = Board(self._timing, self._speed, self._notices)
+        return Worker(self._timing, self._board, self.sample_time / self._speed)
+
+    def _tick(self) -> None:
+        self._board.tick = time.monotonic()
+        self._board.wake.set()
+
+    def _reading(self, tag: str, now: float) -> float | Fault:
+        if tag not in self.wired:
+            return Fault.NOT_WIRED
+        return self._board.reading(tag, now) if self._worker else Fault.NO_COMMUNICATION

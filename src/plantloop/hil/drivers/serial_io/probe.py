@@ -1,0 +1,152 @@
+"""A look at every module of a rig that changes nothing: no write, no feed, no flag cleared."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from plantloop.core.signals import Signal
+from plantloop.hil.drivers.serial_io import diagnosis
+from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
+from plantloop.hil.drivers.serial_io.channel import Channel, Reading
+from plantloop.hil.drivers.serial_io.device import Device, Identity
+from plantloop.hil.drivers.serial_io.errors import (
+    EchoError,
+    GarbledError,
+    ModuleError,
+    SilenceError,
+    TrippedError,
+)
+from plantloop.hil.drivers.serial_io.layout import Module, lay_out
+from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.module_driver import make_device
+from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.rig_schema import RigTable
+
+
+class Row(NamedTuple):
+    """One channel as found, in words."""
+
+    tag: str
+    place: str
+    range: str
+    signal: str
+    value: str
+
+
+@dataclass
+class Findings:
+    """What was found of one module.
+
+    Attributes:
+        problems: What would stop a run, or make a reading Bad.
+        causes: If it was silent, the likely reasons.
+    """
+
+    module: Module
+    model: str = ""
+    rows: list[Row] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)
+
+
+def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[Findings]:
+    """Look at each module in turn.
+
+    Raises:
+        PortError: The port cannot be opened, or has gone.
+    """
+    modules = lay_out(table, signals)
+    with closing(Line(Timing(table, modules))) as line:
+        line.open()
+        for module in modules:
+            findings = Findings(module)
+            try:
+                _examine(make_device(module, line), findings)
+            except ModuleError as error:
+                findings.problems.append(f"it {error}")
+                if isinstance(error, SilenceError):
+                    found = None if findings.model else _other_setting(module, line)
+                    findings.causes = [found] if found else diagnosis.suspects(module, table)
+                elif isinstance(error, GarbledError) and not isinstance(error, EchoError):
+                    findings.causes = diagnosis.NOISE_SUSPECTS
+            yield findings
+
+
+def _examine(device: Device, findings: Findings) -> None:
+    module, identity = device.module, device.identify()
+    findings.model = identity.model
+    findings.problems += [f"it {problem}" for problem in identity.problems]
+    if identity.problems:
+        # Its numbers would be scaled wrongly, so only the ranges are shown.
+        findings.rows = [_row(each, identity, "", "") for each in module.channels]
+        return
+    if module.inputs:
+        for channel, level in device.read().items():
+            value = channel.judge(level)
+            if not isinstance(value, str):
+                value = channel.range_problem(value, channel.table.plausible) or value
+            if isinstance(value, str):
+                findings.problems.append(f"{channel.tag} is Bad: {value}")
+            text = "Bad" if isinstance(value, str) else channel.value_text(value)
+            findings.rows.append(_row(channel, identity, level, text))
+    if module.outputs:
+        _examine_outputs(device, identity, findings)
+    findings.remarks += diagnosis.cautions(module).values()
+
+
+def _examine_outputs(device: Device, identity: Identity, findings: Findings) -> None:
+    module = device.module
+    for channel in module.outputs:
+        level = device.present(channel)
+        level = device.commanded(channel) if level is None else level
+        text = channel.value_text(channel.value_of(level))
+        findings.rows.append(_row(channel, identity, level, text))
+        stored = device.stored(channel)
+        levels = (f"{kind} value {channel.level_text(each)}" for kind, each in stored.items())
+        safe = f"safe at {channel.level_text(channel.safe_level)}"
+        findings.remarks.append(f"{channel.tag}: {', '.join([safe, *levels])}")
+        unsafe = diagnosis.unsafe_stored(device, channel, stored)
+        if not module.table.store_safe_values:
+            findings.problems += [f"it {problem}" for problem in unsafe]
+    if module.watchdog is not None:
+        seconds = device.watchdog()
+        now = f"armed at {seconds:g} s" if seconds else "not armed now"
+        findings.remarks.append(f"watchdog: {now}; a run arms it at {module.watchdog:g} s")
+    if device.tripped():
+        findings.problems.append(f"it {TrippedError()}")
+    if identity.slew:
+        findings.remarks.append(f"slew rate: {identity.slew:g} V or mA per second")
+
+
+def _row(channel: Channel, identity: Identity, level: Reading, value: str) -> Row:
+    table = channel.table
+    is_register = table.register_address is not None
+    return Row(
+        channel.tag,
+        f"{channel.register_table} {channel.number}" if is_register else str(channel.number),
+        identity.ranges.get(channel.tag, table.type if channel.range is None else ""),
+        "" if isinstance(level, str) else channel.level_text(level),
+        value,
+    )
+
+
+def _other_setting(module: Module, line: Line) -> str | None:
+    """Ask a silent ASCII module its name in two other ways, and say which one it answers."""
+    table = module.table
+    if not isinstance(module.protocol, Dialect):
+        return None
+    flag = str(not table.checksum).lower()
+    guesses = [(table.address, not table.checksum, f"it answers with checksum = {flag}")]
+    if all(other.address for other in line.timing.table.modules):
+        guesses.append((0, False, "a module answers at address 0: it started in INIT state"))
+    for address, checksum, finding in guesses:
+        guess = table.model_copy(update={"address": address, "checksum": checksum})
+        try:
+            AsciiDevice(replace(module, table=guess), module.protocol, line).model()
+        except ModuleError:
+            continue
+        return finding
+    return None

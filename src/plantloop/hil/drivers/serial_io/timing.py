@@ -1,0 +1,106 @@
+"""What the line can carry, and how long each kind of trouble is borne. All in wall seconds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from plantloop.hil.drivers.serial_io.layout import Module
+from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.rig_schema import RigTable
+
+PULSE_PATIENCE = 1.0
+"""Watchdogs are fed for this long after a pulse, of which four come in a second."""
+LATE_MARGIN = 0.05
+"""Added to the wait for a late reply, for the adapter's and the system's own delays."""
+ALL_CHANNELS_REPLY = 58
+"""Bytes in the ASCII reply for eight channels."""
+
+_FEED_INTERVAL = 0.25
+_TURNAROUND = 0.003
+_HEADROOM = 1.3
+_CHECK_BYTES = 21
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The arithmetic of one line."""
+
+    table: RigTable
+    modules: Sequence[Module]
+
+    @property
+    def character(self) -> float:
+        """The time of one byte on the wire."""
+        return (10 if self.table.parity == "none" else 11) / self.table.baudrate
+
+    @property
+    def gap(self) -> float:
+        """The silence between frames: Modbus's own, or time for an ASCII module to let go."""
+        if all(isinstance(module.protocol, Dialect) for module in self.modules):
+            return 0.002
+        return max(3.5 * 11 / self.table.baudrate, 0.00175)
+
+    @property
+    def stall(self) -> float:
+        """The longest that one failed exchange keeps the line."""
+        longest = max(size for module in self.modules for size in _polls(module) + _writes(module))
+        return 2 * self.table.timeout + max(longest, 32) * self.character + 2 * LATE_MARGIN
+
+    @property
+    def output_tolerance(self) -> float:
+        """How long an output module may go on failing before the alarm."""
+        return 1 + 4 * self.table.timeout
+
+    @property
+    def shortest_watchdog(self) -> float:
+        """The shortest module watchdog that a failed exchange cannot starve."""
+        return (self.stall + LATE_MARGIN) + min((self.stall + LATE_MARGIN) / 4, _FEED_INTERVAL)
+
+    @property
+    def feed_interval(self) -> float:
+        watchdogs = [module.watchdog for module in self.modules if module.watchdog]
+        return min([_FEED_INTERVAL, *(watchdog / 5 for watchdog in watchdogs)])
+
+    @property
+    def poll(self) -> float:
+        """The least time in which every measurement can be read."""
+        return self._seconds([size for module in self.modules for size in _polls(module)])
+
+    @property
+    def shortest_period(self) -> float:
+        """The time to read everything, write everything, and check and feed each output module."""
+        sizes = [size for module in self.modules for size in _writes(module)]
+        for module in self.modules:
+            sizes += [_CHECK_BYTES] * bool(module.outputs) + _feeds(module)
+        return _HEADROOM * (self.poll + self._seconds(sizes))
+
+    def _seconds(self, sizes: Sequence[int]) -> float:
+        return sum(sizes) * self.character + len(sizes) * (self.gap + _TURNAROUND)
+
+
+def _polls(module: Module) -> list[int]:
+    """Return the bytes, request and reply together, of each exchange that reads a module."""
+    if not module.inputs:
+        return []
+    if isinstance(module.protocol, Dialect):
+        sizes = [4 + ALL_CHANNELS_REPLY] + [11] * bool(module.protocol.open_wires)
+        return [size + 4 * module.table.checksum for size in sizes]
+    sizes = [13 + 2 * len(registers) for _, registers in module.blocks()]
+    return sizes + [14] * (module.protocol.open_wires is not None)
+
+
+def _feeds(module: Module) -> list[int]:
+    if module.watchdog is None:
+        return []
+    if module.protocol.watchdog == "dcon":
+        return [6]
+    sizes = _writes(module)
+    return sizes[:: len(module.outputs)]  # those of one output
+
+
+def _writes(module: Module) -> list[int]:
+    if isinstance(module.protocol, Dialect):
+        # The longest dialect repeats the request as its answer.
+        size = 26 if module.protocol.range_query else 16
+        return [size + 4 * module.table.checksum] * len(module.outputs)
+    sizes = [17 + 2 * len(channel.registers) for channel in module.outputs]
+    return sizes + [14] * len(sizes) * bool(module.watchdog)

@@ -1,0 +1,50 @@
+"""A module as the line sees it: frames in, frames out."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from plantloop.hil.virtual_rig.module import Module
+
+
+class Request(NamedTuple):
+    """A frame that is meant for a module, without its address and checksum."""
+
+    body: bytes
+    is_broadcast: bool
+    is_write: bool
+
+
+class Device(ABC):
+    """One protocol in front of one module. A reply has no checksum until it is sealed."""
+
+    def __init__(self, module: Module) -> None:
+        self.module = module
+
+    @property
+    @abstractmethod
+    def has_checksum(self) -> bool:
+        """Whether its frames carry a checksum."""
+
+    @abstractmethod
+    def accept(self, frame: bytes) -> Request | None:
+        """Return the request in a frame, if it is sound and for this module."""
+
+    @abstractmethod
+    def execute(self, request: Request, now: float) -> bytes | None:
+        """Do what is asked, and return the reply; None is silence."""
+
+    @abstractmethod
+    def refusal(self, request: Request) -> bytes:
+        """Return the reply of a module that understands, and will not."""
+
+    @abstractmethod
+    def distort(self, fault: str, reply: bytes) -> bytes:
+        """Give a reply the ``wrong-length``, ``wrong-address`` or ``wrong-function``."""
+
+    @abstractmethod
+    def seal(self, reply: bytes, spoil: bool = False) -> bytes:
+        """Return the whole frame, with a wrong checksum if ``spoil``."""
+
+    @abstractmethod
+    def poll(self) -> bytes:
+        """Return a frame with which another master would read this module."""

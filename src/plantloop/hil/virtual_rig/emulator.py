@@ -1,0 +1,234 @@
+"""The whole virtual rig without any I/O: model, modules, line and faults, on a given clock."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from plantloop.core.errors import InputError, suggest
+from plantloop.core.hardware import Notice
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Signal
+from plantloop.hil.rig_schema import RigTable
+from plantloop.hil.virtual_rig.device import Device
+from plantloop.hil.virtual_rig.faults import KINDS, Faults, RigFault, assignments
+from plantloop.hil.virtual_rig.line import Line
+from plantloop.hil.virtual_rig.module import CALIBRATION_SECONDS, Module
+from plantloop.hil.virtual_rig.process import Process
+from plantloop.hil.virtual_rig.profiles import GENERIC
+from plantloop.hil.virtual_rig.wiring import build_modules
+
+_SENSOR_FAULTS = {"open": math.nan, "over": math.inf, "under": -math.inf}
+# A model that is behind catches up a little at a time, so that the modules go on answering.
+_MOST_STEPS_AT_ONCE = 25
+_NOTICEABLE_LAG = 2.0  # wall s
+
+
+class Bench:
+    """Takes bytes, commands and times, which are wall seconds since the rig was switched on.
+
+    Attributes:
+        notices: What has happened. Whoever reads them removes them.
+    """
+
+    def __init__(
+        self,
+        table: RigTable,
+        plant: Plant,
+        signals: Sequence[Signal],
+        speed: float = 1.0,
+        seed: int = 0,
+        sample_time: float | None = None,
+    ) -> None:
+        self.modules = build_modules(table, signals)
+        self._faults = Faults()
+        self.line = Line(table, self.modules, self._faults, seed)
+        self._process = Process(
+            plant, signals, self.modules, sample_time or plant.sample_time, speed, seed
+        )
+        self._signals = {each.tag: each for each in signals if each.kind != "setpoint"}
+        self._speed = speed
+        self._has_lagged = False
+        self._applied: list[RigFault] = []
+        self.notices: list[Notice] = []
+
+    @property
+    def is_plugged(self) -> bool:
+        return self._faults.find("unplug") is None
+
+    @property
+    def next_due(self) -> float:
+        """When the model takes its next step, or the next bytes reach the host."""
+        return min((self._process.time + self._process.step) / self._speed, self.line.next_due)
+
+    def exchange(self, data: bytes, now: float) -> bytes:
+        """Move on to this time, take the host's bytes, and return those that have reached it."""
+        self._faults.expire(now)
+        self._apply_faults()
+        self._advance(now)
+        # Bytes come before watchdogs: a feed that waited while we were held up was not late.
+        self.line.receive(data if self.is_plugged else b"", now)
+        for module in self.modules:
+            if module.watchdog.is_overdue(now):
+                self._trip(module, f"was not fed for {module.watchdog.tenths / 10:g} s")
+        arrived = self.line.transmit(now)
+        return arrived if self.is_plugged else b""
+
+    def command(self, line: str, now: float) -> str:
+        """Obey one line, and return one: ``ok ...``, ``error: ...`` or the status as JSON."""
+        try:
+            match line.split():
+                case ["status"]:
+                    return json.dumps(self.status())
+                case ["reset"]:
+                    self._process.begin_batch()
+                    return f"ok batch {self._process.batch}"
+                case ["set", *words] if words:
+                    self._disturb(assignments(words))
+                    return f"ok set {' '.join(words)}"
+                case ["clear", *words]:
+                    return f"ok cleared {self._clear(words)}"
+                case [kind, *_] if kind in KINDS:
+                    self.stage(fault := RigFault.parse(line), now)
+                    return f"ok {fault}"
+                case ["status" | "reset" | "set", *_]:
+                    raise InputError("write status, reset, or set DISTURBANCE=VALUE")
+                case words:
+                    word = "".join(words[:1])
+                    known = ("status", "reset", "set", "clear", *KINDS)
+                    raise InputError(f"unknown command '{word}'; {suggest(word, known)}")
+        except InputError as error:
+            return f"error: {error}"
+
+    def status(self) -> dict[str, Any]:
+        """Return what is really so, whatever the host has been told."""
+        process = self._process
+        return {
+            "time": round(process.time, 10),
+            "actuators": process.actuators,
+            "measurements": {
+                tag: None if math.isnan(value) else value for tag, value in process.true.items()
+            },
+            "disturbances": dict(process.disturbances),
+            "watchdogs": {
+                str(module.label): module.watchdog.state if module.profile.watchdog else "none"
+                for module in self.modules
+            },
+            "faults": [str(fault) for fault in self._faults.in_force],
+            "requests": self.line.requests,
+        }
+
+    def stage(self, fault: RigFault, now: float) -> None:
+        """Switch a fault on.
+
+        Raises:
+            InputError: This rig has nothing that the fault could affect.
+        """
+        modules = self._affected(fault)
+        if fault.kind == "trip":
+            for module in modules:
+                self._trip(module, "was tripped by a command")
+        elif fault.kind == "restart":
+            for module in modules:
+                module.power_up(now + (fault.seconds or CALIBRATION_SECONDS))
+                message = f"module {module.label} restarted{self._outputs_text(module)}"
+                self.notices.append(Notice("warning", "restart", str(module.label), message))
+        else:
+            self._faults.add(fault, now)
+            self._apply_faults()
+
+    def _affected(self, fault: RigFault) -> list[Module]:
+        if fault.tag is not None:
+            tags = [each.wire.signal.tag for m in self.modules for each in m.inputs if each.wire]
+            if fault.tag not in tags:
+                raise InputError(f"no input is wired to '{fault.tag}'; {suggest(fault.tag, tags)}")
+        named = [each for each in self.line.devices if fault.module in (None, each.module.label)]
+        if not named:
+            labels = ", ".join(str(module.label) for module in self.modules)
+            raise InputError(f"there is no module {fault.module}; the addresses are {labels}")
+        lacks = [_lack(device, fault.kind) for device in named]
+        if all(lacks):
+            raise InputError(f"{fault.kind} needs a module with {lacks[0]}")
+        return [device.module for device, lack in zip(named, lacks, strict=True) if not lack]
+
+    def _clear(self, words: list[str]) -> int:
+        if not words:
+            count = self._faults.clear(None, None, None)
+        elif words[0] in _SENSOR_FAULTS and len(words) == 1:
+            count = self._faults.clear(words[0], None, None)
+        else:
+            self._affected(fault := RigFault.parse(" ".join(words)))
+            count = self._faults.clear(fault.kind, fault.module, fault.tag)
+        self._apply_faults()
+        return count
+
+    def _apply_faults(self) -> None:
+        """Pass the faults of sensors and settings on to where they act."""
+        if (faults := self._faults.in_force) == self._applied:
+            return
+        self._applied = faults
+        self._process.overrides = {
+            each.tag: _SENSOR_FAULTS[each.kind] for each in faults if each.tag
+        }
+        for device in self.line.devices:
+            kinds = {each.kind for each in faults if each.module in (None, device.module.label)}
+            device.module.misconfigure({kind for kind in kinds if not _lack(device, kind)})
+
+    def _disturb(self, texts: dict[str, str]) -> None:
+        values, known = {}, self._process.disturbances
+        for tag, text in texts.items():
+            if tag not in known:
+                raise InputError(f"'{tag}' is no disturbance; {suggest(tag, known)}")
+            try:
+                values[tag] = float(text)
+            except ValueError:
+                values[tag] = math.nan
+            if not self._signals[tag].admits(values[tag]):
+                raise InputError(f"{tag} must be a number from {self._signals[tag].range_text}")
+        known.update(values)
+
+    def _advance(self, now: float) -> None:
+        process = self._process
+        due = math.floor(now * self._speed / process.step + 1e-9)
+        for _ in range(min(due - process.steps, _MOST_STEPS_AT_ONCE)):
+            process.advance()
+        if now - process.time / self._speed > _NOTICEABLE_LAG and not self._has_lagged:
+            self._has_lagged = True
+            message = f"the model has fallen behind speed {self._speed:g}; lower clock.speed"
+            self.notices.append(Notice("warning", "lag", "", message))
+
+    def _trip(self, module: Module, why: str) -> None:
+        before = self._process.actuators
+        module.trip()
+        outputs = self._outputs_text(module, before)
+        message = f"the watchdog of module {module.label} {why}{outputs}"
+        self.notices.append(Notice("warning", "watchdog", str(module.label), message))
+
+    def _outputs_text(self, module: Module, before: dict[str, float] | None = None) -> str:
+        text, after = "", self._process.actuators
+        for signal in (output.wire.signal for output in module.outputs if output.wire):
+            new = after[signal.tag]
+            if before is None:
+                change = "is at"
+            else:
+                old = before[signal.tag]
+                change = "stays at" if old == new else f"goes from {old:.4g} to"
+            text += f"; {signal.tag} {change} {new:.4g} {signal.unit}".rstrip()
+        return text
+
+
+def _lack(device: Device, kind: str) -> str:
+    """Return what a module would need for a fault of this kind, or "" if it has it."""
+    module = device.module
+    is_modbus, is_adam = module.protocol == "modbus", module.profile.maker == "advantech"
+    has_settings = module.profile is not GENERIC and (is_adam or not is_modbus or module.inputs)
+    needs = {
+        "bad-checksum": (device.has_checksum, "a checksum"),
+        "unacknowledged": (module.outputs or is_modbus, "something to write to"),
+        "trip": (module.profile.watchdog, "a watchdog"),
+        "wrong-model": (is_adam or not is_modbus, "a model name to read"),
+        "wrong-range": (has_settings, "a range to read"),
+        "wrong-format": (has_settings and not (is_adam and is_modbus), "a choice of formats"),
+    }
+    has, what = needs.get(kind, (True, ""))
+    return "" if has else what

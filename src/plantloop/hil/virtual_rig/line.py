@@ -1,0 +1,159 @@
+"""The RS-485 line: the host's bytes and a time go in, and replies come out when they are due."""
+
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Sequence
+
+from plantloop.hil.rig_schema import RigTable
+from plantloop.hil.virtual_rig.ascii import AsciiDevice, AsciiListener
+from plantloop.hil.virtual_rig.device import Device, Request
+from plantloop.hil.virtual_rig.faults import Faults
+from plantloop.hil.virtual_rig.modbus import ModbusDevice, ModbusListener
+from plantloop.hil.virtual_rig.module import Module
+
+_LATE_TIMEOUTS = 1.5
+_PIECES = 3
+_PIECE_GAP = 0.016  # s, the usual latency timer of a USB adapter
+_INTRUDER_PERIOD = 0.5  # s
+_SHORTEST_MODBUS_GAP = 0.00175  # s
+# A host that sends faster than the line carries loses bytes, as it would in an adapter's buffer.
+_MOST_BACKLOG = 4096
+
+
+class Line:
+    """The modules on one pair of wires. Times are wall seconds.
+
+    Attributes:
+        paced: Whether wire time is added; a real serial port brings its own.
+        requests: How many requests a module has taken as its own, broadcasts apart.
+    """
+
+    def __init__(
+        self, table: RigTable, modules: Sequence[Module], faults: Faults, seed: int
+    ) -> None:
+        self.paced = True
+        self.requests = 0
+        self.devices: list[Device] = [
+            AsciiDevice(each) if each.protocol == "ascii" else ModbusDevice(each)
+            for each in modules
+        ]
+        self._table = table
+        self._faults = faults
+        self._random = random.Random(seed)
+        self._character = (10 if table.parity == "none" else 11) / table.baudrate
+        self._ascii, self._modbus = AsciiListener(), ModbusListener()
+        self._due: list[tuple[float, int, bytes]] = []
+        self._order = itertools.count()
+        self._free_at = -math.inf
+        self._busy_until = dict.fromkeys(self.devices, -math.inf)
+        self._intrusion_at = dict.fromkeys(self.devices, -math.inf)
+
+    @property
+    def next_due(self) -> float:
+        """When the next bytes reach the host."""
+        return self._due[0][0] if self._due else math.inf
+
+    def receive(self, data: bytes, now: float) -> None:
+        """Take bytes that the host began to send at this time."""
+        if max((self._free_at - now) / self._character, len(self._due)) > _MOST_BACKLOG:
+            return
+        echoes = self._table.echo != bool(self._faults.find("echo"))
+        if data and echoes:
+            self._send(data, max(now, self._free_at))
+        for byte in data:
+            self._free_at = max(now, self._free_at) + self._wire_time(1)
+            if frame := self._ascii.hear(byte):
+                self._offer(frame, "ascii", now)
+            if frame := self._modbus.hear(byte):
+                self._offer(frame, "modbus", now)
+        if self._modbus.is_other_request(data):
+            self._offer(data, "modbus", now)
+
+    def transmit(self, now: float) -> bytes:
+        """Return the bytes that have reached the host by this time."""
+        self._intrude(now)
+        arrived = b""
+        while self.next_due <= now:
+            arrived += heapq.heappop(self._due)[2]
+        return arrived
+
+    def _wire_time(self, characters: int) -> float:
+        return characters * self._character if self.paced else 0.0
+
+    def _send(self, data: bytes, start: float) -> float:
+        """Put bytes on the wire, and return when the last of them arrives."""
+        end = start + self._wire_time(len(data))
+        heapq.heappush(self._due, (end, next(self._order), data))
+        return end
+
+    def _offer(self, frame: bytes, protocol: str, now: float) -> None:
+        for device in self.devices:
+            module = device.module
+            can_hear = module.baudrate == self._table.baudrate and now >= module.deaf_until
+            if can_hear and module.protocol == protocol and (request := device.accept(frame)):
+                self.requests += not request.is_broadcast
+                if (reply := self._answer(device, request, now)) is not None:
+                    self._schedule(device, self._spoil(device, reply))
+
+    def _answer(self, device: Device, request: Request, now: float) -> bytes | None:
+        faults, label = self._faults, device.module.label
+        if faults.find("silence", label, spend=not request.is_broadcast):
+            return None
+        device.module.hear(now, request.is_broadcast, request.is_write)
+        if request.is_broadcast:
+            device.execute(request, now)
+            return None
+        if faults.find("refuse", label, spend=True):
+            return device.refusal(request)
+        reply = device.execute(request, now)
+        is_lost = request.is_write and faults.find("unacknowledged", label, spend=True)
+        return None if is_lost else reply
+
+    def _spoil(self, device: Device, reply: bytes) -> bytes:
+        """Return the frame for a reply, as the faults in force leave it."""
+        faults, label = self._faults, device.module.label
+        for kind in ("wrong-address", "wrong-function", "wrong-length"):
+            if faults.find(kind, label) and (distorted := device.distort(kind, reply)) != reply:
+                faults.find(kind, label, spend=True)
+                reply = distorted
+        is_spoilt = device.has_checksum and faults.find("bad-checksum", label, spend=True)
+        frame = device.seal(reply, spoil=bool(is_spoilt))
+        if faults.find("garbage", label, spend=True):
+            frame = self._random.randbytes(len(frame))
+        if faults.find("cut", label, spend=True):
+            frame = frame[: len(frame) // 2]
+        if faults.find("stray", label, spend=True):
+            stray = self._random.choice((b"\x00", b"\xff"))
+            frame = stray + frame + stray
+        return frame
+
+    def _schedule(self, device: Device, frame: bytes) -> None:
+        faults, module = self._faults, device.module
+        start = self._free_at + module.variant.latency
+        if module.protocol == "modbus":
+            start += max(3.5 * self._character, _SHORTEST_MODBUS_GAP)
+        if late := faults.find("late", module.label, spend=True):
+            start += late.delay or _LATE_TIMEOUTS * self._table.timeout
+        # A module answers in order, so its next reply waits behind a late one.
+        is_held_up = late is not None or self._busy_until[device] > start
+        start = max(start, self._busy_until[device])
+        pieces = faults.find("pieces", module.label, spend=True)
+        size = max(1, math.ceil(len(frame) / (_PIECES if pieces else 1)))
+        gap = pieces.delay if pieces and pieces.delay else _PIECE_GAP
+        end = self._send(frame[:size], start)
+        for first in range(size, len(frame), size):
+            end = self._send(frame[first : first + size], end + gap)
+        self._busy_until[device] = end
+        if not is_held_up:
+            self._free_at = end
+
+    def _intrude(self, now: float) -> None:
+        """Let another master read a module. The host hears the request as well as the reply."""
+        for device in self.devices:
+            fault = self._faults.find("intruder", device.module.label)
+            if fault and now >= max(self._intrusion_at[device], self._free_at):
+                self._intrusion_at[device] = now + (fault.delay or _INTRUDER_PERIOD)
+                self._free_at = self._send(device.poll(), now)
+                self._offer(device.poll(), device.module.protocol, now)

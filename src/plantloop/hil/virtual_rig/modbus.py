@@ -1,0 +1,170 @@
+"""Modbus RTU from the module's side (Modbus Application Protocol Specification 1.1b3)."""
+
+import struct
+from collections.abc import Mapping, Sequence
+
+from plantloop.hil.virtual_rig.device import Device, Request
+from plantloop.hil.virtual_rig.module import Module
+from plantloop.hil.virtual_rig.registers import (
+    DEVICE_FAILURE,
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    Cell,
+    ModbusError,
+    register_map,
+)
+
+_READS, _WRITES = (1, 3, 4), (5, 6, 15, 16)
+_LONGEST_FRAME = 256
+_SHORT_REQUEST = 8
+_MOST_CELLS = {1: 2000, 3: 125, 4: 125, 15: 1968, 16: 123}
+
+
+def crc(data: bytes) -> bytes:
+    """Return the CRC-16 of a frame, low byte first."""
+    remainder = 0xFFFF
+    for byte in data:
+        remainder ^= byte
+        for _ in range(8):
+            remainder = remainder >> 1 ^ (0xA001 if remainder & 1 else 0)
+    return remainder.to_bytes(2, "little")
+
+
+def _is_sound(frame: bytes) -> bool:
+    return len(frame) >= 4 and crc(frame[:-2]) == frame[-2:]
+
+
+class ModbusListener:
+    """Picks requests out of the line's bytes by their length and CRC.
+
+    A real module goes by the silence around a frame, which neither a socket nor a busy computer
+    keeps.
+    """
+
+    def __init__(self) -> None:
+        self._heard = b""
+
+    def hear(self, byte: int) -> bytes | None:
+        """Return the frame that this byte completes, if any."""
+        heard = self._heard = self._heard[1 - _LONGEST_FRAME :] + bytes([byte])
+        for length in range(_SHORT_REQUEST, len(heard) + 1):
+            function = heard[1 - length]
+            is_short = length == _SHORT_REQUEST and 1 <= function <= 6
+            is_long = function in (15, 16) and length == 9 + heard[6 - length]
+            if (is_short or is_long) and _is_sound(heard[-length:]):
+                self._heard = b""
+                return heard[-length:]
+        return None
+
+    @staticmethod
+    def is_other_request(burst: bytes) -> bool:
+        """Whether these bytes are one frame of a function whose length is not known here."""
+        if not 4 <= len(burst) <= _LONGEST_FRAME or burst[1] in (2, *_READS, *_WRITES):
+            return False
+        return burst[1] < 0x80 and _is_sound(burst)
+
+
+class ModbusDevice(Device):
+    """A module in Modbus RTU mode."""
+
+    def __init__(self, module: Module) -> None:
+        super().__init__(module)
+        self.cells = register_map(module)
+
+    @property
+    def has_checksum(self) -> bool:
+        return True
+
+    def accept(self, frame: bytes) -> Request | None:
+        if frame[0] not in (0, self.module.address) or not _is_sound(frame):
+            return None
+        return Request(frame[1:-2], is_broadcast=frame[0] == 0, is_write=frame[1] in _WRITES)
+
+    def execute(self, request: Request, now: float) -> bytes | None:
+        function, data = request.body[0], request.body[1:]
+        try:
+            if function in _WRITES:
+                reply = self._write(function, data, now)
+            elif function in _READS and (function != 4 or self.module.variant.function_4):
+                reply = self._read(function, data)
+            else:
+                raise ModbusError(ILLEGAL_FUNCTION)
+        except ModbusError as error:
+            if error.code is None:
+                return None
+            function, reply = function | 0x80, bytes([error.code])
+        return bytes([self.module.address, function]) + reply
+
+    def refusal(self, request: Request) -> bytes:
+        return bytes([self.module.address, request.body[0] | 0x80, DEVICE_FAILURE])
+
+    def distort(self, fault: str, reply: bytes) -> bytes:
+        unit, function, data = reply[0], reply[1], reply[2:]
+        if fault == "wrong-address":
+            unit ^= 0x40
+        elif fault == "wrong-function":
+            # 3 and 4 trade places, so that the reply still has the right shape.
+            function ^= 7
+        elif function in _READS and len(data) > 3:
+            data = bytes([data[0] - 2]) + data[1:-2]
+        else:
+            data = data[:-1]
+        return bytes([unit, function]) + data
+
+    def seal(self, reply: bytes, spoil: bool = False) -> bytes:
+        return reply + crc(reply + b"\x01" if spoil else reply)
+
+    def poll(self) -> bytes:
+        function, cells = (3, self.cells.holding) if self.cells.holding else (4, self.cells.inputs)
+        first = min(cells, default=0)
+        return self.seal(struct.pack(">BBHH", self.module.address, function, first, 1))
+
+    def _find(self, table: Mapping[int, Cell], first: int, count: int) -> list[Cell]:
+        try:
+            return [table[address] for address in range(first, first + count)]
+        except KeyError:
+            is_silent = self.module.variant.unmapped == "silence"
+            raise ModbusError(None if is_silent else ILLEGAL_ADDRESS) from None
+
+    def _read(self, function: int, data: bytes) -> bytes:
+        first, count = struct.unpack(">HH", data)
+        if not 1 <= count <= _MOST_CELLS[function]:
+            raise ModbusError(ILLEGAL_VALUE)
+        table = {1: self.cells.coils, 3: self.cells.holding, 4: self.cells.inputs}[function]
+        numbers = [cell.read() for cell in self._find(table, first, count)]
+        if function == 1:
+            bits = sum(bit << index for index, bit in enumerate(numbers))
+            packed = bits.to_bytes((count + 7) // 8, "little")
+        else:
+            packed = struct.pack(f">{count}H", *numbers)
+        return bytes([len(packed)]) + packed
+
+    def _write(self, function: int, data: bytes, now: float) -> bytes:
+        numbers = _written_numbers(function, data)
+        table = self.cells.coils if function in (5, 15) else self.cells.holding
+        writes = []
+        for cell in self._find(table, int.from_bytes(data[:2]), len(numbers)):
+            if cell.write is None:
+                raise ModbusError(ILLEGAL_ADDRESS)
+            if function not in cell.functions:
+                raise ModbusError(ILLEGAL_FUNCTION)
+            writes.append(cell.write)
+        for write, number in zip(writes, numbers, strict=True):
+            write(number, now)
+        self.cells.settle(now)
+        return data[:4]
+
+
+def _written_numbers(function: int, data: bytes) -> Sequence[int]:
+    word, packed = int.from_bytes(data[2:4]), data[5:]
+    if function == 6:
+        return [word]
+    if function == 5 and word in (0, 0xFF00):
+        return [word == 0xFF00]
+    if 1 <= word <= _MOST_CELLS.get(function, 0):
+        if function == 15 and len(packed) == (word + 7) // 8:
+            return [int.from_bytes(packed, "little") >> index & 1 for index in range(word)]
+        if function == 16 and len(packed) == 2 * word:
+            return struct.unpack(f">{word}H", packed)
+    raise ModbusError(ILLEGAL_VALUE)

@@ -1,0 +1,161 @@
+"""The state of one emulated module, whichever protocol it speaks. Times are handed in."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+from plantloop.hil.virtual_rig.channels import Channel, Input, Output
+from plantloop.hil.virtual_rig.options import Format, Variant
+from plantloop.hil.virtual_rig.profiles import GENERIC, Profile, Protocol
+
+CALIBRATION_SECONDS = 7.0
+"""The longest that a module is deaf after power returns, or after it is configured."""
+
+_CONVERSIONS_PER_SECOND = 10
+
+
+@dataclass
+class Watchdog:
+    """A module's watch on its host, in wall seconds."""
+
+    tenths: int = 0
+    armed: bool = False
+    tripped: bool = False
+    fed_at: float = 0.0
+
+    @property
+    def state(self) -> str:
+        return "tripped" if self.tripped else "armed" if self.armed else "off"
+
+    def set(self, armed: bool, tenths: int, now: float) -> None:
+        self.armed, self.tenths, self.fed_at = armed, tenths, now
+
+    def clear(self, now: float) -> None:
+        self.tripped, self.fed_at = False, now
+
+    def is_overdue(self, now: float) -> bool:
+        return self.armed and not self.tripped and now - self.fed_at >= self.tenths / 10
+
+
+@dataclass
+class Module:
+    """One module.
+
+    Attributes:
+        label: Its address in the scenario, by which faults and the status name it.
+        address: The address at which it answers.
+        slew: The slew code of its outputs; 0 for none.
+        restarted: Whether it has been powered up since it was last asked.
+        write_clears_trip: The M-7000's coil 00260.
+    """
+
+    label: int
+    profile: Profile
+    variant: Variant
+    address: int
+    protocol: Protocol
+    baudrate: int
+    checksum: bool
+    stored_format: Format
+    inputs: list[Input]
+    outputs: list[Output]
+    slew: int = 0
+    filter_50_hz: bool = False
+    watchdog: Watchdog = field(default_factory=Watchdog)
+    restarted: bool = True
+    write_clears_trip: bool = False
+    deaf_until: float = -math.inf
+    _mistakes: Collection[str] = ()
+    _conversions: int = 0
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [*self.inputs, *self.outputs]
+
+    @property
+    def identity(self) -> str:
+        identity = self.profile.identity
+        return identity[:2] + "50" if "wrong-model" in self._mistakes else identity
+
+    @property
+    def format(self) -> Format:
+        if "wrong-format" not in self._mistakes:
+            return self.stored_format
+        return "hex" if self.stored_format == "engineering" else "engineering"
+
+    @property
+    def enabled_mask(self) -> int:
+        return sum(channel.enabled << index for index, channel in enumerate(self.inputs))
+
+    @property
+    def open_wires(self) -> list[bool]:
+        """For each input, whether it is open on a range where that can be told."""
+        return [
+            each.enabled and each.is_open and (each.range.is_thermocouple or each.range.low > 0)
+            for each in self.inputs
+        ]
+
+    def misconfigure(self, faults: Collection[str]) -> None:
+        """Take the kinds of fault in force, of which three change what the module is."""
+        self._mistakes = faults
+        for channel in self.channels:
+            others = (each for each in self.profile.ranges if each != channel.stored_range)
+            is_wrong = "wrong-range" in faults and not channel.is_register
+            channel.wrong_range = next(others) if is_wrong else None
+
+    def convert(self, time: float, read: Callable[[str], float], afresh: bool = False) -> None:
+        """Convert the enabled inputs in turn, as far as the simulated time; or all, ``afresh``."""
+        enabled = [channel for channel in self.inputs if channel.enabled]
+        rate = self.variant.conversion_rate or _CONVERSIONS_PER_SECOND * (
+            len(enabled) if self.profile is GENERIC else 1
+        )
+        due = math.floor(time * rate + 1e-6)
+        count = len(enabled) if afresh else min(due - self._conversions, len(enabled))
+        self._conversions = due
+        can_tell = self.profile.open_wire_flags or self.profile is GENERIC
+        open_wire = self.variant.open_wire or ("marker" if can_tell else "ambient")
+        for turn in range(due - count, due):
+            channel = enabled[turn % len(enabled)]
+            channel.convert(read(channel.wire.signal.tag) if channel.wire else math.nan, open_wire)
+
+    def slew_outputs(self, seconds: float) -> None:
+        for output in self.outputs:
+            if self.slew and not output.is_register:
+                output.slew(self.slew, seconds)
+            else:
+                output.level = output.target
+
+    def write(self, output: Output, level: float, now: float) -> bool:
+        """Command an output, to the nearest level in range. False if a trip made it ignore that."""
+        if self.watchdog.tripped:
+            if self.profile.watchdog == "host" and not self.write_clears_trip:
+                return False
+            self.watchdog.clear(now)
+        output.commanded = output.range.clip(level)
+        self.slew_outputs(0)
+        return True
+
+    def hear(self, now: float, is_broadcast: bool, is_write: bool) -> None:
+        """Feed the watchdog, if a request of this sort does."""
+        is_dcon = self.profile.watchdog == "host" and self.protocol == "ascii"
+        fed_by = self.variant.fed_by or ("broadcast" if is_dcon else "any")
+        if {"broadcast": is_broadcast, "write": is_write, "any": True}[fed_by]:
+            self.watchdog.fed_at = now
+
+    def trip(self) -> None:
+        self.watchdog.tripped = True
+        if self.profile.watchdog == "host" and self.variant.trip_disarms:
+            self.watchdog.armed = False
+        # Nothing says that an ADAM's timer does anything to the outputs, so assume the worse.
+        usual = "hold" if self.profile.maker == "advantech" else "safe"
+        if (self.variant.on_expiry or usual) == "safe":
+            for output in self.outputs:
+                output.jump(output.safe)
+
+    def power_up(self, ready_at: float) -> None:
+        """Start from what is stored, which includes a host watchdog's trip."""
+        self.restarted = True
+        self.deaf_until = self.watchdog.fed_at = ready_at
+        self.watchdog.tripped &= self.profile.watchdog == "host"
+        for output in self.outputs:
+            output.jump(output.safe if self.watchdog.tripped else output.power_on)

@@ -1,0 +1,103 @@
+"""The model behind the modules, moved in fixed steps of simulated time."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from plantloop.core.plant import Plant
+from plantloop.core.signals import Fault, Signal
+from plantloop.hil.virtual_rig.module import Module
+from plantloop.models.ode_model import OdeModel
+from plantloop.models.sensors import Sensor
+
+_USUAL_STEP = 0.1  # simulated s, one conversion of an input module
+_FEWEST_STEPS_PER_SAMPLE = 10
+_SHORTEST_WALL_STEP = 0.01  # s; this wins over the two above, so that a fast clock stays cheap
+
+
+class Process:
+    """Passes the modules' outputs to the model, and its measurements to their inputs.
+
+    Attributes:
+        step: Simulated seconds per step. A model that is not an ODE may be able to move by whole
+            samples only, and does so.
+        true: The measurements free of noise; NaN where the model reports a fault.
+        overrides: What a faulty sensor gives instead, by tag.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        signals: Sequence[Signal],
+        modules: Sequence[Module],
+        sample_time: float,
+        speed: float,
+        seed: int,
+    ) -> None:
+        wanted = min(_USUAL_STEP, sample_time / _FEWEST_STEPS_PER_SAMPLE)
+        wanted = max(wanted, _SHORTEST_WALL_STEP * speed)
+        per_sample = max(1, math.floor(sample_time / wanted + 1e-9))
+        self.step = sample_time / per_sample
+        self._stride, self._move = (
+            (1, self.step) if isinstance(plant, OdeModel) else (per_sample, sample_time)
+        )
+        self._plant, self._signals, self._modules, self._seed = plant, signals, modules, seed
+        self.steps = 0
+        self.batch = 0
+        self.overrides: Mapping[str, float] = {}
+        self.begin_batch()
+
+    @property
+    def time(self) -> float:
+        """Simulated seconds since the rig started."""
+        return self.steps * self.step
+
+    @property
+    def actuators(self) -> dict[str, float]:
+        """What each actuator does now. One that is not wired keeps its initial value."""
+        return self._initial("actuator") | {
+            output.wire.signal.tag: output.wire.value(output.level)
+            for module in self._modules
+            for output in module.outputs
+            if output.wire
+        }
+
+    def begin_batch(self) -> None:
+        """Put the model and its disturbances back to their start. The modules stay as they are."""
+        self.batch += 1
+        self.disturbances = self._initial("disturbance")
+        self._sensors = {
+            signal.tag: Sensor(signal, self._seed, self.batch)
+            for signal in self._signals
+            if signal.kind == "measurement"
+        }
+        self._plant.reset(self.batch)
+        self._plant.apply(self.actuators | self.disturbances)
+        self._measure()
+        for module in self._modules:
+            module.convert(self.time, self._read, afresh=True)
+
+    def advance(self) -> None:
+        """Take one step, with the outputs as they are."""
+        self.steps += 1
+        for module in self._modules:
+            module.slew_outputs(self.step)
+        if self.steps % self._stride == 0:
+            self._plant.apply(self.actuators | self.disturbances)
+            self._plant.advance(self._move)
+            self._measure()
+        for module in self._modules:
+            module.convert(self.time, self._read)
+
+    def _initial(self, kind: str) -> dict[str, float]:
+        return {each.tag: float(each.initial) for each in self._signals if each.kind == kind}
+
+    def _measure(self) -> None:
+        readings = self._plant.measure()
+        self.true = dict.fromkeys(self._sensors, math.nan)
+        for tag in self.true:
+            if not isinstance(reading := readings[tag], Fault) and math.isfinite(reading):
+                self.true[tag] = float(reading)
+
+    def _read(self, tag: str) -> float:
+        # The sensor draws its noise in any case, so that a fault changes no later reading.
+        return self.overrides.get(tag, self._sensors[tag].read(self.true[tag]))

@@ -1,0 +1,246 @@
+"""The Modbus map of each module. Addresses are as on the wire: the manuals' 40001 is 0."""
+
+import math
+import struct
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from plantloop.core.signals import Signal
+from plantloop.hil.rig_schema import ChannelTable
+from plantloop.hil.virtual_rig.channels import AMBIENT, Channel, Input, Output
+from plantloop.hil.virtual_rig.fields import signed_counts
+from plantloop.hil.virtual_rig.module import Module
+
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
+
+_LAYOUTS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f"}
+_ADAM_OUTPUT_COUNTS = 4095
+
+
+class ModbusError(Exception):
+    """A request fails, with this exception code; None is for silence."""
+
+    def __init__(self, code: int | None) -> None:
+        super().__init__(code)
+        self.code = code
+
+
+class Cell(NamedTuple):
+    """One register or coil.
+
+    Attributes:
+        write: Takes the number and the time; None where the cell is read-only.
+        functions: The write functions that it takes.
+    """
+
+    read: Callable[[], int]
+    write: Callable[[int, float], None] | None = None
+    functions: Collection[int] = (5, 6, 15, 16)
+
+
+@dataclass
+class RegisterMap:
+    """A module's cells by address.
+
+    Attributes:
+        numbers: The values that may span several cells.
+    """
+
+    coils: dict[int, Cell] = field(default_factory=dict)
+    inputs: dict[int, Cell] = field(default_factory=dict)
+    holding: dict[int, Cell] = field(default_factory=dict)
+    numbers: list["_Number"] = field(default_factory=list)
+
+    def settle(self, now: float) -> None:
+        """Act on the words of one write together, so that no output sees half a number."""
+        taken = [number.settle(now) for number in self.numbers]
+        if not all(taken):
+            raise ModbusError(ILLEGAL_VALUE)
+
+
+def place_of(signal: Signal, table: ChannelTable) -> tuple[str, range]:
+    """Return the table and the addresses of a tag on the ``modbus`` profile."""
+    name = table.table or ("input" if signal.kind == "measurement" else "holding")
+    first = table.register_address or 0
+    return name, range(first, first + struct.calcsize(_LAYOUTS[table.type]) // 2)
+
+
+def register_map(module: Module) -> RegisterMap:
+    """Return the cells of a module, which read and change its state."""
+    maker = module.profile.maker
+    return {"advantech": _adam_map, "icp-das": _m7000_map, "any": _described_map}[maker](module)
+
+
+def _row(first: int, cells: Iterable[Cell]) -> dict[int, Cell]:
+    return dict(enumerate(cells, first))
+
+
+def _upscale(channel: Channel) -> float:
+    """Return the level within the range; an open thermocouple reads as the top of it."""
+    return channel.range.high if math.isnan(channel.level) else channel.range.clip(channel.level)
+
+
+def _adam_map(module: Module) -> RegisterMap:
+    def reading(channel: Input) -> int:
+        return round(channel.range.fraction(_upscale(channel)) * 0xFFFF) if channel.enabled else 0
+
+    def commanded(output: Output) -> int:
+        return round(output.range.fraction(output.commanded) * _ADAM_OUTPUT_COUNTS)
+
+    def command(output: Output, counts: int, now: float) -> None:
+        excess = module.variant.out_of_range if counts > _ADAM_OUTPUT_COUNTS else "accept"
+        if excess != "ignore":
+            module.write(output, output.range.level(counts / _ADAM_OUTPUT_COUNTS), now)
+        if excess != "accept":
+            raise ModbusError(ILLEGAL_VALUE)
+
+    def range_code(channel: Channel) -> int:
+        return channel.range.code
+
+    cells = RegisterMap()
+    cells.holding |= _row(200, (Cell(partial(range_code, each)) for each in module.channels))
+    cells.holding[210] = Cell(lambda: int(module.identity[:4], 16))
+    cells.holding[211] = Cell(lambda: 0x5000 if module.identity.endswith("P") else 0)
+    if module.inputs:
+        cells.holding |= _row(0, (Cell(partial(reading, each)) for each in module.inputs))
+        cells.holding[220] = Cell(lambda: module.enabled_mask)
+        flags = (partial(lambda n: module.open_wires[n], n) for n in range(len(module.inputs)))
+        cells.coils |= _row(200, map(Cell, flags))
+    else:
+        outputs = (Cell(partial(commanded, o), partial(command, o)) for o in module.outputs)
+        cells.holding |= _row(0, outputs)
+        cells.holding[214] = Cell(lambda: module.watchdog.armed)
+        cells.holding[215] = Cell(lambda: module.watchdog.tripped)
+    cells.inputs = cells.holding
+    return cells
+
+
+def _m7000_map(module: Module) -> RegisterMap:
+    cells = _m7018_map(module) if module.inputs else _m7024_map(module)
+    watchdog = module.watchdog
+
+    def set_timeout(tenths: int, now: float) -> None:
+        if tenths > 0xFF or (watchdog.armed and not tenths):
+            raise ModbusError(ILLEGAL_VALUE)
+        watchdog.set(watchdog.armed, tenths, now)
+
+    def arm(on: int, now: float) -> None:
+        if on and not watchdog.tenths:
+            raise ModbusError(ILLEGAL_VALUE)
+        watchdog.set(bool(on), watchdog.tenths, now)
+
+    def clear(on: int, now: float) -> None:
+        if on:
+            watchdog.clear(now)
+
+    def set_mode(on: int, now: float) -> None:
+        module.write_clears_trip = bool(on)
+
+    cells.holding[488] = Cell(lambda: watchdog.tenths, set_timeout)
+    cells.coils[259] = Cell(lambda: module.write_clears_trip, set_mode)
+    cells.coils[260] = Cell(lambda: watchdog.armed, arm)
+    cells.coils[269] = Cell(lambda: watchdog.tripped, clear)
+    return cells
+
+
+def _m7018_map(module: Module) -> RegisterMap:
+    def reading(channel: Input) -> int:
+        span, level = channel.range, channel.level
+        if not channel.enabled:
+            return 0
+        if not span.low <= level <= span.high:
+            return 0x8000 if level < span.low else 0x7FFF
+        if module.format != "engineering":
+            return signed_counts(level, span)
+        divisor = module.variant.divisor or 10 ** math.floor(math.log10(0x7FFF / span.high))
+        return round(min(max(level * divisor, -0x8000), 0x7FFF)) & 0xFFFF
+
+    def set_format(on: int, now: float) -> None:
+        module.stored_format = "engineering" if on else "hex"
+
+    values = _row(0, (Cell(partial(reading, each)) for each in module.inputs))
+    return RegisterMap(
+        coils={268: Cell(lambda: module.format == "engineering", set_format)},
+        inputs=values | {128: Cell(lambda: round(AMBIENT * 100))},
+        holding=values | {486: Cell(lambda: module.inputs[0].range.code)},
+    )
+
+
+def _m7024_map(module: Module) -> RegisterMap:
+    def level_of(output: Output, word: int) -> int:
+        return word - 0x10000 if output.range.low < 0 and word > 0x7FFF else word
+
+    def read(output: Output, name: str) -> int:
+        level: float = getattr(output, name)
+        return round(level) & 0xFFFF
+
+    def command(output: Output, word: int, now: float) -> None:
+        when_tripped = module.variant.when_tripped
+        if not module.write(output, level_of(output, word), now) and when_tripped != "acknowledge":
+            raise ModbusError(DEVICE_FAILURE if when_tripped == "exception" else None)
+
+    def store_safe(output: Output, word: int, now: float) -> None:
+        output.safe = level_of(output, word)
+
+    outputs = module.outputs
+    holding = _row(0, (Cell(partial(read, o, "commanded"), partial(command, o)) for o in outputs))
+    if (first := module.variant.safe_register) is not None:
+        safe = (Cell(partial(read, o, "safe"), partial(store_safe, o)) for o in outputs)
+        holding |= _row(first, safe)
+    return RegisterMap(holding=holding)
+
+
+class _Number:
+    """One tag of the ``modbus`` profile, in one or two registers."""
+
+    def __init__(self, module: Module, channel: Channel, table: ChannelTable) -> None:
+        self._module, self._channel = module, channel
+        self._layout = _LAYOUTS[table.type]
+        self._order = 1 if table.word_order == "high-first" else -1
+        self._written: dict[int, int] = {}
+
+    def word(self, index: int) -> int:
+        return self._words()[index]
+
+    def put(self, index: int, word: int, now: float) -> None:
+        self._written[index] = word
+
+    def settle(self, now: float) -> bool:
+        """Act on the words just written. False if they make no finite number."""
+        written, self._written = self._written, {}
+        if written and isinstance(self._channel, Output):
+            words = [written.get(index, old) for index, old in enumerate(self._words())]
+            data = b"".join(word.to_bytes(2) for word in words[:: self._order])
+            (level,) = struct.unpack(self._layout, data)
+            if not math.isfinite(level):
+                return False
+            self._module.write(self._channel, level, now)
+        return True
+
+    def _words(self) -> tuple[int, ...]:
+        channel = self._channel
+        if self._layout != ">f":
+            level: float = round(_upscale(channel))
+        else:
+            level = _upscale(channel) if math.isfinite(channel.level) else channel.level
+        data = struct.pack(self._layout, level)
+        return struct.unpack(f">{len(data) // 2}H", data)[:: self._order]
+
+
+def _described_map(module: Module) -> RegisterMap:
+    cells = RegisterMap()
+    for channel in module.channels:
+        assert channel.wire is not None
+        table = channel.wire.table
+        name, addresses = place_of(channel.wire.signal, table)
+        number = _Number(module, channel, table)
+        cells.numbers.append(number)
+        for index, address in enumerate(addresses):
+            (cells.inputs if name == "input" else cells.holding)[address] = Cell(
+                partial(number.word, index),
+                partial(number.put, index) if isinstance(channel, Output) else None,
+                (table.write_function,) if table.write_function else (6, 16),
+            )
+    return cells

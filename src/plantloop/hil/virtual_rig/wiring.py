@@ -1,0 +1,227 @@
+"""Builds the emulated modules that a ``[rig]`` table describes."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.signals import Signal
+from plantloop.core.units import CELSIUS, convert_temperature, find_unit
+from plantloop.hil.rig_schema import ChannelTable, ModuleTable, RigTable
+from plantloop.hil.virtual_rig.channels import Input, Output, Wire
+from plantloop.hil.virtual_rig.module import Module
+from plantloop.hil.virtual_rig.options import Variant, read_table
+from plantloop.hil.virtual_rig.profiles import (
+    GENERIC,
+    PROFILES,
+    REGISTER_TYPES,
+    Profile,
+    Protocol,
+    Range,
+)
+from plantloop.hil.virtual_rig.registers import place_of
+
+_INIT_BAUDRATE = 9600
+_HIGHEST_UNIT = 247
+
+_Wired = list[tuple[Wire, Range]]
+
+
+def build_modules(table: RigTable, signals: Sequence[Signal]) -> list[Module]:
+    """Return the modules as they are at time 0, just powered up and ready.
+
+    Raises:
+        ScenarioError: The table cannot be played.
+    """
+    tags = {each.tag: each for each in signals if each.kind in ("measurement", "actuator")}
+    modules: list[Module] = []
+    for index, entry in enumerate(table.modules):
+        key, earlier = f"rig.modules.{index}", table.modules[:index]
+        if any(other.address == entry.address for other in earlier):
+            raise ScenarioError(f"another module has address {entry.address}", f"{key}.address")
+        for tag in entry.channels:
+            if any(tag in other.channels for other in earlier):
+                raise ScenarioError("is wired to two modules", f"{key}.channels.{tag}")
+        modules.append(_module(entry, table.baudrate, tags, key))
+    return modules
+
+
+def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: str) -> Module:
+    described = _profile(entry.profile, f"{key}.profile")
+    protocol = _protocol(described, entry.protocol, f"{key}.protocol")
+    if protocol == "modbus" and not 1 <= entry.address <= _HIGHEST_UNIT:
+        raise ScenarioError(f"must be 1 to {_HIGHEST_UNIT} on Modbus", f"{key}.address")
+    wired = _wires(entry, described, protocol, tags, key)
+
+    key = f"{key}.virtual"
+    variant = read_table(Variant, entry.virtual, key)
+    profile = _profile(variant.profile or entry.profile, f"{key}.profile")
+    if (profile is GENERIC) != (described is GENERIC):
+        raise ScenarioError("'modbus' and a named module cannot be exchanged", f"{key}.profile")
+    if variant.protocol or protocol not in profile.protocols:
+        protocol = _protocol(profile, variant.protocol, f"{key}.protocol")
+    if variant.init and profile is GENERIC:
+        raise ScenarioError("only a named module has an INIT state", f"{key}.init")
+    protocol = "ascii" if variant.init else protocol
+    inputs, outputs = _channels(profile, wired, variant, key)
+    module = Module(
+        label=entry.address,
+        profile=profile,
+        variant=variant,
+        address=entry.address if variant.address is None else variant.address,
+        protocol=protocol,
+        baudrate=variant.baudrate or baudrate,
+        checksum=entry.checksum if variant.checksum is None else variant.checksum,
+        stored_format=variant.format or ("hex" if protocol == "modbus" else "engineering"),
+        inputs=inputs,
+        outputs=outputs,
+        slew=variant.slew,
+    )
+    if variant.init:
+        module.address, module.baudrate, module.checksum = 0, _INIT_BAUDRATE, False
+    _store_levels(module, key)
+    module.power_up(0.0)
+    _start_watchdog(module, key)
+    return module
+
+
+def _profile(name: str, key: str) -> Profile:
+    if name not in PROFILES:
+        raise ScenarioError(f"unknown profile '{name}'; {suggest(name, PROFILES)}", key)
+    return PROFILES[name]
+
+
+def _protocol(profile: Profile, asked: Protocol | None, key: str) -> Protocol:
+    if asked is not None and asked not in profile.protocols:
+        raise ScenarioError(f"this module speaks only {profile.protocols[0]}", key)
+    return asked or profile.protocols[0]
+
+
+def _range(profile: Profile, name: str | None, key: str) -> Range:
+    ranges = {each.name: each for each in profile.ranges}
+    if name is not None and name not in ranges:
+        choices = ", ".join(ranges) or "none"
+        raise ScenarioError(f"this module has no range '{name}'; it has {choices}", key)
+    return ranges[name] if name else profile.ranges[0]
+
+
+def _wires(
+    entry: ModuleTable, profile: Profile, protocol: Protocol, tags: Mapping[str, Signal], key: str
+) -> _Wired:
+    wired: _Wired = []
+    taken: dict[tuple[str, int], str] = {}
+    for tag, table in entry.channels.items():
+        where = f"{key}.channels.{tag}"
+        if tag not in tags:
+            raise ScenarioError(f"is no measurement or actuator; {suggest(tag, tags)}", where)
+        signal = tags[tag]
+        if profile is GENERIC:
+            places, span = _register_places(signal, table, where), REGISTER_TYPES[table.type]
+        else:
+            places = [("channel", _channel_number(profile, signal, table, where))]
+            span = _range(profile, table.range, f"{where}.range")
+            if profile.identity == "7024" and protocol == "modbus":
+                # The M-7024's scaling is not published, so the scenario gives its raw numbers.
+                if table.signal is None:
+                    raise ScenarioError("is missing: give two raw numbers", f"{where}.signal")
+                span = REGISTER_TYPES["int16" if table.signal[0] < 0 else "uint16"]
+            elif wired and span != wired[0][1] and not profile.range_per_channel:
+                raise ScenarioError("this module has one range for all channels", f"{where}.range")
+        for place in places:
+            if taken.setdefault(place, tag) != tag:
+                raise ScenarioError(f"is wired to the same place as {taken[place]}", where)
+        wired.append((_wire(signal, table, span, where), span))
+    return wired
+
+
+def _register_places(signal: Signal, table: ChannelTable, key: str) -> list[tuple[str, int]]:
+    if table.register_address is None:
+        raise ScenarioError("is missing", f"{key}.register")
+    name, addresses = place_of(signal, table)
+    if signal.kind == "actuator" and name == "input":
+        raise ScenarioError("an actuator needs a holding register", f"{key}.table")
+    if addresses[-1] > 0xFFFF:
+        raise ScenarioError("leaves no room for the second word", f"{key}.register")
+    return [(name, address) for address in addresses]
+
+
+def _channel_number(profile: Profile, signal: Signal, table: ChannelTable, key: str) -> int:
+    count = profile.inputs if signal.kind == "measurement" else profile.outputs
+    if not count:
+        raise ScenarioError(f"this module takes no {signal.kind}", key)
+    if table.channel is None and count > 1:
+        raise ScenarioError("is missing", f"{key}.channel")
+    if (table.channel or 0) >= count:
+        raise ScenarioError(f"must be at most {count - 1}; channels count from 0", f"{key}.channel")
+    return table.channel or 0
+
+
+def _wire(signal: Signal, table: ChannelTable, span: Range, key: str) -> Wire:
+    if table.signal is None and (span.is_thermocouple or span.name in REGISTER_TYPES):
+        if table.value is not None:
+            raise ScenarioError("is needed beside value", f"{key}.signal")
+        unit = find_unit(signal.unit)
+        if span.is_thermocouple and unit and unit.quantity == "temperature" and unit != CELSIUS:
+            ends = (convert_temperature(level, CELSIUS, unit) for level in (0, 100))
+            return Wire(signal, table, (0, 100), tuple(ends))
+        return Wire(signal, table)
+    levels, values = table.signal or (span.low, span.high), table.value or signal.range
+    for name, pair in (("signal", levels), ("value", values)):
+        if not 0 < abs(pair[1] - pair[0]) < math.inf:
+            raise ScenarioError("needs two different, finite numbers", f"{key}.{name}")
+    return Wire(signal, table, tuple(levels), tuple(values))
+
+
+def _channels(
+    profile: Profile, wired: _Wired, variant: Variant, key: str
+) -> tuple[list[Input], list[Output]]:
+    forced = _range(profile, variant.range, f"{key}.range") if variant.range else None
+    if profile is GENERIC:
+        return (
+            [Input(span, wire) for wire, span in wired if wire.signal.kind == "measurement"],
+            [Output(span, wire) for wire, span in wired if wire.signal.kind == "actuator"],
+        )
+    # Another model than the one described takes those wires and ranges that fit it.
+    kind = "measurement" if profile.inputs else "actuator"
+    offered = {each.name: each for each in profile.ranges} | REGISTER_TYPES
+    fitting = {
+        wire.table.channel or 0: (forced or offered.get(span.name, profile.ranges[0]), wire)
+        for wire, span in wired
+        if wire.signal.kind == kind
+    }
+    usual = next((span for span, _ in fitting.values()), forced or profile.ranges[0])
+    inputs, outputs = [], []
+    for index in range(profile.inputs or profile.outputs):
+        span, wire = fitting.get(index, (usual, None))
+        span = span if profile.range_per_channel else usual
+        if profile.inputs:
+            inputs.append(Input(span, wire, enabled=index not in variant.disabled))
+        else:
+            steps = 0 if span.name in REGISTER_TYPES else profile.output_steps
+            outputs.append(Output(span, wire, steps=steps))
+    return inputs, outputs
+
+
+def _store_levels(module: Module, key: str) -> None:
+    """Store each actuator's safe value for power-on and for the watchdog, as commissioning does."""
+    variant = module.variant
+    wires = {each.wire.signal.tag: (each, each.wire) for each in module.outputs if each.wire}
+    for name, values in (("power_on", variant.power_on), ("safe", variant.safe)):
+        for tag in sorted(values.keys() - wires.keys()):
+            problem = f"is no actuator of this module; {suggest(tag, wires)}"
+            raise ScenarioError(problem, f"{key}.{name}.{tag}")
+    for output in module.outputs:
+        output.safe = output.power_on = output.range.clip(0)
+    for tag, (output, wire) in wires.items():
+        output.safe = output.range.clip(wire.level(variant.safe.get(tag, wire.signal.safe)))
+        output.power_on = output.range.clip(wire.level(variant.power_on.get(tag, wire.signal.safe)))
+
+
+def _start_watchdog(module: Module, key: str) -> None:
+    variant = module.variant
+    if module.profile.watchdog is None and (variant.watchdog or variant.tripped):
+        name = "tripped" if variant.tripped else "watchdog"
+        raise ScenarioError("this module has no watchdog", f"{key}.{name}")
+    if variant.watchdog:
+        module.watchdog.set(True, round(variant.watchdog * 10), 0.0)
+    if variant.tripped:
+        module.trip()
