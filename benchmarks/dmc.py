@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from plantloop.core.law import Sample
+from plantloop.runtime.in_process import InProcessRun
 from plantloop.scenario.loading import load_scenario
-from plantloop.simulation.in_process import InProcessRun
 
 from baseline import bare_read_seconds, verdict
 

@@ -4,8 +4,8 @@ import statistics
 import sys
 import time
 
+from plantloop.runtime.in_process import InProcessRun
 from plantloop.scenario.loading import load_scenario
-from plantloop.simulation.in_process import InProcessRun
 
 from baseline import bare_server, verdict
 

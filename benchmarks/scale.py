@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from plantloop.launch.stopping import on_stop_signals
+from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import load_scenario
 from plantloop.soak.order import Order, require_memory, without_end
 from plantloop.soak.result import SoakResult

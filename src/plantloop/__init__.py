@@ -12,8 +12,8 @@ from plantloop.core.plant import Plant
 from plantloop.core.settings import Settings
 from plantloop.core.signals import Signal
 from plantloop.models.ode_model import OdeModel
-from plantloop.simulation.result import Result, RunError
-from plantloop.simulation.simulate import simulate
+from plantloop.runtime.result import Result, RunError
+from plantloop.runtime.simulate import simulate
 
 __version__ = _version("plantloop")
 

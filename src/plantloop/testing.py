@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 
 __all__ = ["assert_completed", "assert_tracks", "assert_within"]
 

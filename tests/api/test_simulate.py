@@ -20,7 +20,7 @@ def test_the_public_names_are_these():
 
 
 def test_the_docstrings_example_holds():
-    result = doctest.testmod(importlib.import_module("plantloop.simulation.simulate"))
+    result = doctest.testmod(importlib.import_module("plantloop.runtime.simulate"))
     assert (result.failed, result.attempted) == (0, 2)
 
 

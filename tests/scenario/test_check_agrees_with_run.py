@@ -5,9 +5,9 @@ import pytest
 from plantloop import InputError
 from plantloop.cli.inspecting import check
 from plantloop.configs import shipped_scenarios
-from plantloop.launch.preflight import check_start
 from plantloop.protocol.exchange import Welcome, decode_response, encode_response
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.preflight import check_start
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import write_scenario

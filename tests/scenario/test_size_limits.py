@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from plantloop import InputError, simulate
 from plantloop.core.files import MAX_DEPTH, parse_toml
 from plantloop.protocol.security.users import read_users
+from plantloop.runtime.in_process import require_an_end
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import load_scenario
 from plantloop.scenario.wiring import read_memory
-from plantloop.simulation.in_process import require_an_end
 from plantloop.sweep.axes import parse_vary
 from plantloop.sweep.running import load_case
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from plantloop.plant_server.engine.records import Row
+from plantloop.runtime.in_process import InProcessRun
 from plantloop.scenario.loading import load_scenario
-from plantloop.simulation.in_process import InProcessRun
 
 from support.scenarios import shipped
 

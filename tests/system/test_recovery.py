@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.launch.restarts import Restarts
+from plantloop.runtime.restarts import Restarts
 
 from support.clients import plain_client
 from support.commands import (

@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from plantloop.launch.spawning import spawn
+from plantloop.runtime.spawning import spawn
 
 
 @pytest.mark.parametrize(("options", "flags"), [({"stderr": subprocess.PIPE}, 3), ({}, 1)])

@@ -116,7 +116,7 @@ def test_sigterm_ends_a_short_command_as_ctrl_c_does(plantloop, tmp_path):
 EVERY_SIGNAL = """
 import signal
 
-from plantloop.launch.stopping import on_stop_signals
+from plantloop.runtime.stop_signals import on_stop_signals
 
 FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL}
 HARMLESS = {signal.SIGCHLD, signal.SIGCONT, signal.SIGURG, signal.SIGWINCH}

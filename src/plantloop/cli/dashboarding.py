@@ -22,12 +22,12 @@ from plantloop.cli.options import (
 )
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LineWriter, open_log
-from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
-from plantloop.launch.process import Child
-from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_stop_signals
 from plantloop.protocol.endpoint import Endpoint, is_loopback
 from plantloop.protocol.security.credentials import Login
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.child_process import Child
+from plantloop.runtime.parent_pipe import Lifeline, signal_on_launcher_death
+from plantloop.runtime.stop_signals import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_stop_signals
 
 
 def dashboard(

@@ -9,9 +9,9 @@ from rich.console import Console
 from rich.table import Table
 
 from plantloop.core.plan import Plan
-from plantloop.launch.progress import Progress
 from plantloop.record import wording
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.progress import Progress
 
 _BATCHES_AT_EACH_END = 2
 

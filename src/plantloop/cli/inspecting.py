@@ -16,13 +16,13 @@ from plantloop.core.errors import InputError, ScenarioError
 from plantloop.core.law import Law
 from plantloop.core.plant import Plant
 from plantloop.core.plugins import registered, shipped_class, shipped_names
-from plantloop.launch.preflight import check_first_batch, check_start
 from plantloop.models import plants
 from plantloop.record import comparison, wording
 from plantloop.record.folder import RunFolder, replacing
+from plantloop.runtime.in_process import require_an_end
+from plantloop.runtime.preflight import check_first_batch, check_start
 from plantloop.scenario.document import read_document
 from plantloop.scenario.loading import Scenario
-from plantloop.simulation.in_process import require_an_end
 
 
 def list_shipped() -> None:

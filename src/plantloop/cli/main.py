@@ -25,7 +25,7 @@ from plantloop.cli import (
     sweeping,
 )
 from plantloop.core.errors import InputError, PlantloopError
-from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, interrupt, on_stop_signals
+from plantloop.runtime.stop_signals import EXIT_BAD_INPUT, EXIT_FAILED, interrupt, on_stop_signals
 
 app = typer.Typer(
     no_args_is_help=True,

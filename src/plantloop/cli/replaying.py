@@ -12,9 +12,9 @@ import typer
 from plantloop.cli import display
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
-from plantloop.launch.stopping import EXIT_FAILED
 from plantloop.replay.playing import Comparison, Move
 from plantloop.replay.recorded_run import RecordedRun
+from plantloop.runtime.stop_signals import EXIT_FAILED
 from plantloop.scenario.document import parse_override
 
 

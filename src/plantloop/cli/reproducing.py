@@ -8,8 +8,8 @@ import typer
 
 from plantloop.cli import display, working
 from plantloop.core.errors import PlantloopError, describe
-from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
+from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED
 from plantloop.studies import verdicts
 from plantloop.studies.catalogue import description, find_study, study_names
 from plantloop.studies.labs import WorkersLab

@@ -14,7 +14,7 @@ from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import ScenarioError
 from plantloop.core.logs import LEVELS, open_log
-from plantloop.launch.stopping import EXIT_FAILED
+from plantloop.runtime.stop_signals import EXIT_FAILED
 
 if TYPE_CHECKING:
     from plantloop.hil.virtual_rig.rig import VirtualRig

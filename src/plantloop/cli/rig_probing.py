@@ -9,7 +9,7 @@ from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import ScenarioError
 from plantloop.hil.drivers.serial_io.checks import check_rig, shortest_period
-from plantloop.launch.stopping import EXIT_FAILED
+from plantloop.runtime.stop_signals import EXIT_FAILED
 
 if TYPE_CHECKING:
     from plantloop.hil.drivers.serial_io.probe import Findings

@@ -25,18 +25,18 @@ from plantloop.cli.options import (
 )
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.logs import open_log
-from plantloop.launch.launcher import Launcher, Watcher
-from plantloop.launch.preflight import check_start
-from plantloop.launch.progress import Progress
-from plantloop.launch.stopping import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
 from plantloop.plant_server.engine.records import Outcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.users import Role
 from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
 from plantloop.record.resuming import read_resumption
+from plantloop.runtime.in_process import require_an_end, run_recorded
+from plantloop.runtime.preflight import check_start
+from plantloop.runtime.progress import Progress
+from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
+from plantloop.runtime.supervisor import Launcher, Watcher
 from plantloop.scenario.loading import Scenario
-from plantloop.simulation.in_process import require_an_end, run_recorded
 
 _ANY_FREE_PORT = Endpoint("127.0.0.1", 0)
 _STANDARD_PORT = Endpoint("127.0.0.1", 4840)
@@ -122,7 +122,7 @@ def serve(
     loaded = _scenario_for(scenario, overrides, resume, out)
     address = loaded.endpoint or _STANDARD_PORT
     address.bind_address()
-    from plantloop.launch.serving import Serving
+    from plantloop.runtime.server_process import Serving
 
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     with (
@@ -160,10 +160,10 @@ def control(
     login = read_login(security, user, password_file)
     if login is None and loaded.server.security is not None:
         raise InputError(f"{scenario} is for a secured server; give --security DIR and --user NAME")
-    from plantloop.launch import controlling
+    from plantloop.runtime import controller_process
 
     with open_log(None, display.warn, "info") as log:
-        status = controlling.control(controllers[name], address, log, login)
+        status = controller_process.control(controllers[name], address, log, login)
     raise typer.Exit(status)
 
 

@@ -13,9 +13,9 @@ from rich import progress as bars
 from plantloop.cli import display, working
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import InputError
-from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 from plantloop.record import wording
 from plantloop.record.folder import claim_folder
+from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 
 if TYPE_CHECKING:
     from plantloop.soak.order import Order

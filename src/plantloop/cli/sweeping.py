@@ -11,8 +11,8 @@ from plantloop.cli import display, working
 from plantloop.cli.options import Overrides
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.files import expand_home
-from plantloop.launch.stopping import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
 from plantloop.record.folder import claim_folder
+from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, interrupt, on_stop_signals
 from plantloop.scenario.document import parse_override
 
 if TYPE_CHECKING:

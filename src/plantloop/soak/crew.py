@@ -8,12 +8,12 @@ from typing import Any
 import psutil
 
 from plantloop.core.logs import Log
-from plantloop.launch.process import Child
-from plantloop.launch.progress import Progress
-from plantloop.launch.restarts import Restarts
-from plantloop.launch.spawning import ending
 from plantloop.plant_server.engine.records import Outcome
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.child_process import Child
+from plantloop.runtime.progress import Progress
+from plantloop.runtime.restarts import Restarts
+from plantloop.runtime.spawning import ending
 from plantloop.scenario.loading import Scenario
 from plantloop.soak.findings import Finding
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from plantloop.core.errors import InputError, PlantloopError
 from plantloop.core.logs import open_log
-from plantloop.launch.child import stop_limit
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.child_main import stop_limit
 from plantloop.scenario.document import Document
 from plantloop.soak.loop import Loop
 from plantloop.soak.order import Order, loop_scenario

@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from plantloop.core.errors import PlantloopError
+from plantloop.runtime.result import Result
 from plantloop.scenario.document import plain
-from plantloop.simulation.result import Result
 from plantloop.sweep.luggage import anchored, pack, write_files
 from plantloop.sweep.pool import Lost, Task
 from plantloop.sweep.running import Case, run_in_process, run_over_opcua

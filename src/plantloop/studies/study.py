@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

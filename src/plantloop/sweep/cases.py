@@ -13,8 +13,8 @@ import numpy as np
 from plantloop.core.errors import PlantloopError, describe
 from plantloop.core.plan import Plan
 from plantloop.record.wording import METRICS
+from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document, override, plain
-from plantloop.simulation.result import Result
 from plantloop.sweep.running import load_case, run_in_process, run_over_opcua
 from plantloop.sweep.worker import Place
 

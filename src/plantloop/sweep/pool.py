@@ -19,7 +19,7 @@ from typing import Any
 
 import psutil
 
-from plantloop.launch.spawning import ONE_THREAD, ending, spawn
+from plantloop.runtime.spawning import ONE_THREAD, ending, spawn
 from plantloop.sweep.luggage import Luggage
 from plantloop.sweep.worker import Place
 

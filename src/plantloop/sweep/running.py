@@ -7,14 +7,14 @@ from typing import Any
 
 from plantloop.core.errors import PlantloopError, ScenarioError
 from plantloop.core.logs import open_log
-from plantloop.launch.launcher import Launcher, Watcher
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.in_process import require_an_end
+from plantloop.runtime.result import Result, RunError
+from plantloop.runtime.simulate import simulate
+from plantloop.runtime.supervisor import Launcher, Watcher
 from plantloop.scenario.loading import Scenario, load_scenario
-from plantloop.simulation.in_process import require_an_end
-from plantloop.simulation.result import Result, RunError
-from plantloop.simulation.simulate import simulate
 
 Case = Mapping[str, Any]
 

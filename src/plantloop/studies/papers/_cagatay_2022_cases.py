@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from plantloop.core.arrays import Array
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 
 Table = dict[str, Any]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from plantloop.core.arrays import Array
+from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document
-from plantloop.simulation.result import Result
 from plantloop.studies.papers._runs import shipped, true_values
 
 BATCHES = 30

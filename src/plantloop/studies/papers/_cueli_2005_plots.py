@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers._cueli_2005_cases import OUTPUTS, READINGS, by_batch, errors
 from plantloop.studies.papers._runs import Runs
 

@@ -9,9 +9,9 @@ from plantloop.controllers.ilc.intervals import Intervals
 from plantloop.controllers.laws.explicit_mpc import ExplicitMpc
 from plantloop.controllers.solvers.mpqp import ExplicitSolution
 from plantloop.core.arrays import Array
+from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document
 from plantloop.scenario.loading import load_scenario
-from plantloop.simulation.result import Result
 from plantloop.studies.papers._runs import changed, shipped, true_values
 
 CONVERGED = 0.0145

@@ -12,7 +12,7 @@ from plantloop.controllers.solvers.mpqp import CriticalRegion, ExplicitSolution
 from plantloop.core.arrays import Array
 from plantloop.record.batch_plots import batch_colours
 from plantloop.record.figures import GREY
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers._gupta_2022_cases import CONVERGED, errors
 
 

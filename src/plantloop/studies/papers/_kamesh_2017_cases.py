@@ -6,7 +6,7 @@ import numpy as np
 
 from plantloop.core.arrays import Array
 from plantloop.models.plants.chylla_haase import COOLING_WATER_TEMPERATURES
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers._runs import true_values
 
 SETPOINTS = {"A": 355.382, "B": 353.160}  # K

@@ -8,8 +8,8 @@ import numpy as np
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers.identification.experiment import Experiment
 from plantloop.core.arrays import Array
+from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document, override, read_document
-from plantloop.simulation.result import Result
 
 Runs = Mapping[str, Result]
 

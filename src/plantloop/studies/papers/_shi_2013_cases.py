@@ -7,7 +7,7 @@ import numpy as np
 from plantloop.controllers.identification.fitting import Identification, Method, identify
 from plantloop.core.arrays import Array
 from plantloop.models.identified import Model
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers._runs import Runs, experiments, shipped, true_values
 
 Case = dict[str, Any]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers import _cagatay_2022_plots as plots
 from plantloop.studies.papers._cagatay_2022_cases import (
     EXPERIMENTS,

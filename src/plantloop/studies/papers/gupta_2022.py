@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from plantloop.core.arrays import Array
+from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document
-from plantloop.simulation.result import Result
 from plantloop.studies.papers import _gupta_2022_cases as cases
 from plantloop.studies.papers import _gupta_2022_plots as plots
 from plantloop.studies.study import Comparison, Findings, Lab, Plot, Study

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers import _kamesh_2017_plots as plots
 from plantloop.studies.papers._kamesh_2017_cases import (
     BAND,

@@ -10,7 +10,7 @@ from plantloop.controllers.identification.fitting import Identification
 from plantloop.core.arrays import Array
 from plantloop.core.errors import PlantloopError
 from plantloop.models.identified import Model
-from plantloop.simulation.result import Result
+from plantloop.runtime.result import Result
 from plantloop.studies.papers import _shi_2013_cases as cases
 from plantloop.studies.papers import _shi_2013_plots as plots
 from plantloop.studies.papers._runs import Runs

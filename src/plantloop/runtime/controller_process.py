@@ -5,9 +5,9 @@ import asyncio
 from plantloop.controllers.client import ControllerClient
 from plantloop.controllers.event_loop import new_event_loop
 from plantloop.core.logs import Log, forward_asyncua
-from plantloop.launch.stopping import EXIT_FAILED, interrupt, on_stop_signals
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.credentials import Login
+from plantloop.runtime.stop_signals import EXIT_FAILED, interrupt, on_stop_signals
 from plantloop.scenario.wiring import Controller
 
 

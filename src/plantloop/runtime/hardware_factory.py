@@ -11,8 +11,8 @@ from plantloop.core.signals import Fault
 from plantloop.hil.drivers.plc.plant import Plc
 from plantloop.hil.drivers.serial_io.plant import Rig
 from plantloop.hil.rig_schema import RigTable
-from plantloop.launch.process import Child
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.child_process import Child
 from plantloop.scenario.loading import Scenario
 
 _START_SECONDS = 60.0

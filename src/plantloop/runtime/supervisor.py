@@ -13,16 +13,16 @@ from typing import Any
 
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LineWriter, Log
-from plantloop.launch.child import stop_limit
-from plantloop.launch.process import Child
-from plantloop.launch.progress import Progress
-from plantloop.launch.restarts import Restarts
-from plantloop.launch.stopping import on_stop_signals
 from plantloop.plant_server.engine.records import Outcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.credentials import Login, own_user
 from plantloop.protocol.security.users import Role
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.child_main import stop_limit
+from plantloop.runtime.child_process import Child
+from plantloop.runtime.progress import Progress
+from plantloop.runtime.restarts import Restarts
+from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
 # Windows delivers Ctrl-C only between waits.

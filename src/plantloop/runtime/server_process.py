@@ -9,9 +9,6 @@ from contextlib import suppress
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import OutputStatus
 from plantloop.core.logs import Log, forward_asyncua
-from plantloop.launch.progress import Progress
-from plantloop.launch.spawning import ending
-from plantloop.launch.stopping import on_stop_signals
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.records import Outcome
@@ -28,6 +25,9 @@ from plantloop.record.folder import RunFolder
 from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resuming import read_resumption
+from plantloop.runtime.progress import Progress
+from plantloop.runtime.spawning import ending
+from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
 
@@ -49,7 +49,7 @@ class Serving:
         hardware, use = None, scenario.hardware
         if use.is_usable:
             # Imported late: a run on a model alone needs no drivers.
-            from plantloop.launch.hardware import build_hardware
+            from plantloop.runtime.hardware_factory import build_hardware
 
             hardware = build_hardware(scenario, folder, log)
         self._keeper = HardwareKeeper(use.source, hardware, use.problem, self._commit_record)

@@ -14,14 +14,19 @@ from typing import Any
 
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.logs import LEVELS, lines_to, open_log
-from plantloop.launch.lifeline import Lifeline, signal_on_launcher_death
-from plantloop.launch.progress import Progress
-from plantloop.launch.stopping import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, EXIT_STATUS
 from plantloop.plant_server.engine.records import Outcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.credentials import Login, own_user
 from plantloop.protocol.security.users import Role
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.parent_pipe import Lifeline, signal_on_launcher_death
+from plantloop.runtime.progress import Progress
+from plantloop.runtime.stop_signals import (
+    EXIT_BAD_INPUT,
+    EXIT_FAILED,
+    EXIT_INTERRUPTED,
+    EXIT_STATUS,
+)
 from plantloop.scenario.loading import Scenario, load_scenario
 
 START_LIMIT = 120.0
@@ -37,7 +42,7 @@ def stop_limit(scenario: Scenario) -> float:
 def _server(
     lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str, table: str = ""
 ) -> int:
-    from plantloop.launch.serving import Serving
+    from plantloop.runtime.server_process import Serving
 
     # A server must finish its record, so it is only woken. Its closed input does the rest.
     signal_on_launcher_death("SIGCONT")
@@ -92,7 +97,7 @@ def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
     orders: queue.SimpleQueue[dict[str, str]] = queue.SimpleQueue()
     # No clean-up at the end of the input: the law may be what hangs, and safety is the server's.
     lifeline.listen(orders.put, lambda: os._exit(EXIT_INTERRUPTED))
-    from plantloop.launch.controlling import control
+    from plantloop.runtime.controller_process import control
 
     # The file only: the server tells the terminal whatever befalls a controller.
     with open_log(folder.log(f"controller-{name}")) as log:

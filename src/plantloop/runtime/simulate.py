@@ -16,9 +16,9 @@ from plantloop.plant_server.engine.records import Entry, Event, Row
 from plantloop.record.data import Header, RunData, sample_cells, table_width, timing_cells
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
+from plantloop.runtime.in_process import InProcessRun, require_an_end, run_recorded
+from plantloop.runtime.result import Result, RunError
 from plantloop.scenario.loading import Scenario, Source, load_scenario
-from plantloop.simulation.in_process import InProcessRun, require_an_end, run_recorded
-from plantloop.simulation.result import Result, RunError
 
 
 def simulate(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from plantloop.launch.spawning import ONE_THREAD, spawn
+from plantloop.runtime.spawning import ONE_THREAD, spawn
 
 
 class Child:
@@ -26,7 +26,7 @@ class Child:
         arguments: list[str],
         on_message: Callable[[dict[str, Any]], None],
         on_output: Callable[[str], None],
-        module: str = "plantloop.launch.child",
+        module: str = "plantloop.runtime.child_main",
     ) -> None:
         environment = {**ONE_THREAD, **os.environ, "PYTHONIOENCODING": "utf-8"}
         self._process = spawn(

@@ -1,1 +1,0 @@
-"""Processes: the server and the controllers, and the launcher that starts them."""

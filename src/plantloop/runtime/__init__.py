@@ -1,0 +1,1 @@
+"""The two ways to run the engine: as supervised processes, or in-process."""

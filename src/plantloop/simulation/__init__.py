@@ -1,1 +1,0 @@
-"""Runs without sockets: the in-process shell, and ``simulate`` for notebooks."""
