@@ -12,7 +12,7 @@ import time
 
 from plantloop import simulate
 from plantloop.controllers.laws.split_range_pi import SplitRangePi
-from plantloop.studies.papers._kamesh_2017_cases import (
+from plantloop.experiments.studies.papers._kamesh_2017_cases import (
     BAND,
     BATCHES,
     GENTLE,

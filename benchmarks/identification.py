@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from plantloop.controllers.identification.fitting import Method
-from plantloop.identification.recording import Request
-from plantloop.identification.sources import identify_files
+from plantloop.experiments.identification.fit.fitting import Method
+from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.sources import identify_files
 
 from baseline import verdict
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from plantloop.experiments.soak.result import SoakResult
+from plantloop.experiments.soak.runner import Supervisor
+from plantloop.experiments.soak.settings import Order, require_memory, without_end
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import load_scenario
-from plantloop.soak.order import Order, require_memory, without_end
-from plantloop.soak.result import SoakResult
-from plantloop.soak.supervisor import Supervisor
 
 from baseline import verdict
 

@@ -5,8 +5,8 @@ import pytest
 
 from plantloop import Sample, ScenarioError, simulate
 from plantloop.controllers.laws.split_range_pi import valve_position
+from plantloop.experiments.studies.papers._kamesh_2017_cases import campaign, loss_of_cooling, score
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.papers._kamesh_2017_cases import campaign, loss_of_cooling, score
 
 from support.scenarios import shipped
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from plantloop.studies.catalogue import run_study
-from plantloop.studies.page import render_plot
+from plantloop.experiments.studies.catalogue import run_study
+from plantloop.experiments.studies.page import render_plot
 
 # Summer, winter and overall RMSOD in degF, from an independent calculation.
 CALCULATED = {

@@ -5,10 +5,10 @@ import psutil
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.catalogue import find_study
-from plantloop.studies.labs import SerialLab
-from plantloop.studies.page import render_plot
-from plantloop.studies.papers._cagatay_2022_cases import column_case, column_controllers
+from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.catalogue import find_study
+from plantloop.experiments.studies.page import render_plot
+from plantloop.experiments.studies.papers._cagatay_2022_cases import column_case, column_controllers
 
 from support.commands import assert_same_samples, read_log, wait_until
 

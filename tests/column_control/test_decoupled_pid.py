@@ -4,12 +4,12 @@ import pytest
 from plantloop import ScenarioError, simulate
 from plantloop.controllers.laws.decoupled_pid import DecoupledPid
 from plantloop.controllers.pid.decoupling import decoupler
-from plantloop.models.identified import Model
-from plantloop.studies.papers._cagatay_2022_cases import (
+from plantloop.experiments.studies.papers._cagatay_2022_cases import (
     column_case,
     column_controllers,
     table_8_cases,
 )
+from plantloop.models.identified import Model
 
 from support.commands import assert_same_samples
 from support.paired import CHANNELS, build, close_loop, model, sample

@@ -11,7 +11,7 @@ from plantloop.controllers.laws.decoupled_pid import DecoupledPid
 from plantloop.controllers.laws.dmc import Dmc
 from plantloop.controllers.laws.nlgpc import Nlgpc
 from plantloop.core.errors import ScenarioError
-from plantloop.studies.papers._cagatay_2022_cases import table_8_cases
+from plantloop.experiments.studies.papers._cagatay_2022_cases import table_8_cases
 
 from support.paired import CHANNELS, build, close_loop, model
 

@@ -3,7 +3,7 @@ import pytest
 
 from plantloop import ScenarioError, simulate
 from plantloop.controllers.laws.nlgpc import Nlgpc
-from plantloop.studies.papers._cagatay_2022_cases import INPUTS, NORMAL_RANGES, OUTPUTS
+from plantloop.experiments.studies.papers._cagatay_2022_cases import INPUTS, NORMAL_RANGES, OUTPUTS
 
 from support.commands import assert_same_samples, read_samples
 from support.identified import identified_models

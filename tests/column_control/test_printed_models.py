@@ -6,9 +6,9 @@ from scipy.signal import lfilter
 
 from plantloop import RunError, simulate
 from plantloop.controllers.common.poles import largest_pole
+from plantloop.experiments.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, table_8_cases
 from plantloop.models.identified import Model, stock_models
 from plantloop.scenario.document import read_document
-from plantloop.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, table_8_cases
 
 
 def stepped(kind, inputs=(4.0, 420), parameters=None, **clock):

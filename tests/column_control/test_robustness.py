@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.papers._cagatay_2022_cases import (
+from plantloop.experiments.studies.papers._cagatay_2022_cases import (
     INPUTS,
     OUTPUTS,
     column_case,

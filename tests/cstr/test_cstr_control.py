@@ -5,9 +5,15 @@ import pytest
 
 from plantloop import simulate
 from plantloop.controllers.mpc.dmc import moves, targets
+from plantloop.experiments.studies.papers import _shi_2013_cases as cases
+from plantloop.experiments.studies.papers._shi_2013_cases import (
+    CORNER,
+    ESTER,
+    INPUTS,
+    OUTPUTS,
+    TEMPERATURE,
+)
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.papers import _shi_2013_cases as cases
-from plantloop.studies.papers._shi_2013_cases import CORNER, ESTER, INPUTS, OUTPUTS, TEMPERATURE
 
 from support.commands import assert_same_samples, read_samples
 

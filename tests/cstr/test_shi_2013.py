@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.labs import SerialLab
-from plantloop.studies.page import render_plot
-from plantloop.studies.papers import _shi_2013_cases as cases
-from plantloop.studies.papers import shi_2013
+from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.page import render_plot
+from plantloop.experiments.studies.papers import _shi_2013_cases as cases
+from plantloop.experiments.studies.papers import shi_2013
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ import tomllib
 import pytest
 
 from plantloop import simulate
+from plantloop.experiments.studies.papers import _shi_2013_cases as cases
 from plantloop.models.identified import Model, stock_models
-from plantloop.studies.papers import _shi_2013_cases as cases
 
 TEXT = stock_models()["biodiesel-cstr"].read_text(encoding="utf-8")
 STOCK = Model.model_validate(tomllib.loads(TEXT))

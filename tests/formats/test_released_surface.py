@@ -25,11 +25,11 @@ from plantloop.cli.main import app
 from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
 from plantloop.core.plugins import shipped_class, shipped_names
+from plantloop.experiments.studies.catalogue import study_names
 from plantloop.models import plants
 from plantloop.models.identified import stock_models
 from plantloop.protocol.exchange import Request, Response
 from plantloop.scenario.schema import ScenarioFile
-from plantloop.studies.catalogue import study_names
 
 from support.scenarios import shipped
 from support.serving import served
@@ -37,7 +37,7 @@ from support.serving import served
 LISTING = Path(__file__).with_name("released-surface.txt")
 MODULES_IN_THE_MANUAL = {
     "plantloop.core.errors": ["PlantloopError", "InputError", "ScenarioError", "LinkError"],
-    "plantloop.studies.catalogue": ["run_study", "find_study", "study_names"],
+    "plantloop.experiments.studies.catalogue": ["run_study", "find_study", "study_names"],
     "plantloop.controllers.solvers.mpqp": None,
 }
 

@@ -4,11 +4,11 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from plantloop.controllers.identification.fitting import Method
 from plantloop.core.errors import InputError
-from plantloop.identification import csv_source, table
-from plantloop.identification.recording import Request
-from plantloop.identification.sources import columns_by_tag, identify_files
+from plantloop.experiments.identification import csv_source, table
+from plantloop.experiments.identification.fit.fitting import Method
+from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.sources import columns_by_tag, identify_files
 
 from support.experiments import lag, noise, switching
 

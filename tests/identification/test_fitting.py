@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from plantloop.controllers.identification.experiment import Experiment, IdentificationError
-from plantloop.controllers.identification.fitting import Method, identify
-from plantloop.controllers.identification.regression import fit_percent
+from plantloop.experiments.identification.fit.experiment import Experiment, IdentificationError
+from plantloop.experiments.identification.fit.fitting import Method, identify
+from plantloop.experiments.identification.fit.regression import fit_percent
 
 from support.experiments import lag, noise, switching
 

@@ -7,11 +7,11 @@ from typer.testing import CliRunner
 
 from plantloop import simulate
 from plantloop.cli.main import app
-from plantloop.controllers.identification.fitting import Method
 from plantloop.core.errors import InputError
-from plantloop.identification import results
-from plantloop.identification.recording import Request
-from plantloop.identification.sources import identify_files
+from plantloop.experiments.identification import results
+from plantloop.experiments.identification.fit.fitting import Method
+from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.sources import identify_files
 from plantloop.record import report
 
 from support.commands import read_samples

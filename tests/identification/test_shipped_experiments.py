@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.identification.fitting import Method, identify
-from plantloop.studies.papers import _runs
+from plantloop.experiments.identification.fit.fitting import Method, identify
+from plantloop.experiments.studies.papers import _runs
 
 FEED, DUTY = COLUMN_INPUTS = ("feed_flow", "reboiler_duty")
 REACTION, REBOILER = COLUMN_OUTPUTS = ("reaction_temperature", "reboiler_temperature")

@@ -14,6 +14,7 @@ from plantloop.controllers import laws
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.logs import open_log
 from plantloop.core.plugins import shipped_names
+from plantloop.experiments.replay.recorded_run import RecordedRun
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.operator_commands import Desk
@@ -23,7 +24,6 @@ from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import Recorder
 from plantloop.record.resuming import read_resumption
-from plantloop.replay.recorded_run import RecordedRun
 from plantloop.scenario.loading import load_scenario
 
 from support.bench import OPERATOR

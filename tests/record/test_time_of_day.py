@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from plantloop.core.logs import open_log
-from plantloop.identification.csv_source import read_csv
-from plantloop.identification.recording import Request
+from plantloop.experiments.identification.csv_source import read_csv
+from plantloop.experiments.identification.recording import Request
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.records import Outcome
 from plantloop.plant_server.opcua.timestamps import Timestamps

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 from plantloop import InputError, simulate
 from plantloop.core.files import MAX_DEPTH, parse_toml
+from plantloop.experiments.sweep.axes import parse_vary
+from plantloop.experiments.workers.run_case import load_case
 from plantloop.protocol.security.users import read_users
 from plantloop.runtime.in_process import require_an_end
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import load_scenario
 from plantloop.scenario.wiring import read_memory
-from plantloop.sweep.axes import parse_vary
-from plantloop.sweep.running import load_case
 
 from support.scenarios import shipped
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.catalogue import run_study
-from plantloop.studies.papers._cueli_2005_cases import MISMATCH, case, errors, inputs
+from plantloop.experiments.studies.catalogue import run_study
+from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH, case, errors, inputs
 
 from support.semibatch import USER_CODE, Bench, notes, with_plant
 

@@ -5,7 +5,13 @@ import pytest
 
 from plantloop import simulate
 from plantloop.controllers.mpc.batch import planner
-from plantloop.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case, errors, inputs
+from plantloop.experiments.studies.papers._cueli_2005_cases import (
+    MISMATCH,
+    MPC1,
+    case,
+    errors,
+    inputs,
+)
 
 from support.semibatch import SAFE, USER_CODE, Bench, notes, with_plant
 

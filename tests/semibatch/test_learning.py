@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.papers._cueli_2005_cases import (
+from plantloop.experiments.studies.papers._cueli_2005_cases import (
     MISMATCH,
     MPC1,
     MPC2,

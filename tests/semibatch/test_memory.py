@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from plantloop.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case
+from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case
 
 from support.semibatch import USER_CODE, Bench
 

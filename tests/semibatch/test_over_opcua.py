@@ -3,7 +3,7 @@
 import pytest
 
 from plantloop import simulate
-from plantloop.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case
+from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case
 
 from support.commands import assert_same_samples, read_samples, read_summary, write_scenario
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import ScenarioError, simulate
-from plantloop.studies.papers._cueli_2005_cases import MISMATCH
+from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH
 
 from support.semibatch import REFERENCES, WARM_WATER
 

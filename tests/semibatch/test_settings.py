@@ -5,8 +5,8 @@ import math
 import pytest
 
 from plantloop import ScenarioError, simulate
+from plantloop.experiments.studies.papers._cueli_2005_cases import MPC1, case
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.papers._cueli_2005_cases import MPC1, case
 
 from support.semibatch import USER_CODE, notes
 

@@ -3,11 +3,11 @@
 import pytest
 
 from plantloop.core.logs import open_log
+from plantloop.experiments.soak.crew import Crew
+from plantloop.experiments.soak.findings import new_findings
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.progress import Progress
 from plantloop.scenario.loading import load_scenario
-from plantloop.soak.crew import Crew
-from plantloop.soak.findings import new_findings
 
 
 @pytest.mark.parametrize(

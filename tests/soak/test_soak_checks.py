@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 from plantloop.core.messages import Prepare, Ready
+from plantloop.experiments.soak.audit import Audit, Sample
+from plantloop.experiments.soak.findings import new_findings
+from plantloop.experiments.soak.leak_check import Reading, Usage, check_growth
+from plantloop.experiments.soak.schedule import schedule, watchdog_seconds
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.records import Event
 from plantloop.record.metrics import Spread
-from plantloop.soak.audit import Audit, Sample
-from plantloop.soak.findings import new_findings
-from plantloop.soak.growth import Reading, Usage, check_growth
-from plantloop.soak.schedule import schedule, watchdog_seconds
 
 from support.bench import MASTER, PUMPER, SLAVE, Bench, PuppetRig
 

@@ -12,12 +12,12 @@ import psutil
 import pytest
 
 from plantloop.core.errors import InputError
+from plantloop.experiments.soak.audit import Audit
+from plantloop.experiments.soak.findings import new_findings
+from plantloop.experiments.soak.record_reader import read_samples
+from plantloop.experiments.soak.runner import Supervisor
+from plantloop.experiments.soak.settings import Order, loop_scenario, require_memory, without_end
 from plantloop.scenario.loading import load_scenario
-from plantloop.soak.audit import Audit
-from plantloop.soak.findings import new_findings
-from plantloop.soak.order import Order, loop_scenario, require_memory, without_end
-from plantloop.soak.reading import read_samples
-from plantloop.soak.supervisor import Supervisor
 
 from support import own
 from support.commands import (

@@ -9,10 +9,10 @@ from typer.testing import CliRunner
 
 from plantloop import InputError
 from plantloop.cli.main import app
-from plantloop.studies import papers, verdicts
-from plantloop.studies.catalogue import find_study, run_study
-from plantloop.studies.labs import SerialLab
-from plantloop.studies.study import Comparison
+from plantloop.experiments.studies import papers, verdicts
+from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.catalogue import find_study, run_study
+from plantloop.experiments.studies.study import Comparison
 
 from support.commands import read_summary
 
@@ -41,7 +41,7 @@ def read_results(folder):
 
 def add_study(body):
     Path("papers/other_1999.py").write_text(
-        "from plantloop.studies.study import *\n"
+        "from plantloop.experiments.studies.study import *\n"
         "class Other(Study):\n"
         "    citation, runs = 'Another paper', 0\n"
         f"    def run(self, lab): {body}\n"

@@ -1,8 +1,8 @@
 """Models from a shipped identification experiment, as a user would make them."""
 
 from plantloop import simulate
-from plantloop.controllers.identification.fitting import Method, identify
-from plantloop.studies.papers._runs import experiments
+from plantloop.experiments.identification.fit.fitting import Method, identify
+from plantloop.experiments.studies.papers._runs import experiments
 
 
 def identified_models(scenario, inputs, outputs, kinds, overrides=None):

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from plantloop import Sample
+from plantloop.experiments.studies.papers._cueli_2005_cases import case
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.papers._cueli_2005_cases import case
 
 USER_CODE = Path(__file__).with_name("semibatch_code.py")
 REFERENCES = case()["setpoints"]

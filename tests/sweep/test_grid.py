@@ -5,11 +5,11 @@ import statistics
 import pytest
 
 from plantloop import InputError
-from plantloop.sweep.cases import Row
-from plantloop.sweep.grid import Grid
-from plantloop.sweep.ranking import Ranking
-from plantloop.sweep.sweep import define_sweep
-from plantloop.sweep.table import figure_names, write_table
+from plantloop.experiments.sweep.cases import Row
+from plantloop.experiments.sweep.grid import Grid
+from plantloop.experiments.sweep.ranking import Ranking
+from plantloop.experiments.sweep.sweep import define_sweep
+from plantloop.experiments.sweep.table import figure_names, write_table
 
 
 def column(grid, key="k"):

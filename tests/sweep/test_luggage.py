@@ -3,8 +3,14 @@ from pathlib import Path
 import pytest
 
 from plantloop import InputError
-from plantloop.sweep import luggage
-from plantloop.sweep.luggage import anchored, pack, read_files, relocated, write_files
+from plantloop.experiments.workers import file_bundle
+from plantloop.experiments.workers.file_bundle import (
+    anchored,
+    pack,
+    read_files,
+    relocated,
+    write_files,
+)
 
 FILES = {
     "plants/tank.py": b"import helper, numpy\nfrom parts.valve import f\nopen('data/curve.csv')",
@@ -57,7 +63,7 @@ def test_files_keep_their_places_beside_each_other(home, tmp_path):
 def test_too_much_and_what_is_missing_are_refused(home, monkeypatch):
     with pytest.raises(InputError, match="no such file"):
         pack([], [home / "absent"])
-    monkeypatch.setattr(luggage, "MOST_FILES", 3)
+    monkeypatch.setattr(file_bundle, "MOST_FILES", 3)
     with pytest.raises(InputError, match="over the limit"):
         pack([], [home])
 

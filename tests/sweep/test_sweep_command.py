@@ -17,11 +17,11 @@ import pytest
 
 from plantloop import InputError, simulate
 from plantloop.controllers.memory import as_file
+from plantloop.experiments.studies.case_runner import SerialLab, WorkersLab
+from plantloop.experiments.sweep.report import write_results
+from plantloop.experiments.sweep.state import State
+from plantloop.experiments.workers.dask_executor import ClusterWorkers
 from plantloop.models.identified import stock_models
-from plantloop.studies.labs import SerialLab, WorkersLab
-from plantloop.sweep.cluster import ClusterWorkers
-from plantloop.sweep.report import write_results
-from plantloop.sweep.state import State
 
 from support import fmus
 from support.commands import (

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import pytest
 
 from plantloop.core.errors import LinkError
-from plantloop.sweep import cluster
-from plantloop.sweep.luggage import Luggage
-from plantloop.sweep.workers import Workers
+from plantloop.experiments.workers import dask_executor
+from plantloop.experiments.workers.executor import Workers
+from plantloop.experiments.workers.file_bundle import Luggage
 
 
 class Growing(Workers):
@@ -36,4 +36,4 @@ def test_workers_that_join_get_work_although_results_never_pause():
 def test_a_worker_that_joins_with_another_version_runs_nothing(monkeypatch):
     monkeypatch.setattr("distributed.get_worker", lambda: SimpleNamespace(address="late"))
     with pytest.raises(LinkError, match=r"worker at late has plantloop .*; it needs 99\.0"):
-        cluster._run_task("session", "99.0", None, None)
+        dask_executor._run_task("session", "99.0", None, None)

@@ -14,8 +14,8 @@ from plantloop.controllers.laws.ilc import BATCHES_KEPT
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.setpoint_profile import Profile
+from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.papers import _gupta_2022_cases as cases
 
 # A product that grows as fast as it is warm, so that the right profile can be had by hand.
 OVEN = """

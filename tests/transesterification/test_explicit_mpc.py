@@ -7,9 +7,9 @@ from plantloop import simulate
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.setpoint_profile import Profile
+from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
+from plantloop.experiments.studies.papers._gupta_2022_plots import corners
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.papers import _gupta_2022_cases as cases
-from plantloop.studies.papers._gupta_2022_plots import corners
 
 LAWS = ["explicit_mpc", "online_mpc"]
 LEVELS = [338, 353, 368, 383.15]

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
+from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.page import render_plot
+from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
+from plantloop.experiments.studies.papers.gupta_2022 import Gupta2022
 from plantloop.scenario.loading import load_scenario
-from plantloop.studies.labs import SerialLab
-from plantloop.studies.page import render_plot
-from plantloop.studies.papers import _gupta_2022_cases as cases
-from plantloop.studies.papers.gupta_2022 import Gupta2022
 
 from support.commands import assert_same_samples, read_log, read_samples, read_summary
 

@@ -16,7 +16,7 @@ from plantloop.core.files import expand_home
 from plantloop.scenario.validation import validate
 
 if TYPE_CHECKING:
-    from plantloop.controllers.identification.fitting import Method
+    from plantloop.experiments.identification.fit.fitting import Method
 
 _ONLY_FOR = {
     "na": ("arx", "narimax"),
@@ -120,9 +120,9 @@ def identify(
             raise InputError(f"{flag} must be a number of seconds, 0 or more")
     if sample_time is not None and not 1e-6 <= sample_time <= 1e9:
         raise InputError("--sample-time must be a number of seconds, from 1e-06 to 1e+09")
-    from plantloop.identification import plot, results
-    from plantloop.identification.recording import Request
-    from plantloop.identification.sources import columns_by_tag, identify_files
+    from plantloop.experiments.identification import plot, results
+    from plantloop.experiments.identification.recording import Request
+    from plantloop.experiments.identification.sources import columns_by_tag, identify_files
 
     method = _method(
         kind.value,
@@ -162,7 +162,7 @@ def identify(
 
 
 def _method(kind: str, **options: Any) -> "Method":
-    from plantloop.controllers.identification.fitting import Method
+    from plantloop.experiments.identification.fit.fitting import Method
 
     def flag(key: str) -> str:
         return "--" + key.partition(".")[0].removesuffix("s").replace("_", "-")

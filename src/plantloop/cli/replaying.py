@@ -12,8 +12,8 @@ import typer
 from plantloop.cli import display
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
-from plantloop.replay.playing import Comparison, Move
-from plantloop.replay.recorded_run import RecordedRun
+from plantloop.experiments.replay.recorded_run import RecordedRun
+from plantloop.experiments.replay.replayer import Comparison, Move
 from plantloop.runtime.stop_signals import EXIT_FAILED
 from plantloop.scenario.document import parse_override
 

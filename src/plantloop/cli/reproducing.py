@@ -8,14 +8,14 @@ import typer
 
 from plantloop.cli import display, working
 from plantloop.core.errors import PlantloopError, describe
+from plantloop.experiments.studies import verdicts
+from plantloop.experiments.studies.case_runner import WorkersLab
+from plantloop.experiments.studies.catalogue import description, find_study, study_names
+from plantloop.experiments.studies.reproduction import Chapter, Reproduction
+from plantloop.experiments.studies.study import Study
+from plantloop.experiments.workers.executor import Workers
 from plantloop.runtime.result import Result
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED
-from plantloop.studies import verdicts
-from plantloop.studies.catalogue import description, find_study, study_names
-from plantloop.studies.labs import WorkersLab
-from plantloop.studies.reproduction import Chapter, Reproduction
-from plantloop.studies.study import Study
-from plantloop.sweep.workers import Workers
 
 
 def reproduce(
@@ -65,7 +65,7 @@ def reproduce(
 
 def _run(study: Study, chapter: Chapter, crew: Workers, opcua_folder: Path | None) -> None:
     """Fill in a chapter, under a progress bar. A study that fails does not stop the others."""
-    from plantloop.studies.page import render_plot  # matplotlib is slow to load
+    from plantloop.experiments.studies.page import render_plot
 
     def finished(name: str, result: Result) -> None:
         chapter.runs.append({"name": name, "status": result.status, "reason": result.reason})

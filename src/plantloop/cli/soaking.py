@@ -18,8 +18,8 @@ from plantloop.record.folder import claim_folder
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 
 if TYPE_CHECKING:
-    from plantloop.soak.order import Order
-    from plantloop.soak.supervisor import Status
+    from plantloop.experiments.soak.runner import Status
+    from plantloop.experiments.soak.settings import Order
 
 _EXIT_STATUS = {"passed": 0, "breached": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}
 _MOST_SHOWN = 5
@@ -44,15 +44,15 @@ def soak(
 
     The exit status is 1 if a check is breached.
     """
-    from plantloop.soak.order import Order, require_memory, without_end
+    from plantloop.experiments.soak.settings import Order, require_memory, without_end
 
     loaded = load(scenario, overrides)
     order = Order(loaded.name, loops, seconds, faults, seed)
     endless = without_end(loaded, faults)
-    from plantloop.soak.result import RESULT_FILE, SoakResult
-    from plantloop.soak.schedule import period_of
-    from plantloop.soak.spreading import open_cluster, soak_on_cluster
-    from plantloop.soak.supervisor import Supervisor
+    from plantloop.experiments.soak.cluster import open_cluster, soak_on_cluster
+    from plantloop.experiments.soak.result import RESULT_FILE, SoakResult
+    from plantloop.experiments.soak.runner import Supervisor
+    from plantloop.experiments.soak.schedule import period_of
 
     with ExitStack() as stack:
         cluster = None
@@ -71,7 +71,7 @@ def soak(
         else:
             stack.enter_context(on_stop_signals(lambda _: cluster.ask_to_stop()))
             shares = soak_on_cluster(order, endless.resolved, folder, cluster, show)
-    from plantloop.soak.report import REPORT_FILE, write_report
+    from plantloop.experiments.soak.report import REPORT_FILE, write_report
 
     document = write_report(SoakResult(order, started, period_of(endless.plan), shares), folder)
     _show(document)

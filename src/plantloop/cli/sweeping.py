@@ -16,9 +16,9 @@ from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, interr
 from plantloop.scenario.document import parse_override
 
 if TYPE_CHECKING:
-    from plantloop.sweep.state import State
-    from plantloop.sweep.sweep import Sweep
-    from plantloop.sweep.workers import Workers
+    from plantloop.experiments.sweep.state import State
+    from plantloop.experiments.sweep.sweep import Sweep
+    from plantloop.experiments.workers.executor import Workers
 
 _MOST_SHOWN = 5
 
@@ -63,7 +63,7 @@ def sweep(
 
     The exit status is 1 if a case fails or trips.
     """
-    from plantloop.sweep.sweep import define_sweep
+    from plantloop.experiments.sweep.sweep import define_sweep
 
     if timeout is not None and not timeout > 0:
         raise InputError(f"--timeout must be above 0, not {timeout:g}")
@@ -95,7 +95,7 @@ def sweep(
 
 def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) -> "State":
     """Claim a folder, or take up the one that holds this very sweep."""
-    from plantloop.sweep.state import STATE_FILE, State, definition
+    from plantloop.experiments.sweep.state import STATE_FILE, State, definition
 
     folder = expand_home(resume or out or Path())
     if resume is None and (out is None or not (folder / STATE_FILE).exists()):
@@ -144,8 +144,8 @@ def _run(state: "State", crew: "Workers", timeout: float | None) -> int:
 
 def _conclude(state: "State") -> bool:
     """Write and print the results, and return whether every case completed."""
-    from plantloop.sweep.report import REPORT_FILE, TABLE_FILE, write_results
-    from plantloop.sweep.table import as_text
+    from plantloop.experiments.sweep.report import REPORT_FILE, TABLE_FILE, write_results
+    from plantloop.experiments.sweep.table import as_text
 
     summary, grid = write_results(state), state.sweep.grid
     is_good = summary.statuses["completed"] == grid.size

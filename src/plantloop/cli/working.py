@@ -12,7 +12,7 @@ from plantloop.cli import display
 from plantloop.core.errors import InputError
 
 if TYPE_CHECKING:
-    from plantloop.sweep.workers import Workers
+    from plantloop.experiments.workers.executor import Workers
 
 MOST_WORKERS = 512
 
@@ -32,8 +32,8 @@ Scheduler = Annotated[
 
 def open_workers(count: int | None, scheduler: str | None) -> "Workers":
     """Return the workers that ``--workers`` and ``--scheduler`` ask for."""
-    from plantloop.sweep.cluster import ClusterWorkers
-    from plantloop.sweep.workers import LocalWorkers, usable_cores
+    from plantloop.experiments.workers.dask_executor import ClusterWorkers
+    from plantloop.experiments.workers.executor import LocalWorkers, usable_cores
 
     if count is not None and scheduler is not None:
         raise InputError("a cluster has its own workers; give --workers or --scheduler, not both")

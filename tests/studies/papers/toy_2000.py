@@ -2,7 +2,7 @@
 
 import math
 
-from plantloop.studies.study import Comparison, Findings, Plot, Study
+from plantloop.experiments.studies.study import Comparison, Findings, Plot, Study
 
 OPEN_LOOP = {
     "plant": {"model": "rd_column"},

@@ -1,1 +1,0 @@
-"""Models of a plant for the laws, and the mathematics that fits them to data."""

@@ -1,0 +1,1 @@
+"""The mathematics that fits models to data."""

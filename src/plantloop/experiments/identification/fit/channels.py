@@ -1,0 +1,159 @@
+"""Fits every channel of an ARX or NARIMAX model, and searches for the inputs' exponents."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from plantloop.core.arrays import Array
+from plantloop.experiments.identification.fit.experiment import Deviations
+from plantloop.experiments.identification.fit.polynomial import Response, fit_arx
+from plantloop.experiments.identification.fit.regression import (
+    is_stable,
+    projection,
+    simulate,
+    unknown_past,
+)
+from plantloop.models.identified import Input, Polynomials
+
+_MOST_SWEEPS = 30
+_SETTLED = 1e-3
+_JOINT_FITS = ((1, 0.9), (2, 0.9), (4, 0.9), (4, 0.97), (20, 0.0))  # order, prefilter
+
+Channels = dict[str, Polynomials]
+"""The channels to one output, by input."""
+
+Fit = Callable[[Sequence[Response]], list[Polynomials]]
+
+
+class Predictor:
+    """Simulates the experiments' outputs from their inputs alone.
+
+    ``memory`` is the length of a finite impulse response. Without a rest, so many samples at the
+    start cannot be predicted.
+
+    Attributes:
+        fitted: The samples of each experiment that are predicted, and not held out.
+    """
+
+    def __init__(
+        self, data: Sequence[Deviations], scalings: Mapping[str, Input], memory: int = 0
+    ) -> None:
+        self.data = data
+        self.fitted = [
+            slice(0 if each.at_rest else min(memory, each.split - 1), each.split) for each in data
+        ]
+        self._recursive = not memory
+        self.inputs = [
+            {tag: each.input(tag, scalings[tag]) for tag in each.inputs} for each in data
+        ]
+
+    def predict(self, index: int, output: str, channels: Channels) -> tuple[Array, float]:
+        """Return an output's deviation in one experiment, and the offset that is part of it.
+
+        Without a rest, offset and initial states are estimated, from the fitted samples only.
+        """
+        each, inputs, rows = self.data[index], self.inputs[index], self.fitted[index]
+        measured, moving = each.outputs[output], [tag for tag in inputs if tag in channels]
+        forced = sum((simulate(channels[tag], inputs[tag]) for tag in moving), 0 * measured)
+        if each.at_rest:
+            return forced, 0.0
+        pasts = [unknown_past(channels[tag], len(measured)) for tag in moving if self._recursive]
+        columns = np.column_stack([np.ones(len(measured)), *pasts])
+        weights = projection(columns[rows], (measured - forced)[rows])
+        return forced + columns @ weights, float(weights[0])
+
+    def error(self, output: str, channels: Channels, tag: str | None = None) -> float:
+        """Return the fitted samples' squared error; with a tag, where that input moves."""
+        total = 0.0
+        for index, each in enumerate(self.data):
+            if tag is None or tag in each.inputs:
+                error = each.outputs[output] - self.predict(index, output, channels)[0]
+                total += float(np.square(error[self.fitted[index]]).sum())
+        return total
+
+
+def fit_output(predictor: Predictor, output: str, fit: Fit) -> Channels:
+    """Return the stable channels to one output.
+
+    Where inputs move at once, each channel is fitted in turn to what the others leave unexplained,
+    until the error settles.
+    """
+    tags = list(dict.fromkeys(tag for inputs in predictor.inputs for tag in inputs))
+    at_once = any(len(inputs) > 1 for inputs in predictor.inputs)
+    channels = _first_guess(predictor, output, tags) if at_once else {}
+    sweeps: list[tuple[float, Channels]] = []
+    for _ in range(_MOST_SWEEPS if at_once else 1):
+        for tag in tags:
+            (channels[tag],) = fit(_responses(predictor, output, channels, tag))
+            if not is_stable(channels[tag]):
+                del channels[tag]
+        sweeps.append((predictor.error(output, channels), dict(channels)))
+        if len(sweeps) > 1 and sweeps[-1][0] >= (1 - _SETTLED) * sweeps[-2][0]:
+            break
+    return min(sweeps, key=lambda sweep: sweep[0])[1]
+
+
+def _first_guess(predictor: Predictor, output: str, tags: Sequence[str]) -> Channels:
+    """Share an output out among all the inputs by one joint fit, the best of a few orders.
+
+    Started from nothing, the first channel takes the others' effects for a drift, and stays wrong.
+    """
+    responses = [
+        Response(
+            [inputs.get(tag, np.zeros(each.split))[: each.split] for tag in tags],
+            each.outputs[output][: each.split],
+            each.at_rest,
+        )
+        for each, inputs in zip(predictor.data, predictor.inputs, strict=True)
+    ]
+    fits = (fit_arx(responses, order, order, pole) for order, pole in _JOINT_FITS)
+    guesses = [dict(zip(tags, each, strict=True)) for each in fits if is_stable(each[0])]
+    return min(guesses, key=lambda guess: predictor.error(output, guess), default={})
+
+
+def _responses(predictor: Predictor, output: str, channels: Channels, tag: str) -> list[Response]:
+    """Return what is left for one input to explain, in each experiment that moves it."""
+    responses = []
+    for index, (each, inputs) in enumerate(zip(predictor.data, predictor.inputs, strict=True)):
+        if tag in inputs:
+            left = each.outputs[output]
+            if len(inputs) > 1:
+                left = left - predictor.predict(index, output, channels)[0]
+                left += simulate(channels[tag], inputs[tag]) if tag in channels else 0
+            responses.append(
+                Response([inputs[tag][: each.split]], left[: each.split], each.at_rest)
+            )
+    return responses
+
+
+def explained(predictor: Predictor, output: str, channels: Channels, tag: str) -> float:
+    """Return the share of an output's error, as a norm, that the channel from ``tag`` removes."""
+    others = {other: channel for other, channel in channels.items() if other != tag}
+    without = predictor.error(output, others, tag)
+    return 1 - float(np.sqrt(predictor.error(output, channels, tag) / without)) if without else 0.0
+
+
+def best_scaling(
+    data: Sequence[Deviations],
+    scalings: Mapping[str, Input],
+    tag: str,
+    candidates: Sequence[Input],
+    output: str,
+    channels: Channels,
+    fit: Fit,
+) -> Input:
+    """Return the candidate for one input whose stable channel simulates ``output`` best."""
+    left = _responses(Predictor(data, scalings), output, channels, tag)
+    errors = []
+    for candidate in candidates:
+        predictor = Predictor(data, {**scalings, tag: candidate})
+        inputs = [each[tag] for each in predictor.inputs if tag in each]
+        (channel,) = fit(
+            [
+                each._replace(inputs=[v[: len(each.output)]])
+                for each, v in zip(left, inputs, strict=True)
+            ]
+        )
+        if is_stable(channel):
+            errors.append((predictor.error(output, {**channels, tag: channel}, tag), candidate))
+    return min(errors, key=lambda each: each[0])[1] if errors else scalings[tag]

@@ -1,0 +1,65 @@
+"""Whether the inputs moved enough for a model."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from plantloop.core.arrays import Array
+from plantloop.experiments.identification.fit.experiment import Deviations, IdentificationError
+
+ADVICE = "run an experiment with the law prbs, gbn or steps"
+
+_SMALLEST_SINGULAR_VALUE = 0.01  # one full step of an input gives about 1
+_MOST_CORRELATION = 0.98
+
+
+def require_samples(
+    data: Sequence[Deviations], inputs: Sequence[str], lags: int, needed: int
+) -> None:
+    """Refuse data that has fewer than ``needed`` usable samples after an input's first move."""
+    for tag in inputs:
+        usable = 0
+        for each in (each for each in data if tag in each.inputs):
+            first_move = int(np.argmax(each.inputs[tag] != each.inputs[tag][0])) or each.split
+            usable += max(0, each.split - max(first_move, 0 if each.at_rest else lags))
+        if usable < needed:
+            raise IdentificationError(
+                f"not enough data: {usable} samples can be fitted after {tag} first moves, and "
+                f"this model needs {needed}; record for longer, or choose a smaller model"
+            )
+
+
+def require_excitation(triangle: Array, inputs: Sequence[str], lags: int) -> None:
+    """Refuse inputs that are not persistently exciting of order ``lags``, alone and together.
+
+    ``triangle`` comes from ``regression.lag_triangle``.
+    """
+    columns = {tag: triangle[:, i * lags : (i + 1) * lags] for i, tag in enumerate(inputs)}
+    for tag, own in columns.items():
+        if (rank := _rank(own)) < lags:
+            raise IdentificationError(
+                f"not enough excitation: the moves of {tag} fix only {rank} of the {lags} "
+                f"coefficients needed; choose a smaller model, or {ADVICE}"
+            )
+    together = next(
+        (
+            pair
+            for pair in combinations(inputs, 2)
+            if _correlation(*(columns[tag][:, 0] for tag in pair)) > _MOST_CORRELATION
+        ),
+        None,
+    )
+    if together or _rank(triangle[:, : lags * len(inputs)]) < lags * len(inputs):
+        raise IdentificationError(
+            f"not enough excitation: {' and '.join(together or inputs)} move together, so their "
+            "effects cannot be told apart; move one at a time, or give each its own seed"
+        )
+
+
+def _rank(matrix: Array) -> int:
+    return int(np.linalg.matrix_rank(matrix, tol=_SMALLEST_SINGULAR_VALUE))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    return float(abs(first @ second) / (np.linalg.norm(first) * np.linalg.norm(second)))

@@ -1,0 +1,103 @@
+"""Reads numbers with a decimal point or comma, and refuses to guess where that is unclear."""
+
+import math
+import re
+import reprlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from plantloop.core.arrays import Array
+from plantloop.experiments.identification.table import Column
+
+LARGEST = 1e15
+
+_BAD = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "bad"}
+_NAMES = {".": "point", ",": "comma"}
+_OTHER = {".": ",", ",": "."}
+_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell holds a number, or one of the ways to say that there is none."""
+    cell = _plain(cell)
+    return cell.casefold() in _BAD or bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
+    """Return the decimal mark that the cells use.
+
+    Raises:
+        InputError: A cell such as 1,250 could be read either way, and no other settles it.
+    """
+    mark = next(filter(None, (_shown(cell) for each in columns for cell in each.cells)), "")
+    for column in columns:
+        unclear = [i for i, cell in enumerate(column.cells) if _EITHER.fullmatch(_plain(cell))]
+        for used, index in {column.cells[i][-4]: i for i in reversed(unclear)}.items():
+            if not mark and _has_fixed_decimals(column, used, delimiter):
+                mark = used
+            if used != mark and not (mark and _groups_thousands(column, mark)):
+                cell = column.cells[index]
+                readings = f"{cell.replace(',', '.')} or {cell.replace(used, '')}"
+                problem = f"{cell!r} could mean {readings}; say which with --decimal point or comma"
+                raise column.error(index, problem)
+    return mark or "."
+
+
+def _shown(cell: str) -> str:
+    """Return the decimal mark that a cell proves, if it does."""
+    cell = _plain(cell)
+    if _EITHER.fullmatch(cell):
+        return ""
+    if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] in _OTHER:
+        return _OTHER[grouped[1]]
+    marks = [mark for mark in _OTHER if mark in cell]
+    return marks[0] if marks and is_value(cell) else ""
+
+
+def _has_fixed_decimals(column: Column, used: str, delimiter: str) -> bool:
+    """Whether a mark that is always followed by three digits can be taken as decimal."""
+    if delimiter == ",":
+        return used == "."
+    # 980 beside 1.020 hints at thousands; a fixed format would have given 980.000.
+    whole_numbers = any(cell.lstrip("+-").isdecimal() for cell in column.cells)
+    return not whole_numbers and (used == "." or delimiter == ";")
+
+
+def _groups_thousands(column: Column, mark: str) -> bool:
+    """Whether the column shows that the other mark stands between thousands."""
+    return any(_OTHER[mark] in cell and _shown(cell) == mark for cell in column.cells)
+
+
+def read_numbers(column: Column, mark: str) -> Array:
+    """Return a column's values, with NaN where a cell is empty or says that it is Bad."""
+    values = np.empty(len(column.cells))
+    for index, cell in enumerate(column.cells):
+        try:
+            values[index] = _number(_plain(cell), mark)
+        except ValueError as error:
+            raise column.error(index, f"{reprlib.repr(cell)} {error}") from None
+    return values
+
+
+def _number(cell: str, mark: str) -> float:
+    if _OTHER[mark] in cell or not _NUMBER.fullmatch(cell):
+        if cell.casefold() in _BAD:
+            return math.nan
+        grouped = _GROUPED.fullmatch(cell)
+        if grouped and grouped[1] != mark:
+            cell = cell.replace(grouped[1], "")
+        if _OTHER[mark] in cell and is_value(cell):
+            raise ValueError(f"is not a number with a decimal {_NAMES[mark]}, as the others are")
+        if not _NUMBER.fullmatch(cell):
+            raise ValueError("is not a number")
+    if abs(value := float(cell.replace(",", "."))) > LARGEST:
+        raise ValueError(f"is beyond the limit of {LARGEST:g}")
+    return value
+
+
+def _plain(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_PLAIN)

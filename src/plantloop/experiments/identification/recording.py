@@ -1,0 +1,163 @@
+"""Data as it was recorded, and the checks that make an experiment of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantloop.core.arrays import Array
+from plantloop.core.errors import InputError
+from plantloop.experiments.identification.fit.experiment import REST_SAMPLES, Experiment
+
+MOST_BAD_IN_A_ROW = 5
+JITTER = 0.05
+"""The share of the sample time by which an interval may differ from it."""
+
+_WINDOW = "choose a part without it by --start or --end"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asks of the data.
+
+    Attributes:
+        inputs: The column for each tag of the model; empty for a run folder's default.
+        outputs: Likewise.
+        time: A CSV file's time column, if it is not to be found by its name.
+        decimal: A CSV file's decimal mark, if it is not to be found from its cells.
+        sample_time: The model's, s, if it is not the data's.
+        start: Seconds after each recording's first sample, before which it is left out.
+        end: Likewise, after which.
+    """
+
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    outputs: Mapping[str, str] = field(default_factory=dict)
+    time: str | None = None
+    decimal: str | None = None
+    sample_time: float | None = None
+    start: float = 0
+    end: float = np.inf
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A CSV file or one batch of a run, with NaN for each value that is missing.
+
+    Attributes:
+        name: For messages.
+        time: Seconds from its start.
+        places: Each sample's row in the file, or its number in the run.
+        place_word: ``row`` or ``sample``.
+        inputs: By the model's tag.
+        outputs: Likewise.
+        units: By tag, where they are known.
+        settled: The time at which an excitation law began its signal.
+    """
+
+    name: str
+    time: Array
+    places: NDArray[np.int64]
+    place_word: str
+    inputs: Mapping[str, Array]
+    outputs: Mapping[str, Array]
+    units: Mapping[str, str] = field(default_factory=dict)
+    settled: float = 0
+
+    def at(self, index: int | np.intp) -> str:
+        return f"{self.name}: {self.place_word} {self.places[index]} ({self.time[index]:.10g} s)"
+
+
+class Checked(NamedTuple):
+    """An experiment, its sample time, and the recording's time of its first sample, both in s."""
+
+    experiment: Experiment
+    sample_time: float
+    start: float
+
+
+def check(recording: Recording, request: Request, warnings: list[str]) -> Checked:
+    """Cut a recording to the part that is wanted, check it, and thin it to the sample time."""
+    time = recording.time
+    if len(time) < 2:
+        raise InputError(f"{recording.name}: not enough data: it has under two samples")
+    usual = float(np.median(np.diff(time)))
+    slack = JITTER * abs(usual)
+    start = max(request.start, recording.settled - REST_SAMPLES * (request.sample_time or usual))
+    inside = np.flatnonzero((time >= start - slack) & (time <= request.end + slack))
+    if len(inside) < 2:
+        raise InputError(
+            f"{recording.name}: not enough data: it ends at {time[-1]:.10g} s, and has under two "
+            f"samples from {start:.10g} s" + f" to {request.end:.10g} s" * (request.end < np.inf)
+        )
+    rows = np.arange(inside[0], inside[-1] + 1)
+    sample_time = _sample_time(recording, rows)
+    _check_values(recording, rows, warnings)
+
+    every = round((request.sample_time or sample_time) / sample_time)
+    if request.sample_time and not np.isclose(every * sample_time, request.sample_time, 1e-3, 0):
+        raise InputError(
+            f"{recording.name}: --sample-time must be a multiple of the data's, {sample_time:g} s"
+        )
+    if every > len(rows) / 2:
+        raise InputError(f"{recording.name}: not enough data for that --sample-time")
+    # In step with the first move, so that a test signal's switches fall on the samples kept.
+    moved = np.any([u[rows] != u[rows[0]] for u in recording.inputs.values()], axis=0)
+    rows = rows[moved.argmax() % every :]
+    rows = rows[: len(rows) // every * every]
+    experiment = Experiment(
+        {tag: u[rows].reshape(-1, every).mean(axis=1) for tag, u in recording.inputs.items()},
+        {tag: y[rows[::every]] for tag, y in recording.outputs.items()},
+        recording.name,
+    )
+    return Checked(experiment, request.sample_time or sample_time, float(time[rows[0]]))
+
+
+def _sample_time(recording: Recording, rows: NDArray[np.intp]) -> float:
+    steps = np.diff(recording.time[rows])
+    usual = float(np.median(steps))
+    uneven = np.flatnonzero((steps <= 0) | (np.abs(steps - usual) > JITTER * abs(usual)))
+    if not uneven.size:
+        return float(f"{steps.mean():.6g}")
+    step = steps[uneven[0]]
+    if step <= 0:
+        problem = "the time goes back" if step < 0 else "the time repeats"
+    else:
+        kind = "a gap" if step > 1.9 * usual > 0 else "uneven sampling"
+        problem = f"{kind}: {step:.6g} s since the sample before, where {usual:.6g} s is usual"
+    where = recording.at(rows[uneven[0] + 1])
+    raise InputError(f"{where}: {problem}; the samples must be evenly spaced, so {_WINDOW}")
+
+
+def _check_values(recording: Recording, rows: NDArray[np.intp], warnings: list[str]) -> None:
+    for tag, values in recording.inputs.items():
+        if (missing := rows[np.isnan(values[rows])]).size:
+            raise InputError(f"{recording.at(missing[0])}: the input {tag} has no value; {_WINDOW}")
+    for tag, values in recording.outputs.items():
+        bad = np.isnan(values[rows])
+        starts, ends = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
+        for first, count in zip(starts, ends - starts, strict=True):
+            if count > MOST_BAD_IN_A_ROW:
+                raise InputError(
+                    f"{recording.at(rows[first])}: {tag} has a gap of {count} samples, and at most "
+                    f"{MOST_BAD_IN_A_ROW} are bridged; {_WINDOW}"
+                )
+        if bad.any():
+            warnings.append(
+                f"{recording.at(rows[starts[0]])}: {tag} has a gap; its Bad or empty samples, "
+                f"{bad.sum()} in all, are bridged by straight lines"
+            )
+
+
+def common_sample_time(checked: Sequence[Checked]) -> float:
+    """Return the sample time, which all experiments must share."""
+    first = checked[0]
+    for other in checked:
+        if not np.isclose(other.sample_time, first.sample_time, 1e-3, 0):
+            raise InputError(
+                f"{first.experiment.name} is sampled every {first.sample_time:g} s, but "
+                f"{other.experiment.name} every {other.sample_time:g} s; give a common multiple "
+                "as --sample-time"
+            )
+    return first.sample_time

@@ -1,0 +1,140 @@
+"""Reads run folders, and works out from them what the user need not say."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.experiments.identification.recording import Recording, Request
+from plantloop.plant_server.engine.records import Column
+from plantloop.record.data import RunData
+from plantloop.record.database import read_run
+from plantloop.record.folder import RunFolder
+from plantloop.scenario.document import read_document
+
+_EXCITATION_LAWS = ("prbs", "gbn", "steps")
+_ENDING_EVENTS = {"trip": "the plant tripped", "lost": "a controller was lost"}
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The rows of a batch up to any trip, and the time at which its test signal began."""
+
+    name: str
+    rows: slice
+    settled: float
+
+
+class Run:
+    """A run folder. Its scenario is read as data, so none of a user's Python is needed or run."""
+
+    def __init__(self, path: Path, warnings: list[str]) -> None:
+        folder = RunFolder(path)
+        self._name, self._warnings = str(path), warnings
+        self._data: RunData = read_run(folder.record)
+        try:
+            tables = read_document(folder.scenario).get("controllers", [])
+        except ScenarioError as error:
+            raise InputError(f"{folder.scenario} {error}") from error
+        self._tables: Sequence[dict[str, Any]] = tables
+        batches = self._data.batch_rows()
+        if not batches:
+            raise InputError(f"{path}: not enough data: the run has no samples")
+        self._batches = [
+            self._batch(number, rows, f"{path}, batch {number}" if len(batches) > 1 else str(path))
+            for number, rows in batches.items()
+        ]
+
+    def _batch(self, number: int, rows: slice, name: str) -> _Batch:
+        if rows.stop == len(self._data.table) and self._data.outcome.status != "completed":
+            rows = slice(rows.start, rows.stop - 1)  # its actuators may be at their safe values
+        for event in self._data.events:
+            if event.batch == number and event.kind in _ENDING_EVENTS:
+                kept = int(np.searchsorted(self._data.sample[rows], event.sample))
+                rows = slice(rows.start, rows.start + kept)
+                why = _ENDING_EVENTS[event.kind]
+                self._warnings.append(f"{name}: {why} at {event.time:.10g} s; the rest is left out")
+                break
+        starts = [
+            table.get("settling_time", 0)
+            for table in self._tables
+            if table.get("law") in _EXCITATION_LAWS
+            and table.get("batch", number) == number
+            and table.get("steps") != []
+        ]
+        return _Batch(name, rows, min(starts, default=0))
+
+    def moving(self, kind: str) -> list[str]:
+        """Return the tags of a kind that change once the plant has settled; no Bad one does."""
+        data = self._data
+        spans = [
+            (batch.rows, data.time[batch.rows] >= batch.settled - data.header.sample_time)
+            for batch in self._batches
+        ]
+        return [
+            column.name
+            for column in data.header.columns
+            if column.kind == kind
+            and any(
+                np.any(abs(np.diff(data.values(column)[rows][late])) > 0) for rows, late in spans
+            )
+        ]
+
+    def recordings(self, request: Request) -> list[Recording]:
+        """Return one for each batch."""
+        columns = {
+            tag: self._column(name)
+            for tag, name in (*request.inputs.items(), *request.outputs.items())
+        }
+        self._warn_of_other_causes([columns[tag].name for tag in request.inputs])
+        return [
+            self._recording(batch, columns, request)
+            for batch in self._batches
+            if batch.rows.stop > batch.rows.start
+        ]
+
+    def _column(self, name: str) -> Column:
+        columns = {column.name.casefold(): column for column in self._data.header.columns}
+        if name.casefold() not in columns:
+            names = [column.name for column in columns.values()]
+            raise InputError(f"{self._name} has no tag '{name}'; {suggest(name, names)}")
+        return columns[name.casefold()]
+
+    def _warn_of_other_causes(self, inputs: Sequence[str]) -> None:
+        looped = [
+            tag
+            for table in self._tables
+            if table.keys() & {"measurement", "measurements"}
+            for tag in (table.get("actuator"), *table.get("actuators", ()))
+        ]
+        for tag in self.moving("actuator") + self.moving("disturbance"):
+            if tag in inputs and tag in looped:
+                self._warnings.append(
+                    f"{self._name}: {tag} is moved by feedback, which biases a model; "
+                    "an open-loop experiment is better"
+                )
+            elif tag not in inputs and tag not in looped:
+                self._warnings.append(
+                    f"{self._name}: {tag} moves too but is no --input, so it counts as noise"
+                )
+
+    def _recording(self, batch: _Batch, columns: dict[str, Column], request: Request) -> Recording:
+        recorded = self._data.sample[batch.rows]
+        # A sample that hardware skipped counts as Bad, with the inputs held.
+        samples = np.arange(recorded[0], recorded[-1] + 1)
+        rows = batch.rows.start + np.searchsorted(recorded, samples, side="right") - 1
+        values = {tag: self._data.values(column)[rows] for tag, column in columns.items()}
+        skipped = self._data.sample[rows] != samples
+        return Recording(
+            batch.name,
+            samples * self._data.header.sample_time,
+            samples,
+            "sample",
+            {tag: values[tag] for tag in request.inputs},
+            {tag: np.where(skipped, np.nan, values[tag]) for tag in request.outputs},
+            {tag: column.unit for tag, column in columns.items()},
+            batch.settled,
+        )

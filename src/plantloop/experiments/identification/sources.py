@@ -1,0 +1,100 @@
+"""From run folders and CSV files to an identified model."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from plantloop.core.errors import InputError
+from plantloop.experiments.identification.csv_source import read_csv
+from plantloop.experiments.identification.fit.excitation import ADVICE
+from plantloop.experiments.identification.fit.fitting import Identification, Method, identify
+from plantloop.experiments.identification.recording import (
+    Recording,
+    Request,
+    check,
+    common_sample_time,
+)
+from plantloop.experiments.identification.run_source import Run
+from plantloop.experiments.identification.table import MOST_ROWS, split_unit
+
+MOST_TAGS = 12
+MOST_EXPERIMENTS = 100
+
+_TAG = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An identification, and the time (s) at which each experiment starts, by its name."""
+
+    identification: Identification
+    starts: Mapping[str, float]
+
+
+def columns_by_tag(options: Sequence[str], flag: str) -> dict[str, str]:
+    """Read the values of ``--input`` or ``--output``: each is ``COLUMN`` or ``TAG=COLUMN``."""
+    columns: dict[str, str] = {}
+    for option in options:
+        tag, equals, column = (part.strip() for part in option.partition("="))
+        if not equals:
+            tag, column = re.sub(r"\W+", "_", split_unit(tag)[0]).strip("_"), tag
+        if not _TAG.fullmatch(tag) or not column:
+            raise InputError(
+                f"{flag} {option!r}: write it as TAG=COLUMN, where the tag is a letter and then "
+                "letters, digits or underscores"
+            )
+        if tag in columns:
+            raise InputError(f"{flag} names {tag} twice")
+        columns[tag] = column
+    return columns
+
+
+def identify_files(
+    paths: Sequence[Path], request: Request, method: Method, warnings: list[str]
+) -> Outcome:
+    """Fit one model to all the data. ``warnings`` is added to, also if an error follows.
+
+    Raises:
+        InputError: The data cannot be read, or cannot give a model.
+    """
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("the same data is named twice")
+    runs = {path: Run(path, warnings) for path in paths if path.is_dir()}
+    if runs:
+        request = _with_defaults(request, list(runs.values()))
+    if shared := request.inputs.keys() & request.outputs.keys():
+        raise InputError(f"{min(shared)} cannot be both an --input and an --output")
+    if max(len(request.inputs), len(request.outputs)) > MOST_TAGS:
+        raise InputError(
+            f"a model has at most {MOST_TAGS} inputs and {MOST_TAGS} outputs; "
+            "choose with --input and --output"
+        )
+    recordings: list[Recording] = []
+    for path in paths:
+        recordings += runs[path].recordings(request) if path in runs else read_csv(path, request)
+        if sum(len(each.time) for each in recordings) > MOST_ROWS:
+            raise InputError(f"the data has more samples than the limit of {MOST_ROWS:,}")
+        if len(recordings) > MOST_EXPERIMENTS:
+            raise InputError(f"the data has more batches than the limit of {MOST_EXPERIMENTS}")
+    if not recordings:
+        raise InputError("not enough data: no samples are left")
+    checked = [check(each, request, warnings) for each in recordings]
+    units = {tag: unit for each in recordings for tag, unit in each.units.items()}
+    experiments = [each.experiment for each in checked]
+    identification = identify(experiments, common_sample_time(checked), method, units)
+    warnings += identification.warnings
+    return Outcome(identification, {each.experiment.name: each.start for each in checked})
+
+
+def _with_defaults(request: Request, runs: Sequence[Run]) -> Request:
+    """Take the actuators that move as inputs, and the measurements that do as outputs."""
+    inputs, outputs = (
+        {tag: tag for run in runs for tag in run.moving(kind)}
+        for kind in ("actuator", "measurement")
+    )
+    if not (request.inputs or inputs):
+        raise InputError(f"not enough excitation: no actuator moves; {ADVICE}")
+    if not (request.outputs or outputs):
+        raise InputError("not enough excitation: every measurement is constant or Bad")
+    return replace(request, inputs=request.inputs or inputs, outputs=request.outputs or outputs)

@@ -1,0 +1,135 @@
+"""A run folder, opened for a replay. No plant is started and no hardware is looked at."""
+
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.plan import ControllerPlan
+from plantloop.experiments.replay.replayer import Comparison, Move, Player
+from plantloop.experiments.replay.synthetic_calls import Shadow
+from plantloop.plant_server.engine.records import Call
+from plantloop.record.database import read_calls, read_run
+from plantloop.record.folder import RunFolder
+from plantloop.scenario.document import Document, folder_of, locate, read_document
+from plantloop.scenario.loading import load_controllers
+from plantloop.scenario.wiring import Controller
+
+_KEPT_TABLES = ("format", "plant", "clock", "setpoints", "controllers")
+# A record holds every setting. One that lacks these is from before they existed, and ran so.
+_IMPLIED_SETTINGS = {"pid": {"form": "velocity"}, "decoupled_pid": {"pid_form": "velocity"}}
+
+
+class RecordedRun:
+    """A record, and the laws to be fed with it.
+
+    Args:
+        path: The run folder.
+        scenario: Another scenario, whose controllers take the place of the run's.
+        overrides: Changes to the controllers. Paths are relative to ``scenario``, or else to the
+            working folder.
+
+    Raises:
+        InputError: The folder, the scenario or an override is wrong.
+    """
+
+    def __init__(
+        self, path: Path, scenario: str | None = None, overrides: Iterable[tuple[str, Any]] = ()
+    ) -> None:
+        self._folder = RunFolder(path)
+        self._run = read_run(self._folder.record)
+        origin, folder = str(self._folder.scenario), Path()
+        recorded = _read(origin)[0]
+        document = {key: recorded[key] for key in _KEPT_TABLES if key in recorded}
+        document["controllers"] = [_as_it_ran(each) for each in document.get("controllers", [])]
+        if scenario is not None:
+            other, folder = _read(scenario)
+            origin, document["controllers"] = scenario, other.get("controllers", [])
+        overrides = list(overrides)
+        for key, _ in overrides:
+            if key.partition(".")[0] != "controllers" and key != "plant.model":
+                problem = "is part of what was recorded; a replay can change only controllers"
+                raise InputError(f"--set {key}: {problem}")
+        self._plan, self._controllers = load_controllers(document, overrides, folder, origin)
+        if not self._controllers:
+            advice = "" if scenario else "; name a scenario that has some with --scenario"
+            raise InputError(f"{origin} has no controllers{advice}")
+        if self._plan.sample_time != self._run.header.sample_time:
+            raise InputError(f"{self._folder.scenario} no longer fits the record beside it")
+
+    def select(self, name: str | None) -> list[Controller]:
+        """Return the controller of this name, or all."""
+        names = [each.plan.name for each in self._controllers]
+        if name is not None and name not in names:
+            raise InputError(f"there is no controller '{name}'; {suggest(name, names)}")
+        return [each for each in self._controllers if name in (None, each.plan.name)]
+
+    def replay(
+        self,
+        controller: Controller,
+        tolerance: float = 0.0,
+        keep: Callable[[Move], None] = lambda _: None,
+    ) -> Comparison:
+        """Feed one law, handing each of its moves to ``keep``."""
+        name, record = controller.plan.name, self._folder.record
+        if (twin := self._wired_like(controller.plan)) is not None:
+            player = Player(controller, self._plan, tolerance, keep, as_applied=False)
+            comparison = player.play(read_calls(record, twin))
+            why = "the recorded law was not in charge, had a Bad input, or gave no answer"
+        elif name in self._run.counts and self._first_call(name) is None:
+            player = Player(controller, self._plan, tolerance, keep, as_applied=False)
+            comparison, why = player.play([]), "it never attached"
+        else:
+            planned = {
+                (call.batch, tag): points
+                for other in self._run.counts
+                for call in read_calls(record, other)
+                for tag, points in call.details.get("plans", {}).items()
+            }
+            player = Player(controller, self._plan, tolerance, keep, as_applied=True)
+            comparison = player.play(
+                Shadow(self._run, self._plan, controller.plan, planned).calls()
+            )
+            comparison.remarks.append(
+                "is compared with what the plant applied, whoever wrote that, as no recorded "
+                "controller has its tags and its rate"
+            )
+            why = "the plant was tripped, or one of its tags was Bad"
+        samples = self._run.sample
+        due = int(((samples % controller.plan.every == 0) & (samples != self._plan.moves)).sum())
+        if comparison.steps < due and not comparison.failures:
+            left = f"{due - comparison.steps} of {due} samples"
+            comparison.remarks.append(f"has no move to compare at {left}: {why}")
+        return comparison
+
+    def _wired_like(self, controller: ControllerPlan) -> str | None:
+        """Return a recorded controller with the same tags and rate, its namesake if that is one."""
+        for name in sorted(self._run.counts, key=lambda name: name != controller.name):
+            if (call := self._first_call(name)) is None:
+                if name == controller.name:
+                    return None
+            elif call.details["every"] == controller.every and all(
+                set(tags) == set(getattr(controller.wiring, group))
+                for group, tags in call.details["wiring"].items()
+            ):
+                return name
+        return None
+
+    def _first_call(self, name: str) -> Call | None:
+        with closing(read_calls(self._folder.record, name)) as calls:  # type: ignore[type-var]
+            return next(calls, None)
+
+
+def _as_it_ran(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table  # damaged, which loading reports
+    return _IMPLIED_SETTINGS.get(str(table.get("law")), {}) | table
+
+
+def _read(scenario: str) -> tuple[Document, Path]:
+    try:
+        path = locate(scenario)
+        return read_document(path), folder_of(path)
+    except ScenarioError as error:
+        raise ScenarioError(error.problem, error.key, scenario) from error

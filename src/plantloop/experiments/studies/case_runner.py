@@ -1,0 +1,88 @@
+"""Runs a study's scenarios: one after another in this process, or side by side on workers."""
+
+import itertools
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from plantloop.core.errors import PlantloopError
+from plantloop.experiments.workers.executor import Workers
+from plantloop.experiments.workers.file_bundle import anchored, pack, write_files
+from plantloop.experiments.workers.pool import Lost, Task
+from plantloop.experiments.workers.run_case import Case, run_in_process, run_over_opcua
+from plantloop.experiments.workers.worker_main import Place
+from plantloop.runtime.result import Result
+from plantloop.scenario.document import plain
+
+
+@dataclass(frozen=True)
+class SerialLab:
+    """A lab that runs one scenario after another, in this process.
+
+    Attributes:
+        starting: Is told each case's name before it runs.
+    """
+
+    starting: Callable[[str], None] = lambda _: None
+
+    def run(self, cases: Mapping[str, Case]) -> dict[str, Result]:
+        results = {}
+        for name, case in cases.items():
+            self.starting(name)
+            results[name] = run_in_process(case)
+        return results
+
+
+@dataclass(frozen=True)
+class WorkersLab:
+    """A lab that hands its scenarios to workers, as a sweep does.
+
+    Attributes:
+        opcua_folder: Where each run over OPC UA gets its run folder. None runs in-process.
+        progressed: Is told each case's name as it finishes.
+        finished: Is told each case's name and result, in their own order, when all have finished.
+    """
+
+    workers: Workers
+    opcua_folder: Path | None = None
+    progressed: Callable[[str], None] = lambda _: None
+    finished: Callable[[str, Result], None] = lambda _, __: None
+
+    def run(self, cases: Mapping[str, Case]) -> dict[str, Result]:
+        scenarios = {name: anchored(plain(case), Path()) for name, case in cases.items()}
+        places: dict[str, Path] = {}
+        if self.opcua_folder is not None:
+            for name in cases:
+                places[name] = _free_place(self.opcua_folder, name, places.values())
+        tasks = (
+            (name, Task(_run, (scenario, places[name].name if places else None)))
+            for name, scenario in scenarios.items()
+        )
+        results = {}
+        for name, reply in self.workers.run(tasks, pack(scenarios.values())):
+            if isinstance(reply, Lost):
+                raise PlantloopError(f"the run '{name}' gave no result: {reply.reason}")
+            results[name], files = reply
+            if files:
+                write_files(places[name], files)
+            self.progressed(name)
+        for name in cases:
+            self.finished(name, results[name])
+        return {name: results[name] for name in cases}
+
+
+def _run(job: tuple[Case, str | None], place: Place) -> tuple[Result, dict[str, bytes]]:
+    """Run a case on a worker: over OPC UA if its run folder has a name, and bring that back."""
+    case, name = place.here(job[0]), job[1]
+    if name is None:
+        return run_in_process(case), {}
+    with TemporaryDirectory(dir=place.scratch) as scratch:
+        return run_over_opcua(case, Path(scratch, name)), place.bring_home(Path(scratch, name))
+
+
+def _free_place(parent: Path, name: str, taken: Collection[Path]) -> Path:
+    stem = re.sub(r"\W+", "-", name).strip("-")[:60] or "run"
+    places = (parent / (stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
+    return next(place for place in places if place not in taken and not place.exists())

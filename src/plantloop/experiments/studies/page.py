@@ -1,0 +1,20 @@
+"""Renders the page of ``plantloop reproduce``, in the look of a run's report."""
+
+from typing import Any
+
+from plantloop.experiments.studies import verdicts
+from plantloop.experiments.studies.study import Plot
+from plantloop.record import report
+from plantloop.record.figures import render
+
+
+def render_plot(plot: Plot) -> str:
+    """Return a study's plot as SVG text."""
+    return render(plot.draw)
+
+
+def render_page(**content: Any) -> str:
+    """Return the page."""
+    return report.render_page(
+        "plantloop.experiments.studies", "page.html.jinja", verdicts=verdicts, **content
+    )

@@ -1,0 +1,126 @@
+"""The folder that ``plantloop reproduce`` fills: ``report.html`` and ``results.json``."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+from plantloop.experiments.studies import verdicts
+from plantloop.experiments.studies.study import Comparison
+from plantloop.record.folder import claim_folder, replacing
+
+FORMAT = 1
+
+_RESULTS_FILE = "results.json"
+
+
+@dataclass
+class Chapter:
+    """One study's part of the report.
+
+    Attributes:
+        status: ``not run``, then ``completed``, ``failed`` or ``interrupted``.
+        reason: Why it failed, or "".
+        runs: The name, status and reason of each scenario that was run.
+        plots: Each plot's title and SVG text.
+    """
+
+    name: str
+    description: str
+    citation: str
+    status: str = "not run"
+    reason: str = ""
+    comparisons: Sequence[Comparison] = ()
+    remarks: Sequence[str] = ()
+    runs: list[dict[str, str]] = field(default_factory=list)
+    plots: Sequence[tuple[str, str]] = ()
+
+    @property
+    def passed(self) -> bool:
+        return self.status == "completed" and all(c.passed is not False for c in self.comparisons)
+
+    @property
+    def conclusion(self) -> str:
+        if self.status == "completed":
+            return verdicts.tally(self.comparisons)
+        return f"{self.status}: {self.reason}" if self.reason else self.status
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """The studies of one command, and their folder. ``mode`` is in-process or lockstep."""
+
+    path: Path
+    mode: str
+    chapters: Sequence[Chapter]
+    started: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def results(self) -> Path:
+        return self.path / _RESULTS_FILE
+
+    @classmethod
+    def create(cls, path: Path | None, mode: str, chapters: Sequence[Chapter]) -> Self:
+        """Claim a new or empty folder, by default a new one under ``runs``.
+
+        Raises:
+            InputError: It holds something, or cannot be written.
+        """
+        reproduction = cls(claim_folder(path, "reproduce", _RESULTS_FILE), mode, chapters)
+        reproduction.write()
+        return reproduction
+
+    def write(self) -> None:
+        """Bring both files up to date with the chapters."""
+        # Imported late: every command loads this module, and matplotlib is slow to load.
+        from plantloop.experiments.studies.page import render_page
+
+        results = {
+            "format": FORMAT,
+            "plantloop_version": version("plantloop"),
+            "started": self.started,
+            "mode": self.mode,
+            "passed": all(chapter.passed for chapter in self.chapters),
+            "studies": [_study_entry(chapter) for chapter in self.chapters],
+        }
+        with replacing(self.results) as file:
+            file.write(json.dumps(results, indent=2, allow_nan=False) + "\n")
+        with replacing(self.report) as file:
+            file.write(render_page(results=results, chapters=self.chapters))
+
+
+def _study_entry(chapter: Chapter) -> dict[str, Any]:
+    return {
+        "name": chapter.name,
+        "citation": chapter.citation,
+        "status": chapter.status,
+        "reason": chapter.reason,
+        "passed": chapter.passed,
+        "comparisons": [
+            {
+                "group": each.group,
+                "quantity": each.quantity,
+                "paper": each.paper,
+                "ours": _finite(each.ours),
+                "low": _finite(each.low),
+                "high": _finite(each.high),
+                "passed": each.passed,
+                "standing": verdicts.standing(each),
+            }
+            for each in chapter.comparisons
+        ],
+        "remarks": list(chapter.remarks),
+        "runs": chapter.runs,
+    }
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

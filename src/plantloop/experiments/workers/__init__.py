@@ -1,0 +1,1 @@
+"""Local processes or a Dask cluster, which sweeps, soaks and studies share."""

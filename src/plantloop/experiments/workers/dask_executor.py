@@ -1,0 +1,194 @@
+"""Workers on a Dask cluster. Each of Dask's worker threads drives one process of a ``Pool``."""
+
+import logging
+import time
+import uuid
+import warnings
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from plantloop.core.errors import InputError, LinkError
+from plantloop.experiments.workers.executor import Workers
+from plantloop.experiments.workers.file_bundle import Luggage
+from plantloop.experiments.workers.pool import Lost, Pool, Task
+
+_CONNECT_SECONDS = 10
+_LOOK_SECONDS = 2.0
+
+# On a Dask worker, by the session of the client.
+_POOLS: dict[str, Pool] = {}
+
+
+class ClusterWorkers(Workers):
+    """The workers of a scheduler. Dask gives the task of one that dies to another.
+
+    Attributes:
+        addresses: The workers that were there at the last look.
+
+    Raises:
+        InputError: Dask is not installed, or the scheduler or its workers cannot be used.
+    """
+
+    def __init__(self, address: str, warn: Callable[[str], None]) -> None:
+        try:
+            import distributed
+        except ImportError as error:
+            raise InputError('--scheduler needs Dask: pip install ".[cluster]"') from error
+        super().__init__(1)
+        # Whatever matters of its log reaches the user as an error of ours.
+        for name in ("distributed", "distributed.client", "tornado", "tornado.application"):
+            logger = logging.getLogger(name)
+            logger.handlers, logger.propagate = [logging.NullHandler()], False
+        self.addresses: list[str] = []
+        self._address, self._warn = address, warn
+        self._session = f"plantloop-{uuid.uuid4().hex}"
+        self._dask: Any = distributed
+        self._shipped: tuple[Luggage, Any] | None = None
+        self._pinned: dict[Any, str] = {}
+        self._looked_at = 0.0
+        self._is_deserted = False
+        self._stops_to_pass_on = 0
+        try:
+            self._client = self._dask.Client(
+                address, timeout=_CONNECT_SECONDS, set_as_default=False
+            )
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
+        try:
+            self._require_same_version()
+            self._client.subscribe_topic(self._session, lambda event: self.on_news(event[1]))
+            self.look_around()
+        except BaseException:
+            self._client.close()
+            raise
+
+    def submit(self, task: Task, luggage: Luggage) -> Any:
+        """Return a future. A task with one try stays with one worker, and they take turns."""
+        if self._shipped is None or self._shipped[0] is not luggage:
+            # As a task and not as scattered data, so that it outlives any worker.
+            self._shipped = (luggage, self._submit(_arrive, _Sealed(luggage)))
+        arguments = (_run_task, self._session, _version(), _Sealed(task), self._shipped[1])
+        if task.tries > 1:
+            return self._submit(*arguments)
+        address = self.addresses[len(self._pinned) % len(self.addresses)]
+        self._pinned[future := self._submit(*arguments, workers=[address])] = address
+        return future
+
+    def result(self, future: Any) -> Any:
+        try:
+            return future.result().content
+        except self._dask.KilledWorker:
+            return Lost("every Dask worker that took it died")
+        except ImportError as error:
+            raise LinkError(f"a Dask worker has no plantloop {_version()}: {error}") from error
+        except (CancelledError, OSError) as error:
+            if future in self._pinned and self._pinned[future] not in self.addresses:
+                return Lost(f"the Dask worker at {self._pinned[future]} is gone")
+            raise self._lost() from error
+
+    def look_around(self) -> None:
+        if self._stops_to_pass_on:
+            self._stops_to_pass_on -= 1
+            self._on_each_worker(_ask_to_stop)
+        if time.monotonic() - self._looked_at < _LOOK_SECONDS:
+            return
+        if self._client.status != "running":
+            raise self._lost()
+        try:
+            threads = self._client.nthreads()
+        except (OSError, RuntimeError) as error:
+            raise self._lost() from error
+        self._looked_at = time.monotonic()
+        self.addresses, self.slots = sorted(threads), max(sum(threads.values()), 1)
+        if not threads and not self._is_deserted:
+            self._warn(f"waiting for a worker to join the scheduler at {self._address}")
+        self._is_deserted = not threads
+        for future, address in self._pinned.items():
+            if address not in threads and not future.done():
+                future.cancel()
+
+    def ask_to_stop(self) -> None:
+        """Ask each running task to finish early. Safe from a signal handler."""
+        self._stops_to_pass_on += 1
+
+    def close(self) -> None:
+        if self._client.status == "closed":
+            return
+        self._on_each_worker(_end_pool)
+        with suppress(OSError):
+            self._client.close(timeout=_CONNECT_SECONDS)
+
+    def _submit(self, *call: Any, **options: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            if self._client.status != "running":
+                raise self._lost()
+            return self._client.submit(*call, pure=False, **options)
+
+    def _on_each_worker(self, function: Callable[[str], None]) -> None:
+        if self._client.status == "running":
+            with suppress(OSError, RuntimeError):
+                self._client.run(
+                    function, self._session, on_error="ignore", callback_timeout=_CONNECT_SECONDS
+                )
+
+    def _require_same_version(self) -> None:
+        ours = _version()
+        for address, theirs in self._client.run(version, "plantloop", on_error="return").items():
+            # An OSError is from a worker that has just died.
+            if theirs != ours and not isinstance(theirs, OSError):
+                has = f"plantloop {theirs}" if isinstance(theirs, str) else "no plantloop"
+                raise InputError(f"the Dask worker at {address} has {has}; it needs {ours}")
+
+    def _lost(self) -> LinkError:
+        return LinkError(f"lost the Dask scheduler at {self._address}")
+
+
+class _Sealed:
+    """Keeps Dask from looking for keys and futures inside a value, and from rebuilding it."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _arrive(luggage: _Sealed) -> _Sealed:
+    return luggage
+
+
+@cache
+def _version() -> str:
+    return version("plantloop")
+
+
+def _run_task(session: str, wanted: str, task: _Sealed, luggage: _Sealed) -> _Sealed:
+    from distributed import get_worker
+
+    worker: Any = get_worker()
+    if _version() != wanted:  # it has joined since the start, when all were asked
+        raise LinkError(
+            f"the Dask worker at {worker.address} has plantloop {_version()}; it needs {wanted}"
+        )
+    key = worker.get_current_task()
+
+    def is_cancelled() -> bool:
+        # Dask cannot stop a task that runs, as when its client is killed. It only marks it.
+        return getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
+
+    def on_news(news: Any) -> None:
+        worker.log_event(session, news)
+
+    pool = _POOLS.setdefault(session, Pool())
+    return _Sealed(pool.run(task.content, luggage.content, on_news, is_cancelled))
+
+
+def _ask_to_stop(session: str) -> None:
+    _POOLS.setdefault(session, Pool()).ask_to_stop()
+
+
+def _end_pool(session: str) -> None:
+    if (pool := _POOLS.pop(session, None)) is not None:
+        pool.end()

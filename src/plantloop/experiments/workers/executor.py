@@ -1,0 +1,93 @@
+"""The one interface through which sweeps, studies and soaks hand out their work."""
+
+import itertools
+import os
+import queue
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from plantloop.experiments.workers.file_bundle import Luggage
+from plantloop.experiments.workers.pool import Pool, Task
+
+Key = TypeVar("Key")
+
+# Windows delivers Ctrl-C only between waits.
+_LONGEST_WAIT = 0.25
+
+
+class Workers(ABC):
+    """Runs tasks side by side. ``close`` ends whatever still runs.
+
+    Attributes:
+        slots: How many tasks run at one time.
+        on_news: Gets, from any thread, what the tasks say of their progress.
+    """
+
+    def __init__(self, slots: int) -> None:
+        self.slots = slots
+        self.on_news: Callable[[Any], None] = lambda _: None
+
+    def run(self, tasks: Iterable[tuple[Key, Task]], luggage: Luggage) -> Iterator[tuple[Key, Any]]:
+        """Yield each key with its task's result or a Lost, as they finish.
+
+        Tasks are taken only as workers get free, so any number of them needs little memory.
+        """
+        waiting = iter(tasks)
+        running: dict[Any, Key] = {}
+        done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        try:
+            while True:
+                for key, task in itertools.islice(waiting, max(2 * self.slots - len(running), 0)):
+                    running[future := self.submit(task, luggage)] = key
+                    future.add_done_callback(done.put)
+                if not running:
+                    return
+                try:
+                    future = done.get(timeout=_LONGEST_WAIT)
+                except queue.Empty:
+                    pass
+                else:
+                    result = self.result(future)
+                    yield running.pop(future), result
+                self.look_around()
+        finally:
+            for future in running:
+                future.cancel()
+
+    @abstractmethod
+    def submit(self, task: Task, luggage: Luggage) -> Any:
+        """Return a future for a task."""
+
+    def result(self, future: Any) -> Any:
+        return future.result()
+
+    def look_around(self) -> None:  # noqa: B027 - this computer's workers need no watching
+        """Notice workers that have come or gone. It is called after each result too."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """End every worker process."""
+
+
+class LocalWorkers(Workers):
+    """Processes on this computer, started as they are needed. They find its files in place."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self._pool = Pool()
+        self._threads = ThreadPoolExecutor(count)
+
+    def submit(self, task: Task, luggage: Luggage) -> Any:
+        return self._threads.submit(self._pool.run, task, Luggage(), self.on_news)
+
+    def close(self) -> None:
+        self._pool.end()
+        self._threads.shutdown(cancel_futures=True)
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -1,1 +1,0 @@
-"""Many runs on many workers: sweeps, and the machinery that studies and soaks share."""
