@@ -11,7 +11,7 @@ from plantloop.plant_server.engine.records import Outcome
 from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import Recorder
-from plantloop.record.resuming import read_resumption
+from plantloop.record.resume import read_resumption
 from plantloop.scenario.loading import load_scenario
 
 from support.bench import OPERATOR, PuppetRig

@@ -12,7 +12,7 @@ from plantloop.experiments.identification import results
 from plantloop.experiments.identification.fit.fitting import Method
 from plantloop.experiments.identification.recording import Request
 from plantloop.experiments.identification.sources import identify_files
-from plantloop.record import report
+from plantloop.record.report import page
 
 from support.commands import read_samples
 
@@ -31,7 +31,7 @@ def record(tmp_path_factory):
         if scenario == "rd-column-prbs":
             short |= {"controllers.feed": HELD, "controllers.duty.batch": None}
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(report, "render_report", lambda *_: "")  # slow, and not read here
+            patch.setattr(page, "render_report", lambda *_: "")  # slow, and not read here
             simulate(scenario, overrides=short | overrides, out=folder)
         return folder
 

@@ -53,7 +53,7 @@ def in_this_process(arguments, shown):
     if "plant.source=rig" in arguments:
         arguments = ["check", *arguments[1:]]
     # The report takes longer than the run, and has tests of its own.
-    with mock.patch("plantloop.record.report.render_report", return_value=""):
+    with mock.patch("plantloop.record.report.page.render_report", return_value=""):
         status, output = command(*arguments, *["--in-process"] * (arguments[0] == "run"))
     is_changed_replay = arguments[0] == "replay" and len(arguments) > 2
     assert status == (2 if shown.startswith("error") else int(is_changed_replay)), output

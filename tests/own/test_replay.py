@@ -23,7 +23,7 @@ from plantloop.record.data import Header
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import Recorder
-from plantloop.record.resuming import read_resumption
+from plantloop.record.resume import read_resumption
 from plantloop.scenario.loading import load_scenario
 
 from support.bench import OPERATOR

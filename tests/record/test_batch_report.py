@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 from plantloop.plant_server.engine.records import Column, Outcome
-from plantloop.record import batch_plots, plots
-from plantloop.record.campaign import choose_batches, end_errors
 from plantloop.record.data import Header, RunData
 from plantloop.record.digest import digest
-from plantloop.record.report import render_report
+from plantloop.record.report import batch_plots, plots
+from plantloop.record.report.batches import choose_batches, end_errors
+from plantloop.record.report.page import render_report
 
 MOVES = 4
 

@@ -2,8 +2,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from plantloop import InputError, ScenarioError, simulate
-from plantloop.record import comparison, comparison_page
-from plantloop.record.comparison import differing_settings, metrics_tables, read_runs
+from plantloop.record.report import comparison, comparison_page
+from plantloop.record.report.comparison import differing_settings, metrics_tables, read_runs
 
 from support.pages import MARKUP, Page
 from support.scenarios import cascade

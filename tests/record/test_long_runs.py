@@ -14,10 +14,10 @@ from hypothesis.extra.numpy import arrays
 from plantloop.plant_server.engine.records import Column, Event
 from plantloop.record import database
 from plantloop.record.data import Header
+from plantloop.record.decimation import extremes
 from plantloop.record.digest import digest, read_digest
 from plantloop.record.folder import RunFolder
 from plantloop.record.metrics import Spread
-from plantloop.record.thinning import extremes
 
 from support.commands import read_samples
 

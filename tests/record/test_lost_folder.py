@@ -20,7 +20,7 @@ from plantloop.record import folder_guard, recorder
 from plantloop.record.data import Header
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
-from plantloop.record.resuming import read_resumption
+from plantloop.record.resume import read_resumption
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import (

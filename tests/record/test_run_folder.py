@@ -11,7 +11,7 @@ import pytest
 from plantloop import InputError, simulate
 from plantloop.record.folder import RunFolder
 from plantloop.record.metrics import ErrorSums
-from plantloop.record.resuming import read_resumption
+from plantloop.record.resume import read_resumption
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import assert_same_samples, read_samples, read_summary

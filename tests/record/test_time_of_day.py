@@ -12,12 +12,13 @@ from plantloop.experiments.identification.recording import Request
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.records import Outcome
 from plantloop.plant_server.opcua.timestamps import Timestamps
-from plantloop.record import recorder, report
+from plantloop.record import recorder
 from plantloop.record.clock_watch import ClockReading, clock_events, read_clocks
 from plantloop.record.data import Header
 from plantloop.record.database import read_run, reading
 from plantloop.record.folder import RunFolder
 from plantloop.record.history import RecordSnapshot
+from plantloop.record.report import page
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import read_samples
@@ -50,7 +51,7 @@ def test_this_computers_clocks_agree():
 
 def record(path, monkeypatch, shifts=(0, 0, 0), source="model", swap=False, tag=None):
     """Record a sample for each shift of the time of day. Return the folder and the true times."""
-    monkeypatch.setattr(report, "render_report", lambda _: "")
+    monkeypatch.setattr(page, "render_report", lambda _: "")
     scenario = load_scenario(shipped(controllers=[], clock={"mode": "lockstep"}))
     folder, times = RunFolder.create(path, scenario), []
     header = Header.of(scenario, "timed", "lockstep")

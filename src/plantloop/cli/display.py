@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 
 from plantloop.core.plan import Plan
-from plantloop.record import wording
 from plantloop.record.folder import RunFolder
+from plantloop.record.report import formatting
 from plantloop.runtime.progress import Progress
 
 _BATCHES_AT_EACH_END = 2
@@ -85,14 +85,14 @@ def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
     timing, status = summary["timing"], summary["status"]
     ended = f"{status}: {summary['reason']}" if summary["reason"] else status
     say(f"{summary['scenario']}: {ended}", "bold" if status == "completed" else "bold red")
-    headings, rows = ["Output", "Batch", *wording.METRICS.values()], _metric_rows(summary)
+    headings, rows = ["Output", "Batch", *formatting.METRICS.values()], _metric_rows(summary)
     if rows:
         widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
         fits = sum(widths) + 2 * (len(widths) - 1) <= _out.width
         show_table(headings, rows if fits else _with_units_apart(rows), numbers=5)
     line = f"{summary['samples']} samples in {timing['wall_seconds']:.1f} s"
     if timing["loop_latency"]["p50"] is not None:
-        line += f", median loop latency {wording.milliseconds(timing['loop_latency']['p50'])}"
+        line += f", median loop latency {formatting.milliseconds(timing['loop_latency']['p50'])}"
     say(f"{line}, missed deadlines: {timing['missed_deadlines']}")
     say(f"Report: {folder.report}")
 
@@ -101,8 +101,8 @@ def _metric_rows(summary: dict[str, Any]) -> list[list[str]]:
     return [
         [tag, str(figures["batch"])]
         + [
-            wording.metric_text(name, figures[name], summary["units"][tag])
-            for name in wording.METRICS
+            formatting.metric_text(name, figures[name], summary["units"][tag])
+            for name in formatting.METRICS
         ]
         for tag, batches in summary["metrics"].items()
         for index, figures in enumerate(batches)

@@ -17,8 +17,8 @@ from plantloop.core.law import Law
 from plantloop.core.plant import Plant
 from plantloop.core.plugins import registered, shipped_class, shipped_names
 from plantloop.models import plants
-from plantloop.record import comparison, wording
 from plantloop.record.folder import RunFolder, replacing
+from plantloop.record.report import comparison, formatting
 from plantloop.runtime.in_process import require_an_end
 from plantloop.runtime.preflight import check_first_batch, check_start
 from plantloop.scenario.document import read_document
@@ -110,7 +110,7 @@ def report(
 
 def _compare(folders: list[Path], out: Path | None) -> None:
     # Imported late: matplotlib is slow to load.
-    from plantloop.record.comparison_page import render_comparison
+    from plantloop.record.report.comparison_page import render_comparison
 
     if out is not None and os.path.lexists(out):
         raise InputError(f"{out} exists, and nothing is overwritten; name a new file")
@@ -125,7 +125,9 @@ def _compare(folders: list[Path], out: Path | None) -> None:
         for row in table
     ]
     if rows:
-        display.show_table(["Output", "Run", "Batch", *wording.METRICS.values()], rows, numbers=5)
+        display.show_table(
+            ["Output", "Run", "Batch", *formatting.METRICS.values()], rows, numbers=5
+        )
     if not comparison.are_alike(runs):
         display.say("The runs are not equally long, so IAE and ISE cannot be compared.")
     display.say(f"Comparison: {path}")

@@ -30,7 +30,7 @@ from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.users import Role
 from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
-from plantloop.record.resuming import read_resumption
+from plantloop.record.resume import read_resumption
 from plantloop.runtime.in_process import require_an_end, run_recorded
 from plantloop.runtime.preflight import check_start
 from plantloop.runtime.progress import Progress

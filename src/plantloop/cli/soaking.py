@@ -13,8 +13,8 @@ from rich import progress as bars
 from plantloop.cli import display, working
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import InputError
-from plantloop.record import wording
 from plantloop.record.folder import claim_folder
+from plantloop.record.report import formatting
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 
 if TYPE_CHECKING:
@@ -126,5 +126,5 @@ def _show(soak: dict[str, Any]) -> None:
         f"{soak['asked']['loops']} loop(s) for {soak['wall_seconds']:.1f} s, "
         f"{soak['fault_count']} faults, "
         f"{timing['missed_deadlines']} of {timing['answers_due']} deadlines missed, "
-        f"median loop latency {wording.milliseconds(timing['loop_latency']['p50'])}"
+        f"median loop latency {formatting.milliseconds(timing['loop_latency']['p50'])}"
     )

@@ -4,7 +4,7 @@ import math
 import re
 
 from plantloop.dashboard.picture import Item
-from plantloop.record.wording import unit_label
+from plantloop.record.report.formatting import unit_label
 
 NO_VALUE = "\N{EM DASH}"
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.record.campaign import MOST_OVERLAID, choose_batches
 from plantloop.record.data import Array, RunData
 from plantloop.record.database import read_in_pieces
+from plantloop.record.decimation import STRETCHES, telling_rows
 from plantloop.record.metrics import OutputErrors, Spread
-from plantloop.record.thinning import STRETCHES, telling_rows
+from plantloop.record.report.batches import MOST_OVERLAID, choose_batches
 
 SUMMARY_FORMAT = 1
 MOST_EVENTS = 500

@@ -131,7 +131,7 @@ class RunFolder:
             InputError: The record cannot be read, or the folder cannot be written.
         """
         # Imported late: matplotlib is slow to load and large, and a running plant needs none.
-        from plantloop.record.report import render_report
+        from plantloop.record.report.page import render_report
 
         read_header(self.record)  # so that nothing is written where there is no run
         with replacing(self.path / "samples.csv") as file:

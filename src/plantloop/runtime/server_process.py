@@ -24,7 +24,7 @@ from plantloop.record.data import Header
 from plantloop.record.folder import RunFolder
 from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
-from plantloop.record.resuming import read_resumption
+from plantloop.record.resume import read_resumption
 from plantloop.runtime.progress import Progress
 from plantloop.runtime.spawning import ending
 from plantloop.runtime.stop_signals import on_stop_signals

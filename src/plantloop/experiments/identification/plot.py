@@ -14,9 +14,9 @@ from plantloop.core.arrays import Array
 from plantloop.experiments.identification.fit.fitting import Comparison
 from plantloop.experiments.identification.sources import Outcome
 from plantloop.models.identified import Model
-from plantloop.record.figures import BLUE, GREEN, STYLE
-from plantloop.record.thinning import extremes
-from plantloop.record.wording import unit_label
+from plantloop.record.decimation import extremes
+from plantloop.record.report.figures import BLUE, GREEN, STYLE
+from plantloop.record.report.formatting import unit_label
 
 MOST_PLOTTED = 4
 

@@ -11,7 +11,7 @@ from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
 from plantloop.experiments.identification.fit.fitting import Identification
 from plantloop.models.identified import FORMAT, MOST_BYTES, Model
-from plantloop.record.wording import metric_text
+from plantloop.record.report.formatting import metric_text
 
 POOR_FIT = 50
 

@@ -14,11 +14,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from plantloop.experiments.soak import leak_check
 from plantloop.experiments.soak.result import RESULT_FILE, LoopResult, SoakResult
-from plantloop.record.figures import COLOURS, render
 from plantloop.record.folder import replacing
 from plantloop.record.metrics import Spread
-from plantloop.record.plots import time_unit
-from plantloop.record.report import render_page
+from plantloop.record.report.figures import COLOURS, render
+from plantloop.record.report.page import render_page
+from plantloop.record.report.plots import time_unit
 
 REPORT_FILE = "report.html"
 

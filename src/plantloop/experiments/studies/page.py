@@ -4,8 +4,8 @@ from typing import Any
 
 from plantloop.experiments.studies import verdicts
 from plantloop.experiments.studies.study import Plot
-from plantloop.record import report
-from plantloop.record.figures import render
+from plantloop.record.report import page
+from plantloop.record.report.figures import render
 
 
 def render_plot(plot: Plot) -> str:
@@ -15,6 +15,6 @@ def render_plot(plot: Plot) -> str:
 
 def render_page(**content: Any) -> str:
     """Return the page."""
-    return report.render_page(
+    return page.render_page(
         "plantloop.experiments.studies", "page.html.jinja", verdicts=verdicts, **content
     )

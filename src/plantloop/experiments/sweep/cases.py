@@ -14,7 +14,7 @@ from plantloop.core.errors import PlantloopError, describe
 from plantloop.core.plan import Plan
 from plantloop.experiments.workers.run_case import load_case, run_in_process, run_over_opcua
 from plantloop.experiments.workers.worker_main import Place
-from plantloop.record.wording import METRICS
+from plantloop.record.report.formatting import METRICS
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document, override, plain
 

@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from plantloop.experiments.sweep.cases import Row
 from plantloop.experiments.sweep.grid import Grid
 from plantloop.experiments.sweep.table import as_text
-from plantloop.record import wording
-from plantloop.record.figures import COLOURS
+from plantloop.record.report import formatting
+from plantloop.record.report.figures import COLOURS
 
 _MOST_COLUMNS = 4
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows beyond
@@ -84,7 +84,7 @@ def draw_traces(points: Mapping[int, Point], figure: Figure) -> None:
     figure.set_size_inches(10, 0.6 + 1.9 * len(tags) + 0.2 * math.ceil(len(points) / 2))
     panels = figure.subplots(len(tags), sharex=True, squeeze=False)[:, 0]
     for tag, axes in zip(tags, panels, strict=True):
-        axes.set(title=tag, ylabel=wording.unit_label(first.row.units[tag]))
+        axes.set(title=tag, ylabel=formatting.unit_label(first.row.units[tag]))
         for index, (case, (values, row)) in enumerate(points.items()):
             if tag not in row.traces:
                 continue

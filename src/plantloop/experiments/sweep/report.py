@@ -10,10 +10,10 @@ from plantloop.experiments.sweep.cases import Row
 from plantloop.experiments.sweep.ranking import Best, Ranking
 from plantloop.experiments.sweep.state import State
 from plantloop.experiments.sweep.table import as_text, figure_names, write_table
-from plantloop.record import wording
-from plantloop.record.figures import render
 from plantloop.record.folder import replacing
-from plantloop.record.report import render_page
+from plantloop.record.report import formatting
+from plantloop.record.report.figures import render
+from plantloop.record.report.page import render_page
 
 TABLE_FILE = "results.csv"
 REPORT_FILE = "report.html"
@@ -96,8 +96,10 @@ def _headlines(row: Row) -> dict[str, str]:
     labels = {}
     for tag, unit in row.units.items():
         if f"{tag}_iae" in row.figures:
-            labels[f"{tag}_iae"] = f"IAE of {tag} ({wording.metric_text('iae', 0, unit)[2:]})"
+            labels[f"{tag}_iae"] = f"IAE of {tag} ({formatting.metric_text('iae', 0, unit)[2:]})"
     for tag, unit in () if labels else row.units.items():
         if f"{tag}_final" in row.figures:
-            labels[f"{tag}_final"] = f"Final {tag} ({wording.unit_label(unit)})".replace(" ()", "")
+            labels[f"{tag}_final"] = f"Final {tag} ({formatting.unit_label(unit)})".replace(
+                " ()", ""
+            )
     return dict(list(labels.items())[:_MOST_HEADLINES])

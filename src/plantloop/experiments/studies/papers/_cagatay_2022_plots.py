@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from plantloop.experiments.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, largest_error
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.record.plots import time_unit
-from plantloop.record.wording import unit_label
+from plantloop.record.report.formatting import unit_label
+from plantloop.record.report.plots import time_unit
 
 
 def draw_errors(runs: Runs, figure: Figure) -> None:

@@ -11,8 +11,8 @@ from plantloop.controllers.laws.explicit_mpc import REACH
 from plantloop.controllers.solvers.mpqp import CriticalRegion, ExplicitSolution
 from plantloop.core.arrays import Array
 from plantloop.experiments.studies.papers._gupta_2022_cases import CONVERGED, errors
-from plantloop.record.batch_plots import batch_colours
-from plantloop.record.figures import GREY
+from plantloop.record.report.batch_plots import batch_colours
+from plantloop.record.report.figures import GREY
 from plantloop.runtime.result import Result
 
 

@@ -9,7 +9,7 @@ from plantloop.core.arrays import Array
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
 from plantloop.experiments.studies.papers._runs import Runs
 from plantloop.experiments.studies.study import Plot
-from plantloop.record.figures import GREY
+from plantloop.record.report.figures import GREY
 
 _NAMES = ("Ester concentration", "Reactor temperature", "Feed flow", "Coolant flow")
 _UNITS = ("kmol/m³", "K", "m³/s", "m³/s")

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from plantloop.core.errors import InputError, ScenarioError
-from plantloop.record import wording
 from plantloop.record.digest import Digest, read_digest
 from plantloop.record.folder import RunFolder
+from plantloop.record.report import formatting
 from plantloop.scenario.document import Document, read_document
 
 MOST_RUNS = 10
@@ -130,10 +130,10 @@ def metrics_tables(runs: Sequence[ComparedRun]) -> dict[str, list[MetricsRow]]:
                 name,
                 figures["batch"],
                 {
-                    key: wording.metric_text(key, figures[key], units[name])
-                    for key in wording.METRICS
+                    key: formatting.metric_text(key, figures[key], units[name])
+                    for key in formatting.METRICS
                 },
-                {key for key in wording.METRICS if ranked and _is_lowest(name, key, last)},
+                {key for key in formatting.METRICS if ranked and _is_lowest(name, key, last)},
             )
             for name, figures in last.items()
         ]

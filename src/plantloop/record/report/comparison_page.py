@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from plantloop.plant_server.engine.records import Column
-from plantloop.record import batch_plots, comparison, plots
-from plantloop.record.comparison import ComparedRun
-from plantloop.record.figures import GREY, render
-from plantloop.record.report import render_page
-from plantloop.record.thinning import STRETCHES, extremes
+from plantloop.record.decimation import STRETCHES, extremes
+from plantloop.record.report import batch_plots, comparison, plots
+from plantloop.record.report.comparison import ComparedRun
+from plantloop.record.report.figures import GREY, render
+from plantloop.record.report.page import render_page
 
 # Told apart with any colour vision, and by their dashes in grey.
 _COLOURS = ("#1f5fa8", "#d1731a", "#009e73", "#b04f8f", "#56a9dd")
@@ -28,7 +28,7 @@ def render_comparison(runs: Sequence[ComparedRun]) -> str:
     settings = comparison.differing_settings([run.scenario for run in runs])
     has_batches = any(run.digest.summary["batches"] > 1 for run in runs)
     return render_page(
-        "plantloop.record",
+        "plantloop.record.report",
         "comparison.html.jinja",
         runs=runs,
         settings=list(settings.items())[:_MOST_SETTINGS],

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from plantloop.record import plots
-from plantloop.record.campaign import MOST_OVERLAID, choose_batches, end_errors
 from plantloop.record.data import Array, RunData
+from plantloop.record.decimation import STRETCHES, extremes
 from plantloop.record.digest import Digest
-from plantloop.record.figures import BLUE, GREY, ORANGE, PALE_BLUE, render
-from plantloop.record.thinning import STRETCHES, extremes
+from plantloop.record.report import plots
+from plantloop.record.report.batches import MOST_OVERLAID, choose_batches, end_errors
+from plantloop.record.report.figures import BLUE, GREY, ORANGE, PALE_BLUE, render
 
 MOST_MARKERS = 40
 

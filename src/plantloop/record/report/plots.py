@@ -11,10 +11,19 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from plantloop.plant_server.engine.records import Column
 from plantloop.record.data import Array, RunData
-from plantloop.record.figures import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, PALE_GREEN, RED, render
+from plantloop.record.decimation import STRETCHES, extremes
 from plantloop.record.metrics import Spread
-from plantloop.record.thinning import STRETCHES, extremes
-from plantloop.record.wording import metric_text, unit_label
+from plantloop.record.report.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE_BLUE,
+    PALE_GREEN,
+    RED,
+    render,
+)
+from plantloop.record.report.formatting import metric_text, unit_label
 
 MOST_PANELS = 24
 

@@ -4,8 +4,9 @@ from typing import Any
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from plantloop.record import batch_plots, campaign, plots, wording
 from plantloop.record.digest import Digest
+from plantloop.record.report import batch_plots, formatting, plots
+from plantloop.record.report import batches as campaign
 
 _MOST_TABLED_BATCHES = 30
 
@@ -16,13 +17,15 @@ def render_page(package: str, template: str, **values: Any) -> str:
     Everything but the figures is escaped; matplotlib escapes their text.
     """
     pages = Environment(
-        loader=ChoiceLoader([PackageLoader(each, ".") for each in (package, "plantloop.record")]),
+        loader=ChoiceLoader(
+            [PackageLoader(each, ".") for each in (package, "plantloop.record.report")]
+        ),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return pages.get_template(template).render(wording=wording, **values)
+    return pages.get_template(template).render(formatting=formatting, **values)
 
 
 def render_report(digest: Digest) -> str:
@@ -30,7 +33,7 @@ def render_report(digest: Digest) -> str:
     run, summary = digest.thinned, digest.summary
     batches = list(run.batch_rows())
     return render_page(
-        "plantloop.record",
+        "plantloop.record.report",
         "report.html.jinja",
         header=run.header,
         summary=summary,
