@@ -35,7 +35,7 @@ def run_with_page() -> Iterator[tuple[str, psutil.Process, psutil.Process]]:
             children = psutil.Process(run.pid).children()
             page, server = (
                 next(child for child in children if word in child.cmdline())
-                for word in ("plantloop.cli.dashboarding", "server")
+                for word in ("plantloop.cli.dashboard", "server")
             )
             yield url, page, server
         finally:

@@ -5,10 +5,10 @@ import sys
 
 import pytest
 
-from plantloop.cli.dashboarding import check_run
+from plantloop.cli.dashboard import check_run
 from plantloop.core.errors import InputError
 from plantloop.dashboard.access import Sessions, objection
-from plantloop.dashboard.listening import Site
+from plantloop.dashboard.listen_address import Site
 
 HOME = {"host": "127.0.0.1:8480"}
 OWN = HOME | {"origin": "http://127.0.0.1:8480"}

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from plantloop.dashboard import rules, wording
-from plantloop.dashboard.holds import Holds
-from plantloop.dashboard.picture import Controller, Item, Layout, Picture, Reading, parse_events
+from plantloop.dashboard import formatting, rules
+from plantloop.dashboard.lease_renewal import Holds
+from plantloop.dashboard.snapshot import Controller, Item, Layout, Picture, Reading, parse_events
 
 LEVEL = Item("m", "measurement", "level", "degC", 0, 120)
 TARGET = Item("s", "setpoint", "level", "degC", 0, 120)
@@ -184,7 +184,7 @@ def test_nothing_is_held_on_a_model_or_for_a_set_point():
     [(" 78.5 ", 78.5), ("78,5", 78.5), ("0,125", 0.125), ("\N{MINUS SIGN}2e-3", -0.002), ("5.", 5)],
 )
 def test_numbers_are_read_as_people_type_them(typed, value):
-    assert wording.parse_number(typed) == value
+    assert formatting.parse_number(typed) == value
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_numbers_are_read_as_people_type_them(typed, value):
 )
 def test_what_is_not_plainly_one_number_is_refused(typed):
     with pytest.raises(ValueError, match=r"number|may mean"):
-        wording.parse_number(typed)
+        formatting.parse_number(typed)
 
 
 @pytest.mark.parametrize(
@@ -205,11 +205,11 @@ def test_what_is_not_plainly_one_number_is_refused(typed):
         (101355.2, 0, math.inf, "101355"),
         (2e-9, 0, 1e-8, "2.000e-09"),
         (1e200, 0, 120, "1.000e+200"),
-        (math.nan, 0, 120, wording.NO_VALUE),
+        (math.nan, 0, 120, formatting.NO_VALUE),
     ],
 )
 def test_values_get_the_digits_that_their_range_deserves(value, low, high, text):
-    assert wording.value_text(value, LEVEL._replace(low=low, high=high)) == text
+    assert formatting.value_text(value, LEVEL._replace(low=low, high=high)) == text
 
 
 def test_neither_damaged_nor_recurring_events_hide_the_others():

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from plantloop.dashboard.charts import scale
-from plantloop.dashboard.picture import Item
+from plantloop.dashboard.snapshot import Item
 from plantloop.dashboard.trends import Change, Trends
 from plantloop.protocol.node_ids import BATCH, TIME
 

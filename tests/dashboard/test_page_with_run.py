@@ -50,7 +50,7 @@ def folder(tmp_path):
 def page_process(run):
     run.wait_for_line("dashboard at ")
     children = psutil.Process(run.process.pid).children()
-    (page,) = (each for each in children if "plantloop.cli.dashboarding" in each.cmdline())
+    (page,) = (each for each in children if "plantloop.cli.dashboard" in each.cmdline())
     return page
 
 

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from plantloop.starter import write_starter
+from plantloop.cli.starter import write_starter
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import pytest
 
 from plantloop import InputError
-from plantloop.cli.inspecting import check
+from plantloop.cli.info import check
 from plantloop.configs import shipped_scenarios
 from plantloop.protocol.exchange import Welcome, decode_response, encode_response
 from plantloop.record.folder import RunFolder

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from typer.testing import CliRunner
 
 from plantloop.cli.options import load, read_login
-from plantloop.cli.securing import security
+from plantloop.cli.security import security
 from plantloop.core.errors import InputError
 from plantloop.protocol.security import certificates
 from plantloop.protocol.security.folder import MOST_REJECTED, SecurityFolder, listed

@@ -9,21 +9,21 @@ import typer
 
 from plantloop import __version__
 from plantloop.cli import (
-    dashboarding,
+    dashboard,
     display,
-    identifying,
-    inspecting,
-    operating,
-    replaying,
-    reproducing,
-    rig_emulating,
+    identify,
+    info,
+    new,
+    operate,
+    replay,
+    reproduce,
     rig_probing,
-    running,
-    securing,
-    soaking,
-    starting,
-    sweeping,
+    run,
+    security,
+    soak,
+    sweep,
 )
+from plantloop.cli import rig as rig_emulating
 from plantloop.core.errors import InputError, PlantloopError
 from plantloop.runtime.stop_signals import EXIT_BAD_INPUT, EXIT_FAILED, interrupt, on_stop_signals
 
@@ -34,27 +34,27 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(running.run)
-app.command()(running.serve)
-app.command()(running.control)
-app.command("list")(inspecting.list_shipped)
-app.command()(starting.new)
-app.command()(inspecting.check)
-app.command()(inspecting.report)
-app.command()(replaying.replay)
-app.command()(operating.stop)
-app.command()(operating.reset)
-app.command()(operating.swap)
-app.command()(dashboarding.dashboard)
-app.command()(identifying.identify)
-app.command()(reproducing.reproduce)
-app.command()(sweeping.sweep)
-app.command()(soaking.soak)
+app.command()(run.run)
+app.command()(run.serve)
+app.command()(run.control)
+app.command("list")(info.list_shipped)
+app.command()(new.new)
+app.command()(info.check)
+app.command()(info.report)
+app.command()(replay.replay)
+app.command()(operate.stop)
+app.command()(operate.reset)
+app.command()(operate.swap)
+app.command()(dashboard.dashboard)
+app.command()(identify.identify)
+app.command()(reproduce.reproduce)
+app.command()(sweep.sweep)
+app.command()(soak.soak)
 rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig.")
 rig.command()(rig_probing.probe)
 rig.command()(rig_emulating.emulate)
 app.add_typer(rig, name="rig")
-app.add_typer(securing.security, name="security")
+app.add_typer(security.security, name="security")
 
 
 def _show_version(asked: bool) -> None:

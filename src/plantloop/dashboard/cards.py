@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-from plantloop.dashboard import rules, wording
+from plantloop.dashboard import formatting, rules
 from plantloop.dashboard.charts import Chart, Window
+from plantloop.dashboard.commands import Orders
 from plantloop.dashboard.link import PlantLink, now
-from plantloop.dashboard.orders import Orders
-from plantloop.dashboard.picture import Item, Layout, Picture
+from plantloop.dashboard.snapshot import Item, Layout, Picture
 from plantloop.dashboard.widgets import Entry, NoteLabel, Report, box, button, heading, text
 
 _CHARTS_AT_FIRST = 16
@@ -23,10 +23,10 @@ class Figure:
                 text(caption, "caption")
             self._value = text(style="value")
             self._value.props["data-node"] = item.node
-            text(wording.unit_text(item), "unit")
+            text(formatting.unit_text(item), "unit")
 
     def show(self, picture: Picture) -> None:
-        self._value.set_text(wording.value_text(picture.reading(self._item).value, self._item))
+        self._value.set_text(formatting.value_text(picture.reading(self._item).value, self._item))
 
 
 class Setter:
@@ -34,12 +34,12 @@ class Setter:
 
     def __init__(self, item: Item, orders: Orders, report: Report) -> None:
         self._item = item
-        name = f"New value for {wording.item_name(item)}"
+        name = f"New value for {formatting.item_name(item)}"
         self._entry = Entry(name, partial(orders.set_value, item), report)
 
     def show(self, picture: Picture, usable: bool) -> None:
         problem = rules.entry_problem(picture, self._item)
-        hint = problem or wording.range_text(self._item) or "new value"
+        hint = problem or formatting.range_text(self._item) or "new value"
         self._entry.show(hint, usable and problem is None)
 
 

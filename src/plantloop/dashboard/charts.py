@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from nicegui import ui
 
-from plantloop.dashboard.picture import Item
+from plantloop.dashboard.snapshot import Item
 from plantloop.dashboard.trends import Points, Trends
 
 _GRID, _AXIS = "#dde0e3", "#555d64"

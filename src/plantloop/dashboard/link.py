@@ -10,9 +10,9 @@ from asyncua.common.subscription import DataChangeNotif
 
 from plantloop.core.errors import LinkError, PlantloopError, describe
 from plantloop.core.logs import Log
-from plantloop.dashboard import browsing, rules
-from plantloop.dashboard.holds import Holds
-from plantloop.dashboard.picture import Item, Picture, parse_events
+from plantloop.dashboard import plant_reader, rules
+from plantloop.dashboard.lease_renewal import Holds
+from plantloop.dashboard.snapshot import Item, Picture, parse_events
 from plantloop.dashboard.trends import Change, Trends
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import BrokenLinkError, PlantConnection, connect
@@ -92,10 +92,10 @@ class PlantLink:
         # The log is the one large value, so it is read less often.
         if with_events or now() - self._events_at >= _EVENT_SECONDS:
             self._events_at = now()
-            (entries,) = await browsing.read(plant, [browsing.EVENTS])
-            events = parse_events(browsing.plain(entries) or ())
+            (entries,) = await plant_reader.read(plant, [plant_reader.EVENTS])
+            events = parse_events(plant_reader.plain(entries) or ())
         asked_at = now()
-        picture = await browsing.read_picture(plant, self.picture.layout, events)
+        picture = await plant_reader.read_picture(plant, self.picture.layout, events)
         self.picture = rules.with_lateness(picture, self.picture, asked_at)
         self.read_at = asked_at
         return self.picture
@@ -109,7 +109,7 @@ class PlantLink:
     def datachange_notification(self, node: Node, val: object, data: DataChangeNotif) -> None:
         """Take a value from the subscription; asyncua calls this."""
         name = str(node.nodeid.Identifier)
-        self._pending.append(browsing.change(name, data.monitored_item.Value))
+        self._pending.append(plant_reader.change(name, data.monitored_item.Value))
 
     async def _follow(self, plant: PlantConnection) -> None:
         """Follow the plant until its run has finished."""
@@ -132,9 +132,9 @@ class PlantLink:
             self.holds.clear()
 
     async def _begin(self, plant: PlantConnection) -> None:
-        layout = await browsing.browse(plant)
-        self.may_operate = await browsing.may_operate(plant)
-        picture = await browsing.read_picture(plant, layout, ())
+        layout = await plant_reader.browse(plant)
+        self.may_operate = await plant_reader.may_operate(plant)
+        picture = await plant_reader.read_picture(plant, layout, ())
         if (layout, picture.scenario) != (self.picture.layout, self.picture.scenario):
             trended = [
                 each for each in layout.items if each.kind not in ("disturbance", "residual")
@@ -154,7 +154,7 @@ class PlantLink:
         await subscription.subscribe_data_change(
             nodes, queuesize=_QUEUED_PER_ITEM, sampling_interval=ua.Duration(0)
         )
-        changes = await browsing.read_history(plant, self.trends.nodes)
+        changes = await plant_reader.read_history(plant, self.trends.nodes)
         await asyncio.sleep(rules.POLL_SECONDS)
         while True:
             changes += self._pending

@@ -8,13 +8,13 @@ from nicegui import ui
 from nicegui.events import GenericEventArguments
 
 from plantloop.core.logs import Log
-from plantloop.dashboard import panels, rules, wording
+from plantloop.dashboard import formatting, panels, rules
 from plantloop.dashboard.cards import Card, build_cards
 from plantloop.dashboard.charts import Window
+from plantloop.dashboard.commands import Orders, Visitor
 from plantloop.dashboard.link import PlantLink, now
-from plantloop.dashboard.orders import Orders, Visitor
-from plantloop.dashboard.picture import Layout, Picture
 from plantloop.dashboard.rules import Note
+from plantloop.dashboard.snapshot import Layout, Picture
 from plantloop.dashboard.widgets import (
     NoteLabel,
     Pulse,
@@ -77,9 +77,9 @@ class _Header:
         if picture.state:
             self._scenario.set_text(picture.scenario)
             self._state.show(rules.state(picture))
-            self._facts["Source"].set_text(wording.source_text(picture.source))
+            self._facts["Source"].set_text(formatting.source_text(picture.source))
             self._facts["Batch"].set_text(str(picture.batch))
-            self._facts["Time"].set_text(wording.clock_text(picture.time))
+            self._facts["Time"].set_text(formatting.clock_text(picture.time))
             speed = f"{picture.speed:.4g}\N{MULTIPLICATION SIGN}" if picture.speed else "lockstep"
             self._facts["Speed"].set_text(speed)
         self._reset.set_enabled(usable and rules.may_reset(picture))
@@ -180,4 +180,4 @@ class Page:
 def _fact(name: str) -> ui.label:
     with box("fact"):
         text(name, "caption")
-        return text(wording.NO_VALUE, "value").props(f"data-fact={name}")
+        return text(formatting.NO_VALUE, "value").props(f"data-fact={name}")

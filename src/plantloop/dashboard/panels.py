@@ -4,11 +4,11 @@ from functools import partial
 
 from nicegui.element import Element
 
-from plantloop.dashboard import rules, wording
+from plantloop.dashboard import formatting, rules
 from plantloop.dashboard.cards import Figure, Setter
-from plantloop.dashboard.orders import Orders
-from plantloop.dashboard.picture import Event, Layout, Picture
+from plantloop.dashboard.commands import Orders
 from plantloop.dashboard.rules import Note, Tone
+from plantloop.dashboard.snapshot import Event, Layout, Picture
 from plantloop.dashboard.widgets import (
     Entry,
     NoteLabel,
@@ -132,7 +132,7 @@ class ClockAndSource:
         self._target = rules.swap_target(picture)
         if self._asked != self._target or not usable:
             self._cancel()
-        self._swap.set_text(f"Swap to the {wording.source_text(self._target)}…")
+        self._swap.set_text(f"Swap to the {formatting.source_text(self._target)}…")
         self._swap.set_visibility(bool(self._target) and not self._asked)
         for each in (self._pause, self._go_on, self._swap, self._confirm):
             each.set_enabled(usable)
@@ -142,7 +142,7 @@ class ClockAndSource:
         self._warning.set_text(
             "Swap to the model? The hardware goes to its safe values, and is no longer watched."
             if self._asked == "model"
-            else f"Swap to the {wording.source_text(self._asked)}? "
+            else f"Swap to the {formatting.source_text(self._asked)}? "
             "The controllers will move real actuators, starting from their safe values."
         )
         self._question.set_visibility(True)
@@ -172,5 +172,5 @@ class Events:
         with self._list:
             for event in reversed(events):
                 batch = f"batch {event.batch}\n" if picture.batch > 1 else ""
-                text(batch + wording.clock_text(event.time), "when")
+                text(batch + formatting.clock_text(event.time), "when")
                 NoteLabel("event", Note(_EVENT_TONES.get(event.level, "normal"), event.message))

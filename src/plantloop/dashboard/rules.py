@@ -7,8 +7,8 @@ would refuse, and from acting on a picture that is no longer true.
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
-from plantloop.dashboard import wording
-from plantloop.dashboard.picture import Controller, Item, Picture
+from plantloop.dashboard import formatting
+from plantloop.dashboard.snapshot import Controller, Item, Picture
 
 Tone = Literal["normal", "notice", "warning", "alarm"]
 
@@ -83,7 +83,7 @@ def quality(picture: Picture, item: Item) -> Note:
     if fault == _NOT_WIRED:
         return Note("normal", "not wired")
     if fault:
-        return Note("alarm", f"Bad: {wording.fault_text(fault)}")
+        return Note("alarm", f"Bad: {formatting.fault_text(fault)}")
     if not item.low <= value <= item.high:
         return Note("warning", "above range" if value > item.high else "below range")
     return _GOOD

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from rich import progress as bars
 
-from plantloop.cli import display, working
+from plantloop.cli import display, worker_options
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import InputError
 from plantloop.record.folder import claim_folder
@@ -36,8 +36,8 @@ def soak(
         bool, typer.Option("--faults", help="Kill, freeze and disconnect the controllers.")
     ] = False,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds the schedule of faults.")] = 0,
-    scheduler: working.Scheduler = None,
-    out: working.Folder = None,
+    scheduler: worker_options.Scheduler = None,
+    out: worker_options.Folder = None,
     overrides: Overrides = None,
 ) -> None:
     """Run many copies of a scenario as processes for a long time, and give a verdict.
@@ -109,7 +109,7 @@ def _progress(order: "Order") -> Iterator[Callable[["Status"], None]]:
             stages.add(stage)
             display.warn(f"{status.phase}: {words}")
 
-    with working.showing(*columns, disable=not display._err.is_terminal) as bar:
+    with worker_options.showing(*columns, disable=not display._err.is_terminal) as bar:
         task = bar.add_task("starting", total=order.seconds, words="")
         yield show
 

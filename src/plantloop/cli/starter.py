@@ -30,7 +30,9 @@ def write_starter(folder: Path) -> None:
                 advice = "name a new or empty one, as in 'plantloop new my-loop'"
                 raise InputError(f"the folder {folder.absolute()} holds {entry.name}; {advice}")
         for name in FILES:
-            text = (Path(__file__).with_name("files") / f"{name}.txt").read_text(encoding="utf-8")
+            text = (Path(__file__).parents[1] / "configs" / "starter" / f"{name}.txt").read_text(
+                encoding="utf-8"
+            )
             with (folder / name).open("x", encoding="utf-8") as file:
                 written.append(folder / name)
                 file.write(text)

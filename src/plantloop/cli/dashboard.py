@@ -57,14 +57,14 @@ def dashboard(
 ) -> None:
     """Serve the operator's page for a plant, until Ctrl-C. It waits for the plant server."""
     _require_extra()
-    from plantloop.dashboard.listening import Site
+    from plantloop.dashboard.listen_address import Site
 
     address, site = parse_endpoint(endpoint), Site(host, port, users, https_certificate, https_key)
     site.check()
     login = read_login(security, user, password_file)
     with site.listen() as listener, open_log(None, display.warn, "info") as log:
         from plantloop.dashboard.link import PlantLink
-        from plantloop.dashboard.serving import Dashboard
+        from plantloop.dashboard.web_server import Dashboard
 
         if not is_loopback(host) and https_certificate is None:
             log.warning("without --https-certificate, passwords cross the network unencrypted")
@@ -79,7 +79,7 @@ def check_run(in_process: bool, security: Path | None) -> None:
     if in_process:
         raise InputError("--dashboard needs a plant server to watch; drop --in-process")
     _require_extra()
-    from plantloop.dashboard.listening import Site
+    from plantloop.dashboard.listen_address import Site
 
     Site(users=security).check()
 
@@ -134,8 +134,8 @@ def _child(folder: str) -> int:
     messages: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
     lifeline.listen(messages.put, lambda: os._exit(EXIT_INTERRUPTED))
     from plantloop.dashboard.link import PlantLink
-    from plantloop.dashboard.listening import Site
-    from plantloop.dashboard.serving import Dashboard
+    from plantloop.dashboard.listen_address import Site
+    from plantloop.dashboard.web_server import Dashboard
 
     told = messages.get()
     login = told["login"] and Login(Path(told["login"][0]), *told["login"][1:])

@@ -7,7 +7,7 @@ from typing import Any
 
 from asyncua import ua
 
-from plantloop.dashboard.picture import Controller, Event, Item, ItemKind, Layout, Picture, Reading
+from plantloop.dashboard.snapshot import Controller, Event, Item, ItemKind, Layout, Picture, Reading
 from plantloop.dashboard.trends import Change
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import PlantConnection

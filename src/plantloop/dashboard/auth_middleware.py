@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from plantloop.core.errors import InputError
 from plantloop.core.logs import Log
 from plantloop.dashboard import access
-from plantloop.dashboard.orders import Visitor
+from plantloop.dashboard.commands import Visitor
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.users import Role, User, read_users
 

@@ -10,7 +10,8 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from plantloop.cli import dashboarding, display
+from plantloop.cli import dashboard as dashboarding
+from plantloop.cli import display
 from plantloop.cli.options import (
     Out,
     Overrides,

@@ -3,7 +3,7 @@
 import math
 import re
 
-from plantloop.dashboard.picture import Item
+from plantloop.dashboard.snapshot import Item
 from plantloop.record.report.formatting import unit_label
 
 NO_VALUE = "\N{EM DASH}"

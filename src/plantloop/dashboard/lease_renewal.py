@@ -7,8 +7,8 @@ A dashboard that repeated writes for its own whole life would defeat that.
 from dataclasses import dataclass
 from typing import Protocol
 
-from plantloop.dashboard.picture import Item, Picture
 from plantloop.dashboard.rules import LATE_ORDER_SECONDS, Note
+from plantloop.dashboard.snapshot import Item, Picture
 
 _LONGEST_INTERVAL = 2.0
 # So near its end, a repeat might arrive after the lapse, and switch the heater on again.

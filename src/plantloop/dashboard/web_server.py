@@ -13,10 +13,10 @@ from nicegui import app, ui
 
 from plantloop.core.errors import describe
 from plantloop.core.logs import Log, forward_asyncua
-from plantloop.dashboard.gate import Gate, visitor_of
+from plantloop.dashboard.auth_middleware import Gate, visitor_of
+from plantloop.dashboard.commands import Orders
 from plantloop.dashboard.link import PlantLink
-from plantloop.dashboard.listening import Site
-from plantloop.dashboard.orders import Orders
+from plantloop.dashboard.listen_address import Site
 from plantloop.dashboard.page import Page
 
 _STYLE = Path(__file__).with_name("page.css").read_text(encoding="utf-8")

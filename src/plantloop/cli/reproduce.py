@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from plantloop.cli import display, working
+from plantloop.cli import display, worker_options
 from plantloop.core.errors import PlantloopError, describe
 from plantloop.experiments.studies import verdicts
 from plantloop.experiments.studies.case_runner import WorkersLab
@@ -25,13 +25,13 @@ def reproduce(
     only_list: Annotated[
         bool, typer.Option("--list", help="List the studies, and run none.")
     ] = False,
-    out: working.Folder = None,
+    out: worker_options.Folder = None,
     opcua: Annotated[
         bool,
         typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
     ] = False,
-    workers: working.WorkerCount = None,
-    scheduler: working.Scheduler = None,
+    workers: worker_options.WorkerCount = None,
+    scheduler: worker_options.Scheduler = None,
 ) -> None:
     """Rerun a paper's experiments, and set its figures beside ours.
 
@@ -45,7 +45,7 @@ def reproduce(
 
     chapters = [Chapter(name, description(each), each.citation) for name, each in studies.items()]
     status = 0
-    with closing(working.open_workers(workers, scheduler)) as crew:
+    with closing(worker_options.open_workers(workers, scheduler)) as crew:
         reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
         try:
             for chapter in chapters:
@@ -72,7 +72,7 @@ def _run(study: Study, chapter: Chapter, crew: Workers, opcua_folder: Path | Non
 
     chapter.status = "interrupted"  # unless it gets further
     try:
-        with working.showing(*working.counting(chapter.name, "runs")) as bar:
+        with worker_options.showing(*worker_options.counting(chapter.name, "runs")) as bar:
             task = bar.add_task("", total=study.runs)
             lab = WorkersLab(crew, opcua_folder, lambda _: bar.advance(task), finished)
             findings = study.run(lab)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from plantloop.cli import display, working
+from plantloop.cli import display, worker_options
 from plantloop.cli.options import Overrides
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.files import expand_home
@@ -45,8 +45,8 @@ def sweep(
         bool,
         typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
     ] = False,
-    workers: working.WorkerCount = None,
-    scheduler: working.Scheduler = None,
+    workers: worker_options.WorkerCount = None,
+    scheduler: worker_options.Scheduler = None,
     include: Annotated[
         list[Path] | None,
         typer.Option(metavar="PATH", help="A further file or folder that your code needs."),
@@ -54,7 +54,7 @@ def sweep(
     timeout: Annotated[
         float | None, typer.Option(metavar="S", help="Wall seconds after which a case fails.")
     ] = None,
-    out: working.Folder = None,
+    out: worker_options.Folder = None,
     resume: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Go on with the sweep in this folder.")
     ] = None,
@@ -83,7 +83,7 @@ def sweep(
 
     with (
         on_stop_signals(interrupt),
-        closing(working.open_workers(workers, scheduler)) as crew,
+        closing(worker_options.open_workers(workers, scheduler)) as crew,
         closing(_open_state(asked, out, resume)) as state,
     ):
         status = _run(state, crew, timeout)
@@ -125,7 +125,7 @@ def _run(state: "State", crew: "Workers", timeout: float | None) -> int:
     if len(cases) < size:
         display.warn(f"resuming: {size - len(cases)} of {size} cases are done")
     try:
-        with working.showing(*working.counting(sweep.name, "cases")) as bar:
+        with worker_options.showing(*worker_options.counting(sweep.name, "cases")) as bar:
             task = bar.add_task("", total=size, completed=size - len(cases))
             for case, result in crew.run(sweep.tasks(cases, timeout), luggage):
                 state.store(case, result)

@@ -8,10 +8,10 @@ from typing import Any
 from asyncua import ua
 
 from plantloop.core.logs import Log
-from plantloop.dashboard import rules, wording
+from plantloop.dashboard import formatting, rules
 from plantloop.dashboard.link import LINK_FAILURES, PlantLink, now, refusal, write
-from plantloop.dashboard.picture import Item
 from plantloop.dashboard.rules import Note
+from plantloop.dashboard.snapshot import Item
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import PlantConnection
 
@@ -80,9 +80,9 @@ class Orders:
         return self._record("stop", outcome)
 
     async def set_value(self, item: Item, text: str) -> Note:
-        what = f"set {wording.item_name(item)}"
+        what = f"set {formatting.item_name(item)}"
         try:
-            value = wording.parse_number(text)
+            value = formatting.parse_number(text)
         except ValueError as error:
             return Note("warning", f"Did not {what}: {error}")
 
@@ -94,7 +94,9 @@ class Orders:
             # The value as applied, which a driver may have rounded.
             self._link.holds.take(item, picture.reading(item).value, self, picture, sent_at)
             applied = picture.reading(item).value if item.kind == "actuator" else value
-            return f"Changed {wording.item_name(item)} to {wording.quantity_text(applied, item)}"
+            return (
+                f"Changed {formatting.item_name(item)} to {formatting.quantity_text(applied, item)}"
+            )
 
         return await self._give(what, step)
 
@@ -119,7 +121,7 @@ class Orders:
         return await self._method(f"hand over to '{name}'", done, node_ids.HAND_OVER, name)
 
     async def swap(self, source: str) -> Note:
-        what = f"swap to the {wording.source_text(source)}"
+        what = f"swap to the {formatting.source_text(source)}"
         return await self._method(what, f"Asked for a {what}", node_ids.SWAP_SOURCE, source)
 
     async def set_paused(self, paused: bool) -> Note:
@@ -129,7 +131,7 @@ class Orders:
 
     async def set_speed(self, text: str) -> Note:
         try:
-            speed = wording.parse_number(text)
+            speed = formatting.parse_number(text)
         except ValueError as error:
             return Note("warning", f"Did not change the speed: {error}")
         done = f"Changed the speed to {speed:g}"

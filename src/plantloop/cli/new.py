@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from plantloop.cli import display
+from plantloop.cli.starter import FILES, write_starter
 from plantloop.core.files import expand_home
-from plantloop.starter import FILES, write_starter
 
 
 def new(
