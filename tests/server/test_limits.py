@@ -6,8 +6,7 @@ from contextlib import AsyncExitStack, suppress
 import pytest
 from asyncua import ua
 
-from plantloop.plant_server.opcua import limits
-from plantloop.protocol import exchange, node_ids, operator_client
+from plantloop.protocol import exchange, limits, node_ids, operator_client
 from plantloop.protocol.connection import connect
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario.loading import load_scenario

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from asyncua import Client, ua
 
-from plantloop.plant_server.opcua import limits
+from plantloop.protocol import limits
 from plantloop.protocol.security.client import secure
 from plantloop.protocol.security.credentials import Login
 from plantloop.protocol.security.folder import SecurityFolder

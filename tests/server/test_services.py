@@ -10,8 +10,8 @@ import pytest
 from asyncua import Client, ua
 from asyncua.ua.ua_binary import struct_from_binary, uatcp_to_binary
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.stack import requests
+from plantloop.protocol import limits
 from plantloop.protocol.client_transport import NegotiatingClient
 from plantloop.protocol.endpoint import Endpoint
 

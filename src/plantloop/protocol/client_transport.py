@@ -2,7 +2,7 @@
 
 from asyncua import Client
 
-from plantloop.plant_server.opcua import limits
+from plantloop.protocol import limits
 
 _MAX_RESPONSE_BYTES = 2 * limits.CONTROLLER_REQUEST_BYTES
 # Every server must take chunks of this size.

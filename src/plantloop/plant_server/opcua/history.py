@@ -12,12 +12,12 @@ from asyncua.common.utils import ServiceError
 from plantloop.core.errors import InputError
 from plantloop.core.signals import Fault
 from plantloop.plant_server.history_source import Past, Quantity, Snapshot
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.address_space import BAD
 from plantloop.plant_server.opcua.history_pages import Cursor, Entry, begin, page
 from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.opcua.timestamps import from_datetime
 from plantloop.plant_server.scan_loop import now
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 _HISTORY_DATA = ua.NodeId(ua.Int32(ua.ObjectIds.HistoryData_Encoding_DefaultBinary))

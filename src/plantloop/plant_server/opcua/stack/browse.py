@@ -9,8 +9,8 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.address_space import AddressSpace
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.status_codes import operations, status
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 _Direction = ua.BrowseDirection

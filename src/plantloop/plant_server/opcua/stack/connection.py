@@ -13,13 +13,13 @@ from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import nodeid_from_binary
 from cryptography import x509
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.authentication import TurnedAwayError
 from plantloop.plant_server.opcua.stack import requests
 from plantloop.plant_server.opcua.stack.secure_channel import ReplyAddress, SecureChannel
 from plantloop.plant_server.opcua.stack.sessions import NONCE_BYTES, Session, SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
 from plantloop.plant_server.scan_loop import now
+from plantloop.protocol import limits
 from plantloop.protocol.security import certificates
 
 _Codes = ua.StatusCodes

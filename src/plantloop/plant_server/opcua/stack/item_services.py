@@ -7,13 +7,13 @@ from functools import partial
 from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.stack import attributes
 from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem, check_filter
 from plantloop.plant_server.opcua.stack.publisher import SessionPublisher
 from plantloop.plant_server.opcua.stack.subscriptions import Subscription
 from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.scan_loop import now
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 _EVENTS_BIT = 1 << ua.EventNotifier.SubscribeToEvents

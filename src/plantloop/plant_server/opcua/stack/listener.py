@@ -12,11 +12,11 @@ from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua.ua_binary import header_from_binary, uatcp_to_binary
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.authentication import Gate, TurnedAwayError
 from plantloop.plant_server.opcua.stack.connection import Channel, library_log
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.status_codes import status
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 _HEADER_BYTES = 8

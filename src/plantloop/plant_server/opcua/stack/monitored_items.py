@@ -9,9 +9,9 @@ from asyncua import ua
 # What is decoded is of this class, not of its subclass ua.DataChangeFilter.
 from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.stack.attributes import select_range, select_timestamps
 from plantloop.plant_server.opcua.status_codes import status
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 # The bits InfoType = DataValue and Overflow of a status code.

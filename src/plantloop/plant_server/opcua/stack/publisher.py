@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from asyncua import ua
 from asyncua.common.utils import ServiceError
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.stack.subscriptions import Subscription
 from plantloop.plant_server.opcua.status_codes import fault, operations, status
 from plantloop.plant_server.scan_loop import now
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 # From a random start, so that an id of before a restart does not name a new subscription.

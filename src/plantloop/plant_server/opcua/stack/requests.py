@@ -12,10 +12,10 @@ from asyncua import ua
 from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.authentication import TurnedAwayError
 from plantloop.plant_server.opcua.stack.sessions import Session
 from plantloop.plant_server.opcua.status_codes import operations
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 _SUFFIX = "Request_Encoding_DefaultBinary"

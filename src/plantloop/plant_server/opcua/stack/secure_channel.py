@@ -22,11 +22,11 @@ from asyncua.ua.ua_binary import (
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.authentication import TurnedAwayError
 from plantloop.plant_server.opcua.stack.requests import read_header
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
+from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
 _DEFAULT_TOKEN_MILLISECONDS = 3_600_000

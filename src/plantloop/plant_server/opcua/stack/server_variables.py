@@ -6,7 +6,7 @@ as the diagnostics, reads as BadNotReadable.
 
 from asyncua import ua
 
-from plantloop.plant_server.opcua import limits
+from plantloop.protocol import limits
 
 _Types = ua.VariantType
 _CAPABILITY = "Server_ServerCapabilities_"

@@ -10,7 +10,6 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.internal_server import InternalServer
 from cryptography import x509
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.authentication import Admission, Gate, TurnedAwayError
 from plantloop.plant_server.opcua.client_log import Notices
 from plantloop.plant_server.opcua.history import History
@@ -20,7 +19,7 @@ from plantloop.plant_server.opcua.stack.browse import NodeBrowser
 from plantloop.plant_server.opcua.stack.item_services import ItemServices
 from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.scan_loop import now
-from plantloop.protocol import node_ids
+from plantloop.protocol import limits, node_ids
 from plantloop.protocol.security import certificates
 from plantloop.protocol.security.users import Role
 

@@ -9,8 +9,8 @@ import math
 from asyncua import ua
 from asyncua.ua.ua_binary import struct_to_binary
 
-from plantloop.plant_server.opcua import limits
 from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem
+from plantloop.protocol import limits
 
 _DATA_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
 _MAX_SEQUENCE_NUMBER = 2**32 - 1
