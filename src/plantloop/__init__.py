@@ -7,6 +7,7 @@ from importlib.metadata import version as _version
 
 from plantloop.core.errors import InputError, PlantloopError, ScenarioError
 from plantloop.core.law import Law, Sample
+from plantloop.core.moved_paths import keep_moved_paths as _keep_moved_paths
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.plant import Plant
 from plantloop.core.settings import Settings
@@ -16,6 +17,7 @@ from plantloop.runtime.result import Result, RunError
 from plantloop.runtime.simulate import simulate
 
 __version__ = _version("plantloop")
+_keep_moved_paths()
 
 __all__ = [
     "Context",

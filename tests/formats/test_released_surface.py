@@ -10,11 +10,13 @@ import inspect
 import re
 import sqlite3
 import tempfile
+import tomllib
 import typing
 from contextlib import closing
 from pathlib import Path
 
 import pydantic
+import pytest
 import typer
 from asyncua import ua
 from asyncua.sync import Client
@@ -36,9 +38,9 @@ from support.serving import served
 
 LISTING = Path(__file__).with_name("released-surface.txt")
 MODULES_IN_THE_MANUAL = {
-    "plantloop.core.errors": ["PlantloopError", "InputError", "ScenarioError", "LinkError"],
-    "plantloop.experiments.studies.catalogue": ["run_study", "find_study", "study_names"],
-    "plantloop.controllers.solvers.mpqp": None,
+    "plantloop.errors": ["PlantloopError", "InputError", "ScenarioError", "LinkError"],
+    "plantloop.studies.catalogue": ["run_study", "find_study", "study_names"],
+    "plantloop.controllers.explicit.mpqp": None,
 }
 
 
@@ -173,6 +175,26 @@ def test_every_released_module_path_still_imports():
     wanted = [line.split()[1:] for line in released() if line.startswith("import ")]
     assert wanted
     assert [each for each in wanted if not hasattr(importlib.import_module(each[0]), each[1])] == []
+
+
+def test_an_old_module_path_gives_the_same_classes():
+    old = importlib.import_module("plantloop.plant_server.models.rd_column")
+    assert old.ReactiveDistillationColumn is shipped_class(plants, "rd_column", Plant)
+    assert plantloop.errors.InputError is plantloop.InputError
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("plantloop.plant_server.models.no_such_plant")
+
+
+def test_a_shipped_class_is_stored_by_its_name_and_read_by_its_old_path(tmp_path):
+    column = shipped_class(plants, "rd_column", Plant)
+    scenario = shipped(plant={"model": column}, clock={"duration": 20})
+    scenario["controllers"][0]["law"] = shipped_class(laws, "pid", Law)
+    first = plantloop.simulate(scenario, out=tmp_path / "run")
+    stored = tomllib.loads((tmp_path / "run" / "scenario.toml").read_text(encoding="utf-8"))
+    assert (stored["plant"]["model"], stored["controllers"][0]["law"]) == ("rd_column", "pid")
+    stored["plant"]["model"] = "plantloop.plant_server.models.rd_column:ReactiveDistillationColumn"
+    stored["controllers"][0]["law"] = "plantloop.controllers.laws.pid:Pid"
+    assert list(plantloop.simulate(stored)["feed_flow"]) == list(first["feed_flow"])
 
 
 if __name__ == "__main__":

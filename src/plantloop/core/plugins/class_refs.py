@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
 
+_SHIPPED_PACKAGES = ("plantloop.controllers.laws", "plantloop.models.plants")
 _PREFIX = re.compile(r"^<class \d+>")
 _CLASSES: WeakValueDictionary[str, type] = WeakValueDictionary()
 
 
 def ticket(handed: type) -> str:
     """Return a reference that holds in this process, for as long as the caller keeps the class."""
-    reference = f"<class {id(handed)}>{_home(handed)}:{handed.__name__}"
+    reference = f"<class {id(handed)}>{_stored_name(handed)}"
     _CLASSES[reference] = handed
     return reference
 
@@ -33,6 +34,14 @@ def without_tickets(value: Any) -> Any:
     if isinstance(value, list):
         return [without_tickets(item) for item in value]
     return _PREFIX.sub("", value) if isinstance(value, str) else value
+
+
+def _stored_name(handed: type) -> str:
+    """Return a shipped class's name, which no move of its module changes; or else its path."""
+    package, _, module = handed.__module__.rpartition(".")
+    if package in _SHIPPED_PACKAGES and not module.startswith("_"):
+        return module
+    return f"{_home(handed)}:{handed.__name__}"
 
 
 def _home(handed: type) -> str:
