@@ -17,13 +17,12 @@ from plantloop.cli import (
     operate,
     replay,
     reproduce,
-    rig_probing,
+    rig,
     run,
     security,
     soak,
     sweep,
 )
-from plantloop.cli import rig as rig_emulating
 from plantloop.core.errors import InputError, PlantloopError
 from plantloop.runtime.stop_signals import EXIT_BAD_INPUT, EXIT_FAILED, interrupt, on_stop_signals
 
@@ -50,10 +49,12 @@ app.command()(identify.identify)
 app.command()(reproduce.reproduce)
 app.command()(sweep.sweep)
 app.command()(soak.soak)
-rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig.")
-rig.command()(rig_probing.probe)
-rig.command()(rig_emulating.emulate)
-app.add_typer(rig, name="rig")
+rig_app = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig."
+)
+rig_app.command()(rig.probe)
+rig_app.command()(rig.emulate)
+app.add_typer(rig_app, name="rig")
 app.add_typer(security.security, name="security")
 
 
