@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from plantloop.experiments.identification.fit.fitting import Method
-from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.fit.fitting import FitMethod
+from plantloop.experiments.identification.recording import DataRequest
 from plantloop.experiments.identification.sources import identify_files
 
 from baseline import verdict
 
 ROWS = 10_000
-REQUEST = Request({"heater": "heater"}, {"temperature": "temperature"})
+REQUEST = DataRequest({"heater": "heater"}, {"temperature": "temperature"})
 
 
 def write_log(path: Path, rows: int) -> Path:
@@ -30,7 +30,7 @@ def write_log(path: Path, rows: int) -> Path:
     return path
 
 
-def cost(path: Path, method: Method) -> tuple[float, int]:
+def cost(path: Path, method: FitMethod) -> tuple[float, int]:
     """Return the least seconds of three fits, and the peak bytes of a fourth."""
     seconds = []
     for _ in range(3):
@@ -50,7 +50,7 @@ def main() -> bool:
     with tempfile.TemporaryDirectory() as folder:
         logs = [write_log(Path(folder, f"{rows}.csv"), rows) for rows in (ROWS, 10 * ROWS)]
         for kind in ("arx", "narimax", "fir"):
-            (short, small), (long, large) = (cost(log, Method(kind=kind)) for log in logs)
+            (short, small), (long, large) = (cost(log, FitMethod(kind=kind)) for log in logs)
             print(f"{kind}, {10 * ROWS:,} rows: {long:.2f} s, {large / 1e6:.0f} MB")
             met.append(verdict(f"{kind}: time of ten times the rows", long / short, most=12))
             met.append(verdict(f"{kind}: memory of ten times the rows", large / small, most=12))

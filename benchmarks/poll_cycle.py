@@ -8,7 +8,7 @@ import sys
 import time
 from unittest.mock import patch
 
-from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.plant import Rig
 from plantloop.hil.rig_schema import RigTable
 from plantloop.hil.virtual_rig.rig import VirtualRig
@@ -37,7 +37,7 @@ def _table(protocol: str, output: str) -> RigTable:
 
 def _ratio(table: RigTable, gap_characters: float) -> float:
     exchanges: list[tuple[float, float]] = []
-    exchange = Line.exchange
+    exchange = SerialLine.exchange
 
     def counted(line, request, *arguments):
         reply = exchange(line, request, *arguments)
@@ -50,7 +50,7 @@ def _ratio(table: RigTable, gap_characters: float) -> float:
     rig = Rig(table.model_copy(update={"port": virtual.start(None)}), plant.signals, 0.001, 1)
     try:
         rig.open()
-        with patch.object(Line, "exchange", counted):
+        with patch.object(SerialLine, "exchange", counted):
             for step in range(4 * SECONDS):
                 rig.pulse()
                 rig.apply({"feed_flow": 2 + step % 2, "reboiler_duty": 300 + step})

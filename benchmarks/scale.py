@@ -9,8 +9,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from plantloop.experiments.soak.result import SoakResult
-from plantloop.experiments.soak.runner import Supervisor
-from plantloop.experiments.soak.settings import Order, require_memory, without_end
+from plantloop.experiments.soak.runner import SoakRunner
+from plantloop.experiments.soak.settings import SoakSettings, require_memory, without_end
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import load_scenario
 
@@ -24,9 +24,9 @@ def soak(loops: int, seconds: float) -> dict[str, Any]:
     changes = [("controllers.reaction", None), ("clock.speed", 10 / PERIOD)]
     scenario = without_end(load_scenario("rd-column-pi", changes), faults=False)
     require_memory(scenario, loops)
-    order = Order("scale", loops, seconds)
+    order = SoakSettings("scale", loops, seconds)
     with tempfile.TemporaryDirectory() as folder:
-        supervisor = Supervisor(order, range(1, loops + 1), scenario.resolved, Path(folder))
+        supervisor = SoakRunner(order, range(1, loops + 1), scenario.resolved, Path(folder))
         with on_stop_signals(lambda _: supervisor.stop()):
             share = supervisor.run()
     if share.interrupted:

@@ -17,7 +17,7 @@ from asyncua import Client, ua
 
 from plantloop.configs import shipped_scenarios
 from plantloop.protocol.security.client import secure
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.scenario.document import read_document
 
 from baseline import verdict
@@ -33,7 +33,7 @@ class Ignore:
         pass
 
 
-async def connect(url: str, login: Login) -> Client:
+async def connect(url: str, login: Credentials) -> Client:
     """Log in over a secured channel."""
     client = Client(url, timeout=60, watchdog_intervall=60)
     await secure(client, login)
@@ -41,7 +41,7 @@ async def connect(url: str, login: Login) -> Client:
     return client
 
 
-async def visit(url: str, login: Login, is_polite: bool) -> None:
+async def visit(url: str, login: Credentials, is_polite: bool) -> None:
     """Do what an operator's screen does, then say goodbye or just vanish."""
     client = await connect(url, login)
     space = await client.get_namespace_index("urn:plantloop")
@@ -57,7 +57,7 @@ async def visit(url: str, login: Login, is_polite: bool) -> None:
 
 
 async def measure(
-    url: str, login: Login, server: psutil.Process, samples: int, visits: int
+    url: str, login: Credentials, server: psutil.Process, samples: int, visits: int
 ) -> list[float]:
     """Spread the visits over the samples, and return the megabytes after each tenth of both."""
     watcher, megabytes = await connect(url, login), []
@@ -108,7 +108,10 @@ def main() -> bool:
         server = start("serve loop.toml --out run")
         url = server.stdout.readline().split()[-1]
         start(f"control loop.toml --endpoint {url} --security client --user loop")
-        login, process = Login(Path(folder, "client"), "loop", PASSWORD), psutil.Process(server.pid)
+        login, process = (
+            Credentials(Path(folder, "client"), "loop", PASSWORD),
+            psutil.Process(server.pid),
+        )
         megabytes = asyncio.run(measure(url, login, process, size.samples, size.reconnections))
     return verdict("growth after the first tenth, in MB", megabytes[-1] - megabytes[0], most=10)
 

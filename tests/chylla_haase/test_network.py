@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plantloop.controllers.mpc.neural.moves import MoveProblem, filtered_move
-from plantloop.controllers.mpc.neural.network import Network, NetworkSettings
+from plantloop.controllers.mpc.neural.network import NetworkSettings, NeuralNetwork
 from plantloop.controllers.mpc.neural.sqp import optimal_move
 
 
@@ -18,7 +18,7 @@ def fresh_network(**changes):
         "process_noise": 8e-16,
         "measurement_noise": 5e-17,
     }
-    return Network(NetworkSettings(**settings | changes))
+    return NeuralNetwork(NetworkSettings(**settings | changes))
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plantloop import RunError, ScenarioError, simulate
-from plantloop.models.plants.chylla_haase import ChyllaHaaseReactor, ReactorParameters
+from plantloop.models.plants.chylla_haase import ChyllaHaaseParameters, ChyllaHaaseReactor
 from plantloop.scenario.loading import load_scenario
 
 TEMPERATURES = ("reactor_temperature", "jacket_inlet_temperature", "jacket_outlet_temperature")
@@ -81,7 +81,7 @@ def test_delays_shorter_than_a_step_and_a_stiff_utility_join_their_limits():
 
 
 def test_memory_does_not_grow_with_time():
-    reactor = ChyllaHaaseReactor(ReactorParameters())
+    reactor = ChyllaHaaseReactor(ChyllaHaaseParameters())
     reactor.reset(1)
     reactor.apply({"valve_position": 60, "feed_valve": 1, "feed_factor": 1, "impurity_factor": 1})
     sizes = []

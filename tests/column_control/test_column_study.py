@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from plantloop import simulate
-from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.case_runner import SerialCaseRunner
 from plantloop.experiments.studies.catalogue import find_study
 from plantloop.experiments.studies.page import render_plot
 from plantloop.experiments.studies.papers._cagatay_2022_cases import column_case, column_controllers
@@ -22,7 +22,7 @@ def names():
 
 @pytest.fixture(scope="module")
 def findings(names):
-    return find_study(STUDY).run(SerialLab(starting=names.append))
+    return find_study(STUDY).run(SerialCaseRunner(starting=names.append))
 
 
 def test_every_threshold_is_met(findings, names):

@@ -9,7 +9,7 @@ from plantloop.experiments.studies.papers._cagatay_2022_cases import (
     column_controllers,
     table_8_cases,
 )
-from plantloop.models.identified import Model
+from plantloop.models.identified import IdentifiedModel
 
 from support.commands import assert_same_samples
 from support.paired import CHANNELS, build, close_loop, model, sample
@@ -83,7 +83,7 @@ def test_it_takes_over_without_a_kick_whatever_it_did_before(index, settings):
 def test_a_decoupler_is_in_physical_units_and_never_looks_ahead():
     table = model({("y1", "u1"): ([1], [0, 0, 2]), ("y1", "u2"): ([1], [0, 3])})
     table["inputs"]["u2"] = {"operating_point": 10, "exponent": 2}
-    found = decoupler(Model.model_validate(table | {"kind": "narimax"}), "y1", "u1", "u2")
+    found = decoupler(IdentifiedModel.model_validate(table | {"kind": "narimax"}), "y1", "u1", "u2")
     np.testing.assert_allclose(found.numerator / found.denominator, [-3 / 10 / 2])
 
 

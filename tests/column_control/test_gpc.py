@@ -6,7 +6,7 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from plantloop.controllers.mpc.gpc.controller import first_move_gain
-from plantloop.controllers.mpc.gpc.prediction import Predictor, solve_diophantine
+from plantloop.controllers.mpc.gpc.prediction import GpcPredictor, solve_diophantine
 from plantloop.models.identified import Polynomials
 
 POLYNOMIALS = st.lists(st.floats(-0.9, 0.9), max_size=4).map(lambda r: np.atleast_1d(np.poly(r)))
@@ -25,7 +25,7 @@ def test_the_free_response_is_the_future_without_more_moves_or_noise(a, b, c):
     moves, noise = np.pad(np.random.default_rng(0).normal(size=(2, 20)), ((0, 0), (0, 8)))
     integrating = np.convolve(a, [1, -1])
     outputs = lfilter(b, integrating, moves) + lfilter(c, integrating, noise)
-    predictor = Predictor(Polynomials(a, b, c), 8)
+    predictor = GpcPredictor(Polynomials(a, b, c), 8)
     for output, move in zip(outputs[:20], moves[:20], strict=True):
         predictor.update(output, move)
     np.testing.assert_allclose(predictor.free_response(), outputs[20:], rtol=1e-6, atol=1e-6)

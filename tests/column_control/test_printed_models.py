@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from plantloop import RunError, simulate
 from plantloop.controllers.common.poles import largest_pole
 from plantloop.experiments.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, table_8_cases
-from plantloop.models.identified import Model, stock_models
+from plantloop.models.identified import IdentifiedModel, stock_models
 from plantloop.scenario.document import read_document
 
 
@@ -22,7 +22,9 @@ def stepped(kind, inputs=(4.0, 420), parameters=None, **clock):
 
 
 def printed(kind):
-    return Model.model_validate(read_document(stock_models()[f"rd-column-printed-{kind}"]))
+    return IdentifiedModel.model_validate(
+        read_document(stock_models()[f"rd-column-printed-{kind}"])
+    )
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from plantloop.controllers.mpc.dmc.moves import MOVES_FAILED, MovePlanner, Tuning
-from plantloop.controllers.mpc.dmc.targets import Targets
+from plantloop.controllers.mpc.dmc.moves import MOVES_FAILED, DmcTuning, MovePlanner
+from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
 
 AHEAD, MOVES = 8, 3
 LAGS = 1 - np.array([[0.5, 0.7], [0.8, 0.3], [0.6, 0.6]]) ** np.arange(1, 13)[:, None, None]
 RESPONSE = LAGS * [[1, -0.5], [0.4, 2], [-1, 0.3]]
-TUNING = Tuning(
+TUNING = DmcTuning(
     AHEAD,
     MOVES,
     output_weights=np.array([1, 2, 0.5]),
@@ -28,7 +28,11 @@ OUTPUT_LIMITS = np.array([[-0.5, -np.inf, -0.6], [0.5, 0.8, np.inf]])
 def problem(seed):
     random = np.random.default_rng(seed)
     free = np.linspace(*random.normal(0, 0.5, (2, 3)), AHEAD)
-    return random.uniform(-0.5, 0.5, 2), free, Targets(random.normal(size=2), random.normal(size=3))
+    return (
+        random.uniform(-0.5, 0.5, 2),
+        free,
+        SteadyStateTargets(random.normal(size=2), random.normal(size=3)),
+    )
 
 
 def by_slsqp(applied, free, targets, constrained):
@@ -94,7 +98,7 @@ def test_the_plants_units_do_not_matter(inputs, outputs):
         found = rescaled.next_inputs(
             applied * inputs,
             free * outputs,
-            Targets(targets.inputs * inputs, targets.outputs * outputs),
+            SteadyStateTargets(targets.inputs * inputs, targets.outputs * outputs),
             OUTPUT_LIMITS * outputs,
         )
         expected = plain.next_inputs(applied, free, targets, OUTPUT_LIMITS)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.case_runner import SerialCaseRunner
 from plantloop.experiments.studies.page import render_plot
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
 from plantloop.experiments.studies.papers import shi_2013
@@ -10,7 +10,7 @@ from plantloop.experiments.studies.papers import shi_2013
 
 @pytest.fixture(scope="module")
 def exact():
-    return cases.exact_response(SerialLab().run(cases.small_steps()))
+    return cases.exact_response(SerialCaseRunner().run(cases.small_steps()))
 
 
 def test_settling_times():
@@ -22,7 +22,7 @@ def test_settling_times():
 @pytest.mark.timeout(600)
 def test_the_study_meets_every_threshold():
     study, names = shi_2013.Shi2013(), []
-    findings = study.run(SerialLab(starting=names.append))
+    findings = study.run(SerialCaseRunner(starting=names.append))
     assert findings.missed == []
     assert sum(each.passed is True for each in findings.comparisons) == 87
     assert sum(each.standing == "not reproduced" for each in findings.comparisons) == 3
@@ -35,7 +35,7 @@ def test_the_study_meets_every_threshold():
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_other_test_signals_meet_every_threshold_too(seed, exact):
     found = cases.fit(simulate(cases.experiment(seed)))
-    runs = SerialLab().run(shi_2013.closed_loop_cases(found.model))
+    runs = SerialCaseRunner().run(shi_2013.closed_loop_cases(found.model))
     figures = [*shi_2013.identification_figures(found, exact), *shi_2013.closed_loop_figures(runs)]
     assert [each for each in figures if each.passed is False] == []
 

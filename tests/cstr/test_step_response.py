@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from plantloop.controllers.mpc.dmc.step_response import Predictor, dynamic_matrix
+from plantloop.controllers.mpc.dmc.step_response import StepResponsePredictor, dynamic_matrix
 
 RESPONSE = np.random.default_rng(0).normal(size=(6, 3, 2))
 
@@ -22,7 +22,7 @@ def test_the_dynamic_matrix_superposes_step_responses(horizon):
 
 def test_the_predictor_follows_moves_and_a_constant_disturbance():
     moves = np.random.default_rng(2).normal(size=(10, 2))
-    predictor = Predictor(RESPONSE, np.zeros(3))
+    predictor = StepResponsePredictor(RESPONSE, np.zeros(3))
     for sample, move in enumerate(moves, start=1):
         predictor.advance(move)
         predictor.correct(superpose(moves, sample) + 5)
@@ -34,7 +34,7 @@ def test_the_predictor_follows_moves_and_a_constant_disturbance():
 @pytest.mark.parametrize("gap", [3, 50])
 def test_a_gap_is_so_many_samples_without_a_move(gap):
     move = np.array([1.0, -2.0])
-    predictor = Predictor(RESPONSE, np.zeros(3))
+    predictor = StepResponsePredictor(RESPONSE, np.zeros(3))
     predictor.advance(move, gap)
     predictor.correct(superpose([move], gap))
     expected = np.array([superpose([move], gap + ahead) for ahead in (1, 2)])
@@ -43,7 +43,7 @@ def test_a_gap_is_so_many_samples_without_a_move(gap):
 
 def test_a_nominal_course_is_corrected_through_a_filter():
     course = np.arange(21.0).reshape(7, 3)
-    predictor = Predictor(RESPONSE, course)
+    predictor = StepResponsePredictor(RESPONSE, course)
     predictor.correct(course[0] + 1, gain=0.5)
     predictor.advance(np.zeros(2))
     predictor.correct(course[1] + 1, gain=0.5)

@@ -5,10 +5,10 @@ import pytest
 
 from plantloop import simulate
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
-from plantloop.models.identified import Model, stock_models
+from plantloop.models.identified import IdentifiedModel, stock_models
 
 TEXT = stock_models()["biodiesel-cstr"].read_text(encoding="utf-8")
-STOCK = Model.model_validate(tomllib.loads(TEXT))
+STOCK = IdentifiedModel.model_validate(tomllib.loads(TEXT))
 
 
 def assert_same_responses(model):
@@ -28,6 +28,6 @@ def test_the_commands_in_its_header_give_it_anew(plantloop, tmp_path):
         if line.startswith("#   plantloop "):
             plantloop(*shlex.split(line)[2:]).succeed()
     text = (tmp_path / "biodiesel-cstr.toml").read_text(encoding="utf-8")
-    model = Model.model_validate(tomllib.loads(text))
+    model = IdentifiedModel.model_validate(tomllib.loads(text))
     assert (model.inputs, list(model.outputs)) == (STOCK.inputs, list(STOCK.outputs))
     assert_same_responses(model)

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 from plantloop.controllers.mpc.dmc import targets
-from plantloop.controllers.mpc.dmc.targets import Goals, TargetLayer
+from plantloop.controllers.mpc.dmc.targets import TargetGoals, TargetLayer
 from plantloop.controllers.solvers.lp import LinearProgram
 
 GAINS = np.array([[1.0, 1], [1, -1]])
@@ -18,7 +18,7 @@ def limits(*pairs):
     return np.array(pairs, dtype=float).T
 
 
-EXAMPLE = Goals(
+EXAMPLE = TargetGoals(
     input_limits=limits((0, 1), (0, 1)),
     soft_limits=limits((1.5, 2), (0.8, 1)),
     hard_limits=limits((1, 2.5), (0, 1.5)),

@@ -7,8 +7,8 @@ import pytest
 
 from plantloop.cli.dashboard import check_run
 from plantloop.core.errors import InputError
-from plantloop.dashboard.access import Sessions, objection
-from plantloop.dashboard.listen_address import Site
+from plantloop.dashboard.access import WebSessions, objection
+from plantloop.dashboard.listen_address import ListenAddress
 
 HOME = {"host": "127.0.0.1:8480"}
 OWN = HOME | {"origin": "http://127.0.0.1:8480"}
@@ -58,7 +58,7 @@ def test_a_foreign_name_for_this_computer_needs_a_login(name):
 
 
 def test_sessions_end_when_idle_or_ended_and_do_not_pile_up():
-    sessions, hour = Sessions(), 3600
+    sessions, hour = WebSessions(), 3600
     used, idle, ended = (sessions.begin(name, 0) for name in "abc")
     sessions.end(ended)
     assert sessions.find(used, 10 * hour) == sessions.find(used, 20 * hour) == "a"
@@ -70,18 +70,18 @@ def test_sessions_end_when_idle_or_ended_and_do_not_pile_up():
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "192.0.2.1", "lab.example"])
 def test_beyond_loopback_a_login_is_needed(host):
     with pytest.raises(InputError, match="needs a login"):
-        Site(host).check()
+        ListenAddress(host).check()
 
 
 def test_settings_that_cannot_work_are_refused(tmp_path):
     (tmp_path / "junk.pem").write_text("junk")
     with pytest.raises(InputError, match="has no users"):
-        Site(users=tmp_path).check()
+        ListenAddress(users=tmp_path).check()
     for name in ("junk.pem", "missing.pem"):
         with pytest.raises(InputError, match="cannot serve HTTPS"):
-            Site(certificate=tmp_path / name).check()
+            ListenAddress(certificate=tmp_path / name).check()
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="in use"):
-        Site(port=taken.getsockname()[1]).listen()
+        ListenAddress(port=taken.getsockname()[1]).listen()
 
 
 def test_a_missing_extra_is_named(monkeypatch):

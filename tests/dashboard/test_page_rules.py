@@ -8,21 +8,28 @@ from types import SimpleNamespace
 import pytest
 
 from plantloop.dashboard import formatting, rules
-from plantloop.dashboard.lease_renewal import Holds
-from plantloop.dashboard.snapshot import Controller, Item, Layout, Picture, Reading, parse_events
+from plantloop.dashboard.lease_renewal import LeaseRenewal
+from plantloop.dashboard.snapshot import (
+    AnalogItem,
+    ControllerStatus,
+    ItemReading,
+    PlantLayout,
+    PlantSnapshot,
+    parse_events,
+)
 
-LEVEL = Item("m", "measurement", "level", "degC", 0, 120)
-TARGET = Item("s", "setpoint", "level", "degC", 0, 120)
-HEATER = Item("a", "actuator", "heater", "W", 0, 500)
-SILENT = Reading(fault="BadNoCommunication")
+LEVEL = AnalogItem("m", "measurement", "level", "degC", 0, 120)
+TARGET = AnalogItem("s", "setpoint", "level", "degC", 0, 120)
+HEATER = AnalogItem("a", "actuator", "heater", "W", 0, 500)
+SILENT = ItemReading(fault="BadNoCommunication")
 READY = "ready for a reset; at the trip somebody stopped the plant"
 
 
 def plant(role="active", level=None, heater=300.0, **status):
-    return Picture(
-        Layout((LEVEL, TARGET, HEATER), ("loop",)),
-        readings={"m": level or Reading(60), "s": Reading(60), "a": Reading(heater)},
-        controllers=(Controller("loop", role, ("heater",)),),
+    return PlantSnapshot(
+        PlantLayout((LEVEL, TARGET, HEATER), ("loop",)),
+        readings={"m": level or ItemReading(60), "s": ItemReading(60), "a": ItemReading(heater)},
+        controllers=(ControllerStatus("loop", role, ("heater",)),),
         **{"state": "running", "outputs": "confirmed"} | status,
     )
 
@@ -37,7 +44,7 @@ def test_a_plant_that_is_well_gets_no_colour():
         *rules.headlines(well, False, "", 4),
     ]
     assert {note.tone for note in notes} == {"normal"}
-    assert rules.abnormal(plant(level=Reading(fault="BadNotConnected"))) == []
+    assert rules.abnormal(plant(level=ItemReading(fault="BadNotConnected"))) == []
 
 
 @pytest.mark.parametrize(
@@ -46,9 +53,13 @@ def test_a_plant_that_is_well_gets_no_colour():
         (plant(state="tripped", reason="level is 130"), "alarm", "Tripped: level is 130"),
         (plant("lost", state="safe", reason="'loop' is lost"), "alarm", "safe values: 'loop'"),
         (plant(reason="controller 'master' is lost"), "alarm", "Controller 'master' is lost"),
-        (plant(level=Reading(fault="BadSensorFailure")), "alarm", "level is Bad: sensor failure"),
-        (plant(level=Reading(fault="UncertainSubNormal")), "alarm", "UncertainSubNormal"),
-        (plant(level=Reading(121)), "warning", "level is above range"),
+        (
+            plant(level=ItemReading(fault="BadSensorFailure")),
+            "alarm",
+            "level is Bad: sensor failure",
+        ),
+        (plant(level=ItemReading(fault="UncertainSubNormal")), "alarm", "UncertainSubNormal"),
+        (plant(level=ItemReading(121)), "warning", "level is above range"),
         (plant("absent"), "warning", "'loop' is not connected"),
         (plant(swap="the port is busy"), "warning", "the port is busy"),
         (plant(record="the disk is full"), "alarm", "the disk is full"),
@@ -65,7 +76,7 @@ def test_each_abnormality_is_said_in_words(picture, tone, words):
 
 
 def test_the_gravest_notes_come_first_and_the_rest_are_counted():
-    picture = plant("manual", Reading(fault="BadNoData"), paused=True, swap="it failed")
+    picture = plant("manual", ItemReading(fault="BadNoData"), paused=True, swap="it failed")
     notes = rules.headlines(picture, False, "", 3)
     assert [note.tone for note in notes] == ["alarm", "warning", "notice"]
     assert notes[-1].text == "and 2 more"
@@ -104,7 +115,9 @@ def test_only_what_the_plant_could_accept_is_offered():
 
 def test_the_owner_is_the_one_in_charge_whatever_the_order():
     roles = ("standby", "absent", "manual")
-    picture = replace(plant(), controllers=tuple(Controller(r, r, ("heater",)) for r in roles))
+    picture = replace(
+        plant(), controllers=tuple(ControllerStatus(r, r, ("heater",)) for r in roles)
+    )
     assert picture.owner(HEATER).name == "manual"
 
 
@@ -138,7 +151,7 @@ def test_outputs_in_doubt_are_the_first_headline_whatever_the_state():
 
 
 def held():
-    holds, page = Holds(), SimpleNamespace(seen_at=0.0)
+    holds, page = LeaseRenewal(), SimpleNamespace(seen_at=0.0)
     holds.take(HEATER, 300.0, page, plant("manual", source="rig"), 0)
     return holds, page
 
@@ -173,7 +186,7 @@ def test_a_hold_that_has_ended_never_switches_the_heater_on_again(meanwhile, at)
 
 
 def test_nothing_is_held_on_a_model_or_for_a_set_point():
-    holds, page = Holds(), SimpleNamespace(seen_at=2.0)
+    holds, page = LeaseRenewal(), SimpleNamespace(seen_at=2.0)
     holds.take(HEATER, 300.0, page, plant("manual"), 0)
     holds.take(TARGET, 60, page, plant("manual", source="rig"), 0)
     assert holds.due(plant("manual"), 2.5) == holds.due(plant("manual", source="rig"), 2.5) == []
@@ -220,7 +233,7 @@ def test_neither_damaged_nor_recurring_events_hide_the_others():
 
 
 def test_a_missed_deadline_is_abnormal_for_a_while():
-    missed = replace(plant(), controllers=(Controller("loop", "active", (), 1),))
+    missed = replace(plant(), controllers=(ControllerStatus("loop", "active", (), 1),))
     lately = rules.with_lateness(missed, plant(), 100)
     assert "missed a deadline" in rules.abnormal(rules.with_lateness(missed, lately, 105))[0].text
     assert rules.abnormal(rules.with_lateness(missed, lately, 111)) == []

@@ -5,18 +5,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from plantloop.dashboard.charts import scale
-from plantloop.dashboard.snapshot import Item
-from plantloop.dashboard.trends import Change, Trends
+from plantloop.dashboard.snapshot import AnalogItem
+from plantloop.dashboard.trends import TrendPoint, Trends
 from plantloop.protocol.node_ids import BATCH, TIME
 
 
 def samples(values, batch=1, first=0, stamp=0):
     """Return the changes that a subscription would deliver: none for a value that stays."""
-    changes = [Change(stamp, BATCH, batch)]
+    changes = [TrendPoint(stamp, BATCH, batch)]
     for index, value in enumerate(values):
-        changes.append(Change(stamp + index, TIME, first + index))
+        changes.append(TrendPoint(stamp + index, TIME, first + index))
         if index == 0 or value != values[index - 1]:
-            changes.append(Change(stamp + index, "x", value))
+            changes.append(TrendPoint(stamp + index, "x", value))
     return changes
 
 
@@ -34,7 +34,7 @@ def test_changes_become_samples_in_whatever_order_they_come():
 def test_a_move_that_follows_its_sample_belongs_to_it():
     trends = Trends(["x"])
     trends.add(samples([5, 5]))
-    trends.add([Change(1, "x", 6)])
+    trends.add([TrendPoint(1, "x", 6)])
     assert line(trends) == [(0, 5), (1, 6)]
 
 
@@ -73,7 +73,7 @@ def test_a_long_run_keeps_its_newest_samples_and_is_drawn_with_its_extremes():
     st.sampled_from([(0, 120), (0, 1e-8), (-math.inf, math.inf), (0, math.inf)]),
 )
 def test_an_axis_holds_every_value_in_a_few_steps(values, limits):
-    low, high, step = scale(values, Item("x", "measurement", "x", "", *limits))
+    low, high, step = scale(values, AnalogItem("x", "measurement", "x", "", *limits))
     slack = 1e-5 * step
     assert low - slack <= min(values) <= max(values) <= high + slack
     assert 1 <= round((high - low) / step) <= 6

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 
 from plantloop.protocol.security.folder import SecurityFolder
 from plantloop.protocol.security.passwords import hash_password
-from plantloop.protocol.security.users import Role, User, read_users, write_users
+from plantloop.protocol.security.users import User, UserRole, read_users, write_users
 
 from support.browser import OperatorPage, chromium, plant_reaches
 from support.commands import (
@@ -43,7 +43,9 @@ def folder(tmp_path):
     made = SecurityFolder(tmp_path / "plant")
     made.create(["127.0.0.1"])
     hashed = hash_password(PASSWORD)
-    write_users(made.users, {"op": User(Role.OPERATOR, hashed), "guest": User(Role.VIEWER, hashed)})
+    write_users(
+        made.users, {"op": User(UserRole.OPERATOR, hashed), "guest": User(UserRole.VIEWER, hashed)}
+    )
     return made
 
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from plantloop import Wiring
-from plantloop.core.hardware import Alarm
-from plantloop.core.messages import Answer, Offer, Prepare, Ready
-from plantloop.core.plan import ControllerPlan, Trip
+from plantloop.core.hardware import HardwareAlarm
+from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage, SampleMessage
+from plantloop.core.plan import ControllerPlan, TripLimit
 from plantloop.plant_server.engine.errors import RefusedError
 
 from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
@@ -39,7 +39,7 @@ class Machine(RuleBasedStateMachine):
             ready_timeout=1,
             moves=12,
             batches=10**6,
-            trips=[Trip("heat", above=80)],
+            trips=[TripLimit("heat", above=80)],
             manual_timeout=4,
         )
         self.engine = self.bench.engine
@@ -55,14 +55,16 @@ class Machine(RuleBasedStateMachine):
         return True
 
     def reply(self, name, mail, value):
-        if isinstance(mail, Prepare):
-            self.engine.receive(name, Ready(mail.batch, {}), self.bench.now)
-        elif isinstance(mail, Offer):
+        if isinstance(mail, PrepareMessage):
+            self.engine.receive(name, ReadyMessage(mail.batch, {}), self.bench.now)
+        elif isinstance(mail, SampleMessage):
             # It answers with values even when only asked to follow.
             values = dict.fromkeys(CONTROLLERS[name].wiring.writes, value)
             seat, before = self.engine.roster[name], self.applied()
             may_move = seat.tags if seat.in_charge and not seat.manual else ()
-            self.engine.receive(name, Answer(mail.batch, mail.sample, values), self.bench.now)
+            self.engine.receive(
+                name, OutputMessage(mail.batch, mail.sample, values), self.bench.now
+            )
             assert all(self.applied()[tag] == before[tag] for tag in SAFE if tag not in may_move)
 
     def applied(self):
@@ -117,7 +119,11 @@ class Machine(RuleBasedStateMachine):
     def read(self, tag, value):
         self.rig.readings[tag] = self.bench.plant.readings[tag] = value
 
-    @rule(alarm=st.sampled_from([None, None, Alarm("silent", True), Alarm("watchdog", False)]))
+    @rule(
+        alarm=st.sampled_from(
+            [None, None, HardwareAlarm("silent", True), HardwareAlarm("watchdog", False)]
+        )
+    )
     def alarm(self, alarm):
         self.rig.raised = alarm
 

@@ -1,6 +1,6 @@
 import pytest
 
-from plantloop.core.plan import Change
+from plantloop.core.plan import ScheduledEvent
 
 from support.bench import PUMPER, SLAVE, Bench, Puppet
 
@@ -72,7 +72,7 @@ def test_a_lost_owners_actuator_stays_safe_in_the_next_batch():
 
 
 def test_an_event_comes_in_every_batch_from_its_first_on():
-    bench = Bench(moves=2, batches=3, changes=[Change(10, {"rain": 3.0}, from_batch=2)])
+    bench = Bench(moves=2, batches=3, changes=[ScheduledEvent(10, {"rain": 3.0}, from_batch=2)])
     bench.wait(20)
     assert bench.column("rain") == [1, 1, 1, 1, 3, 3, 1, 3, 3]
 

@@ -2,12 +2,12 @@ import math
 
 import pytest
 
-from plantloop.core.hardware import Alarm
-from plantloop.core.plan import Change, Injection, Trip
-from plantloop.core.signals import Fault
+from plantloop.core.hardware import HardwareAlarm
+from plantloop.core.plan import InjectedFault, ScheduledEvent, TripLimit
+from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import NotWiredError, OwnedError, RefusedError
-from plantloop.plant_server.engine.records import Outcome
-from plantloop.plant_server.engine.resume import Resumption
+from plantloop.plant_server.engine.records import RunOutcome
+from plantloop.plant_server.engine.resume import ResumeState
 
 from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, Client, Puppet, PuppetRig
 
@@ -27,7 +27,7 @@ def test_hardware_and_its_laws_start_from_the_safe_values_without_a_reset():
 
 
 def test_nothing_moves_hardware_before_its_clock_starts():
-    bench = on_rig(PUMPER, start=False, changes=[Change(0, {"valve": 5.0})])
+    bench = on_rig(PUMPER, start=False, changes=[ScheduledEvent(0, {"valve": 5.0})])
     with pytest.raises(RefusedError):
         bench.write("valve", 7)
     assert bench.rig.inputs == SAFE
@@ -138,13 +138,13 @@ def test_manual_on_hardware_lapses_like_any_write():
 def test_an_alarm_trips_between_samples_and_the_answer_on_its_way_is_dropped():
     bench = on_rig(PUMPER)
     offer = bench.engine.collect("pumper")
-    bench.rig.raised = Alarm("module 2 is silent", lasting=True)
+    bench.rig.raised = HardwareAlarm("module 2 is silent", lasting=True)
     bench.engine.pulse(bench.now)
     bench.reply("pumper", offer, pump=60)
     assert (bench.engine.state, bench.rig.inputs) == ("tripped", SAFE)
     with pytest.raises(RefusedError, match="module 2 is silent"):
         bench.reset()
-    bench.rig.raised = Alarm("its watchdog has tripped", lasting=False)
+    bench.rig.raised = HardwareAlarm("its watchdog has tripped", lasting=False)
     bench.reset()
     bench.run(2, **PUMPING)
     assert bench.rig.inputs["pump"] == 60
@@ -154,13 +154,20 @@ def test_samples_that_a_stall_has_passed_are_bad_and_not_made_up():
     bench = on_rig()
     bench.stall(3.5)
     bench.wait(1)
-    assert [row.faults.get("level") for row in bench.rows] == [None, *[Fault.NOT_SAMPLED] * 2, None]
+    assert [row.faults.get("level") for row in bench.rows] == [
+        None,
+        *[BadQuality.NOT_SAMPLED] * 2,
+        None,
+    ]
 
 
 def test_trips_see_the_real_reading_and_safe_values_pass_a_stuck_actuator():
-    faults = [Injection("measurement", "heat", "stuck"), Injection("actuator", "pump", "stuck")]
-    changes = [Change(10, {}, fault=fault) for fault in faults]
-    bench = on_rig(PUMPER, trips=[Trip("heat", above=80)], changes=changes)
+    faults = [
+        InjectedFault("measurement", "heat", "stuck"),
+        InjectedFault("actuator", "pump", "stuck"),
+    ]
+    changes = [ScheduledEvent(10, {}, fault=fault) for fault in faults]
+    bench = on_rig(PUMPER, trips=[TripLimit("heat", above=80)], changes=changes)
     bench.run(2, **PUMPING)
     bench.rig.readings["heat"] = 90.0
     bench.wait(1)
@@ -171,7 +178,7 @@ def test_trips_see_the_real_reading_and_safe_values_pass_a_stuck_actuator():
 def test_the_end_of_a_run_applies_the_safe_values():
     bench = on_rig(PUMPER)
     bench.run(1, **PUMPING)
-    bench.engine.stop(Outcome("interrupted"))
+    bench.engine.stop(RunOutcome("interrupted"))
     assert bench.rig.inputs == SAFE
 
 
@@ -181,7 +188,7 @@ def test_a_resumed_run_needs_a_reset_and_replays_nothing_into_hardware():
             assert inputs == SAFE
 
     rows = [{"pump": 60.0, "valve": 5.0, "rain": math.nan, "level": 4.0, "target": 30.0}] * 3
-    bench = Bench(PUMPER, hardware=Watched(), resumption=Resumption(rows=rows))
+    bench = Bench(PUMPER, hardware=Watched(), resumption=ResumeState(rows=rows))
     offer = bench.run(2, **PUMPING)["pumper"]
     assert (bench.engine.state, offer.sample, offer.setpoints) == ("tripped", 4, {"level": 4})
 

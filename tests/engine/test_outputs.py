@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from plantloop.core.hardware import CONFIRMED, Alarm, OutputStatus
-from plantloop.core.plan import Change, Trip
-from plantloop.core.signals import Fault
+from plantloop.core.hardware import CONFIRMED, HardwareAlarm, OutputStatus
+from plantloop.core.plan import ScheduledEvent, TripLimit
+from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import RefusedError
 
 from support.bench import OPERATOR, PUMPER, Bench, PuppetRig
@@ -40,7 +40,7 @@ def test_unconfirmed_outputs_refuse_a_reset_and_are_recorded_once():
         bench.reset()
     bench.engine.pulse(bench.now)
     assert not bench.happened("unconfirmed"), "the driver is still trying"
-    bench.rig.raised = Alarm("module 2 is silent", lasting=True)
+    bench.rig.raised = HardwareAlarm("module 2 is silent", lasting=True)
     for _ in range(2):
         bench.engine.pulse(bench.now)
     bench.rig.status, bench.rig.raised = CONFIRMED, None
@@ -78,7 +78,7 @@ def test_doubt_about_a_rig_outlasts_the_swap_away_from_it():
 
 @pytest.mark.parametrize(("extremes", "words"), [((20, 95), "above"), ((-5, 20), "below")])
 def test_a_reading_between_two_checks_trips_before_the_next_sample(extremes, words):
-    bench = on_rig(PUMPER, trips=[Trip("heat", above=80, below=0)])
+    bench = on_rig(PUMPER, trips=[TripLimit("heat", above=80, below=0)])
     bench.answer("pumper", pump=60)
     bench.rig.extremes = {"heat": extremes}
     bench.engine.pulse(bench.now)
@@ -86,9 +86,9 @@ def test_a_reading_between_two_checks_trips_before_the_next_sample(extremes, wor
     assert words in bench.happened("trip")[0].message
 
 
-@pytest.mark.parametrize("reading", [90.0, Fault.SENSOR_FAILURE])
+@pytest.mark.parametrize("reading", [90.0, BadQuality.SENSOR_FAILURE])
 def test_a_reset_is_judged_by_the_newest_reading_and_not_by_the_last_sample(reading):
-    bench = on_rig(trips=[Trip("heat", above=80)])
+    bench = on_rig(trips=[TripLimit("heat", above=80)])
     bench.desk.stop(OPERATOR)
     bench.rig.readings["heat"] = reading
     bench.engine.pulse(bench.now)
@@ -104,7 +104,7 @@ def test_a_reset_is_judged_by_the_newest_reading_and_not_by_the_last_sample(read
 
 @pytest.mark.parametrize("make", [Bench, on_rig], ids=["model", "rig"])
 def test_a_reset_restores_what_events_had_set_before_the_law_resumes(make):
-    changes = [Change(0, {"valve": 30.0}), Change(30, {"valve": 45.0})]
+    changes = [ScheduledEvent(0, {"valve": 30.0}), ScheduledEvent(30, {"valve": 45.0})]
     bench = make(PUMPER, changes=changes)
     plant = bench.rig or bench.plant
     for expected in (30, 45):  # the second event falls due while the plant is tripped
@@ -117,7 +117,7 @@ def test_a_reset_restores_what_events_had_set_before_the_law_resumes(make):
 
 
 def test_a_reset_names_what_stays_safe_and_does_not_undo_an_operators_write():
-    bench = on_rig(PUMPER, changes=[Change(0, {"valve": 30.0})])
+    bench = on_rig(PUMPER, changes=[ScheduledEvent(0, {"valve": 30.0})])
     bench.write("valve", 70)
     bench.desk.set_manual("pumper", True, OPERATOR, bench.now)
     bench.desk.stop(OPERATOR)
@@ -127,7 +127,7 @@ def test_a_reset_names_what_stays_safe_and_does_not_undo_an_operators_write():
 
 
 def test_a_swap_to_the_rig_does_not_leave_the_stirrer_off_under_the_heater():
-    bench, rig = Bench(PUMPER, changes=[Change(0, {"valve": 30.0})]), PuppetRig()
+    bench, rig = Bench(PUMPER, changes=[ScheduledEvent(0, {"valve": 30.0})]), PuppetRig()
     bench.engine.next_source = ("rig", rig)
     bench.run(1, **PUMPING)
     assert (rig.inputs["valve"], rig.inputs["pump"]) == (30, 0)
@@ -138,7 +138,7 @@ def test_a_swap_to_a_rig_that_is_too_hot_switches_nothing_on():
         def apply(self, inputs):
             assert inputs["valve"] == 100
 
-    bench = Bench(changes=[Change(0, {"valve": 30.0})], trips=[Trip("heat", above=80)])
+    bench = Bench(changes=[ScheduledEvent(0, {"valve": 30.0})], trips=[TripLimit("heat", above=80)])
     rig = Hot()
     rig.readings["heat"] = math.nextafter(80, 90)
     bench.engine.next_source = ("rig", rig)

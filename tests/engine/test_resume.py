@@ -4,14 +4,14 @@ import pytest
 
 from plantloop.core.hardware import CONFIRMED
 from plantloop.core.logs import open_log
-from plantloop.core.messages import Answer, Offer, Ready
+from plantloop.core.messages import OutputMessage, ReadyMessage, SampleMessage
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.operator_commands import Desk
-from plantloop.plant_server.engine.records import Outcome
-from plantloop.record.data import Header
+from plantloop.plant_server.engine.operator_commands import OperatorCommands
+from plantloop.plant_server.engine.records import RunOutcome
+from plantloop.record.data import RunHeader
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import Recorder
-from plantloop.record.resume import read_resumption
+from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
 from support.bench import OPERATOR, PuppetRig
@@ -45,11 +45,11 @@ class Served:
     def __init__(self, tables, folder, log):
         self.scenario = load_scenario(tables)
         plan = self.scenario.plan
-        self.earlier = read_resumption(folder, self.scenario) if folder.record.exists() else None
+        self.earlier = read_resume_state(folder, self.scenario) if folder.record.exists() else None
         self.rig = ColumnRig()
         on_rig = self.earlier is not None and self.earlier.source(plan) == "rig"
         self.recorder = Recorder(
-            folder, Header.of(self.scenario, "x", "realtime"), self.scenario, log
+            folder, RunHeader.of(self.scenario, "x", "realtime"), self.scenario, log
         )
         self.engine = Engine(
             plan,
@@ -58,7 +58,7 @@ class Served:
             self.rig if on_rig else None,
             self.earlier,
         )
-        self.desk, self.process, self.now = Desk(self.engine), self.engine.process, 0.0
+        self.desk, self.process, self.now = OperatorCommands(self.engine), self.engine.process, 0.0
         for each in plan.controllers:
             self.engine.attach(each.name, each.wiring, self.now)
         self.answer()
@@ -67,10 +67,10 @@ class Served:
     def answer(self):
         for seat in [*self.engine.roster] * 2:
             mail = self.engine.collect(seat.name)
-            if isinstance(mail, Offer):
-                self.engine.receive(seat.name, Answer(1, mail.sample, {DUTY: 333}), self.now)
+            if isinstance(mail, SampleMessage):
+                self.engine.receive(seat.name, OutputMessage(1, mail.sample, {DUTY: 333}), self.now)
             elif mail is not None:
-                self.engine.receive(seat.name, Ready(mail.batch, {}), self.now)
+                self.engine.receive(seat.name, ReadyMessage(mail.batch, {}), self.now)
 
     def run(self, samples):
         for _ in range(samples):
@@ -88,7 +88,7 @@ class Served:
 
     def end(self):
         self.recorder.checkpoint(self.engine)
-        self.engine.stop(Outcome("interrupted"))
+        self.engine.stop(RunOutcome("interrupted"))
         self.recorder.close(self.engine)
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 import pytest
 
 from plantloop import Wiring
-from plantloop.core.plan import Change, ControllerPlan
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.plan import ControllerPlan, ScheduledEvent
+from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.plant_server.engine.errors import OutOfRangeError, OwnedError
 
 from support.bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, Bench
 
-RAMP = {"level": Profile([(10, 2), (30, 4)]), "target": 30.0}
+RAMP = {"level": SetpointProfile([(10, 2), (30, 4)]), "target": 30.0}
 
 
 def test_a_profile_is_joined_by_lines_and_level_at_its_ends():
@@ -20,7 +20,7 @@ def test_a_profile_is_joined_by_lines_and_level_at_its_ends():
 
 
 def test_two_points_at_one_time_make_a_step():
-    profile = Profile([(0, 1), (0.3, 1), (0.3, 5)])
+    profile = SetpointProfile([(0, 1), (0.3, 1), (0.3, 5)])
     assert [profile.at(time) for time in (0.29, 0.1 + 0.1 + 0.1 - 1e-12, 0.31)] == [1, 5, 5]
 
 
@@ -32,7 +32,7 @@ def test_a_law_gets_a_profile_once():
 
 
 def test_a_write_overrides_the_scenario_until_the_next_event_or_batch():
-    bench = Bench(setpoints=RAMP, changes=[Change(25, {"level": 5.0})], moves=4, batches=2)
+    bench = Bench(setpoints=RAMP, changes=[ScheduledEvent(25, {"level": 5.0})], moves=4, batches=2)
     bench.wait(1)
     bench.write("level", 9)
     bench.wait(20)

@@ -3,7 +3,7 @@ import pytest
 from plantloop import Wiring
 from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.errors import RefusedError
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.engine.records import RunOutcome
 
 from support.bench import OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
 
@@ -32,7 +32,7 @@ def test_a_standby_takes_over_from_the_held_value(hardware):
     offer = run(bench, 4, "spare")["spare"]
     assert (offer.restart, offer.applied["pump"]) == (True, 60)
     assert bench.column("pump") == [60, 60, 60, 60, 61]
-    bench.engine.stop(Outcome("completed"))
+    bench.engine.stop(RunOutcome("completed"))
     assert bench.engine.outcome.status == "completed"
 
 

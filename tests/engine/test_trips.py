@@ -1,12 +1,12 @@
 import pytest
 
-from plantloop.core.plan import Change, Trip
-from plantloop.core.signals import Fault
+from plantloop.core.plan import ScheduledEvent, TripLimit
+from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import RefusedError
 
 from support.bench import PUMPER, Bench
 
-TRIPS = [Trip("heat", above=80, below=5)]
+TRIPS = [TripLimit("heat", above=80, below=5)]
 
 
 def tripped(*controllers, reading=81.0, **plan):
@@ -41,7 +41,7 @@ def test_reset_is_refused_while_the_cause_lasts():
     bench = tripped()
     with pytest.raises(RefusedError, match="heat is 81 K, above its limit of 80"):
         bench.reset()
-    bench.plant.readings["heat"] = Fault.SENSOR_FAILURE
+    bench.plant.readings["heat"] = BadQuality.SENSOR_FAILURE
     bench.wait(1)
     with pytest.raises(RefusedError, match="heat is Bad"):
         bench.reset()
@@ -60,7 +60,7 @@ def test_after_a_reset_laws_start_from_the_safe_values():
 
 
 def test_a_trips_sensor_that_stays_bad_trips_too():
-    bench = tripped(reading=Fault.NO_COMMUNICATION)
+    bench = tripped(reading=BadQuality.NO_COMMUNICATION)
     bench.wait(1)
     assert bench.engine.state == "running"
     bench.wait(1)
@@ -68,7 +68,7 @@ def test_a_trips_sensor_that_stays_bad_trips_too():
 
 
 def test_neither_a_client_nor_an_event_moves_a_tripped_plant():
-    bench = tripped(changes=[Change(20, {"pump": 70.0, "rain": 2.0})])
+    bench = tripped(changes=[ScheduledEvent(20, {"pump": 70.0, "rain": 2.0})])
     with pytest.raises(RefusedError):
         bench.write("pump", 10)
     bench.wait(3)

@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from plantloop.core.messages import Answer
-from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.core.messages import OutputMessage
+from plantloop.core.signals import BadQuality
+from plantloop.plant_server.engine.records import RunOutcome
 
 from support.bench import PUMPER, SLAVE, Bench
 
@@ -51,7 +51,7 @@ def test_a_value_out_of_range_is_clipped_and_the_law_sees_that():
     assert bench.engine.counts["pumper"].clipped == 2
 
 
-@pytest.mark.parametrize("reading", [math.nan, math.inf, Fault.NO_COMMUNICATION])
+@pytest.mark.parametrize("reading", [math.nan, math.inf, BadQuality.NO_COMMUNICATION])
 def test_a_law_is_skipped_while_its_measurement_is_bad(reading):
     bench = Bench(PUMPER, SLAVE)
     bench.plant.readings["level"] = reading
@@ -95,7 +95,7 @@ def test_a_broken_connection_alone_changes_no_actuator():
 def test_a_run_that_ends_with_a_lost_owner_has_failed():
     bench = Bench(PUMPER)
     bench.wait(4)
-    bench.engine.stop(Outcome("interrupted"))
+    bench.engine.stop(RunOutcome("interrupted"))
     assert bench.engine.outcome == ("failed", "controller 'pumper' is lost")
 
 
@@ -103,6 +103,8 @@ def test_a_laws_note_is_recorded_once_for_a_spell():
     bench = Bench(PUMPER)
     for notes in [("fell back",), ("fell back",), (), ("fell back",)]:
         offer = bench.engine.collect("pumper")
-        bench.engine.receive("pumper", Answer(1, offer.sample, {"pump": 1.0}, notes), bench.now)
+        bench.engine.receive(
+            "pumper", OutputMessage(1, offer.sample, {"pump": 1.0}, notes), bench.now
+        )
         bench.wait(1)
     assert [event.sample for event in bench.happened("law_note")] == [0, 3]

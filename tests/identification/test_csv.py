@@ -6,8 +6,8 @@ import pytest
 
 from plantloop.core.errors import InputError
 from plantloop.experiments.identification import csv_source, table
-from plantloop.experiments.identification.fit.fitting import Method
-from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.fit.fitting import FitMethod
+from plantloop.experiments.identification.recording import DataRequest
 from plantloop.experiments.identification.sources import columns_by_tag, identify_files
 
 from support.experiments import lag, noise, switching
@@ -46,7 +46,9 @@ def read(tmp_path):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         names = {"inputs": {"power": "power"}, "outputs": {"temperature": "temperature"}}
         heard = [] if warnings is None else warnings
-        outcome = identify_files([path], Request(**names | request), Method(kind="arx"), heard)
+        outcome = identify_files(
+            [path], DataRequest(**names | request), FitMethod(kind="arx"), heard
+        )
         return outcome.identification.model
 
     return identified

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from plantloop.experiments.identification.fit.experiment import Experiment, IdentificationError
-from plantloop.experiments.identification.fit.fitting import Method, identify
+from plantloop.experiments.identification.fit.fitting import FitMethod, identify
 from plantloop.experiments.identification.fit.regression import fit_percent
 
 from support.experiments import lag, noise, switching
@@ -16,7 +16,7 @@ each_kind = pytest.mark.parametrize("kind", ["arx", "narimax", "fir"])
 
 
 def fit(kind, inputs, y, **method):
-    method = Method(kind=kind, **{"length": 80, "exponents": [1.0]} | method)
+    method = FitMethod(kind=kind, **{"length": 80, "exponents": [1.0]} | method)
     return identify([Experiment(inputs, {"y": y})], 1, method)
 
 
@@ -118,7 +118,7 @@ def test_bad_samples_are_bridged(kind):
 def test_the_search_recovers_an_exponent(exponent):
     u = switching(1110, 20, 1.8, 4, rest=30)
     y = lag(((u / 2.9) ** exponent - 1) / exponent, 3, (0.93, 0.78)) + noise(1110, 0.02)
-    found = identify([Experiment({"u": u}, {"y": y})], 10, Method(kind="narimax"))
+    found = identify([Experiment({"u": u}, {"y": y})], 10, FitMethod(kind="narimax"))
     assert found.model.inputs["u"].exponent == exponent
     assert gains(found) == pytest.approx([3 / 2.9], rel=0.03)
 
@@ -143,7 +143,7 @@ def test_each_experiment_has_its_own_operating_point():
         Experiment({"u": U + 5}, {"y": Y + 17}),
         Experiment({"u": 0 * U}, {"y": Y}, "idle"),
     ]
-    found = identify(experiments, 1, Method(kind="arx"))
+    found = identify(experiments, 1, FitMethod(kind="arx"))
     assert [each.validation_fit for each in found.comparisons] == pytest.approx([100, 100])
     assert found.warnings == ["idle is left out, as no input moves in it"]
 

@@ -8,7 +8,7 @@ import tomli_w
 
 from plantloop.core.errors import ScenarioError
 from plantloop.core.settings import Settings
-from plantloop.models.identified import Input, ModelSetting, stock_models
+from plantloop.models.identified import ModelInput, ModelSetting, stock_models
 from plantloop.scenario.document import override, plain
 from plantloop.scenario.validation import validate
 
@@ -61,7 +61,7 @@ def test_a_file_saved_as_utf_16_reads_the_same(tmp_path):
     [({}, 1), ({"exponent": 2}, 0.625), ({"exponent": 3, "scaled": False}, 19)],
 )
 def test_an_input_and_its_deviation_are_inverses(keys, at_3):
-    scaling = Input(operating_point=2, **keys)
+    scaling = ModelInput(operating_point=2, **keys)
     assert (scaling.deviation(2), scaling.deviation(3)) == (0, at_3)
     for value in (-4.5, 0.1, 7):
         assert scaling.value(scaling.deviation(value)) == pytest.approx(value)
@@ -69,7 +69,7 @@ def test_an_input_and_its_deviation_are_inverses(keys, at_3):
 
 
 def test_a_runaway_input_overflows_to_infinity():
-    assert Input(operating_point=2, exponent=8).deviation(-1e100) == -math.inf
+    assert ModelInput(operating_point=2, exponent=8).deviation(-1e100) == -math.inf
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from plantloop import simulate
 from plantloop.cli.main import app
 from plantloop.core.errors import InputError
 from plantloop.experiments.identification import results
-from plantloop.experiments.identification.fit.fitting import Method
-from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.fit.fitting import FitMethod
+from plantloop.experiments.identification.recording import DataRequest
 from plantloop.experiments.identification.sources import identify_files
 from plantloop.record.report import page
 
@@ -45,7 +45,7 @@ def heater(record):
 
 def identified(*paths, **request):
     warnings = []
-    outcome = identify_files(paths, Request(**request), Method(kind="arx"), warnings)
+    outcome = identify_files(paths, DataRequest(**request), FitMethod(kind="arx"), warnings)
     return outcome.identification, "\n".join(warnings)
 
 

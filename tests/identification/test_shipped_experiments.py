@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.experiments.identification.fit.fitting import Method, identify
+from plantloop.experiments.identification.fit.fitting import FitMethod, identify
 from plantloop.experiments.studies.papers import _runs
 
 FEED, DUTY = COLUMN_INPUTS = ("feed_flow", "reboiler_duty")
@@ -34,7 +34,7 @@ def experiments(scenario, inputs, outputs, overrides):
 def test_the_noise_free_column_gives_the_known_coefficients():
     data = experiments("rd-column-prbs", COLUMN_INPUTS, COLUMN_OUTPUTS, {"plant.noise": False})
     assert len(data[0].inputs[FEED]) == 1110
-    found = {kind: identify(data, 10, Method(kind=kind, validation=0)) for kind in COEFFICIENTS}
+    found = {kind: identify(data, 10, FitMethod(kind=kind, validation=0)) for kind in COEFFICIENTS}
     for kind, expected in COEFFICIENTS.items():
         channels = {(each.output, each.input): each for each in found[kind].model.channels}
         assert channels.keys() == expected.keys()
@@ -53,7 +53,7 @@ def test_the_noise_free_column_gives_the_known_coefficients():
 def test_the_noisy_column_is_fitted_well_also_where_it_was_held_out(seed):
     data = experiments("rd-column-prbs", COLUMN_INPUTS, COLUMN_OUTPUTS, {"plant.seed": seed})
     for kind in ("arx", "narimax"):
-        whole, split = (identify(data, 10, Method(kind=kind, validation=v)) for v in (0, 0.25))
+        whole, split = (identify(data, 10, FitMethod(kind=kind, validation=v)) for v in (0, 0.25))
         for pair, least in LEAST_FITS.items():
             assert whole.comparison(*pair).fit >= least
             assert split.comparison(*pair).validation_fit >= least
@@ -64,7 +64,7 @@ def test_the_noisy_column_is_fitted_well_also_where_it_was_held_out(seed):
 @pytest.mark.study
 def test_the_cstr_gives_its_small_signal_step_response():
     inputs, outputs = ["feed_flow", "coolant_flow"], ["ester_concentration", "reactor_temperature"]
-    found = identify(experiments("cstr-gbn", inputs, outputs, {}), 2, Method(kind="fir"))
+    found = identify(experiments("cstr-gbn", inputs, outputs, {}), 2, FitMethod(kind="fir"))
     exact = np.array(
         [
             [[-0.84514, -0.05175], [-0.80993, -26.500]],

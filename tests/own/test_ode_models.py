@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import OdeModel, Signal, simulate
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 
 
 class Clock(OdeModel):
@@ -59,7 +59,7 @@ def test_a_measurement_is_delayed_once_in_each_batch(model, period):
 def test_a_fault_is_as_late_as_a_reading():
     class Failing(Clock):
         def outputs(self, state):
-            return {"late": Fault.SENSOR_FAILURE if 3 < state[0] < 5 else 1, "prompt": 0}
+            return {"late": BadQuality.SENSOR_FAILURE if 3 < state[0] < 5 else 1, "prompt": 0}
 
     result = run(Failing)
     assert result["time"][np.isnan(result["late"])].tolist() == [10]

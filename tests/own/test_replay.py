@@ -17,13 +17,13 @@ from plantloop.core.plugins import shipped_names
 from plantloop.experiments.replay.recorded_run import RecordedRun
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.errors import RefusedError
-from plantloop.plant_server.engine.operator_commands import Desk
-from plantloop.plant_server.engine.records import Outcome
-from plantloop.record.data import Header
+from plantloop.plant_server.engine.operator_commands import OperatorCommands
+from plantloop.plant_server.engine.records import RunOutcome
+from plantloop.record.data import RunHeader
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import Recorder
-from plantloop.record.resume import read_resumption
+from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
 from support.bench import OPERATOR
@@ -217,11 +217,11 @@ class Elephant(Law):
 
 def chaotic_run(scenario, folder, chance, samples):
     """Run on a made-up real-time clock, with slow and dying controllers and a busy operator."""
-    resumption = read_resumption(folder, scenario) if folder.record.exists() else None
+    resumption = read_resume_state(folder, scenario) if folder.record.exists() else None
     with open_log(None) as log:
-        recorder = Recorder(folder, Header.of(scenario, "chaos", "realtime"), scenario, log)
+        recorder = Recorder(folder, RunHeader.of(scenario, "chaos", "realtime"), scenario, log)
         engine = Engine(scenario.plan, scenario.plant, recorder.emit, None, resumption)
-        desk, runners, replies, now = Desk(engine), {}, {}, 0.0
+        desk, runners, replies, now = OperatorCommands(engine), {}, {}, 0.0
         while engine.outcome is None and engine.samples_closed < samples:
             now += 0.1
             for name, each in scenario.controllers.items():
@@ -240,7 +240,7 @@ def chaotic_run(scenario, folder, chance, samples):
             if chance.random() < 0.03 and engine.started:
                 meddle(desk, chance, now)
             engine.tick(now)
-        engine.stop(Outcome("interrupted"))
+        engine.stop(RunOutcome("interrupted"))
         recorder.close(engine)
 
 

@@ -10,7 +10,7 @@ import pytest
 from asyncua.sync import Client
 
 from plantloop.core.errors import InputError
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.protocol.security.folder import SecurityFolder
 
 from support.commands import (
@@ -81,7 +81,7 @@ def test_values_quality_and_heartbeat(table, peek):
     table["nodes"]["level"] = node("Broken")
     with Driven(table) as driven:
         assert peek("Heater") == 0
-        driven.until_reads("level", Fault.SENSOR_FAILURE)
+        driven.until_reads("level", BadQuality.SENSOR_FAILURE)
     del table["nodes"]["level"]
     with Driven(table) as driven:
         driven.plc.apply({"heater": 250})

@@ -7,7 +7,7 @@ import pytest
 from asyncua import ua
 
 from plantloop.core.errors import InputError
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.signals import BadQuality, Signal
 from plantloop.hil.drivers.plc import write_tracking
 from plantloop.hil.drivers.plc.plant import Plc
 from plantloop.hil.drivers.plc.schema import OpcuaTable
@@ -28,14 +28,14 @@ def test_it_starts_safe_converts_both_ways_and_ends_safe(server):
         assert server.is_safe()
         driven.until_reads("kettle", 65.5)
         driven.until_reads("level", 50)
-        assert driven.plc.measure()["spare"] is Fault.NOT_WIRED
+        assert driven.plc.measure()["spare"] is BadQuality.NOT_WIRED
         driven.plc.apply({"heater": 0.1, "cooling": 33.333, "unwired": 1})
         driven.until(lambda: server["Valve"] == 9216)
         assert server["Heater"] == pytest.approx(0.1, rel=1e-7)
         assert "independent cut-out" in driven.said("no_watchdog")[0]
         assert driven.plc.close().state == "confirmed"
         assert server.is_safe()
-        assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+        assert driven.plc.measure()["kettle"] is BadQuality.NO_COMMUNICATION
         driven.plc.open()
         heat(driven, server)
     assert server.is_safe()
@@ -125,11 +125,16 @@ def test_a_servers_limits_on_a_request_are_kept(server, monkeypatch):
 @pytest.mark.parametrize(
     ("value", "status", "fault", "words"),
     [
-        (70, "BadSensorFailure", Fault.SENSOR_FAILURE, "BadSensorFailure"),
-        (70, "UncertainLastUsableValue", Fault.SENSOR_FAILURE, "UncertainLastUsableValue"),
-        (70, ua.StatusCodes.BadNoCommunication | 0x0500, Fault.NO_COMMUNICATION, "NoCommunication"),
-        (32000, "Good", Fault.SENSOR_FAILURE, "outside plausible"),
-        (-32768, "Good", Fault.SENSOR_FAILURE, "end of its number type"),
+        (70, "BadSensorFailure", BadQuality.SENSOR_FAILURE, "BadSensorFailure"),
+        (70, "UncertainLastUsableValue", BadQuality.SENSOR_FAILURE, "UncertainLastUsableValue"),
+        (
+            70,
+            ua.StatusCodes.BadNoCommunication | 0x0500,
+            BadQuality.NO_COMMUNICATION,
+            "NoCommunication",
+        ),
+        (32000, "Good", BadQuality.SENSOR_FAILURE, "outside plausible"),
+        (-32768, "Good", BadQuality.SENSOR_FAILURE, "end of its number type"),
     ],
 )
 def test_quality_is_passed_on(server, value, status, fault, words):
@@ -186,7 +191,7 @@ def test_a_short_outage_with_no_move_in_it_changes_nothing(server):
         server.set("TT1", 66)
         driven.until_reads("kettle", 66)  # so the write has been answered
         with server.down():
-            driven.until_reads("kettle", Fault.NO_COMMUNICATION)
+            driven.until_reads("kettle", BadQuality.NO_COMMUNICATION)
             driven.plc.apply({"heater": 400, "cooling": 50})
         driven.until(lambda: driven.said("link_back"))
         driven.until_reads("kettle", 66)
@@ -213,7 +218,7 @@ def test_a_lost_write_that_lands_late_is_written_over(server):
         server.frozen = True
         driven.plc.apply({"heater": 499})
         driven.until(lambda: server.waiting)
-        driven.until_reads("kettle", Fault.NO_COMMUNICATION)
+        driven.until_reads("kettle", BadQuality.NO_COMMUNICATION)
         assert "does not answer" in driven.until_alarm(lasting=True)
         server.frozen = False
         driven.until_alarm(lasting=False)
@@ -242,7 +247,7 @@ def test_a_missing_measurement_does_not_keep_the_outputs_from_going_safe(server)
         with server.without("TT1"):
             server.cut()
             driven.until(lambda: driven.said("link_back"))
-            assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+            assert driven.plc.measure()["kettle"] is BadQuality.NO_COMMUNICATION
             driven.plc.apply({"heater": 0, "cooling": 100})
             driven.until(server.is_safe)
         driven.until_reads("kettle", 65.5)
@@ -254,7 +259,7 @@ def test_a_server_that_is_not_running_gives_no_good_reading_and_is_sent_safe(ser
         state = ua.Variant(ua.ServerState.CommunicationFault, ua.VariantType.Int32)
         server.set_standard(ua.ObjectIds.Server_ServerStatus_State, state)
         assert "in the state CommunicationFault" in driven.until_alarm(lasting=True)
-        assert driven.plc.measure()["kettle"] is Fault.NO_COMMUNICATION
+        assert driven.plc.measure()["kettle"] is BadQuality.NO_COMMUNICATION
         driven.until(server.is_safe)
         server.set_standard(
             ua.ObjectIds.Server_ServerStatus_State, ua.Variant(0, ua.VariantType.Int32)
@@ -339,7 +344,7 @@ def test_the_applied_value_is_the_one_that_the_node_holds(server):
 def test_an_error_code_with_good_quality_is_bad(server):
     with Driven(server.table()) as driven:
         server.set("TT1", -999)
-        driven.until_reads("kettle", Fault.SENSOR_FAILURE)
+        driven.until_reads("kettle", BadQuality.SENSOR_FAILURE)
         assert "far outside its range" in driven.said("sensor_fault")[0]
         server.set("TT1", 160)
         driven.until_reads("kettle", 160)

@@ -9,12 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plantloop.core.signals import Fault, Signal
-from plantloop.hil.drivers.plc.addresses import Address
+from plantloop.core.signals import BadQuality, Signal
+from plantloop.hil.drivers.plc.addresses import NodeAddress
 from plantloop.hil.drivers.plc.numbers import NUMBER_TYPES
 from plantloop.hil.drivers.plc.points import lay_out
 from plantloop.hil.drivers.plc.schema import OpcuaTable
-from plantloop.hil.drivers.plc.write_tracking import Board, Doubt
+from plantloop.hil.drivers.plc.write_tracking import BadReading, PlcImage
 
 from support.plc import SIGNALS
 
@@ -39,7 +39,7 @@ def write(board, now):
 @pytest.fixture
 def board():
     """At time 0, long after a good start, with a time-out of 2 s and a sample every second."""
-    board = Board({"kettle": KETTLE, "heater": HEATER}, 2, 1, deque(), lambda: None)
+    board = PlcImage({"kettle": KETTLE, "heater": HEATER}, 2, 1, deque(), lambda: None)
     write(board, -100)
     board.post(KETTLE, FLOAT, 60, 0)
     return board
@@ -56,7 +56,7 @@ def board():
     ],
 )
 def test_node_ids_are_read_in_the_standards_form(text, address):
-    assert Address.parse(text) == address
+    assert NodeAddress.parse(text) == address
 
 
 @given(
@@ -66,7 +66,7 @@ def test_node_ids_are_read_in_the_standards_form(text, address):
 )
 def test_any_text_is_a_node_id_or_a_value_error(prefix, kind, name):
     with suppress(ValueError):
-        namespace, identifier = Address.parse(f"{prefix}{kind}={name}")
+        namespace, identifier = NodeAddress.parse(f"{prefix}{kind}={name}")
         assert isinstance(namespace, str) or 0 <= namespace < 2**16
         assert not isinstance(identifier, int) or 0 <= identifier < 2**32
 
@@ -117,9 +117,9 @@ def test_a_falling_scale_is_followed_and_never_left():
 
 def test_a_reading_goes_stale_and_nan_is_bad(board):
     assert board.reading("kettle", 2) == 60
-    assert board.reading("kettle", 2.01) is Fault.NO_COMMUNICATION
+    assert board.reading("kettle", 2.01) is BadQuality.NO_COMMUNICATION
     board.post(KETTLE, FLOAT, math.nan, 3)
-    assert board.reading("kettle", 3) is Fault.SENSOR_FAILURE
+    assert board.reading("kettle", 3) is BadQuality.SENSOR_FAILURE
 
 
 def test_only_the_newest_move_is_written_and_only_once(board):
@@ -190,9 +190,11 @@ def test_a_refused_safe_value_is_tried_again_at_each_poll(board):
 @pytest.mark.parametrize(
     "harm",
     [
-        lambda board: board.post(KETTLE, FLOAT, Doubt(Fault.SENSOR_FAILURE, "broken"), 0),
+        lambda board: board.post(KETTLE, FLOAT, BadReading(BadQuality.SENSOR_FAILURE, "broken"), 0),
         lambda board: board.post(KETTLE, FLOAT, 60, -5),
-        lambda board: board.read_back(HEATER, FLOAT, Doubt(Fault.SENSOR_FAILURE, "Bad"), 0),
+        lambda board: board.read_back(
+            HEATER, FLOAT, BadReading(BadQuality.SENSOR_FAILURE, "Bad"), 0
+        ),
         lambda board: board.link_lost("gone", 0),
         lambda board: board.latch("any alarm"),
         lambda board: board.pulse(-5),

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
-from plantloop.plant_server.engine.records import Column, Outcome
-from plantloop.record.data import Header, RunData
+from plantloop.plant_server.engine.records import RecordColumn, RunOutcome
+from plantloop.record.data import RunData, RunHeader
 from plantloop.record.digest import digest
 from plantloop.record.report import batch_plots, plots
 from plantloop.record.report.batches import choose_batches, end_errors
@@ -22,11 +22,11 @@ def campaign(batches, rows=None, **quantities):
     batch, sample = np.divmod(np.arange(batches * (MOVES + 1)), MOVES + 1)
     batch += 1
     names = {kind: f"level_{kind}" for kind in quantities} | {"measurement": "level"}
-    columns = [Column(name, "level", kind, "degC") for kind, name in names.items()]
+    columns = [RecordColumn(name, "level", kind, "degC") for kind, name in names.items()]
     values = [function(batch, sample) + 0.0 * sample for function in quantities.values()]
     table = np.column_stack([batch, sample, 10 * sample, *values, np.zeros((len(batch), 4))])
-    header = Header("made up", "", "tank", "in-process", None, 10, "2026-01-01", "0", columns)
-    return RunData(header, table[:rows], [], {}, Outcome("completed"))
+    header = RunHeader("made up", "", "tank", "in-process", None, 10, "2026-01-01", "0", columns)
+    return RunData(header, table[:rows], [], {}, RunOutcome("completed"))
 
 
 def zero(batch, sample):

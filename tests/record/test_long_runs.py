@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from plantloop.plant_server.engine.records import Column, Event
+from plantloop.plant_server.engine.records import RecordColumn, RunEvent
 from plantloop.record import database
-from plantloop.record.data import Header
+from plantloop.record.data import RunHeader
 from plantloop.record.decimation import extremes
 from plantloop.record.digest import digest, read_digest
 from plantloop.record.folder import RunFolder
-from plantloop.record.metrics import Spread
+from plantloop.record.metrics import TimingSpread
 
 from support.commands import read_samples
 
@@ -27,7 +27,7 @@ SPIKE_AT, GAP_AT = 1234, 4321
 def noisy_record(folder, samples, batches=1, outputs=1):
     """Noise is the worst case for a plot's size. The first output has a spike and a gap."""
     columns = [
-        Column(f"{tag}{n}{suffix}", f"{tag}{n}", kind, "K")
+        RecordColumn(f"{tag}{n}{suffix}", f"{tag}{n}", kind, "K")
         for n in range(outputs)
         for tag, suffix, kind in (
             ("y", "", "measurement"),
@@ -36,7 +36,7 @@ def noisy_record(folder, samples, batches=1, outputs=1):
             ("u", "", "actuator"),
         )
     ]
-    header = Header("long", "", "noise", "realtime", 1, 1, "2026-01-01", "0", columns)
+    header = RunHeader("long", "", "noise", "realtime", 1, 1, "2026-01-01", "0", columns)
     folder.mkdir()
     database.RunDatabase(folder / "run.sqlite", header).close()
     batch, sample = np.divmod(np.arange(samples), samples // batches)
@@ -53,9 +53,9 @@ def noisy_record(folder, samples, batches=1, outputs=1):
             slots = ",".join("?" * table.shape[1])
             rows = (row.tolist() for row in table)
             connection.executemany(f"INSERT INTO {name} VALUES ({slots})", rows)
-        writes = (Event(1, n, n, "debug", "write", "", "a write") for n in range(samples // 2))
+        writes = (RunEvent(1, n, n, "debug", "write", "", "a write") for n in range(samples // 2))
         connection.executemany("INSERT INTO events VALUES (?,?,?,?,?,?,?)", writes)
-        trip = Event(1, 9, 9, "error", "trip", "", "the last event")
+        trip = RunEvent(1, 9, 9, "error", "trip", "", "the last event")
         connection.execute("INSERT INTO events VALUES (?,?,?,?,?,?,?)", trip)
     return RunFolder(folder)
 
@@ -75,7 +75,7 @@ def test_thinning_keeps_the_ends_the_extremes_and_a_gap(values, stretches):
 def test_percentiles_of_many_times_hold_to_a_thousandth():
     times = np.random.default_rng(1).lognormal(-7, 1, 300_000)
     times[::5], times[1::7] = 0, np.nan
-    spread = Spread()
+    spread = TimingSpread()
     for piece in np.split(times, 10):
         spread.add(piece)
     expected = np.nanpercentile(times, [50, 99, 100])

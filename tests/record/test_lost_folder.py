@@ -15,12 +15,12 @@ import pytest
 from plantloop import InputError, Law, Wiring, simulate
 from plantloop.core.logs import open_log
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.records import Learnt, Outcome
+from plantloop.plant_server.engine.records import MemoryRecord, RunOutcome
 from plantloop.record import folder_guard, recorder
-from plantloop.record.data import Header
+from plantloop.record.data import RunHeader
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
-from plantloop.record.resume import read_resumption
+from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import (
@@ -46,7 +46,7 @@ class SteppedRun:
         self.folder = RunFolder.create(path, self.scenario)
         stack.enter_context(self.folder.locked())
         log = stack.enter_context(open_log(self.folder.log("server")))
-        header = Header.of(self.scenario, "stepped", "lockstep")
+        header = RunHeader.of(self.scenario, "stepped", "lockstep")
         self.recorder = recorder.Recorder(self.folder, header, self.scenario, log)
         self.recorder._laws["heater"] = "ilc"
         self.engine = Engine(self.scenario.plan, self.scenario.plant, self.recorder.emit)
@@ -58,7 +58,7 @@ class SteppedRun:
         self.recorder.checkpoint(self.engine)
 
     def end(self):
-        self.engine.stop(Outcome("interrupted"))
+        self.engine.stop(RunOutcome("interrupted"))
         return self.recorder.close(self.engine)
 
     def recorded(self):
@@ -111,7 +111,7 @@ HARMS = {
 def test_the_folder_is_restored_with_all_that_it_held(start, tmp_path, harm):
     (damage, name), path = HARMS[harm], tmp_path / "runs" / "run"
     run = start(path)
-    run.recorder.emit(Learnt("heater", 1, '{"gain": 2}'))
+    run.recorder.emit(MemoryRecord("heater", 1, '{"gain": 2}'))
     run.step(20)
     before = [each.read_bytes() for each in (run.folder.scenario, run.folder.memory("heater"))]
     damage(path)
@@ -128,7 +128,7 @@ def test_the_folder_is_restored_with_all_that_it_held(start, tmp_path, harm):
     assert run.recorded() == list(range(26))
     assert [each.read_bytes() for each in (folder.scenario, folder.memory("heater"))] == before
     assert [event.kind for event in read_run(folder.record).events].count("folder_restored") == 1
-    assert read_resumption(folder, load_scenario(folder.scenario)).samples == 26
+    assert read_resume_state(folder, load_scenario(folder.scenario)).samples == 26
     if name != "run":
         other = path if path.is_file() else path / "run.sqlite"
         assert other.read_text() == "somebody's file"
@@ -143,7 +143,7 @@ def test_a_new_run_in_the_same_place_is_left_alone(start, tmp_path, damage):
     damage(path)
     second = start(path)
     second.step(3)
-    first.recorder.emit(Learnt("heater", 1, "{}"))
+    first.recorder.emit(MemoryRecord("heater", 1, "{}"))
     first.step(5)
     first.end()
     second.step(3)

@@ -8,13 +8,13 @@ import pytest
 
 from plantloop.core.logs import open_log
 from plantloop.experiments.identification.csv_source import read_csv
-from plantloop.experiments.identification.recording import Request
+from plantloop.experiments.identification.recording import DataRequest
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.record import recorder
 from plantloop.record.clock_watch import ClockReading, clock_events, read_clocks
-from plantloop.record.data import Header
+from plantloop.record.data import RunHeader
 from plantloop.record.database import read_run, reading
 from plantloop.record.folder import RunFolder
 from plantloop.record.history import RecordSnapshot
@@ -54,7 +54,7 @@ def record(path, monkeypatch, shifts=(0, 0, 0), source="model", swap=False, tag=
     monkeypatch.setattr(page, "render_report", lambda _: "")
     scenario = load_scenario(shipped(controllers=[], clock={"mode": "lockstep"}))
     folder, times = RunFolder.create(path, scenario), []
-    header = Header.of(scenario, "timed", "lockstep")
+    header = RunHeader.of(scenario, "timed", "lockstep")
     if tag is not None:
         header = replace(
             header, columns=[header.columns[0]._replace(name=tag), *header.columns[1:]]
@@ -78,7 +78,7 @@ def record(path, monkeypatch, shifts=(0, 0, 0), source="model", swap=False, tag=
             writer.checkpoint(engine)
         if swap:
             engine.process.note("warning", "swapped", "rig", "")
-        engine.stop(Outcome("completed"))
+        engine.stop(RunOutcome("completed"))
         writer.close(engine)
     folder.derive()
     return folder, np.array(times) / 1e6
@@ -114,7 +114,7 @@ def test_only_a_run_that_was_on_hardware_has_the_column(tmp_path, monkeypatch, o
 
 def test_identification_takes_the_column_as_seconds_and_only_when_asked(tmp_path, monkeypatch):
     folder, times = record(tmp_path / "run", monkeypatch, (0, 5, 10), source="rig")
-    request = Request({"u": "reboiler_duty"}, {"y": "reboiler_temperature"})
+    request = DataRequest({"u": "reboiler_duty"}, {"y": "reboiler_temperature"})
     (recording,) = read_csv(folder.path / "samples.csv", request)
     assert recording.time.tolist() == [0, 10, 20]
     (recording,) = read_csv(folder.path / "samples.csv", replace(request, time="unix_time"))

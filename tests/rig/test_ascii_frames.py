@@ -3,7 +3,7 @@
 import pytest
 
 from plantloop.hil.drivers.serial_io import ascii_frames
-from plantloop.hil.drivers.serial_io.errors import GarbledError, RefusalError, TrippedError
+from plantloop.hil.drivers.serial_io.errors import BadFrameError, CommandRejectedError, TrippedError
 
 from support.rigs import by_tag, module, scripted
 
@@ -72,7 +72,7 @@ def test_with_a_channel_disabled_each_is_read_alone():
         assert device.identify().problems == []
         assert by_tag(device.read()) == {"top": 2.513}
         assert "over range" in by_tag(device.read())["top"]
-        with pytest.raises(RefusalError, match="refused '#032'"):
+        with pytest.raises(CommandRejectedError, match="refused '#032'"):
             device.read()
 
 
@@ -122,7 +122,12 @@ def test_writing_in_each_dialect(profile, address, channel, level, request_, rep
 
 @pytest.mark.parametrize(
     ("reply", "error"),
-    [("?01", RefusalError), ("?", RefusalError), ("!", TrippedError), ("!02", GarbledError)],
+    [
+        ("?01", CommandRejectedError),
+        ("?", CommandRejectedError),
+        ("!", TrippedError),
+        ("!02", BadFrameError),
+    ],
 )
 def test_a_write_that_was_not_taken(reply, error):
     with (

@@ -2,7 +2,7 @@
 
 import pytest
 
-from plantloop.hil.drivers.serial_io.errors import GarbledError, RefusalError, TrippedError
+from plantloop.hil.drivers.serial_io.errors import BadFrameError, CommandRejectedError, TrippedError
 
 from support.rigs import by_tag, module, rtu, scripted
 
@@ -69,13 +69,13 @@ def test_one_register_and_an_exception():
     # Were the short reply not recognised, this time-out would be waited for.
     with scripted(generic(), *pairs, timeout=10) as device:
         assert by_tag(device.read()) == {"count": 1264}
-        with pytest.raises(RefusalError, match=r"exception 2 \(no such address\)"):
+        with pytest.raises(CommandRejectedError, match=r"exception 2 \(no such address\)"):
             device.read()
 
 
 def test_an_exception_between_stray_zeros_is_no_reading():
     pair = (raw("04 03 01 21 00 01 D5 A9"), raw("00 04 83 02 D0 F0 00"))
-    with scripted(generic(4, register=0x121), pair) as device, pytest.raises(GarbledError):
+    with scripted(generic(4, register=0x121), pair) as device, pytest.raises(BadFrameError):
         device.read()
 
 
@@ -92,7 +92,7 @@ def test_an_exception_between_stray_zeros_is_no_reading():
     ids=["crc", "unit", "function", "length", "another's exception", "cut short"],
 )
 def test_a_wrong_reply_is_dropped(reply):
-    with scripted(generic(), (READ_ONE, reply)) as device, pytest.raises(GarbledError):
+    with scripted(generic(), (READ_ONE, reply)) as device, pytest.raises(BadFrameError):
         device.read()
 
 
@@ -100,7 +100,7 @@ def test_the_acknowledgement_of_another_value_is_no_success():
     pair = (rtu("01 06", 0, 100), rtu("01 06", 0, 101))
     with (
         scripted(module("modbus", heater={"register": 0}), pair) as device,
-        pytest.raises(GarbledError),
+        pytest.raises(BadFrameError),
     ):
         device.write(device.module.channels[0], 100)
 

@@ -14,7 +14,7 @@ from pymodbus.client import ModbusTcpClient as Client
 from serial.rfc2217 import PortManager
 
 from plantloop.core.errors import InputError
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.signals import BadQuality, Signal
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
@@ -67,7 +67,7 @@ def scaled_rig(port):
 def test_scaling_clamping_and_the_warning_of_no_watchdog():
     with Server([0, 0, 637]) as server, Running(scaled_rig(server.url)) as running:
         assert running.rig.measure()["top"] == pytest.approx(63.7)
-        assert running.rig.measure()["bottom"] is Fault.NOT_WIRED
+        assert running.rig.measure()["bottom"] is BadQuality.NOT_WIRED
         assert "independent cut-out" in running.messages("no_watchdog")[0]
         running.rig.apply({"heater": 100, "pump": 1, "room": 20})
         wait_until(lambda: server.holding(0) == [1024])
@@ -87,12 +87,12 @@ def test_a_float_that_is_no_number_is_bad():
     words = Client.convert_to_registers(math.nan, Client.DATATYPE.FLOAT32)
     entry = module("modbus", 2, count={"register": 0, "type": "float32"})
     with Server(words) as server, Running(rig_table(entry, port=server.url)) as running:
-        assert running.rig.measure()["count"] is Fault.SENSOR_FAILURE
+        assert running.rig.measure()["count"] is BadQuality.SENSOR_FAILURE
 
 
 @pytest.mark.parametrize(
     ("word", "reading"),
-    [(0x8000, Fault.SENSOR_FAILURE), (0x7FFF, Fault.SENSOR_FAILURE), (1500, 150), (0, 0)],
+    [(0x8000, BadQuality.SENSOR_FAILURE), (0x7FFF, BadQuality.SENSOR_FAILURE), (1500, 150), (0, 0)],
 )
 def test_the_end_of_a_registers_type_is_no_temperature(word, reading):
     with Server([0, 0, word]) as server, Running(scaled_rig(server.url)) as running:

@@ -5,7 +5,7 @@ from types import MappingProxyType
 
 import pytest
 
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.signals import BadQuality, Signal
 from plantloop.core.units import find_unit
 from plantloop.hil.drivers.serial_io.plant import Rig
 from plantloop.hil.virtual_rig.rig import VirtualRig
@@ -14,7 +14,7 @@ from support.modbus_server import Server
 from support.rigs import Running, Still, module, rig_table
 
 TENTHS = {"register": 0, "type": "int16", "signal": [0, 1000], "value": [0, 100]}
-BAD = Fault.SENSOR_FAILURE
+BAD = BadQuality.SENSOR_FAILURE
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import pytest
 
 from plantloop.core.errors import InputError
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
@@ -28,7 +28,7 @@ def watch(running, condition):
     def holds():
         readings = running.rig.measure()
         for tag, right in (("top", TOP), ("bottom", BOTTOM)):
-            assert isinstance(readings[tag], Fault) or readings[tag] == right
+            assert isinstance(readings[tag], BadQuality) or readings[tag] == right
         return condition(readings)
 
     wait_until(holds)
@@ -53,7 +53,7 @@ def test_every_input_module(profile, protocol):
         Running(bench.table) as running,
     ):
         assert both_good(running.rig.measure())
-        assert running.rig.measure()["level"] is Fault.NOT_WIRED
+        assert running.rig.measure()["level"] is BadQuality.NOT_WIRED
         is_blind = profile in ("adam-4018", "i-7018", "m-7018")
         assert len(running.messages("open_wire_unseen")) == is_blind
 
@@ -71,7 +71,7 @@ def test_every_input_module(profile, protocol):
 def test_an_open_wire_spoils_its_channel_alone(profile, keys):
     with Bench(module(profile, top=0, bottom=1, **keys)) as bench, Running(bench.table) as running:
         bench.command("open tag=top")
-        watch(running, lambda readings: readings["top"] is Fault.SENSOR_FAILURE)
+        watch(running, lambda readings: readings["top"] is BadQuality.SENSOR_FAILURE)
         assert running.rig.measure()["bottom"] == BOTTOM
         bench.command("clear")
         watch(running, both_good)
@@ -81,7 +81,7 @@ def test_an_open_wire_spoils_its_channel_alone(profile, keys):
 def test_a_silent_module_is_bad_and_backed_off_alone(protocol):
     with Bench(*two_modules(protocol)) as bench, Running(bench.table) as running:
         bench.command("silence module=1")
-        watch(running, lambda readings: readings["top"] is Fault.NO_COMMUNICATION)
+        watch(running, lambda readings: readings["top"] is BadQuality.NO_COMMUNICATION)
         start = bench.virtual.status()["requests"]
         watch(running, lambda _: bench.virtual.status()["requests"] > start + 20)
         running.wait_for("bottom", BOTTOM)
@@ -118,11 +118,11 @@ def test_an_echo_that_is_declared_and_replies_in_pieces(protocol):
 def test_a_module_that_returns_in_another_format_is_not_believed():
     with Bench(*two_modules("ascii")) as bench, Running(bench.table) as running:
         bench.command("silence module=1")
-        running.wait_for("top", Fault.NO_COMMUNICATION)
+        running.wait_for("top", BadQuality.NO_COMMUNICATION)
         bench.command("wrong-format module=1")
         bench.command("clear silence")
         watch(running, lambda _: "data format" in "".join(running.messages("module_fault")))
-        assert running.rig.measure()["top"] is Fault.NO_COMMUNICATION
+        assert running.rig.measure()["top"] is BadQuality.NO_COMMUNICATION
         bench.command("clear")
         watch(running, both_good)
 

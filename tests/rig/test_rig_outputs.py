@@ -3,10 +3,10 @@
 import pytest
 
 from plantloop.core.errors import InputError
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
-from plantloop.hil.drivers.serial_io.errors import RefusalError
-from plantloop.hil.drivers.serial_io.module_driver import Station
+from plantloop.hil.drivers.serial_io.errors import CommandRejectedError
+from plantloop.hil.drivers.serial_io.module_driver import ModuleDriver
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
@@ -158,7 +158,7 @@ def test_a_module_that_hears_but_cannot_be_heard_is_sent_safe(protocol, ending):
 def test_a_channel_that_refuses_does_not_keep_its_neighbour_on(monkeypatch):
     def write(device, channel, level):
         if channel.tag == "pump":
-            raise RefusalError("refused")
+            raise CommandRejectedError("refused")
         stock_write(device, channel, level)
 
     stock_write = AsciiDevice.write
@@ -215,7 +215,7 @@ def test_a_failed_start_leaves_the_outputs_safe_and_the_port_free():
         with pytest.raises(InputError, match="i-7018 at address 1 did not answer"):
             rig.open()
         assert bench.actuator("heater") == 0
-        assert rig.measure()["top"] is Fault.NO_COMMUNICATION
+        assert rig.measure()["top"] is BadQuality.NO_COMMUNICATION
         bench.command("clear")
         rig.open()
         assert rig.close().state == "confirmed"
@@ -244,6 +244,6 @@ def test_a_close_waits_for_a_slewing_output():
 def test_a_crash_of_the_driver_leaves_the_rig_safe(monkeypatch):
     with Bench(INPUTS, module("adam-4021", 2, heater=0)) as bench, Running(bench.table) as running:
         heat(bench, running)
-        monkeypatch.setattr(Station, "poll", lambda station: 1 / 0)
+        monkeypatch.setattr(ModuleDriver, "poll", lambda station: 1 / 0)
         assert "ZeroDivisionError" in running.wait_for_alarm(lasting=True)
         bench.wait_for("heater", 0)

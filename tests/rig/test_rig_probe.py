@@ -1,6 +1,6 @@
 import pytest
 
-from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.probe import probe_rig
 
 from support.commands import write_scenario
@@ -8,10 +8,10 @@ from support.rigs import SIGNALS, Bench, module
 
 
 def test_a_probe_only_asks(monkeypatch):
-    sent, exchange = [], Line.exchange
-    monkeypatch.setattr(Line, "broadcast", lambda line, request: sent.append(request))
+    sent, exchange = [], SerialLine.exchange
+    monkeypatch.setattr(SerialLine, "broadcast", lambda line, request: sent.append(request))
     monkeypatch.setattr(
-        Line,
+        SerialLine,
         "exchange",
         lambda line, request, *rest: sent.append(request) or exchange(line, request, *rest),
     )

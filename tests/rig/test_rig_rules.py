@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import pytest
 
-from plantloop.core.hardware import Alarm
-from plantloop.core.signals import Fault
-from plantloop.hil.drivers.serial_io.io_image import Board
+from plantloop.core.hardware import HardwareAlarm
+from plantloop.core.signals import BadQuality
+from plantloop.hil.drivers.serial_io.io_image import IoImage
 from plantloop.hil.drivers.serial_io.layout import lay_out
-from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.poll_schedule import next_poll
 
 from support.rigs import SIGNALS, module, rig_table
@@ -54,20 +54,20 @@ class TestBoard:
         self.top, self.heater = (each.channels[0] for each in modules)
         self.name = modules[1].name
         self.notices = deque()
-        self.board = Board(Timing(table, modules), 2, self.notices)
+        self.board = IoImage(LineTiming(table, modules), 2, self.notices)
 
     def test_a_reading_goes_stale(self):
         self.board.longest_age = 2
         self.board.post(self.top, 60.0, 10)
         assert self.board.reading("top", 12) == 60
-        assert self.board.reading("top", 12.1) is Fault.NO_COMMUNICATION
+        assert self.board.reading("top", 12.1) is BadQuality.NO_COMMUNICATION
 
     def test_a_jump_is_bad_until_the_rate_allows_it(self):
         readings = []
         for at, level in enumerate([60.0, 61.0, 64.0, 64.0, 64.0]):
             self.board.post(self.top, level, at)
             readings.append(self.board.reading("top", at))
-        assert readings == [60, 61, Fault.SENSOR_FAILURE, Fault.SENSOR_FAILURE, 64]
+        assert readings == [60, 61, BadQuality.SENSOR_FAILURE, BadQuality.SENSOR_FAILURE, 64]
         assert [notice.kind for notice in self.notices] == ["sensor_fault"]
 
     def test_trouble_within_the_tolerance_is_no_alarm(self):
@@ -84,11 +84,11 @@ class TestBoard:
         board.trouble(self.name, "silent", 2)
         board.pulse(3)
         board.acknowledge(3)
-        assert board.alarm(3) == Alarm("silent", lasting=True)
+        assert board.alarm(3) == HardwareAlarm("silent", lasting=True)
         assert not board.may_feed(3)
         board.recovered(self.name, 3.5)
         board.apply({"heater": 250}, 3.5)
-        assert board.alarm(3.5) == Alarm("silent", lasting=False)
+        assert board.alarm(3.5) == HardwareAlarm("silent", lasting=False)
         assert board.target(self.heater, 3.5) == 4
         board.acknowledge(3.6)
         assert board.alarm(3.6) is None
@@ -97,7 +97,7 @@ class TestBoard:
     def test_an_alarm_that_nobody_saw_is_kept(self):
         self.board.trouble(self.name, "silent", 0)
         self.board.recovered(self.name, 5)
-        assert self.board.alarm(6) == Alarm("silent", lasting=False)
+        assert self.board.alarm(6) == HardwareAlarm("silent", lasting=False)
 
     def test_only_a_reset_of_an_alarm_gives_leave_to_clear_a_trip(self):
         self.board.acknowledge(0)
@@ -108,7 +108,7 @@ class TestBoard:
         assert self.board.alarm(1) is None
         assert self.board.take_restart(self.name)
         self.board.tripped(self.name, "again")
-        assert self.board.alarm(2) == Alarm("again", lasting=False)
+        assert self.board.alarm(2) == HardwareAlarm("again", lasting=False)
 
     def test_feeds_need_pulses_once_an_output_has_left_its_safe_value(self):
         self.board.apply({"heater": 0}, 0)

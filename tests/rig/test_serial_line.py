@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from plantloop.hil.drivers.serial_io import ascii_frames
 from plantloop.hil.drivers.serial_io.errors import (
-    GarbledError,
+    BadFrameError,
     ModuleError,
     PortError,
-    SilenceError,
+    ReplyTimeoutError,
 )
 
 from support.rigs import by_tag, device_on, module, rig_table, rtu, scripted
@@ -54,7 +54,7 @@ def test_a_late_reply_is_never_taken_for_the_next(entry, request_, reply, noise)
     waits, start = [], time.monotonic()
     pairs = [(request_, in_steps(noise, 0.75, reply(11))), (request_, note_the_wait)]
     with scripted(entry, *pairs, timeout=0.5) as device:
-        with pytest.raises(GarbledError if noise else SilenceError):
+        with pytest.raises(BadFrameError if noise else ReplyTimeoutError):
             device.read()
         assert by_tag(device.read()) == {"top": 22}
     assert waits[0] > 2 * 0.5, "a reply twice the time-out late would have been taken"
@@ -73,9 +73,9 @@ def test_an_echo_is_removed_only_if_the_setting_says_so(entry, request_, reply):
     echoed = (request_, request_ + reply(11))
     with scripted(entry, echoed, (request_, reply(11)), echo=True) as device:
         assert by_tag(device.read()) == {"top": 11}
-        with pytest.raises(GarbledError, match=r"set rig\.echo = false"):
+        with pytest.raises(BadFrameError, match=r"set rig\.echo = false"):
             device.read()
-    with scripted(entry, echoed) as device, pytest.raises(GarbledError, match="echo = true"):
+    with scripted(entry, echoed) as device, pytest.raises(BadFrameError, match="echo = true"):
         device.read()
 
 
@@ -83,7 +83,7 @@ def test_a_dead_output_behind_an_echo_does_not_pass_its_check():
     read = rtu("01 03", 0, 1)
     with (
         scripted(module("modbus", heater={"register": 0}), (read, read)) as device,
-        pytest.raises(GarbledError, match="echo = true"),
+        pytest.raises(BadFrameError, match="echo = true"),
     ):
         device.identify()
 

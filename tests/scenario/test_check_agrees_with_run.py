@@ -5,7 +5,7 @@ import pytest
 from plantloop import InputError
 from plantloop.cli.info import check
 from plantloop.configs import shipped_scenarios
-from plantloop.protocol.exchange import Welcome, decode_response, encode_response
+from plantloop.protocol.exchange import AttachResponse, decode_response, encode_response
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.preflight import check_start
 from plantloop.scenario.loading import load_scenario
@@ -86,7 +86,9 @@ def test_a_runs_processes_get_the_settings_that_were_checked(
 )
 def test_a_signal_in_other_types_reaches_its_controller(scenario_with, signal):
     plan = load_scenario(scenario_with(signal=signal)).plan
-    message = encode_response(Welcome(plan.context(plan.controllers[0]), "server", False, ""))
+    message = encode_response(
+        AttachResponse(plan.context(plan.controllers[0]), "server", False, "")
+    )
     received = decode_response(message).context.measurements["t"]
     assert repr(received) == repr(plan.measurements["t"])
 

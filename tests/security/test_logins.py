@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.opcua.client_log import MOST_A_MINUTE, Notices
+from plantloop.plant_server.opcua.client_log import MOST_A_MINUTE, ClientLog
 from plantloop.protocol.security import authentication
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.passwords import hash_password, verify_password
@@ -92,7 +92,7 @@ async def test_an_unknown_user_costs_a_hash_and_a_removed_one_is_out(hashed, tmp
 def test_refusals_cannot_flood_the_record():
     time, noted = SimpleNamespace(now=0.0), []
     process = SimpleNamespace(note=lambda *event: noted.append(event[-1]))
-    notices = Notices(process, lambda: None, lambda: time.now)
+    notices = ClientLog(process, lambda: None, lambda: time.now)
     for _ in range(100):
         notices.warn("client_refused", "refused")
     notices.warn("client_dropped", "dropped")

@@ -16,7 +16,7 @@ from plantloop.core.errors import InputError
 from plantloop.protocol.security import certificates
 from plantloop.protocol.security.folder import MOST_REJECTED, SecurityFolder, listed
 from plantloop.protocol.security.passwords import verify_password
-from plantloop.protocol.security.users import Role, read_users
+from plantloop.protocol.security.users import UserRole, read_users
 
 from support.commands import write_scenario
 
@@ -100,7 +100,7 @@ def test_a_user_is_added_changed_and_removed(plant, monkeypatch):
         command("user", "plant", "run:controller", "--role", "viewer")
 
     user = read_users(plant.users)["ayşe"]
-    assert user.role is Role.OPERATOR
+    assert user.role is UserRole.OPERATOR
     assert verify_password(PASSWORD, user.password_hash)
     assert PASSWORD.encode() not in plant.users.read_bytes()
     command("remove", "plant", "--user", "ayşe")

@@ -6,10 +6,15 @@ from scipy.optimize import minimize
 
 from plantloop.controllers.mpc.batch import planner
 from plantloop.controllers.mpc.batch.learning import smooth
-from plantloop.controllers.mpc.batch.planner import Planner, Prediction, Tuning, reachable_inputs
+from plantloop.controllers.mpc.batch.planner import (
+    BatchPlanner,
+    BatchPrediction,
+    BatchTuning,
+    reachable_inputs,
+)
 from plantloop.controllers.solvers.qp import QuadraticProgram
 from plantloop.models.nominal import NominalModel
-from plantloop.models.plants.semibatch_reactor import ReactorParameters, SemibatchReactor
+from plantloop.models.plants.semibatch_reactor import SemibatchParameters, SemibatchReactor
 
 INF = np.inf
 
@@ -17,7 +22,7 @@ INF = np.inf
 @pytest.fixture(scope="module")
 def model():
     tags = ["temperature", "concentration"], ["valve_opening", "feed_rate"]
-    return NominalModel(SemibatchReactor(ReactorParameters()), *tags, 15)
+    return NominalModel(SemibatchReactor(SemibatchParameters()), *tags, 15)
 
 
 def test_the_first_moves_gain_and_its_contraction(model):
@@ -49,14 +54,14 @@ def test_smoothing_has_no_lag_and_removes_a_ripple():
 def random_problem(seed):
     """Two outputs and inputs, three moves and six predictions; every kind of limit can bind."""
     random = np.random.default_rng(seed)
-    tuning = Tuning(
+    tuning = BatchTuning(
         output_weights=np.array([1.0, 3]),
         move_weights=np.array([0.1, 0.4]),
         output_limits=np.array([[-INF, 1.5], [-1.5, 1.5]]),
         limits=np.array([[-0.7, 0.7], [-0.6, INF]]),
         move_limits=np.array([0.6, 0.5]),
     )
-    prediction = Prediction(
+    prediction = BatchPrediction(
         free=random.normal(size=(6, 2)),
         dynamic=random.normal(size=(12, 6)),
         base=random.uniform(-0.3, 0.3, size=(3, 2)),
@@ -112,7 +117,7 @@ def test_the_plan_is_that_of_another_solver(monkeypatch, osqp_gives_up, seed):
     else:
         monkeypatch.delattr(planner, "_by_active_set")
     tuning, *problem = random_problem(seed)
-    move = Planner(tuning).first_move(*problem)
+    move = BatchPlanner(tuning).first_move(*problem)
     np.testing.assert_allclose(move, by_slsqp(tuning, *problem), atol=1e-4)
 
 
@@ -120,8 +125,8 @@ def test_the_plan_is_that_of_another_solver(monkeypatch, osqp_gives_up, seed):
 def test_the_plan_does_not_depend_on_an_inputs_unit(unit):
     tuning, prediction, targets, counted, previous = random_problem(0)
     scale = np.array([unit, 1])
-    rescaled = Planner(
-        Tuning(
+    rescaled = BatchPlanner(
+        BatchTuning(
             tuning.output_weights,
             tuning.move_weights / scale**2,
             tuning.output_limits,
@@ -129,7 +134,7 @@ def test_the_plan_does_not_depend_on_an_inputs_unit(unit):
             tuning.move_limits * scale,
         )
     ).first_move(
-        Prediction(
+        BatchPrediction(
             prediction.free,
             prediction.dynamic / np.repeat(scale, 3),
             prediction.base * scale,
@@ -140,7 +145,7 @@ def test_the_plan_does_not_depend_on_an_inputs_unit(unit):
         counted,
         previous * scale,
     )
-    expected = Planner(tuning).first_move(prediction, targets, counted, previous)
+    expected = BatchPlanner(tuning).first_move(prediction, targets, counted, previous)
     np.testing.assert_allclose(rescaled / scale, expected, atol=1e-5)
 
 
@@ -155,7 +160,7 @@ def test_the_plan_does_not_depend_on_an_inputs_unit(unit):
 )
 def test_contradicting_constraints_give_way_in_order(previous, lowest, highest):
     one = np.ones(1)
-    tuning = Tuning(one, one, np.array([[-INF, INF]]), np.array([[0, 80]]), 10 * one)
+    tuning = BatchTuning(one, one, np.array([[-INF, INF]]), np.array([[0, 80]]), 10 * one)
     applied = None if previous is None else previous * one
     low, high = reachable_inputs(tuning, np.full((3, 1), 20.0), 10 * one, applied)
     assert (low.ravel().tolist(), high.ravel().tolist()) == (lowest, highest)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from plantloop.plant_server.opcua.history_pages import Cursor, begin, page
+from plantloop.plant_server.opcua.history_pages import HistoryCursor, begin, page
 from plantloop.plant_server.opcua.timestamps import Timestamps
 
 
@@ -20,7 +20,7 @@ def read(record, start, end, count, bounds, most=1000, hurry=False):
     before, cursor = begin(record, start, end, count, bounds)
     pages = []
     while cursor is not None:
-        cursor = Cursor.unpack(cursor.pack())
+        cursor = HistoryCursor.unpack(cursor.pack())
         entries, cursor = page(record, ["time"], before, cursor, most, lambda: hurry)
         pages.append([-stamp if values is None else stamp for stamp, values in entries])
         before = []

@@ -182,9 +182,11 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
         seated = await stack.enter_async_context(connect(endpoint, as_controller=True))
         seated.set_patience(PATIENCE)
         wiring = load_scenario(scenario).controllers["reboiler"].plan.wiring
-        attach = exchange.encode_request(exchange.Attach(exchange.VERSION, "reboiler", wiring))
+        attach = exchange.encode_request(
+            exchange.AttachRequest(exchange.VERSION, "reboiler", wiring)
+        )
         # In its seat it may send much, as a law's memory is.
-        large = exchange.encode_request(exchange.Poll()) + b" " * 4 * limits.REQUEST_BYTES
+        large = exchange.encode_request(exchange.PollRequest()) + b" " * 4 * limits.REQUEST_BYTES
         for request, reply in ((attach, b'"welcome"'), (large, b'"prepare"')):
             result = await seated.call(node_ids.EXCHANGE, ua.Variant(request))
             assert reply in result.OutputArguments[0].Value

@@ -9,10 +9,10 @@ from asyncua import Client, ua
 
 from plantloop.protocol import limits
 from plantloop.protocol.security.client import secure
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.protocol.security.folder import SecurityFolder
 from plantloop.protocol.security.passwords import hash_password
-from plantloop.protocol.security.users import Role, User, write_users
+from plantloop.protocol.security.users import User, UserRole, write_users
 
 from support.clients import PlainClient
 from support.commands import PATIENCE, count_events
@@ -32,7 +32,7 @@ def site(tmp_path_factory):
     for folder in folders.values():
         folder.create()
         folder.trust(folders["plant"].require())
-    users = dict.fromkeys(("shift", "guest"), User(Role.OPERATOR, hash_password(PASSWORD)))
+    users = dict.fromkeys(("shift", "guest"), User(UserRole.OPERATOR, hash_password(PASSWORD)))
     with closing(StandIn()) as plc:
         plc.load()
         nodes = {"reboiler_temperature": plc.id("TT1"), "reboiler_duty": plc.id("Heater")}
@@ -57,7 +57,7 @@ async def lab(site):
 
     async def new_client(user="shift", folder=site.laptop, endpoint=site.endpoint):
         client = Client(endpoint, timeout=PATIENCE, watchdog_intervall=600)
-        await secure(client, Login(folder.path, user, PASSWORD))
+        await secure(client, Credentials(folder.path, user, PASSWORD))
         stack.push_async_callback(leave, client)
         return client
 
@@ -191,7 +191,7 @@ async def test_withdrawn_access_ends_the_session_and_its_hold(lab, change):
     elif change == "password":
         users["shift"] = shift._replace(password_hash=hash_password("another password"))
     elif change == "role":
-        users["shift"] = shift._replace(role=Role.VIEWER)
+        users["shift"] = shift._replace(role=UserRole.VIEWER)
     if change != "certificate":
         write_users(lab.plant.users, users)
     await lab.heater_reaches(0)

@@ -15,10 +15,10 @@ from plantloop.protocol.connection import connect
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security import certificates
 from plantloop.protocol.security.client import TrustError, secure
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.protocol.security.folder import SecurityFolder, listed
 from plantloop.protocol.security.passwords import hash_password
-from plantloop.protocol.security.users import Role, User, write_users
+from plantloop.protocol.security.users import User, UserRole, write_users
 
 from support.clients import PlainClient
 from support.commands import (
@@ -55,7 +55,7 @@ def keys(tmp_path_factory):
     laptop = party(root / "laptop", plant)
     plant.trust(laptop.require())
     hashed = hash_password(PASSWORD)
-    users = {str(role): User(role, hashed) for role in Role}
+    users = {str(role): User(role, hashed) for role in UserRole}
     write_users(plant.users, users)
     return SimpleNamespace(root=root, plant=plant, laptop=laptop)
 
@@ -75,7 +75,7 @@ def lab(keys):
 async def logged_in(lab, user, password=PASSWORD, folder=None, endpoint=None, lifetime=None):
     client = Client(endpoint or lab.endpoint, timeout=PATIENCE, watchdog_intervall=PATIENCE)
     client.secure_channel_timeout = lifetime or client.secure_channel_timeout
-    await secure(client, Login((folder or lab.laptop).path, user, password))
+    await secure(client, Credentials((folder or lab.laptop).path, user, password))
     async with client:
         yield PlainClient(client, await client.get_namespace_index("urn:plantloop"))
 
@@ -108,7 +108,7 @@ async def test_an_unsecured_channel_gets_no_session_and_no_data(lab):
 
 async def test_a_channel_that_only_signs_is_refused(lab):
     client = Client(lab.endpoint, PATIENCE)
-    await secure(client, Login(lab.laptop.path, "operator", PASSWORD))
+    await secure(client, Credentials(lab.laptop.path, "operator", PASSWORD))
     client.security_policy.Mode = ua.MessageSecurityMode.Sign
     with pytest.raises(errors.BadSecurityModeRejected):
         await client.connect()
@@ -130,7 +130,9 @@ async def test_an_untrusted_certificate_is_refused_until_it_is_trusted(lab, tmp_
 
 async def test_a_trusted_certificate_is_of_no_use_without_its_key(lab, tmp_path):
     client = Client(lab.endpoint, PATIENCE)
-    await secure(client, Login(party(tmp_path / "other", lab.plant).path, "operator", PASSWORD))
+    await secure(
+        client, Credentials(party(tmp_path / "other", lab.plant).path, "operator", PASSWORD)
+    )
     client.security_policy.host_certificate = certificates.to_der(lab.laptop.require())
     with pytest.raises(errors.BadSecurityChecksFailed):
         await client.connect()
@@ -183,7 +185,7 @@ async def test_an_operator_commands_under_a_name_but_takes_no_seat(lab):
         assert ua.AccessLevel.CurrentWrite in await plant.node(DUTY).get_user_access_level()
         with pytest.raises(errors.BadUserAccessDenied):
             await plant.call("Exchange", b'{"type": "poll"}')
-    login = Login(lab.laptop.path, "operator", PASSWORD)
+    login = Credentials(lab.laptop.path, "operator", PASSWORD)
     async with connect(Endpoint.parse(lab.endpoint), as_controller=False, login=login) as plant:
         await operator_client.stop(plant)
         await operator_client.reset(plant)

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from plantloop.core.messages import Prepare, Ready
-from plantloop.experiments.soak.audit import Audit, Sample
+from plantloop.core.messages import PrepareMessage, ReadyMessage
+from plantloop.experiments.soak.audit import AuditedSample, RecordAudit
 from plantloop.experiments.soak.findings import new_findings
-from plantloop.experiments.soak.leak_check import Reading, Usage, check_growth
+from plantloop.experiments.soak.leak_check import ResourceReading, ResourceUsage, check_growth
 from plantloop.experiments.soak.schedule import schedule, watchdog_seconds
 from plantloop.plant_server.engine.errors import RefusedError
-from plantloop.plant_server.engine.records import Event
-from plantloop.record.metrics import Spread
+from plantloop.plant_server.engine.records import RunEvent
+from plantloop.record.metrics import TimingSpread
 
 from support.bench import MASTER, PUMPER, SLAVE, Bench, PuppetRig
 
@@ -28,14 +28,14 @@ PUMPING = {"pumper": MOVES["pumper"]}
 def samples_of(bench):
     pumps, valves = bench.column("pump"), bench.column("valve")
     return [
-        Sample(*row[:2], *row[-4:], {"pump": pump, "valve": valve})
+        AuditedSample(*row[:2], *row[-4:], {"pump": pump, "valve": valve})
         for row, pump, valve in zip(bench.rows, pumps, valves, strict=True)
     ]
 
 
 def audit(bench, samples=None, patience=20, seconds=None, closed=None):
     findings, events = new_findings(), list(bench.events)
-    auditor = Audit(bench.plan, findings, patience)
+    auditor = RecordAudit(bench.plan, findings, patience)
     for row in (samples := samples or samples_of(bench)):
         due = [event for event in events if event[:2] <= row[:2]]
         auditor.take(row, due)
@@ -153,7 +153,7 @@ def test_a_late_recovery_and_none_at_all_are_caught(outage):
 
 
 def test_a_trip_is_caught_unless_a_stall_tripped_hardware(outage):
-    outage.events.append(Event(1, 19, 190, "error", "trip", "", "tripped: too hot"))
+    outage.events.append(RunEvent(1, 19, 190, "error", "trip", "", "tripped: too hot"))
     assert breached(audit(outage)) == {"trips": ["at sample 19 it tripped: too hot"]}
     samples = samples_of(outage)
     samples[-1] = samples[-1]._replace(tick_lateness=1.5)
@@ -180,8 +180,8 @@ def test_no_mix_of_faults_and_stalls_makes_the_real_engine_look_wrong(seed):
                 engine.detach(name, bench.now)
             states[name] = state
         for name in [name for name, state in states.items() if state == "well"] * 2:
-            if isinstance(mail := engine.collect(name), Prepare):
-                engine.receive(name, Ready(mail.batch, {}), bench.now)
+            if isinstance(mail := engine.collect(name), PrepareMessage):
+                engine.receive(name, ReadyMessage(mail.batch, {}), bench.now)
             elif mail is not None:
                 bench.reply(name, mail, **MOVES[name])
         if hardware and (engine.needs_reset or set(states.values()) == {"well"}):
@@ -195,7 +195,9 @@ def test_no_mix_of_faults_and_stalls_makes_the_real_engine_look_wrong(seed):
 
 def growth_findings(megabytes, files=lambda _: 10, seconds=60):
     times = np.arange(0, seconds, 0.5).tolist()
-    usage = Usage("the server", 1, [Reading(t, megabytes(t), t / 10, files(t)) for t in times])
+    usage = ResourceUsage(
+        "the server", 1, [ResourceReading(t, megabytes(t), t / 10, files(t)) for t in times]
+    )
     check_growth(usage, findings := new_findings(), links=2)
     return findings
 
@@ -228,18 +230,18 @@ def test_a_short_life_is_not_judged():
 
 def test_percentiles_are_within_a_bin_of_numpys():
     times = np.random.default_rng(1).lognormal(-6, 1, 5001)
-    halves = [Spread(coarse=True), Spread(coarse=True)]
+    halves = [TimingSpread(coarse=True), TimingSpread(coarse=True)]
     for half, part in zip(halves, np.split(np.append(times, math.nan), 2), strict=True):
         half.add(part)
-    figures = Spread.total(halves).figures()
+    figures = TimingSpread.total(halves).figures()
     assert list(figures.values()) == pytest.approx(np.percentile(times, [50, 99, 100]), rel=0.02)
-    assert Spread.total([]).figures() == {"p50": None, "p99": None, "max": None}
+    assert TimingSpread.total([]).figures() == {"p50": None, "p99": None, "max": None}
 
 
 def test_the_times_of_every_sample_are_counted(outage):
-    auditor, times = Audit(outage.plan, new_findings(), 20), np.linspace(0.001, 0.1, 1234)
+    auditor, times = RecordAudit(outage.plan, new_findings(), 20), np.linspace(0.001, 0.1, 1234)
     for index, seconds in enumerate(times):
-        auditor.take(Sample(1, index, index, seconds, math.nan, 0, {}), [])
+        auditor.take(AuditedSample(1, index, index, seconds, math.nan, 0, {}), [])
     lateness, latency = auditor.spreads()
     assert (lateness.count, lateness.figures()["max"], latency.count) == (1234, 0.1, 0)
 

@@ -12,11 +12,16 @@ import psutil
 import pytest
 
 from plantloop.core.errors import InputError
-from plantloop.experiments.soak.audit import Audit
+from plantloop.experiments.soak.audit import RecordAudit
 from plantloop.experiments.soak.findings import new_findings
 from plantloop.experiments.soak.record_reader import read_samples
-from plantloop.experiments.soak.runner import Supervisor
-from plantloop.experiments.soak.settings import Order, loop_scenario, require_memory, without_end
+from plantloop.experiments.soak.runner import SoakRunner
+from plantloop.experiments.soak.settings import (
+    SoakSettings,
+    loop_scenario,
+    require_memory,
+    without_end,
+)
 from plantloop.scenario.loading import load_scenario
 
 from support import own
@@ -113,7 +118,7 @@ def test_the_result_has_every_key_of_format_1(soaked):
 
 def audit_record(loop):
     scenario, findings = load_scenario(loop / "scenario.toml"), new_findings()
-    audit = Audit(scenario.plan, findings, patience=1e6)
+    audit = RecordAudit(scenario.plan, findings, patience=1e6)
     for row, events in read_samples(loop / "run.sqlite", scenario):
         audit.take(row, events)
     return {name for name, each in findings.items() if each.breaches}, audit
@@ -183,7 +188,7 @@ def test_real_hardware_is_refused_and_cannot_be_swapped_to(plantloop, tmp_path):
 @pytest.mark.parametrize(("loops", "seconds"), [(0, 9), (10**6, 9), (1, 0), (1, float("nan"))])
 def test_an_absurd_size_is_refused(loops, seconds):
     with pytest.raises(InputError, match="must be from 1 to"):
-        Order("column", loops, seconds)
+        SoakSettings("column", loops, seconds)
 
 
 def test_what_cannot_fit_or_has_nothing_to_strike_is_refused():
@@ -197,7 +202,7 @@ def test_a_soak_that_is_refused_at_its_start_gives_its_folder_back(tmp_path, mon
     async def refuse(_):
         raise InputError("the virtual rig did not start")
 
-    monkeypatch.setattr(Supervisor, "_start", refuse)
+    monkeypatch.setattr(SoakRunner, "_start", refuse)
     ended = own.command("soak", "rd-column-pi", "--loops", 2, "--out", tmp_path)
     assert (ended.status, "did not start" in ended.output) == (2, True)
     assert not list(tmp_path.iterdir())

@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 from plantloop import InputError
 from plantloop.cli.main import app
 from plantloop.experiments.studies import papers, verdicts
-from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.case_runner import SerialCaseRunner
 from plantloop.experiments.studies.catalogue import find_study, run_study
-from plantloop.experiments.studies.study import Comparison
+from plantloop.experiments.studies.study import PaperComparison
 
 from support.commands import read_summary
 
@@ -132,7 +132,9 @@ def test_over_opcua_the_figures_are_the_same_and_each_run_has_a_folder(toy):
 
 def test_a_failed_run_is_returned_with_its_status():
     plant = {"model": "rd_column", "parameters": {"initial_reboiler_temperature": -239.65}}
-    (result,) = SerialLab().run({"frozen": {"plant": plant, "clock": {"duration": 50}}}).values()
+    (result,) = (
+        SerialCaseRunner().run({"frozen": {"plant": plant, "clock": {"duration": 50}}}).values()
+    )
 
     assert result.status == "failed"
 
@@ -148,6 +150,6 @@ def test_a_failed_run_is_returned_with_its_status():
     ],
 )
 def test_a_figure_has_the_digits_that_explain_its_verdict(figures, words):
-    line = verdicts.line(Comparison("", "", "", *figures))
+    line = verdicts.line(PaperComparison("", "", "", *figures))
 
     assert (line.ours, line.threshold, line.verdict) == words

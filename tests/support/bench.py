@@ -2,11 +2,17 @@
 
 from plantloop import Plant, Signal, Wiring
 from plantloop.core.hardware import CONFIRMED, Hardware
-from plantloop.core.messages import Answer, Prepare, Ready
+from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage
 from plantloop.core.plan import ControllerPlan, Plan
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.operator_commands import Desk
-from plantloop.plant_server.engine.records import Call, Event, Learnt, Row, columns
+from plantloop.plant_server.engine.operator_commands import OperatorCommands
+from plantloop.plant_server.engine.records import (
+    LawCall,
+    MemoryRecord,
+    RunEvent,
+    SampleRow,
+    columns,
+)
 
 SIGNALS = (
     Signal("level", "measurement", "m", (0, 10)),
@@ -113,7 +119,7 @@ class Bench:
         self.now = 100.0
         self.rows, self.events, self.learnt = [], [], []
         self.engine = Engine(self.plan, self.plant, self._keep, hardware, resumption)
-        self.desk = Desk(self.engine)
+        self.desk = OperatorCommands(self.engine)
         self._wirings = {each.name: each.wiring for each in controllers}
         if start:
             for name in self._wirings:
@@ -121,8 +127,10 @@ class Bench:
             self.wait(0)
 
     def _keep(self, entry):
-        if not isinstance(entry, Call):
-            {Row: self.rows, Event: self.events, Learnt: self.learnt}[type(entry)].append(entry)
+        if not isinstance(entry, LawCall):
+            {SampleRow: self.rows, RunEvent: self.events, MemoryRecord: self.learnt}[
+                type(entry)
+            ].append(entry)
 
     def join(self, name, **profiles):
         self.engine.attach(name, self._wirings[name], self.now)
@@ -130,8 +138,8 @@ class Bench:
 
     def get_ready(self, name, **profiles):
         prepare = self.engine.collect(name)
-        assert isinstance(prepare, Prepare)
-        self.engine.receive(name, Ready(prepare.batch, profiles), self.now)
+        assert isinstance(prepare, PrepareMessage)
+        self.engine.receive(name, ReadyMessage(prepare.batch, profiles), self.now)
 
     def wait(self, seconds):
         """Let time pass, with every tick on time."""
@@ -154,7 +162,7 @@ class Bench:
 
     def reply(self, name, offer, **values):
         values = values if offer.role == "act" else {}
-        self.engine.receive(name, Answer(offer.batch, offer.sample, values), self.now)
+        self.engine.receive(name, OutputMessage(offer.batch, offer.sample, values), self.now)
 
     def write(self, tag, value, client=OPERATOR):
         self.desk.write(tag, value, client, self.now)
@@ -177,5 +185,5 @@ class Bench:
         index = [column.name for column in columns(self.plan)].index(name)
         return [row.values[index] for row in self.rows]
 
-    def happened(self, kind) -> list[Event]:
+    def happened(self, kind) -> list[RunEvent]:
         return [event for event in self.events if event.kind == kind]

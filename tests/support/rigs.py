@@ -12,10 +12,10 @@ from pymodbus.framer import FramerRTU
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Signal
 from plantloop.hil.drivers.serial_io.layout import lay_out
-from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.module_driver import make_device
 from plantloop.hil.drivers.serial_io.plant import Rig
-from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.rig_schema import RigTable
 from plantloop.hil.virtual_rig.rig import VirtualRig
 
@@ -50,7 +50,7 @@ def rig_table(*modules, port="virtual", **keys):
 def device_on(table):
     """Return the driver of the table's first module, and its line, still closed."""
     modules = lay_out(table, SIGNALS)
-    line = Line(Timing(table, modules))
+    line = SerialLine(LineTiming(table, modules))
     return make_device(modules[0], line), line
 
 

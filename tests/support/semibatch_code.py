@@ -7,7 +7,7 @@ import numpy as np
 
 from plantloop import OdeModel, Plant, Settings, Signal
 from plantloop.controllers.laws.inmpc import Inmpc
-from plantloop.models.plants.semibatch_reactor import ReactorParameters, SemibatchReactor
+from plantloop.models.plants.semibatch_reactor import SemibatchParameters, SemibatchReactor
 
 
 class TanksParameters(Settings):
@@ -58,7 +58,7 @@ class CelsiusReactor(SemibatchReactor):
         self.signals = (replace(self.signals[0], unit="degC"), *self.signals[1:])
 
 
-class FaultParameters(ReactorParameters):
+class FaultParameters(SemibatchParameters):
     batch: int = 4
     first: float = 0
     last: float = 0

@@ -5,8 +5,8 @@ import statistics
 import pytest
 
 from plantloop import InputError
-from plantloop.experiments.sweep.cases import Row
-from plantloop.experiments.sweep.grid import Grid
+from plantloop.experiments.sweep.cases import SweepRow
+from plantloop.experiments.sweep.grid import SweepGrid
 from plantloop.experiments.sweep.ranking import Ranking
 from plantloop.experiments.sweep.sweep import define_sweep
 from plantloop.experiments.sweep.table import figure_names, write_table
@@ -29,19 +29,19 @@ def column(grid, key="k"):
     ],
 )
 def test_values_are_read_as_typed(text, values):
-    assert repr(column(Grid([f"k={text}"]))) == repr(values)
+    assert repr(column(SweepGrid([f"k={text}"]))) == repr(values)
 
 
 def test_the_first_key_changes_slowest_and_every_point_gets_the_same_draws():
-    grid = Grid(["a=1,2", "r=uniform(0,1)", "b=x,y"], draws=2)
+    grid = SweepGrid(["a=1,2", "r=uniform(0,1)", "b=x,y"], draws=2)
     assert column(grid, "a") == [1, 1, 1, 1, 2, 2, 2, 2]
     assert column(grid, "b") == list("xxyyxxyy")
-    assert column(grid, "r") == column(Grid(["r=uniform(0,1)"], draws=9), "r")[:2] * 4
-    assert column(grid, "r") != column(Grid(["r=uniform(0,1)"], 2, seed=1), "r") * 4
+    assert column(grid, "r") == column(SweepGrid(["r=uniform(0,1)"], draws=9), "r")[:2] * 4
+    assert column(grid, "r") != column(SweepGrid(["r=uniform(0,1)"], 2, seed=1), "r") * 4
 
 
 def test_draws_follow_their_distributions_and_not_each_other():
-    grid = Grid(["n=normal(5,2)", "u=uniform(1,3)", "l=loguniform(1,100)"], draws=1500)
+    grid = SweepGrid(["n=normal(5,2)", "u=uniform(1,3)", "l=loguniform(1,100)"], draws=1500)
     normal, uniform, logarithmic = (column(grid, key) for key in "nul")
     assert (statistics.mean(normal), statistics.stdev(normal)) == pytest.approx((5, 2), abs=0.15)
     assert statistics.quantiles(uniform) == pytest.approx([1.5, 2, 2.5], abs=0.08)
@@ -77,7 +77,7 @@ def test_draws_follow_their_distributions_and_not_each_other():
 )
 def test_a_wrong_or_absurd_grid_is_refused(options, draws, words):
     with pytest.raises(InputError, match=words):
-        Grid(options, draws)
+        SweepGrid(options, draws)
 
 
 @pytest.mark.parametrize(
@@ -96,16 +96,16 @@ def test_what_would_fail_every_case_is_refused(scenario, vary, words):
 
 
 def test_the_best_values_have_the_least_mean_and_no_failure():
-    grid = Grid(["gain=1,2,3", "plant.seed=1,2"])
+    grid = SweepGrid(["gain=1,2,3", "plant.seed=1,2"])
     ranking = Ranking(grid)
     for case, error in zip(grid.cases, [1, 9, 4, 5, 0, 0], strict=True):
-        ranking.take(case, Row("tripped" if case == 6 else "completed", "", {"t_iae": error}))
+        ranking.take(case, SweepRow("tripped" if case == 6 else "completed", "", {"t_iae": error}))
     assert ranking.best("t_iae") == ({"gain": 2}, 4.5, 2)
 
 
 def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers():
-    grid, file = Grid(['k="=1+1",-2,"-a",@x']), io.StringIO()
-    rows = [(case, Row("failed", '+SUM("a",1)', {"iae": -0.1 - 0.2})) for case in grid.cases]
+    grid, file = SweepGrid(['k="=1+1",-2,"-a",@x']), io.StringIO()
+    rows = [(case, SweepRow("failed", '+SUM("a",1)', {"iae": -0.1 - 0.2})) for case in grid.cases]
     write_table(file, grid, figure_names(rows), rows)
     table = list(csv.DictReader(io.StringIO(file.getvalue())))
     assert [row["k"] for row in table] == ["'=1+1", "-2", "'-a", "'@x"]

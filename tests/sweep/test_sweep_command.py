@@ -17,10 +17,10 @@ import pytest
 
 from plantloop import InputError, simulate
 from plantloop.controllers.memory import as_file
-from plantloop.experiments.studies.case_runner import SerialLab, WorkersLab
+from plantloop.experiments.studies.case_runner import ParallelCaseRunner, SerialCaseRunner
 from plantloop.experiments.sweep.report import write_results
-from plantloop.experiments.sweep.state import State
-from plantloop.experiments.workers.dask_executor import ClusterWorkers
+from plantloop.experiments.sweep.state import SweepState
+from plantloop.experiments.workers.dask_executor import DaskExecutor
 from plantloop.models.identified import stock_models
 
 from support import fmus
@@ -131,7 +131,7 @@ def test_an_interrupted_sweep_with_a_killed_worker_resumes_to_the_same_bytes(
             early().kill()
         worker = late()
         with pytest.raises(InputError, match="another sweep is still running"):
-            State(project.path / "out")
+            SweepState(project.path / "out")
         command.send_signal(signal.SIGINT)
         assert command.wait() == 130
     wait_until_gone([worker])
@@ -159,7 +159,7 @@ def stored_state(folder, script=""):
 
 def test_a_state_of_format_1_is_read(tmp_path):
     stored_state(tmp_path)
-    with closing(State(tmp_path)) as state:
+    with closing(SweepState(tmp_path)) as state:
         assert state.unfinished() == [2, 3]
         assert write_results(state).tally(3) == "1 completed, 1 failed, 1 not run"
     assert (tmp_path / "results.csv").read_bytes() == (HERE / "results-1.csv").read_bytes()
@@ -168,14 +168,14 @@ def test_a_state_of_format_1_is_read(tmp_path):
 def test_a_newer_or_damaged_state_is_refused(tmp_path):
     stored_state(tmp_path, "PRAGMA user_version = 2;")
     with pytest.raises(InputError, match="needs a newer plantloop"):
-        State(tmp_path)
+        SweepState(tmp_path)
     (tmp_path / "sweep.sqlite").write_text("not a database, but long enough to look at")
     with pytest.raises(InputError, match="cannot be used"):
-        State(tmp_path)
+        SweepState(tmp_path)
 
 
 def test_a_changed_file_is_noticed(swept):
-    with closing(State(swept.path / "out")) as state:
+    with closing(SweepState(swept.path / "out")) as state:
         sweep = state.sweep
     scale, luggage = str(swept.path / "own/scale.txt"), sweep.luggage()
     assert sweep.changed_file(luggage) is None
@@ -314,16 +314,16 @@ def test_a_studys_lab_takes_fmu_model_and_memory_files_to_dask(cluster, tmp_path
         "memory": cascade() | {"controllers": [learner]},
         "model": column,
     }
-    here = SerialLab().run(cases)
+    here = SerialCaseRunner().run(cases)
 
     def take_the_files_away():
         for path in (memory, model, cases["fmu"]["plant"]["model"]):
             path.unlink(missing_ok=True)
 
-    with closing(ClusterWorkers(cluster.address, print)) as workers:
+    with closing(DaskExecutor(cluster.address, print)) as workers:
         submit = workers.submit
         workers.submit = lambda task, luggage: take_the_files_away() or submit(task, luggage)
-        there = WorkersLab(workers).run(cases)
+        there = ParallelCaseRunner(workers).run(cases)
     assert list(there) == list(here)
     assert there["memory"]["heater"][0] == 37
     for name in cases:

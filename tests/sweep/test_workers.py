@@ -5,11 +5,11 @@ import pytest
 
 from plantloop.core.errors import LinkError
 from plantloop.experiments.workers import dask_executor
-from plantloop.experiments.workers.executor import Workers
-from plantloop.experiments.workers.file_bundle import Luggage
+from plantloop.experiments.workers.executor import TaskExecutor
+from plantloop.experiments.workers.file_bundle import FileBundle
 
 
-class Growing(Workers):
+class Growing(TaskExecutor):
     """Its tasks are done at once, and nine more workers are there at its first look."""
 
     submitted = 0
@@ -28,7 +28,7 @@ class Growing(Workers):
 
 def test_workers_that_join_get_work_although_results_never_pause():
     workers = Growing(1)
-    results = workers.run(((n, n) for n in range(100)), Luggage())
+    results = workers.run(((n, n) for n in range(100)), FileBundle())
     in_hand = [workers.submitted - finished for finished, _ in enumerate(results)]
     assert (len(in_hand), max(in_hand)) == (100, 20)
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from plantloop.plant_server.engine.records import Row
+from plantloop.plant_server.engine.records import SampleRow
 from plantloop.runtime.in_process import InProcessRun
 from plantloop.scenario.loading import load_scenario
 
@@ -97,7 +97,7 @@ def moves_on_taking_over(system, owner, heir):
     tags = [tag for each in loaded.plan.controllers if each.standby for tag in each.wiring.writes]
 
     def watch(entry):
-        if isinstance(entry, Row):
+        if isinstance(entry, SampleRow):
             values.append([run.engine.process.value(tag) for tag in tags])
             # Loops that share no tag are handed over one by one.
             if 0 <= (place := entry.sample - (first - 1)) < len(spares):

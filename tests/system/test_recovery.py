@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.runtime.restarts import Restarts
+from plantloop.runtime.restarts import RestartPolicy
 
 from support.clients import plain_client
 from support.commands import (
@@ -104,7 +104,7 @@ def test_run_restarts_a_crashing_controller_up_to_its_limit(plantloop, tmp_path)
 
 
 def test_a_controller_that_has_lasted_gets_its_restarts_back():
-    restarts = Restarts(1)
+    restarts = RestartPolicy(1)
     for start in (0, 100, 200):
         restarts.started("pid", start)
         restarts.crashed("pid", start + 60)

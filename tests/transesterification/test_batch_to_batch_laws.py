@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.controllers.ilc.intervals import BatchIntervals
 from plantloop.controllers.ilc.update import best_step, fit_sensitivity
 from plantloop.controllers.laws.ilc import BATCHES_KEPT
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.scenario.loading import load_scenario
 
@@ -69,7 +69,7 @@ def build(law="ilc", **settings):
 def bake(law, rate=0.5, skipped=(), complete=True):
     """Take a law through one batch by hand, and return the profile that it has for the next."""
     law.prepare(1)
-    reference, crust = Profile(REFERENCE), 0.0
+    reference, crust = SetpointProfile(REFERENCE), 0.0
     for index, heat in enumerate([*np.repeat(law.profile, 4).tolist(), 0]):
         setpoints = {"crust": reference.at(index)}
         sample = Sample(1, index, index, {"crust": crust}, setpoints, {}, {"crust": reference})
@@ -82,9 +82,9 @@ def bake(law, rate=0.5, skipped=(), complete=True):
 
 
 def test_intervals_end_on_whole_samples():
-    edges = Intervals(15, 6000, 30).edges
+    edges = BatchIntervals(15, 6000, 30).edges
     assert [edge / 30 for edge in edges] == [round(40 * index / 3) for index in range(16)]
-    assert Intervals(2, 100, 30).edges == [0, 60, 100]
+    assert BatchIntervals(2, 100, 30).edges == [0, 60, 100]
 
 
 def test_the_fit_tells_a_fault_from_the_effect_of_the_input():
@@ -216,7 +216,7 @@ def test_a_stored_memory_still_opens(name):
     shipped = {"ilc": cases.two_tiers, "fixed_increment": cases.heuristic}[name]({})
     law = load_scenario(shipped).build_laws()["learning"]
     law.import_memory(memory)
-    published = Profile(law.prepare(1)["reactor_temperature"])
+    published = SetpointProfile(law.prepare(1)["reactor_temperature"])
     assert [published.at(edge) for edge in memory["edges"][:-1]] == memory["profile"]
     assert law.export_memory() == memory
 

@@ -6,7 +6,7 @@ import pytest
 from plantloop import simulate
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.experiments.studies.papers._gupta_2022_plots import corners
 from plantloop.scenario.loading import load_scenario
@@ -22,7 +22,9 @@ def build(law="explicit_mpc", **settings):
 
 def sample(reactor, jacket, setpoint=338.0, final=None, index=0):
     measurements = {"reactor_temperature": reactor, "jacket_temperature": jacket}
-    profiles = {"reactor_temperature": Profile([(5000, setpoint), (6000, final or setpoint)])}
+    profiles = {
+        "reactor_temperature": SetpointProfile([(5000, setpoint), (6000, final or setpoint)])
+    }
     setpoints = {"reactor_temperature": setpoint}
     return Sample(1, index, 30.0 * index, measurements, setpoints, {}, profiles)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from plantloop import simulate
-from plantloop.experiments.studies.case_runner import SerialLab
+from plantloop.experiments.studies.case_runner import SerialCaseRunner
 from plantloop.experiments.studies.page import render_plot
 from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.experiments.studies.papers.gupta_2022 import Gupta2022
@@ -161,7 +161,7 @@ def test_two_processes_over_opc_ua_give_the_samples_of_the_in_process_run(plantl
 @pytest.mark.timeout(900)
 def test_the_study_meets_every_threshold():
     names = []
-    findings = Gupta2022().run(SerialLab(starting=names.append))
+    findings = Gupta2022().run(SerialCaseRunner(starting=names.append))
     assert len(names) == Gupta2022.runs
     assert findings.missed == []
     assert sum(each.passed is True for each in findings.comparisons) == 32

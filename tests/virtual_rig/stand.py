@@ -6,7 +6,7 @@ from pymodbus.framer import FramerRTU
 
 from plantloop.core.signals import Signal
 from plantloop.hil.rig_schema import RigTable
-from plantloop.hil.virtual_rig.emulator import Bench
+from plantloop.hil.virtual_rig.emulator import RigEmulator
 from plantloop.models.ode_model import OdeModel
 
 
@@ -71,7 +71,7 @@ class Stand:
     def __init__(self, *modules, readings=(), plant=None, signals=None, speed=1, seed=0, **keys):
         self.plant = plant or Dial(*readings)
         table = rig_table(*modules, **keys)
-        self.bench = Bench(table, self.plant, signals or self.plant.signals, speed, seed)
+        self.bench = RigEmulator(table, self.plant, signals or self.plant.signals, speed, seed)
         self.now = 0.0
 
     def wait(self, seconds):

@@ -5,7 +5,7 @@ from pathlib import Path
 from virtual_rig.stand import Stand
 
 from plantloop.hil.virtual_rig.faults import KINDS
-from plantloop.hil.virtual_rig.options import Variant
+from plantloop.hil.virtual_rig.options import EmulationOptions
 from plantloop.scenario.loading import load_scenario
 
 PAGE = (Path(__file__).parents[2] / "docs" / "virtual-rig.md").read_text(encoding="utf-8")
@@ -17,7 +17,7 @@ def examples(language):
 
 def test_every_fault_and_variant_has_a_row():
     first_cells = " ".join(re.findall(r"^\|(.*?)\|", PAGE, re.MULTILINE))
-    assert {*KINDS, *Variant.model_fields} <= set(re.findall(r"`(.*?)`", first_cells))
+    assert {*KINDS, *EmulationOptions.model_fields} <= set(re.findall(r"`(.*?)`", first_cells))
 
 
 def test_the_examples_work():

@@ -6,9 +6,9 @@ import struct
 import pytest
 from virtual_rig.stand import Stand, as_is, described, inputs, outputs
 
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 
-BROKEN = Fault.SENSOR_FAILURE
+BROKEN = BadQuality.SENSOR_FAILURE
 
 
 def converse(stand, *pairs):

@@ -23,10 +23,10 @@ from plantloop.cli.options import (
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LineWriter, open_log
 from plantloop.protocol.endpoint import Endpoint, is_loopback
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.child_process import Child
-from plantloop.runtime.parent_pipe import Lifeline, signal_on_launcher_death
+from plantloop.runtime.child_process import ChildProcess
+from plantloop.runtime.parent_pipe import ParentPipe, signal_on_launcher_death
 from plantloop.runtime.stop_signals import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_stop_signals
 
 
@@ -57,9 +57,12 @@ def dashboard(
 ) -> None:
     """Serve the operator's page for a plant, until Ctrl-C. It waits for the plant server."""
     _require_extra()
-    from plantloop.dashboard.listen_address import Site
+    from plantloop.dashboard.listen_address import ListenAddress
 
-    address, site = parse_endpoint(endpoint), Site(host, port, users, https_certificate, https_key)
+    address, site = (
+        parse_endpoint(endpoint),
+        ListenAddress(host, port, users, https_certificate, https_key),
+    )
     site.check()
     login = read_login(security, user, password_file)
     with site.listen() as listener, open_log(None, display.warn, "info") as log:
@@ -79,9 +82,9 @@ def check_run(in_process: bool, security: Path | None) -> None:
     if in_process:
         raise InputError("--dashboard needs a plant server to watch; drop --in-process")
     _require_extra()
-    from plantloop.dashboard.listen_address import Site
+    from plantloop.dashboard.listen_address import ListenAddress
 
-    Site(users=security).check()
+    ListenAddress(users=security).check()
 
 
 def _require_extra() -> None:
@@ -92,7 +95,9 @@ def _require_extra() -> None:
 
 
 @contextmanager
-def beside_run(folder: RunFolder, wanted: bool) -> Iterator[Callable[[str, Login | None], None]]:
+def beside_run(
+    folder: RunFolder, wanted: bool
+) -> Iterator[Callable[[str, Credentials | None], None]]:
     """Keep a page's process for the length of a run, and yield what tells it of the plant.
 
     Whatever befalls that process, the run goes on.
@@ -111,11 +116,11 @@ def beside_run(folder: RunFolder, wanted: bool) -> Iterator[Callable[[str, Login
                 "'plantloop dashboard --endpoint URL' starts another"
             )
 
-    def introduce(url: str, login: Login | None) -> None:
+    def introduce(url: str, login: Credentials | None) -> None:
         # By its input: a password among a process's arguments is there for all to see.
         child.send(endpoint=url, login=login and [str(login.folder), login.user, login.password])
 
-    child = Child([str(folder.path.absolute())], on_message, output, __name__)
+    child = ChildProcess([str(folder.path.absolute())], on_message, output, __name__)
     try:
         yield introduce
     finally:
@@ -130,17 +135,17 @@ def _announce(url: str) -> None:
 
 def _child(folder: str) -> int:
     signal_on_launcher_death("SIGKILL")
-    lifeline = Lifeline()
+    lifeline = ParentPipe()
     messages: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
     lifeline.listen(messages.put, lambda: os._exit(EXIT_INTERRUPTED))
     from plantloop.dashboard.link import PlantLink
-    from plantloop.dashboard.listen_address import Site
+    from plantloop.dashboard.listen_address import ListenAddress
     from plantloop.dashboard.web_server import Dashboard
 
     told = messages.get()
-    login = told["login"] and Login(Path(told["login"][0]), *told["login"][1:])
+    login = told["login"] and Credentials(Path(told["login"][0]), *told["login"][1:])
     # The run's password would let anybody at this computer past a secured plant's users.
-    site = Site(users=login.folder if login else None)
+    site = ListenAddress(users=login.folder if login else None)
     try:
         site.check()
         with site.listen() as listener, open_log(RunFolder(Path(folder)).log("dashboard")) as log:

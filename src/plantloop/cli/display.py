@@ -11,7 +11,7 @@ from rich.table import Table
 from plantloop.core.plan import Plan
 from plantloop.record.folder import RunFolder
 from plantloop.record.report import formatting
-from plantloop.runtime.progress import Progress
+from plantloop.runtime.progress import RunProgress
 
 _BATCHES_AT_EACH_END = 2
 
@@ -51,7 +51,7 @@ def show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], numbers: 
 
 
 @contextmanager
-def progress_bar(plan: Plan) -> Iterator[Callable[[Progress], None]]:
+def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
     """Show a progress bar on standard error, and yield the function that moves it."""
     bar = bars.Progress(
         bars.TextColumn("{task.description:<8}", markup=False),
@@ -65,7 +65,7 @@ def progress_bar(plan: Plan) -> Iterator[Callable[[Progress], None]]:
     )
     task = bar.add_task("starting", start=False, total=plan.total_samples, where="")
 
-    def move(progress: Progress) -> None:
+    def move(progress: RunProgress) -> None:
         batch = f"batch {progress.batch}, " if plan.batches > 1 else ""
         where = f"{batch}t = {progress.time:.10g} s"
         if progress.samples:

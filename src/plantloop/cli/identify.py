@@ -16,7 +16,7 @@ from plantloop.core.files import expand_home
 from plantloop.scenario.validation import validate
 
 if TYPE_CHECKING:
-    from plantloop.experiments.identification.fit.fitting import Method
+    from plantloop.experiments.identification.fit.fitting import FitMethod
 
 _ONLY_FOR = {
     "na": ("arx", "narimax"),
@@ -28,7 +28,7 @@ _ONLY_FOR = {
 }
 
 
-class Kind(StrEnum):
+class ModelKind(StrEnum):
     """The form of model."""
 
     arx = "arx"
@@ -36,7 +36,7 @@ class Kind(StrEnum):
     fir = "fir"
 
 
-class Decimal(StrEnum):
+class DecimalMark(StrEnum):
     """A CSV file's decimal mark."""
 
     point = "point"
@@ -52,8 +52,8 @@ def identify(
         list[Path], typer.Argument(metavar="DATA...", help="Run folders or CSV files.")
     ],
     kind: Annotated[
-        Kind, typer.Option(help="Linear; with an exponent on each input; or a step response.")
-    ] = Kind.narimax,
+        ModelKind, typer.Option(help="Linear; with an exponent on each input; or a step response.")
+    ] = ModelKind.narimax,
     out: Annotated[
         Path | None, _option("FILE", "A new .toml file. Default: model.toml, model-2.toml, ...")
     ] = None,
@@ -69,7 +69,8 @@ def identify(
         str | None, _option("COLUMN", "A CSV file's time, if it has an unusual name.", "--time")
     ] = None,
     decimal: Annotated[
-        Decimal | None, typer.Option(help="A CSV file's decimal mark, if its cells leave doubt.")
+        DecimalMark | None,
+        typer.Option(help="A CSV file's decimal mark, if its cells leave doubt."),
     ] = None,
     sample_time: Annotated[
         float | None,
@@ -121,7 +122,7 @@ def identify(
     if sample_time is not None and not 1e-6 <= sample_time <= 1e9:
         raise InputError("--sample-time must be a number of seconds, from 1e-06 to 1e+09")
     from plantloop.experiments.identification import plot, results
-    from plantloop.experiments.identification.recording import Request
+    from plantloop.experiments.identification.recording import DataRequest
     from plantloop.experiments.identification.sources import columns_by_tag, identify_files
 
     method = _method(
@@ -135,11 +136,11 @@ def identify(
         length=length,
         smoothing=smoothing,
     )
-    request = Request(
+    request = DataRequest(
         columns_by_tag(inputs or [], "--input"),
         columns_by_tag(outputs or [], "--output"),
         time,
-        {Decimal.point: ".", Decimal.comma: ",", None: None}[decimal],
+        {DecimalMark.point: ".", DecimalMark.comma: ",", None: None}[decimal],
         sample_time,
         start or 0,
         math.inf if end is None else end,
@@ -161,8 +162,8 @@ def identify(
     display.say(f"Model: {path}\nPlot: {picture}")
 
 
-def _method(kind: str, **options: Any) -> "Method":
-    from plantloop.experiments.identification.fit.fitting import Method
+def _method(kind: str, **options: Any) -> "FitMethod":
+    from plantloop.experiments.identification.fit.fitting import FitMethod
 
     def flag(key: str) -> str:
         return "--" + key.partition(".")[0].removesuffix("s").replace("_", "-")
@@ -172,6 +173,6 @@ def _method(kind: str, **options: Any) -> "Method":
         if kind not in _ONLY_FOR.get(key, (kind,)):
             raise InputError(f"{flag(key)} needs --kind {' or '.join(_ONLY_FOR[key])}")
     try:
-        return validate(Method, {"kind": kind, **given}, "")
+        return validate(FitMethod, {"kind": kind, **given}, "")
     except ScenarioError as error:
         raise InputError(f"{flag(error.key)} {error.problem}") from None

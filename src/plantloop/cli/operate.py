@@ -20,7 +20,7 @@ from plantloop.cli.options import (
     read_login,
 )
 from plantloop.core.errors import InputError
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 
 if TYPE_CHECKING:
     from plantloop.protocol.connection import PlantConnection
@@ -88,7 +88,7 @@ def swap(
 
 
 def _operate(
-    url: str, login: Login | None, action: Callable[["PlantConnection"], Awaitable[str]]
+    url: str, login: Credentials | None, action: Callable[["PlantConnection"], Awaitable[str]]
 ) -> None:
     from plantloop.protocol.connection import connect
 

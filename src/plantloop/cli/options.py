@@ -10,7 +10,7 @@ import typer
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.protocol.security.passwords import PASSWORD_VARIABLE, stored_password
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import Scenario, load_scenario
@@ -78,7 +78,9 @@ def parse_endpoint(url: str) -> Endpoint:
     return endpoint
 
 
-def read_login(security: Path | None, user: str | None, password_file: Path | None) -> Login | None:
+def read_login(
+    security: Path | None, user: str | None, password_file: Path | None
+) -> Credentials | None:
     """Return what the three options of a client say, or None if they ask for no security."""
     if security is None and user is None and password_file is None:
         return None
@@ -88,7 +90,9 @@ def read_login(security: Path | None, user: str | None, password_file: Path | No
 
     folder = SecurityFolder(expand_home(security))
     folder.identity()
-    return Login(folder.path, user, stored_password(password_file) or ask(f"Password of {user}: "))
+    return Credentials(
+        folder.path, user, stored_password(password_file) or ask(f"Password of {user}: ")
+    )
 
 
 def ask(prompt: str) -> str:

@@ -13,7 +13,7 @@ from plantloop.cli import display
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
 from plantloop.experiments.replay.recorded_run import RecordedRun
-from plantloop.experiments.replay.replayer import Comparison, Move
+from plantloop.experiments.replay.replayer import ReplayComparison, ReplayedMove
 from plantloop.runtime.stop_signals import EXIT_FAILED
 from plantloop.scenario.document import parse_override
 
@@ -60,14 +60,14 @@ def replay(
 
 
 @contextmanager
-def _moves_to(path: Path | None) -> Iterator[Callable[[Move], None]]:
+def _moves_to(path: Path | None) -> Iterator[Callable[[ReplayedMove], None]]:
     if path is None:
         yield lambda _: None
         return
     try:
         with expand_home(path).open("x", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(Move._fields)
+            writer.writerow(ReplayedMove._fields)
             yield lambda move: writer.writerow("" if cell != cell else cell for cell in move)
     except InputError:
         expand_home(path).unlink(missing_ok=True)  # so that the command can be given again
@@ -78,7 +78,7 @@ def _moves_to(path: Path | None) -> Iterator[Callable[[Move], None]]:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _show(comparisons: Sequence[Comparison]) -> None:
+def _show(comparisons: Sequence[ReplayComparison]) -> None:
     tallies = [(c.controller, tag, tally) for c in comparisons for tag, tally in c.tallies.items()]
     rows = [
         [name, tag, str(each.compared), str(each.differing), f"{each.largest:.3g} {each.unit}"]
@@ -102,7 +102,7 @@ def _show(comparisons: Sequence[Comparison]) -> None:
         display.say("there is no move to compare", "bold red")
 
 
-def _first(move: Move) -> str:
+def _first(move: ReplayedMove) -> str:
     where = "in its profile for" if move.sample is None else f"at sample {move.sample} of"
     recorded, replayed = (f"{value:.10g}".replace("nan", "no number") for value in move[-2:])
     return (

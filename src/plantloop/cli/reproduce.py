@@ -9,11 +9,11 @@ import typer
 from plantloop.cli import display, worker_options
 from plantloop.core.errors import PlantloopError, describe
 from plantloop.experiments.studies import verdicts
-from plantloop.experiments.studies.case_runner import WorkersLab
+from plantloop.experiments.studies.case_runner import ParallelCaseRunner
 from plantloop.experiments.studies.catalogue import description, find_study, study_names
-from plantloop.experiments.studies.reproduction import Chapter, Reproduction
+from plantloop.experiments.studies.reproduction import Reproduction, StudySection
 from plantloop.experiments.studies.study import Study
-from plantloop.experiments.workers.executor import Workers
+from plantloop.experiments.workers.executor import TaskExecutor
 from plantloop.runtime.result import Result
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED
 
@@ -43,7 +43,9 @@ def reproduce(
         display.show_table(["Studies", "", "Runs"], rows, numbers=1)
         return
 
-    chapters = [Chapter(name, description(each), each.citation) for name, each in studies.items()]
+    chapters = [
+        StudySection(name, description(each), each.citation) for name, each in studies.items()
+    ]
     status = 0
     with closing(worker_options.open_workers(workers, scheduler)) as crew:
         reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
@@ -63,7 +65,9 @@ def reproduce(
     raise typer.Exit(status or (0 if all(each.passed for each in chapters) else EXIT_FAILED))
 
 
-def _run(study: Study, chapter: Chapter, crew: Workers, opcua_folder: Path | None) -> None:
+def _run(
+    study: Study, chapter: StudySection, crew: TaskExecutor, opcua_folder: Path | None
+) -> None:
     """Fill in a chapter, under a progress bar. A study that fails does not stop the others."""
     from plantloop.experiments.studies.page import render_plot
 
@@ -74,7 +78,7 @@ def _run(study: Study, chapter: Chapter, crew: Workers, opcua_folder: Path | Non
     try:
         with worker_options.showing(*worker_options.counting(chapter.name, "runs")) as bar:
             task = bar.add_task("", total=study.runs)
-            lab = WorkersLab(crew, opcua_folder, lambda _: bar.advance(task), finished)
+            lab = ParallelCaseRunner(crew, opcua_folder, lambda _: bar.advance(task), finished)
             findings = study.run(lab)
             chapter.comparisons, chapter.remarks = findings.comparisons, findings.remarks
             chapter.plots = [(plot.title, render_plot(plot)) for plot in findings.plots]
@@ -85,7 +89,7 @@ def _run(study: Study, chapter: Chapter, crew: Workers, opcua_folder: Path | Non
         chapter.status = "completed"
 
 
-def _show(chapter: Chapter) -> None:
+def _show(chapter: StudySection) -> None:
     display.say(f"{chapter.name}: {chapter.description}", "bold")
     display.say(chapter.citation)
     for group, lines in verdicts.lines_by_group(chapter.comparisons).items():

@@ -18,7 +18,7 @@ from plantloop.hil.drivers.serial_io.checks import check_rig, shortest_period
 from plantloop.runtime.stop_signals import EXIT_FAILED
 
 if TYPE_CHECKING:
-    from plantloop.hil.drivers.serial_io.probe import Findings
+    from plantloop.hil.drivers.serial_io.probe import ProbeResult
     from plantloop.hil.virtual_rig.rig import VirtualRig
 
 _LONGEST_LINE = 1000
@@ -55,7 +55,7 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     display.say(f"No problems found. The line carries a sample every {period:g} s.", "bold")
 
 
-def _show(findings: "Findings") -> None:
+def _show(findings: "ProbeResult") -> None:
     model = f": model {findings.model}" if findings.model else ""
     display.say(f"\n{findings.module.name}{model}", "bold")
     if findings.rows:

@@ -26,17 +26,17 @@ from plantloop.cli.options import (
 )
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.logs import open_log
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.users import Role
+from plantloop.protocol.security.users import UserRole
 from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
-from plantloop.record.resume import read_resumption
+from plantloop.record.resume import read_resume_state
 from plantloop.runtime.in_process import require_an_end, run_recorded
 from plantloop.runtime.preflight import check_start
-from plantloop.runtime.progress import Progress
+from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
-from plantloop.runtime.supervisor import Launcher, Watcher
+from plantloop.runtime.supervisor import RunCallbacks, Supervisor
 from plantloop.scenario.loading import Scenario
 
 _ANY_FREE_PORT = Endpoint("127.0.0.1", 0)
@@ -81,7 +81,7 @@ def run(
             open_log(folder.log("in-process"), display.warn) as log,
             on_stop_signals(interrupt),
         ):
-            outcome, _ = run_recorded(loaded, laws, folder, log, lambda e: move(Progress.of(e)))
+            outcome, _ = run_recorded(loaded, laws, folder, log, lambda e: move(RunProgress.of(e)))
         _conclude(folder, outcome)
 
     check_start(loaded)
@@ -99,9 +99,9 @@ def run(
 
         def listening(url: str) -> None:
             _announce(url)
-            tell_dashboard(str(Endpoint.parse(url).from_here), launcher.login(Role.OPERATOR))
+            tell_dashboard(str(Endpoint.parse(url).from_here), launcher.login(UserRole.OPERATOR))
 
-        launcher = Launcher(loaded, folder, log, Watcher(listening, move, display.warn))
+        launcher = Supervisor(loaded, folder, log, RunCallbacks(listening, move, display.warn))
         outcome = launcher.run(endpoint)
     _conclude(folder, outcome, launcher.derived)
 
@@ -123,14 +123,14 @@ def serve(
     loaded = _scenario_for(scenario, overrides, resume, out)
     address = loaded.endpoint or _STANDARD_PORT
     address.bind_address()
-    from plantloop.runtime.server_process import Serving
+    from plantloop.runtime.server_process import ServerProcess
 
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     with (
         folder.given_back_on_refusal(),
         open_log(folder.log("server"), display.warn, "info") as log,
     ):
-        outcome = Serving(loaded, loaded.name, folder, log).run(address, _announce)
+        outcome = ServerProcess(loaded, loaded.name, folder, log).run(address, _announce)
     _conclude(folder, outcome)
 
 
@@ -198,7 +198,7 @@ def _scenario_for(
             raise InputError(f"the run in {resume} has another scenario; give --resume alone")
         loaded = asked
     with folder.locked():
-        read_resumption(folder, loaded)
+        read_resume_state(folder, loaded)
     return replace(loaded, origin=name)
 
 
@@ -206,7 +206,7 @@ def _announce(endpoint: Endpoint | str) -> None:
     display.say(f"listening on {endpoint}")
 
 
-def _conclude(folder: RunFolder, outcome: Outcome, derived: bool = False) -> NoReturn:
+def _conclude(folder: RunFolder, outcome: RunOutcome, derived: bool = False) -> NoReturn:
     """Finish the run folder unless the server has, print the result, and exit."""
     try:
         summary: dict[str, Any] = (

@@ -11,7 +11,7 @@ from plantloop.cli.options import PasswordFileOption, ask
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.files import expand_home
 from plantloop.protocol.security.passwords import hash_password, stored_password
-from plantloop.protocol.security.users import Role, User, check_name, read_users, write_users
+from plantloop.protocol.security.users import User, UserRole, check_name, read_users, write_users
 
 if TYPE_CHECKING:
     from plantloop.protocol.security.folder import SecurityFolder
@@ -83,7 +83,7 @@ def user(
     folder: _Folder,
     name: Annotated[str, typer.Argument(metavar="NAME")],
     role: Annotated[
-        Role | None, typer.Option(help="Needed for a new user. Each includes those before it.")
+        UserRole | None, typer.Option(help="Needed for a new user. Each includes those before it.")
     ] = None,
     password_file: PasswordFileOption = None,
 ) -> None:
@@ -92,7 +92,7 @@ def user(
     check_name(name)
     known = read_users(path).get(name)
     if (role := role or (known and known.role)) is None:
-        raise InputError(f"'{name}' is a new user; add --role {', '.join(Role)}")
+        raise InputError(f"'{name}' is a new user; add --role {', '.join(UserRole)}")
     if (password := stored_password(password_file)) is None:
         password = ask(f"New password of {name}: ")
         if ask("Once more: ") != password:

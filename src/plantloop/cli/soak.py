@@ -18,8 +18,8 @@ from plantloop.record.report import formatting
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, on_stop_signals
 
 if TYPE_CHECKING:
-    from plantloop.experiments.soak.runner import Status
-    from plantloop.experiments.soak.settings import Order
+    from plantloop.experiments.soak.runner import SoakStatus
+    from plantloop.experiments.soak.settings import SoakSettings
 
 _EXIT_STATUS = {"passed": 0, "breached": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}
 _MOST_SHOWN = 5
@@ -44,14 +44,14 @@ def soak(
 
     The exit status is 1 if a check is breached.
     """
-    from plantloop.experiments.soak.settings import Order, require_memory, without_end
+    from plantloop.experiments.soak.settings import SoakSettings, require_memory, without_end
 
     loaded = load(scenario, overrides)
-    order = Order(loaded.name, loops, seconds, faults, seed)
+    order = SoakSettings(loaded.name, loops, seconds, faults, seed)
     endless = without_end(loaded, faults)
     from plantloop.experiments.soak.cluster import open_cluster, soak_on_cluster
     from plantloop.experiments.soak.result import RESULT_FILE, SoakResult
-    from plantloop.experiments.soak.runner import Supervisor
+    from plantloop.experiments.soak.runner import SoakRunner
     from plantloop.experiments.soak.schedule import period_of
 
     with ExitStack() as stack:
@@ -65,7 +65,7 @@ def soak(
         started = datetime.now(UTC).isoformat(timespec="seconds")
         show = stack.enter_context(_progress(order))
         if cluster is None:
-            supervisor = Supervisor(order, range(1, loops + 1), endless.resolved, folder, show)
+            supervisor = SoakRunner(order, range(1, loops + 1), endless.resolved, folder, show)
             stack.enter_context(on_stop_signals(lambda _: supervisor.stop()))
             shares = [supervisor.run()]
         else:
@@ -93,13 +93,13 @@ def _given_back_on_refusal(claim: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _progress(order: "Order") -> Iterator[Callable[["Status"], None]]:
+def _progress(order: "SoakSettings") -> Iterator[Callable[["SoakStatus"], None]]:
     """Show a bar on a terminal, and a line now and then in a file."""
     words = bars.TextColumn("{task.fields[words]}")
     columns = (bars.TextColumn("{task.description:<8}"), bars.BarColumn(), words)
     stages: set[tuple[str, int]] = set()
 
-    def show(status: "Status") -> None:
+    def show(status: "SoakStatus") -> None:
         words = f"{status.seconds:.0f}/{order.seconds:g} s, {status.samples} samples"
         if status.phase in ("running", "settling"):
             words += f", {status.faults} faults, {status.loops_well}/{order.loops} loops well"

@@ -16,9 +16,9 @@ from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_INTERRUPTED, interr
 from plantloop.scenario.document import parse_override
 
 if TYPE_CHECKING:
-    from plantloop.experiments.sweep.state import State
+    from plantloop.experiments.sweep.state import SweepState
     from plantloop.experiments.sweep.sweep import Sweep
-    from plantloop.experiments.workers.executor import Workers
+    from plantloop.experiments.workers.executor import TaskExecutor
 
 _MOST_SHOWN = 5
 
@@ -93,15 +93,15 @@ def sweep(
     raise typer.Exit(status or (0 if is_good else EXIT_FAILED))
 
 
-def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) -> "State":
+def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) -> "SweepState":
     """Claim a folder, or take up the one that holds this very sweep."""
-    from plantloop.experiments.sweep.state import STATE_FILE, State, definition
+    from plantloop.experiments.sweep.state import STATE_FILE, SweepState, definition
 
     folder = expand_home(resume or out or Path())
     if resume is None and (out is None or not (folder / STATE_FILE).exists()):
         assert asked is not None
         folder = claim_folder(out, f"sweep-{asked.name}", STATE_FILE)
-    state, problem = State(folder, asked), ""
+    state, problem = SweepState(folder, asked), ""
     try:
         if changed := state.sweep.changed_file(state.sweep.luggage()):
             problem = f"began with another {changed}"
@@ -118,7 +118,7 @@ def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) ->
     return state
 
 
-def _run(state: "State", crew: "Workers", timeout: float | None) -> int:
+def _run(state: "SweepState", crew: "TaskExecutor", timeout: float | None) -> int:
     """Run the unfinished cases. Return an exit status if that was cut short, or else 0."""
     sweep, cases = state.sweep, state.unfinished()
     size, luggage = sweep.grid.size, sweep.luggage()
@@ -142,7 +142,7 @@ def _run(state: "State", crew: "Workers", timeout: float | None) -> int:
     return 0
 
 
-def _conclude(state: "State") -> bool:
+def _conclude(state: "SweepState") -> bool:
     """Write and print the results, and return whether every case completed."""
     from plantloop.experiments.sweep.report import REPORT_FILE, TABLE_FILE, write_results
     from plantloop.experiments.sweep.table import as_text

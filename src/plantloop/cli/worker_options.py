@@ -12,7 +12,7 @@ from plantloop.cli import display
 from plantloop.core.errors import InputError
 
 if TYPE_CHECKING:
-    from plantloop.experiments.workers.executor import Workers
+    from plantloop.experiments.workers.executor import TaskExecutor
 
 MOST_WORKERS = 512
 
@@ -30,18 +30,18 @@ Scheduler = Annotated[
 ]
 
 
-def open_workers(count: int | None, scheduler: str | None) -> "Workers":
+def open_workers(count: int | None, scheduler: str | None) -> "TaskExecutor":
     """Return the workers that ``--workers`` and ``--scheduler`` ask for."""
-    from plantloop.experiments.workers.dask_executor import ClusterWorkers
-    from plantloop.experiments.workers.executor import LocalWorkers, usable_cores
+    from plantloop.experiments.workers.dask_executor import DaskExecutor
+    from plantloop.experiments.workers.executor import LocalExecutor, usable_cores
 
     if count is not None and scheduler is not None:
         raise InputError("a cluster has its own workers; give --workers or --scheduler, not both")
     if count is not None and not 1 <= count <= MOST_WORKERS:
         raise InputError(f"--workers must be from 1 to {MOST_WORKERS}, not {count}")
     if scheduler is None:
-        return LocalWorkers(count or usable_cores())
-    return ClusterWorkers(scheduler, display.warn)
+        return LocalExecutor(count or usable_cores())
+    return DaskExecutor(scheduler, display.warn)
 
 
 @contextmanager

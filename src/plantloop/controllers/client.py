@@ -18,12 +18,12 @@ from structlog.typing import FilteringBoundLogger
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import InputError, LinkError, describe
 from plantloop.core.law import Law
-from plantloop.core.messages import Blow, Offer, Prepare
+from plantloop.core.messages import FaultMessage, PrepareMessage, SampleMessage
 from plantloop.core.plan import Context, ControllerPlan
 from plantloop.protocol import exchange, node_ids
 from plantloop.protocol.connection import BrokenLinkError, PlantConnection, connect
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 
 # A server answers within half a second. In lockstep nothing is gained by giving up early, and a
 # slow model may keep it busy for long.
@@ -52,7 +52,7 @@ class ControllerClient:
         self._server = ""
         self._run_is_over = False
 
-    async def run(self, endpoint: Endpoint, login: Login | None = None) -> bool:
+    async def run(self, endpoint: Endpoint, login: Credentials | None = None) -> bool:
         """Return whether the law lasted until the end of the run.
 
         Raises:
@@ -75,11 +75,13 @@ class ControllerClient:
 
     async def _serve(self, plant: PlantConnection, endpoint: Endpoint) -> bool:
         name, wiring = self._controller.name, self._controller.wiring
-        request = exchange.Attach(exchange.VERSION, name, wiring, self._process, self._server)
+        request = exchange.AttachRequest(
+            exchange.VERSION, name, wiring, self._process, self._server
+        )
         welcome = await _exchange(plant, request)
-        if isinstance(welcome, exchange.Refusal):
+        if isinstance(welcome, exchange.RefusalResponse):
             raise InputError(f"the plant at {endpoint} refused '{name}': {welcome.reason}")
-        if not isinstance(welcome, exchange.Welcome):
+        if not isinstance(welcome, exchange.AttachResponse):
             self._run_is_over = True
             return True
         self._server = welcome.server
@@ -94,29 +96,31 @@ class ControllerClient:
             failure = describe(error)
             self._log.exception(f"the law of controller '{name}' raised {failure}")
             with suppress(LinkError):
-                await _exchange(plant, exchange.Leave(failure))
+                await _exchange(plant, exchange.DetachRequest(failure))
             return False
         return True
 
     async def _follow(self, plant: PlantConnection, runner: LawRunner, batches: int) -> None:
-        request: exchange.Request = exchange.Poll()
-        while not isinstance(response := await _exchange(plant, request), exchange.Finished):
-            if isinstance(response, exchange.Refusal):
+        request: exchange.Request = exchange.PollRequest()
+        while not isinstance(
+            response := await _exchange(plant, request), exchange.FinishedResponse
+        ):
+            if isinstance(response, exchange.RefusalResponse):
                 raise LinkError(f"the plant server dropped this controller: {response.reason}")
-            if isinstance(response, Blow):
+            if isinstance(response, FaultMessage):
                 _suffer(response)
-            elif isinstance(response, Offer) and response.role == "end":
+            elif isinstance(response, SampleMessage) and response.role == "end":
                 # The server may be gone by the time that a slow law has learnt from the last batch.
                 self._run_is_over = response.batch == batches
             request = (
                 runner.handle(response)
-                if isinstance(response, Offer | Prepare)
-                else exchange.Poll()
+                if isinstance(response, SampleMessage | PrepareMessage)
+                else exchange.PollRequest()
             )
         self._run_is_over = True
 
 
-def _suffer(blow: Blow) -> None:
+def _suffer(blow: FaultMessage) -> None:
     if blow.kind == "kill":
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     time.sleep(blow.seconds)

@@ -7,9 +7,9 @@ from contextlib import suppress
 from plantloop.controllers.memory import memory_of
 from plantloop.core.errors import ContractError, place_of, raised_at
 from plantloop.core.law import Law, Sample
-from plantloop.core.messages import Answer, Offer, Prepare, Ready
+from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage, SampleMessage
 from plantloop.core.plan import Wiring
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.setpoint_profile import SetpointProfile
 
 _MOST_NOTES = 20
 _LONGEST_NOTE = 500
@@ -21,10 +21,10 @@ class LawRunner:
     def __init__(self, law: Law, wiring: Wiring) -> None:
         self._law = law
         self._wiring = wiring
-        self._profiles: Mapping[str, Profile] = {}
+        self._profiles: Mapping[str, SetpointProfile] = {}
 
-    def handle(self, message: Prepare | Offer) -> Ready | Answer:
-        if isinstance(message, Prepare):
+    def handle(self, message: PrepareMessage | SampleMessage) -> ReadyMessage | OutputMessage:
+        if isinstance(message, PrepareMessage):
             return self._prepare(message.batch)
         sample = self._sample(message)
         values: dict[str, float] = {}
@@ -38,20 +38,20 @@ class LawRunner:
             memory = self._memory() if message.complete else ""
         elif not any(map(math.isnan, sample.measurements.values())):
             self._law.follow(sample)
-        return Answer(message.batch, message.sample, values, self._take_notes(), memory)
+        return OutputMessage(message.batch, message.sample, values, self._take_notes(), memory)
 
-    def _prepare(self, batch: int) -> Ready:
+    def _prepare(self, batch: int) -> ReadyMessage:
         planned = self._law.prepare(batch) or {}
         if not isinstance(planned, Mapping) or not planned.keys() <= set(self._wiring.plans):
             wanted = f"a dict with keys among its wiring's plans, {list(self._wiring.plans)}"
             raise ContractError.of(self._law.prepare, wanted, planned)
         try:
-            profiles = {tag: Profile(points).points for tag, points in planned.items()}
+            profiles = {tag: SetpointProfile(points).points for tag, points in planned.items()}
         except (TypeError, ValueError) as error:
             place = raised_at(error) or place_of(self._law.prepare)
             problem = f"prepare() must return profiles of (time, value) points: {error}{place}"
             raise ContractError(problem) from error
-        return Ready(batch, profiles, self._take_notes())
+        return ReadyMessage(batch, profiles, self._take_notes())
 
     def _memory(self) -> str:
         try:
@@ -74,11 +74,11 @@ class LawRunner:
         wanted = f"a dict with one number for each of {list(self._wiring.writes)}"
         raise ContractError.of(self._law.step, wanted, outputs)
 
-    def _sample(self, offer: Offer) -> Sample:
+    def _sample(self, offer: SampleMessage) -> Sample:
         if offer.profiles:
             # A new mapping, so that a sample which the law has kept does not change under it.
             kept = {tag: each for tag, each in self._profiles.items() if tag not in offer.profiles}
-            new = {tag: Profile(points) for tag, points in offer.profiles.items() if points}
+            new = {tag: SetpointProfile(points) for tag, points in offer.profiles.items() if points}
             self._profiles = kept | new
         return Sample(
             offer.batch,

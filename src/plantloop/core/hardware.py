@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from plantloop.core.plant import Plant
 
 
-class Alarm(NamedTuple):
+class HardwareAlarm(NamedTuple):
     """Why the outputs cannot be trusted to follow what is applied. It trips the plant.
 
     Attributes:
@@ -39,7 +39,7 @@ class OutputStatus(NamedTuple):
 CONFIRMED = OutputStatus("confirmed")
 
 
-class Notice(NamedTuple):
+class DriverEvent(NamedTuple):
     """Something for the run's events. ``subject`` is a tag, a device or empty."""
 
     level: Literal["debug", "info", "warning", "error"]
@@ -107,7 +107,7 @@ class Hardware(Plant):
         """Take a sign, four a second, that the control loop is alive. Watchdogs are fed on it."""
 
     @abstractmethod
-    def alarm(self) -> Alarm | None:
+    def alarm(self) -> HardwareAlarm | None:
         """Return the present alarm, a lasting one first."""
 
     @abstractmethod
@@ -124,5 +124,5 @@ class Hardware(Plant):
         """Begin or end a line fault. Only the virtual rig has any."""
 
     @abstractmethod
-    def notices(self) -> list[Notice]:
+    def notices(self) -> list[DriverEvent]:
         """Hand over what has happened since the last call, ``open`` and ``close`` included."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from plantloop.core import settings as validated
 from plantloop.core.plan import Context, Wiring
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.setpoint_profile import SetpointProfile
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +31,7 @@ class Sample:
     measurements: Mapping[str, float]
     setpoints: Mapping[str, float]
     applied: Mapping[str, float]
-    _profiles: Mapping[str, Profile] = field(default_factory=dict, repr=False)
+    _profiles: Mapping[str, SetpointProfile] = field(default_factory=dict, repr=False)
 
     def setpoint_at(self, name: str, time: float) -> float:
         """Look ahead, or back, in a set point's profile. Events to come are not foreseen."""

@@ -13,7 +13,7 @@ Role = Literal["act", "follow", "end"]
 
 
 @dataclass(slots=True)
-class Prepare:
+class PrepareMessage:
     """A batch is about to start, or the controller has joined one."""
 
     batch: int
@@ -21,7 +21,7 @@ class Prepare:
 
 
 @dataclass(slots=True)
-class Offer:
+class SampleMessage:
     """One sample, cut down to what one law may see.
 
     Attributes:
@@ -46,7 +46,7 @@ class Offer:
 
 
 @dataclass(slots=True)
-class Ready:
+class ReadyMessage:
     """The law is prepared for a batch, and publishes these set-point profiles for it."""
 
     batch: int
@@ -56,7 +56,7 @@ class Ready:
 
 
 @dataclass(slots=True)
-class Answer:
+class OutputMessage:
     """The reply to an offer. It has values only in the role "act".
 
     Attributes:
@@ -72,7 +72,7 @@ class Answer:
 
 
 @dataclass(slots=True)
-class Blow:
+class FaultMessage:
     """An injected fault: the controller must die, or freeze for so many wall seconds."""
 
     kind: Literal["kill", "freeze"]
@@ -80,4 +80,4 @@ class Blow:
     type: Literal["blow"] = "blow"
 
 
-Mail = Prepare | Offer | Blow
+ServerMessage = PrepareMessage | SampleMessage | FaultMessage

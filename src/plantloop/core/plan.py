@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.core.signals import Signal
 
 Source = Literal["model", "rig", "opcua"]
@@ -78,7 +78,7 @@ class ControllerPlan:
 
 
 @dataclass(frozen=True)
-class Injection:
+class InjectedFault:
     """A fault that the scenario brings about.
 
     Attributes:
@@ -99,17 +99,17 @@ class Injection:
 
 
 @dataclass(frozen=True)
-class Change:
+class ScheduledEvent:
     """New values and a fault, ``at`` seconds into each batch from ``from_batch`` on."""
 
     at: float
     values: Mapping[str, float]
     from_batch: int = 1
-    fault: Injection | None = None
+    fault: InjectedFault | None = None
 
 
 @dataclass(frozen=True)
-class Trip:
+class TripLimit:
     """Limits on a measurement, beyond which every actuator goes to its safe value."""
 
     measurement: str
@@ -146,10 +146,10 @@ class Plan:
     moves: int | None = None
     batches: int = 1
     speed: float | None = None
-    setpoints: Mapping[str, float | Profile] = field(default_factory=dict)
+    setpoints: Mapping[str, float | SetpointProfile] = field(default_factory=dict)
     controllers: Sequence[ControllerPlan] = ()
-    changes: Sequence[Change] = ()
-    trips: Sequence[Trip] = ()
+    changes: Sequence[ScheduledEvent] = ()
+    trips: Sequence[TripLimit] = ()
     watchdog_samples: int = 3
     lockstep_timeout: float = 10.0
     ready_timeout: float = 30.0

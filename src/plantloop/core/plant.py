@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from plantloop.core.settings import Settings
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.signals import BadQuality, Signal
 
 
 class Plant(ABC):
@@ -41,7 +41,7 @@ class Plant(ABC):
         """Take the values in force of all actuators and disturbances, each within its range."""
 
     @abstractmethod
-    def measure(self) -> Mapping[str, float | Fault]:
+    def measure(self) -> Mapping[str, float | BadQuality]:
         """Return each measurement free of simulated noise. A fault or NaN is published as Bad."""
 
     @abstractmethod

@@ -11,7 +11,7 @@ TIME_TOLERANCE = 1e-9
 """Seconds by which k·Ts may fall short of a time through rounding and still have reached it."""
 
 
-class Profile:
+class SetpointProfile:
     """Points ``(time in s, value)`` joined by lines, and level before and after them.
 
     Two points at one time make a step; the second holds from that time on.

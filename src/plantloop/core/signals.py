@@ -12,7 +12,7 @@ Kind = Literal["measurement", "actuator", "setpoint", "disturbance"]
 _TAG = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
-class Fault(StrEnum):
+class BadQuality(StrEnum):
     """Why a measurement is Bad. A plant reports one of these in place of a number."""
 
     SENSOR_FAILURE = "sensor_failure"

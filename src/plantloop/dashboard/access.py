@@ -60,7 +60,7 @@ def objection(method: str, headers: Mapping[str, str], has_login: bool) -> str:
     return ""
 
 
-class Sessions(Generic[Who]):
+class WebSessions(Generic[Who]):
     """Who has logged in. A session ends after half a day without use, or with the process."""
 
     def __init__(self) -> None:

@@ -17,9 +17,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from plantloop.core.errors import InputError
 from plantloop.core.logs import Log
 from plantloop.dashboard import access
-from plantloop.dashboard.commands import Visitor
+from plantloop.dashboard.commands import WebUser
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
-from plantloop.protocol.security.users import Role, User, read_users
+from plantloop.protocol.security.users import User, UserRole, read_users
 
 _LOGIN_PAGE = Template(Path(__file__).with_name("login.html").read_text(encoding="utf-8"))
 _LONGEST_FORM = 8192
@@ -27,13 +27,13 @@ _SEE_OTHER = 303
 _REVIEW_SECONDS = 0.25
 
 
-def visitor_of(request: HTTPConnection) -> Visitor:
+def user_of(request: HTTPConnection) -> WebUser:
     """Return who has sent a request that the gate let in."""
-    visitor: Visitor = request.scope["plantloop.visitor"]
+    visitor: WebUser = request.scope["plantloop.visitor"]
     return visitor
 
 
-class Gate:
+class AuthMiddleware:
     """ASGI middleware. It sees websockets and their polling fallback as it sees pages.
 
     Args:
@@ -58,7 +58,7 @@ class Gate:
         self._checker = None if users is None else LoginChecker(users)
         self._cookie = f"plantloop-{port}"
         self._log = log
-        self._sessions: access.Sessions[tuple[str, User]] = access.Sessions()
+        self._sessions: access.WebSessions[tuple[str, User]] = access.WebSessions()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -123,14 +123,14 @@ class Gate:
         finally:
             message.cancel()
 
-    def _visitor(self, token: str) -> Visitor | None:
+    def _visitor(self, token: str) -> WebUser | None:
         """Return who has this session."""
         if self._checker is None:
-            return Visitor()
+            return WebUser()
         if (found := self._sessions.find(token, time.monotonic())) is None:
             return None
         name, user = found
-        return Visitor(name, user.role.includes(Role.OPERATOR))
+        return WebUser(name, user.role.includes(UserRole.OPERATOR))
 
     async def _review_logins(self) -> None:
         """Log out each user who is removed or changed.

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from functools import partial
 
 from plantloop.dashboard import formatting, rules
-from plantloop.dashboard.charts import Chart, Window
-from plantloop.dashboard.commands import Orders
+from plantloop.dashboard.charts import TimeWindow, TrendChart
+from plantloop.dashboard.commands import CommandSender
 from plantloop.dashboard.link import PlantLink, now
-from plantloop.dashboard.snapshot import Item, Layout, Picture
-from plantloop.dashboard.widgets import Entry, NoteLabel, Report, box, button, heading, text
+from plantloop.dashboard.snapshot import AnalogItem, PlantLayout, PlantSnapshot
+from plantloop.dashboard.widgets import BannerLabel, EntryField, Report, box, button, heading, text
 
 _CHARTS_AT_FIRST = 16
 
 
-class Figure:
+class ValueDisplay:
     """A live number with its unit."""
 
-    def __init__(self, item: Item, style: str, caption: str = "") -> None:
+    def __init__(self, item: AnalogItem, style: str, caption: str = "") -> None:
         self._item = item
         with box(f"figure {style}"):
             if caption:
@@ -25,32 +25,32 @@ class Figure:
             self._value.props["data-node"] = item.node
             text(formatting.unit_text(item), "unit")
 
-    def show(self, picture: Picture) -> None:
+    def show(self, picture: PlantSnapshot) -> None:
         self._value.set_text(formatting.value_text(picture.reading(self._item).value, self._item))
 
 
-class Setter:
+class ValueSetter:
     """The entry for a writable item, which says why when it cannot be used."""
 
-    def __init__(self, item: Item, orders: Orders, report: Report) -> None:
+    def __init__(self, item: AnalogItem, orders: CommandSender, report: Report) -> None:
         self._item = item
         name = f"New value for {formatting.item_name(item)}"
-        self._entry = Entry(name, partial(orders.set_value, item), report)
+        self._entry = EntryField(name, partial(orders.set_value, item), report)
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         problem = rules.entry_problem(picture, self._item)
         hint = problem or formatting.range_text(self._item) or "new value"
         self._entry.show(hint, usable and problem is None)
 
 
-class Card:
+class TagCard:
     """One item, with the set point and the twin that belong to it."""
 
     def __init__(
         self,
-        item: Item,
+        item: AnalogItem,
         link: PlantLink,
-        orders: Orders,
+        orders: CommandSender,
         report: Report,
         redraw: Callable[[], None],
     ) -> None:
@@ -58,7 +58,7 @@ class Card:
         self._link = link
         self._orders = orders
         self._redraw = redraw
-        self._chart: Chart | None = None
+        self._chart: TrendChart | None = None
         layout, is_output = link.picture.layout, item.kind == "measurement"
         setpoint = layout.find("setpoint", item.tag) if is_output else None
         twin = layout.find("prediction", item.tag) if is_output else None
@@ -69,20 +69,20 @@ class Card:
             self._box.props["aria-label"] = item.tag
             with box("line"):
                 text(item.tag, "tag")
-                self._status = NoteLabel("status when-live")
+                self._status = BannerLabel("status when-live")
                 text("stale", "note status warning when-stale")
             with box("line"):
-                self._figures = [Figure(item, "main")]
-                self._setter = None if is_output else Setter(item, orders, report)
+                self._figures = [ValueDisplay(item, "main")]
+                self._setter = None if is_output else ValueSetter(item, orders, report)
                 if twin and residual:
                     with box("twin"):
-                        self._figures.append(Figure(twin, "small", "twin"))
-                        self._figures.append(Figure(residual, "small", "residual"))
+                        self._figures.append(ValueDisplay(twin, "small", "twin"))
+                        self._figures.append(ValueDisplay(residual, "small", "residual"))
             if setpoint:
                 with box("line"):
-                    self._figures.append(Figure(setpoint, "small", "set point"))
-                    self._setter = Setter(setpoint, orders, report)
-            self._remark = NoteLabel("remark when-live")
+                    self._figures.append(ValueDisplay(setpoint, "small", "set point"))
+                    self._setter = ValueSetter(setpoint, orders, report)
+            self._remark = BannerLabel("remark when-live")
             self._opener = button("Show trend", self.add_chart)
             self._opener.set_visibility(bool(self._lines))
 
@@ -90,10 +90,10 @@ class Card:
         if self._chart is None and self._lines:
             self._opener.set_visibility(False)
             with self._box:
-                self._chart = Chart(self._lines)
+                self._chart = TrendChart(self._lines)
             self._redraw()
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         item = self._item
         judge = rules.quality if item.kind == "measurement" else rules.command_of
         self._status.show(judge(picture, item))
@@ -103,12 +103,12 @@ class Card:
             self._setter.show(picture, usable)
         self._remark.show(self._link.holds.note(item, self._orders, picture, now()))
 
-    def draw(self, window: Window) -> None:
+    def draw(self, window: TimeWindow) -> None:
         if self._chart is not None:
             self._chart.draw(self._link.trends, window)
 
 
-def groups(layout: Layout) -> dict[str, list[Item]]:
+def groups(layout: PlantLayout) -> dict[str, list[AnalogItem]]:
     """Return the items that get cards, under their headings, the most watched first."""
     measurements = layout.of_kind("measurement")
     controlled = [item for item in measurements if layout.find("setpoint", item.tag)]
@@ -125,14 +125,14 @@ def groups(layout: Layout) -> dict[str, list[Item]]:
 
 
 def build_cards(
-    link: PlantLink, orders: Orders, report: Report, redraw: Callable[[], None]
-) -> list[Card]:
+    link: PlantLink, orders: CommandSender, report: Report, redraw: Callable[[], None]
+) -> list[TagCard]:
     """Add every card to the page. A large plant's later trends are drawn only on request."""
     cards = []
     for title, items in groups(link.picture.layout).items():
         heading(title)
         with box("cards"):
-            cards += [Card(item, link, orders, report, redraw) for item in items]
+            cards += [TagCard(item, link, orders, report, redraw) for item in items]
     for card in cards[:_CHARTS_AT_FIRST]:
         card.add_chart()
     return cards

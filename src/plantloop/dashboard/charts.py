@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from nicegui import ui
 
-from plantloop.dashboard.snapshot import Item
+from plantloop.dashboard.snapshot import AnalogItem
 from plantloop.dashboard.trends import Points, Trends
 
 _GRID, _AXIS = "#dde0e3", "#555d64"
@@ -29,7 +29,7 @@ _TIME_UNITS = ((4 * 3600, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
 _LEAST_SHARE, _LEAST_SHARE_OF_ACTUATOR = 0.005, 0.05
 
 
-class Window(NamedTuple):
+class TimeWindow(NamedTuple):
     """The stretch of a batch that the charts show, in seconds."""
 
     batch: int
@@ -37,7 +37,7 @@ class Window(NamedTuple):
     end: float
 
     @classmethod
-    def of(cls, trends: Trends, batch: int, span: float) -> "Window":
+    def of(cls, trends: Trends, batch: int, span: float) -> "TimeWindow":
         """Return the last ``span`` seconds, or if that is infinite, all that is kept."""
         first, last = trends.extent(batch) or (0.0, 0.0)
         if span < math.inf:
@@ -46,15 +46,15 @@ class Window(NamedTuple):
         return cls(batch, first, max(last, earlier[1], first + 1e-3 if last > first else first + 1))
 
 
-class Chart:
+class TrendChart:
     """The lines of one card. The first item sets the scale, and is shown for the last batch too."""
 
-    def __init__(self, items: Sequence[Item]) -> None:
+    def __init__(self, items: Sequence[AnalogItem]) -> None:
         self._items = items
         self._chart = ui.echart({}).classes("chart").props("role=img")
         self._chart.props["aria-label"] = f"Trend of {items[0].tag}"
 
-    def draw(self, trends: Trends, window: Window) -> None:
+    def draw(self, trends: Trends, window: TimeWindow) -> None:
         batch, start, end = window
         main = self._items[0]
         lines = {"earlier": trends.points(main.node, batch - 1, start, end)}
@@ -62,7 +62,7 @@ class Chart:
         self._chart.props["options"] = options(main, lines, window)
 
 
-def options(main: Item, lines: dict[str, Points], window: Window) -> dict[str, Any]:
+def options(main: AnalogItem, lines: dict[str, Points], window: TimeWindow) -> dict[str, Any]:
     """Return ECharts' options. They hold no text from the plant, which ECharts would interpret."""
     _, seconds, unit = next(each for each in _TIME_UNITS if window.end - window.start >= each[0])
     lines = {kind: points for kind, points in lines.items() if points}
@@ -125,7 +125,7 @@ def options(main: Item, lines: dict[str, Points], window: Window) -> dict[str, A
     }
 
 
-def scale(values: Sequence[float], item: Item) -> tuple[float, float, float]:
+def scale(values: Sequence[float], item: AnalogItem) -> tuple[float, float, float]:
     """Return the ends and the step of an axis that holds the values, in round numbers."""
     # With nothing to draw, the axis shows the range.
     choices = (values, (item.low, item.high), (0.0,))

@@ -3,7 +3,7 @@
 import math
 import re
 
-from plantloop.dashboard.snapshot import Item
+from plantloop.dashboard.snapshot import AnalogItem
 from plantloop.record.report.formatting import unit_label
 
 NO_VALUE = "\N{EM DASH}"
@@ -21,7 +21,7 @@ _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MOST_DECIMALS = 7
 
 
-def value_text(value: float, item: Item) -> str:
+def value_text(value: float, item: AnalogItem) -> str:
     """Spell a value to about a ten-thousandth of its range, so that its digits keep their place."""
     if not math.isfinite(value):
         return NO_VALUE
@@ -34,24 +34,24 @@ def value_text(value: float, item: Item) -> str:
     return f"{value:z.{decimals}f}"
 
 
-def unit_text(item: Item) -> str:
+def unit_text(item: AnalogItem) -> str:
     """Spell a unit; a pure number has none."""
     return "" if item.unit == "1" else unit_label(item.unit)
 
 
-def quantity_text(value: float, item: Item) -> str:
+def quantity_text(value: float, item: AnalogItem) -> str:
     """Spell a value in full, with its unit."""
     return f"{value:.10g} {unit_text(item)}".rstrip()
 
 
-def range_text(item: Item) -> str:
+def range_text(item: AnalogItem) -> str:
     """Spell what may be entered, or "" if any number may."""
     if math.isinf(item.low):
         return "" if math.isinf(item.high) else f"up to {item.high:g}"
     return f"from {item.low:g}" if math.isinf(item.high) else f"{item.low:g} to {item.high:g}"
 
 
-def item_name(item: Item) -> str:
+def item_name(item: AnalogItem) -> str:
     """Name an item within a sentence."""
     return f"the set point of {item.tag}" if item.kind == "setpoint" else item.tag
 

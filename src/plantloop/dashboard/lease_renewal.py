@@ -7,15 +7,15 @@ A dashboard that repeated writes for its own whole life would defeat that.
 from dataclasses import dataclass
 from typing import Protocol
 
-from plantloop.dashboard.rules import LATE_ORDER_SECONDS, Note
-from plantloop.dashboard.snapshot import Item, Picture
+from plantloop.dashboard.rules import LATE_ORDER_SECONDS, Banner
+from plantloop.dashboard.snapshot import AnalogItem, PlantSnapshot
 
 _LONGEST_INTERVAL = 2.0
 # So near its end, a repeat might arrive after the lapse, and switch the heater on again.
 _USABLE_SHARE = 0.9
 
 
-class Viewer(Protocol):
+class OpenPage(Protocol):
     """An open page. ``seen_at`` is when the newest frame that it has shown was sent."""
 
     seen_at: float
@@ -23,27 +23,29 @@ class Viewer(Protocol):
 
 
 @dataclass
-class Hold:
+class RenewedLease:
     """A value that the plant has taken from this dashboard."""
 
     value: float
-    viewer: Viewer
+    viewer: OpenPage
     source: str
     written_at: float
 
 
-class Holds:
+class LeaseRenewal:
     """The holds of one connection. A hold that has ended never comes back by itself."""
 
     def __init__(self) -> None:
-        self._holds: dict[Item, Hold] = {}
+        self._holds: dict[AnalogItem, RenewedLease] = {}
 
-    def take(self, item: Item, value: float, viewer: Viewer, picture: Picture, now: float) -> None:
+    def take(
+        self, item: AnalogItem, value: float, viewer: OpenPage, picture: PlantSnapshot, now: float
+    ) -> None:
         """Note a write that the plant has accepted. ``now`` is from before it was sent."""
         if item.kind == "actuator" and picture.on_hardware:
-            self._holds[item] = Hold(value, viewer, picture.source, now)
+            self._holds[item] = RenewedLease(value, viewer, picture.source, now)
 
-    def drop(self, item: Item) -> None:
+    def drop(self, item: AnalogItem) -> None:
         self._holds.pop(item, None)
 
     def has_any_of(self, user: str) -> bool:
@@ -53,7 +55,7 @@ class Holds:
     def clear(self) -> None:
         self._holds.clear()
 
-    def due(self, picture: Picture, now: float) -> list[tuple[Item, Hold]]:
+    def due(self, picture: PlantSnapshot, now: float) -> list[tuple[AnalogItem, RenewedLease]]:
         """End the holds that a fresh picture shows to be over, and return those to repeat."""
         for item, hold in list(self._holds.items()):
             owner = picture.owner(item)
@@ -72,17 +74,21 @@ class Holds:
             if _is_open(hold.viewer, now) and now - hold.written_at >= interval
         ]
 
-    def note(self, item: Item, viewer: Viewer, picture: Picture, now: float) -> Note | None:
+    def note(
+        self, item: AnalogItem, viewer: OpenPage, picture: PlantSnapshot, now: float
+    ) -> Banner | None:
         """Tell a viewer how long an actuator keeps its manual value."""
         if (hold := self._holds.get(item)) is None:
             return None
         if hold.viewer is viewer:
-            return Note("notice", "Held while this page stays open")
+            return Banner("notice", "Held while this page stays open")
         if _is_open(hold.viewer, now):
-            return Note("notice", "Held by another page")
+            return Banner("notice", "Held by another page")
         left = max(0.0, hold.written_at + picture.manual_timeout - now)
-        return Note("warning", f"Its page has closed: safe value in {left:.0f} s unless set again")
+        return Banner(
+            "warning", f"Its page has closed: safe value in {left:.0f} s unless set again"
+        )
 
 
-def _is_open(viewer: Viewer, now: float) -> bool:
+def _is_open(viewer: OpenPage, now: float) -> bool:
     return now - viewer.seen_at <= LATE_ORDER_SECONDS

@@ -11,13 +11,13 @@ from asyncua.common.subscription import DataChangeNotif
 from plantloop.core.errors import LinkError, PlantloopError, describe
 from plantloop.core.logs import Log
 from plantloop.dashboard import plant_reader, rules
-from plantloop.dashboard.lease_renewal import Holds
-from plantloop.dashboard.snapshot import Item, Picture, parse_events
-from plantloop.dashboard.trends import Change, Trends
+from plantloop.dashboard.lease_renewal import LeaseRenewal
+from plantloop.dashboard.snapshot import AnalogItem, PlantSnapshot, parse_events
+from plantloop.dashboard.trends import TrendPoint, Trends
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import BrokenLinkError, PlantConnection, connect
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 
 now = time.monotonic
 
@@ -48,12 +48,12 @@ class PlantLink:
         turn: Held while an order or a repeat is on its way, so that neither overtakes the other.
     """
 
-    def __init__(self, endpoint: Endpoint, login: Login | None, log: Log) -> None:
+    def __init__(self, endpoint: Endpoint, login: Credentials | None, log: Log) -> None:
         self.endpoint = endpoint
-        self.picture = Picture()
+        self.picture = PlantSnapshot()
         self.read_at = -math.inf
         self.trends = Trends()
-        self.holds = Holds()
+        self.holds = LeaseRenewal()
         self.plant: PlantConnection | None = None
         self.problem = f"connecting to {endpoint}"
         self.may_operate = True
@@ -62,7 +62,7 @@ class PlantLink:
         self._login = login
         self._log = log
         self._events_at = -math.inf
-        self._pending: deque[Change] = deque(maxlen=_MOST_PENDING)
+        self._pending: deque[TrendPoint] = deque(maxlen=_MOST_PENDING)
 
     @property
     def is_stale(self) -> bool:
@@ -86,7 +86,7 @@ class PlantLink:
                 self._note(f"cannot read the plant at {self.endpoint}: {describe(error)}", "error")
             await asyncio.sleep(pause)
 
-    async def refresh(self, plant: PlantConnection, with_events: bool = False) -> Picture:
+    async def refresh(self, plant: PlantConnection, with_events: bool = False) -> PlantSnapshot:
         """Read the picture anew, and return it."""
         events = self.picture.events
         # The log is the one large value, so it is read less often.
@@ -163,7 +163,7 @@ class PlantLink:
             changes = []
             await asyncio.sleep(rules.POLL_SECONDS)
 
-    async def _repeat_holds(self, plant: PlantConnection, picture: Picture) -> None:
+    async def _repeat_holds(self, plant: PlantConnection, picture: PlantSnapshot) -> None:
         for item, hold in self.holds.due(picture, now()):
             # After any delay, the plant may have tripped and been reset since the picture.
             if rules.is_stale(self.read_at, sent_at := now()):
@@ -179,7 +179,7 @@ class PlantLink:
             getattr(self._log, level)(problem or f"connected to {self.endpoint}")
 
 
-async def write(plant: PlantConnection, item: Item, value: float) -> ua.StatusCode:
+async def write(plant: PlantConnection, item: AnalogItem, value: float) -> ua.StatusCode:
     """Write one value, and return the plant's answer."""
     data = ua.DataValue(ua.Variant(value, ua.VariantType.Double))
     request = ua.WriteValue(plant.node_id(item.node), ua.UInt32(ua.AttributeIds.Value), Value=data)

@@ -15,7 +15,7 @@ USUAL_PORT = 8480
 
 
 @dataclass(frozen=True)
-class Site:
+class ListenAddress:
     """The web server's settings.
 
     Attributes:

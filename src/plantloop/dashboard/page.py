@@ -9,15 +9,15 @@ from nicegui.events import GenericEventArguments
 
 from plantloop.core.logs import Log
 from plantloop.dashboard import formatting, panels, rules
-from plantloop.dashboard.cards import Card, build_cards
-from plantloop.dashboard.charts import Window
-from plantloop.dashboard.commands import Orders, Visitor
+from plantloop.dashboard.cards import TagCard, build_cards
+from plantloop.dashboard.charts import TimeWindow
+from plantloop.dashboard.commands import CommandSender, WebUser
 from plantloop.dashboard.link import PlantLink, now
-from plantloop.dashboard.rules import Note
-from plantloop.dashboard.snapshot import Layout, Picture
+from plantloop.dashboard.rules import Banner
+from plantloop.dashboard.snapshot import PlantLayout, PlantSnapshot
 from plantloop.dashboard.widgets import (
-    NoteLabel,
-    Pulse,
+    BannerLabel,
+    FrameHeartbeat,
     StopButton,
     box,
     order_button,
@@ -35,19 +35,19 @@ _CLOSED = "STALE: the run has finished, and the dashboard has closed."
 
 
 class _Part(Protocol):
-    def show(self, picture: Picture, usable: bool) -> None: ...
+    def show(self, picture: PlantSnapshot, usable: bool) -> None: ...
 
 
 class _Header:
     """What is always in view: where the run is, what is abnormal, the reset and the stop."""
 
-    def __init__(self, orders: Orders, visitor: Visitor) -> None:
+    def __init__(self, orders: CommandSender, visitor: WebUser) -> None:
         self._orders = orders
-        self._notes: list[Note] = []
+        self._notes: list[Banner] = []
         with box("top", "header"):
             with box("bar"):
                 self._scenario = text("plantloop", "scenario").props("role=heading aria-level=1")
-                self._state = NoteLabel("state when-live")
+                self._state = BannerLabel("state when-live")
                 text("stale", "note state warning when-stale")
                 with box("facts"):
                     self._facts = {
@@ -60,7 +60,7 @@ class _Header:
                 text(_CLOSED, "note notice when-cut-off closed")
                 self._list = box("list unless-cut-off")
         with box("bottom", "footer"):
-            self._reply = NoteLabel("reply").props("role=status")
+            self._reply = BannerLabel("reply").props("role=status")
             self._who = text(style="caption who")
             if visitor.name:
                 with (
@@ -69,7 +69,7 @@ class _Header:
                 ):
                     text(f"Log out {visitor.name}")
 
-    def report(self, outcome: Note) -> None:
+    def report(self, outcome: Banner) -> None:
         self._reply.show(outcome._replace(text=f"{datetime.now():%H:%M:%S}  {outcome.text}"))
 
     def show(self, link: PlantLink, usable: bool) -> None:
@@ -92,17 +92,17 @@ class _Header:
             self._notes = notes
             with self._list.clear():
                 for note in notes:
-                    NoteLabel("", note)
+                    BannerLabel("", note)
 
 
-class Page:
+class OperatorPage:
     """Builds itself from the link's layout, and anew when another plant answers."""
 
-    def __init__(self, link: PlantLink, visitor: Visitor, log: Log) -> None:
+    def __init__(self, link: PlantLink, visitor: WebUser, log: Log) -> None:
         self._link = link
-        self._orders = Orders(link, visitor, log)
-        self._layout: tuple[Layout, str] | None = None
-        self._cards: list[Card] = []
+        self._orders = CommandSender(link, visitor, log)
+        self._layout: tuple[PlantLayout, str] | None = None
+        self._cards: list[TagCard] = []
         self._parts: list[_Part] = []
         self._span = "All"
         self._drawn: object = None
@@ -113,7 +113,7 @@ class Page:
         with box("page") as self._root:
             self._header = _Header(self._orders, visitor)
             self._body = box("body", "main")
-        self._pulse = Pulse().on("shown", self._on_shown)
+        self._pulse = FrameHeartbeat().on("shown", self._on_shown)
         self._show()
         ui.timer(rules.FRAME_SECONDS, self._next_frame)
 
@@ -146,11 +146,11 @@ class Page:
         state = link.trends, link.trends.version, self._span, picture.batch
         if with_charts and state != self._drawn and now() - self._drawn_at >= _CHART_SECONDS:
             self._drawn, self._drawn_at = state, now()
-            window = Window.of(link.trends, picture.batch, _SPANS[self._span])
+            window = TimeWindow.of(link.trends, picture.batch, _SPANS[self._span])
             for card in self._cards:
                 card.draw(window)
 
-    def _build(self, picture: Picture) -> None:
+    def _build(self, picture: PlantSnapshot) -> None:
         self._body.clear()
         self._cards, self._parts, self._drawn = [], [], None
         if not picture.state:
@@ -166,10 +166,10 @@ class Page:
             with box("side", "aside"):
                 self._parts = [
                     *self._cards,
-                    panels.Controllers(picture.layout, orders, report),
-                    panels.ClockAndSource(orders, report),
-                    panels.Disturbances(picture.layout, orders, report),
-                    panels.Events(),
+                    panels.ControllersPanel(picture.layout, orders, report),
+                    panels.ClockAndSourcePanel(orders, report),
+                    panels.DisturbancesPanel(picture.layout, orders, report),
+                    panels.EventsPanel(),
                 ]
 
     def _redraw(self, span: str | None = None) -> None:

@@ -5,13 +5,13 @@ from functools import partial
 from nicegui.element import Element
 
 from plantloop.dashboard import formatting, rules
-from plantloop.dashboard.cards import Figure, Setter
-from plantloop.dashboard.commands import Orders
-from plantloop.dashboard.rules import Note, Tone
-from plantloop.dashboard.snapshot import Event, Layout, Picture
+from plantloop.dashboard.cards import ValueDisplay, ValueSetter
+from plantloop.dashboard.commands import CommandSender
+from plantloop.dashboard.rules import Banner, Tone
+from plantloop.dashboard.snapshot import LoggedEvent, PlantLayout, PlantSnapshot
 from plantloop.dashboard.widgets import (
-    Entry,
-    NoteLabel,
+    BannerLabel,
+    EntryField,
     Report,
     box,
     button,
@@ -32,7 +32,7 @@ def _panel(title: str) -> Element:
 
 
 class _ControllerRow:
-    def __init__(self, name: str, orders: Orders, report: Report) -> None:
+    def __init__(self, name: str, orders: CommandSender, report: Report) -> None:
         self._name = name
         switches = {
             "Manual": orders.manual,
@@ -44,7 +44,7 @@ class _ControllerRow:
             with box("about"):
                 with box("named"):
                     text(name, "tag")
-                    self._role = NoteLabel("status live")
+                    self._role = BannerLabel("status live")
                 self._tags = text(style="caption")
                 self._missed = text(style="caption live")
             # A button for each order, so that a click means what the operator saw on it.
@@ -53,7 +53,7 @@ class _ControllerRow:
                 for words, order in switches.items()
             }
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         controller = picture.controller(self._name)
         self._role.show(rules.role(picture, controller))
         self._tags.set_text(f"sets {', '.join(controller.tags) or 'nothing'}")
@@ -63,46 +63,46 @@ class _ControllerRow:
             each.set_enabled(usable)
 
 
-class Controllers:
+class ControllersPanel:
     """Each controller with its role, its missed deadlines and its switch."""
 
-    def __init__(self, layout: Layout, orders: Orders, report: Report) -> None:
+    def __init__(self, layout: PlantLayout, orders: CommandSender, report: Report) -> None:
         with _panel("Controllers"):
             self._rows = [_ControllerRow(name, orders, report) for name in layout.controllers]
             if not self._rows:
                 text("This scenario has none.", "caption")
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         for row in self._rows:
             row.show(picture, usable)
 
 
-class Disturbances:
+class DisturbancesPanel:
     """Each disturbance with its entry."""
 
-    def __init__(self, layout: Layout, orders: Orders, report: Report) -> None:
+    def __init__(self, layout: PlantLayout, orders: CommandSender, report: Report) -> None:
         self._rows = []
         if items := layout.of_kind("disturbance"):
             with _panel("Disturbances"):
                 for item in items:
                     with box("disturbance"):
                         text(item.tag, "tag")
-                        figure = Figure(item, "small")
-                        self._rows.append((figure, Setter(item, orders, report)))
+                        figure = ValueDisplay(item, "small")
+                        self._rows.append((figure, ValueSetter(item, orders, report)))
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         for figure, setter in self._rows:
             figure.show(picture)
             setter.show(picture, usable)
 
 
-class ClockAndSource:
+class ClockAndSourcePanel:
     """Pause and speed for a model, and the swap between model and hardware.
 
     The swap is confirmed in place: a dialog would cover the stop button.
     """
 
-    def __init__(self, orders: Orders, report: Report) -> None:
+    def __init__(self, orders: CommandSender, report: Report) -> None:
         self._orders = orders
         self._report = report
         self._target = self._asked = ""
@@ -110,7 +110,7 @@ class ClockAndSource:
             with box("line") as self._clock:
                 self._pause = order_button("Pause", partial(orders.set_paused, True), report)
                 self._go_on = order_button("Continue", partial(orders.set_paused, False), report)
-                self._speed = Entry("New speed", orders.set_speed, report)
+                self._speed = EntryField("New speed", orders.set_speed, report)
             self._pace = text(style="caption")
             self._swap = button("", self._ask)
             with box("question note warning") as self._question:
@@ -120,7 +120,7 @@ class ClockAndSource:
                     button("Cancel", self._cancel)
         self._cancel()
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         own_clock = rules.has_own_clock(picture)
         self._clock.set_visibility(own_clock)
         self._pause.set_visibility(not picture.paused)
@@ -157,14 +157,14 @@ class ClockAndSource:
             self._report(await self._orders.swap(source))
 
 
-class Events:
+class EventsPanel:
     """The plant's newest events, the newest on top."""
 
     def __init__(self) -> None:
-        self._shown: tuple[Event, ...] = ()
+        self._shown: tuple[LoggedEvent, ...] = ()
         self._list = _panel("Events").classes("events").props("tabindex=0")
 
-    def show(self, picture: Picture, usable: bool) -> None:
+    def show(self, picture: PlantSnapshot, usable: bool) -> None:
         if (events := picture.events[-_MOST_EVENTS:]) == self._shown:
             return
         self._shown = events
@@ -173,4 +173,4 @@ class Events:
             for event in reversed(events):
                 batch = f"batch {event.batch}\n" if picture.batch > 1 else ""
                 text(batch + formatting.clock_text(event.time), "when")
-                NoteLabel("event", Note(_EVENT_TONES.get(event.level, "normal"), event.message))
+                BannerLabel("event", Banner(_EVENT_TONES.get(event.level, "normal"), event.message))

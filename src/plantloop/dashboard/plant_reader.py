@@ -7,8 +7,16 @@ from typing import Any
 
 from asyncua import ua
 
-from plantloop.dashboard.snapshot import Controller, Event, Item, ItemKind, Layout, Picture, Reading
-from plantloop.dashboard.trends import Change
+from plantloop.dashboard.snapshot import (
+    AnalogItem,
+    ControllerStatus,
+    ItemKind,
+    ItemReading,
+    LoggedEvent,
+    PlantLayout,
+    PlantSnapshot,
+)
+from plantloop.dashboard.trends import TrendPoint
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import PlantConnection
 
@@ -50,10 +58,10 @@ _HISTORY_SAMPLES = 5000
 _HISTORY_VALUES = 60_000
 
 
-async def browse(plant: PlantConnection) -> Layout:
+async def browse(plant: PlantConnection) -> PlantLayout:
     """Find the plant's analog items, with their units and ranges, and its controllers."""
     found = [
-        Item(f"{folder}.{tag}", kind, tag)
+        AnalogItem(f"{folder}.{tag}", kind, tag)
         for kind, folder in _FOLDERS.items()
         for tag in await _children(plant, folder)
     ]
@@ -63,7 +71,7 @@ async def browse(plant: PlantConnection) -> Layout:
         item._replace(unit=unit.DisplayName.Text or "", low=span.Low, high=span.High)
         for item, span, unit in zip(found, map(plain, ranges), map(plain, units), strict=True)
     )
-    return Layout(tuple(items), tuple(await _children(plant, node_ids.CONTROLLERS)))
+    return PlantLayout(tuple(items), tuple(await _children(plant, node_ids.CONTROLLERS)))
 
 
 async def may_operate(plant: PlantConnection) -> bool:
@@ -82,8 +90,8 @@ async def read(plant: PlantConnection, nodes: Sequence[str]) -> list[ua.DataValu
 
 
 async def read_picture(
-    plant: PlantConnection, layout: Layout, events: tuple[Event, ...]
-) -> Picture:
+    plant: PlantConnection, layout: PlantLayout, events: tuple[LoggedEvent, ...]
+) -> PlantSnapshot:
     """Read how the plant stands."""
     stems = {name: f"{node_ids.CONTROLLERS}.{name}" for name in layout.controllers}
     nodes = [
@@ -101,14 +109,14 @@ async def read_picture(
     controllers = []
     for name, stem in stems.items():
         role, tags, missed = (plain(values[f"{stem}.{field}"]) for field in _CONTROLLER_FIELDS)
-        controllers.append(Controller(name, role, tuple(tags or ()), missed))
+        controllers.append(ControllerStatus(name, role, tuple(tags or ()), missed))
     readings = {item.node: reading(values[item.node]) for item in layout.items}
-    return Picture(
+    return PlantSnapshot(
         layout, readings=readings, controllers=tuple(controllers), events=events, **status
     )
 
 
-async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[Change]:
+async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[TrendPoint]:
     """Read the newest samples of these nodes; none if the plant keeps no history."""
     (clock,) = await read(plant, [node_ids.TIME])
     wanted = min(_HISTORY_SAMPLES, _HISTORY_VALUES // len(nodes))
@@ -119,7 +127,7 @@ async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[Cha
     request: Any = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source)
     request.NodesToRead = [ua.HistoryReadValueId(plant.node_id(node)) for node in nodes]
     request.ReleaseContinuationPoints = False
-    changes: list[Change] = []
+    changes: list[TrendPoint] = []
     while len(changes) < wanted * len(nodes):
         results = await plant.client.uaclient.history_read(request)
         for node, asked, result in zip(nodes, request.NodesToRead, results, strict=True):
@@ -142,17 +150,17 @@ def plain(value: ua.DataValue) -> Any:
     return None if value.Value is None else value.Value.Value
 
 
-def reading(value: ua.DataValue) -> Reading:
+def reading(value: ua.DataValue) -> ItemReading:
     """Return an analog value, or why there is none."""
     if value.StatusCode is not None and not value.StatusCode.is_good():
-        return Reading(math.nan, value.StatusCode.name)
-    return Reading(float(plain(value)))
+        return ItemReading(math.nan, value.StatusCode.name)
+    return ItemReading(float(plain(value)))
 
 
-def change(node: str, value: ua.DataValue) -> Change:
+def change(node: str, value: ua.DataValue) -> TrendPoint:
     """Return a value of a subscription or of history, as the trends take it."""
     stamp = 0.0 if value.SourceTimestamp is None else value.SourceTimestamp.timestamp()
-    return Change(stamp, node, reading(value).value)
+    return TrendPoint(stamp, node, reading(value).value)
 
 
 async def _children(plant: PlantConnection, folder: str) -> list[str]:

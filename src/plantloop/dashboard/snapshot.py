@@ -12,7 +12,7 @@ ItemKind = Literal["measurement", "actuator", "setpoint", "disturbance", "predic
 _RECURRING = ("missed_deadline", "skipped", "stall", "clipped")
 
 
-class Item(NamedTuple):
+class AnalogItem(NamedTuple):
     """An analog item. ``node`` is the name in its NodeId."""
 
     node: str
@@ -24,27 +24,27 @@ class Item(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlantLayout:
     """What browsing found."""
 
-    items: tuple[Item, ...] = ()
+    items: tuple[AnalogItem, ...] = ()
     controllers: tuple[str, ...] = ()
 
-    def of_kind(self, kind: ItemKind) -> list[Item]:
+    def of_kind(self, kind: ItemKind) -> list[AnalogItem]:
         return [item for item in self.items if item.kind == kind]
 
-    def find(self, kind: ItemKind, tag: str) -> Item | None:
+    def find(self, kind: ItemKind, tag: str) -> AnalogItem | None:
         return next((item for item in self.items if (item.kind, item.tag) == (kind, tag)), None)
 
 
-class Reading(NamedTuple):
+class ItemReading(NamedTuple):
     """A value, or NaN and the name of the status code that says why there is none."""
 
     value: float = math.nan
     fault: str = ""
 
 
-class Controller(NamedTuple):
+class ControllerStatus(NamedTuple):
     """A controller's role, and the tags that it writes when it is in charge.
 
     Attributes:
@@ -60,7 +60,7 @@ class Controller(NamedTuple):
     is_late: bool = False
 
 
-class Event(NamedTuple):
+class LoggedEvent(NamedTuple):
     """An entry of the plant's event log."""
 
     batch: int
@@ -70,7 +70,7 @@ class Event(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Picture:
+class PlantSnapshot:
     """The plant at one moment, from one Read.
 
     Attributes:
@@ -82,7 +82,7 @@ class Picture:
         events: Oldest first.
     """
 
-    layout: Layout = Layout()
+    layout: PlantLayout = PlantLayout()
     scenario: str = ""
     state: str = ""
     reason: str = ""
@@ -98,21 +98,21 @@ class Picture:
     speed: float = 1.0
     paused: bool = False
     manual_timeout: float = 30.0
-    readings: Mapping[str, Reading] = field(default_factory=dict)
-    controllers: tuple[Controller, ...] = ()
-    events: tuple[Event, ...] = ()
+    readings: Mapping[str, ItemReading] = field(default_factory=dict)
+    controllers: tuple[ControllerStatus, ...] = ()
+    events: tuple[LoggedEvent, ...] = ()
 
     @property
     def on_hardware(self) -> bool:
         return self.source != "model"
 
-    def reading(self, item: Item) -> Reading:
-        return self.readings.get(item.node, Reading(fault="BadWaitingForInitialData"))
+    def reading(self, item: AnalogItem) -> ItemReading:
+        return self.readings.get(item.node, ItemReading(fault="BadWaitingForInitialData"))
 
-    def controller(self, name: str) -> Controller:
+    def controller(self, name: str) -> ControllerStatus:
         return next(each for each in self.controllers if each.name == name)
 
-    def owner(self, item: Item) -> Controller | None:
+    def owner(self, item: AnalogItem) -> ControllerStatus | None:
         """Return the controller that has an item, or is yet to attach and take it."""
         writers = [each for each in self.controllers if item.tag in each.tags]
         # An absent one may be a standby, so any other comes first.
@@ -120,7 +120,7 @@ class Picture:
         return next((each for each in ranked if each.role != "standby"), None)
 
 
-def parse_events(entries: Sequence[str]) -> tuple[Event, ...]:
+def parse_events(entries: Sequence[str]) -> tuple[LoggedEvent, ...]:
     """Read the JSON entries of ``Plant.Status.Events``, passing over any that make no sense.
 
     Of the kinds that can recur at every sample, only each subject's newest is kept.
@@ -132,6 +132,6 @@ def parse_events(entries: Sequence[str]) -> tuple[Event, ...]:
             topic = found["kind"], found["subject"]
             if topic[0] not in _RECURRING or topic not in seen:
                 position = int(found["batch"]), float(found["time"])
-                events.append(Event(*position, str(found["level"]), str(found["message"])))
+                events.append(LoggedEvent(*position, str(found["level"]), str(found["message"])))
             seen.add(topic)
     return tuple(reversed(events))

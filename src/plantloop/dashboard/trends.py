@@ -19,7 +19,7 @@ _BUCKETS = 200
 _BATCH, _TIME = 0, 1
 
 
-class Change(NamedTuple):
+class TrendPoint(NamedTuple):
     """A node's value from a source timestamp on; NaN if Bad. A sample's values share a stamp."""
 
     stamp: float
@@ -48,7 +48,7 @@ class Trends:
     def __len__(self) -> int:
         return self._count
 
-    def add(self, changes: Iterable[Change]) -> None:
+    def add(self, changes: Iterable[TrendPoint]) -> None:
         """Take changes in any order of nodes. Late ones count towards the newest sample."""
         in_order = sorted(changes, key=lambda change: change.stamp)
         for stamp, sample in groupby(in_order, key=lambda change: max(change.stamp, self._stamp)):

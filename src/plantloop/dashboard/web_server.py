@@ -13,11 +13,11 @@ from nicegui import app, ui
 
 from plantloop.core.errors import describe
 from plantloop.core.logs import Log, forward_asyncua
-from plantloop.dashboard.auth_middleware import Gate, visitor_of
-from plantloop.dashboard.commands import Orders
+from plantloop.dashboard.auth_middleware import AuthMiddleware, user_of
+from plantloop.dashboard.commands import CommandSender
 from plantloop.dashboard.link import PlantLink
-from plantloop.dashboard.listen_address import Site
-from plantloop.dashboard.page import Page
+from plantloop.dashboard.listen_address import ListenAddress
+from plantloop.dashboard.page import OperatorPage
 
 _STYLE = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
 _ICON = (
@@ -30,7 +30,9 @@ _ICON = (
 class Dashboard:
     """Serves the page on a listening socket until ``stop`` is called."""
 
-    def __init__(self, link: PlantLink, site: Site, listener: socket.socket, log: Log) -> None:
+    def __init__(
+        self, link: PlantLink, site: ListenAddress, listener: socket.socket, log: Log
+    ) -> None:
         self._link = link
         self._listener = listener
         port = listener.getsockname()[1]
@@ -41,7 +43,9 @@ class Dashboard:
             logging.getLogger(name).setLevel(logging.ERROR)
         self._server = _Server(
             uvicorn.Config(
-                Gate(_application(link, log), site.users_file, port, log, link.release_holds),
+                AuthMiddleware(
+                    _application(link, log), site.users_file, port, log, link.release_holds
+                ),
                 log_config=None,
                 access_log=False,
                 proxy_headers=False,
@@ -84,7 +88,7 @@ def _application(link: PlantLink, log: Log) -> FastAPI:
 
     @outer.post("/_stop")
     async def stop(request: Request) -> dict[str, str]:
-        return (await Orders(link, visitor_of(request), log).stop())._asdict()
+        return (await CommandSender(link, user_of(request), log).stop())._asdict()
 
     @outer.get("/_alive")
     async def alive() -> Response:
@@ -93,7 +97,7 @@ def _application(link: PlantLink, log: Log) -> FastAPI:
     @ui.page("/")
     def page(request: Request) -> None:
         ui.add_head_html(f"<style>{_STYLE}</style>")
-        Page(link, visitor_of(request), log)
+        OperatorPage(link, user_of(request), log)
 
     app.on_exception(lambda error: log.error(f"the page failed: {describe(error)}"))
     ui.run_with(

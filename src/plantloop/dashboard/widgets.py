@@ -7,12 +7,12 @@ from nicegui import ui
 from nicegui.element import Element
 
 from plantloop.dashboard import rules
-from plantloop.dashboard.rules import Note
+from plantloop.dashboard.rules import Banner
 
-Report = Callable[[Note], None]
+Report = Callable[[Banner], None]
 
 
-class Pulse(Element, component="pulse.js"):
+class FrameHeartbeat(Element, component="pulse.js"):
     """Carries the number of each frame to the browser, which answers with the event ``shown``."""
 
     def __init__(self) -> None:
@@ -34,16 +34,16 @@ class StopButton(Element, component="stop.js"):
         )._asdict()
 
 
-class NoteLabel(ui.label):
+class BannerLabel(ui.label):
     """Shows a note in its tone, or nothing."""
 
-    def __init__(self, style: str = "", note: Note | None = None) -> None:
+    def __init__(self, style: str = "", note: Banner | None = None) -> None:
         super().__init__()
-        self._note: Note | None = None
+        self._note: Banner | None = None
         self.classes(f"note {style}").set_visibility(False)
         self.show(note)
 
-    def show(self, note: Note | None) -> None:
+    def show(self, note: Banner | None) -> None:
         if note != self._note:
             self.classes(note and note.tone, remove=self._note and self._note.tone)
             self._note = note
@@ -51,10 +51,12 @@ class NoteLabel(ui.label):
             self.set_visibility(note is not None)
 
 
-class Entry:
+class EntryField:
     """A field for a number. Nothing is sent until Enter or its button is pressed."""
 
-    def __init__(self, name: str, order: Callable[[str], Awaitable[Note]], report: Report) -> None:
+    def __init__(
+        self, name: str, order: Callable[[str], Awaitable[Banner]], report: Report
+    ) -> None:
         self._order = order
         self._report = report
         with box("entry") as self.element:
@@ -98,7 +100,7 @@ def button(words: str, on_click: Callable[[], Any]) -> ui.button:
     return made.classes("action")
 
 
-def order_button(words: str, order: Callable[[], Awaitable[Note]], report: Report) -> ui.button:
+def order_button(words: str, order: Callable[[], Awaitable[Banner]], report: Report) -> ui.button:
     """Return a button that gives an order, and reports what came of it."""
 
     async def give() -> None:

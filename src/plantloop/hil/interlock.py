@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, NamedTuple, Protocol
 
-from plantloop.core.hardware import CONFIRMED, Alarm, Notice, OutputStatus
+from plantloop.core.hardware import CONFIRMED, DriverEvent, HardwareAlarm, OutputStatus
 
 MOST_NOTICES = 1000
 SCAN_SECONDS = 0.1
@@ -24,7 +24,7 @@ NEVER_OPENED = OutputStatus("unconfirmed", "no output has been read back")
 _RECENT_SECONDS = 60.0
 
 
-class Output(Protocol):
+class WiredOutput(Protocol):
     """A wired actuator. A *level* is what the device deals in; a *value* is in the tag's unit."""
 
     @property
@@ -39,7 +39,7 @@ class Output(Protocol):
     def produces(self, value: float) -> bool: ...
 
 
-class _Trouble(NamedTuple):
+class _DeviceFault(NamedTuple):
     message: str
     alarm_at: float
 
@@ -60,10 +60,10 @@ class Interlock:
 
     def __init__(
         self,
-        outputs: Mapping[str, Output],
+        outputs: Mapping[str, WiredOutput],
         tolerance: float,
         pulse_limit: float,
-        notices: deque[Notice],
+        notices: deque[DriverEvent],
         wake: Callable[[], None],
     ) -> None:
         self._outputs = outputs
@@ -75,7 +75,7 @@ class Interlock:
         self._safe = {tag: output.safe_level for tag, output in outputs.items()}
         self._targets = dict(self._safe)
         self._clamped: set[str] = set()
-        self._troubles: dict[str, _Trouble] = {}
+        self._troubles: dict[str, _DeviceFault] = {}
         self._latched: str | None = None
         self._pulse_at: float | None = None
         self._confirmed: set[str] = set()
@@ -85,7 +85,7 @@ class Interlock:
     def note(
         self, level: Literal["info", "warning", "error"], kind: str, subject: str, message: str
     ) -> None:
-        self._notices.append(Notice(level, kind, subject, message))
+        self._notices.append(DriverEvent(level, kind, subject, message))
 
     def apply(self, values: Mapping[str, float], now: float) -> None:
         """Take new values for the outputs, unless there is an alarm."""
@@ -112,7 +112,7 @@ class Interlock:
             alarm_at = now if at_once else now + self._tolerance
             if device in self._troubles:
                 alarm_at = min(alarm_at, self._troubles[device].alarm_at)
-            self._troubles[device] = _Trouble(message, alarm_at)
+            self._troubles[device] = _DeviceFault(message, alarm_at)
             self.alarm(now)
 
     def recovered(self, device: str, now: float) -> None:
@@ -183,15 +183,15 @@ class Interlock:
             self._extremes = {}
         return extremes
 
-    def alarm(self, now: float) -> Alarm | None:
+    def alarm(self, now: float) -> HardwareAlarm | None:
         with self._lock:
             if (lasting := self._lasting(now)) is not None:
                 self.latch(lasting)
-                return Alarm(lasting, lasting=True)
+                return HardwareAlarm(lasting, lasting=True)
             pause = 0 if self._pulse_at is None else now - self._pulse_at
             if self._outputs and pause > self._pulse_limit:
                 self.latch(f"the control loop stood still for over {self._pulse_limit:g} s")
-            return None if self._latched is None else Alarm(self._latched, lasting=False)
+            return None if self._latched is None else HardwareAlarm(self._latched, lasting=False)
 
     def acknowledge(self, now: float) -> bool:
         """Clear an alarm that is not lasting, and return whether there was one."""

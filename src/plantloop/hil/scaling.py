@@ -25,7 +25,7 @@ _MAX_SAFE_ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
+class ScaledTag:
     """A tag and its scale.
 
     Attributes:

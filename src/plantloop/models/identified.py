@@ -44,14 +44,14 @@ _Numbers = Annotated[list[float], AfterValidator(_not_empty)]
 _Monic = Annotated[_Numbers, AfterValidator(_monic)]
 
 
-class Output(Settings):
+class ModelOutput(Settings):
     """``[outputs.<tag>]``: where the output rests when every input is at its operating point."""
 
     operating_point: float
     unit: str = ""
 
 
-class Input(Settings):
+class ModelInput(Settings):
     """``[inputs.<tag>]``, which says how an input u becomes the channels' v.
 
     With the operating point u0, and every power keeping the sign of its base::
@@ -104,7 +104,7 @@ def _power(base: float, exponent: float) -> float:
         return math.copysign(math.inf, base)
 
 
-class Channel(Settings):
+class ModelChannel(Settings):
     """``[[channels]]``: the effect of one input on one output. A pair not listed has none.
 
     Attributes:
@@ -133,16 +133,16 @@ class Polynomials(NamedTuple):
     c: Array
 
 
-class Model(Settings):
+class IdentifiedModel(Settings):
     """A whole model file. ``sample_time`` is in seconds."""
 
     format: Annotated[int, Field(ge=1)] = FORMAT
     description: str = ""
     kind: ModelKind
     sample_time: Positive
-    inputs: dict[str, Input]
-    outputs: dict[str, Output]
-    channels: list[Channel]
+    inputs: dict[str, ModelInput]
+    outputs: dict[str, ModelOutput]
+    channels: list[ModelChannel]
 
     @model_validator(mode="before")
     @classmethod
@@ -232,7 +232,7 @@ def stock_models() -> dict[str, Path]:
 
 
 def _table(reference: Any, info: ValidationInfo) -> Any:
-    if isinstance(reference, dict | Model):
+    if isinstance(reference, dict | IdentifiedModel):
         return reference
     if not isinstance(reference, str):
         raise ValueError("must be a model file's path, a shipped model's name, or a table")
@@ -247,7 +247,7 @@ def _table(reference: Any, info: ValidationInfo) -> Any:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
 
 
-ModelSetting = Annotated[Model, BeforeValidator(_table)]
+ModelSetting = Annotated[IdentifiedModel, BeforeValidator(_table)]
 """A law's setting: a file beside the scenario, a shipped name, or the table itself.
 
 It is dumped as the table, so a resolved scenario needs no other file.

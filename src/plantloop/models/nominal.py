@@ -7,7 +7,7 @@ import numpy as np
 
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.models.integration import integrate
 from plantloop.models.ode_model import OdeModel
 
@@ -16,7 +16,7 @@ _DIFFERENCE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
-class Course:
+class Trajectory:
     """A model's run over N moves.
 
     Attributes:
@@ -86,14 +86,16 @@ class NominalModel:
         model.apply(self._resting)
         self.initial_state = np.array(model.initial_state(), dtype=float)
 
-    def run(self, inputs: Array, first: int = 0, state: Array | None = None) -> Course:
+    def run(self, inputs: Array, first: int = 0, state: Array | None = None) -> Trajectory:
         """Make moves ``first``, ``first + 1``, ... from ``state``, by default the initial one."""
         states = [(self.initial_state if state is None else state).tolist()]
         for move, held in enumerate(inputs.tolist(), first):
             states.append(self._advance(move, states[-1], held))
-        return Course(inputs, _finite(states), _finite([self._observe(each) for each in states]))
+        return Trajectory(
+            inputs, _finite(states), _finite([self._observe(each) for each in states])
+        )
 
-    def linearise(self, course: Course) -> Linearisation:
+    def linearise(self, course: Trajectory) -> Linearisation:
         """Take central differences along a whole batch.
 
         They are one-sided where a step would take an input out of its range or a state across
@@ -145,7 +147,7 @@ class NominalModel:
         except (ArithmeticError, ValueError) as error:
             raise DivergenceError(f"its outputs are not defined there: {error}") from error
         values = (outputs[tag] for tag in self._measurements)
-        return [np.nan if isinstance(value, Fault) else value for value in values]
+        return [np.nan if isinstance(value, BadQuality) else value for value in values]
 
 
 def as_read(outputs: Array, delays: Sequence[int]) -> Array:

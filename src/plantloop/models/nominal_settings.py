@@ -12,7 +12,7 @@ from plantloop.core.settings import Settings, scenario_folder
 from plantloop.models import plants
 
 
-class OwnModelSettings(Settings):
+class NominalModelSettings(Settings):
     """The law's own idea of the process.
 
     Attributes:

@@ -8,7 +8,7 @@ from typing import Any
 
 from plantloop.core.errors import ContractError, DivergenceError, describe, raised_at
 from plantloop.core.plant import Plant, is_number
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.models.integration import integrate
 from plantloop.models.sensor_delay import SensorDelay
 
@@ -40,7 +40,7 @@ class OdeModel(Plant):
         """Return the rate of change of each state, per second."""
 
     @abstractmethod
-    def outputs(self, state: Sequence[float]) -> Mapping[str, float | Fault]:
+    def outputs(self, state: Sequence[float]) -> Mapping[str, float | BadQuality]:
         """Return the value of each measurement."""
 
     def reset(self, batch: int) -> None:
@@ -58,7 +58,7 @@ class OdeModel(Plant):
     def apply(self, inputs: Mapping[str, float]) -> None:
         self._inputs = inputs
 
-    def measure(self) -> Mapping[str, float | Fault]:
+    def measure(self) -> Mapping[str, float | BadQuality]:
         outputs = self.outputs(self._state)
         if not self._sensor_delays or not isinstance(outputs, Mapping):
             return outputs

@@ -9,7 +9,7 @@ import numpy as np
 from plantloop.core.signals import Signal
 
 
-class Sensor:
+class SimulatedSensor:
     """The sensor of one measurement in one batch.
 
     Each tag and batch has a random stream of its own, and every sample draws from it once. So

@@ -12,14 +12,14 @@ from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.outputs import warning_for
-from plantloop.plant_server.engine.records import Outcome
-from plantloop.plant_server.scan_loop import Pacer, now
+from plantloop.plant_server.engine.records import RunOutcome
+from plantloop.plant_server.scan_loop import ScanLoop, now
 
 _PULSE_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
 
 
-class HardwareKeeper:
+class HardwareManager:
     """Keeps hardware open while it is the plant, and makes it safe again and again once it is not.
 
     Args:
@@ -119,7 +119,7 @@ class HardwareKeeper:
         message = f"{caller.who} asked for a swap to {SOURCE_WORDS[source]}"
         engine.process.note("info", "command", "", message)
 
-    async def watch(self, engine: Engine, pacer: Pacer) -> None:
+    async def watch(self, engine: Engine, pacer: ScanLoop) -> None:
         """Until the run ends, give the hardware its sign of life and the engine its news."""
         while self.hardware is not None and engine.outcome is None:
             if self._is_open:
@@ -148,7 +148,7 @@ class HardwareKeeper:
             self.hardware.release()
         if self._is_in_doubt and engine is not None and engine.outcome is not None:
             reasons = filter(None, (warning_for(self._closed_status), engine.outcome.reason))
-            engine.outcome = Outcome("failed", "; ".join(reasons))
+            engine.outcome = RunOutcome("failed", "; ".join(reasons))
 
     @property
     def _is_in_doubt(self) -> bool:

@@ -4,25 +4,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Protocol
 
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.records import Column
+from plantloop.plant_server.engine.records import RecordColumn
 
-Quantity = Column | str
+Quantity = RecordColumn | str
 """A recorded column, or one of ``journal.POSITION_COLUMNS``."""
 
-Moment = tuple[int, Sequence[float | Fault]]
+HistoryRow = tuple[int, Sequence[float | BadQuality]]
 """A sample's timestamp, and the values that were asked for."""
 
 
-class Snapshot(Protocol):
+class HistorySnapshot(Protocol):
     """The record as it was at one time."""
 
-    def between(self, quantities: Sequence[Quantity], first: int, last: int) -> Iterator[Moment]:
+    def between(
+        self, quantities: Sequence[Quantity], first: int, last: int
+    ) -> Iterator[HistoryRow]:
         """Yield the samples from ``first`` to ``last``, both included, whichever is the later."""
 
 
-class Past(Protocol):
+class HistorySource(Protocol):
     """A record that is being written."""
 
     @property
@@ -32,5 +34,5 @@ class Past(Protocol):
     def checkpoint(self, engine: Engine) -> None:
         """Take the open sample as it stands."""
 
-    def snapshot(self) -> AbstractContextManager[Snapshot]:
+    def snapshot(self) -> AbstractContextManager[HistorySnapshot]:
         """Open all that has been handed in so far. It blocks, and may raise InputError."""

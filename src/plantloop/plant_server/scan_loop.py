@@ -10,7 +10,7 @@ from plantloop.plant_server.engine.engine import NEVER, Engine
 now = time.perf_counter
 
 
-class Pacer:
+class ScanLoop:
     """The engine's only source of time in a server."""
 
     def __init__(self, engine: Engine, publish: Callable[[], Awaitable[None]]) -> None:

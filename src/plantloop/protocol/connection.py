@@ -12,7 +12,7 @@ from plantloop.protocol import node_ids
 from plantloop.protocol.client_transport import NegotiatingClient
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.client import explain_refusal, secure
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 
 _GOODBYE_TIMEOUT = 2.0
 _RETRY_SECONDS = 0.1
@@ -67,7 +67,7 @@ class PlantConnection:
 
 @asynccontextmanager
 async def connect(
-    endpoint: Endpoint, *, as_controller: bool, login: Login | None = None
+    endpoint: Endpoint, *, as_controller: bool, login: Credentials | None = None
 ) -> AsyncIterator[PlantConnection]:
     """Connect to a plant server. A controller waits for one that is not listening yet.
 
@@ -92,7 +92,7 @@ async def connect(
         client.disconnect_socket()
 
 
-async def _open(endpoint: Endpoint, as_controller: bool, login: Login | None) -> Client:
+async def _open(endpoint: Endpoint, as_controller: bool, login: Credentials | None) -> Client:
     while True:
         # asyncua's own probe would take a law that computes for a second for a dead link. A
         # controller asks twice a second anyway, so its requests' time-out does that job.

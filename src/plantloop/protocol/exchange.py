@@ -10,14 +10,20 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field, TypeAdapter
 
-from plantloop.core.messages import Answer, Blow, Offer, Prepare, Ready
+from plantloop.core.messages import (
+    FaultMessage,
+    OutputMessage,
+    PrepareMessage,
+    ReadyMessage,
+    SampleMessage,
+)
 from plantloop.core.plan import Context, Wiring
 
 VERSION = 1
 
 
 @dataclass(slots=True)
-class Attach:
+class AttachRequest:
     """A controller asks for its seat.
 
     Attributes:
@@ -34,14 +40,14 @@ class Attach:
 
 
 @dataclass(slots=True)
-class Poll:
+class PollRequest:
     """The controller has nothing to hand in, and wants its next message."""
 
     type: Literal["poll"] = "poll"
 
 
 @dataclass(slots=True)
-class Leave:
+class DetachRequest:
     """The controller gives up its seat, because its law raised."""
 
     failure: str
@@ -49,7 +55,7 @@ class Leave:
 
 
 @dataclass(slots=True)
-class Welcome:
+class AttachResponse:
     """The seat is granted.
 
     Attributes:
@@ -66,7 +72,7 @@ class Welcome:
 
 
 @dataclass(slots=True)
-class Refusal:
+class RefusalResponse:
     """The caller gets no seat, or no longer has one."""
 
     reason: str
@@ -74,21 +80,29 @@ class Refusal:
 
 
 @dataclass(slots=True)
-class NotYet:
+class NotYetResponse:
     """Nothing came up while the call waited; ask again."""
 
     type: Literal["not_yet"] = "not_yet"
 
 
 @dataclass(slots=True)
-class Finished:
+class FinishedResponse:
     """There is nothing more to do."""
 
     type: Literal["finished"] = "finished"
 
 
-Request = Attach | Poll | Leave | Ready | Answer
-Response = Welcome | Refusal | NotYet | Finished | Prepare | Offer | Blow
+Request = AttachRequest | PollRequest | DetachRequest | ReadyMessage | OutputMessage
+Response = (
+    AttachResponse
+    | RefusalResponse
+    | NotYetResponse
+    | FinishedResponse
+    | PrepareMessage
+    | SampleMessage
+    | FaultMessage
+)
 
 _CONFIG = ConfigDict(ser_json_inf_nan="constants")
 _REQUEST = TypeAdapter[Request](Annotated[Request, Field(discriminator="type")], config=_CONFIG)

@@ -9,7 +9,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.plant_server.engine.records import Column, Event, Outcome, Row, columns
+from plantloop.plant_server.engine.records import (
+    RecordColumn,
+    RunEvent,
+    RunOutcome,
+    SampleRow,
+    columns,
+)
 from plantloop.scenario.loading import Scenario
 
 Array = NDArray[np.float64]
@@ -19,7 +25,7 @@ TIMING_COLUMNS = ("wall_time", "tick_lateness", "loop_latency", "missed_deadline
 
 
 @dataclass(frozen=True)
-class Header:
+class RunHeader:
     """What is known of a run before it starts. ``speed`` is None unless it is realtime."""
 
     name: str
@@ -30,10 +36,10 @@ class Header:
     sample_time: float
     started: str
     plantloop_version: str
-    columns: Sequence[Column]
+    columns: Sequence[RecordColumn]
 
     @classmethod
-    def of(cls, scenario: Scenario, name: str, mode: Mode) -> "Header":
+    def of(cls, scenario: Scenario, name: str, mode: Mode) -> "RunHeader":
         return cls(
             name=name,
             description=scenario.resolved["description"],
@@ -57,11 +63,11 @@ class RunData:
         counts: For each controller, the fields of ``journal.Counts``.
     """
 
-    header: Header
+    header: RunHeader
     table: Array
-    events: Sequence[Event]
+    events: Sequence[RunEvent]
     counts: dict[str, dict[str, int]]
-    outcome: Outcome
+    outcome: RunOutcome
 
     @property
     def batch(self) -> NDArray[np.int64]:
@@ -75,13 +81,13 @@ class RunData:
     def time(self) -> Array:
         return self.table[:, 2]
 
-    def values(self, column: Column) -> Array:
+    def values(self, column: RecordColumn) -> Array:
         return self.table[:, 3 + self.header.columns.index(column)]
 
     def timing(self, name: str) -> Array:
         return self.table[:, TIMING_COLUMNS.index(name) - len(TIMING_COLUMNS)]
 
-    def find(self, tag: str, kind: str) -> Column | None:
+    def find(self, tag: str, kind: str) -> RecordColumn | None:
         matches = (each for each in self.header.columns if (each.tag, each.kind) == (tag, kind))
         return next(matches, None)
 
@@ -102,16 +108,16 @@ class RunData:
         }
 
 
-def table_width(header: Header) -> int:
+def table_width(header: RunHeader) -> int:
     """Return the number of columns in ``RunData.table``."""
     return 3 + len(header.columns) + len(TIMING_COLUMNS)
 
 
-def sample_cells(row: Row) -> tuple[float, ...]:
+def sample_cells(row: SampleRow) -> tuple[float, ...]:
     """Return a row's part of ``RunData.table`` up to the timing columns."""
     return (row.batch, row.sample, row.time, *row.values)
 
 
-def timing_cells(row: Row) -> tuple[float, ...]:
+def timing_cells(row: SampleRow) -> tuple[float, ...]:
     """Return a row's values for ``TIMING_COLUMNS``."""
     return (row.wall_time, row.tick_lateness, row.loop_latency, row.missed_deadlines)

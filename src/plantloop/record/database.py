@@ -13,12 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.engine.records import Call, Column, Event, Outcome, Row
+from plantloop.plant_server.engine.records import (
+    LawCall,
+    RecordColumn,
+    RunEvent,
+    RunOutcome,
+    SampleRow,
+)
 from plantloop.record.data import (
     TIMING_COLUMNS,
     Array,
-    Header,
     RunData,
+    RunHeader,
     sample_cells,
     table_width,
     timing_cells,
@@ -32,7 +38,7 @@ STARTED_ON_HARDWARE = "started_on_hardware"
 
 _MOST_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-_CUT_OFF = Outcome("failed", "the record has no end: the server was killed, or is still running")
+_CUT_OFF = RunOutcome("failed", "the record has no end: the server was killed, or is still running")
 
 _SCHEMA = """
 PRAGMA application_id = {application_id};
@@ -64,7 +70,7 @@ class RunDatabase:
     An existing one is added to, and loses its outcome until the run ends again.
     """
 
-    def __init__(self, path: Path, header: Header) -> None:
+    def __init__(self, path: Path, header: RunHeader) -> None:
         exists = path.exists()
         self._newest: tuple[int, int, float] | None = None
         self._connection = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
@@ -82,16 +88,20 @@ class RunDatabase:
         self._connection.executescript(f"BEGIN; {schema}")
         self.commit([], {"header": asdict(header)})
 
-    def commit(self, entries: Sequence[Row | Event | Call], facts: Mapping[str, Any]) -> None:
+    def commit(
+        self, entries: Sequence[SampleRow | RunEvent | LawCall], facts: Mapping[str, Any]
+    ) -> None:
         """Store entries and facts, all or none. A row replaces an earlier one of its sample."""
-        rows = [entry for entry in entries if isinstance(entry, Row)]
+        rows = [entry for entry in entries if isinstance(entry, SampleRow)]
         faults = [(*row[:2], tag, str(fault)) for row in rows for tag, fault in row.faults.items()]
         with self._connection:
             self._insert("samples", [sample_cells(row) for row in rows])
             self._insert("timing", [(*row[:2], *timing_cells(row)) for row in rows])
             self._insert("qualities", faults)
-            self._insert("events", [_storable(each) for each in entries if isinstance(each, Event)])
-            self._insert("calls", [_packed(each) for each in entries if isinstance(each, Call)])
+            self._insert(
+                "events", [_storable(each) for each in entries if isinstance(each, RunEvent)]
+            )
+            self._insert("calls", [_packed(each) for each in entries if isinstance(each, LawCall)])
             self._insert("run", [(key, json.dumps(value)) for key, value in facts.items()])
         if rows:
             self._newest = (rows[-1].batch, rows[-1].sample, rows[-1].wall_time)
@@ -147,17 +157,17 @@ class RunDatabase:
             self._connection.execute(statement, list(chain.from_iterable(part)))
 
 
-def _storable(event: Event) -> Event:
+def _storable(event: RunEvent) -> RunEvent:
     # An error message may quote a file name that is not valid Unicode.
     return event._replace(message=event.message.encode(errors="backslashreplace").decode())
 
 
-def _packed(call: Call) -> tuple[Any, ...]:
+def _packed(call: LawCall) -> tuple[Any, ...]:
     numbers = struct.pack(f"<{len(call.numbers)}d", *call.numbers)
     return (*call[:4], numbers, json.dumps(call.details) if call.details else None)
 
 
-def read_calls(path: Path, controller: str) -> Iterator[Call]:
+def read_calls(path: Path, controller: str) -> Iterator[LawCall]:
     """Yield the calls on a controller's law in their order. It raises as ``read_run`` does."""
     query = "SELECT batch, sample, kind, numbers, details FROM calls WHERE controller = ?"
     with reading(path) as connection:
@@ -165,7 +175,7 @@ def read_calls(path: Path, controller: str) -> Iterator[Call]:
             f"{query} ORDER BY rowid", [controller]
         ):
             numbers = struct.unpack_from(f"<{len(packed) // 8}d", packed)
-            yield Call(controller, batch, sample, kind, numbers, json.loads(details or "{}"))
+            yield LawCall(controller, batch, sample, kind, numbers, json.loads(details or "{}"))
 
 
 def read_run(path: Path) -> RunData:
@@ -179,7 +189,7 @@ def read_run(path: Path) -> RunData:
         return replace(outline, table=_table(_rows(connection), outline.header))
 
 
-class Pieces(NamedTuple):
+class RecordPieces(NamedTuple):
     """A record that is being read.
 
     Attributes:
@@ -198,7 +208,7 @@ class Pieces(NamedTuple):
 
 
 @contextmanager
-def read_in_pieces(path: Path, most_events: int) -> Iterator[Pieces]:
+def read_in_pieces(path: Path, most_events: int) -> Iterator[RecordPieces]:
     """Read a record of any length in bounded memory. It raises as ``read_run`` does."""
     with reading(path) as connection:
         ranked = (
@@ -213,10 +223,10 @@ def read_in_pieces(path: Path, most_events: int) -> Iterator[Pieces]:
         lengths = dict(connection.execute("SELECT batch, count(*) FROM samples GROUP BY batch"))
         (event_count,) = connection.execute("SELECT count(*) FROM events").fetchone()
         tables = _tables(connection, outline.header)
-        yield Pieces(outline, lengths, event_count, tables, _unix_times(connection))
+        yield RecordPieces(outline, lengths, event_count, tables, _unix_times(connection))
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path) -> RunHeader:
     """Read only what a record says of its run as a whole. It raises as ``read_run`` does."""
     with reading(path) as connection:
         return _header(_facts(connection))
@@ -245,9 +255,9 @@ def _facts(connection: sqlite3.Connection) -> dict[str, Any]:
     return {key: json.loads(value) for key, value in connection.execute("SELECT * FROM run")}
 
 
-def _header(facts: Mapping[str, Any]) -> Header:
-    columns = [Column(*column) for column in facts["header"]["columns"]]
-    return Header(**facts["header"] | {"columns": columns})
+def _header(facts: Mapping[str, Any]) -> RunHeader:
+    columns = [RecordColumn(*column) for column in facts["header"]["columns"]]
+    return RunHeader(**facts["header"] | {"columns": columns})
 
 
 def _outline(connection: sqlite3.Connection, events: Iterable[Sequence[Any]]) -> RunData:
@@ -256,9 +266,9 @@ def _outline(connection: sqlite3.Connection, events: Iterable[Sequence[Any]]) ->
     return RunData(
         header,
         np.empty((0, table_width(header))),
-        [Event(*event) for event in events],
+        [RunEvent(*event) for event in events],
         facts.get("controllers", {}),
-        Outcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
+        RunOutcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
     )
 
 
@@ -283,11 +293,11 @@ def _unix_times(connection: sqlite3.Connection) -> Iterator[float | None] | None
     return (seconds for (seconds,) in rows)
 
 
-def _table(rows: Iterable[Sequence[float | None]], header: Header) -> Array:
+def _table(rows: Iterable[Sequence[float | None]], header: RunHeader) -> Array:
     return np.fromiter(rows, dtype=np.dtype((np.float64, table_width(header))))
 
 
-def _tables(connection: sqlite3.Connection, header: Header) -> Iterator[Array]:
+def _tables(connection: sqlite3.Connection, header: RunHeader) -> Iterator[Array]:
     rows, size = _rows(connection), CELLS_PER_PIECE // table_width(header)
     while True:
         yield (table := _table(islice(rows, size), header))

@@ -11,7 +11,7 @@ import numpy as np
 from plantloop.record.data import Array, RunData
 from plantloop.record.database import read_in_pieces
 from plantloop.record.decimation import STRETCHES, telling_rows
-from plantloop.record.metrics import OutputErrors, Spread
+from plantloop.record.metrics import OutputErrors, TimingSpread
 from plantloop.record.report.batches import MOST_OVERLAID, choose_batches
 
 SUMMARY_FORMAT = 1
@@ -21,7 +21,7 @@ _SPREADS = ("tick_lateness", "loop_latency")
 
 
 @dataclass(frozen=True)
-class Digest:
+class RunDigest:
     """A run, boiled down.
 
     Attributes:
@@ -34,14 +34,14 @@ class Digest:
 
     thinned: RunData
     summary: dict[str, Any]
-    spreads: Mapping[str, Spread]
+    spreads: Mapping[str, TimingSpread]
     event_count: int
 
 
 def read_digest(
     record: Path,
     on_piece: Callable[[RunData, Iterator[float | None] | None], None] = lambda *_: None,
-) -> Digest:
+) -> RunDigest:
     """Digest a record. ``on_piece`` sees every row on the way, and ``Pieces.unix_times``.
 
     Raises:
@@ -57,7 +57,7 @@ def read_digest(
         )
 
 
-def digest(run: RunData) -> Digest:
+def digest(run: RunData) -> RunDigest:
     """Digest a run that is in memory."""
     lengths = {batch: int(rows.stop - rows.start) for batch, rows in run.batch_rows().items()}
     return _digest(run, lengths, [run.table], len(run.events), lambda _: None)
@@ -69,10 +69,10 @@ def _digest(
     tables: Iterable[Array],
     event_count: int,
     on_piece: Callable[[RunData], None],
-) -> Digest:
+) -> RunDigest:
     header, samples = outline.header, sum(lengths.values())
     overlaid = {batch: lengths[batch] for batch in choose_batches(list(lengths), MOST_OVERLAID)}
-    errors, spreads = OutputErrors(header.sample_time), {name: Spread() for name in _SPREADS}
+    errors, spreads = OutputErrors(header.sample_time), {name: TimingSpread() for name in _SPREADS}
     kept, wall_seconds, missed = [], 0.0, 0
     for table in tables:
         on_piece(piece := replace(outline, table=table))
@@ -100,7 +100,7 @@ def _digest(
         },
         "controllers": outline.counts,
     }
-    return Digest(replace(outline, table=np.concatenate(kept)), summary, spreads, event_count)
+    return RunDigest(replace(outline, table=np.concatenate(kept)), summary, spreads, event_count)
 
 
 def _thinned(piece: RunData, samples: int, overlaid: Mapping[int, int]) -> Array:

@@ -6,10 +6,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.records import Call, Event, Row
-from plantloop.plant_server.history_source import Moment, Quantity
-from plantloop.record.data import Header
+from plantloop.core.signals import BadQuality
+from plantloop.plant_server.engine.records import LawCall, RunEvent, SampleRow
+from plantloop.plant_server.history_source import HistoryRow, Quantity
+from plantloop.record.data import RunHeader
 from plantloop.record.database import RunDatabase, reading
 
 # In microseconds since 1970, UTC. A run without a server has no such tables. The second has what
@@ -26,31 +26,33 @@ _QUALITY = """(
 )"""
 
 
-class Stamped(NamedTuple):
+class StampedRow(NamedTuple):
     """A row with its source timestamp, and what the computer's clock read then."""
 
     timestamp: int
     time_of_day: int
-    row: Row
+    row: SampleRow
 
 
 class StampedDatabase(RunDatabase):
     """A record that also keeps each sample's timestamp."""
 
-    def __init__(self, path: Path, header: Header, is_served: bool) -> None:
+    def __init__(self, path: Path, header: RunHeader, is_served: bool) -> None:
         super().__init__(path, header)
         if is_served:
             self._connection.executescript(_SCHEMA)
 
     def commit(
-        self, entries: Sequence[Row | Event | Call | Stamped], facts: Mapping[str, Any]
+        self,
+        entries: Sequence[SampleRow | RunEvent | LawCall | StampedRow],
+        facts: Mapping[str, Any],
     ) -> None:
-        stamped = [each for each in entries if isinstance(each, Stamped)]
+        stamped = [each for each in entries if isinstance(each, StampedRow)]
         readings = [each[:2] for each in stamped if each.time_of_day != each.timestamp]
         with self._connection:
             self._insert("timestamps", [(each.timestamp, *each.row[:2]) for each in stamped])
             self._insert("clock_readings", readings)
-            super().commit([e.row if isinstance(e, Stamped) else e for e in entries], facts)
+            super().commit([e.row if isinstance(e, StampedRow) else e for e in entries], facts)
 
 
 def last_timestamp(path: Path) -> int:
@@ -69,7 +71,9 @@ class RecordSnapshot:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
-    def between(self, quantities: Sequence[Quantity], first: int, last: int) -> Iterator[Moment]:
+    def between(
+        self, quantities: Sequence[Quantity], first: int, last: int
+    ) -> Iterator[HistoryRow]:
         cells = [_cell(quantity) for quantity in quantities]
         query = (
             f"SELECT {', '.join(['timestamps.timestamp', *(sql for sql, _ in cells)])}"
@@ -80,7 +84,10 @@ class RecordSnapshot:
         arguments = [*(each for _, given in cells for each in given), *sorted((first, last))]
         with closing(self._connection.execute(query, arguments)) as rows:
             for timestamp, *values in rows:
-                yield timestamp, [Fault(each) if type(each) is str else each for each in values]
+                yield (
+                    timestamp,
+                    [BadQuality(each) if type(each) is str else each for each in values],
+                )
 
 
 def _cell(quantity: Quantity) -> tuple[str, tuple[str, ...]]:
@@ -89,6 +96,8 @@ def _cell(quantity: Quantity) -> tuple[str, tuple[str, ...]]:
         return f"samples.{quantity}", ()
     value = f'samples."{quantity.name}"'
     if quantity.kind == "measurement":
-        return f"coalesce({value}, {_QUALITY}, ?)", (quantity.tag, Fault.NOT_SAMPLED.value)
+        return f"coalesce({value}, {_QUALITY}, ?)", (quantity.tag, BadQuality.NOT_SAMPLED.value)
     is_twin = quantity.kind in ("predicted", "residual")
-    return f"coalesce({value}, ?)", ((Fault.NOT_SAMPLED if is_twin else Fault.NOT_WIRED).value,)
+    return f"coalesce({value}, ?)", (
+        (BadQuality.NOT_SAMPLED if is_twin else BadQuality.NOT_WIRED).value,
+    )

@@ -74,7 +74,7 @@ def output_metrics(run: RunData) -> dict[str, list[Figures]]:
     return errors.metrics()
 
 
-class Spread:
+class TimingSpread:
     """How times, in seconds, are distributed. Past 100,000 of them, percentiles hold to 0.1 %.
 
     A coarse one holds to 2 % throughout, and is small enough to keep thousands of.
@@ -88,7 +88,7 @@ class Spread:
         self._bins = np.zeros(_DECADES * self._per_decade, dtype=np.int64)
 
     @classmethod
-    def total(cls, coarse_ones: Iterable["Spread"]) -> "Spread":
+    def total(cls, coarse_ones: Iterable["TimingSpread"]) -> "TimingSpread":
         """Return the spread of all their times together."""
         total = cls(coarse=True)
         for each in coarse_ones:

@@ -14,15 +14,22 @@ from plantloop.controllers.memory import as_file
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LEVELS, Log
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.records import Call, Entry, Event, Learnt, Outcome, Row
-from plantloop.plant_server.history_source import Snapshot
+from plantloop.plant_server.engine.records import (
+    Entry,
+    LawCall,
+    MemoryRecord,
+    RunEvent,
+    RunOutcome,
+    SampleRow,
+)
+from plantloop.plant_server.history_source import HistorySnapshot
 from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.record.clock_watch import clock_events, read_clocks
-from plantloop.record.data import Header
+from plantloop.record.data import RunHeader
 from plantloop.record.database import STARTED_ON_HARDWARE, reading
 from plantloop.record.folder import RunFolder
 from plantloop.record.folder_guard import FolderGuard, Restoration
-from plantloop.record.history import RecordSnapshot, Stamped, StampedDatabase
+from plantloop.record.history import RecordSnapshot, StampedDatabase, StampedRow
 from plantloop.scenario.loading import Scenario
 from plantloop.scenario.wiring import law_name
 
@@ -50,7 +57,7 @@ class Recorder:
     def __init__(
         self,
         folder: RunFolder,
-        header: Header,
+        header: RunHeader,
         scenario: Scenario,
         log: Log,
         timestamp: Timestamps | None = None,
@@ -69,13 +76,13 @@ class Recorder:
         self._laws = {
             name: law_name(each.table["law"]) for name, each in scenario.controllers.items()
         }
-        self._learnt: dict[str, Learnt] = {}
-        self._saved: dict[str, Learnt] = {}
+        self._learnt: dict[str, MemoryRecord] = {}
+        self._saved: dict[str, MemoryRecord] = {}
         self._log = log
-        self._waiting: deque[Row | Event | Call | Stamped] = deque()
+        self._waiting: deque[SampleRow | RunEvent | LawCall | StampedRow] = deque()
         self._facts: dict[str, Any] = {}
         self._stored_facts: dict[str, Any] = {}
-        self._open_row: Row | None = None
+        self._open_row: SampleRow | None = None
         self._dropped = 0
         self._error: str | None = None
         self._write_problem = ""
@@ -92,17 +99,17 @@ class Recorder:
         self._thread.start()
 
     def emit(self, entry: Entry) -> None:
-        if isinstance(entry, Learnt):
+        if isinstance(entry, MemoryRecord):
             self._learnt = self._learnt | {entry.controller: entry}
         elif len(self._waiting) < _MOST_WAITING_ENTRIES:
-            if isinstance(entry, Row) and self._timestamp is not None:
+            if isinstance(entry, SampleRow) and self._timestamp is not None:
                 stamp = self._timestamp()
-                self._waiting.append(Stamped(stamp, self._timestamp.time_of_day, entry))
+                self._waiting.append(StampedRow(stamp, self._timestamp.time_of_day, entry))
             else:
                 self._waiting.append(entry)
         else:
             self._dropped += 1
-        if isinstance(entry, Event):
+        if isinstance(entry, RunEvent):
             fields = entry._asdict()
             self._log.log(LEVELS[fields.pop("level")], fields.pop("message"), **fields)
 
@@ -121,7 +128,7 @@ class Recorder:
             self._watch_clocks(engine)
 
     @contextmanager
-    def snapshot(self) -> Iterator[Snapshot]:
+    def snapshot(self) -> Iterator[HistorySnapshot]:
         """Open the record for reading, with all that waits if the disk allows. For any thread."""
         if self._error is None and self._writing.acquire(timeout=_FRESHNESS_SECONDS):
             try:
@@ -134,7 +141,7 @@ class Recorder:
         with reading(self._folder.record) as connection:
             yield RecordSnapshot(connection)
 
-    def close(self, engine: Engine) -> Outcome:
+    def close(self, engine: Engine) -> RunOutcome:
         """Store the rest, and return the run's outcome: failed, if the record is not whole."""
         assert engine.outcome is not None
         self._closing.set()
@@ -145,15 +152,19 @@ class Recorder:
         self.checkpoint(engine)
         outcome = engine.outcome
         if self._lost_earlier_samples:
-            outcome = Outcome("failed", "the record was overwritten, and its earlier samples lost")
+            outcome = RunOutcome(
+                "failed", "the record was overwritten, and its earlier samples lost"
+            )
         if self._dropped:
-            outcome = Outcome("failed", f"{self._dropped} samples or events could not be recorded")
+            outcome = RunOutcome(
+                "failed", f"{self._dropped} samples or events could not be recorded"
+            )
         self._facts = self._facts | {"outcome": outcome}
         with self._writing:
             self._commit()
             self._guard.close()
         if (error := self._error or self._folder_error) is not None:
-            return Outcome("failed", f"the record could not be completed: {error}")
+            return RunOutcome("failed", f"the record could not be completed: {error}")
         return outcome
 
     def _watch_clocks(self, engine: Engine) -> None:
@@ -246,7 +257,7 @@ class Recorder:
             self._waiting.extendleft(reversed(entries))
             raise
 
-    def _save(self, learnt: dict[str, Learnt]) -> None:
+    def _save(self, learnt: dict[str, MemoryRecord]) -> None:
         for name, each in learnt.items():
             if self._saved.get(name) is not each:
                 self._guard.save_memory(name, as_file(self._laws[name], each.batch, each.memory))

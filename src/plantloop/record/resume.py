@@ -8,15 +8,15 @@ import numpy as np
 
 from plantloop.core.errors import InputError
 from plantloop.core.plan import Source
-from plantloop.plant_server.engine.records import Counts, Event, columns
-from plantloop.plant_server.engine.resume import OperatorState, Resumption
+from plantloop.plant_server.engine.records import ControllerCounters, RunEvent, columns
+from plantloop.plant_server.engine.resume import OperatorState, ResumeState
 from plantloop.record.database import read_run, reading
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario
 from plantloop.scenario.wiring import read_memory
 
 
-def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
+def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
     """Return where the record ends.
 
     Raises:
@@ -51,13 +51,13 @@ def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
         for column in run.header.columns
         if column.kind in ("actuator", "disturbance", "setpoint")
     }
-    return Resumption(
+    return ResumeState(
         batch=batch,
         rows=({tag: float(values[place]) for tag, values in inputs.items()} for place in places),
         samples=len(run.table),
         wall_time=float(run.timing("wall_time").max(initial=0)),
         trip_cause=_trip_cause(run.events),
-        counts={name: Counts(**counts) for name, counts in run.counts.items()},
+        counts={name: ControllerCounters(**counts) for name, counts in run.counts.items()},
         memories={
             name: read_memory(folder.memory(name), controller.table["law"])
             for name, controller in scenario.controllers.items()
@@ -70,11 +70,11 @@ def read_resumption(folder: RunFolder, scenario: Scenario) -> Resumption:
     )
 
 
-def _last_of(events: Sequence[Event], *kinds: str) -> Event | None:
+def _last_of(events: Sequence[RunEvent], *kinds: str) -> RunEvent | None:
     return next((event for event in reversed(events) if event.kind in kinds), None)
 
 
-def _trip_cause(events: Sequence[Event]) -> str | None:
+def _trip_cause(events: Sequence[RunEvent]) -> str | None:
     event = _last_of(events, "trip", "reset")
     if event is None or event.kind == "reset":
         return None

@@ -14,13 +14,13 @@ from typing import Any
 
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.logs import LEVELS, lines_to, open_log
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.credentials import Login, own_user
-from plantloop.protocol.security.users import Role
+from plantloop.protocol.security.credentials import Credentials, own_user
+from plantloop.protocol.security.users import UserRole
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.parent_pipe import Lifeline, signal_on_launcher_death
-from plantloop.runtime.progress import Progress
+from plantloop.runtime.parent_pipe import ParentPipe, signal_on_launcher_death
+from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.stop_signals import (
     EXIT_BAD_INPUT,
     EXIT_FAILED,
@@ -40,9 +40,9 @@ def stop_limit(scenario: Scenario) -> float:
 
 
 def _server(
-    lifeline: Lifeline, folder: RunFolder, name: str, endpoint: str, table: str = ""
+    lifeline: ParentPipe, folder: RunFolder, name: str, endpoint: str, table: str = ""
 ) -> int:
-    from plantloop.runtime.server_process import Serving
+    from plantloop.runtime.server_process import ServerProcess
 
     # A server must finish its record, so it is only woken. Its closed input does the rest.
     signal_on_launcher_death("SIGCONT")
@@ -50,7 +50,7 @@ def _server(
     with open_log(folder.log("server"), lines_to(sys.stderr)) as log:
 
         def stop() -> None:
-            serving.stop(Outcome("interrupted", "the launcher was stopped"))
+            serving.stop(RunOutcome("interrupted", "the launcher was stopped"))
             if not run_ended.wait(stop_limit(scenario)):
                 os._exit(EXIT_FAILED)
 
@@ -58,11 +58,11 @@ def _server(
             if "passes" in message:
                 serving.admit(message["passes"])
             elif "finish" in message:
-                serving.stop(Outcome("completed"))
+                serving.stop(RunOutcome("completed"))
             else:
                 serving.note_exit(*message["exited"])
 
-        def report(progress: Progress) -> None:
+        def report(progress: RunProgress) -> None:
             if folder.was_restored:
                 lifeline.send(folder=str(folder.path))
             lifeline.send(progress=progress)
@@ -70,7 +70,7 @@ def _server(
         try:
             overrides = [("server", json.loads(table))] if table else []
             scenario = load_scenario(folder.scenario, overrides)
-            serving = Serving(scenario, name, folder, log)
+            serving = ServerProcess(scenario, name, folder, log)
             lifeline.listen(hear, stop)
             outcome = serving.run(
                 Endpoint.parse(endpoint),
@@ -92,7 +92,7 @@ def _server(
     return EXIT_STATUS[outcome.status]
 
 
-def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
+def _controller(lifeline: ParentPipe, folder: RunFolder, name: str) -> int:
     signal_on_launcher_death("SIGKILL")
     orders: queue.SimpleQueue[dict[str, str]] = queue.SimpleQueue()
     # No clean-up at the end of the input: the law may be what hangs, and safety is the server's.
@@ -105,7 +105,9 @@ def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
             scenario, login = load_scenario(folder.scenario), None
             order = orders.get()
             if security := order.get("security"):
-                login = Login(Path(security), own_user(Role.CONTROLLER), order["password"])
+                login = Credentials(
+                    Path(security), own_user(UserRole.CONTROLLER), order["password"]
+                )
             endpoint = Endpoint.parse(order["endpoint"]).from_here
             return control(scenario.controllers[name], endpoint, log.bind(controller=name), login)
         except (InputError, LinkError) as error:
@@ -113,7 +115,7 @@ def _controller(lifeline: Lifeline, folder: RunFolder, name: str) -> int:
             return EXIT_FAILED
 
 
-def _rig(lifeline: Lifeline, folder: RunFolder) -> int:
+def _rig(lifeline: ParentPipe, folder: RunFolder) -> int:
     from plantloop.hil.virtual_rig.rig import VirtualRig
 
     with open_log(folder.log("virtual-rig")) as log:
@@ -145,7 +147,7 @@ def _rig(lifeline: Lifeline, folder: RunFolder) -> int:
 
 def main(role: str, folder: str, *arguments: str) -> int:
     """Run one child, and return its exit status."""
-    lifeline, run_folder = Lifeline(), RunFolder(Path(folder))
+    lifeline, run_folder = ParentPipe(), RunFolder(Path(folder))
     try:
         if role == "server":
             return _server(lifeline, run_folder, *arguments)

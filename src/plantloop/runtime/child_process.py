@@ -11,7 +11,7 @@ from typing import Any
 from plantloop.runtime.spawning import ONE_THREAD, spawn
 
 
-class Child:
+class ChildProcess:
     """Starts a child, and passes on from threads what it says and when it ends.
 
     Args:

@@ -6,12 +6,14 @@ from plantloop.controllers.client import ControllerClient
 from plantloop.controllers.event_loop import new_event_loop
 from plantloop.core.logs import Log, forward_asyncua
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.runtime.stop_signals import EXIT_FAILED, interrupt, on_stop_signals
-from plantloop.scenario.wiring import Controller
+from plantloop.scenario.wiring import ScenarioController
 
 
-def control(controller: Controller, endpoint: Endpoint, log: Log, login: Login | None) -> int:
+def control(
+    controller: ScenarioController, endpoint: Endpoint, log: Log, login: Credentials | None
+) -> int:
     """Run a controller until the plant's run ends, and return the exit status.
 
     Raises:

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from plantloop.core.errors import InputError
-from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
+from plantloop.core.hardware import DriverEvent, Hardware, HardwareAlarm, OutputStatus
 from plantloop.core.logs import Log
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.hil.drivers.plc.plant import Plc
 from plantloop.hil.drivers.serial_io.plant import Rig
 from plantloop.hil.rig_schema import RigTable
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.child_process import Child
+from plantloop.runtime.child_process import ChildProcess
 from plantloop.scenario.loading import Scenario
 
 _START_SECONDS = 60.0
@@ -47,7 +47,7 @@ class RigOnVirtualLine(Hardware):
         self._rig = _rig(scenario, self._table)
         self.signals, self.sample_time = self._rig.signals, self._rig.sample_time
         self.wired = self._rig.wired
-        self._child: Child | None = None
+        self._child: ChildProcess | None = None
         self._batch: int | None = None
 
     def open(self) -> None:
@@ -88,7 +88,7 @@ class RigOnVirtualLine(Hardware):
     def apply(self, inputs: Mapping[str, float]) -> None:
         self._rig.apply(inputs)
 
-    def measure(self) -> Mapping[str, float | Fault]:
+    def measure(self) -> Mapping[str, float | BadQuality]:
         return self._rig.measure()
 
     def advance(self, seconds: float) -> None:
@@ -97,13 +97,13 @@ class RigOnVirtualLine(Hardware):
     def pulse(self) -> None:
         self._rig.pulse()
 
-    def alarm(self) -> Alarm | None:
+    def alarm(self) -> HardwareAlarm | None:
         return self._rig.alarm()
 
     def acknowledge(self) -> None:
         self._rig.acknowledge()
 
-    def notices(self) -> list[Notice]:
+    def notices(self) -> list[DriverEvent]:
         return self._rig.notices()
 
     def _started_rig(self) -> Rig:
@@ -117,7 +117,9 @@ class RigOnVirtualLine(Hardware):
 
     def _start(self) -> str:
         inbox: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-        child = Child(["rig", str(self._folder.path.absolute())], inbox.put, self._log.warning)
+        child = ChildProcess(
+            ["rig", str(self._folder.path.absolute())], inbox.put, self._log.warning
+        )
         self._log.debug("started a process", role="rig", pid=child.pid)
         try:
             message = inbox.get(timeout=_START_SECONDS)

@@ -8,11 +8,11 @@ from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import ScenarioError, describe
 from plantloop.core.law import Law
 from plantloop.core.logs import Log
-from plantloop.core.messages import Blow
+from plantloop.core.messages import FaultMessage
 from plantloop.models.fmu.plant import FmuPlant
 from plantloop.plant_server.engine.engine import NEVER, Engine
-from plantloop.plant_server.engine.records import POSITION_COLUMNS, Emit, Outcome, columns
-from plantloop.record.data import Header
+from plantloop.plant_server.engine.records import POSITION_COLUMNS, Emit, RunOutcome, columns
+from plantloop.record.data import RunHeader
 from plantloop.record.folder import RunFolder
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.scenario.loading import Scenario
@@ -81,9 +81,9 @@ class InProcessRun:
                     engine.step(now)
                 else:
                     # A law failed before the start, and no other process can take its seat.
-                    engine.stop(Outcome("failed", engine.roster.lost_owners or ""))
+                    engine.stop(RunOutcome("failed", engine.roster.lost_owners or ""))
         finally:
-            engine.stop(Outcome("interrupted"))
+            engine.stop(RunOutcome("interrupted"))
             self.error = self.error or engine.error
             if isinstance(plant := self._scenario.plant, FmuPlant):
                 plant.close()  # a notebook's last traceback may keep the object for long
@@ -96,7 +96,7 @@ class InProcessRun:
                 continue
             delivered = True
             try:
-                if isinstance(message, Blow):
+                if isinstance(message, FaultMessage):
                     self._restart(name)
                     continue
                 reply = runner.handle(message)
@@ -128,14 +128,16 @@ def run_recorded(
     folder: RunFolder,
     log: Log,
     show_progress: Callable[[Engine], None] = lambda _: None,
-) -> tuple[Outcome, BaseException | None]:
+) -> tuple[RunOutcome, BaseException | None]:
     """Run in-process into a folder's record.
 
     Returns:
         The outcome, and the exception behind it if there is one, a KeyboardInterrupt included.
     """
     with folder.locked():
-        recorder = Recorder(folder, Header.of(scenario, scenario.name, "in-process"), scenario, log)
+        recorder = Recorder(
+            folder, RunHeader.of(scenario, scenario.name, "in-process"), scenario, log
+        )
         run = InProcessRun(scenario, laws, recorder.emit)
 
         def checkpoint(engine: Engine) -> None:

@@ -18,7 +18,7 @@ from plantloop.core.logs import LineWriter, lines_to
 _PR_SET_PDEATHSIG = 1
 
 
-class Lifeline:
+class ParentPipe:
     """Takes the standard streams for itself: a ``print`` in the user's code goes to stderr."""
 
     def __init__(self) -> None:

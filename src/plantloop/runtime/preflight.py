@@ -5,7 +5,7 @@ from tempfile import TemporaryDirectory
 
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import ScenarioError, describe
-from plantloop.core.messages import Prepare
+from plantloop.core.messages import PrepareMessage
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.loading import Scenario, load_scenario
 
@@ -15,9 +15,9 @@ def check_start(scenario: Scenario) -> None:
     _check_stored_form(scenario)
     # Imported late, as asyncua and cryptography are slow to load.
     if (security := scenario.server.security_folder) is not None:
-        from plantloop.plant_server.opcua.authentication import Gate
+        from plantloop.plant_server.opcua.authentication import Authenticator
 
-        Gate(security, {})
+        Authenticator(security, {})
     if scenario.plan.source == "opcua" and (table := scenario.hardware.opcua) is not None:
         from plantloop.hil.drivers.plc.session import read_login
         from plantloop.protocol.security.folder import SecurityFolder
@@ -30,7 +30,7 @@ def check_first_batch(scenario: Scenario) -> None:
     """Have a copy of each law prepare the first batch, and raise ScenarioError if one fails."""
     for name, law in scenario.build_laws(try_plant=False).items():
         try:
-            LawRunner(law, scenario.controllers[name].plan.wiring).handle(Prepare(1))
+            LawRunner(law, scenario.controllers[name].plan.wiring).handle(PrepareMessage(1))
         except (Exception, SystemExit) as error:
             problem = f"cannot prepare the first batch: {describe(error)}"
             raise ScenarioError(problem, f"controllers.{name}", scenario.origin) from error

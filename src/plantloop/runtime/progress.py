@@ -5,7 +5,7 @@ from typing import NamedTuple
 from plantloop.plant_server.engine.engine import Engine
 
 
-class Progress(NamedTuple):
+class RunProgress(NamedTuple):
     """The number of samples closed, the plant's state, and where its clock is.
 
     ``lost_owners`` is the reason for which the run fails if its controllers stay as they are.
@@ -18,7 +18,7 @@ class Progress(NamedTuple):
     lost_owners: str | None = None
 
     @classmethod
-    def of(cls, engine: Engine) -> "Progress":
+    def of(cls, engine: Engine) -> "RunProgress":
         process = engine.process
         lost_owners = engine.roster.lost_owners
         return cls(engine.samples_closed, engine.state, process.batch, process.time, lost_owners)

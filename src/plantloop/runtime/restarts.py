@@ -5,7 +5,7 @@ _LONGEST_WAIT = 30.0
 _HEALTHY_SECONDS = 60.0
 
 
-class Restarts:
+class RestartPolicy:
     """Doubles the wait with each crash in a row. A process that lasts starts the count anew."""
 
     def __init__(self, limit: int) -> None:

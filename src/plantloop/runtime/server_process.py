@@ -11,27 +11,27 @@ from plantloop.core.hardware import OutputStatus
 from plantloop.core.logs import Log, forward_asyncua
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.outputs import warning_for
-from plantloop.plant_server.engine.records import Outcome
-from plantloop.plant_server.engine.resume import Resumption
+from plantloop.plant_server.engine.records import RunOutcome
+from plantloop.plant_server.engine.resume import ResumeState
 from plantloop.plant_server.event_loop import new_event_loop
-from plantloop.plant_server.hardware_manager import HardwareKeeper
-from plantloop.plant_server.opcua.authentication import Gate
+from plantloop.plant_server.hardware_manager import HardwareManager
+from plantloop.plant_server.opcua.authentication import Authenticator
 from plantloop.plant_server.opcua.server import PlantServer
 from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.users import Role
-from plantloop.record.data import Header
+from plantloop.protocol.security.users import UserRole
+from plantloop.record.data import RunHeader
 from plantloop.record.folder import RunFolder
 from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
-from plantloop.record.resume import read_resumption
-from plantloop.runtime.progress import Progress
+from plantloop.record.resume import read_resume_state
+from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.spawning import ending
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
 
-class Serving:
+class ServerProcess:
     """One served run. ``stop``, ``admit`` and ``note_exit`` may be called from any thread.
 
     A folder that has a record already is resumed.
@@ -44,7 +44,7 @@ class Serving:
         self._loop = new_event_loop()
         self._engine: Engine | None = None
         self._recorder: Recorder | None = None
-        self._passes: dict[Role, str] = {}
+        self._passes: dict[UserRole, str] = {}
         self._early_actions: list[Callable[[Engine], None]] = []
         hardware, use = None, scenario.hardware
         if use.is_usable:
@@ -52,15 +52,15 @@ class Serving:
             from plantloop.runtime.hardware_factory import build_hardware
 
             hardware = build_hardware(scenario, folder, log)
-        self._keeper = HardwareKeeper(use.source, hardware, use.problem, self._commit_record)
+        self._keeper = HardwareManager(use.source, hardware, use.problem, self._commit_record)
 
     def run(
         self,
         endpoint: Endpoint,
         on_listening: Callable[[Endpoint], None],
-        on_progress: Callable[[Progress], None] = lambda _: None,
+        on_progress: Callable[[RunProgress], None] = lambda _: None,
         start_limit: float | None = None,
-    ) -> Outcome:
+    ) -> RunOutcome:
         """Serve until the run ends, leave any hardware safe, and close the record.
 
         Args:
@@ -74,7 +74,7 @@ class Serving:
         """
 
         def interrupt(signal_name: str) -> None:
-            self.stop(Outcome("interrupted", f"stopped by {signal_name}"))
+            self.stop(RunOutcome("interrupted", f"stopped by {signal_name}"))
 
         with (
             on_stop_signals(interrupt, self._scenario.hardware.is_usable),
@@ -86,17 +86,17 @@ class Serving:
                 runner.run(self._serve(engine, recorder, on_progress, start_limit))
             finally:
                 outcome = self._finish(runner)
-            on_progress(Progress.of(engine))
+            on_progress(RunProgress.of(engine))
             runner.run(self._server.close())
         return outcome
 
-    def stop(self, outcome: Outcome) -> None:
+    def stop(self, outcome: RunOutcome) -> None:
         self._keeper.cancel_open()
         self._soon(lambda engine: engine.stop(outcome))
 
     def admit(self, passes: Mapping[str, str]) -> None:
         """Let a launcher's own processes into a secured server, with a password for each role."""
-        self._passes.update({Role(role): password for role, password in passes.items()})
+        self._passes.update({UserRole(role): password for role, password in passes.items()})
 
     def note_exit(self, name: str, status: int, sequel: str) -> None:
         """Record the end of a controller's process. Before the start, that ends the run."""
@@ -109,7 +109,7 @@ class Serving:
                 engine.process.note("warning", "exited", name, f"{message}; {sequel}")
             else:
                 reason = engine.roster.lost_owners or f"{message} before the start"
-                engine.stop(Outcome("failed", reason))
+                engine.stop(RunOutcome("failed", reason))
 
         self._soon(take_note)
 
@@ -129,9 +129,9 @@ class Serving:
     ) -> tuple[Engine, Recorder]:
         scenario, keeper, folder = self._scenario, self._keeper, self._folder
         security = scenario.server.security_folder
-        gate = None if security is None else Gate(security, self._passes)
-        resumption = read_resumption(folder, scenario) if folder.record.exists() else None
-        on_hardware = (resumption or Resumption()).source(scenario.plan) != "model"
+        gate = None if security is None else Authenticator(security, self._passes)
+        resumption = read_resume_state(folder, scenario) if folder.record.exists() else None
+        on_hardware = (resumption or ResumeState()).source(scenario.plan) != "model"
         left = await self._secure_hardware(on_hardware, resumption)
         # Imports and the standard address space are many objects that never become garbage.
         # Scanning them would stop the clock again and again.
@@ -141,7 +141,7 @@ class Serving:
         finally:
             gc.freeze()
             gc.enable()
-        header = Header.of(scenario, self._name, scenario.resolved["clock"]["mode"])
+        header = RunHeader.of(scenario, self._name, scenario.resolved["clock"]["mode"])
         timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
         recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
         hardware = keeper.hardware if on_hardware else None
@@ -161,7 +161,7 @@ class Serving:
         return engine, recorder
 
     async def _secure_hardware(
-        self, is_plant: bool, resumption: Resumption | None
+        self, is_plant: bool, resumption: ResumeState | None
     ) -> OutputStatus | None:
         """Open hardware that is the plant, or make any safe that an earlier server left on.
 
@@ -191,7 +191,7 @@ class Serving:
         self,
         engine: Engine,
         recorder: Recorder,
-        on_progress: Callable[[Progress], None],
+        on_progress: Callable[[RunProgress], None],
         start_limit: float | None,
     ) -> None:
         listening_since, shown_problem = time.monotonic(), ""
@@ -202,21 +202,21 @@ class Serving:
             if (problem := recorder.problem) != shown_problem:
                 shown_problem = problem
                 self._server.wake()
-            on_progress(Progress.of(engine))
+            on_progress(RunProgress.of(engine))
             missing = [seat.name for seat in engine.roster if not seat.attached]
             waited = time.monotonic() - listening_since
             if start_limit is not None and missing and not engine.started and waited > start_limit:
                 reason = f"still waiting for {', '.join(missing)} after {start_limit:g} s"
-                self.stop(Outcome("failed", reason))
+                self.stop(RunOutcome("failed", reason))
         if (error := clock.exception()) is not None:
             self._log.error("the server failed", exc_info=error)
-            engine.stop(Outcome("failed", f"the server failed: {describe(error)}"))
+            engine.stop(RunOutcome("failed", f"the server failed: {describe(error)}"))
         elif engine.error is not None:
             self._log.debug("the plant's exception", exc_info=engine.error)
 
-    def _finish(self, runner: asyncio.Runner) -> Outcome:
+    def _finish(self, runner: asyncio.Runner) -> RunOutcome:
         """End whatever has been started, the hardware first."""
-        engine, outcome = self._engine, Outcome("failed", "the server did not start")
+        engine, outcome = self._engine, RunOutcome("failed", "the server did not start")
         try:
             if engine is not None:
                 engine.stop(outcome)

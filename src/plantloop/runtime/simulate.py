@@ -12,8 +12,8 @@ import numpy as np
 
 from plantloop.core.law import Law
 from plantloop.core.logs import open_log
-from plantloop.plant_server.engine.records import Entry, Event, Row
-from plantloop.record.data import Header, RunData, sample_cells, table_width, timing_cells
+from plantloop.plant_server.engine.records import Entry, RunEvent, SampleRow
+from plantloop.record.data import RunData, RunHeader, sample_cells, table_width, timing_cells
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.in_process import InProcessRun, require_an_end, run_recorded
@@ -65,12 +65,12 @@ def _in_memory(scenario: Scenario, laws: Mapping[str, Law]) -> tuple[RunData, Ba
     cells, events = array("d"), []
 
     def keep(entry: Entry) -> None:
-        if isinstance(entry, Event):
+        if isinstance(entry, RunEvent):
             events.append(entry)
-        elif isinstance(entry, Row):
+        elif isinstance(entry, SampleRow):
             cells.extend(sample_cells(entry) + timing_cells(entry))
 
-    header = Header.of(scenario, scenario.name, "in-process")
+    header = RunHeader.of(scenario, scenario.name, "in-process")
     run = InProcessRun(scenario, laws, keep)
     run.run()
     assert run.engine.outcome is not None

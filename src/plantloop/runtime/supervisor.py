@@ -13,15 +13,15 @@ from typing import Any
 
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LineWriter, Log
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.protocol.endpoint import Endpoint
-from plantloop.protocol.security.credentials import Login, own_user
-from plantloop.protocol.security.users import Role
+from plantloop.protocol.security.credentials import Credentials, own_user
+from plantloop.protocol.security.users import UserRole
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.child_main import stop_limit
-from plantloop.runtime.child_process import Child
-from plantloop.runtime.progress import Progress
-from plantloop.runtime.restarts import Restarts
+from plantloop.runtime.child_process import ChildProcess
+from plantloop.runtime.progress import RunProgress
+from plantloop.runtime.restarts import RestartPolicy
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
@@ -30,22 +30,24 @@ _LONGEST_WAIT = 0.25
 
 
 @dataclass(frozen=True)
-class Watcher:
+class RunCallbacks:
     """Who is told where the server listens, how far it is, and what the children print."""
 
     listening: Callable[[str], None]
-    progress: Callable[[Progress], None]
+    progress: Callable[[RunProgress], None]
     output: Callable[[str], None]
 
 
-class Launcher:
+class Supervisor:
     """Starts the processes of a run, and sees every one of them gone.
 
     Attributes:
         derived: The server got as far as writing the folder's derived files.
     """
 
-    def __init__(self, scenario: Scenario, folder: RunFolder, log: Log, watcher: Watcher) -> None:
+    def __init__(
+        self, scenario: Scenario, folder: RunFolder, log: Log, watcher: RunCallbacks
+    ) -> None:
         self.derived = False
         self._scenario = scenario
         self._folder = folder
@@ -53,22 +55,24 @@ class Launcher:
         self._watcher = watcher
         # Each message with the name of the controller that it is from, or None for the server.
         self._inbox: queue.SimpleQueue[tuple[str | None, dict[str, Any]]] = queue.SimpleQueue()
-        self._children: dict[str | None, Child] = {}
-        self._outcome: Outcome | None = None
+        self._children: dict[str | None, ChildProcess] = {}
+        self._outcome: RunOutcome | None = None
         self._refusal = ""
         self._stop_asked = False
         self._kill_at = math.inf
         self._url = ""
-        self._restarts = Restarts(scenario.resolved["safety"]["restarts"])
+        self._restarts = RestartPolicy(scenario.resolved["safety"]["restarts"])
         # For this run alone. They travel only through the children's standard input.
-        self._passes = {role: secrets.token_urlsafe(32) for role in Role}
+        self._passes = {role: secrets.token_urlsafe(32) for role in UserRole}
 
-    def login(self, role: Role) -> Login | None:
+    def login(self, role: UserRole) -> Credentials | None:
         """Return how a process of this run gets into its server; None if that is not secured."""
         security = self._scenario.server.security_folder
-        return None if security is None else Login(security, own_user(role), self._passes[role])
+        return (
+            None if security is None else Credentials(security, own_user(role), self._passes[role])
+        )
 
-    def run(self, endpoint: Endpoint) -> Outcome:
+    def run(self, endpoint: Endpoint) -> RunOutcome:
         """Run to the end. A stop signal ends the run in order; a second one kills the server.
 
         A server with hardware is never killed in a hurry: it must leave that safe.
@@ -100,7 +104,7 @@ class Launcher:
         if self._stop_asked:
             reason = "the plant server had to be killed"
         self._log.error(reason)
-        return Outcome("interrupted" if self._stop_asked else "failed", reason)
+        return RunOutcome("interrupted" if self._stop_asked else "failed", reason)
 
     def _post(self, source: str | None, message: dict[str, Any]) -> None:
         self._inbox.put((source, message))
@@ -108,7 +112,7 @@ class Launcher:
     def _start(self, name: str | None, output: LineWriter, *arguments: str) -> None:
         role = "server" if name is None else "controller"
         command = [role, str(self._folder.path.absolute()), *arguments]
-        child = self._children[name] = Child(command, partial(self._post, name), output)
+        child = self._children[name] = ChildProcess(command, partial(self._post, name), output)
         self._log.info("started a process", role=role, controller=name, pid=child.pid)
         if name is None:
             child.send(passes=self._passes)
@@ -117,8 +121,8 @@ class Launcher:
             if self._url:
                 self._direct(child)
 
-    def _direct(self, controller: Child) -> None:
-        security, password = self._scenario.server.security, self._passes[Role.CONTROLLER]
+    def _direct(self, controller: ChildProcess) -> None:
+        security, password = self._scenario.server.security, self._passes[UserRole.CONTROLLER]
         controller.send(endpoint=self._url, security=security, password=password)
 
     def _supervise(self, output: LineWriter) -> int:
@@ -145,7 +149,7 @@ class Launcher:
                 sequel = self._restarts.crashed(source, time.monotonic())
                 server.send(exited=[source, message["exit"], sequel])
 
-    def _handle(self, message: dict[str, Any], server: Child) -> None:
+    def _handle(self, message: dict[str, Any], server: ChildProcess) -> None:
         match message:
             case {"listening": url}:
                 self._url = url
@@ -153,11 +157,11 @@ class Launcher:
                     self._direct(self._children[name])
                 self._watcher.listening(url)
             case {"progress": progress}:
-                self._watcher.progress(Progress(*progress))
+                self._watcher.progress(RunProgress(*progress))
             case {"folder": path}:
                 self._folder.follow(Path(path))
             case {"outcome": outcome}:
-                self._outcome = Outcome(*outcome)
+                self._outcome = RunOutcome(*outcome)
             case {"derived": _}:
                 self.derived = True
             case {"refused": reason}:

@@ -13,7 +13,7 @@ import tomli_w
 from plantloop.configs import shipped_scenarios
 from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.core.files import MAX_DEPTH, TOO_DEEP, expand_home, parse_toml, read_text
-from plantloop.core.plugins.class_refs import ticket
+from plantloop.core.plugins.class_refs import class_ref
 
 MOST_BYTES = 1_000_000
 
@@ -102,7 +102,7 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, Enum):
         return plain(value.value)
     if isinstance(value, type):
-        return ticket(value)
+        return class_ref(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 

@@ -4,7 +4,7 @@ import math
 from typing import Literal, get_args
 
 from plantloop.core.errors import InputError, ScenarioError, suggest
-from plantloop.core.plan import Injection, Plan
+from plantloop.core.plan import InjectedFault, Plan
 from plantloop.hil.rig_schema import RigTable
 from plantloop.plant_server.engine.faults import delayed_samples
 from plantloop.scenario.hardware import VIRTUAL
@@ -41,7 +41,7 @@ _KEYS: dict[str, dict[str, tuple[set[str], set[str]]]] = {
 
 def read_fault(
     table: FaultTable | None, key: str, plan: Plan, rig: RigTable | None
-) -> Injection | None:
+) -> InjectedFault | None:
     """Return the fault in the engine's terms, or raise ScenarioError."""
     if table is None:
         return None
@@ -53,7 +53,7 @@ def read_fault(
     if target == "rig":
         _check_keys(set(given), set(), {"duration"}, "a fault of the rig", key)
         _check_line_fault(subject, rig, f"{key}.rig")
-        return Injection(target, subject, "line", duration=table.duration or math.inf)
+        return InjectedFault(target, subject, "line", duration=table.duration or math.inf)
 
     if target == "controller":
         if subject not in (names := [each.name for each in plan.controllers]):
@@ -72,7 +72,7 @@ def read_fault(
         raise ScenarioError(f"the limit is {_MOST_DELAYED_SAMPLES:,} samples", f"{key}.size")
     if kind == "kill" or (kind == "spike" and table.probability is None):
         given.setdefault("duration", plan.sample_time)
-    return Injection(target, subject, kind, **given)
+    return InjectedFault(target, subject, kind, **given)
 
 
 def check_delays(plan: Plan) -> None:

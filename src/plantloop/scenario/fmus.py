@@ -11,7 +11,7 @@ from pydantic import Field, create_model
 from plantloop.core.errors import ScenarioError, nearest, suggest
 from plantloop.core.settings import Settings, Span
 from plantloop.core.signals import Signal
-from plantloop.models.fmu.description import Description, Variable
+from plantloop.models.fmu.description import FmuDescription, FmuVariable
 from plantloop.plant_server.engine.records import POSITION_COLUMNS
 from plantloop.scenario.validation import validate
 
@@ -36,7 +36,9 @@ def tag_for(name: str) -> str:
     return (tag if tag[:1].isalpha() else f"v_{tag}")[:64]
 
 
-def read_signals(fmu: Description, tables: Mapping[str, Any]) -> list[tuple[Signal, Variable]]:
+def read_signals(
+    fmu: FmuDescription, tables: Mapping[str, Any]
+) -> list[tuple[Signal, FmuVariable]]:
     """Return every input and output, and whatever else ``[plant.variables]`` names."""
     numbers = {name: each for name, each in fmu.variables.items() if each.type != "String"}
     by_tag = {tag_for(name): each for name, each in numbers.items()}
@@ -69,7 +71,7 @@ def read_signals(fmu: Description, tables: Mapping[str, Any]) -> list[tuple[Sign
     return signals
 
 
-def _signal(tag: str, variable: Variable, table: VariableTable) -> Signal:
+def _signal(tag: str, variable: FmuVariable, table: VariableTable) -> Signal:
     key = f"plant.variables.{tag}"
     kind = table.kind or ("actuator" if variable.causality == "input" else "measurement")
     unit = variable.unit if table.unit is None else table.unit
@@ -100,7 +102,7 @@ def _signal(tag: str, variable: Variable, table: VariableTable) -> Signal:
         raise ScenarioError(str(error).removeprefix(f"{tag}: "), key) from error
 
 
-def read_parameters(fmu: Description, table: Mapping[str, Any]) -> dict[str, Any]:
+def read_parameters(fmu: FmuDescription, table: Mapping[str, Any]) -> dict[str, Any]:
     """Return ``[plant.parameters]`` by the FMU's names, checked against its types and limits."""
     presets = {name: each for name, each in fmu.variables.items() if each.is_preset}
     given = dict(_flattened(table))
@@ -125,7 +127,7 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield f"{prefix}{name}", value
 
 
-def _annotation(variable: Variable) -> Any:
+def _annotation(variable: FmuVariable) -> Any:
     if variable.type in ("String", "Boolean"):
         return str if variable.type == "String" else bool
     low, high = variable.range
@@ -134,7 +136,7 @@ def _annotation(variable: Variable) -> Any:
     return Annotated[float, Field(ge=low, le=high)]
 
 
-def _nearest(name: str, valid: Mapping[str, Variable]) -> str:
+def _nearest(name: str, valid: Mapping[str, FmuVariable]) -> str:
     if len(valid) > _MOST_SUGGESTIONS and nearest(name, valid) is None:
         return f"'fmpy info' and its modelDescription.xml show the {len(valid)} that it has"
     return suggest(name, valid)

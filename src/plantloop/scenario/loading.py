@@ -13,7 +13,7 @@ from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law
 from plantloop.core.plan import Plan
 from plantloop.core.plant import Plant
-from plantloop.core.plugins.class_refs import without_tickets
+from plantloop.core.plugins.class_refs import without_class_refs
 from plantloop.hil.rig_schema import RigTable
 from plantloop.plant_server.engine.records import POSITION_COLUMNS, columns
 from plantloop.protocol.endpoint import Endpoint
@@ -25,7 +25,7 @@ from plantloop.scenario.plants import DescribedPlant, read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
 from plantloop.scenario.server import ServerTable, read_server
 from plantloop.scenario.validation import validate
-from plantloop.scenario.wiring import Controller, check_together, read_controller
+from plantloop.scenario.wiring import ScenarioController, check_together, read_controller
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -48,7 +48,7 @@ class Scenario:
     origin: str
     plan: Plan
     plant: Plant | None
-    controllers: Mapping[str, Controller]
+    controllers: Mapping[str, ScenarioController]
     server: ServerTable
     resolved: Document
     rig: RigTable | None
@@ -104,7 +104,7 @@ def load_scenario(source: Source, overrides: Iterable[tuple[str, Any]] = ()) -> 
 
 def load_controllers(
     document: Document, overrides: Iterable[tuple[str, Any]], folder: Path, origin: str
-) -> tuple[Plan, list[Controller]]:
+) -> tuple[Plan, list[ScenarioController]]:
     """Check a scenario as far as its laws, with no look at its server, hardware or events."""
     with _coming_from(origin):
         file = _validated(document, overrides)
@@ -132,7 +132,7 @@ def _coming_from(origin: str) -> Iterator[None]:
 
 def _read_loop(
     file: ScenarioFile, described: DescribedPlant, folder: Path
-) -> tuple[ClockTable, Plan, list[Controller]]:
+) -> tuple[ClockTable, Plan, list[ScenarioController]]:
     clock = validate(
         ClockTable, described.clock | file.clock.model_dump(exclude_none=True), "clock"
     )
@@ -209,7 +209,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         plant,
         {controller.plan.name: controller for controller in controllers},
         server,
-        without_tickets(plain(resolved)),
+        without_class_refs(plain(resolved)),
         file.rig,
         hardware,
         described.trial if plan.source == "model" or plan.twin else None,

@@ -12,7 +12,7 @@ from plantloop.core.errors import ContractError, InputError, ScenarioError, plac
 from plantloop.core.files import expand_home
 from plantloop.core.plant import Plant, is_number
 from plantloop.core.plugins import find_class, shipped_names
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.signals import BadQuality, Signal
 from plantloop.models import plants
 from plantloop.models.fmu.description import read_description
 from plantloop.models.fmu.plant import FmuPlant
@@ -149,7 +149,7 @@ def _checked(model: Any) -> Any:
     culprit = model.outputs if type(model).measure is OdeModel.measure else measure
 
     @functools.wraps(measure)
-    def checked_measure() -> Mapping[str, float | Fault]:
+    def checked_measure() -> Mapping[str, float | BadQuality]:
         readings = measure()
         if isinstance(readings, Mapping) and all(_is_reading(readings.get(tag)) for tag in tags):
             return readings
@@ -160,7 +160,7 @@ def _checked(model: Any) -> Any:
 
 
 def _is_reading(value: Any) -> bool:
-    return is_number(value) or isinstance(value, Fault)
+    return is_number(value) or isinstance(value, BadQuality)
 
 
 def _declared_signals(table: PlantTable) -> list[Signal]:

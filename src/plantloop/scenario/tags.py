@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from plantloop.core.errors import ScenarioError, suggest
-from plantloop.core.plan import Change, Trip
-from plantloop.core.setpoint_profile import Profile
+from plantloop.core.plan import ScheduledEvent, TripLimit
+from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.core.signals import Kind, Signal
 from plantloop.scenario.schema import EventTable, SensorTable, SetpointTable, TripTable
 from plantloop.scenario.validation import validate
@@ -43,7 +43,7 @@ def with_sensors(
 
 def read_setpoint(
     tag: str, entry: Any, signals: Sequence[Signal]
-) -> tuple[Signal, float | Profile]:
+) -> tuple[Signal, float | SetpointProfile]:
     """Return the signal and the starting value of one entry of ``[setpoints]``."""
     key = f"setpoints.{tag}"
     if isinstance(entry, dict):
@@ -64,7 +64,7 @@ def read_setpoint(
     if not isinstance(entry, list) or not all(_is_point(point) for point in entry):
         raise ScenarioError("must be a number, or a profile [[time, value], ...]", key)
     try:
-        profile = Profile(entry)
+        profile = SetpointProfile(entry)
     except ValueError as error:
         raise ScenarioError(str(error), key) from error
     for _, value in profile.points:
@@ -74,7 +74,7 @@ def read_setpoint(
 
 def read_event(
     event: EventTable, key: str, signals: Sequence[Signal], owners: Mapping[str, str]
-) -> Change:
+) -> ScheduledEvent:
     """Check an event's tags and values; ``owners`` gives the tags that a law writes."""
     groups: dict[Kind, dict[str, float]] = {
         "setpoint": event.setpoints,
@@ -88,13 +88,13 @@ def read_event(
             values[tag] = _within_range(value, find_signal(signals, tag, [kind], where), where)
             if tag in owners:
                 raise ScenarioError(f"controller '{owners[tag]}' writes it; no event may", where)
-    return Change(event.at, values, event.from_batch)
+    return ScheduledEvent(event.at, values, event.from_batch)
 
 
-def read_trip(trip: TripTable, key: str, signals: Sequence[Signal]) -> Trip:
+def read_trip(trip: TripTable, key: str, signals: Sequence[Signal]) -> TripLimit:
     """Check that a trip watches one of the measurements."""
     find_signal(signals, trip.measurement, ["measurement"], f"{key}.measurement")
-    return Trip(trip.measurement, trip.above, trip.below)
+    return TripLimit(trip.measurement, trip.above, trip.below)
 
 
 def _is_number(value: Any) -> bool:

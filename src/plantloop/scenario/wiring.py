@@ -20,7 +20,7 @@ from plantloop.core.files import expand_home, read_text
 from plantloop.core.law import Law
 from plantloop.core.plan import Context, ControllerPlan, Plan, Wiring
 from plantloop.core.plugins import find_class
-from plantloop.core.plugins.class_refs import without_tickets
+from plantloop.core.plugins.class_refs import without_class_refs
 from plantloop.core.settings import Settings
 from plantloop.core.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
@@ -30,7 +30,7 @@ from plantloop.scenario.validation import blamed_on, read_settings
 
 
 @dataclass(frozen=True)
-class Controller:
+class ScenarioController:
     """A law with its settings.
 
     Attributes:
@@ -82,7 +82,9 @@ def read_memory(path: Path, law: str) -> str:
         raise InputError(f"{path} is nested too deeply") from error
 
 
-def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: Path) -> Controller:
+def read_controller(
+    table: ControllerTable, signals: Sequence[Signal], folder: Path
+) -> ScenarioController:
     """Find a table's law, and check its settings and the tags that they name."""
     key = f"controllers.{table.name}"
     law, reference = find_class(table.law, Law, laws, folder, f"{key}.law")
@@ -124,7 +126,7 @@ def read_controller(table: ControllerTable, signals: Sequence[Signal], folder: P
         except InputError as error:
             raise ScenarioError(str(error), f"{key}.memory") from error
     plan = ControllerPlan(table.name, wiring, table.every, table.standby, law.joins_mid_batch)
-    return Controller(plan, law, settings, without_tickets(resolved), learnt)
+    return ScenarioController(plan, law, settings, without_class_refs(resolved), learnt)
 
 
 def check_together(plan: Plan) -> None:

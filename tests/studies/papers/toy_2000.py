@@ -2,7 +2,7 @@
 
 import math
 
-from plantloop.experiments.studies.study import Comparison, Findings, Plot, Study
+from plantloop.experiments.studies.study import PaperComparison, Study, StudyPlot, StudyResult
 
 OPEN_LOOP = {
     "plant": {"model": "rd_column"},
@@ -29,9 +29,11 @@ class Toy(Study):
         results = lab.run({"open loop": OPEN_LOOP, "closed / loop": CLOSED_LOOP})
         opened, closed = (result["reboiler_temperature"] for result in results.values())
         comparisons = [
-            Comparison("Table 1", "Open [degC]", "78.6", opened[-1], 78, self.most),
-            Comparison("Table 2", "Closed", "78.0", closed[-1], low=77, standing="calibrated"),
-            Comparison("Table 1", "Never measured", "3", math.nan, standing="not reproduced"),
+            PaperComparison("Table 1", "Open [degC]", "78.6", opened[-1], 78, self.most),
+            PaperComparison("Table 2", "Closed", "78.0", closed[-1], low=77, standing="calibrated"),
+            PaperComparison("Table 1", "Never measured", "3", math.nan, standing="not reproduced"),
         ]
-        plot = Plot("Both runs", lambda figure: figure.subplots().plot(opened, "-", closed, "-"))
-        return Findings(comparisons, [plot], ["The third figure was never measured."])
+        plot = StudyPlot(
+            "Both runs", lambda figure: figure.subplots().plot(opened, "-", closed, "-")
+        )
+        return StudyResult(comparisons, [plot], ["The third figure was never measured."])

@@ -14,7 +14,7 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from plantloop.core.arrays import Array
-from plantloop.models.identified import Model
+from plantloop.models.identified import IdentifiedModel
 
 Complex = NDArray[np.complexfloating[Any, Any]]
 CharacteristicMatrix = Callable[[Complex], Complex]
@@ -61,7 +61,7 @@ def is_loop_unstable(matrix: CharacteristicMatrix, denominators: Sequence[Array]
 
 
 def response_to_moves(
-    model: Model, outputs: Sequence[str], inputs: Sequence[str], shift: Complex
+    model: IdentifiedModel, outputs: Sequence[str], inputs: Sequence[str], shift: Complex
 ) -> Complex:
     """Return q·B/(A·Δ), from the moves of each v to each output; shape (n, outputs, inputs)."""
     channels = [[model.polynomials(output, tag) for tag in inputs] for output in outputs]

@@ -17,7 +17,7 @@ _TEMPERATURE_DRIFT = 1e-6 / 6  # K²/s
 _HEAT_DRIFT = 1e-3 / 6  # kW²/s
 
 
-class Contents(NamedTuple):
+class BatchContents(NamedTuple):
     """The masses in the reactor."""
 
     monomer: float
@@ -25,8 +25,8 @@ class Contents(NamedTuple):
 
 
 def react(
-    model: Polymerization, contents: Contents, temperature: float, time: float, seconds: float
-) -> tuple[Contents, float]:
+    model: Polymerization, contents: BatchContents, temperature: float, time: float, seconds: float
+) -> tuple[BatchContents, float]:
     """Follow the recipe from ``time`` on, exactly for a constant rate constant.
 
     Returns:
@@ -40,17 +40,17 @@ def react(
     monomer = steady + (contents.monomer - steady) * math.exp(-rate_constant * seconds)
     reacted = contents.monomer + feed * seconds - monomer
     heat = model.net_heat(reacted / seconds, feed, temperature)
-    return Contents(monomer, contents.polymer + reacted), heat
+    return BatchContents(monomer, contents.polymer + reacted), heat
 
 
 def preview(
     model: Polymerization,
-    contents: Contents,
+    contents: BatchContents,
     temperature: float,
     time: float,
     seconds: float,
     steps: int,
-) -> tuple[Contents, float]:
+) -> tuple[BatchContents, float]:
     """Do as ``react`` does, in so many equal steps."""
     step, total = seconds / steps, 0.0
     for count in range(steps):
@@ -70,7 +70,7 @@ class Calorimeter:
     """
 
     def __init__(
-        self, model: Polymerization, contents: Contents, temperature: float, noise: float
+        self, model: Polymerization, contents: BatchContents, temperature: float, noise: float
     ) -> None:
         """Start from a measured ``temperature``, whose variance is ``noise``."""
         self._model, self._noise = model, noise

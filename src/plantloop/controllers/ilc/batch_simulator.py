@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.controllers.ilc.intervals import BatchIntervals
 from plantloop.core.errors import ScenarioError, suggest
-from plantloop.core.signals import Fault
-from plantloop.models.nominal_settings import OwnModelSettings
+from plantloop.core.signals import BadQuality
+from plantloop.models.nominal_settings import NominalModelSettings
 
 
-class ModelSettings(OwnModelSettings):
+class ModelSettings(NominalModelSettings):
     """The law's own idea of the process, from the profile to the product.
 
     Attributes:
@@ -43,7 +43,7 @@ class BatchSimulator:
         self._initial_inputs = {tag: float(signal.initial) for tag, signal in inputs.items()}
         self.range = inputs[self._actuator].range
 
-    def run(self, intervals: Intervals, profile: Sequence[float]) -> list[float]:
+    def run(self, intervals: BatchIntervals, profile: Sequence[float]) -> list[float]:
         """Return the measurement at the end of each interval."""
         plant, outputs = self._plant, []
         plant.reset(1)
@@ -53,7 +53,7 @@ class BatchSimulator:
             for _ in range(samples):
                 plant.advance((end - start) / samples)
             reading = plant.measure()[self._measurement]
-            if isinstance(reading, Fault) or not math.isfinite(reading):
+            if isinstance(reading, BadQuality) or not math.isfinite(reading):
                 raise ValueError(f"the nominal model gives no {self._measurement} at {end:g} s")
             outputs.append(float(reading))
         return outputs

@@ -1,10 +1,10 @@
 """Reduces a batch's samples to a few figures for each interval."""
 
-from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.controllers.ilc.intervals import BatchIntervals
 from plantloop.core.law import Sample
 
 
-class Tally:
+class IntervalStatistics:
     """One batch, gathered sample by sample.
 
     Attributes:
@@ -12,7 +12,7 @@ class Tally:
         errors: The reference minus the measurement, at the same times.
     """
 
-    def __init__(self, intervals: Intervals, measurement: str, reference: str) -> None:
+    def __init__(self, intervals: BatchIntervals, measurement: str, reference: str) -> None:
         self.outputs: list[float] = []
         self.errors: list[float] = []
         self._intervals = intervals

@@ -8,7 +8,7 @@ from itertools import pairwise
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
 
 
-class Intervals:
+class BatchIntervals:
     """Intervals that are as equal as whole samples allow.
 
     Attributes:

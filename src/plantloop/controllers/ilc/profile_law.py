@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field, ValidationError, model_validator
 
 from plantloop.controllers.common.limits import limits_of
-from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.controllers.ilc.intervals import BatchIntervals
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -89,7 +89,9 @@ class ProfileLaw(Law):
         if context.duration is None:
             raise ScenarioError("works from batch to batch, so clock.duration is needed")
         try:
-            self.intervals = Intervals(settings.intervals, context.duration, context.sample_time)
+            self.intervals = BatchIntervals(
+                settings.intervals, context.duration, context.sample_time
+            )
         except ValueError as error:
             raise ScenarioError(str(error), "intervals") from None
         self.limits = low, high = limits_of(context.outputs[settings.output], settings.limits)

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from plantloop.controllers.common.settings import Horizon, PerActuator, Pole
 from plantloop.controllers.common.stability import UNSTABLE, is_predictive_loop_unstable
 from plantloop.controllers.mpc.batch.base import BatchPredictiveLaw
-from plantloop.controllers.mpc.batch.planner import Prediction, block_diagonal
+from plantloop.controllers.mpc.batch.planner import BatchPrediction, block_diagonal
 from plantloop.controllers.mpc.batch.settings import BatchSettings, ControlHorizon
-from plantloop.controllers.mpc.dmc.step_response import Predictor, dynamic_matrix
+from plantloop.controllers.mpc.dmc.step_response import StepResponsePredictor, dynamic_matrix
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Sample
@@ -70,7 +70,7 @@ class BatchMpc(BatchPredictiveLaw):
         self._taking_over = self._index(sample) > self._last_index + 1
 
     def _rewind(self) -> None:
-        self._predictor = Predictor(self._step_response, self._unmoved)
+        self._predictor = StepResponsePredictor(self._step_response, self._unmoved)
         self._last_index, self._held, self._taking_over = 0, self._initial, False
 
     def _first_move_gain(self) -> Array:
@@ -107,7 +107,9 @@ class BatchMpc(BatchPredictiveLaw):
         self._predictor.correct(self._measured(sample), gain)
         self._taking_over = False
 
-    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+    def _predict(
+        self, sample: Sample, prediction_horizon: int, control_horizon: int
+    ) -> BatchPrediction:
         self.follow(sample)
         applied = self._applied(sample)
         longest = prediction_horizon + max(self._delays)
@@ -115,7 +117,7 @@ class BatchMpc(BatchPredictiveLaw):
         _, of_moves = self._dynamic_matrix(prediction_horizon, control_horizon)
         # The plan is in changes from the applied value, and a move is the difference of two.
         to_moves = np.eye(control_horizon) - np.eye(control_horizon, k=-1)
-        return Prediction(
+        return BatchPrediction(
             free=np.take_along_axis(self._predictor.free_response(longest), ahead, axis=0),
             dynamic=of_moves @ block_diagonal(np.ones(len(applied)), to_moves),
             base=np.tile(applied, (control_horizon, 1)),

@@ -10,7 +10,7 @@ from plantloop.controllers.mpc.dmc.dynamic_layer import (
     DynamicSettings,
     limits_or_none,
 )
-from plantloop.controllers.mpc.dmc.targets import Targets
+from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -59,4 +59,6 @@ class Dmc(Law):
     def step(self, sample: Sample) -> Mapping[str, float]:
         self._layer.observe(sample)
         wanted = np.clip([sample.setpoints[tag] for tag in self._setpoints], *self._output_limits)
-        return self._layer.move(Targets(self._layer.applied, wanted), self._output_limits)
+        return self._layer.move(
+            SteadyStateTargets(self._layer.applied, wanted), self._output_limits
+        )

@@ -4,8 +4,13 @@ import math
 from collections.abc import Mapping
 
 from plantloop.controllers.common.settings import Horizon, Tags
-from plantloop.controllers.estimators.calorimeter import Calorimeter, Contents, preview
-from plantloop.controllers.pid.cascade_master import Master, MasterSettings, mean_of, require_unit
+from plantloop.controllers.estimators.calorimeter import BatchContents, Calorimeter, preview
+from plantloop.controllers.pid.cascade_master import (
+    CascadeMaster,
+    MasterSettings,
+    mean_of,
+    require_unit,
+)
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive
@@ -34,7 +39,7 @@ class FeedPreviewSettings(MasterSettings):
     measurement_noise: Positive = 1e-4
 
 
-class FeedPreview(Master):
+class FeedPreview(CascadeMaster):
     """Cascade master for the Chylla-Haase reactor: calorimetric EKF with a preview of the feed.
 
     It sets the jacket to the temperature at which the heat balance gives the wanted slope::
@@ -54,7 +59,7 @@ class FeedPreview(Master):
     def start(self, sample: Sample) -> None:
         super().start(sample)
         model, measured = self.settings.model, sample.measurements[self.settings.measurement]
-        contents = Contents(0.0, model.initial_polymer_mass)
+        contents = BatchContents(0.0, model.initial_polymer_mass)
         if sample.time > 0:
             # The batch so far is unknown; take it to have followed the recipe.
             steps = min(math.ceil(sample.time / self.context.sample_time), _MOST_CATCH_UP_STEPS)

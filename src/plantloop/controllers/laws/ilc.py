@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from plantloop.controllers.ilc.batch_simulator import BatchSimulator, ModelSettings
-from plantloop.controllers.ilc.interval_statistics import Tally
+from plantloop.controllers.ilc.interval_statistics import IntervalStatistics
 from plantloop.controllers.ilc.profile_law import (
     MOST_INTERVALS,
     ProfileLaw,
@@ -55,15 +55,15 @@ class IlcSettings(ModelSettings, ProfileSettings):
     step_limits: Span = Field(default_factory=lambda: [-math.inf, math.inf])
 
 
-class _Batch(Settings):
+class _IlcBatch(Settings):
     """The mean input over each interval, and the output at its end."""
 
     inputs: list[_Moderate]
     outputs: list[_Moderate]
 
 
-class _Memory(ProfileMemory):
-    batches: Annotated[list[_Batch], Field(max_length=BATCHES_KEPT)]
+class _IlcMemory(ProfileMemory):
+    batches: Annotated[list[_IlcBatch], Field(max_length=BATCHES_KEPT)]
 
 
 class Ilc(ProfileLaw):
@@ -89,8 +89,8 @@ class Ilc(ProfileLaw):
         low, high = self._simulator.range
         if self._initial.min() < low or self._initial.max() > high:
             raise ScenarioError(f"is outside the model's range, {low:g} to {high:g}", "initial")
-        self._simulated: list[_Batch] = []
-        self._batches: deque[_Batch] = deque(maxlen=BATCHES_KEPT)
+        self._simulated: list[_IlcBatch] = []
+        self._batches: deque[_IlcBatch] = deque(maxlen=BATCHES_KEPT)
         self._tally = self._new_tally()
 
     @classmethod
@@ -118,7 +118,7 @@ class Ilc(ProfileLaw):
         if (achieved := self._tally.mean_inputs()) is None:
             self.note("a whole interval went by unseen, so nothing is learnt from this batch")
             return
-        self._batches.append(_Batch(inputs=achieved, outputs=self._tally.outputs))
+        self._batches.append(_IlcBatch(inputs=achieved, outputs=self._tally.outputs))
         self.profile = self._next_profile()
 
     def export_memory(self) -> Mapping[str, Any]:
@@ -126,13 +126,15 @@ class Ilc(ProfileLaw):
         return {**super().export_memory(), "batches": [each.model_dump() for each in self._batches]}
 
     def import_memory(self, memory: Mapping[str, Any]) -> None:
-        read, count = self.checked(memory, _Memory), len(self.intervals)
+        read, count = self.checked(memory, _IlcMemory), len(self.intervals)
         if any({len(each.inputs), len(each.outputs)} != {count} for each in read.batches):
             raise ValueError(f"it is damaged: each of its batches must have {count} intervals")
         self.profile, self._batches = read.profile, deque(read.batches, BATCHES_KEPT)
 
-    def _new_tally(self) -> Tally:
-        return Tally(self.intervals, self.settings.measurement, self.settings.reference)
+    def _new_tally(self) -> IntervalStatistics:
+        return IntervalStatistics(
+            self.intervals, self.settings.measurement, self.settings.reference
+        )
 
     def _observe(self, sample: Sample) -> None:
         if (tag := self.settings.achieved) is not None:
@@ -141,14 +143,14 @@ class Ilc(ProfileLaw):
             achieved = self.profile[min(self.intervals.passed(sample.time), len(self.profile) - 1)]
         self._tally.add(sample, achieved)
 
-    def _simulate_history(self) -> list[_Batch]:
+    def _simulate_history(self) -> list[_IlcBatch]:
         """Return batches of the nominal model around the initial profile, and last on it."""
         settings, count = self.settings, len(self.intervals)
         shape = (_SIMULATED_PER_INTERVAL * count, count)
         strays = np.random.default_rng(settings.seed).uniform(-1, 1, shape) * settings.excitation
         profiles = np.vstack((self._initial + strays, self._initial)).clip(*self._simulator.range)
         return [
-            _Batch(inputs=profile, outputs=self._simulator.run(self.intervals, profile))
+            _IlcBatch(inputs=profile, outputs=self._simulator.run(self.intervals, profile))
             for profile in profiles.tolist()
         ]
 

@@ -16,7 +16,7 @@ from plantloop.controllers.mpc.batch.learning import (
     smooth,
 )
 from plantloop.controllers.mpc.batch.memory import MemoryFormat
-from plantloop.controllers.mpc.batch.planner import Prediction
+from plantloop.controllers.mpc.batch.planner import BatchPrediction
 from plantloop.controllers.mpc.batch.settings import BatchSettings, ControlHorizon
 from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Sample
@@ -152,7 +152,9 @@ class Inmpc(BatchPredictiveLaw):
 
         return min((index - length for length in likely_spells(index)), key=misfit)
 
-    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+    def _predict(
+        self, sample: Sample, prediction_horizon: int, control_horizon: int
+    ) -> BatchPrediction:
         index, stored, batch = self._index(sample), self._stored, self._batch
         assert batch is not None
         surprise = batch.observe(index, self._applied(sample), self._measured(sample))
@@ -163,7 +165,7 @@ class Inmpc(BatchPredictiveLaw):
         modelled = self._model.run(inputs, index, batch.state).outputs[1:]
         readings = np.arange(index + 1, index + prediction_horizon + 1)[:, None] + self._delays
         foretold = np.take_along_axis(stored.residuals, np.minimum(readings, self._moves), axis=0)
-        return Prediction(
+        return BatchPrediction(
             free=modelled + foretold + self._bias,
             dynamic=stored.slopes.dynamic_matrix(index, prediction_horizon, control_horizon),
             base=inputs[:control_horizon],

@@ -12,7 +12,7 @@ from plantloop.controllers.mpc.dmc.dynamic_layer import (
     DynamicSettings,
     limits_or_none,
 )
-from plantloop.controllers.mpc.dmc.targets import Goals, TargetLayer, relaxed
+from plantloop.controllers.mpc.dmc.targets import TargetGoals, TargetLayer, relaxed
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -62,7 +62,7 @@ class TwoLayer(Law):
         super().__init__(settings, context)
         self._layer = DynamicLayer(settings, context, settings.input_weights, self.note)
         outputs = len(settings.measurements)
-        self._goals = Goals(
+        self._goals = TargetGoals(
             self._layer.input_limits,
             limits_or_none(settings.soft_limits, outputs),
             limits_or_none(settings.hard_limits, outputs),

@@ -50,7 +50,7 @@ def mean_of(sample: Sample, tags: list[str]) -> float:
     return sum(sample.measurements[tag] for tag in tags) / len(tags)
 
 
-class Master(Law):
+class CascadeMaster(Law):
     """A law that follows a reference by writing a slave's set point.
 
     Whenever the law takes charge, at time t0, the reference starts at the measurement and joins
@@ -101,7 +101,7 @@ class Master(Law):
         return setpoint + self._offset * (1 - progress**2 * (3 - 2 * progress))
 
 
-class PiMaster(Master):
+class PiMaster(CascadeMaster):
     """A master with a PI about its reference: u = clip(reference + Kc·e + I).
 
     I gains Kc·e·Ts/τI on each sample on which the PI acts unless that would push u further

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polysub
 
 from plantloop.core.arrays import Array
-from plantloop.models.identified import Model
+from plantloop.models.identified import IdentifiedModel
 
 
 class Decoupler(NamedTuple):
@@ -19,7 +19,7 @@ class Decoupler(NamedTuple):
 NO_DECOUPLER = Decoupler(np.zeros(1), np.ones(1))
 
 
-def decoupler(model: Model, output: str, own_input: str, other_input: str) -> Decoupler:
+def decoupler(model: IdentifiedModel, output: str, own_input: str, other_input: str) -> Decoupler:
     """Return T = -G_cross/G_own, from the other input's moves to the own input's.
 
     It is in physical units, and linearised at the operating point. Where the own channel has the

@@ -7,7 +7,7 @@ from plantloop.core.arrays import Array
 _TOLERANCE = 1e-9
 
 
-class SmallQuadraticProgram:
+class ActiveSetQp:
     """Minimise ½·xᵀ·H·x + gᵀ·x subject to lower ≤ A·x ≤ upper, by an active-set method.
 
     It suits a feasible set that is next to a single point, on which OSQP stalls. The problem is

@@ -15,7 +15,7 @@ _PREFIX = re.compile(r"^<class \d+>")
 _CLASSES: WeakValueDictionary[str, type] = WeakValueDictionary()
 
 
-def ticket(handed: type) -> str:
+def class_ref(handed: type) -> str:
     """Return a reference that holds in this process, for as long as the caller keeps the class."""
     reference = f"<class {id(handed)}>{_stored_name(handed)}"
     _CLASSES[reference] = handed
@@ -27,12 +27,12 @@ def handed_class(reference: str) -> type | None:
     return _CLASSES.get(reference)
 
 
-def without_tickets(value: Any) -> Any:
+def without_class_refs(value: Any) -> Any:
     """Return a copy of plain data in which each ticket is a reference fit for a file."""
     if isinstance(value, dict):
-        return {key: without_tickets(item) for key, item in value.items()}
+        return {key: without_class_refs(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [without_tickets(item) for item in value]
+        return [without_class_refs(item) for item in value]
     return _PREFIX.sub("", value) if isinstance(value, str) else value
 
 

@@ -33,7 +33,7 @@ class _Loader(SourceFileLoader):
         return _compile(Path(self.path))
 
 
-class _Neighbours:
+class _SiblingModuleFinder:
     """The last finder to be asked, which answers only a user's file and what that has imported."""
 
     def __init__(self) -> None:
@@ -61,7 +61,7 @@ class _Neighbours:
         return spec
 
 
-_NEIGHBOURS = _Neighbours()
+_SIBLING_MODULES = _SiblingModuleFinder()
 
 
 def _importer() -> str:
@@ -80,7 +80,7 @@ def run_file(path: Path, key: str) -> ModuleType:
     module = ModuleType(f"plantloop_scenario_code_{zlib.crc32(bytes(path)):08x}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses and pydantic look their module up
-    _NEIGHBOURS.begin(module.__name__, path.parent)
+    _SIBLING_MODULES.begin(module.__name__, path.parent)
     count_as_users(module.__name__)
     try:
         code = _compile(path)

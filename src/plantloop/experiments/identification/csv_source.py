@@ -11,8 +11,8 @@ from plantloop.core.arrays import Array
 from plantloop.core.errors import InputError
 from plantloop.core.files import read_text
 from plantloop.experiments.identification.numbers import decimal_mark, is_value, read_numbers
-from plantloop.experiments.identification.recording import Recording, Request
-from plantloop.experiments.identification.table import Column, Table, folded, split_unit
+from plantloop.experiments.identification.recording import DataRequest, Recording
+from plantloop.experiments.identification.table import CsvColumn, CsvTable, folded, split_unit
 from plantloop.experiments.identification.times import is_clock_time, read_clock_times
 
 MOST_BYTES = 100_000_000
@@ -28,7 +28,7 @@ _SECONDS = {
 }
 
 
-def read_csv(path: Path, request: Request) -> list[Recording]:
+def read_csv(path: Path, request: DataRequest) -> list[Recording]:
     """Return the file's recording, or one for each batch of a run's ``samples.csv``."""
     try:
         return _read(read_text(path, MOST_BYTES), str(path), request)
@@ -36,9 +36,9 @@ def read_csv(path: Path, request: Request) -> list[Recording]:
         raise InputError(f"{path}: {error}") from error
 
 
-def _read(text: str, name: str, request: Request) -> list[Recording]:
+def _read(text: str, name: str, request: DataRequest) -> list[Recording]:
     signals = {**request.inputs, **request.outputs}
-    table = Table(text, [*signals.values(), request.time or "time"])
+    table = CsvTable(text, [*signals.values(), request.time or "time"])
     if not (request.inputs and request.outputs):
         names = ", ".join(filter(None, table.header))
         raise InputError(f"name its columns with --input and --output; it has {names}")
@@ -83,7 +83,7 @@ def _read(text: str, name: str, request: Request) -> list[Recording]:
     return recordings
 
 
-def _extra_columns(table: Table, taken: Collection[int], request: Request) -> dict[str, int]:
+def _extra_columns(table: CsvTable, taken: Collection[int], request: DataRequest) -> dict[str, int]:
     """Return the columns of the time, and of the date and the batch where there are such."""
     free = {
         index: folded(_name_and_unit(heading)[0])
@@ -114,7 +114,9 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
     return (stem, suffix) if stem and suffix.casefold() in _SECONDS else (name, unit)
 
 
-def _drop_unit_rows(columns: list[Column], values: list[Column], time: Column | None) -> str:
+def _drop_unit_rows(
+    columns: list[CsvColumn], values: list[CsvColumn], time: CsvColumn | None
+) -> str:
     """Remove the rows between header and data, and return the time's unit if one is stated."""
 
     def is_data(index: int) -> bool:
@@ -135,14 +137,14 @@ def _drop_unit_rows(columns: list[Column], values: list[Column], time: Column | 
     return next((unit for unit in units if unit in _SECONDS), units[0] if units else "")
 
 
-def _with_dates(time: Column, date: Column | None) -> Column:
+def _with_dates(time: CsvColumn, date: CsvColumn | None) -> CsvColumn:
     if date is None or len(time.cells[0]) > len("12:00:00.000000 AM") or date.name == time.name:
         return time
     cells = [f"{day} {clock}" for day, clock in zip(date.cells, time.cells, strict=True)]
-    return Column(time.name, cells, time.rows)
+    return CsvColumn(time.name, cells, time.rows)
 
 
-def _elapsed(column: Column, unit: str, mark: str) -> Array:
+def _elapsed(column: CsvColumn, unit: str, mark: str) -> Array:
     values = read_numbers(column, mark)
     if np.isnan(values).any():
         raise column.error(int(np.isnan(values).argmax()), "the time is missing")

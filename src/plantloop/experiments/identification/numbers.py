@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from plantloop.core.arrays import Array
-from plantloop.experiments.identification.table import Column
+from plantloop.experiments.identification.table import CsvColumn
 
 LARGEST = 1e15
 
@@ -27,7 +27,7 @@ def is_value(cell: str) -> bool:
     return cell.casefold() in _BAD or bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
-def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
+def decimal_mark(columns: Sequence[CsvColumn], delimiter: str) -> str:
     """Return the decimal mark that the cells use.
 
     Raises:
@@ -58,7 +58,7 @@ def _shown(cell: str) -> str:
     return marks[0] if marks and is_value(cell) else ""
 
 
-def _has_fixed_decimals(column: Column, used: str, delimiter: str) -> bool:
+def _has_fixed_decimals(column: CsvColumn, used: str, delimiter: str) -> bool:
     """Whether a mark that is always followed by three digits can be taken as decimal."""
     if delimiter == ",":
         return used == "."
@@ -67,12 +67,12 @@ def _has_fixed_decimals(column: Column, used: str, delimiter: str) -> bool:
     return not whole_numbers and (used == "." or delimiter == ";")
 
 
-def _groups_thousands(column: Column, mark: str) -> bool:
+def _groups_thousands(column: CsvColumn, mark: str) -> bool:
     """Whether the column shows that the other mark stands between thousands."""
     return any(_OTHER[mark] in cell and _shown(cell) == mark for cell in column.cells)
 
 
-def read_numbers(column: Column, mark: str) -> Array:
+def read_numbers(column: CsvColumn, mark: str) -> Array:
     """Return a column's values, with NaN where a cell is empty or says that it is Bad."""
     values = np.empty(len(column.cells))
     for index, cell in enumerate(column.cells):

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from plantloop.core.arrays import Array
-from plantloop.experiments.identification.fit.fitting import Comparison
-from plantloop.experiments.identification.sources import Outcome
-from plantloop.models.identified import Model
+from plantloop.experiments.identification.fit.fitting import FitComparison
+from plantloop.experiments.identification.sources import IdentificationResult
+from plantloop.models.identified import IdentifiedModel
 from plantloop.record.decimation import extremes
 from plantloop.record.report.figures import BLUE, GREEN, STYLE
 from plantloop.record.report.formatting import unit_label
@@ -23,9 +23,9 @@ MOST_PLOTTED = 4
 _MEASURED, _HELD_OUT = "#9a9a9a", "#fdf3d9"
 
 
-def comparison_png(outcome: Outcome) -> bytes:
+def comparison_png(outcome: IdentificationResult) -> bytes:
     """Return a column for each of the first experiments: its outputs, then its inputs that move."""
-    model, columns = outcome.identification.model, dict[str, list[Comparison]]()
+    model, columns = outcome.identification.model, dict[str, list[FitComparison]]()
     for each in outcome.identification.comparisons:
         columns.setdefault(each.experiment.name, []).append(each)
     shown = list(columns.items())[:MOST_PLOTTED]
@@ -53,7 +53,7 @@ def comparison_png(outcome: Outcome) -> bytes:
 
 
 def _draw_experiment(
-    panels: list[Axes], comparisons: Sequence[Comparison], model: Model, start: float
+    panels: list[Axes], comparisons: Sequence[FitComparison], model: IdentifiedModel, start: float
 ) -> None:
     experiment, first, split = comparisons[0].experiment, comparisons[0].first, comparisons[0].split
     seconds = start + model.sample_time * (first + np.arange(len(comparisons[0].predicted)))

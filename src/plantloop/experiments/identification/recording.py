@@ -19,7 +19,7 @@ _WINDOW = "choose a part without it by --start or --end"
 
 
 @dataclass(frozen=True)
-class Request:
+class DataRequest:
     """What the user asks of the data.
 
     Attributes:
@@ -69,7 +69,7 @@ class Recording:
         return f"{self.name}: {self.place_word} {self.places[index]} ({self.time[index]:.10g} s)"
 
 
-class Checked(NamedTuple):
+class CheckedRecording(NamedTuple):
     """An experiment, its sample time, and the recording's time of its first sample, both in s."""
 
     experiment: Experiment
@@ -77,7 +77,7 @@ class Checked(NamedTuple):
     start: float
 
 
-def check(recording: Recording, request: Request, warnings: list[str]) -> Checked:
+def check(recording: Recording, request: DataRequest, warnings: list[str]) -> CheckedRecording:
     """Cut a recording to the part that is wanted, check it, and thin it to the sample time."""
     time = recording.time
     if len(time) < 2:
@@ -111,7 +111,7 @@ def check(recording: Recording, request: Request, warnings: list[str]) -> Checke
         {tag: y[rows[::every]] for tag, y in recording.outputs.items()},
         recording.name,
     )
-    return Checked(experiment, request.sample_time or sample_time, float(time[rows[0]]))
+    return CheckedRecording(experiment, request.sample_time or sample_time, float(time[rows[0]]))
 
 
 def _sample_time(recording: Recording, rows: NDArray[np.intp]) -> float:
@@ -150,7 +150,7 @@ def _check_values(recording: Recording, rows: NDArray[np.intp], warnings: list[s
             )
 
 
-def common_sample_time(checked: Sequence[Checked]) -> float:
+def common_sample_time(checked: Sequence[CheckedRecording]) -> float:
     """Return the sample time, which all experiments must share."""
     first = checked[0]
     for other in checked:

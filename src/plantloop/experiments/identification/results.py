@@ -10,7 +10,7 @@ import tomli_w
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
 from plantloop.experiments.identification.fit.fitting import Identification
-from plantloop.models.identified import FORMAT, MOST_BYTES, Model
+from plantloop.models.identified import FORMAT, MOST_BYTES, IdentifiedModel
 from plantloop.record.report.formatting import metric_text
 
 POOR_FIT = 50
@@ -82,7 +82,7 @@ def fit_rows(identification: Identification) -> list[list[str]]:
     ]
 
 
-def gain_rows(model: Model) -> list[list[str]]:
+def gain_rows(model: IdentifiedModel) -> list[list[str]]:
     """Return each channel's input, output and steady-state gain at the operating point."""
     rows = []
     for tag, scaling in model.inputs.items():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from plantloop.core.errors import InputError, ScenarioError, suggest
-from plantloop.experiments.identification.recording import Recording, Request
-from plantloop.plant_server.engine.records import Column
+from plantloop.experiments.identification.recording import DataRequest, Recording
+from plantloop.plant_server.engine.records import RecordColumn
 from plantloop.record.data import RunData
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
@@ -20,7 +20,7 @@ _ENDING_EVENTS = {"trip": "the plant tripped", "lost": "a controller was lost"}
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _RecordedBatch:
     """The rows of a batch up to any trip, and the time at which its test signal began."""
 
     name: str
@@ -28,7 +28,7 @@ class _Batch:
     settled: float
 
 
-class Run:
+class RunSource:
     """A run folder. Its scenario is read as data, so none of a user's Python is needed or run."""
 
     def __init__(self, path: Path, warnings: list[str]) -> None:
@@ -48,7 +48,7 @@ class Run:
             for number, rows in batches.items()
         ]
 
-    def _batch(self, number: int, rows: slice, name: str) -> _Batch:
+    def _batch(self, number: int, rows: slice, name: str) -> _RecordedBatch:
         if rows.stop == len(self._data.table) and self._data.outcome.status != "completed":
             rows = slice(rows.start, rows.stop - 1)  # its actuators may be at their safe values
         for event in self._data.events:
@@ -65,7 +65,7 @@ class Run:
             and table.get("batch", number) == number
             and table.get("steps") != []
         ]
-        return _Batch(name, rows, min(starts, default=0))
+        return _RecordedBatch(name, rows, min(starts, default=0))
 
     def moving(self, kind: str) -> list[str]:
         """Return the tags of a kind that change once the plant has settled; no Bad one does."""
@@ -83,7 +83,7 @@ class Run:
             )
         ]
 
-    def recordings(self, request: Request) -> list[Recording]:
+    def recordings(self, request: DataRequest) -> list[Recording]:
         """Return one for each batch."""
         columns = {
             tag: self._column(name)
@@ -96,7 +96,7 @@ class Run:
             if batch.rows.stop > batch.rows.start
         ]
 
-    def _column(self, name: str) -> Column:
+    def _column(self, name: str) -> RecordColumn:
         columns = {column.name.casefold(): column for column in self._data.header.columns}
         if name.casefold() not in columns:
             names = [column.name for column in columns.values()]
@@ -121,7 +121,9 @@ class Run:
                     f"{self._name}: {tag} moves too but is no --input, so it counts as noise"
                 )
 
-    def _recording(self, batch: _Batch, columns: dict[str, Column], request: Request) -> Recording:
+    def _recording(
+        self, batch: _RecordedBatch, columns: dict[str, RecordColumn], request: DataRequest
+    ) -> Recording:
         recorded = self._data.sample[batch.rows]
         # A sample that hardware skipped counts as Bad, with the inputs held.
         samples = np.arange(recorded[0], recorded[-1] + 1)

@@ -8,14 +8,14 @@ from pathlib import Path
 from plantloop.core.errors import InputError
 from plantloop.experiments.identification.csv_source import read_csv
 from plantloop.experiments.identification.fit.excitation import ADVICE
-from plantloop.experiments.identification.fit.fitting import Identification, Method, identify
+from plantloop.experiments.identification.fit.fitting import FitMethod, Identification, identify
 from plantloop.experiments.identification.recording import (
+    DataRequest,
     Recording,
-    Request,
     check,
     common_sample_time,
 )
-from plantloop.experiments.identification.run_source import Run
+from plantloop.experiments.identification.run_source import RunSource
 from plantloop.experiments.identification.table import MOST_ROWS, split_unit
 
 MOST_TAGS = 12
@@ -25,7 +25,7 @@ _TAG = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class IdentificationResult:
     """An identification, and the time (s) at which each experiment starts, by its name."""
 
     identification: Identification
@@ -51,8 +51,8 @@ def columns_by_tag(options: Sequence[str], flag: str) -> dict[str, str]:
 
 
 def identify_files(
-    paths: Sequence[Path], request: Request, method: Method, warnings: list[str]
-) -> Outcome:
+    paths: Sequence[Path], request: DataRequest, method: FitMethod, warnings: list[str]
+) -> IdentificationResult:
     """Fit one model to all the data. ``warnings`` is added to, also if an error follows.
 
     Raises:
@@ -60,7 +60,7 @@ def identify_files(
     """
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("the same data is named twice")
-    runs = {path: Run(path, warnings) for path in paths if path.is_dir()}
+    runs = {path: RunSource(path, warnings) for path in paths if path.is_dir()}
     if runs:
         request = _with_defaults(request, list(runs.values()))
     if shared := request.inputs.keys() & request.outputs.keys():
@@ -84,10 +84,12 @@ def identify_files(
     experiments = [each.experiment for each in checked]
     identification = identify(experiments, common_sample_time(checked), method, units)
     warnings += identification.warnings
-    return Outcome(identification, {each.experiment.name: each.start for each in checked})
+    return IdentificationResult(
+        identification, {each.experiment.name: each.start for each in checked}
+    )
 
 
-def _with_defaults(request: Request, runs: Sequence[Run]) -> Request:
+def _with_defaults(request: DataRequest, runs: Sequence[RunSource]) -> DataRequest:
     """Take the actuators that move as inputs, and the measurements that do as outputs."""
     inputs, outputs = (
         {tag: tag for run in runs for tag in run.moving(kind)}

@@ -16,7 +16,7 @@ _UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\s/\s?(.*))")
 
 
 @dataclass(frozen=True)
-class Column:
+class CsvColumn:
     """A column's heading, and its cells with the row of each, as an editor counts rows."""
 
     name: str
@@ -51,7 +51,7 @@ def positions(header: Sequence[str], name: str) -> list[int]:
     ]
 
 
-class Table:
+class CsvTable:
     """A CSV text whose header is the row, near the top, that holds the most of ``names``.
 
     Attributes:
@@ -92,10 +92,10 @@ class Table:
             problem = f"there is no column '{name}'; {suggest(name, filter(None, self.header))}"
         raise InputError(f"row {self._header_row}: {problem}")
 
-    def columns(self, wanted: Sequence[int]) -> list[Column]:
+    def columns(self, wanted: Sequence[int]) -> list[CsvColumn]:
         """Return the cells under the header, without empty rows, comments and repeated headers."""
         rows: list[int] = []
-        columns = [Column(self.header[index], [], rows) for index in wanted]
+        columns = [CsvColumn(self.header[index], [], rows) for index in wanted]
         width = len(self.header)
         lines = islice(_lines(self._text), self._header_row, None)
         for row, cells in _rows(lines, self.delimiter, self._header_row):

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from plantloop.core.arrays import Array
-from plantloop.experiments.identification.table import Column
+from plantloop.experiments.identification.table import CsvColumn
 
 _DAY = 86400
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -27,7 +27,7 @@ def is_clock_time(cell: str) -> bool:
     return bool(_STAMP.fullmatch(cell))
 
 
-def read_clock_times(column: Column) -> Array:
+def read_clock_times(column: CsvColumn) -> Array:
     """Return seconds from the first cell. A time without a date may pass midnight."""
     seconds, dates = np.empty(len(column.cells)), list[str]()
     for index, cell in enumerate(column.cells):
@@ -59,7 +59,7 @@ def _time_of_day(found: re.Match[str]) -> float:
     return 60 * minutes + float((found["second"] or "0").replace(",", "."))
 
 
-def _days(dates: list[str], column: Column) -> Array:
+def _days(dates: list[str], column: CsvColumn) -> Array:
     """Return days from the first date.
 
     Of the orders of day, month and year that fit every date, the one with the shortest span is

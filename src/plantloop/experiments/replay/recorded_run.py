@@ -7,14 +7,14 @@ from typing import Any
 
 from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.core.plan import ControllerPlan
-from plantloop.experiments.replay.replayer import Comparison, Move, Player
-from plantloop.experiments.replay.synthetic_calls import Shadow
-from plantloop.plant_server.engine.records import Call
+from plantloop.experiments.replay.replayer import ReplayComparison, ReplayedMove, Replayer
+from plantloop.experiments.replay.synthetic_calls import SyntheticCalls
+from plantloop.plant_server.engine.records import LawCall
 from plantloop.record.database import read_calls, read_run
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.document import Document, folder_of, locate, read_document
 from plantloop.scenario.loading import load_controllers
-from plantloop.scenario.wiring import Controller
+from plantloop.scenario.wiring import ScenarioController
 
 _KEPT_TABLES = ("format", "plant", "clock", "setpoints", "controllers")
 # A record holds every setting. One that lacks these is from before they existed, and ran so.
@@ -58,7 +58,7 @@ class RecordedRun:
         if self._plan.sample_time != self._run.header.sample_time:
             raise InputError(f"{self._folder.scenario} no longer fits the record beside it")
 
-    def select(self, name: str | None) -> list[Controller]:
+    def select(self, name: str | None) -> list[ScenarioController]:
         """Return the controller of this name, or all."""
         names = [each.plan.name for each in self._controllers]
         if name is not None and name not in names:
@@ -67,18 +67,18 @@ class RecordedRun:
 
     def replay(
         self,
-        controller: Controller,
+        controller: ScenarioController,
         tolerance: float = 0.0,
-        keep: Callable[[Move], None] = lambda _: None,
-    ) -> Comparison:
+        keep: Callable[[ReplayedMove], None] = lambda _: None,
+    ) -> ReplayComparison:
         """Feed one law, handing each of its moves to ``keep``."""
         name, record = controller.plan.name, self._folder.record
         if (twin := self._wired_like(controller.plan)) is not None:
-            player = Player(controller, self._plan, tolerance, keep, as_applied=False)
+            player = Replayer(controller, self._plan, tolerance, keep, as_applied=False)
             comparison = player.play(read_calls(record, twin))
             why = "the recorded law was not in charge, had a Bad input, or gave no answer"
         elif name in self._run.counts and self._first_call(name) is None:
-            player = Player(controller, self._plan, tolerance, keep, as_applied=False)
+            player = Replayer(controller, self._plan, tolerance, keep, as_applied=False)
             comparison, why = player.play([]), "it never attached"
         else:
             planned = {
@@ -87,9 +87,9 @@ class RecordedRun:
                 for call in read_calls(record, other)
                 for tag, points in call.details.get("plans", {}).items()
             }
-            player = Player(controller, self._plan, tolerance, keep, as_applied=True)
+            player = Replayer(controller, self._plan, tolerance, keep, as_applied=True)
             comparison = player.play(
-                Shadow(self._run, self._plan, controller.plan, planned).calls()
+                SyntheticCalls(self._run, self._plan, controller.plan, planned).calls()
             )
             comparison.remarks.append(
                 "is compared with what the plant applied, whoever wrote that, as no recorded "
@@ -116,7 +116,7 @@ class RecordedRun:
                 return name
         return None
 
-    def _first_call(self, name: str) -> Call | None:
+    def _first_call(self, name: str) -> LawCall | None:
         with closing(read_calls(self._folder.record, name)) as calls:  # type: ignore[type-var]
             return next(calls, None)
 

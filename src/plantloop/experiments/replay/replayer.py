@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import describe
-from plantloop.core.messages import Answer, Offer, Prepare, Ready
+from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage, SampleMessage
 from plantloop.core.plan import Plan, Wiring
-from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.plant_server.engine.records import Call
-from plantloop.scenario.wiring import Controller
+from plantloop.core.setpoint_profile import Points, SetpointProfile
+from plantloop.plant_server.engine.records import LawCall
+from plantloop.scenario.wiring import ScenarioController
 
 ROUNDING = 1e-9
 """The relative difference that another machine, or another number of threads, may cause."""
 
 
-class Move(NamedTuple):
+class ReplayedMove(NamedTuple):
     """One value of a law's, then and now. ``sample`` is None for a point of a planned profile."""
 
     controller: str
@@ -38,16 +38,16 @@ class Move(NamedTuple):
 
 
 @dataclass
-class Tally:
+class DifferenceCounts:
     """The moves of one tag."""
 
     unit: str
     compared: int = 0
     differing: int = 0
     largest: float = 0.0
-    first: Move | None = None
+    first: ReplayedMove | None = None
 
-    def add(self, move: Move, tolerance: float) -> None:
+    def add(self, move: ReplayedMove, tolerance: float) -> None:
         self.compared += 1
         size = move.difference
         self.largest = max(self.largest, size)
@@ -57,7 +57,7 @@ class Tally:
 
 
 @dataclass
-class Comparison:
+class ReplayComparison:
     """How one controller's law fared.
 
     Attributes:
@@ -67,7 +67,7 @@ class Comparison:
     """
 
     controller: str
-    tallies: dict[str, Tally]
+    tallies: dict[str, DifferenceCounts]
     steps: int = 0
     failures: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -77,7 +77,7 @@ class Comparison:
         return bool(self.failures) or any(each.differing for each in self.tallies.values())
 
 
-class Player:
+class Replayer:
     """Plays one controller's calls.
 
     Args:
@@ -91,10 +91,10 @@ class Player:
 
     def __init__(
         self,
-        controller: Controller,
+        controller: ScenarioController,
         plan: Plan,
         tolerance: float,
-        keep: Callable[[Move], None],
+        keep: Callable[[ReplayedMove], None],
         as_applied: bool,
     ) -> None:
         self._controller, self._plan, self._keep = controller, plan, keep
@@ -104,10 +104,12 @@ class Player:
         self._inputs: list[Iterable[str]] = []
         # What this law knew at the point at which the recorded one had each of its memories.
         self._memories: dict[int, str] = {}
-        tallies = {tag: Tally(plan.writable[tag].unit) for tag in controller.plan.wiring.owned}
-        self._comparison = Comparison(controller.plan.name, tallies)
+        tallies = {
+            tag: DifferenceCounts(plan.writable[tag].unit) for tag in controller.plan.wiring.owned
+        }
+        self._comparison = ReplayComparison(controller.plan.name, tallies)
 
-    def play(self, calls: Iterable[Call]) -> Comparison:
+    def play(self, calls: Iterable[LawCall]) -> ReplayComparison:
         for call in calls:
             if call.kind == "build":
                 self._build(call)
@@ -115,7 +117,7 @@ class Player:
                 self._compare(call, reply)
         return self._comparison
 
-    def _build(self, call: Call) -> None:
+    def _build(self, call: LawCall) -> None:
         controller, wiring = self._controller, Wiring(**call.details["wiring"])
         groups = (wiring.measurements, wiring.setpoints, call.details["applied"])
         self._wiring, self._inputs = wiring, [dict.fromkeys(tags) for tags in groups]
@@ -123,7 +125,7 @@ class Player:
         law = controller.build_law(self._plan.context(controller.plan), memory)
         self._runner = LawRunner(law, controller.plan.wiring)
 
-    def _ask(self, runner: LawRunner, call: Call) -> Ready | Answer | None:
+    def _ask(self, runner: LawRunner, call: LawCall) -> ReadyMessage | OutputMessage | None:
         """Return the law's reply, unless it or the recorded law raised."""
         message, comparison = self._message(call), self._comparison
         where = f"at sample {call.sample} of batch {call.batch}"
@@ -141,12 +143,12 @@ class Player:
             return None
         return reply
 
-    def _message(self, call: Call) -> Prepare | Offer:
+    def _message(self, call: LawCall) -> PrepareMessage | SampleMessage:
         if call.kind == "prepare" or call.kind == "build":
-            return Prepare(call.batch)
+            return PrepareMessage(call.batch)
         numbers = iter(call.numbers)
         measured, setpoints, applied = (dict(zip(t, numbers, strict=False)) for t in self._inputs)
-        return Offer(
+        return SampleMessage(
             call.kind,
             call.batch,
             call.sample,
@@ -159,8 +161,8 @@ class Player:
             call.details.get("complete", False),
         )
 
-    def _compare(self, call: Call, reply: Ready | Answer) -> None:
-        if isinstance(reply, Ready):
+    def _compare(self, call: LawCall, reply: ReadyMessage | OutputMessage) -> None:
+        if isinstance(reply, ReadyMessage):
             self._compare_plans(call.batch, call.details.get("plans", {}), reply.profiles)
         elif call.kind == "act":
             self._comparison.steps += 1
@@ -191,7 +193,7 @@ class Player:
     ) -> None:
         if self._as_applied and math.isfinite(new):
             new = self._plan.writable[tag].clip(new)
-        move = Move(self._comparison.controller, batch, sample, time, tag, old, new)
+        move = ReplayedMove(self._comparison.controller, batch, sample, time, tag, old, new)
         self._comparison.tallies[tag].add(move, self._tolerance)
         self._keep(move)
 
@@ -200,4 +202,4 @@ class Player:
 
 
 def _sampled(points: Points, times: list[float]) -> list[float]:
-    return list(map(Profile(points).at, times)) if points else [math.nan] * len(times)
+    return list(map(SetpointProfile(points).at, times)) if points else [math.nan] * len(times)

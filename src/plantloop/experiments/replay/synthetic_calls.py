@@ -9,12 +9,12 @@ import numpy as np
 from plantloop.core.errors import InputError
 from plantloop.core.messages import Role
 from plantloop.core.plan import ControllerPlan, Plan
-from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.plant_server.engine.records import Call
+from plantloop.core.setpoint_profile import Points, SetpointProfile
+from plantloop.plant_server.engine.records import LawCall
 from plantloop.record.data import Array, RunData
 
 
-class Shadow:
+class SyntheticCalls:
     """Offers a law each sample at which it is due, and expects the values that the plant applied.
 
     It makes no move while the plant is tripped or one of its tags is Bad, and starts anew after.
@@ -39,13 +39,13 @@ class Shadow:
         self._applied = list(dict.fromkeys((*actuators, *wiring.owned)))
         self._tripped = _tripped(run)
 
-    def calls(self) -> Iterator[Call]:
+    def calls(self) -> Iterator[LawCall]:
         details = {"wiring": asdict(self._wiring), "applied": self._applied, "memory": None}
-        yield Call(self._controller.name, 1, 0, "build", (), details)
+        yield LawCall(self._controller.name, 1, 0, "build", (), details)
         for batch, rows in self._run.batch_rows().items():
             yield from self._batch(batch, rows)
 
-    def _batch(self, batch: int, rows: slice) -> Iterator[Call]:
+    def _batch(self, batch: int, rows: slice) -> Iterator[LawCall]:
         controller, wiring, time = self._controller, self._wiring, self._run.time[rows]
         written = {tag: self._written(batch, tag, rows) for tag in self._applied}
         targets = {tag: self._setpoint(batch, tag, rows) for tag in wiring.setpoints}
@@ -59,7 +59,7 @@ class Shadow:
         plans = {
             t: list(zip(time.tolist(), written[t].tolist(), strict=True)) for t in wiring.plans
         }
-        yield Call(controller.name, batch, 0, "prepare", (), {"plans": plans})
+        yield LawCall(controller.name, batch, 0, "prepare", (), {"plans": plans})
         sent: dict[str, Points] = {}
         must_start, unbroken = True, True
         for row, sample in enumerate(self._run.sample[rows].tolist()):
@@ -75,7 +75,7 @@ class Shadow:
             details = {"profiles": news, "restart": must_start, "complete": is_last and unbroken}
             numbers = tuple(float(column[row]) for column in (*columns, *moves))
             role: Role = "end" if is_last else "follow" if is_idle else "act"
-            yield Call(controller.name, batch, sample, role, numbers, details)
+            yield LawCall(controller.name, batch, sample, role, numbers, details)
             sent, must_start = ahead, is_idle
 
     def _column(self, tag: str, kind: str) -> Array:
@@ -93,7 +93,7 @@ class Shadow:
         signal = self._plan.writable[tag]
         first = signal.initial if self._plan.source == "model" else signal.safe
         if (start := self._plan.setpoints.get(tag)) is not None:
-            first = start.at(0) if isinstance(start, Profile) else start
+            first = start.at(0) if isinstance(start, SetpointProfile) else start
         before = np.append(first, values[:-1])
         return np.where(np.isnan(before), signal.initial, before)
 
@@ -105,8 +105,8 @@ class Shadow:
         known = values[min(late, len(values) - 1) :]
         values = np.pad(known, (0, len(values) - len(known)), mode="edge")
         points, start = self._planned.get((batch, tag)), self._plan.setpoints[tag]
-        profile = Profile(points) if points else start
-        if not isinstance(profile, Profile):
+        profile = SetpointProfile(points) if points else start
+        if not isinstance(profile, SetpointProfile):
             return values, (), 0
         planned = np.array([profile.at(time) for time in self._run.time[rows].tolist()])
         strays = np.flatnonzero(known != planned[: len(known)])

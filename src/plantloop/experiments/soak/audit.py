@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from plantloop.core.plan import Plan
-from plantloop.experiments.soak.findings import Finding
-from plantloop.experiments.soak.loop_state import Standing
+from plantloop.experiments.soak.findings import CheckResult
+from plantloop.experiments.soak.loop_state import LoopState
 from plantloop.experiments.soak.schedule import period_of
 from plantloop.experiments.soak.watchdog import SecondWatchdog
-from plantloop.plant_server.engine.records import Event
-from plantloop.record.metrics import Spread
+from plantloop.plant_server.engine.records import RunEvent
+from plantloop.record.metrics import TimingSpread
 
 # A little more than the engine asks, so that rounding never counts a sample that it did not.
 _FULL_PERIOD = 0.76
@@ -19,7 +19,7 @@ _MOST_OUTAGES_KEPT = 5000
 _TIMES_AT_ONCE = 500
 
 
-class Sample(NamedTuple):
+class AuditedSample(NamedTuple):
     """A row of the record, as in ``journal.Row``. ``actuators`` are the wired ones."""
 
     batch: int
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     actuators: Mapping[str, float]
 
 
-class Audit:
+class RecordAudit:
     """Takes a record in order, and fills in the findings on it.
 
     Args:
@@ -44,22 +44,22 @@ class Audit:
         outages: From when to when something was not well, in wall seconds into the record.
     """
 
-    def __init__(self, plan: Plan, findings: Mapping[str, Finding], patience: float) -> None:
+    def __init__(self, plan: Plan, findings: Mapping[str, CheckResult], patience: float) -> None:
         self.samples = self.answers_due = self.missed_deadlines = self.hand_overs = 0
-        self._spreads = Spread(coarse=True), Spread(coarse=True)
+        self._spreads = TimingSpread(coarse=True), TimingSpread(coarse=True)
         self._times: list[tuple[float, float]] = []
         self.outages: list[tuple[float, float]] = []
         self.longest_outage = 0.0
         self._plan, self._findings, self._patience = plan, findings, patience
         self._period = period_of(plan)
-        self._standing = Standing(plan)
+        self._standing = LoopState(plan)
         self._watchdog = SecondWatchdog(plan, self._standing)
-        self._last: Sample | None = None
+        self._last: AuditedSample | None = None
         self._unwell_since: dict[str, float] = {}
         self._bereft: set[str] = set()
         self._unsafe: set[str] = set()
 
-    def take(self, row: Sample, events: Sequence[Event]) -> None:
+    def take(self, row: AuditedSample, events: Sequence[RunEvent]) -> None:
         """Judge the next sample, given the events up to its end."""
         self._check_sequence(row)
         if (last := self._last) is not None and last.batch == row.batch:
@@ -90,14 +90,14 @@ class Audit:
                 del self._unwell_since[what]
         self._follow_outages(seconds, [])
 
-    def spreads(self) -> tuple[Spread, Spread]:
+    def spreads(self) -> tuple[TimingSpread, TimingSpread]:
         """Return the tick lateness and the loop latency of the samples so far."""
         for spread, times in zip(self._spreads, np.reshape(self._times, (-1, 2)).T, strict=True):
             spread.add(times)
         self._times = []
         return self._spreads
 
-    def _take_event(self, event: Event, row: Sample) -> None:
+    def _take_event(self, event: RunEvent, row: AuditedSample) -> None:
         self._standing.take(event.kind, event.subject)
         self._watchdog.take(event.kind, event.subject)
         self.hand_overs += event.kind == "took_over"
@@ -111,7 +111,7 @@ class Audit:
             else:
                 self._findings["trips"].breach(f"{self._where(row)} it {event.message}")
 
-    def _check_sequence(self, row: Sample) -> None:
+    def _check_sequence(self, row: AuditedSample) -> None:
         finding, last = self._findings["samples"], self._last
         finding.judged += 1
         expected = (1, 0)
@@ -123,14 +123,14 @@ class Audit:
         elif row[:2] < expected:
             finding.breach(f"sample {row.sample} of batch {row.batch} is doubled")
 
-    def _check_ranges(self, row: Sample) -> None:
+    def _check_ranges(self, row: AuditedSample) -> None:
         finding = self._findings["ranges"]
         for tag, value in row.actuators.items():
             finding.judged += 1
             if not (signal := self._plan.writable[tag]).admits(value):
                 finding.breach(f"{self._where(row)} {tag} is {value:g}, not {signal.range_text}")
 
-    def _check_safe_values(self, row: Sample) -> None:
+    def _check_safe_values(self, row: AuditedSample) -> None:
         finding, bereft = self._findings["safety"], self._watchdog.bereft()
         finding.judged += len(set(bereft.values()) - self._bereft)
         self._bereft = set(bereft.values())
@@ -159,7 +159,7 @@ class Audit:
                     f"the limit is {self._patience:.0f} s"
                 )
 
-    def _count(self, row: Sample) -> None:
+    def _count(self, row: AuditedSample) -> None:
         self.samples += 1
         self.missed_deadlines += row.missed_deadlines
         self._times.append((row.tick_lateness, row.loop_latency))
@@ -170,6 +170,6 @@ class Audit:
             due = (each for each in self._plan.controllers if row.sample % each.every == 0)
             self.answers_due += sum(each.name in owners for each in due)
 
-    def _where(self, row: Sample) -> str:
+    def _where(self, row: AuditedSample) -> str:
         batch = f" of batch {row.batch}" if self._plan.batches > 1 else ""
         return f"at sample {row.sample}{batch}"

@@ -6,22 +6,22 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from plantloop.experiments.soak.result import LoopResult, Share
-from plantloop.experiments.soak.runner import Status, Supervisor, loop_folder
-from plantloop.experiments.soak.settings import Order, loop_scenario, require_memory
-from plantloop.experiments.workers.dask_executor import ClusterWorkers
+from plantloop.experiments.soak.result import LoopResult, WorkerResult
+from plantloop.experiments.soak.runner import SoakRunner, SoakStatus, loop_folder
+from plantloop.experiments.soak.settings import SoakSettings, loop_scenario, require_memory
+from plantloop.experiments.workers.dask_executor import DaskExecutor
 from plantloop.experiments.workers.file_bundle import anchored, pack, write_files
-from plantloop.experiments.workers.pool import Lost, Task
-from plantloop.experiments.workers.worker_main import Place
+from plantloop.experiments.workers.pool import TaskFailure, WorkerTask
+from plantloop.experiments.workers.worker_main import WorkerContext
 from plantloop.scenario.document import Document
 
 _NEWS_SECONDS = 0.5
 _PHASES = ("starting", "running", "settling", "stopping", "checking")
 
 
-def open_cluster(address: str, warn: Callable[[str], None]) -> ClusterWorkers:
+def open_cluster(address: str, warn: Callable[[str], None]) -> DaskExecutor:
     """Connect to a scheduler, and wait until it has a worker."""
-    cluster = ClusterWorkers(address, warn)
+    cluster = DaskExecutor(address, warn)
     try:
         while not cluster.addresses:
             time.sleep(_NEWS_SECONDS)
@@ -33,52 +33,54 @@ def open_cluster(address: str, warn: Callable[[str], None]) -> ClusterWorkers:
 
 
 def soak_on_cluster(
-    order: Order,
+    order: SoakSettings,
     endless: Document,
     folder: Path,
-    cluster: ClusterWorkers,
-    on_status: Callable[[Status], None],
-) -> list[Share]:
+    cluster: DaskExecutor,
+    on_status: Callable[[SoakStatus], None],
+) -> list[WorkerResult]:
     """Give each worker its share of the loops, and bring their run folders back.
 
     A worker that dies is a breach. Starting its loops anew elsewhere would hide that.
     """
     count = min(len(cluster.addresses), order.loops)
-    statuses: dict[int, Status] = {}
+    statuses: dict[int, SoakStatus] = {}
 
     def on_news(news: Sequence[Any]) -> None:
-        statuses[news[0]] = Status(*news[1:])
+        statuses[news[0]] = SoakStatus(*news[1:])
         phases, seconds, *counts = zip(*statuses.values(), strict=True)
-        on_status(Status(min(phases, key=_PHASES.index), min(seconds), *map(sum, counts)))
+        on_status(SoakStatus(min(phases, key=_PHASES.index), min(seconds), *map(sum, counts)))
 
     cluster.on_news, scenario = on_news, anchored(endless, Path())
     parts = [range(first, order.loops + 1, count) for first in range(1, count + 1)]
-    tasks = [(part, Task(_soak_share, (order, part, scenario), tries=1)) for part in parts]
+    tasks = [(part, WorkerTask(_soak_share, (order, part, scenario), tries=1)) for part in parts]
     shares = []
     for part, reply in cluster.run(tasks, pack([scenario])):
-        if isinstance(reply, Lost):
+        if isinstance(reply, TaskFailure):
             lost = [
                 LoopResult.lost(number, loop_folder(folder, order, number).name, reply.reason)
                 for number in part
             ]
-            reply = (Share(lost, 0, 0, 0, False), {})
+            reply = (WorkerResult(lost, 0, 0, 0, False), {})
         shares.append(reply[0])
         write_files(folder, reply[1])
     return shares
 
 
-def _soak_share(job: tuple[Order, range, Document], place: Place) -> tuple[Share, dict[str, bytes]]:
+def _soak_share(
+    job: tuple[SoakSettings, range, Document], place: WorkerContext
+) -> tuple[WorkerResult, dict[str, bytes]]:
     order, numbers, endless = job[0], job[1], place.here(job[2])
     require_memory(loop_scenario(endless, 1), len(numbers))
     told_at = 0.0
 
-    def tell(status: Status) -> None:
+    def tell(status: SoakStatus) -> None:
         nonlocal told_at
         if time.monotonic() - told_at >= _NEWS_SECONDS:
             told_at = time.monotonic()
             place.notify([numbers[0], *status])
 
     with TemporaryDirectory(dir=place.scratch) as scratch:
-        supervisor = Supervisor(order, numbers, endless, Path(scratch), tell)
+        supervisor = SoakRunner(order, numbers, endless, Path(scratch), tell)
         place.when_asked_to_stop(supervisor.stop)
         return supervisor.run(), place.bring_home(Path(scratch))

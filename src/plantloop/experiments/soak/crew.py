@@ -8,12 +8,12 @@ from typing import Any
 import psutil
 
 from plantloop.core.logs import Log
-from plantloop.experiments.soak.findings import Finding
-from plantloop.plant_server.engine.records import Outcome
+from plantloop.experiments.soak.findings import CheckResult
+from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.child_process import Child
-from plantloop.runtime.progress import Progress
-from plantloop.runtime.restarts import Restarts
+from plantloop.runtime.child_process import ChildProcess
+from plantloop.runtime.progress import RunProgress
+from plantloop.runtime.restarts import RestartPolicy
 from plantloop.runtime.spawning import ending
 from plantloop.scenario.loading import Scenario
 
@@ -33,19 +33,19 @@ class Crew:
     """
 
     def __init__(
-        self, scenario: Scenario, name: str, folder: RunFolder, log: Log, finding: Finding
+        self, scenario: Scenario, name: str, folder: RunFolder, log: Log, finding: CheckResult
     ) -> None:
-        self.children: dict[str | None, Child] = {}
+        self.children: dict[str | None, ChildProcess] = {}
         self.url = ""
         self.refusal: str | None = None
-        self.progress = Progress(0, "waiting", 1, 0)
-        self.outcome: Outcome | None = None
+        self.progress = RunProgress(0, "waiting", 1, 0)
+        self.outcome: RunOutcome | None = None
         self.given_up = False
         self._name, self._folder, self._log, self._finding = name, folder, log, finding
         self._controllers = list(scenario.controllers)
         faults = (change.fault for change in scenario.plan.changes if change.fault is not None)
         self._doomed = {fault.subject for fault in faults if fault.kind == "kill"}
-        self._restarts = Restarts(scenario.resolved["safety"]["restarts"])
+        self._restarts = RestartPolicy(scenario.resolved["safety"]["restarts"])
         self._inbox: queue.SimpleQueue[tuple[str | None, dict[str, Any]]] = queue.SimpleQueue()
         self._urls: dict[str, str] = {}
         self._killed: dict[str, float] = {}
@@ -108,7 +108,7 @@ class Crew:
 
     def _start(self, name: str | None, *arguments: str) -> None:
         role = "server" if name is None else "controller"
-        child = self.children[name] = Child(
+        child = self.children[name] = ChildProcess(
             [role, str(self._folder.path.absolute()), *arguments],
             lambda message: self._inbox.put((name, message)),
             lambda line: self._log.debug(line, role=role, controller=name),
@@ -128,13 +128,13 @@ class Crew:
             case {"listening": url}:
                 self.url = url
             case {"progress": progress}:
-                self.progress = Progress(*progress)
+                self.progress = RunProgress(*progress)
             case {"refused": reason}:
                 self.refusal = reason
             case {"folder": path}:
                 self._folder.follow(Path(path))
             case {"outcome": outcome}:
-                self._conclude(Outcome(*outcome))
+                self._conclude(RunOutcome(*outcome))
             case {"exit": status} if name in self.children:
                 self.children.pop(name).end()
                 self._log.info("a process ended", controller=name, status=status)
@@ -143,7 +143,7 @@ class Crew:
                 elif self.outcome is None:
                     self._conclude(None, self.refusal or ending(status))
 
-    def _conclude(self, outcome: Outcome | None, why: str = "") -> None:
+    def _conclude(self, outcome: RunOutcome | None, why: str = "") -> None:
         self.outcome = outcome
         if outcome is None:
             self._finding.breach(f"the plant server ended without finishing its record: {why}")

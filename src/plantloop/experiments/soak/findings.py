@@ -21,7 +21,7 @@ MOST_LISTED = 20
 
 
 @dataclass
-class Finding:
+class CheckResult:
     """What one check saw.
 
     Attributes:
@@ -46,14 +46,14 @@ class Finding:
             self.examples.append(words)
 
 
-def new_findings() -> dict[str, Finding]:
+def new_findings() -> dict[str, CheckResult]:
     """Return an empty finding for each check."""
-    return {name: Finding() for name in CHECKS}
+    return {name: CheckResult() for name in CHECKS}
 
 
-def combine(by_loop: Iterable[tuple[int, Finding]]) -> Finding:
+def combine(by_loop: Iterable[tuple[int, CheckResult]]) -> CheckResult:
     """Add up one check's findings, given with the number of their loop."""
-    total = Finding()
+    total = CheckResult()
     for number, finding in by_loop:
         total.judged += finding.judged
         total.unjudged += finding.unjudged

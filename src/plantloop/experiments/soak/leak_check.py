@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import NamedTuple
 
-from plantloop.experiments.soak.findings import Finding
+from plantloop.experiments.soak.findings import CheckResult
 
 MOST_MEGABYTES = 4.0
 MOST_FILES = 2
@@ -15,7 +15,7 @@ _LEAST_WARM_UP = 2.0
 _LEAST_READINGS = 9
 
 
-class Reading(NamedTuple):
+class ResourceReading(NamedTuple):
     """A process at so many wall seconds into the soak. ``megabytes`` are resident."""
 
     seconds: float
@@ -25,12 +25,12 @@ class Reading(NamedTuple):
 
 
 @dataclass
-class Usage:
+class ResourceUsage:
     """The readings of one process, from when it was up and running."""
 
     name: str
     pid: int
-    readings: list[Reading] = field(default_factory=list)
+    readings: list[ResourceReading] = field(default_factory=list)
 
     @property
     def cpu_share(self) -> float | None:
@@ -63,7 +63,7 @@ def is_flat(thirds: Sequence[float], allowance: float) -> bool:
     return late - early <= allowance * (1 if steady else _MOST_STEP)
 
 
-def check_growth(usage: Usage, findings: Mapping[str, Finding], links: int) -> None:
+def check_growth(usage: ResourceUsage, findings: Mapping[str, CheckResult], links: int) -> None:
     """Add a process to the findings on memory and open files. So many ``links`` come and go."""
     for check, quantity, allowance, unit in (
         ("memory", "megabytes", MOST_MEGABYTES, "MB"),

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.logs import Log
-from plantloop.experiments.soak.audit import Audit
+from plantloop.experiments.soak.audit import RecordAudit
 from plantloop.experiments.soak.crew import Crew
 from plantloop.experiments.soak.findings import new_findings
 from plantloop.experiments.soak.leak_check import check_growth
-from plantloop.experiments.soak.loop_state import Standing
+from plantloop.experiments.soak.loop_state import LoopState
 from plantloop.experiments.soak.record_reader import EventTail, read_samples
-from plantloop.experiments.soak.resource_monitor import Meter
+from plantloop.experiments.soak.resource_monitor import ResourceMonitor
 from plantloop.experiments.soak.result import LoopResult
-from plantloop.experiments.soak.schedule import Blow, schedule
-from plantloop.experiments.soak.settings import Order
-from plantloop.experiments.soak.tcp_proxy import Cable
+from plantloop.experiments.soak.schedule import ScheduledFault, schedule
+from plantloop.experiments.soak.settings import SoakSettings
+from plantloop.experiments.soak.tcp_proxy import TcpProxy
 from plantloop.protocol import operator_client
 from plantloop.protocol.connection import connect
 from plantloop.protocol.endpoint import Endpoint
@@ -27,11 +27,11 @@ _RESET_SECONDS = 0.5
 
 
 class _Outage(NamedTuple):
-    blow: Blow
+    blow: ScheduledFault
     until: float
 
 
-class Loop:
+class SoakLoop:
     """A server with its controllers. ``seconds`` are wall seconds since the soak's clock began.
 
     Attributes:
@@ -39,20 +39,20 @@ class Loop:
     """
 
     def __init__(
-        self, order: Order, number: int, scenario: Scenario, folder: RunFolder, log: Log
+        self, order: SoakSettings, number: int, scenario: Scenario, folder: RunFolder, log: Log
     ) -> None:
         self._findings = new_findings()
         self.crew = Crew(scenario, order.name, folder, log, self._findings["processes"])
-        self.meter = Meter()
-        self.dealt: list[Blow] = []
+        self.meter = ResourceMonitor()
+        self.dealt: list[ScheduledFault] = []
         self._order, self._number, self._scenario = order, number, scenario
         self._folder, self._log = folder, log
         plan = scenario.plan
         self._pending = schedule(plan, order.seconds, order.seed, number) if order.faults else []
         self._outages: dict[str, _Outage] = {}
-        self._standing = Standing(plan)
+        self._standing = LoopState(plan)
         self._tail = EventTail(folder.log("server"))
-        self._cables: dict[str, Cable] = {}
+        self._cables: dict[str, TcpProxy] = {}
         self._expected: set[str] = set()
         self._reset: asyncio.Task[None] | None = None
         self._mended = False
@@ -85,7 +85,7 @@ class Loop:
         for name in self._scenario.controllers:
             endpoint = Endpoint.parse(self.crew.url)
             if self._order.faults:
-                self._cables[name] = Cable(endpoint)
+                self._cables[name] = TcpProxy(endpoint)
                 endpoint = await self._cables[name].open()
             self.crew.introduce(name, str(endpoint))
 
@@ -128,7 +128,7 @@ class Loop:
     def judge(self, seconds: float, patience: float) -> LoopResult:
         """Run the checks, once every process has ended."""
         findings, crew = self._findings, self.crew
-        audit = Audit(self._scenario.plan, findings, patience)
+        audit = RecordAudit(self._scenario.plan, findings, patience)
         try:
             for row, events in read_samples(self._folder.record, self._scenario):
                 audit.take(row, events)
@@ -153,7 +153,7 @@ class Loop:
                 self._pending.remove(blow)
                 self._strike(blow._replace(at=round(seconds, 3)), now + blow.seconds)
 
-    def _strike(self, blow: Blow, until: float) -> None:
+    def _strike(self, blow: ScheduledFault, until: float) -> None:
         name = blow.controller
         self._log.info("dealt a fault", fault=blow.kind, controller=name, seconds=blow.seconds)
         self.dealt.append(blow)

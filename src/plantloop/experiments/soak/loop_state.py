@@ -3,7 +3,7 @@
 from plantloop.core.plan import Plan
 
 
-class Standing:
+class LoopState:
     """Follows a loop's events, while it runs or from its record.
 
     Attributes:

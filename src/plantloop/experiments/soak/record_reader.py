@@ -5,14 +5,16 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from plantloop.experiments.soak.audit import Sample
-from plantloop.plant_server.engine.records import Event
+from plantloop.experiments.soak.audit import AuditedSample
+from plantloop.plant_server.engine.records import RunEvent
 from plantloop.record.data import TIMING_COLUMNS
 from plantloop.record.database import reading
 from plantloop.scenario.loading import Scenario
 
 
-def read_samples(record: Path, scenario: Scenario) -> Iterator[tuple[Sample, list[Event]]]:
+def read_samples(
+    record: Path, scenario: Scenario
+) -> Iterator[tuple[AuditedSample, list[RunEvent]]]:
     """Yield each sample with the events up to its end, one at a time.
 
     Raises:
@@ -25,7 +27,7 @@ def read_samples(record: Path, scenario: Scenario) -> Iterator[tuple[Sample, lis
         tags = [tag for tag in tags if tag in wired]
     names = [*(f"timing.{name}" for name in TIMING_COLUMNS), *(f'samples."{tag}"' for tag in tags)]
     with reading(record) as connection:
-        events = map(Event._make, connection.execute("SELECT * FROM events ORDER BY rowid"))
+        events = map(RunEvent._make, connection.execute("SELECT * FROM events ORDER BY rowid"))
         event = next(events, None)
         for batch, sample, *cells in connection.execute(
             f"SELECT batch, sample, {', '.join(names)}"
@@ -37,7 +39,7 @@ def read_samples(record: Path, scenario: Scenario) -> Iterator[tuple[Sample, lis
                 due.append(event)
                 event = next(events, None)
             actuators = dict(zip(tags, values, strict=True))
-            yield Sample(batch, sample, wall, late, latency, int(missed), actuators), due
+            yield AuditedSample(batch, sample, wall, late, latency, int(missed), actuators), due
 
 
 class EventTail:

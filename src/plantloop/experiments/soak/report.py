@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from plantloop.experiments.soak import leak_check
 from plantloop.experiments.soak.result import RESULT_FILE, LoopResult, SoakResult
 from plantloop.record.folder import replacing
-from plantloop.record.metrics import Spread
+from plantloop.record.metrics import TimingSpread
 from plantloop.record.report.figures import COLOURS, render
 from plantloop.record.report.page import render_page
 from plantloop.record.report.plots import time_unit
@@ -108,8 +108,8 @@ def _draw_usage(loops: Sequence[LoopResult], seconds: float, figure: Figure) -> 
 
 def _draw_timing(loops: Sequence[LoopResult], period: float, figure: Figure) -> None:
     spreads = {
-        "Tick lateness": Spread.total(loop.tick_lateness for loop in loops),
-        "Loop latency": Spread.total(loop.loop_latency for loop in loops),
+        "Tick lateness": TimingSpread.total(loop.tick_lateness for loop in loops),
+        "Loop latency": TimingSpread.total(loop.loop_latency for loop in loops),
     }
     if not any(spread.count for spread in spreads.values()):
         return

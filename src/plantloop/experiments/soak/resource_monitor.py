@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import psutil
 
-from plantloop.experiments.soak.leak_check import Reading, Usage
+from plantloop.experiments.soak.leak_check import ResourceReading, ResourceUsage
 
 
-class Meter:
+class ResourceMonitor:
     """Follows processes until they end.
 
     Attributes:
@@ -16,13 +16,13 @@ class Meter:
     """
 
     def __init__(self) -> None:
-        self.usages: list[Usage] = []
-        self._living: dict[int, tuple[psutil.Process, Usage]] = {}
+        self.usages: list[ResourceUsage] = []
+        self._living: dict[int, tuple[psutil.Process, ResourceUsage]] = {}
 
     def follow(self, name: str, pid: int) -> None:
         if pid not in self._living:
             with suppress(psutil.Error):
-                self._living[pid] = (psutil.Process(pid), usage := Usage(name, pid))
+                self._living[pid] = (psutil.Process(pid), usage := ResourceUsage(name, pid))
                 self.usages.append(usage)
 
     def read(self, seconds: float) -> None:
@@ -38,7 +38,7 @@ class Meter:
                 continue
             figures = (seconds, resident / 1e6, cpu.user + cpu.system)
             time, megabytes, cpu_seconds = (round(figure, 3) for figure in figures)
-            usage.readings.append(Reading(time, megabytes, cpu_seconds, files))
+            usage.readings.append(ResourceReading(time, megabytes, cpu_seconds, files))
 
 
 def _open_files(process: psutil.Process) -> int:

@@ -7,12 +7,12 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
-from plantloop.experiments.soak.audit import Audit
-from plantloop.experiments.soak.findings import CHECKS, Finding, combine, new_findings
-from plantloop.experiments.soak.leak_check import Reading, Usage
-from plantloop.experiments.soak.schedule import Blow
-from plantloop.experiments.soak.settings import Order
-from plantloop.record.metrics import Spread
+from plantloop.experiments.soak.audit import RecordAudit
+from plantloop.experiments.soak.findings import CHECKS, CheckResult, combine, new_findings
+from plantloop.experiments.soak.leak_check import ResourceReading, ResourceUsage
+from plantloop.experiments.soak.schedule import ScheduledFault
+from plantloop.experiments.soak.settings import SoakSettings
+from plantloop.record.metrics import TimingSpread
 
 FORMAT = 1
 RESULT_FILE = "soak.json"
@@ -47,13 +47,13 @@ class LoopResult:
     answers_due: int
     missed_deadlines: int
     hand_overs: int
-    tick_lateness: Spread
-    loop_latency: Spread
+    tick_lateness: TimingSpread
+    loop_latency: TimingSpread
     outages: Sequence[tuple[float, float]]
     longest_outage: float
-    findings: Mapping[str, Finding]
-    faults: Sequence[Blow]
-    usages: Sequence[Usage]
+    findings: Mapping[str, CheckResult]
+    faults: Sequence[ScheduledFault]
+    usages: Sequence[ResourceUsage]
     host: str = field(default_factory=socket.gethostname)
 
     @classmethod
@@ -61,10 +61,10 @@ class LoopResult:
         cls,
         number: int,
         folder: str,
-        audit: Audit,
-        findings: Mapping[str, Finding],
-        faults: Sequence[Blow],
-        usages: Sequence[Usage],
+        audit: RecordAudit,
+        findings: Mapping[str, CheckResult],
+        faults: Sequence[ScheduledFault],
+        usages: Sequence[ResourceUsage],
     ) -> "LoopResult":
         counts = (audit.samples, audit.answers_due, audit.missed_deadlines, audit.hand_overs)
         timing = (*audit.spreads(), audit.outages, audit.longest_outage)
@@ -75,11 +75,11 @@ class LoopResult:
         """Return the result of a loop whose worker never reported."""
         findings = new_findings()
         findings["processes"].breach(f"there is no result: {why}")
-        none = Spread(coarse=True)
+        none = TimingSpread(coarse=True)
         return cls(number, folder, 0, 0, 0, 0, none, none, [], 0, findings, [], [], "")
 
 
-class Share(NamedTuple):
+class WorkerResult(NamedTuple):
     """The loops of one computer, with the wall seconds that they ran and took to start.
 
     ``patience`` is the wall seconds that each had to recover.
@@ -96,17 +96,17 @@ class Share(NamedTuple):
 class SoakResult:
     """A whole soak. ``period`` is in wall seconds, and ``started`` is ISO 8601."""
 
-    order: Order
+    order: SoakSettings
     started: str
     period: float
-    shares: Sequence[Share]
+    shares: Sequence[WorkerResult]
 
     @cached_property
     def loops(self) -> list[LoopResult]:
         return sorted((loop for each in self.shares for loop in each.loops), key=lambda x: x.number)
 
     @cached_property
-    def findings(self) -> dict[str, Finding]:
+    def findings(self) -> dict[str, CheckResult]:
         loops = self.loops
         return {name: combine((x.number, x.findings[name]) for x in loops) for name in CHECKS}
 
@@ -135,7 +135,7 @@ class SoakResult:
         }
 
 
-def _check_entry(name: str, finding: Finding) -> dict[str, Any]:
+def _check_entry(name: str, finding: CheckResult) -> dict[str, Any]:
     evidence = [f"{finding.judged:,} {_COUNTED[name]}"] if finding.judged else []
     if finding.unjudged:
         evidence.append(f"{finding.unjudged:,} {_UNJUDGED[name]}")
@@ -158,8 +158,8 @@ def _totals(loops: Sequence[LoopResult]) -> dict[str, Any]:
         "timing": {
             "answers_due": sum(loop.answers_due for loop in loops),
             "missed_deadlines": sum(loop.missed_deadlines for loop in loops),
-            "tick_lateness": Spread.total(loop.tick_lateness for loop in loops).figures(),
-            "loop_latency": Spread.total(loop.loop_latency for loop in loops).figures(),
+            "tick_lateness": TimingSpread.total(loop.tick_lateness for loop in loops).figures(),
+            "loop_latency": TimingSpread.total(loop.loop_latency for loop in loops).figures(),
         },
     }
 
@@ -176,9 +176,11 @@ def _loop_entry(loop: LoopResult) -> dict[str, Any]:
     }
 
 
-def _process_entry(usage: Usage) -> dict[str, Any]:
+def _process_entry(usage: ResourceUsage) -> dict[str, Any]:
     thirds = usage.thirds("megabytes")
-    columns = dict(zip(Reading._fields, map(list, zip(*usage.readings, strict=True)), strict=True))
+    columns = dict(
+        zip(ResourceReading._fields, map(list, zip(*usage.readings, strict=True)), strict=True)
+    )
     return {
         "name": usage.name,
         "pid": usage.pid,

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from plantloop.core.errors import InputError, PlantloopError
 from plantloop.core.logs import open_log
-from plantloop.experiments.soak.loop import Loop
-from plantloop.experiments.soak.result import LoopResult, Share
+from plantloop.experiments.soak.loop import SoakLoop
+from plantloop.experiments.soak.result import LoopResult, WorkerResult
 from plantloop.experiments.soak.schedule import watchdog_seconds
-from plantloop.experiments.soak.settings import Order, loop_scenario
+from plantloop.experiments.soak.settings import SoakSettings, loop_scenario
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.child_main import stop_limit
 from plantloop.scenario.document import Document
@@ -25,7 +25,7 @@ _START_LIMIT = 600.0
 _LEAST_PATIENCE = 15.0
 
 
-class Status(NamedTuple):
+class SoakStatus(NamedTuple):
     """How far a soak has come: its phase in a word, wall seconds, and counts over its loops."""
 
     phase: str
@@ -35,26 +35,26 @@ class Status(NamedTuple):
     faults: int
 
 
-def loop_folder(folder: Path, order: Order, number: int) -> Path:
+def loop_folder(folder: Path, order: SoakSettings, number: int) -> Path:
     """Return the place of a loop's run folder."""
     return folder / f"loop-{number:0{len(str(order.loops))}}"
 
 
-class Supervisor:
+class SoakRunner:
     """Runs the loops with these numbers, of a scenario from ``without_end``, in a folder."""
 
     def __init__(
         self,
-        order: Order,
+        order: SoakSettings,
         numbers: Iterable[int],
         endless: Document,
         folder: Path,
-        on_status: Callable[[Status], None] = lambda _: None,
+        on_status: Callable[[SoakStatus], None] = lambda _: None,
     ) -> None:
         self._order, self._folder, self._on_status = order, folder, on_status
         self._scenarios = {number: loop_scenario(endless, number) for number in numbers}
         self._scenario = next(iter(self._scenarios.values()))
-        self._loops: list[Loop] = []
+        self._loops: list[SoakLoop] = []
         self._stops = 0
         self._seconds = self._start_up = self._patience = 0.0
 
@@ -62,7 +62,7 @@ class Supervisor:
         """End the soak early and in order; a second call kills. Safe from a signal or a thread."""
         self._stops += 1
 
-    def run(self) -> Share:
+    def run(self) -> WorkerResult:
         """Run and judge the loops.
 
         Raises:
@@ -76,7 +76,7 @@ class Supervisor:
                         loop_folder(self._folder, self._order, number), scenario
                     )
                     log = logs.enter_context(open_log(folder.log("launcher")))
-                    self._loops.append(Loop(self._order, number, scenario, folder, log))
+                    self._loops.append(SoakLoop(self._order, number, scenario, folder, log))
                 interrupted = asyncio.run(self._supervise())
             except OSError as error:
                 raise PlantloopError(f"this computer cannot run so many loops: {error}") from error
@@ -84,7 +84,7 @@ class Supervisor:
         results: list[LoopResult] = []
         if self._seconds or not interrupted:
             results = [loop.judge(self._seconds, self._patience) for loop in self._loops]
-        return Share(results, self._seconds, self._start_up, self._patience, interrupted)
+        return WorkerResult(results, self._seconds, self._start_up, self._patience, interrupted)
 
     async def _supervise(self) -> bool:
         try:
@@ -153,7 +153,7 @@ class Supervisor:
             await self._pause("stopping")
 
     async def _wait(
-        self, phase: str, is_done: Callable[[Loop], bool], limit: float, stops: int
+        self, phase: str, is_done: Callable[[SoakLoop], bool], limit: float, stops: int
     ) -> None:
         """Wait until each loop is done or over, but for no longer than so many stops allow."""
         deadline = time.monotonic() + limit
@@ -172,4 +172,4 @@ class Supervisor:
         loops = self._loops
         samples = sum(loop.crew.progress.samples for loop in loops)
         well, faults = sum(loop.is_well for loop in loops), sum(len(loop.dealt) for loop in loops)
-        self._on_status(Status(phase, self._seconds, well, samples, faults))
+        self._on_status(SoakStatus(phase, self._seconds, well, samples, faults))

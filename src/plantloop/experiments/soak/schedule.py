@@ -14,7 +14,7 @@ _LONGEST_GAP = 20.0
 _MOST_BLOWS = 2000
 
 
-class Blow(NamedTuple):
+class ScheduledFault(NamedTuple):
     """A fault that begins ``at`` seconds into the soak. A kill lasts until the restart."""
 
     at: float
@@ -35,15 +35,15 @@ def watchdog_seconds(plan: Plan) -> float:
     return (plan.watchdog_samples + 2) * every * period_of(plan)
 
 
-def schedule(plan: Plan, seconds: float, seed: int, loop: int) -> list[Blow]:
+def schedule(plan: Plan, seconds: float, seed: int, loop: int) -> list[ScheduledFault]:
     """Return a loop's faults in order. Every controller is killed at least once."""
     chance = random.Random(f"{seed} {loop}")
     names = [each.name for each in plan.controllers]
     outage = min(max(watchdog_seconds(plan), _SHORTEST_OUTAGE), seconds / 8)
     gap = max(3 * outage, min(seconds / 6, _LONGEST_GAP), seconds / _MOST_BLOWS)
 
-    def blow(at: float, name: str, kind: Kind) -> Blow:
-        return Blow(round(at, 3), name, kind, round(outage * chance.uniform(1, 1.5), 3))
+    def blow(at: float, name: str, kind: Kind) -> ScheduledFault:
+        return ScheduledFault(round(at, 3), name, kind, round(outage * chance.uniform(1, 1.5), 3))
 
     blows = [
         blow(seconds * chance.uniform(_FIRST_BLOW, _LAST_KILL), name, "kill") for name in names

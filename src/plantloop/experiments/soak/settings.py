@@ -17,7 +17,7 @@ _LEAST_PROCESS_BYTES = 80e6
 
 
 @dataclass(frozen=True)
-class Order:
+class SoakSettings:
     """A soak of so many wall ``seconds``. The ``seed`` is the fault schedule's."""
 
     name: str

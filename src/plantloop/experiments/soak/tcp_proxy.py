@@ -7,7 +7,7 @@ from dataclasses import replace
 from plantloop.protocol.endpoint import Endpoint
 
 
-class Cable:
+class TcpProxy:
     """A TCP relay on loopback. While it is out, new connections get no answer."""
 
     def __init__(self, server: Endpoint) -> None:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from plantloop.core.plan import Plan
-from plantloop.experiments.soak.loop_state import Standing
+from plantloop.experiments.soak.loop_state import LoopState
 
 
 class SecondWatchdog:
@@ -14,7 +14,7 @@ class SecondWatchdog:
     that matters most. Where the record leaves a doubt, the count starts anew.
     """
 
-    def __init__(self, plan: Plan, standing: Standing) -> None:
+    def __init__(self, plan: Plan, standing: LoopState) -> None:
         self._plan = plan
         self._standing = standing
         self._every = {each.name: each.every for each in plan.controllers}

@@ -8,17 +8,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from plantloop.core.errors import PlantloopError
-from plantloop.experiments.workers.executor import Workers
+from plantloop.experiments.workers.executor import TaskExecutor
 from plantloop.experiments.workers.file_bundle import anchored, pack, write_files
-from plantloop.experiments.workers.pool import Lost, Task
+from plantloop.experiments.workers.pool import TaskFailure, WorkerTask
 from plantloop.experiments.workers.run_case import Case, run_in_process, run_over_opcua
-from plantloop.experiments.workers.worker_main import Place
+from plantloop.experiments.workers.worker_main import WorkerContext
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import plain
 
 
 @dataclass(frozen=True)
-class SerialLab:
+class SerialCaseRunner:
     """A lab that runs one scenario after another, in this process.
 
     Attributes:
@@ -36,7 +36,7 @@ class SerialLab:
 
 
 @dataclass(frozen=True)
-class WorkersLab:
+class ParallelCaseRunner:
     """A lab that hands its scenarios to workers, as a sweep does.
 
     Attributes:
@@ -45,7 +45,7 @@ class WorkersLab:
         finished: Is told each case's name and result, in their own order, when all have finished.
     """
 
-    workers: Workers
+    workers: TaskExecutor
     opcua_folder: Path | None = None
     progressed: Callable[[str], None] = lambda _: None
     finished: Callable[[str, Result], None] = lambda _, __: None
@@ -57,12 +57,12 @@ class WorkersLab:
             for name in cases:
                 places[name] = _free_place(self.opcua_folder, name, places.values())
         tasks = (
-            (name, Task(_run, (scenario, places[name].name if places else None)))
+            (name, WorkerTask(_run, (scenario, places[name].name if places else None)))
             for name, scenario in scenarios.items()
         )
         results = {}
         for name, reply in self.workers.run(tasks, pack(scenarios.values())):
-            if isinstance(reply, Lost):
+            if isinstance(reply, TaskFailure):
                 raise PlantloopError(f"the run '{name}' gave no result: {reply.reason}")
             results[name], files = reply
             if files:
@@ -73,7 +73,7 @@ class WorkersLab:
         return {name: results[name] for name in cases}
 
 
-def _run(job: tuple[Case, str | None], place: Place) -> tuple[Result, dict[str, bytes]]:
+def _run(job: tuple[Case, str | None], place: WorkerContext) -> tuple[Result, dict[str, bytes]]:
     """Run a case on a worker: over OPC UA if its run folder has a name, and bring that back."""
     case, name = place.here(job[0]), job[1]
     if name is None:

@@ -5,8 +5,8 @@ import inspect
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.plugins import shipped_class, shipped_names
 from plantloop.experiments.studies import papers
-from plantloop.experiments.studies.case_runner import SerialLab
-from plantloop.experiments.studies.study import Findings, Study
+from plantloop.experiments.studies.case_runner import SerialCaseRunner
+from plantloop.experiments.studies.study import Study, StudyResult
 
 
 def study_names() -> list[str]:
@@ -27,6 +27,6 @@ def description(study: Study) -> str:
     return (inspect.getdoc(study) or "").partition("\n")[0].rstrip(".")
 
 
-def run_study(name: str) -> Findings:
+def run_study(name: str) -> StudyResult:
     """Run a study in-process, and write nothing."""
-    return find_study(name).run(SerialLab())
+    return find_study(name).run(SerialCaseRunner())

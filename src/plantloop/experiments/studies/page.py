@@ -3,12 +3,12 @@
 from typing import Any
 
 from plantloop.experiments.studies import verdicts
-from plantloop.experiments.studies.study import Plot
+from plantloop.experiments.studies.study import StudyPlot
 from plantloop.record.report import page
 from plantloop.record.report.figures import render
 
 
-def render_plot(plot: Plot) -> str:
+def render_plot(plot: StudyPlot) -> str:
     """Return a study's plot as SVG text."""
     return render(plot.draw)
 

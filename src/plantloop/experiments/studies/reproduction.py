@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from plantloop.experiments.studies import verdicts
-from plantloop.experiments.studies.study import Comparison
+from plantloop.experiments.studies.study import PaperComparison
 from plantloop.record.folder import claim_folder, replacing
 
 FORMAT = 1
@@ -19,7 +19,7 @@ _RESULTS_FILE = "results.json"
 
 
 @dataclass
-class Chapter:
+class StudySection:
     """One study's part of the report.
 
     Attributes:
@@ -34,7 +34,7 @@ class Chapter:
     citation: str
     status: str = "not run"
     reason: str = ""
-    comparisons: Sequence[Comparison] = ()
+    comparisons: Sequence[PaperComparison] = ()
     remarks: Sequence[str] = ()
     runs: list[dict[str, str]] = field(default_factory=list)
     plots: Sequence[tuple[str, str]] = ()
@@ -56,7 +56,7 @@ class Reproduction:
 
     path: Path
     mode: str
-    chapters: Sequence[Chapter]
+    chapters: Sequence[StudySection]
     started: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
 
     @property
@@ -68,7 +68,7 @@ class Reproduction:
         return self.path / _RESULTS_FILE
 
     @classmethod
-    def create(cls, path: Path | None, mode: str, chapters: Sequence[Chapter]) -> Self:
+    def create(cls, path: Path | None, mode: str, chapters: Sequence[StudySection]) -> Self:
         """Claim a new or empty folder, by default a new one under ``runs``.
 
         Raises:
@@ -97,7 +97,7 @@ class Reproduction:
             file.write(render_page(results=results, chapters=self.chapters))
 
 
-def _study_entry(chapter: Chapter) -> dict[str, Any]:
+def _study_entry(chapter: StudySection) -> dict[str, Any]:
     return {
         "name": chapter.name,
         "citation": chapter.citation,

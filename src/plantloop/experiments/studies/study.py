@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Standing = Literal["reproduced", "calibrated", "not reproduced", "beyond the paper"]
 
 
-class Lab(Protocol):
+class CaseRunner(Protocol):
     """Runs a study's scenarios, in-process or over OPC UA."""
 
     def run(self, cases: Mapping[str, Mapping[str, Any]]) -> dict[str, Result]:
@@ -22,7 +22,7 @@ class Lab(Protocol):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PaperComparison:
     """One figure of ours beside the paper's.
 
     Attributes:
@@ -51,7 +51,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Plot:
+class StudyPlot:
     """A figure. ``draw`` gets an empty one, 10 inches wide, and may set its height."""
 
     title: str
@@ -59,15 +59,15 @@ class Plot:
 
 
 @dataclass(frozen=True)
-class Findings:
+class StudyResult:
     """A study's result. ``remarks`` say what is not reproduced, or not comparable, and why."""
 
-    comparisons: Sequence[Comparison]
-    plots: Sequence[Plot] = ()
+    comparisons: Sequence[PaperComparison]
+    plots: Sequence[StudyPlot] = ()
     remarks: Sequence[str] = ()
 
     @property
-    def missed(self) -> list[Comparison]:
+    def missed(self) -> list[PaperComparison]:
         return [each for each in self.comparisons if each.passed is False]
 
 
@@ -83,5 +83,5 @@ class Study(ABC):
     runs: ClassVar[int]
 
     @abstractmethod
-    def run(self, lab: Lab) -> Findings:
+    def run(self, lab: CaseRunner) -> StudyResult:
         """Run the experiments."""

@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from plantloop.experiments.studies.study import Comparison, Standing
+from plantloop.experiments.studies.study import PaperComparison, Standing
 
 HEADINGS = ("Quantity", "Paper", "Ours", "Threshold", "Verdict", "Standing")
 
 _VERDICTS = {True: "met", False: "MISSED", None: "reported"}
 
 
-class Line(NamedTuple):
+class VerdictLine(NamedTuple):
     """A comparison as text, in the order of ``HEADINGS``."""
 
     quantity: str
@@ -22,14 +22,14 @@ class Line(NamedTuple):
     standing: str
 
 
-def standing(comparison: Comparison) -> Standing:
+def standing(comparison: PaperComparison) -> Standing:
     """Return what the figure says about the paper: one that missed reproduces nothing."""
     if comparison.passed is False and comparison.standing != "beyond the paper":
         return "not reproduced"
     return comparison.standing
 
 
-def line(comparison: Comparison) -> Line:
+def line(comparison: PaperComparison) -> VerdictLine:
     """Spell a comparison, with as many digits as it takes to tell the figure from its limits."""
     values = (comparison.ours, comparison.low, comparison.high)
     for digits in range(4, 18):
@@ -45,18 +45,18 @@ def line(comparison: Comparison) -> Line:
     else:
         threshold = low if low == high else f"{low} to {high}"
     paper, verdict = comparison.paper or "-", _VERDICTS[comparison.passed]
-    return Line(comparison.quantity, paper, ours, threshold, verdict, standing(comparison))
+    return VerdictLine(comparison.quantity, paper, ours, threshold, verdict, standing(comparison))
 
 
-def lines_by_group(comparisons: Sequence[Comparison]) -> dict[str, list[Line]]:
+def lines_by_group(comparisons: Sequence[PaperComparison]) -> dict[str, list[VerdictLine]]:
     """Return the lines under each heading, in order of first appearance."""
-    groups: dict[str, list[Line]] = {}
+    groups: dict[str, list[VerdictLine]] = {}
     for comparison in comparisons:
         groups.setdefault(comparison.group, []).append(line(comparison))
     return groups
 
 
-def tally(comparisons: Sequence[Comparison]) -> str:
+def tally(comparisons: Sequence[PaperComparison]) -> str:
     """Return how many thresholds were met, and how many figures are short of a reproduction."""
     verdicts = [each.passed for each in comparisons if each.passed is not None]
     standings = [standing(each) for each in comparisons]

@@ -23,7 +23,7 @@ _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 
 
 @dataclass(frozen=True)
-class Axis:
+class SweepAxis:
     """A key and its values."""
 
     key: str
@@ -31,7 +31,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Chance:
+class Distribution:
     """A key whose value is drawn from a distribution with two parameters."""
 
     key: str
@@ -47,7 +47,7 @@ class Chance:
         return _between(self.first, self.second, share, self.distribution == "loguniform")
 
 
-def parse_vary(text: str) -> Axis | Chance:
+def parse_vary(text: str) -> SweepAxis | Distribution:
     """Return what a ``--vary`` option says, or raise InputError."""
     key, equals, values = (part.strip() for part in text.partition("="))
     try:
@@ -65,7 +65,7 @@ def parse_vary(text: str) -> Axis | Chance:
             _require_few(len(found))
     except ValueError as error:
         raise InputError(f"--vary {text[:100]!r}: {error}") from error
-    return Axis(key, found)
+    return SweepAxis(key, found)
 
 
 def _split(text: str) -> list[str]:
@@ -118,12 +118,12 @@ def _spaced(name: str, first: float, last: float, count: float) -> list[float]:
     return [_between(first, last, share, name == "geomspace") for share in shares]
 
 
-def _chance(key: str, name: str, first: float, second: float) -> Chance:
+def _chance(key: str, name: str, first: float, second: float) -> Distribution:
     if second <= (0 if name == "normal" else first):
         raise ValueError(
             "the deviation must be above 0" if name == "normal" else "low must be below high"
         )
-    return Chance(key, name, first, second)
+    return Distribution(key, name, first, second)
 
 
 def _between(first: float, last: float, share: float, geometric: bool) -> float:

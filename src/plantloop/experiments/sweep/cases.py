@@ -13,7 +13,7 @@ import numpy as np
 from plantloop.core.errors import PlantloopError, describe
 from plantloop.core.plan import Plan
 from plantloop.experiments.workers.run_case import load_case, run_in_process, run_over_opcua
-from plantloop.experiments.workers.worker_main import Place
+from plantloop.experiments.workers.worker_main import WorkerContext
 from plantloop.record.report.formatting import METRICS
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document, override, plain
@@ -23,7 +23,7 @@ _MOST_TRACED_POINTS = 300
 _LONGEST_REASON = 1000
 
 
-class Job(NamedTuple):
+class SweepJob(NamedTuple):
     """A scenario with its changes, all anchored. ``home`` is the scenario's own folder."""
 
     scenario: Document
@@ -40,7 +40,7 @@ class Job(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Row:
+class SweepRow:
     """What came of a case.
 
     Attributes:
@@ -56,7 +56,7 @@ class Row:
     traces: Mapping[str, list[float | None]] = field(default_factory=dict)
 
 
-def run_case(job: Job, place: Place) -> Row:
+def run_case(job: SweepJob, place: WorkerContext) -> SweepRow:
     """Run a case. Whatever is wrong with it becomes the reason in its row."""
 
     def worded(reason: str) -> str:
@@ -75,14 +75,14 @@ def run_case(job: Job, place: Place) -> Row:
         else:
             result = run_in_process(case)
     except PlantloopError as error:
-        return Row("failed", worded(str(error)))
+        return SweepRow("failed", worded(str(error)))
     except (Exception, SystemExit) as error:
-        return Row("failed", worded(describe(error)))
+        return SweepRow("failed", worded(describe(error)))
     if result.status == "failed":  # figures of half a run would look better than they are
-        return Row("failed", worded(result.reason), {"samples": len(result["time"])})
+        return SweepRow("failed", worded(result.reason), {"samples": len(result["time"])})
     units = {signal.tag: signal.unit for signal in plan.signals}
     traces = _traces(result, plan) if job.traced else {}
-    return Row(result.status, worded(result.reason), _figures(result, plan), units, traces)
+    return SweepRow(result.status, worded(result.reason), _figures(result, plan), units, traces)
 
 
 def _figures(result: Result, plan: Plan) -> dict[str, float | None]:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from plantloop.core.errors import InputError
-from plantloop.experiments.sweep.axes import MOST_CASES, Axis, Chance, parse_vary
+from plantloop.experiments.sweep.axes import MOST_CASES, Distribution, SweepAxis, parse_vary
 
 
-class Grid:
+class SweepGrid:
     """Every combination of the axes' values, times the draws. Cases count from 1.
 
     The first axis changes slowest and the draw fastest. Each point of the grid gets the same
@@ -21,8 +21,8 @@ class Grid:
     def __init__(self, options: Sequence[str], draws: int | None = None, seed: int = 0) -> None:
         varied = [parse_vary(text) for text in options]
         self.keys = [each.key for each in varied]
-        self.axes = [each for each in varied if isinstance(each, Axis)]
-        self.chances = [each for each in varied if isinstance(each, Chance)]
+        self.axes = [each for each in varied if isinstance(each, SweepAxis)]
+        self.chances = [each for each in varied if isinstance(each, Distribution)]
         self.draws, self._seed = draws or 1, seed
         if not varied:
             raise InputError("name what to vary, as in --vary plant.seed=1..10")

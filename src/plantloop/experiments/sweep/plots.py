@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from plantloop.experiments.sweep.cases import Row
-from plantloop.experiments.sweep.grid import Grid
+from plantloop.experiments.sweep.cases import SweepRow
+from plantloop.experiments.sweep.grid import SweepGrid
 from plantloop.experiments.sweep.table import as_text
 from plantloop.record.report import formatting
 from plantloop.record.report.figures import COLOURS
@@ -20,11 +20,11 @@ _LARGEST = 1e150  # matplotlib's own arithmetic overflows beyond
 _LONGEST_LABEL = 28
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """A case that has figures, with its values."""
 
     values: Mapping[str, Any]
-    row: Row
+    row: SweepRow
 
 
 def short_keys(keys: Sequence[str]) -> dict[str, str]:
@@ -37,7 +37,7 @@ def short_keys(keys: Sequence[str]) -> dict[str, str]:
 
 
 def draw_effects(
-    grid: Grid, points: Sequence[Point], labels: Mapping[str, str], figure: Figure
+    grid: SweepGrid, points: Sequence[SweepPoint], labels: Mapping[str, str], figure: Figure
 ) -> None:
     """Plot each figure in ``labels`` against each key. Two short axes give a family of lines."""
     varied = [axis.key for axis in grid.axes if len(axis.values) > 1]
@@ -50,7 +50,7 @@ def draw_effects(
         family = family if len(_choices(points, family)) <= len(COLOURS) else None
     keys = [key for key in keys if key != family]
     is_line = len(keys) == 1 and not grid.chances and not keys[0].endswith("seed")
-    groups: dict[str, list[Point]] = {}
+    groups: dict[str, list[SweepPoint]] = {}
     for point in points:
         groups.setdefault(_label(point.values[family]) if family else "", []).append(point)
 
@@ -74,7 +74,7 @@ def draw_effects(
         figure.legend(handles=handles, title=family, loc="outside upper right", ncols=len(handles))
 
 
-def draw_traces(points: Mapping[int, Point], figure: Figure) -> None:
+def draw_traces(points: Mapping[int, SweepPoint], figure: Figure) -> None:
     """Overlay the last batch of the cases that have traces."""
     if not points:
         return
@@ -99,15 +99,17 @@ def draw_traces(points: Mapping[int, Point], figure: Figure) -> None:
     figure.legend(handles=handles, loc="outside lower center", ncols=2)
 
 
-def _choices(points: Sequence[Point], key: str) -> list[str]:
+def _choices(points: Sequence[SweepPoint], key: str) -> list[str]:
     return list(dict.fromkeys(as_text(point.values[key]) for point in points))
 
 
-def _are_numbers(points: Sequence[Point], key: str) -> bool:
+def _are_numbers(points: Sequence[SweepPoint], key: str) -> bool:
     return all(type(point.values[key]) in (int, float) for point in points)
 
 
-def _positions(axes: Axes, points: Sequence[Point], members: Sequence[Point], key: str) -> Any:
+def _positions(
+    axes: Axes, points: Sequence[SweepPoint], members: Sequence[SweepPoint], key: str
+) -> Any:
     """Return where some of the points go along an axis, and lay that out for all of them."""
     if _are_numbers(points, key):
         _widen(axes, "x", _numbers([point.values[key] for point in points]))

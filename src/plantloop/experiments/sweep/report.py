@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from plantloop.experiments.sweep import plots
-from plantloop.experiments.sweep.cases import Row
-from plantloop.experiments.sweep.ranking import Best, Ranking
-from plantloop.experiments.sweep.state import State
+from plantloop.experiments.sweep.cases import SweepRow
+from plantloop.experiments.sweep.ranking import BestValue, Ranking
+from plantloop.experiments.sweep.state import SweepState
 from plantloop.experiments.sweep.table import as_text, figure_names, write_table
 from plantloop.record.folder import replacing
 from plantloop.record.report import formatting
@@ -24,7 +24,7 @@ _MOST_HEADLINES = 4
 
 
 @dataclass
-class Summary:
+class SweepSummary:
     """What a sweep came to.
 
     Attributes:
@@ -36,10 +36,10 @@ class Summary:
 
     statuses: Counter[str] = field(default_factory=Counter)
     headlines: dict[str, str] = field(default_factory=dict)
-    best: dict[str, Best] = field(default_factory=dict)
-    troubles: dict[int, Row] = field(default_factory=dict)
+    best: dict[str, BestValue] = field(default_factory=dict)
+    troubles: dict[int, SweepRow] = field(default_factory=dict)
 
-    def take(self, case: int, row: Row) -> None:
+    def take(self, case: int, row: SweepRow) -> None:
         self.statuses[row.status] += 1
         if row.status != "completed" and len(self.troubles) < _MOST_TABLED:
             self.troubles[case] = row
@@ -52,19 +52,19 @@ class Summary:
         return ", ".join(f"{counts[word]:,} {word}" for word in words if counts[word])
 
 
-def write_results(state: State) -> Summary:
+def write_results(state: SweepState) -> SweepSummary:
     """Bring both files up to date with the cases that have run."""
-    grid, summary = state.sweep.grid, Summary()
+    grid, summary = state.sweep.grid, SweepSummary()
     with replacing(state.folder / TABLE_FILE) as file:
         write_table(file, grid, figure_names(state.rows()), state.rows())
 
     plotted = set(random.Random(0).sample(grid.cases, min(grid.size, _MOST_PLOTTED)))
-    tabled: dict[int, plots.Point] = {}
+    tabled: dict[int, plots.SweepPoint] = {}
     points, traced, ranking = [], {}, Ranking(grid)
     for case, row in state.rows():
         summary.take(case, row)
         ranking.take(case, row)
-        point = plots.Point(grid.values(case), row)
+        point = plots.SweepPoint(grid.values(case), row)
         if case in plotted and row.status != "failed":
             points.append(point)
         if len(tabled) < _MOST_TABLED:
@@ -91,7 +91,7 @@ def write_results(state: State) -> Summary:
     return summary
 
 
-def _headlines(row: Row) -> dict[str, str]:
+def _headlines(row: SweepRow) -> dict[str, str]:
     """Choose the control errors, or without set points the final values."""
     labels = {}
     for tag, unit in row.units.items():

@@ -13,9 +13,9 @@ from pathlib import Path
 import tomli_w
 
 from plantloop.core.errors import InputError
-from plantloop.experiments.sweep.cases import Row
+from plantloop.experiments.sweep.cases import SweepRow
 from plantloop.experiments.sweep.sweep import Sweep
-from plantloop.experiments.workers.pool import Lost
+from plantloop.experiments.workers.pool import TaskFailure
 
 FORMAT = 1
 STATE_FILE = "sweep.sqlite"
@@ -30,7 +30,7 @@ CREATE TABLE cases (number INTEGER PRIMARY KEY, is_final INTEGER, row TEXT);
 """
 
 
-class State:
+class SweepState:
     """A sweep's folder, which only one process at a time can have open.
 
     Args:
@@ -62,19 +62,19 @@ class State:
             final = self._connection.execute("SELECT number FROM cases WHERE is_final")
             return sorted(set(self.sweep.grid.cases).difference(number for (number,) in final))
 
-    def store(self, case: int, result: Row | Lost) -> None:
-        row = Row("failed", result.reason) if isinstance(result, Lost) else result
+    def store(self, case: int, result: SweepRow | TaskFailure) -> None:
+        row = SweepRow("failed", result.reason) if isinstance(result, TaskFailure) else result
         with self._explained(), self._connection:
             self._connection.execute(
                 "INSERT OR REPLACE INTO cases VALUES (?, ?, ?)",
                 (case, row is result, json.dumps(asdict(row))),
             )
 
-    def rows(self) -> Iterator[tuple[int, Row]]:
+    def rows(self) -> Iterator[tuple[int, SweepRow]]:
         """Yield the cases that have run, in the grid's order."""
         with self._explained():
             for case, row in self._connection.execute("SELECT number, row FROM cases ORDER BY 1"):
-                yield case, Row(**json.loads(row))
+                yield case, SweepRow(**json.loads(row))
 
     def close(self) -> None:
         self._connection.close()

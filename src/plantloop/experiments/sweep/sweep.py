@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.core.errors import InputError, ScenarioError
-from plantloop.experiments.sweep.cases import Job, run_case
-from plantloop.experiments.sweep.grid import Grid
-from plantloop.experiments.workers.file_bundle import Luggage, anchored, pack
-from plantloop.experiments.workers.pool import Task
+from plantloop.experiments.sweep.cases import SweepJob, run_case
+from plantloop.experiments.sweep.grid import SweepGrid
+from plantloop.experiments.workers.file_bundle import FileBundle, anchored, pack
+from plantloop.experiments.workers.pool import WorkerTask
 from plantloop.experiments.workers.run_case import load_case
 from plantloop.scenario.document import Document, folder_of, locate, override, read_document
 
@@ -44,10 +44,10 @@ class Sweep:
     checksums: dict[str, str] = field(default_factory=dict)
 
     @cached_property
-    def grid(self) -> Grid:
-        return Grid(self.vary, self.draws, self.seed)
+    def grid(self) -> SweepGrid:
+        return SweepGrid(self.vary, self.draws, self.seed)
 
-    def luggage(self) -> Luggage:
+    def luggage(self) -> FileBundle:
         """Read the user's files as they are now."""
         varied = [
             {axis.key.rpartition(".")[2]: self._anchored(axis.key, list(axis.values))}
@@ -55,18 +55,20 @@ class Sweep:
         ]
         return pack([self.scenario, *varied], map(Path, self.included))
 
-    def changed_file(self, luggage: Luggage) -> str | None:
+    def changed_file(self, luggage: FileBundle) -> str | None:
         """Return a file that is not as it was when the sweep began, if there is one."""
         return min(dict(self.checksums.items() ^ luggage.checksums.items()), default=None)
 
-    def job(self, case: int, traced: bool = False) -> Job:
+    def job(self, case: int, traced: bool = False) -> SweepJob:
         changes = {key: self._anchored(key, value) for key, value in self.grid.values(case).items()}
-        return Job(self.scenario, changes, self.home, self.over_opcua, traced)
+        return SweepJob(self.scenario, changes, self.home, self.over_opcua, traced)
 
-    def tasks(self, cases: Iterable[int], timeout: float | None) -> Iterator[tuple[int, Task]]:
+    def tasks(
+        self, cases: Iterable[int], timeout: float | None
+    ) -> Iterator[tuple[int, WorkerTask]]:
         traced = set(self.grid.spread(MOST_TRACED))
         for case in cases:
-            yield case, Task(run_case, self.job(case, case in traced), timeout or math.inf)
+            yield case, WorkerTask(run_case, self.job(case, case in traced), timeout or math.inf)
 
     def _anchored(self, key: str, value: Any) -> Any:
         return anchored(value, Path(self.home), key.rpartition(".")[2])

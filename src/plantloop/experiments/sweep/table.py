@@ -5,13 +5,13 @@ import json
 from collections.abc import Iterable
 from typing import Any, TextIO
 
-from plantloop.experiments.sweep.cases import Row
-from plantloop.experiments.sweep.grid import Grid
+from plantloop.experiments.sweep.cases import SweepRow
+from plantloop.experiments.sweep.grid import SweepGrid
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def figure_names(rows: Iterable[tuple[int, Row]]) -> list[str]:
+def figure_names(rows: Iterable[tuple[int, SweepRow]]) -> list[str]:
     """Return the columns that any case has a figure for."""
     return list(dict.fromkeys(name for _, row in rows for name in row.figures))
 
@@ -22,7 +22,7 @@ def as_text(value: Any) -> str:
 
 
 def write_table(
-    file: TextIO, grid: Grid, names: list[str], rows: Iterable[tuple[int, Row]]
+    file: TextIO, grid: SweepGrid, names: list[str], rows: Iterable[tuple[int, SweepRow]]
 ) -> None:
     """Write the table. Nothing in it depends on when, where or in what order the cases ran."""
     writer = csv.writer(file, lineterminator="\n")

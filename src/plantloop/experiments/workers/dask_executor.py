@@ -12,18 +12,18 @@ from importlib.metadata import version
 from typing import Any
 
 from plantloop.core.errors import InputError, LinkError
-from plantloop.experiments.workers.executor import Workers
-from plantloop.experiments.workers.file_bundle import Luggage
-from plantloop.experiments.workers.pool import Lost, Pool, Task
+from plantloop.experiments.workers.executor import TaskExecutor
+from plantloop.experiments.workers.file_bundle import FileBundle
+from plantloop.experiments.workers.pool import TaskFailure, WorkerPool, WorkerTask
 
 _CONNECT_SECONDS = 10
 _LOOK_SECONDS = 2.0
 
 # On a Dask worker, by the session of the client.
-_POOLS: dict[str, Pool] = {}
+_POOLS: dict[str, WorkerPool] = {}
 
 
-class ClusterWorkers(Workers):
+class DaskExecutor(TaskExecutor):
     """The workers of a scheduler. Dask gives the task of one that dies to another.
 
     Attributes:
@@ -47,7 +47,7 @@ class ClusterWorkers(Workers):
         self._address, self._warn = address, warn
         self._session = f"plantloop-{uuid.uuid4().hex}"
         self._dask: Any = distributed
-        self._shipped: tuple[Luggage, Any] | None = None
+        self._shipped: tuple[FileBundle, Any] | None = None
         self._pinned: dict[Any, str] = {}
         self._looked_at = 0.0
         self._is_deserted = False
@@ -66,7 +66,7 @@ class ClusterWorkers(Workers):
             self._client.close()
             raise
 
-    def submit(self, task: Task, luggage: Luggage) -> Any:
+    def submit(self, task: WorkerTask, luggage: FileBundle) -> Any:
         """Return a future. A task with one try stays with one worker, and they take turns."""
         if self._shipped is None or self._shipped[0] is not luggage:
             # As a task and not as scattered data, so that it outlives any worker.
@@ -82,12 +82,12 @@ class ClusterWorkers(Workers):
         try:
             return future.result().content
         except self._dask.KilledWorker:
-            return Lost("every Dask worker that took it died")
+            return TaskFailure("every Dask worker that took it died")
         except ImportError as error:
             raise LinkError(f"a Dask worker has no plantloop {_version()}: {error}") from error
         except (CancelledError, OSError) as error:
             if future in self._pinned and self._pinned[future] not in self.addresses:
-                return Lost(f"the Dask worker at {self._pinned[future]} is gone")
+                return TaskFailure(f"the Dask worker at {self._pinned[future]} is gone")
             raise self._lost() from error
 
     def look_around(self) -> None:
@@ -181,12 +181,12 @@ def _run_task(session: str, wanted: str, task: _Sealed, luggage: _Sealed) -> _Se
     def on_news(news: Any) -> None:
         worker.log_event(session, news)
 
-    pool = _POOLS.setdefault(session, Pool())
+    pool = _POOLS.setdefault(session, WorkerPool())
     return _Sealed(pool.run(task.content, luggage.content, on_news, is_cancelled))
 
 
 def _ask_to_stop(session: str) -> None:
-    _POOLS.setdefault(session, Pool()).ask_to_stop()
+    _POOLS.setdefault(session, WorkerPool()).ask_to_stop()
 
 
 def _end_pool(session: str) -> None:

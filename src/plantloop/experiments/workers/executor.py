@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from plantloop.experiments.workers.file_bundle import Luggage
-from plantloop.experiments.workers.pool import Pool, Task
+from plantloop.experiments.workers.file_bundle import FileBundle
+from plantloop.experiments.workers.pool import WorkerPool, WorkerTask
 
 Key = TypeVar("Key")
 
@@ -17,7 +17,7 @@ Key = TypeVar("Key")
 _LONGEST_WAIT = 0.25
 
 
-class Workers(ABC):
+class TaskExecutor(ABC):
     """Runs tasks side by side. ``close`` ends whatever still runs.
 
     Attributes:
@@ -29,7 +29,9 @@ class Workers(ABC):
         self.slots = slots
         self.on_news: Callable[[Any], None] = lambda _: None
 
-    def run(self, tasks: Iterable[tuple[Key, Task]], luggage: Luggage) -> Iterator[tuple[Key, Any]]:
+    def run(
+        self, tasks: Iterable[tuple[Key, WorkerTask]], luggage: FileBundle
+    ) -> Iterator[tuple[Key, Any]]:
         """Yield each key with its task's result or a Lost, as they finish.
 
         Tasks are taken only as workers get free, so any number of them needs little memory.
@@ -57,7 +59,7 @@ class Workers(ABC):
                 future.cancel()
 
     @abstractmethod
-    def submit(self, task: Task, luggage: Luggage) -> Any:
+    def submit(self, task: WorkerTask, luggage: FileBundle) -> Any:
         """Return a future for a task."""
 
     def result(self, future: Any) -> Any:
@@ -71,16 +73,16 @@ class Workers(ABC):
         """End every worker process."""
 
 
-class LocalWorkers(Workers):
+class LocalExecutor(TaskExecutor):
     """Processes on this computer, started as they are needed. They find its files in place."""
 
     def __init__(self, count: int) -> None:
         super().__init__(count)
-        self._pool = Pool()
+        self._pool = WorkerPool()
         self._threads = ThreadPoolExecutor(count)
 
-    def submit(self, task: Task, luggage: Luggage) -> Any:
-        return self._threads.submit(self._pool.run, task, Luggage(), self.on_news)
+    def submit(self, task: WorkerTask, luggage: FileBundle) -> Any:
+        return self._threads.submit(self._pool.run, task, FileBundle(), self.on_news)
 
     def close(self) -> None:
         self._pool.end()

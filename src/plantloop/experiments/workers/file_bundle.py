@@ -25,7 +25,7 @@ _NO_INPUT = ("certificate.der", "pyvenv.cfg", "run.sqlite", "soak.json", "sweep.
 
 
 @dataclass(frozen=True)
-class Luggage:
+class FileBundle:
     """Files, by the absolute path at which they were found.
 
     Attributes:
@@ -74,7 +74,7 @@ def relocated(value: Any, paths: Mapping[str, str]) -> Any:
     return _map_text(value, "", move)
 
 
-def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> Luggage:
+def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> FileBundle:
     """Gather the files that anchored scenarios name, what their code needs, and ``included``.
 
     Raises:
@@ -111,7 +111,7 @@ def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> Luggage:
         if path.suffix == ".py":
             queue += [(needed, home) for needed in _needs(path, home)]
     places = {path: _mirrored(Path(path)) for path in contents}
-    return Luggage(contents, places, _mirrored(Path.cwd()))
+    return FileBundle(contents, places, _mirrored(Path.cwd()))
 
 
 def _mirrored(path: Path) -> str:

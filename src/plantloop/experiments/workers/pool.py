@@ -19,25 +19,25 @@ from typing import Any
 
 import psutil
 
-from plantloop.experiments.workers.file_bundle import Luggage
-from plantloop.experiments.workers.worker_main import Place
+from plantloop.experiments.workers.file_bundle import FileBundle
+from plantloop.experiments.workers.worker_main import WorkerContext
 from plantloop.runtime.spawning import ONE_THREAD, ending, spawn
 
 _POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
-class Task:
+class WorkerTask:
     """A call of a module's function, with wall seconds for it, and tries should its worker die."""
 
-    function: Callable[[Any, Place], Any]
+    function: Callable[[Any, WorkerContext], Any]
     argument: Any
     timeout: float = math.inf
     tries: int = 3
 
 
 @dataclass(frozen=True)
-class Lost:
+class TaskFailure:
     """Stands for the result of a task that never gave one."""
 
     reason: str
@@ -89,7 +89,7 @@ class _Process:
             self.inbox.put(("exit", status))
 
 
-class Pool:
+class WorkerPool:
     """Keeps a process for each thread that calls ``run`` at one time."""
 
     def __init__(self) -> None:
@@ -100,8 +100,8 @@ class Pool:
 
     def run(
         self,
-        task: Task,
-        luggage: Luggage,
+        task: WorkerTask,
+        luggage: FileBundle,
         on_news: Callable[[Any], None],
         is_cancelled: Callable[[], bool] = lambda: False,
     ) -> Any:
@@ -126,7 +126,9 @@ class Pool:
             if kind != "exit":
                 return content
             fate = f"ended with {ending(content)}"
-        return Lost(f"its worker process {fate}" + f", in {task.tries} tries" * (task.tries > 1))
+        return TaskFailure(
+            f"its worker process {fate}" + f", in {task.tries} tries" * (task.tries > 1)
+        )
 
     def ask_to_stop(self) -> None:
         """Ask each task, running or yet to come, to finish early."""
@@ -151,12 +153,15 @@ class Pool:
 
 
 def _await_reply(
-    process: _Process, task: Task, on_news: Callable[[Any], None], is_cancelled: Callable[[], bool]
+    process: _Process,
+    task: WorkerTask,
+    on_news: Callable[[Any], None],
+    is_cancelled: Callable[[], bool],
 ) -> tuple[str, Any]:
     deadline = math.inf  # a process's own start does not count
     while not is_cancelled():
         if time.monotonic() > deadline:
-            return "lost", Lost(f"it took longer than {task.timeout:g} s")
+            return "lost", TaskFailure(f"it took longer than {task.timeout:g} s")
         with suppress(queue.Empty):
             kind, content = process.inbox.get(timeout=_POLL_SECONDS)
             if kind == "started":
@@ -165,4 +170,4 @@ def _await_reply(
                 on_news(content)
             else:
                 return kind, content
-    return "lost", Lost("it was cancelled")
+    return "lost", TaskFailure("it was cancelled")

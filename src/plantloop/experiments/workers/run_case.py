@@ -13,7 +13,7 @@ from plantloop.record.folder import RunFolder
 from plantloop.runtime.in_process import require_an_end
 from plantloop.runtime.result import Result, RunError
 from plantloop.runtime.simulate import simulate
-from plantloop.runtime.supervisor import Launcher, Watcher
+from plantloop.runtime.supervisor import RunCallbacks, Supervisor
 from plantloop.scenario.loading import Scenario, load_scenario
 
 Case = Mapping[str, Any]
@@ -43,7 +43,7 @@ def run_in_process(case: Case) -> Result:
         return error.result
 
 
-class _Launcher(Launcher):
+class _Launcher(Supervisor):
     """Remembers a stop signal, even one that comes too late to change the run's outcome."""
 
     signalled = False
@@ -64,7 +64,7 @@ def run_over_opcua(case: Case, path: Path) -> Result:
     scenario = replace(load_scenario(case, [*clock, ("server", None)]), origin=path.name)
     folder = RunFolder.create(path, scenario)
     with open_log(folder.log("launcher")) as log:
-        watcher = Watcher(listening=lambda _: None, progress=lambda _: None, output=log.info)
+        watcher = RunCallbacks(listening=lambda _: None, progress=lambda _: None, output=log.info)
         launcher = _Launcher(scenario, folder, log, watcher)
         outcome = launcher.run(Endpoint("127.0.0.1", 0))
     if launcher.signalled or outcome.status == "interrupted":

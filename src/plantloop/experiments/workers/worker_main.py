@@ -15,13 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.core.errors import PlantloopError, describe
-from plantloop.experiments.workers.file_bundle import Luggage, read_files, relocated
+from plantloop.experiments.workers.file_bundle import FileBundle, read_files, relocated
 
 # On a cluster, nobody is left to end a worker whose client was killed between two tasks.
 _IDLE_SECONDS = 120
 
 
-class Place:
+class WorkerContext:
     """What a task has of the process in which it runs.
 
     Attributes:
@@ -36,7 +36,7 @@ class Place:
         self._root = scratch / "luggage"
         self._paths: dict[str, str] = {}
 
-    def unpack(self, luggage: Luggage) -> None:
+    def unpack(self, luggage: FileBundle) -> None:
         os.chdir(self.scratch)
         shutil.rmtree(self._root, ignore_errors=True)
         self._paths = luggage.unpack(self._root)
@@ -100,7 +100,7 @@ def main(scratch: Path) -> None:
             shutil.rmtree(scratch, ignore_errors=True)
             os._exit(1)
 
-    place = Place(scratch, send)
+    place = WorkerContext(scratch, send)
     tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=listen, daemon=True).start()
     with suppress(queue.Empty, KeyboardInterrupt):

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 from typing import get_args
 
-from plantloop.hil.virtual_rig.channels import Output
-from plantloop.hil.virtual_rig.device import Device, Request
+from plantloop.hil.virtual_rig.channels import EmulatedOutput
+from plantloop.hil.virtual_rig.device import EmulatedDevice, ReceivedRequest
 from plantloop.hil.virtual_rig.fields import input_field, output_field, output_level
-from plantloop.hil.virtual_rig.module import CALIBRATION_SECONDS, Module
+from plantloop.hil.virtual_rig.module import CALIBRATION_SECONDS, EmulatedModule
 from plantloop.hil.virtual_rig.options import Format
 
 _LEADS = b"$#%@~"
@@ -48,10 +48,10 @@ class _RefusalError(Exception):
     """The request is understood, and gets ``?AA``."""
 
 
-class AsciiDevice(Device):
+class EmulatedAsciiDevice(EmulatedDevice):
     """A module in ASCII mode. Whatever is not in its model's command list gets silence."""
 
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: EmulatedModule) -> None:
         super().__init__(module)
         self._now = 0.0
         commands: _Commands = {
@@ -67,20 +67,20 @@ class AsciiDevice(Device):
     def has_checksum(self) -> bool:
         return self.module.checksum
 
-    def accept(self, frame: bytes) -> Request | None:
+    def accept(self, frame: bytes) -> ReceivedRequest | None:
         text = frame.removesuffix(b"\r")
         if self.has_checksum:
             text, given = text[:-2], text[-2:]
             if given != checksum(text):
                 return None
         if text == b"~**" and self.module.profile.maker == "icp-das":
-            return Request(b"~", is_broadcast=True, is_write=False)
+            return ReceivedRequest(b"~", is_broadcast=True, is_write=False)
         if text[1:3] != b"%02X" % self.module.address or not text.isascii():
             return None
         is_write = text.startswith(b"#") and bool(self.module.outputs)
-        return Request(text[:1] + text[3:], is_broadcast=False, is_write=is_write)
+        return ReceivedRequest(text[:1] + text[3:], is_broadcast=False, is_write=is_write)
 
-    def execute(self, request: Request, now: float) -> bytes | None:
+    def execute(self, request: ReceivedRequest, now: float) -> bytes | None:
         self._now = now
         for pattern, action in self._commands:
             if match := pattern.fullmatch(request.body.decode()):
@@ -91,7 +91,7 @@ class AsciiDevice(Device):
                 return None if reply is None else reply.encode()
         return None
 
-    def refusal(self, request: Request) -> bytes:
+    def refusal(self, request: ReceivedRequest) -> bytes:
         return b"?%02X" % self.module.address
 
     def distort(self, fault: str, reply: bytes) -> bytes:
@@ -193,7 +193,7 @@ class AsciiDevice(Device):
             commands |= {f"~4{channel}": self._reader("safe"), f"~5{channel}": self._keeper("safe")}
         return commands
 
-    def _output(self, digit: str) -> Output:
+    def _output(self, digit: str) -> EmulatedOutput:
         return self.module.outputs[self._index(digit)]
 
     def _reader(self, name: str) -> Callable[[str], str]:

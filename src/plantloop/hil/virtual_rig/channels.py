@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from plantloop.core.signals import Signal
 from plantloop.hil.rig_schema import ChannelTable
-from plantloop.hil.virtual_rig.profiles import REGISTER_TYPES, Range
+from plantloop.hil.virtual_rig.profiles import REGISTER_TYPES, EmulatedRange
 
 AMBIENT = 25.0
 """The temperature of a module's terminals, degC."""
 
 
 @dataclass(frozen=True)
-class Wire:
+class EmulatedWire:
     """A transmitter or a drive: a straight line between a tag's value and a signal level."""
 
     signal: Signal
@@ -33,7 +33,7 @@ def _along(x: float, xs: tuple[float, ...], ys: tuple[float, ...]) -> float:
 
 
 @dataclass
-class Channel:
+class EmulatedChannel:
     """What inputs and outputs share.
 
     Attributes:
@@ -42,13 +42,13 @@ class Channel:
         level: The last conversion, or the signal at the output, in the range's unit.
     """
 
-    stored_range: Range
-    wire: Wire | None = None
-    wrong_range: Range | None = None
+    stored_range: EmulatedRange
+    wire: EmulatedWire | None = None
+    wrong_range: EmulatedRange | None = None
     level: float = 0.0
 
     @property
-    def range(self) -> Range:
+    def range(self) -> EmulatedRange:
         return self.wrong_range or self.stored_range
 
     @property
@@ -58,7 +58,7 @@ class Channel:
 
 
 @dataclass
-class Input(Channel):
+class EmulatedInput(EmulatedChannel):
     """An input. Its level is infinite beyond the range, and NaN for the open-wire marker."""
 
     enabled: bool = True
@@ -77,7 +77,7 @@ class Input(Channel):
 
 
 @dataclass
-class Output(Channel):
+class EmulatedOutput(EmulatedChannel):
     """An output, with the levels that the module stores for it.
 
     Attributes:

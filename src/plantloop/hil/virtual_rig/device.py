@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from plantloop.hil.virtual_rig.module import Module
+from plantloop.hil.virtual_rig.module import EmulatedModule
 
 
-class Request(NamedTuple):
+class ReceivedRequest(NamedTuple):
     """A frame that is meant for a module, without its address and checksum."""
 
     body: bytes
@@ -14,10 +14,10 @@ class Request(NamedTuple):
     is_write: bool
 
 
-class Device(ABC):
+class EmulatedDevice(ABC):
     """One protocol in front of one module. A reply has no checksum until it is sealed."""
 
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: EmulatedModule) -> None:
         self.module = module
 
     @property
@@ -26,15 +26,15 @@ class Device(ABC):
         """Whether its frames carry a checksum."""
 
     @abstractmethod
-    def accept(self, frame: bytes) -> Request | None:
+    def accept(self, frame: bytes) -> ReceivedRequest | None:
         """Return the request in a frame, if it is sound and for this module."""
 
     @abstractmethod
-    def execute(self, request: Request, now: float) -> bytes | None:
+    def execute(self, request: ReceivedRequest, now: float) -> bytes | None:
         """Do what is asked, and return the reply; None is silence."""
 
     @abstractmethod
-    def refusal(self, request: Request) -> bytes:
+    def refusal(self, request: ReceivedRequest) -> bytes:
         """Return the reply of a module that understands, and will not."""
 
     @abstractmethod

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from plantloop.core.errors import InputError, suggest
-from plantloop.core.hardware import Notice
+from plantloop.core.hardware import DriverEvent
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Signal
 from plantloop.hil.rig_schema import RigTable
-from plantloop.hil.virtual_rig.device import Device
-from plantloop.hil.virtual_rig.faults import KINDS, Faults, RigFault, assignments
-from plantloop.hil.virtual_rig.line import Line
-from plantloop.hil.virtual_rig.module import CALIBRATION_SECONDS, Module
-from plantloop.hil.virtual_rig.process import Process
+from plantloop.hil.virtual_rig.device import EmulatedDevice
+from plantloop.hil.virtual_rig.faults import KINDS, EmulatedFaults, RigFault, assignments
+from plantloop.hil.virtual_rig.line import EmulatedLine
+from plantloop.hil.virtual_rig.module import CALIBRATION_SECONDS, EmulatedModule
+from plantloop.hil.virtual_rig.process import EmulatedProcess
 from plantloop.hil.virtual_rig.profiles import GENERIC
 from plantloop.hil.virtual_rig.wiring import build_modules
 
@@ -24,7 +24,7 @@ _MOST_STEPS_AT_ONCE = 25
 _NOTICEABLE_LAG = 2.0  # wall s
 
 
-class Bench:
+class RigEmulator:
     """Takes bytes, commands and times, which are wall seconds since the rig was switched on.
 
     Attributes:
@@ -41,16 +41,16 @@ class Bench:
         sample_time: float | None = None,
     ) -> None:
         self.modules = build_modules(table, signals)
-        self._faults = Faults()
-        self.line = Line(table, self.modules, self._faults, seed)
-        self._process = Process(
+        self._faults = EmulatedFaults()
+        self.line = EmulatedLine(table, self.modules, self._faults, seed)
+        self._process = EmulatedProcess(
             plant, signals, self.modules, sample_time or plant.sample_time, speed, seed
         )
         self._signals = {each.tag: each for each in signals if each.kind != "setpoint"}
         self._speed = speed
         self._has_lagged = False
         self._applied: list[RigFault] = []
-        self.notices: list[Notice] = []
+        self.notices: list[DriverEvent] = []
 
     @property
     def is_plugged(self) -> bool:
@@ -132,12 +132,12 @@ class Bench:
             for module in modules:
                 module.power_up(now + (fault.seconds or CALIBRATION_SECONDS))
                 message = f"module {module.label} restarted{self._outputs_text(module)}"
-                self.notices.append(Notice("warning", "restart", str(module.label), message))
+                self.notices.append(DriverEvent("warning", "restart", str(module.label), message))
         else:
             self._faults.add(fault, now)
             self._apply_faults()
 
-    def _affected(self, fault: RigFault) -> list[Module]:
+    def _affected(self, fault: RigFault) -> list[EmulatedModule]:
         if fault.tag is not None:
             tags = [each.wire.signal.tag for m in self.modules for each in m.inputs if each.wire]
             if fault.tag not in tags:
@@ -195,16 +195,16 @@ class Bench:
         if now - process.time / self._speed > _NOTICEABLE_LAG and not self._has_lagged:
             self._has_lagged = True
             message = f"the model has fallen behind speed {self._speed:g}; lower clock.speed"
-            self.notices.append(Notice("warning", "lag", "", message))
+            self.notices.append(DriverEvent("warning", "lag", "", message))
 
-    def _trip(self, module: Module, why: str) -> None:
+    def _trip(self, module: EmulatedModule, why: str) -> None:
         before = self._process.actuators
         module.trip()
         outputs = self._outputs_text(module, before)
         message = f"the watchdog of module {module.label} {why}{outputs}"
-        self.notices.append(Notice("warning", "watchdog", str(module.label), message))
+        self.notices.append(DriverEvent("warning", "watchdog", str(module.label), message))
 
-    def _outputs_text(self, module: Module, before: dict[str, float] | None = None) -> str:
+    def _outputs_text(self, module: EmulatedModule, before: dict[str, float] | None = None) -> str:
         text, after = "", self._process.actuators
         for signal in (output.wire.signal for output in module.outputs if output.wire):
             new = after[signal.tag]
@@ -217,7 +217,7 @@ class Bench:
         return text
 
 
-def _lack(device: Device, kind: str) -> str:
+def _lack(device: EmulatedDevice, kind: str) -> str:
     """Return what a module would need for a fault of this kind, or "" if it has it."""
     module = device.module
     is_modbus, is_adam = module.protocol == "modbus", module.profile.maker == "advantech"

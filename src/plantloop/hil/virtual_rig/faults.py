@@ -97,7 +97,7 @@ class _Staged:
     replies_left: float
 
 
-class Faults:
+class EmulatedFaults:
     """The faults in force, oldest first."""
 
     def __init__(self) -> None:

@@ -3,9 +3,9 @@
 import math
 import re
 
-from plantloop.hil.virtual_rig.channels import Input
-from plantloop.hil.virtual_rig.module import Module
-from plantloop.hil.virtual_rig.profiles import Range
+from plantloop.hil.virtual_rig.channels import EmulatedInput
+from plantloop.hil.virtual_rig.module import EmulatedModule
+from plantloop.hil.virtual_rig.profiles import EmulatedRange
 
 _MARKERS = {  # over, under, open
     "short": ("+9999", "-0000", "+9999"),
@@ -18,13 +18,13 @@ _HEADROOM = 1.15
 _OUTPUT_COUNTS = 0xFFF
 
 
-def signed_counts(level: float, span: Range) -> int:
+def signed_counts(level: float, span: EmulatedRange) -> int:
     """Return a 16-bit two's-complement word for a fraction of positive full scale."""
     fraction = min(max(level / span.high, -1), 1)
     return round(fraction * (0x7FFF if fraction > 0 else 0x8000)) & 0xFFFF
 
 
-def input_field(module: Module, channel: Input) -> str:
+def input_field(module: EmulatedModule, channel: EmulatedInput) -> str:
     """Return one channel's part of the reply to ``#AA``."""
     span, level, variant = channel.range, channel.level, module.variant
     is_hex = module.format == "hex"
@@ -42,7 +42,7 @@ def input_field(module: Module, channel: Input) -> str:
     return _five_digits(level, variant.decimals or span.decimals)
 
 
-def output_field(module: Module, level: float, span: Range) -> str:
+def output_field(module: EmulatedModule, level: float, span: EmulatedRange) -> str:
     """Return an output's level. Percent and hex are fractions of the span here."""
     if module.format == "percent":
         return _five_digits(100 * span.fraction(level), 2)
@@ -52,7 +52,7 @@ def output_field(module: Module, level: float, span: Range) -> str:
     return field if len(module.outputs) > 1 else field[1:]
 
 
-def output_level(module: Module, field: str, span: Range) -> float | None:
+def output_level(module: EmulatedModule, field: str, span: EmulatedRange) -> float | None:
     """Return the level that a write asks for, or None for a field of the wrong shape."""
     if module.format == "percent":
         is_sound = re.fullmatch(r"[+-]\d{3}\.\d\d", field)

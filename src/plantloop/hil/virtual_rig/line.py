@@ -7,11 +7,11 @@ import random
 from collections.abc import Sequence
 
 from plantloop.hil.rig_schema import RigTable
-from plantloop.hil.virtual_rig.ascii import AsciiDevice, AsciiListener
-from plantloop.hil.virtual_rig.device import Device, Request
-from plantloop.hil.virtual_rig.faults import Faults
-from plantloop.hil.virtual_rig.modbus import ModbusDevice, ModbusListener
-from plantloop.hil.virtual_rig.module import Module
+from plantloop.hil.virtual_rig.ascii import AsciiListener, EmulatedAsciiDevice
+from plantloop.hil.virtual_rig.device import EmulatedDevice, ReceivedRequest
+from plantloop.hil.virtual_rig.faults import EmulatedFaults
+from plantloop.hil.virtual_rig.modbus import EmulatedModbusDevice, ModbusListener
+from plantloop.hil.virtual_rig.module import EmulatedModule
 
 _LATE_TIMEOUTS = 1.5
 _PIECES = 3
@@ -22,7 +22,7 @@ _SHORTEST_MODBUS_GAP = 0.00175  # s
 _MOST_BACKLOG = 4096
 
 
-class Line:
+class EmulatedLine:
     """The modules on one pair of wires. Times are wall seconds.
 
     Attributes:
@@ -31,12 +31,12 @@ class Line:
     """
 
     def __init__(
-        self, table: RigTable, modules: Sequence[Module], faults: Faults, seed: int
+        self, table: RigTable, modules: Sequence[EmulatedModule], faults: EmulatedFaults, seed: int
     ) -> None:
         self.paced = True
         self.requests = 0
-        self.devices: list[Device] = [
-            AsciiDevice(each) if each.protocol == "ascii" else ModbusDevice(each)
+        self.devices: list[EmulatedDevice] = [
+            EmulatedAsciiDevice(each) if each.protocol == "ascii" else EmulatedModbusDevice(each)
             for each in modules
         ]
         self._table = table
@@ -97,7 +97,7 @@ class Line:
                 if (reply := self._answer(device, request, now)) is not None:
                     self._schedule(device, self._spoil(device, reply))
 
-    def _answer(self, device: Device, request: Request, now: float) -> bytes | None:
+    def _answer(self, device: EmulatedDevice, request: ReceivedRequest, now: float) -> bytes | None:
         faults, label = self._faults, device.module.label
         if faults.find("silence", label, spend=not request.is_broadcast):
             return None
@@ -111,7 +111,7 @@ class Line:
         is_lost = request.is_write and faults.find("unacknowledged", label, spend=True)
         return None if is_lost else reply
 
-    def _spoil(self, device: Device, reply: bytes) -> bytes:
+    def _spoil(self, device: EmulatedDevice, reply: bytes) -> bytes:
         """Return the frame for a reply, as the faults in force leave it."""
         faults, label = self._faults, device.module.label
         for kind in ("wrong-address", "wrong-function", "wrong-length"):
@@ -129,7 +129,7 @@ class Line:
             frame = stray + frame + stray
         return frame
 
-    def _schedule(self, device: Device, frame: bytes) -> None:
+    def _schedule(self, device: EmulatedDevice, frame: bytes) -> None:
         faults, module = self._faults, device.module
         start = self._free_at + module.variant.latency
         if module.protocol == "modbus":

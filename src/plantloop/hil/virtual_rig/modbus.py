@@ -3,15 +3,15 @@
 import struct
 from collections.abc import Mapping, Sequence
 
-from plantloop.hil.virtual_rig.device import Device, Request
-from plantloop.hil.virtual_rig.module import Module
+from plantloop.hil.virtual_rig.device import EmulatedDevice, ReceivedRequest
+from plantloop.hil.virtual_rig.module import EmulatedModule
 from plantloop.hil.virtual_rig.registers import (
     DEVICE_FAILURE,
     ILLEGAL_ADDRESS,
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
-    Cell,
     ModbusError,
+    RegisterCell,
     register_map,
 )
 
@@ -65,10 +65,10 @@ class ModbusListener:
         return burst[1] < 0x80 and _is_sound(burst)
 
 
-class ModbusDevice(Device):
+class EmulatedModbusDevice(EmulatedDevice):
     """A module in Modbus RTU mode."""
 
-    def __init__(self, module: Module) -> None:
+    def __init__(self, module: EmulatedModule) -> None:
         super().__init__(module)
         self.cells = register_map(module)
 
@@ -76,12 +76,14 @@ class ModbusDevice(Device):
     def has_checksum(self) -> bool:
         return True
 
-    def accept(self, frame: bytes) -> Request | None:
+    def accept(self, frame: bytes) -> ReceivedRequest | None:
         if frame[0] not in (0, self.module.address) or not _is_sound(frame):
             return None
-        return Request(frame[1:-2], is_broadcast=frame[0] == 0, is_write=frame[1] in _WRITES)
+        return ReceivedRequest(
+            frame[1:-2], is_broadcast=frame[0] == 0, is_write=frame[1] in _WRITES
+        )
 
-    def execute(self, request: Request, now: float) -> bytes | None:
+    def execute(self, request: ReceivedRequest, now: float) -> bytes | None:
         function, data = request.body[0], request.body[1:]
         try:
             if function in _WRITES:
@@ -96,7 +98,7 @@ class ModbusDevice(Device):
             function, reply = function | 0x80, bytes([error.code])
         return bytes([self.module.address, function]) + reply
 
-    def refusal(self, request: Request) -> bytes:
+    def refusal(self, request: ReceivedRequest) -> bytes:
         return bytes([self.module.address, request.body[0] | 0x80, DEVICE_FAILURE])
 
     def distort(self, fault: str, reply: bytes) -> bytes:
@@ -120,7 +122,9 @@ class ModbusDevice(Device):
         first = min(cells, default=0)
         return self.seal(struct.pack(">BBHH", self.module.address, function, first, 1))
 
-    def _find(self, table: Mapping[int, Cell], first: int, count: int) -> list[Cell]:
+    def _find(
+        self, table: Mapping[int, RegisterCell], first: int, count: int
+    ) -> list[RegisterCell]:
         try:
             return [table[address] for address in range(first, first + count)]
         except KeyError:

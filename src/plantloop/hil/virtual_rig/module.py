@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
-from plantloop.hil.virtual_rig.channels import Channel, Input, Output
-from plantloop.hil.virtual_rig.options import Format, Variant
-from plantloop.hil.virtual_rig.profiles import GENERIC, Profile, Protocol
+from plantloop.hil.virtual_rig.channels import EmulatedChannel, EmulatedInput, EmulatedOutput
+from plantloop.hil.virtual_rig.options import EmulationOptions, Format
+from plantloop.hil.virtual_rig.profiles import GENERIC, EmulatedProfile, Protocol
 
 CALIBRATION_SECONDS = 7.0
 """The longest that a module is deaf after power returns, or after it is configured."""
@@ -15,7 +15,7 @@ _CONVERSIONS_PER_SECOND = 10
 
 
 @dataclass
-class Watchdog:
+class EmulatedWatchdog:
     """A module's watch on its host, in wall seconds."""
 
     tenths: int = 0
@@ -38,7 +38,7 @@ class Watchdog:
 
 
 @dataclass
-class Module:
+class EmulatedModule:
     """One module.
 
     Attributes:
@@ -50,18 +50,18 @@ class Module:
     """
 
     label: int
-    profile: Profile
-    variant: Variant
+    profile: EmulatedProfile
+    variant: EmulationOptions
     address: int
     protocol: Protocol
     baudrate: int
     checksum: bool
     stored_format: Format
-    inputs: list[Input]
-    outputs: list[Output]
+    inputs: list[EmulatedInput]
+    outputs: list[EmulatedOutput]
     slew: int = 0
     filter_50_hz: bool = False
-    watchdog: Watchdog = field(default_factory=Watchdog)
+    watchdog: EmulatedWatchdog = field(default_factory=EmulatedWatchdog)
     restarted: bool = True
     write_clears_trip: bool = False
     deaf_until: float = -math.inf
@@ -69,7 +69,7 @@ class Module:
     _conversions: int = 0
 
     @property
-    def channels(self) -> list[Channel]:
+    def channels(self) -> list[EmulatedChannel]:
         return [*self.inputs, *self.outputs]
 
     @property
@@ -125,7 +125,7 @@ class Module:
             else:
                 output.level = output.target
 
-    def write(self, output: Output, level: float, now: float) -> bool:
+    def write(self, output: EmulatedOutput, level: float, now: float) -> bool:
         """Command an output, to the nearest level in range. False if a trip made it ignore that."""
         if self.watchdog.tripped:
             if self.profile.watchdog == "host" and not self.write_clears_trip:

@@ -12,7 +12,7 @@ Format = Literal["engineering", "percent", "hex"]
 _Table = TypeVar("_Table", bound=Settings)
 
 
-class Variant(Settings):
+class EmulationOptions(Settings):
     """``rig.modules.<n>.virtual``; docs/virtual-rig.md explains each key.
 
     None stands for what the scenario or the profile says.

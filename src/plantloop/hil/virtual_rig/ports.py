@@ -33,7 +33,7 @@ _FILE_TIME_RESOLUTION = 2.0  # s, on the coarsest file systems
 _SERIAL_POLL = 0.002  # s
 
 
-class Port(ABC):
+class EmulatedPort(ABC):
     """One end of a cable. Only one thread may use it.
 
     Attributes:
@@ -64,7 +64,7 @@ class Port(ABC):
         self.unplug()
 
 
-def open_port(name: str | None, table: RigTable) -> Port:
+def open_port(name: str | None, table: RigTable) -> EmulatedPort:
     """Return the port of this name, plugged in; for None, a private one.
 
     Raises:
@@ -72,7 +72,7 @@ def open_port(name: str | None, table: RigTable) -> Port:
     """
     if name is None and (sys.platform == "win32" or table.parity != "none"):
         name = _LOOPBACK
-    port: Port
+    port: EmulatedPort
     if name is not None and "://" in name:
         port = SocketPort(name)
     elif name is not None and _is_serial_device(name):
@@ -102,7 +102,7 @@ def _leads_to_a_terminal(link: Path) -> bool:
     return link.is_symlink() and bool(_PSEUDO_TERMINAL.fullmatch(str(link.readlink())))
 
 
-class TerminalPort(Port):
+class TerminalPort(EmulatedPort):
     """A pseudo-terminal behind a symbolic link, so that it can return under the same name."""
 
     def __init__(self, path: str | None) -> None:
@@ -163,7 +163,7 @@ class TerminalPort(Port):
                 self._link.unlink()
 
 
-class SocketPort(Port):
+class SocketPort(EmulatedPort):
     """A serial device server on the loopback interface. Like most, it takes one host at a time."""
 
     def __init__(self, url: str) -> None:
@@ -244,7 +244,7 @@ class SocketPort(Port):
             self._host = None
 
 
-class SerialPort(Port):
+class SerialPort(EmulatedPort):
     """A real port, with a hardware controller at the other end of the cable."""
 
     has_wire_time = True

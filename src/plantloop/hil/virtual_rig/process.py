@@ -4,17 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 
 from plantloop.core.plant import Plant
-from plantloop.core.signals import Fault, Signal
-from plantloop.hil.virtual_rig.module import Module
+from plantloop.core.signals import BadQuality, Signal
+from plantloop.hil.virtual_rig.module import EmulatedModule
 from plantloop.models.ode_model import OdeModel
-from plantloop.models.sensors import Sensor
+from plantloop.models.sensors import SimulatedSensor
 
 _USUAL_STEP = 0.1  # simulated s, one conversion of an input module
 _FEWEST_STEPS_PER_SAMPLE = 10
 _SHORTEST_WALL_STEP = 0.01  # s; this wins over the two above, so that a fast clock stays cheap
 
 
-class Process:
+class EmulatedProcess:
     """Passes the modules' outputs to the model, and its measurements to their inputs.
 
     Attributes:
@@ -28,7 +28,7 @@ class Process:
         self,
         plant: Plant,
         signals: Sequence[Signal],
-        modules: Sequence[Module],
+        modules: Sequence[EmulatedModule],
         sample_time: float,
         speed: float,
         seed: int,
@@ -66,7 +66,7 @@ class Process:
         self.batch += 1
         self.disturbances = self._initial("disturbance")
         self._sensors = {
-            signal.tag: Sensor(signal, self._seed, self.batch)
+            signal.tag: SimulatedSensor(signal, self._seed, self.batch)
             for signal in self._signals
             if signal.kind == "measurement"
         }
@@ -95,7 +95,7 @@ class Process:
         readings = self._plant.measure()
         self.true = dict.fromkeys(self._sensors, math.nan)
         for tag in self.true:
-            if not isinstance(reading := readings[tag], Fault) and math.isfinite(reading):
+            if not isinstance(reading := readings[tag], BadQuality) and math.isfinite(reading):
                 self.true[tag] = float(reading)
 
     def _read(self, tag: str) -> float:

@@ -12,7 +12,7 @@ Markers = Literal["short", "long", "tenths", "hundredths"]
 
 
 @dataclass(frozen=True)
-class Range:
+class EmulatedRange:
     """A range that a channel can be set to, in degC, V, mV, mA or a register's raw numbers.
 
     Attributes:
@@ -42,7 +42,7 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Profile:
+class EmulatedProfile:
     """One model of module.
 
     Attributes:
@@ -58,7 +58,7 @@ class Profile:
     identity: str
     maker: Literal["advantech", "icp-das", "any"]
     protocols: tuple[Protocol, ...]
-    ranges: tuple[Range, ...]
+    ranges: tuple[EmulatedRange, ...]
     inputs: int = 0
     outputs: int = 0
     range_per_channel: bool = False
@@ -69,47 +69,50 @@ class Profile:
 
 
 _ADAM_THERMOCOUPLES = (
-    Range("type-t", 0x10, -100, 400, 2),
-    Range("type-j", 0x0E, 0, 760, 2),
-    Range("type-k", 0x0F, 0, 1370, 1),
-    Range("type-e", 0x11, 0, 1000, 1),
-    Range("type-r", 0x12, 500, 1750, 1),
-    Range("type-s", 0x13, 500, 1750, 1),
-    Range("type-b", 0x14, 500, 1800, 1),
+    EmulatedRange("type-t", 0x10, -100, 400, 2),
+    EmulatedRange("type-j", 0x0E, 0, 760, 2),
+    EmulatedRange("type-k", 0x0F, 0, 1370, 1),
+    EmulatedRange("type-e", 0x11, 0, 1000, 1),
+    EmulatedRange("type-r", 0x12, 500, 1750, 1),
+    EmulatedRange("type-s", 0x13, 500, 1750, 1),
+    EmulatedRange("type-b", 0x14, 500, 1800, 1),
 )
 _ICP_THERMOCOUPLES = (
-    Range("type-t", 0x10, -270, 400, 2),
-    Range("type-j", 0x0E, -210, 760, 2),
-    Range("type-k", 0x0F, -270, 1372, 1),
-    Range("type-e", 0x11, -270, 1000, 1),
-    Range("type-r", 0x12, 0, 1768, 1),
-    Range("type-s", 0x13, 0, 1768, 1),
-    Range("type-b", 0x14, 0, 1820, 1),
+    EmulatedRange("type-t", 0x10, -270, 400, 2),
+    EmulatedRange("type-j", 0x0E, -210, 760, 2),
+    EmulatedRange("type-k", 0x0F, -270, 1372, 1),
+    EmulatedRange("type-e", 0x11, -270, 1000, 1),
+    EmulatedRange("type-r", 0x12, 0, 1768, 1),
+    EmulatedRange("type-s", 0x13, 0, 1768, 1),
+    EmulatedRange("type-b", 0x14, 0, 1820, 1),
 )
-_LOOP_INPUT = Range("4-20mA", 0x07, 4, 20)
+_LOOP_INPUT = EmulatedRange("4-20mA", 0x07, 4, 20)
 _ELECTRICAL_INPUTS = (
     _LOOP_INPUT,
-    Range("+-10V", 0x08, -10, 10),
-    Range("+-5V", 0x09, -5, 5, 4),
-    Range("+-1V", 0x0A, -1, 1, 4),
-    Range("+-500mV", 0x0B, -500, 500, 2),
-    Range("+-150mV", 0x0C, -150, 150, 2),
-    Range("+-20mA", 0x0D, -20, 20),
+    EmulatedRange("+-10V", 0x08, -10, 10),
+    EmulatedRange("+-5V", 0x09, -5, 5, 4),
+    EmulatedRange("+-1V", 0x0A, -1, 1, 4),
+    EmulatedRange("+-500mV", 0x0B, -500, 500, 2),
+    EmulatedRange("+-150mV", 0x0C, -150, 150, 2),
+    EmulatedRange("+-20mA", 0x0D, -20, 20),
 )
-_BESIDE_THERMOCOUPLES = (Range("+-2.5V", 0x05, -2.5, 2.5, 4), Range("+-20mA", 0x06, -20, 20))
-_CURRENT_OUTPUTS = (Range("4-20mA", 0x31, 4, 20), Range("0-20mA", 0x30, 0, 20))
-_OUTPUTS = (*_CURRENT_OUTPUTS, Range("0-10V", 0x32, 0, 10))
+_BESIDE_THERMOCOUPLES = (
+    EmulatedRange("+-2.5V", 0x05, -2.5, 2.5, 4),
+    EmulatedRange("+-20mA", 0x06, -20, 20),
+)
+_CURRENT_OUTPUTS = (EmulatedRange("4-20mA", 0x31, 4, 20), EmulatedRange("0-20mA", 0x30, 0, 20))
+_OUTPUTS = (*_CURRENT_OUTPUTS, EmulatedRange("0-10V", 0x32, 0, 10))
 
 _FLOAT32_MAX = 3.4028234663852886e38
 REGISTER_TYPES = {
-    "int16": Range("int16", 0, -(2**15), 2**15 - 1),
-    "uint16": Range("uint16", 0, 0, 2**16 - 1),
-    "int32": Range("int32", 0, -(2**31), 2**31 - 1),
-    "uint32": Range("uint32", 0, 0, 2**32 - 1),
-    "float32": Range("float32", 0, -_FLOAT32_MAX, _FLOAT32_MAX),
+    "int16": EmulatedRange("int16", 0, -(2**15), 2**15 - 1),
+    "uint16": EmulatedRange("uint16", 0, 0, 2**16 - 1),
+    "int32": EmulatedRange("int32", 0, -(2**31), 2**31 - 1),
+    "uint32": EmulatedRange("uint32", 0, 0, 2**32 - 1),
+    "float32": EmulatedRange("float32", 0, -_FLOAT32_MAX, _FLOAT32_MAX),
 }
 
-_ADAM_PLUS = Profile(
+_ADAM_PLUS = EmulatedProfile(
     "4017P",
     "advantech",
     ("ascii", "modbus"),
@@ -120,7 +123,7 @@ _ADAM_PLUS = Profile(
     open_wire_flags=True,
     markers="long",
 )
-_I_7018 = Profile(
+_I_7018 = EmulatedProfile(
     "7018",
     "icp-das",
     ("ascii",),
@@ -128,26 +131,26 @@ _I_7018 = Profile(
     inputs=8,
     watchdog="host",
 )
-_I_7021 = Profile("7021", "icp-das", ("ascii",), _OUTPUTS, outputs=1, watchdog="host")
+_I_7021 = EmulatedProfile("7021", "icp-das", ("ascii",), _OUTPUTS, outputs=1, watchdog="host")
 _I_7024 = replace(_I_7021, identity="7024", outputs=4, output_steps=16383)
 
-GENERIC = Profile("", "any", ("modbus",), (), range_per_channel=True, watchdog="timer")
+GENERIC = EmulatedProfile("", "any", ("modbus",), (), range_per_channel=True, watchdog="timer")
 PROFILES = {
-    "adam-4017": Profile("4017", "advantech", ("ascii",), _ELECTRICAL_INPUTS, inputs=8),
+    "adam-4017": EmulatedProfile("4017", "advantech", ("ascii",), _ELECTRICAL_INPUTS, inputs=8),
     "adam-4017+": _ADAM_PLUS,
-    "adam-4018": Profile(
+    "adam-4018": EmulatedProfile(
         "4018", "advantech", ("ascii",), (*_ADAM_THERMOCOUPLES, *_BESIDE_THERMOCOUPLES), inputs=8
     ),
     "adam-4018+": replace(_ADAM_PLUS, identity="4018P", ranges=(*_ADAM_THERMOCOUPLES, _LOOP_INPUT)),
     "adam-4019+": replace(
         _ADAM_PLUS, identity="4019P", ranges=(*_ADAM_THERMOCOUPLES, *_ELECTRICAL_INPUTS)
     ),
-    "adam-4021": Profile("4021", "advantech", ("ascii",), _OUTPUTS, outputs=1),
-    "adam-4024": Profile(
+    "adam-4021": EmulatedProfile("4021", "advantech", ("ascii",), _OUTPUTS, outputs=1),
+    "adam-4024": EmulatedProfile(
         "4024",
         "advantech",
         ("ascii", "modbus"),
-        (*_CURRENT_OUTPUTS, Range("+-10V", 0x32, -10, 10)),
+        (*_CURRENT_OUTPUTS, EmulatedRange("+-10V", 0x32, -10, 10)),
         outputs=4,
         range_per_channel=True,
         watchdog="timer",

@@ -9,9 +9,14 @@ from typing import NamedTuple
 
 from plantloop.core.signals import Signal
 from plantloop.hil.rig_schema import ChannelTable
-from plantloop.hil.virtual_rig.channels import AMBIENT, Channel, Input, Output
+from plantloop.hil.virtual_rig.channels import (
+    AMBIENT,
+    EmulatedChannel,
+    EmulatedInput,
+    EmulatedOutput,
+)
 from plantloop.hil.virtual_rig.fields import signed_counts
-from plantloop.hil.virtual_rig.module import Module
+from plantloop.hil.virtual_rig.module import EmulatedModule
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 
@@ -27,7 +32,7 @@ class ModbusError(Exception):
         self.code = code
 
 
-class Cell(NamedTuple):
+class RegisterCell(NamedTuple):
     """One register or coil.
 
     Attributes:
@@ -41,16 +46,16 @@ class Cell(NamedTuple):
 
 
 @dataclass
-class RegisterMap:
+class EmulatedRegisterMap:
     """A module's cells by address.
 
     Attributes:
         numbers: The values that may span several cells.
     """
 
-    coils: dict[int, Cell] = field(default_factory=dict)
-    inputs: dict[int, Cell] = field(default_factory=dict)
-    holding: dict[int, Cell] = field(default_factory=dict)
+    coils: dict[int, RegisterCell] = field(default_factory=dict)
+    inputs: dict[int, RegisterCell] = field(default_factory=dict)
+    holding: dict[int, RegisterCell] = field(default_factory=dict)
     numbers: list["_Number"] = field(default_factory=list)
 
     def settle(self, now: float) -> None:
@@ -67,57 +72,59 @@ def place_of(signal: Signal, table: ChannelTable) -> tuple[str, range]:
     return name, range(first, first + struct.calcsize(_LAYOUTS[table.type]) // 2)
 
 
-def register_map(module: Module) -> RegisterMap:
+def register_map(module: EmulatedModule) -> EmulatedRegisterMap:
     """Return the cells of a module, which read and change its state."""
     maker = module.profile.maker
     return {"advantech": _adam_map, "icp-das": _m7000_map, "any": _described_map}[maker](module)
 
 
-def _row(first: int, cells: Iterable[Cell]) -> dict[int, Cell]:
+def _row(first: int, cells: Iterable[RegisterCell]) -> dict[int, RegisterCell]:
     return dict(enumerate(cells, first))
 
 
-def _upscale(channel: Channel) -> float:
+def _upscale(channel: EmulatedChannel) -> float:
     """Return the level within the range; an open thermocouple reads as the top of it."""
     return channel.range.high if math.isnan(channel.level) else channel.range.clip(channel.level)
 
 
-def _adam_map(module: Module) -> RegisterMap:
-    def reading(channel: Input) -> int:
+def _adam_map(module: EmulatedModule) -> EmulatedRegisterMap:
+    def reading(channel: EmulatedInput) -> int:
         return round(channel.range.fraction(_upscale(channel)) * 0xFFFF) if channel.enabled else 0
 
-    def commanded(output: Output) -> int:
+    def commanded(output: EmulatedOutput) -> int:
         return round(output.range.fraction(output.commanded) * _ADAM_OUTPUT_COUNTS)
 
-    def command(output: Output, counts: int, now: float) -> None:
+    def command(output: EmulatedOutput, counts: int, now: float) -> None:
         excess = module.variant.out_of_range if counts > _ADAM_OUTPUT_COUNTS else "accept"
         if excess != "ignore":
             module.write(output, output.range.level(counts / _ADAM_OUTPUT_COUNTS), now)
         if excess != "accept":
             raise ModbusError(ILLEGAL_VALUE)
 
-    def range_code(channel: Channel) -> int:
+    def range_code(channel: EmulatedChannel) -> int:
         return channel.range.code
 
-    cells = RegisterMap()
-    cells.holding |= _row(200, (Cell(partial(range_code, each)) for each in module.channels))
-    cells.holding[210] = Cell(lambda: int(module.identity[:4], 16))
-    cells.holding[211] = Cell(lambda: 0x5000 if module.identity.endswith("P") else 0)
+    cells = EmulatedRegisterMap()
+    cells.holding |= _row(
+        200, (RegisterCell(partial(range_code, each)) for each in module.channels)
+    )
+    cells.holding[210] = RegisterCell(lambda: int(module.identity[:4], 16))
+    cells.holding[211] = RegisterCell(lambda: 0x5000 if module.identity.endswith("P") else 0)
     if module.inputs:
-        cells.holding |= _row(0, (Cell(partial(reading, each)) for each in module.inputs))
-        cells.holding[220] = Cell(lambda: module.enabled_mask)
+        cells.holding |= _row(0, (RegisterCell(partial(reading, each)) for each in module.inputs))
+        cells.holding[220] = RegisterCell(lambda: module.enabled_mask)
         flags = (partial(lambda n: module.open_wires[n], n) for n in range(len(module.inputs)))
-        cells.coils |= _row(200, map(Cell, flags))
+        cells.coils |= _row(200, map(RegisterCell, flags))
     else:
-        outputs = (Cell(partial(commanded, o), partial(command, o)) for o in module.outputs)
+        outputs = (RegisterCell(partial(commanded, o), partial(command, o)) for o in module.outputs)
         cells.holding |= _row(0, outputs)
-        cells.holding[214] = Cell(lambda: module.watchdog.armed)
-        cells.holding[215] = Cell(lambda: module.watchdog.tripped)
+        cells.holding[214] = RegisterCell(lambda: module.watchdog.armed)
+        cells.holding[215] = RegisterCell(lambda: module.watchdog.tripped)
     cells.inputs = cells.holding
     return cells
 
 
-def _m7000_map(module: Module) -> RegisterMap:
+def _m7000_map(module: EmulatedModule) -> EmulatedRegisterMap:
     cells = _m7018_map(module) if module.inputs else _m7024_map(module)
     watchdog = module.watchdog
 
@@ -138,15 +145,15 @@ def _m7000_map(module: Module) -> RegisterMap:
     def set_mode(on: int, now: float) -> None:
         module.write_clears_trip = bool(on)
 
-    cells.holding[488] = Cell(lambda: watchdog.tenths, set_timeout)
-    cells.coils[259] = Cell(lambda: module.write_clears_trip, set_mode)
-    cells.coils[260] = Cell(lambda: watchdog.armed, arm)
-    cells.coils[269] = Cell(lambda: watchdog.tripped, clear)
+    cells.holding[488] = RegisterCell(lambda: watchdog.tenths, set_timeout)
+    cells.coils[259] = RegisterCell(lambda: module.write_clears_trip, set_mode)
+    cells.coils[260] = RegisterCell(lambda: watchdog.armed, arm)
+    cells.coils[269] = RegisterCell(lambda: watchdog.tripped, clear)
     return cells
 
 
-def _m7018_map(module: Module) -> RegisterMap:
-    def reading(channel: Input) -> int:
+def _m7018_map(module: EmulatedModule) -> EmulatedRegisterMap:
+    def reading(channel: EmulatedInput) -> int:
         span, level = channel.range, channel.level
         if not channel.enabled:
             return 0
@@ -160,42 +167,46 @@ def _m7018_map(module: Module) -> RegisterMap:
     def set_format(on: int, now: float) -> None:
         module.stored_format = "engineering" if on else "hex"
 
-    values = _row(0, (Cell(partial(reading, each)) for each in module.inputs))
-    return RegisterMap(
-        coils={268: Cell(lambda: module.format == "engineering", set_format)},
-        inputs=values | {128: Cell(lambda: round(AMBIENT * 100))},
-        holding=values | {486: Cell(lambda: module.inputs[0].range.code)},
+    values = _row(0, (RegisterCell(partial(reading, each)) for each in module.inputs))
+    return EmulatedRegisterMap(
+        coils={268: RegisterCell(lambda: module.format == "engineering", set_format)},
+        inputs=values | {128: RegisterCell(lambda: round(AMBIENT * 100))},
+        holding=values | {486: RegisterCell(lambda: module.inputs[0].range.code)},
     )
 
 
-def _m7024_map(module: Module) -> RegisterMap:
-    def level_of(output: Output, word: int) -> int:
+def _m7024_map(module: EmulatedModule) -> EmulatedRegisterMap:
+    def level_of(output: EmulatedOutput, word: int) -> int:
         return word - 0x10000 if output.range.low < 0 and word > 0x7FFF else word
 
-    def read(output: Output, name: str) -> int:
+    def read(output: EmulatedOutput, name: str) -> int:
         level: float = getattr(output, name)
         return round(level) & 0xFFFF
 
-    def command(output: Output, word: int, now: float) -> None:
+    def command(output: EmulatedOutput, word: int, now: float) -> None:
         when_tripped = module.variant.when_tripped
         if not module.write(output, level_of(output, word), now) and when_tripped != "acknowledge":
             raise ModbusError(DEVICE_FAILURE if when_tripped == "exception" else None)
 
-    def store_safe(output: Output, word: int, now: float) -> None:
+    def store_safe(output: EmulatedOutput, word: int, now: float) -> None:
         output.safe = level_of(output, word)
 
     outputs = module.outputs
-    holding = _row(0, (Cell(partial(read, o, "commanded"), partial(command, o)) for o in outputs))
+    holding = _row(
+        0, (RegisterCell(partial(read, o, "commanded"), partial(command, o)) for o in outputs)
+    )
     if (first := module.variant.safe_register) is not None:
-        safe = (Cell(partial(read, o, "safe"), partial(store_safe, o)) for o in outputs)
+        safe = (RegisterCell(partial(read, o, "safe"), partial(store_safe, o)) for o in outputs)
         holding |= _row(first, safe)
-    return RegisterMap(holding=holding)
+    return EmulatedRegisterMap(holding=holding)
 
 
 class _Number:
     """One tag of the ``modbus`` profile, in one or two registers."""
 
-    def __init__(self, module: Module, channel: Channel, table: ChannelTable) -> None:
+    def __init__(
+        self, module: EmulatedModule, channel: EmulatedChannel, table: ChannelTable
+    ) -> None:
         self._module, self._channel = module, channel
         self._layout = _LAYOUTS[table.type]
         self._order = 1 if table.word_order == "high-first" else -1
@@ -210,7 +221,7 @@ class _Number:
     def settle(self, now: float) -> bool:
         """Act on the words just written. False if they make no finite number."""
         written, self._written = self._written, {}
-        if written and isinstance(self._channel, Output):
+        if written and isinstance(self._channel, EmulatedOutput):
             words = [written.get(index, old) for index, old in enumerate(self._words())]
             data = b"".join(word.to_bytes(2) for word in words[:: self._order])
             (level,) = struct.unpack(self._layout, data)
@@ -229,8 +240,8 @@ class _Number:
         return struct.unpack(f">{len(data) // 2}H", data)[:: self._order]
 
 
-def _described_map(module: Module) -> RegisterMap:
-    cells = RegisterMap()
+def _described_map(module: EmulatedModule) -> EmulatedRegisterMap:
+    cells = EmulatedRegisterMap()
     for channel in module.channels:
         assert channel.wire is not None
         table = channel.wire.table
@@ -238,9 +249,9 @@ def _described_map(module: Module) -> RegisterMap:
         number = _Number(module, channel, table)
         cells.numbers.append(number)
         for index, address in enumerate(addresses):
-            (cells.inputs if name == "input" else cells.holding)[address] = Cell(
+            (cells.inputs if name == "input" else cells.holding)[address] = RegisterCell(
                 partial(number.word, index),
-                partial(number.put, index) if isinstance(channel, Output) else None,
+                partial(number.put, index) if isinstance(channel, EmulatedOutput) else None,
                 (table.write_function,) if table.write_function else (6, 16),
             )
     return cells

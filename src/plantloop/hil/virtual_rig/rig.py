@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from plantloop.core.errors import PlantloopError, ScenarioError, describe
-from plantloop.core.hardware import Hardware, Notice
+from plantloop.core.hardware import DriverEvent, Hardware
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Signal
 from plantloop.hil.rig_schema import RigTable
-from plantloop.hil.virtual_rig.emulator import Bench
-from plantloop.hil.virtual_rig.ports import Port, open_port
+from plantloop.hil.virtual_rig.emulator import RigEmulator
+from plantloop.hil.virtual_rig.ports import EmulatedPort, open_port
 
 _LONGEST_WAIT = 0.02  # s; watchdogs, commands and stop are noticed within this
 _SHORTEST_WAIT = 0.0001  # s; lets commands in while a model is catching up
@@ -46,12 +46,12 @@ class VirtualRig:
         seed: int,
         *,
         sample_time: float | None = None,
-        notify: Callable[[Notice], None] = lambda notice: None,
+        notify: Callable[[DriverEvent], None] = lambda notice: None,
     ) -> None:
         if isinstance(plant, Hardware):
             raise ScenarioError("the virtual rig needs a model to play", "plant.model")
         try:
-            self._bench = Bench(table, plant, signals, speed, seed, sample_time)
+            self._bench = RigEmulator(table, plant, signals, speed, seed, sample_time)
         except PlantloopError:
             raise
         except Exception as error:
@@ -125,10 +125,10 @@ class VirtualRig:
     def _fail(self, error: Exception) -> None:
         cause = error if isinstance(error, PlantloopError) else describe(error)
         self.failure = f"the virtual rig has stopped: {cause}"
-        self._notify(Notice("error", "failure", "", self.failure))
+        self._notify(DriverEvent("error", "failure", "", self.failure))
         self._stopping.set()
 
-    def _serve(self, port: Port) -> None:
+    def _serve(self, port: EmulatedPort) -> None:
         try:
             data, bench = b"", self._bench
             while not self._stopping.is_set():
@@ -145,7 +145,7 @@ class VirtualRig:
         finally:
             port.close()
 
-    def _follow_plug(self, port: Port) -> None:
+    def _follow_plug(self, port: EmulatedPort) -> None:
         if self._is_plugged == self._bench.is_plugged:
             return
         if self._is_plugged:
@@ -158,7 +158,7 @@ class VirtualRig:
         self._is_plugged = not self._is_plugged
         self._turn.notify_all()
 
-    def _transfer(self, port: Port, reply: bytes, wait: float) -> bytes:
+    def _transfer(self, port: EmulatedPort, reply: bytes, wait: float) -> bytes:
         if not self._is_plugged:
             self._stopping.wait(wait)
             return b""
@@ -167,7 +167,7 @@ class VirtualRig:
                 port.write(reply)
             return port.read(wait)
         except OSError as error:
-            self._notify(Notice("warning", "port", port.name, f"lost {port.name}: {error}"))
+            self._notify(DriverEvent("warning", "port", port.name, f"lost {port.name}: {error}"))
             port.unplug()
             self._is_plugged = False
             self._stopping.wait(_LONGEST_WAIT)

@@ -7,33 +7,33 @@ from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.signals import Signal
 from plantloop.core.units import CELSIUS, convert_temperature, find_unit
 from plantloop.hil.rig_schema import ChannelTable, ModuleTable, RigTable
-from plantloop.hil.virtual_rig.channels import Input, Output, Wire
-from plantloop.hil.virtual_rig.module import Module
-from plantloop.hil.virtual_rig.options import Variant, read_table
+from plantloop.hil.virtual_rig.channels import EmulatedInput, EmulatedOutput, EmulatedWire
+from plantloop.hil.virtual_rig.module import EmulatedModule
+from plantloop.hil.virtual_rig.options import EmulationOptions, read_table
 from plantloop.hil.virtual_rig.profiles import (
     GENERIC,
     PROFILES,
     REGISTER_TYPES,
-    Profile,
+    EmulatedProfile,
+    EmulatedRange,
     Protocol,
-    Range,
 )
 from plantloop.hil.virtual_rig.registers import place_of
 
 _INIT_BAUDRATE = 9600
 _HIGHEST_UNIT = 247
 
-_Wired = list[tuple[Wire, Range]]
+_Wired = list[tuple[EmulatedWire, EmulatedRange]]
 
 
-def build_modules(table: RigTable, signals: Sequence[Signal]) -> list[Module]:
+def build_modules(table: RigTable, signals: Sequence[Signal]) -> list[EmulatedModule]:
     """Return the modules as they are at time 0, just powered up and ready.
 
     Raises:
         ScenarioError: The table cannot be played.
     """
     tags = {each.tag: each for each in signals if each.kind in ("measurement", "actuator")}
-    modules: list[Module] = []
+    modules: list[EmulatedModule] = []
     for index, entry in enumerate(table.modules):
         key, earlier = f"rig.modules.{index}", table.modules[:index]
         if any(other.address == entry.address for other in earlier):
@@ -45,7 +45,9 @@ def build_modules(table: RigTable, signals: Sequence[Signal]) -> list[Module]:
     return modules
 
 
-def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: str) -> Module:
+def _module(
+    entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: str
+) -> EmulatedModule:
     described = _profile(entry.profile, f"{key}.profile")
     protocol = _protocol(described, entry.protocol, f"{key}.protocol")
     if protocol == "modbus" and not 1 <= entry.address <= _HIGHEST_UNIT:
@@ -53,7 +55,7 @@ def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: 
     wired = _wires(entry, described, protocol, tags, key)
 
     key = f"{key}.virtual"
-    variant = read_table(Variant, entry.virtual, key)
+    variant = read_table(EmulationOptions, entry.virtual, key)
     profile = _profile(variant.profile or entry.profile, f"{key}.profile")
     if (profile is GENERIC) != (described is GENERIC):
         raise ScenarioError("'modbus' and a named module cannot be exchanged", f"{key}.profile")
@@ -63,7 +65,7 @@ def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: 
         raise ScenarioError("only a named module has an INIT state", f"{key}.init")
     protocol = "ascii" if variant.init else protocol
     inputs, outputs = _channels(profile, wired, variant, key)
-    module = Module(
+    module = EmulatedModule(
         label=entry.address,
         profile=profile,
         variant=variant,
@@ -84,19 +86,19 @@ def _module(entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: 
     return module
 
 
-def _profile(name: str, key: str) -> Profile:
+def _profile(name: str, key: str) -> EmulatedProfile:
     if name not in PROFILES:
         raise ScenarioError(f"unknown profile '{name}'; {suggest(name, PROFILES)}", key)
     return PROFILES[name]
 
 
-def _protocol(profile: Profile, asked: Protocol | None, key: str) -> Protocol:
+def _protocol(profile: EmulatedProfile, asked: Protocol | None, key: str) -> Protocol:
     if asked is not None and asked not in profile.protocols:
         raise ScenarioError(f"this module speaks only {profile.protocols[0]}", key)
     return asked or profile.protocols[0]
 
 
-def _range(profile: Profile, name: str | None, key: str) -> Range:
+def _range(profile: EmulatedProfile, name: str | None, key: str) -> EmulatedRange:
     ranges = {each.name: each for each in profile.ranges}
     if name is not None and name not in ranges:
         choices = ", ".join(ranges) or "none"
@@ -105,7 +107,11 @@ def _range(profile: Profile, name: str | None, key: str) -> Range:
 
 
 def _wires(
-    entry: ModuleTable, profile: Profile, protocol: Protocol, tags: Mapping[str, Signal], key: str
+    entry: ModuleTable,
+    profile: EmulatedProfile,
+    protocol: Protocol,
+    tags: Mapping[str, Signal],
+    key: str,
 ) -> _Wired:
     wired: _Wired = []
     taken: dict[tuple[str, int], str] = {}
@@ -144,7 +150,7 @@ def _register_places(signal: Signal, table: ChannelTable, key: str) -> list[tupl
     return [(name, address) for address in addresses]
 
 
-def _channel_number(profile: Profile, signal: Signal, table: ChannelTable, key: str) -> int:
+def _channel_number(profile: EmulatedProfile, signal: Signal, table: ChannelTable, key: str) -> int:
     count = profile.inputs if signal.kind == "measurement" else profile.outputs
     if not count:
         raise ScenarioError(f"this module takes no {signal.kind}", key)
@@ -155,30 +161,34 @@ def _channel_number(profile: Profile, signal: Signal, table: ChannelTable, key: 
     return table.channel or 0
 
 
-def _wire(signal: Signal, table: ChannelTable, span: Range, key: str) -> Wire:
+def _wire(signal: Signal, table: ChannelTable, span: EmulatedRange, key: str) -> EmulatedWire:
     if table.signal is None and (span.is_thermocouple or span.name in REGISTER_TYPES):
         if table.value is not None:
             raise ScenarioError("is needed beside value", f"{key}.signal")
         unit = find_unit(signal.unit)
         if span.is_thermocouple and unit and unit.quantity == "temperature" and unit != CELSIUS:
             ends = (convert_temperature(level, CELSIUS, unit) for level in (0, 100))
-            return Wire(signal, table, (0, 100), tuple(ends))
-        return Wire(signal, table)
+            return EmulatedWire(signal, table, (0, 100), tuple(ends))
+        return EmulatedWire(signal, table)
     levels, values = table.signal or (span.low, span.high), table.value or signal.range
     for name, pair in (("signal", levels), ("value", values)):
         if not 0 < abs(pair[1] - pair[0]) < math.inf:
             raise ScenarioError("needs two different, finite numbers", f"{key}.{name}")
-    return Wire(signal, table, tuple(levels), tuple(values))
+    return EmulatedWire(signal, table, tuple(levels), tuple(values))
 
 
 def _channels(
-    profile: Profile, wired: _Wired, variant: Variant, key: str
-) -> tuple[list[Input], list[Output]]:
+    profile: EmulatedProfile, wired: _Wired, variant: EmulationOptions, key: str
+) -> tuple[list[EmulatedInput], list[EmulatedOutput]]:
     forced = _range(profile, variant.range, f"{key}.range") if variant.range else None
     if profile is GENERIC:
         return (
-            [Input(span, wire) for wire, span in wired if wire.signal.kind == "measurement"],
-            [Output(span, wire) for wire, span in wired if wire.signal.kind == "actuator"],
+            [
+                EmulatedInput(span, wire)
+                for wire, span in wired
+                if wire.signal.kind == "measurement"
+            ],
+            [EmulatedOutput(span, wire) for wire, span in wired if wire.signal.kind == "actuator"],
         )
     # Another model than the one described takes those wires and ranges that fit it.
     kind = "measurement" if profile.inputs else "actuator"
@@ -194,14 +204,14 @@ def _channels(
         span, wire = fitting.get(index, (usual, None))
         span = span if profile.range_per_channel else usual
         if profile.inputs:
-            inputs.append(Input(span, wire, enabled=index not in variant.disabled))
+            inputs.append(EmulatedInput(span, wire, enabled=index not in variant.disabled))
         else:
             steps = 0 if span.name in REGISTER_TYPES else profile.output_steps
-            outputs.append(Output(span, wire, steps=steps))
+            outputs.append(EmulatedOutput(span, wire, steps=steps))
     return inputs, outputs
 
 
-def _store_levels(module: Module, key: str) -> None:
+def _store_levels(module: EmulatedModule, key: str) -> None:
     """Store each actuator's safe value for power-on and for the watchdog, as commissioning does."""
     variant = module.variant
     wires = {each.wire.signal.tag: (each, each.wire) for each in module.outputs if each.wire}
@@ -216,7 +226,7 @@ def _store_levels(module: Module, key: str) -> None:
         output.power_on = output.range.clip(wire.level(variant.power_on.get(tag, wire.signal.safe)))
 
 
-def _start_watchdog(module: Module, key: str) -> None:
+def _start_watchdog(module: EmulatedModule, key: str) -> None:
     variant = module.variant
     if module.profile.watchdog is None and (variant.watchdog or variant.tripped):
         name = "tripped" if variant.tripped else "watchdog"

@@ -18,7 +18,7 @@ _AS_GOOD_AS_INFINITE = 1e37  # exporters write "no limit" as 1e60 or as the larg
 
 
 @dataclass(frozen=True)
-class Variable:
+class FmuVariable:
     """One scalar of an FMU.
 
     Attributes:
@@ -45,7 +45,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Description:
+class FmuDescription:
     """An FMU's file and what is in it.
 
     Attributes:
@@ -61,14 +61,14 @@ class Description:
     version: int
     identifier: str
     token: str
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, FmuVariable]
     files: frozenset[str]
     start_time: float
     step: float | None
     tolerance: float | None
 
 
-def read_description(path: Path) -> Description:
+def read_description(path: Path) -> FmuDescription:
     """Read an FMU's model description.
 
     Raises:
@@ -113,14 +113,14 @@ def _list_files(path: Path) -> frozenset[str]:
     return frozenset(sizes)
 
 
-def _describe(path: Path, model: Any, files: frozenset[str]) -> Description:
+def _describe(path: Path, model: Any, files: frozenset[str]) -> FmuDescription:
     version = int(model.fmiVersion[0])
     scalars = (v for v in model.modelVariables if not v.shape and v.type not in ("Binary", "Clock"))
     start, step, tolerance = (
         float(getattr(model.defaultExperiment, name, None) or 0)
         for name in ("startTime", "stepSize", "tolerance")
     )
-    return Description(
+    return FmuDescription(
         path,
         version,
         model.coSimulation.modelIdentifier,
@@ -133,7 +133,7 @@ def _describe(path: Path, model: Any, files: frozenset[str]) -> Description:
     )
 
 
-def _variable(variable: Any, version: int) -> Variable:
+def _variable(variable: Any, version: int) -> FmuVariable:
     def stated(name: str) -> Any:
         return getattr(variable, name) or getattr(variable.declaredType, name, None)
 
@@ -152,7 +152,7 @@ def _variable(variable: Any, version: int) -> Variable:
     )
     is_parameter = variable.causality == "parameter"
     is_state = variable.causality in ("local", "output") and variable.variability != "constant"
-    return Variable(
+    return FmuVariable(
         variable.name,
         variable.valueReference,
         kind,

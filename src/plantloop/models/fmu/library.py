@@ -20,7 +20,7 @@ import psutil
 from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
 
-from plantloop.models.fmu.description import Description, Variable
+from plantloop.models.fmu.description import FmuDescription, FmuVariable
 
 _WARNING, _FATAL = 1, 4
 _LONGEST_COMPLAINT = 500
@@ -33,10 +33,10 @@ class FmuError(RuntimeError):
     """An FMU cannot be loaded, or one of its functions failed."""
 
 
-class Library:
+class FmuLibrary:
     """Holds at most one instance of the model. ``close`` removes the unpacked files."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: FmuDescription) -> None:
         self._description = description
         self._prefix = f"fmi{description.version}"
         self._status = 0
@@ -57,7 +57,7 @@ class Library:
             shutil.rmtree(self._folder, ignore_errors=True)
             raise
 
-    def start(self, values: Iterable[tuple[Variable, Any]]) -> None:
+    def start(self, values: Iterable[tuple[FmuVariable, Any]]) -> None:
         """Initialise a new instance with these values. Many FMUs cannot reset an old one."""
         fmu, description = self._fmu, self._description
         experiment = {"tolerance": description.tolerance, "startTime": description.start_time}
@@ -75,7 +75,7 @@ class Library:
                 fmu.enterInitializationMode(**experiment)
             fmu.exitInitializationMode()
 
-    def step(self, time: float, seconds: float, values: Iterable[tuple[Variable, Any]]) -> None:
+    def step(self, time: float, seconds: float, values: Iterable[tuple[FmuVariable, Any]]) -> None:
         """Set the inputs, and go from the FMU's ``time`` to ``seconds`` later."""
         with self._explained("could not take its step"):
             self._set(values)
@@ -83,7 +83,7 @@ class Library:
             if flags and flags[1]:
                 raise FmuError("it asks to end the simulation")
 
-    def get(self, variables: Iterable[Variable]) -> list[float]:
+    def get(self, variables: Iterable[FmuVariable]) -> list[float]:
         with self._explained("cannot be read"):
             return [float(getattr(self._fmu, f"get{v.type}")([v.reference])[0]) for v in variables]
 
@@ -98,7 +98,7 @@ class Library:
             _forget_modules(str(self._folder))
             shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _set(self, values: Iterable[tuple[Variable, Any]]) -> None:
+    def _set(self, values: Iterable[tuple[FmuVariable, Any]]) -> None:
         for variable, value in values:
             if variable.type == "Boolean":
                 value = value >= 0.5
@@ -128,7 +128,7 @@ class Library:
             raise FmuError(f"{name} {what}: {str(error).rstrip('.')}{said}") from error
 
 
-def _library_for_this_platform(description: Description) -> str:
+def _library_for_this_platform(description: FmuDescription) -> str:
     here = [fmpy.platform, fmpy.platform_tuple]
     name = f"{description.identifier}{fmpy.sharedLibraryExtension}"
     for each in here[::-1]:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from plantloop.core.plant import Plant
 from plantloop.core.signals import Signal
-from plantloop.models.fmu.description import Description, Variable
+from plantloop.models.fmu.description import FmuDescription, FmuVariable
 
 if TYPE_CHECKING:
-    from plantloop.models.fmu.library import Library
+    from plantloop.models.fmu.library import FmuLibrary
 
 
 class FmuPlant(Plant):
@@ -27,8 +27,8 @@ class FmuPlant(Plant):
 
     def __init__(
         self,
-        description: Description,
-        signals: Sequence[tuple[Signal, Variable]],
+        description: FmuDescription,
+        signals: Sequence[tuple[Signal, FmuVariable]],
         parameters: Mapping[str, Any],
     ) -> None:
         super().__init__(parameters)
@@ -38,13 +38,13 @@ class FmuPlant(Plant):
         self._description = description
         self._outputs = {s.tag: variable for s, variable in signals if s.kind == "measurement"}
         self._inputs = {s.tag: variable for s, variable in signals if s.kind != "measurement"}
-        self._library: Library | None = None
+        self._library: FmuLibrary | None = None
 
     def reset(self, batch: int) -> None:
         if self._library is None:
             from plantloop.models.fmu import library
 
-            self._library = library.Library(self._description)
+            self._library = library.FmuLibrary(self._description)
             self._finalizer = weakref.finalize(self, self._library.close)
         variables = self._description.variables
         self.apply({signal.tag: signal.initial for signal in self.signals})

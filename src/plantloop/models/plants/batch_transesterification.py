@@ -14,7 +14,7 @@ from plantloop.models.ode_model import OdeModel
 from plantloop.models.plants import _transesterification as reaction
 
 
-class ReactorParameters(reaction.Chemistry):
+class BatchParameters(reaction.Chemistry):
     """The chemistry, and the vessel around it."""
 
     # Not verified against the paper's tables.
@@ -39,8 +39,8 @@ class BatchTransesterification(OdeModel):
     The state is the six concentrations (kmol/m³), then the reactor and jacket temperatures (K).
     """
 
-    Parameters = ReactorParameters
-    parameters: ReactorParameters
+    Parameters = BatchParameters
+    parameters: BatchParameters
     signals = (
         *reaction.CONCENTRATIONS,
         Signal("reactor_temperature", "measurement", "K", reaction.TEMPERATURE_RANGE, noise=0.75),
@@ -54,7 +54,7 @@ class BatchTransesterification(OdeModel):
     noisy = True
     max_step = 5.0
 
-    def __init__(self, parameters: ReactorParameters) -> None:
+    def __init__(self, parameters: BatchParameters) -> None:
         super().__init__(parameters)
         kmol = parameters.volume * parameters.density / parameters.molar_mass
         self._heat_capacity = kmol * parameters.molar_heat_capacity  # kJ/K
@@ -82,3 +82,6 @@ class BatchTransesterification(OdeModel):
             (released + through_wall) / self._heat_capacity,
             (cooling + heating - through_wall / vessel.water_heat_capacity) / vessel.jacket_mass,
         )
+
+
+ReactorParameters = BatchParameters  # its released name

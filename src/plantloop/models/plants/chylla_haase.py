@@ -34,7 +34,7 @@ _LONGEST_SAMPLE = 3600  # s
 Delay = Annotated[float, Field(ge=0, le=3600)]
 
 
-class ReactorParameters(Polymerization):
+class ChyllaHaaseParameters(Polymerization):
     """The reactor's contents, with its jacket loop and utilities."""
 
     presets: ClassVar[Presets] = {
@@ -98,8 +98,8 @@ class ChyllaHaaseReactor(Plant):
     That last state replaces the delayed derivative in the paper's equation 40.
     """
 
-    Parameters = ReactorParameters
-    parameters: ReactorParameters
+    Parameters = ChyllaHaaseParameters
+    parameters: ChyllaHaaseParameters
     signals = (
         _thermometer("reactor_temperature"),
         _thermometer("jacket_inlet_temperature"),
@@ -114,7 +114,7 @@ class ChyllaHaaseReactor(Plant):
     )
     sample_time = 6.0
 
-    def __init__(self, parameters: ReactorParameters) -> None:
+    def __init__(self, parameters: ChyllaHaaseParameters) -> None:
         super().__init__(parameters)
         self.batch_length = BATCH_LENGTHS[parameters.product]
 
@@ -203,3 +203,6 @@ class ChyllaHaaseReactor(Plant):
             (flushing + cooling / reactor.water_heat_capacity) / reactor.coolant_mass,
             (utility - rise) / reactor.utility_time_constant,
         )
+
+
+ReactorParameters = ChyllaHaaseParameters  # its released name

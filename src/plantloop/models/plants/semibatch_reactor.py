@@ -16,7 +16,7 @@ SECONDS_PER_HOUR = 3600
 MMOL_PER_MOL = 1000
 
 
-class ReactorParameters(Settings):
+class SemibatchParameters(Settings):
     """Physical constants and initial state; the defaults are the paper's Table I."""
 
     activation_temperature: NonNegative = 13550  # K
@@ -44,13 +44,13 @@ class SemibatchReactor(OdeModel):
     them as they are, which is what a model-based law needs; ``measure`` adds the sensor's delay.
     """
 
-    Parameters = ReactorParameters
-    parameters: ReactorParameters
+    Parameters = SemibatchParameters
+    parameters: SemibatchParameters
     sample_time = 15.0
     batch_length = 900.0
     delays_itself = False
 
-    def __init__(self, parameters: ReactorParameters) -> None:
+    def __init__(self, parameters: SemibatchParameters) -> None:
         super().__init__(parameters)
         delay = parameters.temperature_delay
         self.signals = (
@@ -85,3 +85,6 @@ class SemibatchReactor(OdeModel):
         )
         exchange = water_flow * efficiency * gap / (SECONDS_PER_HOUR * reactor.mass)
         return exchange + reactor.adiabatic_rise * rate, inputs["feed_rate"] / MMOL_PER_MOL - rate
+
+
+ReactorParameters = SemibatchParameters  # its released name

@@ -9,9 +9,15 @@ import zlib
 from dataclasses import asdict
 from typing import Any
 
-from plantloop.core.messages import Answer, Mail, Offer, Prepare, Ready
+from plantloop.core.messages import (
+    OutputMessage,
+    PrepareMessage,
+    ReadyMessage,
+    SampleMessage,
+    ServerMessage,
+)
 from plantloop.core.plan import ControllerPlan
-from plantloop.plant_server.engine.records import Call, Emit
+from plantloop.plant_server.engine.records import Emit, LawCall
 
 
 def fingerprint(memory: str) -> int:
@@ -19,13 +25,13 @@ def fingerprint(memory: str) -> int:
     return zlib.crc32(memory.encode())
 
 
-class Transcript:
+class CallLog:
     """Pairs each message that a controller collects with its reply, and emits the two as a Call."""
 
     def __init__(self, controller: ControllerPlan, emit: Emit) -> None:
         self._controller = controller
         self._emit = emit
-        self._asked: Prepare | Offer | None = None
+        self._asked: PrepareMessage | SampleMessage | None = None
         self._given: tuple[float, ...] = ()
 
     def build(self, batch: int, sample: int, applied: list[str], memory: str) -> None:
@@ -37,31 +43,31 @@ class Transcript:
             "applied": applied,
             "memory": fingerprint(memory) if memory else None,
         }
-        self._emit(Call(controller.name, batch, sample, "build", (), details))
+        self._emit(LawCall(controller.name, batch, sample, "build", (), details))
 
-    def ask(self, mail: Mail | None) -> None:
-        if isinstance(mail, Offer):
+    def ask(self, mail: ServerMessage | None) -> None:
+        if isinstance(mail, SampleMessage):
             # Copied now: in-process, the law gets these very dictionaries and may change them.
             given = (*mail.measurements.values(), *mail.setpoints.values(), *mail.applied.values())
             self._asked, self._given = mail, given
-        elif isinstance(mail, Prepare):
+        elif isinstance(mail, PrepareMessage):
             self._asked = mail
 
-    def answer(self, reply: Ready | Answer | None) -> None:
+    def answer(self, reply: ReadyMessage | OutputMessage | None) -> None:
         """Emit the open call. Without a reply, the law raised."""
         asked, self._asked = self._asked, None
         name = self._controller.name
         details: dict[str, Any] = {"failed": True} if reply is None else {}
-        if isinstance(asked, Prepare):
-            if isinstance(reply, Ready) and reply.profiles:
+        if isinstance(asked, PrepareMessage):
+            if isinstance(reply, ReadyMessage) and reply.profiles:
                 details["plans"] = reply.profiles
-            self._emit(Call(name, asked.batch, 0, "prepare", (), details))
+            self._emit(LawCall(name, asked.batch, 0, "prepare", (), details))
         elif asked is not None:
             numbers = self._given
-            if isinstance(reply, Answer) and asked.role == "act":
+            if isinstance(reply, OutputMessage) and asked.role == "act":
                 moves = reply.values
                 numbers += tuple([moves.get(t, math.nan) for t in self._controller.wiring.writes])
-            elif isinstance(reply, Answer) and reply.memory:
+            elif isinstance(reply, OutputMessage) and reply.memory:
                 details["memory"] = fingerprint(reply.memory)
             if asked.profiles:
                 details["profiles"] = asked.profiles
@@ -69,4 +75,4 @@ class Transcript:
                 details["restart"] = True
             if asked.complete:
                 details["complete"] = True
-            self._emit(Call(name, asked.batch, asked.sample, asked.role, numbers, details))
+            self._emit(LawCall(name, asked.batch, asked.sample, asked.role, numbers, details))

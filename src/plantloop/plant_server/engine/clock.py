@@ -4,7 +4,7 @@
 _FULL_PERIOD = 0.75
 
 
-class Clock:
+class SampleClock:
     """The schedule of one run. In lockstep, where ``period`` is None, a sample is never late.
 
     Args:

@@ -4,18 +4,25 @@ import math
 from enum import Enum, auto
 from typing import Literal
 
-from plantloop.core.messages import Answer, Mail, Offer, Prepare, Ready, Role
+from plantloop.core.messages import (
+    OutputMessage,
+    PrepareMessage,
+    ReadyMessage,
+    Role,
+    SampleMessage,
+    ServerMessage,
+)
 from plantloop.core.plan import ControllerPlan, Plan
-from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.plant_server.engine.call_log import Transcript
-from plantloop.plant_server.engine.outbox import Mailbox
-from plantloop.plant_server.engine.process_image import Process
-from plantloop.plant_server.engine.records import Counts, Learnt, Level
+from plantloop.core.setpoint_profile import Points, SetpointProfile
+from plantloop.plant_server.engine.call_log import CallLog
+from plantloop.plant_server.engine.outbox import Outbox
+from plantloop.plant_server.engine.process_image import ProcessImage
+from plantloop.plant_server.engine.records import ControllerCounters, Level, MemoryRecord
 
-Standing = Literal["absent", "active", "standby", "manual", "lost", "halted"]
+ControllerMode = Literal["absent", "active", "standby", "manual", "lost", "halted"]
 
 
-class Turn(Enum):
+class SamplePhase(Enum):
     """How far a controller has come in the open sample."""
 
     IDLE = auto()  # not due, or done
@@ -24,7 +31,7 @@ class Turn(Enum):
     CUT_OFF = auto()  # due, but an injected fault keeps the sample from it
 
 
-class Seat:
+class ControllerSlot:
     """A place in the scenario that one controller process at a time may fill.
 
     Attributes:
@@ -45,13 +52,13 @@ class Seat:
         memory: What its law had learnt after its last complete batch, as JSON; or "".
     """
 
-    def __init__(self, controller: ControllerPlan, plan: Plan, process: Process) -> None:
+    def __init__(self, controller: ControllerPlan, plan: Plan, process: ProcessImage) -> None:
         self.name = controller.name
         self.controller = controller
         self.wiring = controller.wiring
         self.tags = frozenset(controller.wiring.owned)
-        self.counts = Counts()
-        self.mail = Mailbox()
+        self.counts = ControllerCounters()
+        self.mail = Outbox()
         self.attached = False
         self.awaited = True
         self.excused = False
@@ -63,18 +70,18 @@ class Seat:
         self.ready = False
         self.ending = False
         self.must_start = True
-        self.turn = Turn.IDLE
+        self.turn = SamplePhase.IDLE
         self.silent_samples = 0
         self.offered_at = 0.0
         self.answered_at: float | None = None
         self.memory = ""
         self._plan = plan
         self._process = process
-        self._transcript = Transcript(controller, process.emit)
+        self._transcript = CallLog(controller, process.emit)
         self._role: Role = "follow"
         self._unbroken = True
         self._unheard_samples = 0
-        self._offer: Offer | None = None
+        self._offer: SampleMessage | None = None
         self._offers_passed = 0
         # What is wrong in the open sample and the one before, so that a spell is noted once.
         self._troubles: set[str] = set()
@@ -82,7 +89,7 @@ class Seat:
         self._last_notes: tuple[str, ...] = ()
 
     @property
-    def standing(self) -> Standing:
+    def standing(self) -> ControllerMode:
         if self.manual:
             return "manual"
         if self.lost:
@@ -120,8 +127,8 @@ class Seat:
         """Seat a process that knows nothing of the run so far."""
         self.attached, self.failure, self.ready, self.ending = True, "", False, False
         self.must_start, self._unbroken = True, not mid_batch
-        self.mail, self._offers_passed = Mailbox(), 0
-        self.mail.prepare, self.mail.offer = Prepare(self._process.batch), self._offer
+        self.mail, self._offers_passed = Outbox(), 0
+        self.mail.prepare, self.mail.offer = PrepareMessage(self._process.batch), self._offer
         if not self.can_join:
             self.stand_down()
         self.offered_at = now
@@ -147,11 +154,11 @@ class Seat:
             self.offered_at = now
         self.awaited, self.excused = True, False
 
-    def collect(self) -> Mail | None:
+    def collect(self) -> ServerMessage | None:
         """Hand over the next message, if there is one."""
         mail = self.mail.collect()
         self._transcript.ask(mail)
-        if not isinstance(mail, Offer) or mail.role != "act":
+        if not isinstance(mail, SampleMessage) or mail.role != "act":
             return mail
         if passed := self._offers_passed:
             self._offers_passed = 0
@@ -162,7 +169,7 @@ class Seat:
 
     def begin_batch(self) -> None:
         self.ready, self.must_start, self._unbroken = False, True, True
-        self.mail.prepare = Prepare(self._process.batch)
+        self.mail.prepare = PrepareMessage(self._process.batch)
 
     def take_notes(self, notes: tuple[str, ...]) -> None:
         """Record what the law has to say, unless it said the same in its last reply."""
@@ -171,7 +178,7 @@ class Seat:
                 self.note("warning", "law_note", f"notes: {note}")
         self._last_notes = notes
 
-    def take_ready(self, ready: Ready, in_time: bool) -> None:
+    def take_ready(self, ready: ReadyMessage, in_time: bool) -> None:
         self._transcript.answer(ready)
         if ready.batch != self._process.batch:
             return
@@ -212,7 +219,7 @@ class Seat:
             return
         self._earlier_troubles, self._troubles = self._troubles, set()
         cut_off = process.injected and process.injected.silences(self.name)
-        self.turn = Turn.CUT_OFF if cut_off else Turn.BLOCKED
+        self.turn = SamplePhase.CUT_OFF if cut_off else SamplePhase.BLOCKED
         self._role = "act" if may_act else "follow"
         if may_act and (bad := self._bad_inputs()):
             self._role = "follow"
@@ -221,22 +228,27 @@ class Seat:
 
     def release(self, now: float) -> None:
         """Offer the open sample, with the set points as they stand."""
-        self.turn, self.offered_at = Turn.OFFERED, now
+        self.turn, self.offered_at = SamplePhase.OFFERED, now
         self._offer = self.mail.offer = self._make_offer(self._role)
 
-    def take_answer(self, answer: Answer, now: float) -> None:
+    def take_answer(self, answer: OutputMessage, now: float) -> None:
         self._transcript.answer(answer)
         if answer.sample == self._plan.moves:
             self.ending = False
             if answer.memory:
                 self.memory = answer.memory
-                self._process.emit(Learnt(self.name, answer.batch, answer.memory))
+                self._process.emit(MemoryRecord(self.name, answer.batch, answer.memory))
             return
         offer = self._offer
         if offer is None or (answer.batch, answer.sample) != (offer.batch, offer.sample):
             self.counts.late_answers += bool(answer.values)
             return
-        self.turn, self._offer, self.mail.offer, self._unheard_samples = Turn.IDLE, None, None, 0
+        self.turn, self._offer, self.mail.offer, self._unheard_samples = (
+            SamplePhase.IDLE,
+            None,
+            None,
+            0,
+        )
         if offer.role == "act" and self._apply(answer.values):
             self.answered_at = now
             self.silent_samples = 0
@@ -261,7 +273,7 @@ class Seat:
         """End the controller's turn, and return whether it missed its deadline."""
         if self._process.sample % self.controller.every:
             return False
-        unheard = self.turn is not Turn.IDLE
+        unheard = self.turn is not SamplePhase.IDLE
         silent = unheard and self._role == "act"
         if silent:
             self._trouble("info", "missed_deadline", "missed its deadline")
@@ -270,12 +282,12 @@ class Seat:
             self._unheard_samples += 1
             if (
                 self._unheard_samples >= self._plan.watchdog_samples
-                and self.turn is not Turn.CUT_OFF
+                and self.turn is not SamplePhase.CUT_OFF
             ):
                 self.awaited = False
             if self._unheard_samples == self._plan.watchdog_samples and not self.in_charge:
                 self.note("warning", "standby_silent", "does not answer, and cannot stand by")
-        self.turn, self._offer, self.mail.offer = Turn.IDLE, None, None
+        self.turn, self._offer, self.mail.offer = SamplePhase.IDLE, None, None
         missed = "missed_deadline" in self._troubles
         self.counts.missed_deadlines += missed
         if (silent and had_full_period) or not self._troubles.isdisjoint(("refused", "bad_input")):
@@ -293,11 +305,11 @@ class Seat:
     def note(self, level: Level, kind: str, what: str) -> None:
         self._process.note(level, kind, self.name, f"controller '{self.name}' {what}")
 
-    def _make_offer(self, role: Role) -> Offer:
+    def _make_offer(self, role: Role) -> SampleMessage:
         process, wiring = self._process, self.wiring
         # A follower does not use the set points, so it must not fix them for the record.
         setpoint = process.value if role == "follow" else process.hand_out
-        return Offer(
+        return SampleMessage(
             role,
             process.batch,
             process.sample,
@@ -322,11 +334,13 @@ class Seat:
         self._process.set(clipped)
         return True
 
-    def _clipped_profile(self, tag: str, points: Points) -> Profile:
+    def _clipped_profile(self, tag: str, points: Points) -> SetpointProfile:
         if tag not in self.wiring.plans:
             raise ValueError("it does not plan that set point")
         signal = self._plan.writable[tag]
-        clipped = Profile((time, signal.clip(value)) for time, value in Profile(points).points)
+        clipped = SetpointProfile(
+            (time, signal.clip(value)) for time, value in SetpointProfile(points).points
+        )
         if clipped.points != points:
             self.counts.clipped += 1
             self.note("info", "clipped", f"had its profile clipped to the range of {tag}")

@@ -11,20 +11,20 @@ from typing import Literal
 
 from plantloop.core.errors import DivergenceError, describe
 from plantloop.core.hardware import Hardware
-from plantloop.core.messages import Answer, Mail, Ready
+from plantloop.core.messages import OutputMessage, ReadyMessage, ServerMessage
 from plantloop.core.plan import SOURCE_WORDS, Context, Plan, Source, Wiring
 from plantloop.core.plant import Plant
-from plantloop.plant_server.engine.clock import Clock
-from plantloop.plant_server.engine.controller_slot import Seat, Turn
+from plantloop.plant_server.engine.clock import SampleClock
+from plantloop.plant_server.engine.controller_slot import ControllerSlot, SamplePhase
 from plantloop.plant_server.engine.errors import RefusedError
-from plantloop.plant_server.engine.event_schedule import Timetable
+from plantloop.plant_server.engine.event_schedule import EventSchedule
 from plantloop.plant_server.engine.leases import Leases
 from plantloop.plant_server.engine.outputs import OutputMonitor, warning_for
-from plantloop.plant_server.engine.ownership import Roster
-from plantloop.plant_server.engine.process_image import Process
-from plantloop.plant_server.engine.records import Counts, Emit, Outcome, Row
-from plantloop.plant_server.engine.resume import OperatorState, Resumption, replay
-from plantloop.plant_server.engine.trips import Latch
+from plantloop.plant_server.engine.ownership import Ownership
+from plantloop.plant_server.engine.process_image import ProcessImage
+from plantloop.plant_server.engine.records import ControllerCounters, Emit, RunOutcome, SampleRow
+from plantloop.plant_server.engine.resume import OperatorState, ResumeState, replay
+from plantloop.plant_server.engine.trips import TripLogic
 
 State = Literal["waiting", "running", "safe", "tripped", "finished"]
 
@@ -34,7 +34,7 @@ MAX_SUSPEND_SECONDS = 4.0
 """As long as the drivers let the control loop stand still."""
 
 
-class Phase(Enum):
+class BatchPhase(Enum):
     """Where a batch is."""
 
     WAITING = auto()  # its first sample is published, and the laws get ready
@@ -61,25 +61,25 @@ class Engine:
         model: Plant | None,
         emit: Emit,
         hardware: Hardware | None = None,
-        resumption: Resumption | None = None,
+        resumption: ResumeState | None = None,
     ) -> None:
-        earlier = resumption or Resumption()
+        earlier = resumption or ResumeState()
         period = None if plan.speed is None else plan.sample_time / plan.speed
         self.plan = plan
-        self.clock = Clock(period, earlier.wall_time)
-        self.process = Process(plan, model, hardware if resumption is None else None, emit)
+        self.clock = SampleClock(period, earlier.wall_time)
+        self.process = ProcessImage(plan, model, hardware if resumption is None else None, emit)
         self.outputs = OutputMonitor(self.process)
         self.leases = Leases(self.process, plan.manual_timeout)
-        self.roster = Roster(plan, self.process, self.leases)
-        self.latch = Latch(plan, self.process, self.roster, self.leases)
-        self.phase = Phase.WAITING
+        self.roster = Ownership(plan, self.process, self.leases)
+        self.latch = TripLogic(plan, self.process, self.roster, self.leases)
+        self.phase = BatchPhase.WAITING
         self.started = False
         self.needs_reset = False
         self.next_source: tuple[Source, Hardware | None] | None = None
-        self.outcome: Outcome | None = None
+        self.outcome: RunOutcome | None = None
         self.error: BaseException | None = None
         self.samples_closed = earlier.samples
-        self.timetable = Timetable(plan, self.process, self.roster)
+        self.timetable = EventSchedule(plan, self.process, self.roster)
         self._ready_by = NEVER
         self._row_is_open = False
         if resumption is None:
@@ -89,11 +89,11 @@ class Engine:
 
     @property
     def state(self) -> State:
-        if self.phase is Phase.FINISHED:
+        if self.phase is BatchPhase.FINISHED:
             return "finished"
         if self.latch.tripped:
             return "tripped"
-        if self.phase is Phase.WAITING:
+        if self.phase is BatchPhase.WAITING:
             return "waiting"
         return "safe" if self.roster.safe_actuators else "running"
 
@@ -106,7 +106,7 @@ class Engine:
             return self.reset_problem() or f"ready for a reset; at the trip {self.latch.cause}"
         if self.needs_reset:
             return f"waiting for a reset to start batch {self.process.batch}"
-        if self.phase is Phase.WAITING and (late := self._unready()):
+        if self.phase is BatchPhase.WAITING and (late := self._unready()):
             return "waiting for " + ", ".join(seat.name for seat in late)
         return self.roster.lost_owners or ""
 
@@ -115,7 +115,7 @@ class Engine:
         """The wired actuators that are at their safe values, and that nothing is about to move."""
         process = self.process
         moved = {*self.roster.controlled}
-        if self.phase is not Phase.RUNNING:
+        if self.phase is not BatchPhase.RUNNING:
             moved.update(self.timetable.scheduled_actuators)
         return [
             tag
@@ -137,7 +137,7 @@ class Engine:
         )
 
     @property
-    def counts(self) -> dict[str, Counts]:
+    def counts(self) -> dict[str, ControllerCounters]:
         return {seat.name: seat.counts for seat in self.roster}
 
     @property
@@ -162,7 +162,7 @@ class Engine:
 
     def restore_actuators(self) -> None:
         """Put back what the scenario's events had set, or else do so when the clock starts."""
-        is_watched = self.phase is Phase.RUNNING or not self.process.on_hardware
+        is_watched = self.phase is BatchPhase.RUNNING or not self.process.on_hardware
         if is_watched and not self.latch.tripped and self.process.sample != self.plan.moves:
             self.timetable.restore()
 
@@ -176,7 +176,7 @@ class Engine:
         """Record that hardware is in use again, so that a resumed run knows to make it safe."""
         self.process.note("info", "opened", source, f"{SOURCE_WORDS[source]} is open")
 
-    def open_row(self) -> Row | None:
+    def open_row(self) -> SampleRow | None:
         """Return the present sample as it stands, unless its row has been emitted."""
         return self._row(0) if self._row_is_open else None
 
@@ -191,7 +191,7 @@ class Engine:
         self.require_unfinished()
         if seat.answering:
             raise RefusedError("a controller of that name is already attached")
-        seat.attach(now, mid_batch=self.phase is not Phase.WAITING or self.process.sample > 0)
+        seat.attach(now, mid_batch=self.phase is not BatchPhase.WAITING or self.process.sample > 0)
         if returning and self.process.on_hardware:
             self.guarded(self.latch.trip, f"controller '{name}' was left from an earlier server")
         if not self.started and all(each.attached for each in self.roster):
@@ -200,29 +200,29 @@ class Engine:
 
     def detach(self, name: str, now: float, failure: str = "") -> None:
         """Take note that a controller has gone, with its law's error if it reported one."""
-        if self.phase is not Phase.FINISHED:
+        if self.phase is not BatchPhase.FINISHED:
             self.roster[name].detach(failure)
             if not self.started:
                 self._ready_by = NEVER
             self.roster.release_readers(now)
 
     def has_mail(self, name: str) -> bool:
-        return self.phase is not Phase.FINISHED and bool(self.roster[name].mail)
+        return self.phase is not BatchPhase.FINISHED and bool(self.roster[name].mail)
 
-    def collect(self, name: str) -> Mail | None:
+    def collect(self, name: str) -> ServerMessage | None:
         """Hand over the next message for an attached controller, if there is one."""
-        return None if self.phase is Phase.FINISHED else self.roster[name].collect()
+        return None if self.phase is BatchPhase.FINISHED else self.roster[name].collect()
 
-    def receive(self, name: str, reply: Ready | Answer | None, now: float) -> None:
+    def receive(self, name: str, reply: ReadyMessage | OutputMessage | None, now: float) -> None:
         """Take an attached controller's reply, or None as a mere sign of life."""
-        if self.phase is Phase.FINISHED:
+        if self.phase is BatchPhase.FINISHED:
             return
         seat = self.roster[name]
         seat.hear(now)
         if reply is not None:
             seat.take_notes(reply.notes)
-        if isinstance(reply, Ready):
-            seat.take_ready(reply, in_time=self.phase is Phase.WAITING)
+        if isinstance(reply, ReadyMessage):
+            seat.take_ready(reply, in_time=self.phase is BatchPhase.WAITING)
         elif reply is not None:
             self.guarded(seat.take_answer, reply, now)
             self.roster.release_readers(now)
@@ -236,22 +236,24 @@ class Engine:
             raise RefusedError("only a lockstep plant without controllers is stepped by hand")
         self.require_unfinished()
         self.tick(now)
-        self.guarded(self._next_batch if self.phase is Phase.ENDING else self._next_sample, now)
+        self.guarded(
+            self._next_batch if self.phase is BatchPhase.ENDING else self._next_sample, now
+        )
         self.tick(now)
         return self.process.sample
 
-    def stop(self, outcome: Outcome) -> None:
+    def stop(self, outcome: RunOutcome) -> None:
         """End the run. A trip or a lost owner outranks a completion or an interruption."""
-        if self.phase is Phase.FINISHED:
+        if self.phase is BatchPhase.FINISHED:
             return
         if outcome.status != "failed":
             if self.latch.cause is not None:
-                outcome = Outcome("tripped", self.latch.cause)
+                outcome = RunOutcome("tripped", self.latch.cause)
             elif (lost := self.roster.lost_owners) is not None:
-                outcome = Outcome("failed", lost)
+                outcome = RunOutcome("failed", lost)
         if self._row_is_open:
             self._close_row(0)
-        self.phase, self.outcome = Phase.FINISHED, outcome
+        self.phase, self.outcome = BatchPhase.FINISHED, outcome
         message = ": ".join(filter(None, (f"the run ended as {outcome.status}", outcome.reason)))
         self.process.note("info", "finished", "", message)
         if self.process.on_hardware:
@@ -260,14 +262,14 @@ class Engine:
     def next_tick(self) -> float:
         """Return the time at which ``tick`` next has work to do."""
         seats, clock = self.roster, self.clock
-        if self.phase is Phase.FINISHED or self.needs_reset or clock.paused:
+        if self.phase is BatchPhase.FINISHED or self.needs_reset or clock.paused:
             return NEVER
-        if self.phase is Phase.RUNNING:
+        if self.phase is BatchPhase.RUNNING:
             if clock.period is None:
                 return self._next_lockstep_tick()
-            blocked = any(seat.turn is Turn.BLOCKED for seat in seats)
+            blocked = any(seat.turn is SamplePhase.BLOCKED for seat in seats)
             return clock.due(self.process.sample + (0.5 if blocked else 1))
-        if self.phase is Phase.WAITING:
+        if self.phase is BatchPhase.WAITING:
             return self._ready_by if self._unready() else AT_ONCE
         if not seats and self.process.batch < self.plan.batches:
             # Nobody acknowledges sample N, so it stays for a period or until the next step.
@@ -279,9 +281,9 @@ class Engine:
         """Do what is due, taking one sample at most, so that a shell stays responsive."""
         if now < self.next_tick():
             return
-        if self.phase is Phase.WAITING:
+        if self.phase is BatchPhase.WAITING:
             self.guarded(self._start_clock, now)
-        elif self.phase is Phase.ENDING:
+        elif self.phase is BatchPhase.ENDING:
             self.guarded(self._next_batch, now)
         elif self.clock.period is None:
             self.guarded(self._tick_lockstep, now)
@@ -292,17 +294,17 @@ class Engine:
 
     def pulse(self, now: float) -> None:
         """Look after hardware between samples. A shell that has any calls this often."""
-        if self.phase is not Phase.FINISHED:
+        if self.phase is not BatchPhase.FINISHED:
             self.guarded(self._pulse, now)
 
     def take_suspend(self, seconds: float) -> None:
         """Trip hardware that was left to itself for this long, which its own clocks did not see."""
-        is_live = self.process.on_hardware and self.phase is not Phase.FINISHED
+        is_live = self.process.on_hardware and self.phase is not BatchPhase.FINISHED
         if is_live and seconds > MAX_SUSPEND_SECONDS:
             self.guarded(self.latch.trip, f"nothing controlled the hardware for {seconds:.0f} s")
 
     def require_unfinished(self) -> None:
-        if self.phase is Phase.FINISHED:
+        if self.phase is BatchPhase.FINISHED:
             raise RefusedError("the run has finished")
 
     def guarded(self, action: Callable[..., object], *arguments: object) -> None:
@@ -318,12 +320,12 @@ class Engine:
                 reason = f"the plant failed {where}: {describe(error)}"
             self.error = error
             process.note("error", "plant_failed", "", reason)
-            self.stop(Outcome("failed", reason))
+            self.stop(RunOutcome("failed", reason))
             process.invalidate()
 
     def _pulse(self, now: float) -> None:
         self.leases.expire(now)
-        if self.phase is Phase.WAITING and (self.next_source or self.process.on_hardware):
+        if self.phase is BatchPhase.WAITING and (self.next_source or self.process.on_hardware):
             self._change_source()
             self.process.measure()
             if not self.process.on_hardware:
@@ -355,7 +357,7 @@ class Engine:
 
     def _rewind(self, batch: int) -> None:
         process = self.process
-        self.phase = Phase.WAITING
+        self.phase = BatchPhase.WAITING
         self.needs_reset = batch > 1 and process.on_hardware
         all_safe = self.latch.tripped or process.sources.hardware is not None
         process.begin_batch(batch, process.actuators if all_safe else self.roster.safe_actuators)
@@ -371,7 +373,7 @@ class Engine:
         else:
             self._publish()
 
-    def _resume(self, earlier: Resumption, hardware: Hardware | None) -> None:
+    def _resume(self, earlier: ResumeState, hardware: Hardware | None) -> None:
         process = self.process
         operator = earlier.operator
         with process.unrecorded():
@@ -400,7 +402,7 @@ class Engine:
 
     def _start_clock(self, now: float) -> None:
         process = self.process
-        self.phase, self.started = Phase.RUNNING, True
+        self.phase, self.started = BatchPhase.RUNNING, True
         self.clock.start(process.sample, now)
         if process.sample == 0:
             process.note("info", "batch_started", "", f"batch {process.batch} started")
@@ -429,7 +431,7 @@ class Engine:
 
     def _next_batch(self, now: float) -> None:
         if self.process.batch == self.plan.batches:
-            self.stop(Outcome("completed"))
+            self.stop(RunOutcome("completed"))
         else:
             self._begin_batch(self.process.batch + 1)
 
@@ -460,7 +462,7 @@ class Engine:
         if process.sample != self.plan.moves:
             self.roster.open_sample(tripped, now)
             return
-        self.phase, self._ready_by = Phase.ENDING, now + self.plan.ready_timeout
+        self.phase, self._ready_by = BatchPhase.ENDING, now + self.plan.ready_timeout
         process.begin_moves()
         for seat in self.roster:
             seat.end_batch(tripped)
@@ -469,10 +471,10 @@ class Engine:
             self.leases.revoke(process.actuators)
             process.go_safe(process.actuators)
 
-    def _row(self, missed_deadlines: int) -> Row:
+    def _row(self, missed_deadlines: int) -> SampleRow:
         process, clock = self.process, self.clock
         answers = [at for seat in self.roster if (at := seat.answered_at) is not None]
-        return Row(
+        return SampleRow(
             process.batch,
             process.sample,
             process.time,
@@ -490,10 +492,10 @@ class Engine:
         self.process.emit(row)
         self.samples_closed += 1
 
-    def _awaited_answers(self) -> list[Seat]:
-        return [seat for seat in self.roster if seat.turn is Turn.OFFERED and seat.awaited]
+    def _awaited_answers(self) -> list[ControllerSlot]:
+        return [seat for seat in self.roster if seat.turn is SamplePhase.OFFERED and seat.awaited]
 
-    def _unready(self) -> list[Seat]:
+    def _unready(self) -> list[ControllerSlot]:
         # The run never starts without its controllers; a later batch may.
         unready = [seat for seat in self.roster if not seat.ready]
         return [seat for seat in unready if not (self.started and seat.excused)]

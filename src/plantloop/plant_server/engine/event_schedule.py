@@ -3,14 +3,14 @@
 from collections import deque
 from collections.abc import Collection, Iterator
 
-from plantloop.core.messages import Blow
-from plantloop.core.plan import Change, Injection, Plan
+from plantloop.core.messages import FaultMessage
+from plantloop.core.plan import InjectedFault, Plan, ScheduledEvent
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
-from plantloop.plant_server.engine.ownership import Roster
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.ownership import Ownership
+from plantloop.plant_server.engine.process_image import ProcessImage
 
 
-class Timetable:
+class EventSchedule:
     """Applies each event at the first sample that has reached its time.
 
     It keeps the value that the events last gave each actuator, so that a stirrer or the cooling
@@ -20,12 +20,12 @@ class Timetable:
         overrides: The sample and value of a client's last write to each tag, in this batch.
     """
 
-    def __init__(self, plan: Plan, process: Process, roster: Roster) -> None:
+    def __init__(self, plan: Plan, process: ProcessImage, roster: Ownership) -> None:
         self.overrides: dict[str, tuple[int, float]] = {}
         self._plan = plan
         self._process = process
         self._roster = roster
-        self._changes: deque[Change] = deque()
+        self._changes: deque[ScheduledEvent] = deque()
         self._scheduled: dict[str, float] = {}
 
     @property
@@ -39,7 +39,7 @@ class Timetable:
         self._scheduled.clear()
         self.overrides.clear()
 
-    def take_due(self) -> Iterator[Change]:
+    def take_due(self) -> Iterator[ScheduledEvent]:
         process = self._process
         while self._changes and self._changes[0].at <= process.time + TIME_TOLERANCE:
             change = self._changes.popleft()
@@ -78,12 +78,12 @@ class Timetable:
             if change.fault is not None:
                 self._inject(change.fault)
 
-    def _inject(self, fault: Injection) -> None:
+    def _inject(self, fault: InjectedFault) -> None:
         self._process.inject(fault)
         if fault.target != "controller":
             return
         mail = self._roster[fault.subject].mail
         if fault.kind == "kill":
-            mail.blow = Blow("kill")
+            mail.blow = FaultMessage("kill")
         elif fault.kind == "freeze" and self._plan.speed is not None:
-            mail.blow = Blow("freeze", fault.duration / self._plan.speed)
+            mail.blow = FaultMessage("freeze", fault.duration / self._plan.speed)

@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from plantloop.core.plan import Injection, Plan
+from plantloop.core.plan import InjectedFault, Plan
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
 from plantloop.plant_server.engine.records import Level
 
 
 @dataclass
-class _Active:
+class _ActiveFault:
     """A fault while it lasts.
 
     Attributes:
@@ -21,7 +21,7 @@ class _Active:
         commands: A delayed actuator's commands since the fault began, the oldest first.
     """
 
-    fault: Injection
+    fault: InjectedFault
     start: float
     chance: random.Random
     strikes: bool = True
@@ -29,35 +29,37 @@ class _Active:
     commands: deque[float] = field(default_factory=deque)
 
 
-def delayed_samples(fault: Injection, sample_time: float) -> int:
+def delayed_samples(fault: InjectedFault, sample_time: float) -> int:
     """Return how many of its actuator's commands a fault holds back."""
     is_delay = (fault.target, fault.kind) == ("actuator", "delay")
     return round(fault.size / sample_time) if is_delay else 0
 
 
-def _describe(fault: Injection) -> str:
+def _describe(fault: InjectedFault) -> str:
     if fault.target == "rig":
         return f"'{fault.subject}' on the virtual rig"
     size = f" of {fault.size:g}" if fault.size else ""
     return f"{fault.kind.replace('_', ' ')}{size} on {fault.target} '{fault.subject}'"
 
 
-class Faults:
+class FaultInjector:
     """The faults in force. Several on one subject act in the order in which they began."""
 
     def __init__(self, plan: Plan, note: Callable[[Level, str, str, str], None]) -> None:
         self._plan = plan
         self._note = note
-        self._active: list[_Active] = []
+        self._active: list[_ActiveFault] = []
         self._begun = 0
 
     def __bool__(self) -> bool:
         return bool(self._active)
 
-    def begin(self, fault: Injection, batch: int, time: float, position: float) -> None:
+    def begin(self, fault: InjectedFault, batch: int, time: float, position: float) -> None:
         """Put a fault in force. ``position`` is where its actuator stands, if it has one."""
         self._begun += 1
-        active = _Active(fault, time, random.Random(f"{self._plan.seed} {batch} {self._begun}"))
+        active = _ActiveFault(
+            fault, time, random.Random(f"{self._plan.seed} {batch} {self._begun}")
+        )
         active.strikes = active.chance.random() < fault.probability
         if fault.target == "actuator":
             active.held = position
@@ -65,7 +67,7 @@ class Faults:
         self._active.append(active)
         self._note("warning", "fault", fault.subject, f"injected: {_describe(fault)}")
 
-    def advance(self, time: float, commands: Mapping[str, float]) -> list[Injection]:
+    def advance(self, time: float, commands: Mapping[str, float]) -> list[InjectedFault]:
         """Leave a sample in which these were commanded. Return the faults that end at ``time``."""
         moved = dict(commands)
         for active in self._active:
@@ -76,7 +78,7 @@ class Faults:
                 active.commands.append(command)
         return self._end(lambda each: each.start + each.fault.duration <= time + TIME_TOLERANCE)
 
-    def end_batch(self) -> list[Injection]:
+    def end_batch(self) -> list[InjectedFault]:
         self._begun = 0
         return self._end(lambda _: True)
 
@@ -116,10 +118,10 @@ class Faults:
         late = self._plan.speed is None and self.link_delay(controller) >= self._plan.sample_time
         return late or not kinds.isdisjoint(("loss", "cut", "freeze"))
 
-    def _striking(self, target: str) -> Iterator[_Active]:
+    def _striking(self, target: str) -> Iterator[_ActiveFault]:
         return (each for each in self._active if each.strikes and each.fault.target == target)
 
-    def _end(self, is_over: Callable[[_Active], bool]) -> list[Injection]:
+    def _end(self, is_over: Callable[[_ActiveFault], bool]) -> list[InjectedFault]:
         ended = [active.fault for active in self._active if is_over(active)]
         self._active = [active for active in self._active if not is_over(active)]
         for fault in ended:
@@ -128,7 +130,7 @@ class Faults:
         return ended
 
 
-def _position(active: _Active, command: float) -> float:
+def _position(active: _ActiveFault, command: float) -> float:
     if active.fault.kind == "delay":
         if len(active.commands) != active.commands.maxlen:
             return active.held

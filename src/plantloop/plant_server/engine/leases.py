@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.process_image import ProcessImage
 
 
 class Caller(Protocol):
@@ -21,7 +21,7 @@ class _Lease(NamedTuple):
 class Leases:
     """An actuator whose lease ends without a successor goes to its safe value."""
 
-    def __init__(self, process: Process, seconds: float) -> None:
+    def __init__(self, process: ProcessImage, seconds: float) -> None:
         self._process = process
         self._seconds = seconds
         self._leases: dict[str, _Lease] = {}

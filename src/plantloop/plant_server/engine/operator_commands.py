@@ -1,6 +1,6 @@
 """What an operator or any plain client can ask of the engine. Each request is recorded."""
 
-from plantloop.plant_server.engine.engine import Engine, Phase
+from plantloop.plant_server.engine.engine import BatchPhase, Engine
 from plantloop.plant_server.engine.errors import (
     NotWiredError,
     OutOfRangeError,
@@ -13,7 +13,7 @@ from plantloop.plant_server.engine.records import Level
 SPEEDS = (1e-6, 1e12)
 
 
-class Desk:
+class OperatorCommands:
     """Every method either takes effect or raises RefusedError with the reason."""
 
     def __init__(self, engine: Engine) -> None:
@@ -118,7 +118,7 @@ class Desk:
     def _moves_are_possible(self) -> bool:
         # While its clock stands, no trip watches over hardware sample by sample.
         engine = self._engine
-        unwatched = self._process.on_hardware and engine.phase is not Phase.RUNNING
+        unwatched = self._process.on_hardware and engine.phase is not BatchPhase.RUNNING
         return not engine.latch.tripped and not unwatched
 
     def _require_own_clock(self) -> None:

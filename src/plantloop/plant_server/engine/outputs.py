@@ -1,7 +1,7 @@
 """Output monitor: whether the hardware's outputs are confirmed, also after a swap away from it."""
 
 from plantloop.core.hardware import CONFIRMED, OutputStatus
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.process_image import ProcessImage
 
 SAFE_VALUES_PENDING = OutputStatus("pending", "the safe values are being written")
 
@@ -14,7 +14,7 @@ def warning_for(status: OutputStatus) -> str:
 class OutputMonitor:
     """Keeps the doubt about outputs as state, and records when it begins and ends."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: ProcessImage) -> None:
         self._process = process
         self._left = CONFIRMED
         self._is_reported = False

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterator, Sequence
 
 from plantloop.core.errors import suggest
 from plantloop.core.plan import Plan
-from plantloop.plant_server.engine.controller_slot import Seat, Turn
+from plantloop.plant_server.engine.controller_slot import ControllerSlot, SamplePhase
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.process_image import ProcessImage
 
 
-class Roster:
+class Ownership:
     """The seats, in scenario order, which settles every tie.
 
     A controller takes charge of all its tags or of none. So one that takes over displaces every
@@ -22,25 +22,25 @@ class Roster:
         wanted: The standby that is to take over as soon as it can.
     """
 
-    def __init__(self, plan: Plan, process: Process, leases: Leases) -> None:
+    def __init__(self, plan: Plan, process: ProcessImage, leases: Leases) -> None:
         self._plan = plan
         self._process = process
         self._leases = leases
-        self._seats = {each.name: Seat(each, plan, process) for each in plan.controllers}
+        self._seats = {each.name: ControllerSlot(each, plan, process) for each in plan.controllers}
         self._masters = {
             each.name: [self._seats[name] for name in plan.masters(each)]
             for each in plan.controllers
         }
         self.owners = {tag: seat for seat in self if seat.in_charge for tag in seat.wiring.owned}
-        self.wanted: Seat | None = None
+        self.wanted: ControllerSlot | None = None
 
-    def __iter__(self) -> Iterator[Seat]:
+    def __iter__(self) -> Iterator[ControllerSlot]:
         return iter(self._seats.values())
 
     def __len__(self) -> int:
         return len(self._seats)
 
-    def __getitem__(self, name: str) -> Seat:
+    def __getitem__(self, name: str) -> ControllerSlot:
         if name not in self._seats:
             raise RefusedError(f"there is no controller '{name}'; {suggest(name, self._seats)}")
         return self._seats[name]
@@ -100,11 +100,13 @@ class Roster:
     def release_readers(self, now: float, out_of_time: bool = False) -> None:
         """Offer the sample to each controller whose masters have answered or will not."""
         for seat in self:
-            if seat.turn is not Turn.BLOCKED:
+            if seat.turn is not SamplePhase.BLOCKED:
                 continue
             masters = self._masters[seat.name]
-            busy = [each for each in masters if each.in_charge and each.turn is not Turn.IDLE]
-            coming = (each.awaited and each.turn is not Turn.CUT_OFF for each in busy)
+            busy = [
+                each for each in masters if each.in_charge and each.turn is not SamplePhase.IDLE
+            ]
+            coming = (each.awaited and each.turn is not SamplePhase.CUT_OFF for each in busy)
             if out_of_time or not any(coming):
                 for master in busy:
                     master.held_up_a_reader()
@@ -115,7 +117,7 @@ class Roster:
             if seat.silent_samples >= self._plan.watchdog_samples:
                 self.lose(seat, f"gave no valid answer on {seat.silent_samples} samples in a row")
 
-    def give_up_on(self, seats: list[Seat], why: str, now: float) -> None:
+    def give_up_on(self, seats: list[ControllerSlot], why: str, now: float) -> None:
         """Stop waiting for controllers in lockstep, in the middle of a sample."""
         for seat in seats:
             seat.awaited = False
@@ -123,7 +125,7 @@ class Roster:
             self.lose(seat, why)
         self.release_readers(now)
 
-    def lose(self, seat: Seat, why: str) -> None:
+    def lose(self, seat: ControllerSlot, why: str) -> None:
         """Give an owner's tags to standbys, or else put its actuators at their safe values."""
         if seat.lost or seat.manual or not seat.in_charge:
             return
@@ -184,7 +186,7 @@ class Roster:
         ]
         return "; ".join(problems) if problems else None
 
-    def hand_over(self, seat: Seat) -> None:
+    def hand_over(self, seat: ControllerSlot) -> None:
         """Put a standby in charge from the next sample on at which its law can join."""
         self.wanted = None
         if not seat.in_charge:
@@ -193,7 +195,7 @@ class Roster:
             if not seat.controller.joins_mid_batch:
                 seat.note("info", "joins_later", "cannot join in mid-batch, and joins at the next")
 
-    def set_manual(self, seat: Seat, manual: bool) -> None:
+    def set_manual(self, seat: ControllerSlot, manual: bool) -> None:
         if not seat.in_charge:
             raise RefusedError(f"controller '{seat.name}' is a standby")
         if seat.manual and not manual:
@@ -203,14 +205,14 @@ class Roster:
             seat.stand_down()
             self._make_safe()
 
-    def _hand_over_now(self, seat: Seat) -> None:
+    def _hand_over_now(self, seat: ControllerSlot) -> None:
         self.wanted = None
         try:
             self._install([] if seat.in_charge else self._succession(seat))
         except RefusedError as refusal:
             seat.note("warning", "refused", f"could not take over after all: {refusal}")
 
-    def _succession(self, first: Seat) -> list[Seat]:
+    def _succession(self, first: ControllerSlot) -> list[ControllerSlot]:
         """Return a standby and those that must take charge with it.
 
         Raises:
@@ -230,13 +232,13 @@ class Roster:
             raise RefusedError(f"no standby is there to take {', '.join(sorted(left))}")
         return heirs
 
-    def _standbys(self) -> list[Seat]:
+    def _standbys(self) -> list[ControllerSlot]:
         able = (seat for seat in self if seat.ready and seat.can_join and not seat.in_charge)
         return [seat for seat in able if seat.take_over_problem is None]
 
-    def _heirs_to(self, tags: frozenset[str]) -> list[Seat]:
+    def _heirs_to(self, tags: frozenset[str]) -> list[ControllerSlot]:
         """Return the standbys that take these orphans, preferring those that displace no more."""
-        heirs: list[Seat] = []
+        heirs: list[ControllerSlot] = []
         taken: set[str] = set()
         for seat in sorted(self._standbys(), key=lambda seat: not seat.tags <= tags):
             if seat.tags & tags and not seat.tags & taken:
@@ -253,7 +255,7 @@ class Roster:
         if (orphans := self.orphans) and (heirs := self._heirs_to(frozenset(orphans))):
             self._install(heirs)
 
-    def _install(self, heirs: list[Seat]) -> None:
+    def _install(self, heirs: list[ControllerSlot]) -> None:
         for heir in heirs:
             for seat in self:
                 if seat.in_charge and seat.tags & heir.tags:
@@ -266,7 +268,7 @@ class Roster:
             heir.note("warning", "took_over", f"takes over {', '.join(heir.wiring.owned)}".rstrip())
         self._make_safe()
 
-    def _make_safe(self, already_noted: list[Seat] | None = None) -> None:
+    def _make_safe(self, already_noted: list[ControllerSlot] | None = None) -> None:
         """Put orphans at their safe values, and on hardware whatever is below them too."""
         adrift = set(self.orphans)
         while self._process.on_hardware and (seat := self._next_below(adrift)):
@@ -277,7 +279,7 @@ class Roster:
             seat.stand_down()
         self._process.go_safe(self.safe_actuators)
 
-    def _next_below(self, adrift: set[str]) -> Seat | None:
+    def _next_below(self, adrift: set[str]) -> ControllerSlot | None:
         working = (seat for seat in self if seat.in_charge and not seat.manual)
         below = (seat for seat in working if adrift.intersection(seat.wiring.setpoints))
         return next((seat for seat in below if not seat.tags <= adrift), None)

@@ -6,19 +6,19 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from plantloop.core.hardware import Hardware
-from plantloop.core.plan import Injection, Plan, Source
+from plantloop.core.plan import InjectedFault, Plan, Source
 from plantloop.core.plant import Plant
-from plantloop.core.setpoint_profile import Points, Profile
-from plantloop.core.signals import Fault
-from plantloop.models.sensors import Sensor
-from plantloop.plant_server.engine.faults import Faults
-from plantloop.plant_server.engine.records import Emit, Event, Level, columns
-from plantloop.plant_server.engine.source_selector import Sources
+from plantloop.core.setpoint_profile import Points, SetpointProfile
+from plantloop.core.signals import BadQuality
+from plantloop.models.sensors import SimulatedSensor
+from plantloop.plant_server.engine.faults import FaultInjector
+from plantloop.plant_server.engine.records import Emit, Level, RunEvent, columns
+from plantloop.plant_server.engine.source_selector import SourceSelector
 
 _RECENT_EVENTS = 200
 
 
-class Process:
+class ProcessImage:
     """Holds the tags' values and passes them to and from the plant. It decides nothing.
 
     Attributes:
@@ -37,13 +37,13 @@ class Process:
         self.emit = emit
         self.batch = 1
         self.sample = 0
-        self.sources = Sources(plan, model, hardware, self.note)
-        self.injected = Faults(plan, self.note)
+        self.sources = SourceSelector(plan, model, hardware, self.note)
+        self.injected = FaultInjector(plan, self.note)
         self.measurements = dict.fromkeys(plan.measurements, math.nan)
-        self.faults: Mapping[str, Fault] = {}
+        self.faults: Mapping[str, BadQuality] = {}
         self.guarded = self._true = self.measurements
         self.readings_taken = 0
-        self.recent_events: deque[Event] = deque(maxlen=_RECENT_EVENTS)
+        self.recent_events: deque[RunEvent] = deque(maxlen=_RECENT_EVENTS)
         self._initial_inputs = {
             tag: float(signal.initial)
             for tag, signal in plan.writable.items()
@@ -61,7 +61,7 @@ class Process:
             for tag, signal in plan.measurements.items()
             if signal.delay and tag in plan.setpoints
         }
-        self._sensors: dict[str, Sensor] = {}
+        self._sensors: dict[str, SimulatedSensor] = {}
 
     @property
     def time(self) -> float:
@@ -74,7 +74,7 @@ class Process:
 
     def note(self, level: Level, kind: str, subject: str, message: str) -> None:
         """Record an event at the present sample."""
-        event = Event(self.batch, self.sample, self.time, level, kind, subject, message)
+        event = RunEvent(self.batch, self.sample, self.time, level, kind, subject, message)
         if level != "debug":
             self.recent_events.append(event)
         self.emit(event)
@@ -100,7 +100,8 @@ class Process:
         for past in self._past_setpoints.values():
             past.clear()
         self._sensors = {
-            tag: Sensor(signal, plan.seed, batch) for tag, signal in plan.measurements.items()
+            tag: SimulatedSensor(signal, plan.seed, batch)
+            for tag, signal in plan.measurements.items()
         }
         self.sources.reset(batch)
         self.set(self._initial_inputs | self._safe_values(hold_safe))
@@ -126,7 +127,7 @@ class Process:
             hardware.reset(self.batch)
         self._apply()
 
-    def inject(self, fault: Injection) -> None:
+    def inject(self, fault: InjectedFault) -> None:
         position = self._positions.get(fault.subject, math.nan)
         self.injected.begin(fault, self.batch, self.time, position)
         if fault.target == "rig" and self.sources.hardware is not None:
@@ -138,10 +139,12 @@ class Process:
         true_values, faults = {}, {}
         for tag in self._sensors:
             reading = readings[tag]
-            if too_late and self.on_hardware and reading is not Fault.NOT_WIRED:
-                reading = Fault.NOT_SAMPLED
-            if isinstance(reading, Fault) or not math.isfinite(reading):
-                faults[tag] = reading if isinstance(reading, Fault) else Fault.SENSOR_FAILURE
+            if too_late and self.on_hardware and reading is not BadQuality.NOT_WIRED:
+                reading = BadQuality.NOT_SAMPLED
+            if isinstance(reading, BadQuality) or not math.isfinite(reading):
+                faults[tag] = (
+                    reading if isinstance(reading, BadQuality) else BadQuality.SENSOR_FAILURE
+                )
                 reading = math.nan
             true_values[tag] = float(reading)
         sensed = true_values
@@ -150,7 +153,7 @@ class Process:
         if self.injected:
             sensed = self.injected.distort(sensed, self.time)
             bad = (tag for tag, value in sensed.items() if math.isnan(value))
-            faults = {tag: faults.get(tag, Fault.SENSOR_FAILURE) for tag in bad}
+            faults = {tag: faults.get(tag, BadQuality.SENSOR_FAILURE) for tag in bad}
         if faults != self.faults:
             self._note_quality(faults)
         self._true, self.measurements, self.faults = true_values, sensed, faults
@@ -160,9 +163,9 @@ class Process:
     def invalidate(self) -> None:
         """Mark every measurement Bad, so that a failed plant's last values do not pass as new."""
         self.measurements = dict.fromkeys(self.measurements, math.nan)
-        self.faults = dict.fromkeys(self.measurements, Fault.NO_COMMUNICATION)
+        self.faults = dict.fromkeys(self.measurements, BadQuality.NO_COMMUNICATION)
 
-    def reading(self, tag: str) -> float | Fault:
+    def reading(self, tag: str) -> float | BadQuality:
         return self.faults.get(tag) or self.measurements[tag]
 
     def prediction(self, tag: str) -> float:
@@ -179,7 +182,7 @@ class Process:
         if tag in self._inputs:
             return self._inputs[tag]
         setpoint = self._setpoints[tag]
-        return setpoint.at(self.time) if isinstance(setpoint, Profile) else setpoint
+        return setpoint.at(self.time) if isinstance(setpoint, SetpointProfile) else setpoint
 
     def is_in_force(self, tag: str, value: float) -> bool:
         """Whether a writable tag has this value, or was last commanded to have it."""
@@ -208,7 +211,7 @@ class Process:
             self._commands = self._commands | inputs
             self._apply()
 
-    def set_profile(self, tag: str, profile: Profile) -> None:
+    def set_profile(self, tag: str, profile: SetpointProfile) -> None:
         self._setpoints[tag] = profile
 
     def go_safe(self, tags: Iterable[str]) -> None:
@@ -233,7 +236,7 @@ class Process:
     def profile(self, tag: str) -> Points:
         """Return a set point's profile, or no points where it is constant."""
         setpoint = self._setpoints[tag]
-        return setpoint.points if isinstance(setpoint, Profile) else ()
+        return setpoint.points if isinstance(setpoint, SetpointProfile) else ()
 
     def row_values(self) -> tuple[float, ...]:
         values = []
@@ -268,7 +271,7 @@ class Process:
                 positions.update(item for item in safe if item in self._inputs.items())
         self._positions = self.sources.apply(positions)
 
-    def _mend(self, ended: Iterable[Injection]) -> None:
+    def _mend(self, ended: Iterable[InjectedFault]) -> None:
         for fault in ended:
             if fault.target == "rig" and self.sources.hardware is not None:
                 self.sources.hardware.inject(fault.subject, False)
@@ -277,10 +280,10 @@ class Process:
         wired = (tag for tag in tags if tag in self.actuators and self.sources.is_wired(tag))
         return {tag: float(self._plan.writable[tag].safe) for tag in wired}
 
-    def _note_quality(self, faults: Mapping[str, Fault]) -> None:
+    def _note_quality(self, faults: Mapping[str, BadQuality]) -> None:
         for tag in self._sensors:
             if tag in faults and faults[tag] != self.faults.get(tag):
-                level: Level = "info" if faults[tag] is Fault.NOT_WIRED else "warning"
+                level: Level = "info" if faults[tag] is BadQuality.NOT_WIRED else "warning"
                 why = faults[tag].replace("_", " ")
                 self.note(level, "bad_measurement", tag, f"{tag} is Bad: {why}")
             elif tag not in faults and tag in self.faults:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from plantloop.core.plan import Plan
-from plantloop.core.signals import Fault, Kind
+from plantloop.core.signals import BadQuality, Kind
 
 Status = Literal["completed", "tripped", "interrupted", "failed"]
 Level = Literal["debug", "info", "warning", "error"]
@@ -15,7 +15,7 @@ POSITION_COLUMNS = ("batch", "sample", "time")
 _TWIN_KINDS: tuple[Literal["predicted", "residual"], ...] = ("predicted", "residual")
 
 
-class Column(NamedTuple):
+class RecordColumn(NamedTuple):
     """One recorded quantity."""
 
     name: str
@@ -24,7 +24,7 @@ class Column(NamedTuple):
     unit: str
 
 
-class Row(NamedTuple):
+class SampleRow(NamedTuple):
     """One sample, with the inputs that act from it on.
 
     Attributes:
@@ -41,14 +41,14 @@ class Row(NamedTuple):
     sample: int
     time: float
     values: tuple[float, ...]
-    faults: Mapping[str, Fault]
+    faults: Mapping[str, BadQuality]
     wall_time: float
     tick_lateness: float
     loop_latency: float
     missed_deadlines: int
 
 
-class Event(NamedTuple):
+class RunEvent(NamedTuple):
     """Something that happened at a sample. ``subject`` is a controller, a tag or empty."""
 
     batch: int
@@ -60,7 +60,7 @@ class Event(NamedTuple):
     message: str
 
 
-class Learnt(NamedTuple):
+class MemoryRecord(NamedTuple):
     """What a controller's law knows after a complete batch, as JSON."""
 
     controller: str
@@ -68,7 +68,7 @@ class Learnt(NamedTuple):
     memory: str
 
 
-class Call(NamedTuple):
+class LawCall(NamedTuple):
     """One call on a controller's law, for a replay.
 
     Attributes:
@@ -85,11 +85,11 @@ class Call(NamedTuple):
     details: Mapping[str, Any]
 
 
-Entry = Row | Event | Learnt | Call
+Entry = SampleRow | RunEvent | MemoryRecord | LawCall
 Emit = Callable[[Entry], None]
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
     """How a run ended, and why in words where it did not complete."""
 
     status: Status
@@ -97,7 +97,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class Counts:
+class ControllerCounters:
     """What went wrong for one controller, in samples."""
 
     missed_deadlines: int = 0
@@ -108,26 +108,26 @@ class Counts:
     bad_inputs: int = 0
 
 
-def columns(plan: Plan) -> list[Column]:
+def columns(plan: Plan) -> list[RecordColumn]:
     """Return the recorded quantities: the plant's tags, set points, true values, the twin."""
     tags = [
-        Column(signal.tag, signal.tag, signal.kind, signal.unit)
+        RecordColumn(signal.tag, signal.tag, signal.kind, signal.unit)
         for signal in plan.signals
         if signal.kind != "setpoint"
     ]
     setpoints = [
-        Column(f"{signal.tag}_setpoint", signal.tag, "setpoint", signal.unit)
+        RecordColumn(f"{signal.tag}_setpoint", signal.tag, "setpoint", signal.unit)
         for signal in plan.signals
         if signal.kind == "setpoint"
     ]
     true_values = [
-        Column(f"{signal.tag}_true", signal.tag, "true", signal.unit)
+        RecordColumn(f"{signal.tag}_true", signal.tag, "true", signal.unit)
         for signal in plan.signals
         if (signal.tag in plan.faulted and signal.kind != "setpoint")
         or (plan.source == "model" and (signal.noise or signal.resolution))
     ]
     twin = [
-        Column(f"{signal.tag}_{kind}", signal.tag, kind, signal.unit)
+        RecordColumn(f"{signal.tag}_{kind}", signal.tag, kind, signal.unit)
         for signal in plan.measurements.values()
         for kind in _TWIN_KINDS
         if plan.twin

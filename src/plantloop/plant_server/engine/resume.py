@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from plantloop.core.plan import Plan, Source
-from plantloop.plant_server.engine.event_schedule import Timetable
-from plantloop.plant_server.engine.process_image import Process
-from plantloop.plant_server.engine.records import Counts
+from plantloop.plant_server.engine.event_schedule import EventSchedule
+from plantloop.plant_server.engine.process_image import ProcessImage
+from plantloop.plant_server.engine.records import ControllerCounters
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class OperatorState:
 
 
 @dataclass(frozen=True)
-class Resumption:
+class ResumeState:
     """Where a run had got to.
 
     Attributes:
@@ -54,7 +54,7 @@ class Resumption:
     samples: int = 0
     wall_time: float = 0.0
     trip_cause: str | None = None
-    counts: Mapping[str, Counts] = field(default_factory=dict)
+    counts: Mapping[str, ControllerCounters] = field(default_factory=dict)
     memories: Mapping[str, str] = field(default_factory=dict)
     swaps: Mapping[int, Source] = field(default_factory=dict)
     hardware_in_use: bool = False
@@ -66,7 +66,9 @@ class Resumption:
         return self.swaps[max(self.swaps)] if self.swaps else plan.source
 
 
-def replay(plan: Plan, process: Process, timetable: Timetable, earlier: Resumption) -> None:
+def replay(
+    plan: Plan, process: ProcessImage, timetable: EventSchedule, earlier: ResumeState
+) -> None:
     """Go from sample 0 to the sample after the recorded ones, with no hardware attached.
 
     A model is driven by the recorded inputs for as long as it was the plant or the twin, and so

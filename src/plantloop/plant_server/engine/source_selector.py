@@ -7,11 +7,11 @@ from plantloop.core.errors import describe
 from plantloop.core.hardware import Hardware
 from plantloop.core.plan import Plan, Source
 from plantloop.core.plant import Plant
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.records import Level
 
 
-class Sources:
+class SourceSelector:
     """Passes the engine's calls on. A model that is neither the plant nor a twin stands still.
 
     Attributes:
@@ -67,13 +67,15 @@ class Sources:
             self.hardware.advance(seconds)
         self._to_model(lambda model: model.advance(seconds))
 
-    def measure(self) -> Mapping[str, float | Fault]:
-        outputs: dict[str, float | Fault] = {}
+    def measure(self) -> Mapping[str, float | BadQuality]:
+        outputs: dict[str, float | BadQuality] = {}
         self._to_model(lambda model: outputs.update(model.measure()))
         if self._plan.twin:
             values = ((tag, outputs.get(tag, math.nan)) for tag in self.predictions)
             self.predictions = {
-                tag: math.nan if isinstance(value, Fault) or math.isinf(value) else float(value)
+                tag: math.nan
+                if isinstance(value, BadQuality) or math.isinf(value)
+                else float(value)
                 for tag, value in values
             }
         return outputs if self.hardware is None else self.hardware.measure()

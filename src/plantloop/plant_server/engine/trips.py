@@ -5,21 +5,23 @@ from collections.abc import Mapping
 
 from plantloop.core.hardware import Hardware
 from plantloop.core.plan import Plan
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Leases
-from plantloop.plant_server.engine.ownership import Roster
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.ownership import Ownership
+from plantloop.plant_server.engine.process_image import ProcessImage
 
 
-class Latch:
+class TripLogic:
     """Watches the trip limits and the hardware's alarm.
 
     Attributes:
         cause: Why the plant tripped, or None. Only ``reset`` clears it.
     """
 
-    def __init__(self, plan: Plan, process: Process, roster: Roster, leases: Leases) -> None:
+    def __init__(
+        self, plan: Plan, process: ProcessImage, roster: Ownership, leases: Leases
+    ) -> None:
         self.cause: str | None = None
         self._plan = plan
         self._process = process
@@ -62,7 +64,7 @@ class Latch:
         """Between samples, check the hardware's alarm, and every reading since the last check."""
         readings = hardware.measure()
         self._newest = {
-            tag: math.nan if isinstance(reading := readings[tag], Fault) else reading
+            tag: math.nan if isinstance(reading := readings[tag], BadQuality) else reading
             for tag in self._bad_samples
         }
         self._check_limits(self._newest)

@@ -13,13 +13,13 @@ from typing import Any, cast
 from asyncua import Node, Server, ua
 from asyncua.server.address_space import AttributeValue
 
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.signals import BadQuality, Signal
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.engine.records import columns
 from plantloop.plant_server.history_source import Quantity
-from plantloop.plant_server.opcua.methods import Arguments, Command
-from plantloop.plant_server.opcua.status_nodes import Getter, View
+from plantloop.plant_server.opcua.methods import Arguments, PlantMethod
+from plantloop.plant_server.opcua.status_nodes import Getter, StatusNode
 from plantloop.plant_server.opcua.timestamps import to_datetime
 from plantloop.plant_server.opcua.units import engineering_units
 from plantloop.protocol import node_ids
@@ -28,10 +28,10 @@ _GOOD = ua.StatusCode()
 _ANALOG_ITEM = ua.NodeId(ua.Int32(ua.ObjectIds.AnalogItemType))
 _PLAIN_VARIABLE = ua.NodeId(ua.Int32(ua.ObjectIds.BaseDataVariableType))
 BAD = {
-    Fault.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
-    Fault.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
-    Fault.NOT_WIRED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNotConnected)),
-    Fault.NOT_SAMPLED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoData)),
+    BadQuality.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
+    BadQuality.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
+    BadQuality.NOT_WIRED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNotConnected)),
+    BadQuality.NOT_SAMPLED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoData)),
 }
 
 
@@ -54,7 +54,7 @@ class AddressSpace:
         self._timestamp = timestamp
 
     async def build(
-        self, namespace: int, views: Iterable[View], commands: Mapping[str, Command]
+        self, namespace: int, views: Iterable[StatusNode], commands: Mapping[str, PlantMethod]
     ) -> None:
         self._namespace = namespace
         plan, process = self._engine.plan, self._engine.process
@@ -153,7 +153,7 @@ class AddressSpace:
     ) -> Node:
         def read(*_: object) -> ua.DataValue:
             value = getter()
-            bad = BAD[value] if isinstance(value, Fault) else None
+            bad = BAD[value] if isinstance(value, BadQuality) else None
             return ua.DataValue(
                 ua.Variant() if bad is not None else ua.Variant(value, kind),
                 _GOOD if bad is None else bad,
@@ -198,9 +198,9 @@ class AddressSpace:
         await plant.add_method(*self._identity(name), None, arguments(inputs), arguments(outputs))
 
 
-def _if_wired(process: Process, tag: str) -> float | Fault:
-    return process.value(tag) if process.is_wired(tag) else Fault.NOT_WIRED
+def _if_wired(process: ProcessImage, tag: str) -> float | BadQuality:
+    return process.value(tag) if process.is_wired(tag) else BadQuality.NOT_WIRED
 
 
-def _or_no_data(figure: Callable[[str], float], tag: str) -> float | Fault:
-    return Fault.NOT_SAMPLED if math.isnan(value := figure(tag)) else value
+def _or_no_data(figure: Callable[[str], float], tag: str) -> float | BadQuality:
+    return BadQuality.NOT_SAMPLED if math.isnan(value := figure(tag)) else value

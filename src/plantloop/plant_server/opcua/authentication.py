@@ -16,12 +16,12 @@ from plantloop.protocol.security import certificates
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.credentials import own_user
 from plantloop.protocol.security.folder import SecurityFolder, listed
-from plantloop.protocol.security.users import Role, User, read_users
+from plantloop.protocol.security.users import User, UserRole, read_users
 
 _EXPIRY_NOTICE = timedelta(days=30)
 
 
-class TurnedAwayError(Exception):
+class ClientRejectedError(Exception):
     """A client is refused: it gets the status code, and the record gets the reason."""
 
     def __init__(self, code: int, reason: str) -> None:
@@ -38,11 +38,11 @@ class Admission(NamedTuple):
 
     certificate: x509.Certificate
     name: str
-    role: Role
+    role: UserRole
     user: User | None
 
 
-class Gate:
+class Authenticator:
     """Checks certificates and passwords against a security folder, never on the event loop.
 
     Args:
@@ -53,7 +53,7 @@ class Gate:
         InputError: The folder cannot be used.
     """
 
-    def __init__(self, folder: Path, passes: Mapping[Role, str]) -> None:
+    def __init__(self, folder: Path, passes: Mapping[UserRole, str]) -> None:
         self._folder = SecurityFolder(folder)
         self.certificate, self.key = self._folder.identity()
         if not certificates.application_uri(self.certificate):
@@ -85,12 +85,12 @@ class Gate:
                 self._worker, self._folder.objection, certificate
             )
         except ValueError as error:
-            raise TurnedAwayError(code, "its certificate cannot be read") from error
+            raise ClientRejectedError(code, "its certificate cannot be read") from error
         except InputError as error:
-            raise TurnedAwayError(code, str(error)) from error
+            raise ClientRejectedError(code, str(error)) from error
         if objection:
             reason = f"its certificate {certificates.label(certificate)} {objection}"
-            raise TurnedAwayError(code, reason)
+            raise ClientRejectedError(code, reason)
         return certificate
 
     async def check_user(
@@ -109,7 +109,7 @@ class Gate:
         except (LoginError, InputError) as error:
             # Without the name: it may be a password, typed into the wrong field.
             reason = f"{error} (with the certificate '{certificates.name_of(certificate)}')"
-            raise TurnedAwayError(ua.StatusCodes.BadUserAccessDenied, reason) from error
+            raise ClientRejectedError(ua.StatusCodes.BadUserAccessDenied, reason) from error
         return Admission(certificate, name, user.role, user)
 
     async def review(self, admissions: set[Admission]) -> dict[Admission, str]:

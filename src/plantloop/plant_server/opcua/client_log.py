@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
-from plantloop.plant_server.engine.process_image import Process
+from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.scan_loop import now
 
 MOST_A_MINUTE = 10
 
 
-class Notices:
+class ClientLog:
     """Makes up to ten warnings of each kind a minute, and then one that counts the rest."""
 
     def __init__(
-        self, process: Process, publish: Callable[[], None], clock: Callable[[], float] = now
+        self, process: ProcessImage, publish: Callable[[], None], clock: Callable[[], float] = now
     ) -> None:
         self._process = process
         self._publish = publish

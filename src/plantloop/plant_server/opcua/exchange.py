@@ -3,10 +3,10 @@
 import asyncio
 import uuid
 
-from plantloop.core.messages import Answer
+from plantloop.core.messages import OutputMessage
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.errors import RefusedError
-from plantloop.plant_server.scan_loop import Pacer, now
+from plantloop.plant_server.scan_loop import ScanLoop, now
 from plantloop.protocol import exchange
 
 # A connection serves one request at a time, so a call must not wait for long.
@@ -14,10 +14,10 @@ _LONGEST_WAIT = 0.5
 _LONGEST_FAILURE = 2000
 
 
-class Exchange:
+class ExchangeService:
     """Hands a controller's reply to the engine, and returns its next message."""
 
-    def __init__(self, engine: Engine, pacer: Pacer) -> None:
+    def __init__(self, engine: Engine, pacer: ScanLoop) -> None:
         self._engine = engine
         self._pacer = pacer
         self._identity = uuid.uuid4().hex
@@ -28,24 +28,28 @@ class Exchange:
         return caller in self._seated
 
     async def handle(self, request: exchange.Request, caller: object) -> exchange.Response:
-        if isinstance(request, exchange.Attach):
+        if isinstance(request, exchange.AttachRequest):
             return await self._attach(request, caller)
-        if isinstance(request, exchange.Leave):
+        if isinstance(request, exchange.DetachRequest):
             await self.hang_up(caller, request.failure[:_LONGEST_FAILURE])
-            return exchange.Finished()
+            return exchange.FinishedResponse()
 
         engine = self._engine
-        if engine.process.injected and isinstance(request, Answer):
+        if engine.process.injected and isinstance(request, OutputMessage):
             await self._hold_up(caller)
         if (name := self._seated.get(caller)) is not None:
-            engine.receive(name, None if isinstance(request, exchange.Poll) else request, now())
+            engine.receive(
+                name, None if isinstance(request, exchange.PollRequest) else request, now()
+            )
             await self._pacer.settle()
             await self._pacer.wait_for_mail(name, _LONGEST_WAIT)
         if engine.outcome is not None:
-            return exchange.Finished()
+            return exchange.FinishedResponse()
         if name is None or caller not in self._seated:
-            return exchange.Refusal("it is not attached, or another process has taken its place")
-        return engine.collect(name) or exchange.NotYet()
+            return exchange.RefusalResponse(
+                "it is not attached, or another process has taken its place"
+            )
+        return engine.collect(name) or exchange.NotYetResponse()
 
     async def hang_up(self, caller: object, failure: str = "") -> None:
         if (name := self._seated.pop(caller, None)) is not None:
@@ -58,16 +62,16 @@ class Exchange:
         if delay and engine.clock.period is not None:
             await asyncio.sleep(delay / engine.plan.sample_time * engine.clock.period)
 
-    async def _attach(self, request: exchange.Attach, caller: object) -> exchange.Response:
+    async def _attach(self, request: exchange.AttachRequest, caller: object) -> exchange.Response:
         engine, name = self._engine, request.name
         if request.version != exchange.VERSION:
-            return exchange.Refusal(
+            return exchange.RefusalResponse(
                 "plant and controller run releases of plantloop that do not match"
             )
         if caller in self._seated:
-            return exchange.Refusal("this session already holds a seat")
+            return exchange.RefusalResponse("this session already holds a seat")
         if engine.outcome is not None:
-            return exchange.Finished()
+            return exchange.FinishedResponse()
         others = {session: each for session, each in self._seated.items() if each != name}
         if self._processes.get(name) == request.process and others != self._seated:
             # It has given up on a link whose end this side has not seen.
@@ -77,8 +81,10 @@ class Exchange:
             returning = request.last_server not in ("", self._identity)
             context = engine.attach(name, request.wiring, now(), returning)
         except RefusedError as refusal:
-            return exchange.Refusal(str(refusal))
+            return exchange.RefusalResponse(str(refusal))
         self._seated, self._processes[name] = others | {caller: name}, request.process
         await self._pacer.settle()
         realtime = engine.clock.period is not None
-        return exchange.Welcome(context, self._identity, realtime, engine.roster[name].memory)
+        return exchange.AttachResponse(
+            context, self._identity, realtime, engine.roster[name].memory
+        )

@@ -10,10 +10,10 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 
 from plantloop.core.errors import InputError
-from plantloop.core.signals import Fault
-from plantloop.plant_server.history_source import Past, Quantity, Snapshot
+from plantloop.core.signals import BadQuality
+from plantloop.plant_server.history_source import HistorySnapshot, HistorySource, Quantity
 from plantloop.plant_server.opcua.address_space import BAD
-from plantloop.plant_server.opcua.history_pages import Cursor, Entry, begin, page
+from plantloop.plant_server.opcua.history_pages import Entry, HistoryCursor, begin, page
 from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.opcua.timestamps import from_datetime
 from plantloop.plant_server.scan_loop import now
@@ -34,7 +34,7 @@ _TIMES = {
 _YEAR_1601 = from_datetime(ua.get_win_epoch())
 
 
-class History:
+class HistoryService:
     """Answers HistoryRead.
 
     Args:
@@ -44,7 +44,10 @@ class History:
     """
 
     def __init__(
-        self, past: Past, recorded: Mapping[ua.NodeId, Quantity], hand_in: Callable[[], None]
+        self,
+        past: HistorySource,
+        recorded: Mapping[ua.NodeId, Quantity],
+        hand_in: Callable[[], None],
     ) -> None:
         self._past = past
         self._recorded = recorded
@@ -62,9 +65,9 @@ class History:
         is_raw = isinstance(details, ua.ReadRawModifiedDetails) and not details.IsReadModified
         results: dict[int, ua.HistoryReadResult] = {}
         # Nodes that are at the same place share a query, and so end their pages together.
-        groups: dict[Cursor | None, dict[int, Quantity]] = {}
+        groups: dict[HistoryCursor | None, dict[int, Quantity]] = {}
         for index, item in enumerate(items):
-            cursor = Cursor.unpack(item.ContinuationPoint or b"")
+            cursor = HistoryCursor.unpack(item.ContinuationPoint or b"")
             if not exists(item.NodeId):
                 results[index] = _result(_Codes.BadNodeIdUnknown)
             elif item.ContinuationPoint and cursor is None:
@@ -84,7 +87,9 @@ class History:
         return [results[index] for index in range(len(items))]
 
     def _read(
-        self, request: ua.HistoryReadParameters, groups: Mapping[Cursor | None, dict[int, Quantity]]
+        self,
+        request: ua.HistoryReadParameters,
+        groups: Mapping[HistoryCursor | None, dict[int, Quantity]],
     ) -> dict[int, ua.HistoryReadResult]:
         most = max(1, limits.HISTORY_VALUES // sum(map(len, groups.values())))
         results = {}
@@ -106,7 +111,9 @@ class History:
         return results
 
 
-def _begin(record: Snapshot, request: ua.HistoryReadParameters) -> tuple[list[Entry], Cursor]:
+def _begin(
+    record: HistorySnapshot, request: ua.HistoryReadParameters
+) -> tuple[list[Entry], HistoryCursor]:
     details = request.HistoryReadDetails
     assert isinstance(details, ua.ReadRawModifiedDetails)
     start, end = _given(details.StartTime), _given(details.EndTime)
@@ -129,13 +136,13 @@ def _encode(
         ticks = (10 * (timestamp - _YEAR_1601),) * len(tail)
         if values is None:
             yield bad.pack(times | _HAS_STATUS, _Codes.BadBoundNotFound, *ticks)
-        elif isinstance(value := values[place], Fault):
+        elif isinstance(value := values[place], BadQuality):
             yield bad.pack(times | _HAS_STATUS, BAD[value].value, *ticks)
         else:
             yield good.pack(times | _HAS_VALUE, kind, value % 2**32 if is_count else value, *ticks)
 
 
-def _page_result(values: list[bytes], rest: Cursor | None) -> ua.HistoryReadResult:
+def _page_result(values: list[bytes], rest: HistoryCursor | None) -> ua.HistoryReadResult:
     result = _result(_Codes.Good if values else _Codes.GoodNoData)
     body = len(values).to_bytes(4, "little") + b"".join(values)
     result.HistoryData = ua.ExtensionObject(_HISTORY_DATA, ua.ByteString(body))

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from plantloop.core.signals import Fault
-from plantloop.plant_server.history_source import Quantity, Snapshot
+from plantloop.core.signals import BadQuality
+from plantloop.plant_server.history_source import HistorySnapshot, Quantity
 
-Entry = tuple[int, Sequence[float | Fault] | None]
+Entry = tuple[int, Sequence[float | BadQuality] | None]
 """A sample, or with None a bounding value that does not exist."""
 
 _END_OF_TIME = 2**62
@@ -17,7 +17,7 @@ _POINT = struct.Struct("<qq?Iq")
 _FEWEST_IN_A_HURRY = 250
 
 
-class Cursor(NamedTuple):
+class HistoryCursor(NamedTuple):
     """What is left to read. A continuation point holds all of it, so the server keeps nothing.
 
     Attributes:
@@ -37,7 +37,7 @@ class Cursor(NamedTuple):
         return _POINT.pack(*self)
 
     @classmethod
-    def unpack(cls, point: bytes) -> "Cursor | None":
+    def unpack(cls, point: bytes) -> "HistoryCursor | None":
         """Return None for what cannot be a continuation point."""
         if len(point) != _POINT.size:
             return None
@@ -47,8 +47,8 @@ class Cursor(NamedTuple):
 
 
 def begin(
-    record: Snapshot, start: int | None, end: int | None, count: int, bounds: bool
-) -> tuple[list[Entry], Cursor]:
+    record: HistorySnapshot, start: int | None, end: int | None, count: int, bounds: bool
+) -> tuple[list[Entry], HistoryCursor]:
     """Return what comes before the first sample, and what is to be read.
 
     The start is included and the end is not. Without a start, reading goes backwards from the
@@ -73,17 +73,17 @@ def begin(
             missing_end = end
         else:
             last = found
-    return before, Cursor(first, last, backwards, count, missing_end)
+    return before, HistoryCursor(first, last, backwards, count, missing_end)
 
 
 def page(
-    record: Snapshot,
+    record: HistorySnapshot,
     quantities: Sequence[Quantity],
     before: list[Entry],
-    cursor: Cursor,
+    cursor: HistoryCursor,
     most: int,
     out_of_time: Callable[[], bool],
-) -> tuple[list[Entry], Cursor | None]:
+) -> tuple[list[Entry], HistoryCursor | None]:
     """Return up to ``most`` entries, and where to go on if there are more."""
     is_spent = cursor.first < cursor.last if cursor.backwards else cursor.first > cursor.last
     samples: Iterator[Entry] = iter(())
@@ -100,5 +100,5 @@ def page(
     return entries, None
 
 
-def _nearest(record: Snapshot, start: int, far: int) -> int | None:
+def _nearest(record: HistorySnapshot, start: int, far: int) -> int | None:
     return next((timestamp for timestamp, _ in record.between((), start, far)), None)

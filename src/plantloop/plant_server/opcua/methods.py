@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 from asyncua import ua
 
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.operator_commands import Desk
-from plantloop.plant_server.hardware_manager import HardwareKeeper
+from plantloop.plant_server.engine.operator_commands import OperatorCommands
+from plantloop.plant_server.hardware_manager import HardwareManager
 from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import node_ids
 
 Arguments = Sequence[tuple[str, ua.VariantType]]
 
 
-class Command(NamedTuple):
+class PlantMethod(NamedTuple):
     """A method of the plant.
 
     Attributes:
@@ -28,32 +28,32 @@ class Command(NamedTuple):
     is_early: Callable[[], bool] = lambda: False
 
 
-def commands(engine: Engine, keeper: HardwareKeeper) -> dict[str, Command]:
+def plant_methods(engine: Engine, keeper: HardwareManager) -> dict[str, PlantMethod]:
     """Return each method by the name of its node."""
-    desk, kinds = Desk(engine), ua.VariantType
+    desk, kinds = OperatorCommands(engine), ua.VariantType
     controller = [("Controller", kinds.String)]
     return {
-        node_ids.STEP: Command(
+        node_ids.STEP: PlantMethod(
             lambda _: engine.step(now()) % 2**32, (), [("Sample", kinds.UInt32)]
         ),
-        node_ids.RESET: Command(
+        node_ids.RESET: PlantMethod(
             desk.reset,
             is_early=lambda: engine.latch.tripped and engine.outputs.status.state == "pending",
         ),
-        node_ids.STOP: Command(desk.stop),
-        node_ids.HAND_OVER: Command(lambda by, name: desk.hand_over(name, by), controller),
-        node_ids.MANUAL: Command(
+        node_ids.STOP: PlantMethod(desk.stop),
+        node_ids.HAND_OVER: PlantMethod(lambda by, name: desk.hand_over(name, by), controller),
+        node_ids.MANUAL: PlantMethod(
             lambda by, name: desk.set_manual(name, True, by, now()), controller
         ),
-        node_ids.AUTOMATIC: Command(
+        node_ids.AUTOMATIC: PlantMethod(
             lambda by, name: desk.set_manual(name, False, by, now()), controller
         ),
-        node_ids.SWAP_SOURCE: Command(
+        node_ids.SWAP_SOURCE: PlantMethod(
             lambda by, source: keeper.swap(source, engine, by), [("Source", kinds.String)]
         ),
-        node_ids.PAUSE: Command(lambda by: desk.set_paused(True, by, now())),
-        node_ids.CONTINUE: Command(lambda by: desk.set_paused(False, by, now())),
-        node_ids.SET_SPEED: Command(
+        node_ids.PAUSE: PlantMethod(lambda by: desk.set_paused(True, by, now())),
+        node_ids.CONTINUE: PlantMethod(lambda by: desk.set_paused(False, by, now())),
+        node_ids.SET_SPEED: PlantMethod(
             lambda by, speed: desk.set_speed(speed, by, now()), [("Speed", kinds.Double)]
         ),
     }

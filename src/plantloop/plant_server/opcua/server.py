@@ -10,20 +10,20 @@ from importlib.metadata import version
 from asyncua import Server, ua
 
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.hardware_manager import HardwareKeeper
-from plantloop.plant_server.history_source import Past
+from plantloop.plant_server.hardware_manager import HardwareManager
+from plantloop.plant_server.history_source import HistorySource
 from plantloop.plant_server.opcua.address_space import AddressSpace
-from plantloop.plant_server.opcua.authentication import Gate
-from plantloop.plant_server.opcua.client_log import Notices
-from plantloop.plant_server.opcua.history import History
-from plantloop.plant_server.opcua.methods import commands
+from plantloop.plant_server.opcua.authentication import Authenticator
+from plantloop.plant_server.opcua.client_log import ClientLog
+from plantloop.plant_server.opcua.history import HistoryService
+from plantloop.plant_server.opcua.methods import plant_methods
 from plantloop.plant_server.opcua.services import PlantServices
 from plantloop.plant_server.opcua.stack.listener import Listener
 from plantloop.plant_server.opcua.stack.server_variables import server_variables
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.stack.standard_nodes import LazyInternalServer
-from plantloop.plant_server.opcua.status_nodes import View, views
-from plantloop.plant_server.scan_loop import Pacer, now
+from plantloop.plant_server.opcua.status_nodes import StatusNode, status_nodes
+from plantloop.plant_server.scan_loop import ScanLoop, now
 from plantloop.protocol import node_ids
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security import certificates
@@ -39,10 +39,10 @@ class PlantServer:
         self._sessions = SessionTable(self._internal)
         self._server = Server(iserver=self._internal)
         self._listener = Listener(self._sessions, self._server._policies)
-        self._pacer: Pacer | None = None
+        self._pacer: ScanLoop | None = None
         self._namespace = 0
 
-    async def prepare(self, gate: Gate | None) -> None:
+    async def prepare(self, gate: Authenticator | None) -> None:
         """Set up all that does not depend on the plant.
 
         Args:
@@ -79,9 +79,9 @@ class PlantServer:
         self,
         endpoint: Endpoint,
         engine: Engine,
-        keeper: HardwareKeeper,
+        keeper: HardwareManager,
         scenario: str,
-        past: Past,
+        past: HistorySource,
         timestamp: Callable[[], int],
     ) -> Endpoint:
         """Start to accept clients, and return where, with the port that was picked.
@@ -89,18 +89,20 @@ class PlantServer:
         Raises:
             InputError: The address cannot be used.
         """
-        server, methods = self._server, commands(engine, keeper)
+        server, methods = self._server, plant_methods(engine, keeper)
         space = AddressSpace(server, engine, timestamp)
-        self._pacer = Pacer(engine, space.refresh)
+        self._pacer = ScanLoop(engine, space.refresh)
         self._watch = partial(keeper.watch, engine, self._pacer)
         services = self._sessions.services = PlantServices(
             engine, self._pacer, self._namespace, space.writable, methods, self._internal.aspace
         )
-        self._sessions.notices = Notices(engine.process, self._pacer.wake)
-        self._sessions.history = History(past, space.recorded, partial(past.checkpoint, engine))
+        self._sessions.notices = ClientLog(engine.process, self._pacer.wake)
+        self._sessions.history = HistoryService(
+            past, space.recorded, partial(past.checkpoint, engine)
+        )
         shown = [
-            View(node_ids.RECORD, ua.VariantType.String, lambda: past.problem),
-            *views(engine, keeper, scenario, lambda: services.refusal),
+            StatusNode(node_ids.RECORD, ua.VariantType.String, lambda: past.problem),
+            *status_nodes(engine, keeper, scenario, lambda: services.refusal),
         ]
         await space.build(self._namespace, shown, methods)
 

@@ -15,11 +15,11 @@ from plantloop.plant_server.engine.errors import (
     RefusedError,
 )
 from plantloop.plant_server.engine.leases import Caller
-from plantloop.plant_server.engine.operator_commands import Desk
-from plantloop.plant_server.opcua.exchange import Exchange
-from plantloop.plant_server.opcua.methods import Command
+from plantloop.plant_server.engine.operator_commands import OperatorCommands
+from plantloop.plant_server.opcua.exchange import ExchangeService
+from plantloop.plant_server.opcua.methods import PlantMethod
 from plantloop.plant_server.opcua.status_codes import status
-from plantloop.plant_server.scan_loop import Pacer, now
+from plantloop.plant_server.scan_loop import ScanLoop, now
 from plantloop.protocol import exchange, node_ids
 
 _Codes = ua.StatusCodes
@@ -45,19 +45,19 @@ class PlantServices:
     def __init__(
         self,
         engine: Engine,
-        pacer: Pacer,
+        pacer: ScanLoop,
         namespace: int,
         writable: Mapping[ua.NodeId, str],
-        commands: Mapping[str, Command],
+        commands: Mapping[str, PlantMethod],
         nodes: AddressSpace,
     ) -> None:
         self.refusal = ""
         self._engine = engine
-        self._desk = Desk(engine)
+        self._desk = OperatorCommands(engine)
         self._pacer = pacer
         self._writable = writable
         self._nodes = nodes
-        self._exchange = Exchange(engine, pacer)
+        self._exchange = ExchangeService(engine, pacer)
         self._plant = node_ids.node_id(node_ids.PLANT, namespace)
         self._exchange_method = node_ids.node_id(node_ids.EXCHANGE, namespace)
         self._commands = {
@@ -123,7 +123,7 @@ class PlantServices:
         )
 
     def _call_command(
-        self, command: Command, arguments: list[ua.Variant], caller: Caller
+        self, command: PlantMethod, arguments: list[ua.Variant], caller: Caller
     ) -> ua.CallMethodResult:
         values = [
             _number(given) if kind == ua.VariantType.Double else _text(given)

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 from asyncua import ua
 
-from plantloop.core.signals import Fault
-from plantloop.plant_server.engine.controller_slot import Seat
+from plantloop.core.signals import BadQuality
+from plantloop.plant_server.engine.controller_slot import ControllerSlot
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.records import Event
-from plantloop.plant_server.hardware_manager import HardwareKeeper
+from plantloop.plant_server.engine.records import RunEvent
+from plantloop.plant_server.hardware_manager import HardwareManager
 from plantloop.protocol import node_ids
 
-Getter = Callable[[], float | int | str | list[str] | Fault]
+Getter = Callable[[], float | int | str | list[str] | BadQuality]
 
 _Kinds = ua.VariantType
 
 
-class View(NamedTuple):
+class StatusNode(NamedTuple):
     """A variable: its NodeId's name, its type, and where its value comes from."""
 
     name: str
@@ -28,43 +28,45 @@ class View(NamedTuple):
     get: Getter
 
 
-def views(
-    engine: Engine, keeper: HardwareKeeper, scenario: str, refusal: Callable[[], str]
-) -> Iterator[View]:
+def status_nodes(
+    engine: Engine, keeper: HardwareManager, scenario: str, refusal: Callable[[], str]
+) -> Iterator[StatusNode]:
     """Yield the nodes in the order in which subscribers are told of changes."""
     plan, process, clock = engine.plan, engine.process, engine.clock
     for seat in engine.roster:
         yield from _controller_views(seat)
-    yield View("Plant.Status.Scenario", _Kinds.String, lambda: scenario)
-    yield View("Plant.Status.ManualTimeout", _Kinds.Double, lambda: plan.manual_timeout)
-    yield View("Plant.Status.Events", _Kinds.String, partial(_recent_events, engine))
-    yield View(node_ids.REFUSAL, _Kinds.String, refusal)
-    yield View("Plant.Status.Sources", _Kinds.String, partial(keeper.sources, engine))
-    yield View(node_ids.SOURCE, _Kinds.String, lambda: process.sources.name)
-    yield View(node_ids.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
-    yield View(node_ids.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
-    yield View(node_ids.SAFE_ACTUATORS, _Kinds.String, lambda: engine.staying_safe)
-    yield View(node_ids.OUTPUTS_REASON, _Kinds.String, lambda: engine.outputs.status.reason)
-    yield View(node_ids.OUTPUTS, _Kinds.String, lambda: engine.outputs.status.state)
-    yield View(node_ids.REASON, _Kinds.String, lambda: engine.reason)
-    yield View(node_ids.STATE, _Kinds.String, lambda: engine.state)
-    yield View("Plant.Clock.SampleTime", _Kinds.Double, lambda: plan.sample_time)
-    yield View(
+    yield StatusNode("Plant.Status.Scenario", _Kinds.String, lambda: scenario)
+    yield StatusNode("Plant.Status.ManualTimeout", _Kinds.Double, lambda: plan.manual_timeout)
+    yield StatusNode("Plant.Status.Events", _Kinds.String, partial(_recent_events, engine))
+    yield StatusNode(node_ids.REFUSAL, _Kinds.String, refusal)
+    yield StatusNode("Plant.Status.Sources", _Kinds.String, partial(keeper.sources, engine))
+    yield StatusNode(node_ids.SOURCE, _Kinds.String, lambda: process.sources.name)
+    yield StatusNode(node_ids.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
+    yield StatusNode(node_ids.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
+    yield StatusNode(node_ids.SAFE_ACTUATORS, _Kinds.String, lambda: engine.staying_safe)
+    yield StatusNode(node_ids.OUTPUTS_REASON, _Kinds.String, lambda: engine.outputs.status.reason)
+    yield StatusNode(node_ids.OUTPUTS, _Kinds.String, lambda: engine.outputs.status.state)
+    yield StatusNode(node_ids.REASON, _Kinds.String, lambda: engine.reason)
+    yield StatusNode(node_ids.STATE, _Kinds.String, lambda: engine.state)
+    yield StatusNode("Plant.Clock.SampleTime", _Kinds.Double, lambda: plan.sample_time)
+    yield StatusNode(
         "Plant.Clock.Speed", _Kinds.Double, lambda: plan.sample_time / (clock.period or math.inf)
     )
-    yield View("Plant.Clock.Paused", _Kinds.Boolean, lambda: clock.paused)
-    yield View(node_ids.TIME, _Kinds.Double, lambda: process.time)
-    yield View(node_ids.BATCH, _Kinds.UInt32, lambda: process.batch)
+    yield StatusNode("Plant.Clock.Paused", _Kinds.Boolean, lambda: clock.paused)
+    yield StatusNode(node_ids.TIME, _Kinds.Double, lambda: process.time)
+    yield StatusNode(node_ids.BATCH, _Kinds.UInt32, lambda: process.batch)
     # Last, so that a subscriber who is told of a new sample has been told of its values.
-    yield View(node_ids.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
+    yield StatusNode(node_ids.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
 
 
-def _controller_views(seat: Seat) -> Iterator[View]:
+def _controller_views(seat: ControllerSlot) -> Iterator[StatusNode]:
     stem = f"{node_ids.CONTROLLERS}.{seat.name}"
-    yield View(f"{stem}.Role", _Kinds.String, lambda: seat.standing)
-    yield View(f"{stem}.Tags", _Kinds.String, lambda: list(seat.wiring.owned))
-    yield View(f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: seat.controller.joins_mid_batch)
-    yield View(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: seat.counts.missed_deadlines)
+    yield StatusNode(f"{stem}.Role", _Kinds.String, lambda: seat.standing)
+    yield StatusNode(f"{stem}.Tags", _Kinds.String, lambda: list(seat.wiring.owned))
+    yield StatusNode(
+        f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: seat.controller.joins_mid_batch
+    )
+    yield StatusNode(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: seat.counts.missed_deadlines)
 
 
 def _hardware_alarm(engine: Engine) -> str:
@@ -79,5 +81,5 @@ def _recent_events(engine: Engine) -> list[str]:
 
 # A subscriber has the list built anew after every request.
 @lru_cache(maxsize=256)
-def _as_json(event: Event) -> str:
+def _as_json(event: RunEvent) -> str:
     return json.dumps(event._asdict())

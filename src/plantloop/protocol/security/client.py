@@ -8,7 +8,7 @@ from asyncua.crypto import security_policies
 
 from plantloop.core.errors import LinkError
 from plantloop.protocol.security import certificates
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.protocol.security.folder import SecurityFolder
 
 Policy = Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"]
@@ -37,7 +37,10 @@ class TrustError(LinkError):
 
 
 async def secure(
-    client: Client, login: Login, policy: Policy = "Basic256Sha256", mode: Mode = "SignAndEncrypt"
+    client: Client,
+    login: Credentials,
+    policy: Policy = "Basic256Sha256",
+    mode: Mode = "SignAndEncrypt",
 ) -> None:
     """Set up a client that has not connected yet. This asks the server for its certificate.
 

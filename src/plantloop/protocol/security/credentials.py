@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from plantloop.protocol.security.users import Role
+from plantloop.protocol.security.users import UserRole
 
 
 @dataclass(frozen=True)
-class Login:
+class Credentials:
     """A client's security folder, and its user. With no user it is anonymous."""
 
     folder: Path
@@ -15,6 +15,6 @@ class Login:
     password: str = field(default="", repr=False)
 
 
-def own_user(role: Role) -> str:
+def own_user(role: UserRole) -> str:
     """Return the user that a launcher's own processes are. No users file can hold this name."""
     return f"run:{role}"

@@ -19,22 +19,22 @@ _NAME = re.compile(r"\w[\w.@-]{0,63}")
 _MOST_BYTES = 1_000_000
 
 
-class Role(StrEnum):
+class UserRole(StrEnum):
     """What a user may do. Each role includes those before it."""
 
     VIEWER = "viewer"
     OPERATOR = "operator"
     CONTROLLER = "controller"
 
-    def includes(self, other: "Role") -> bool:
-        order = list(Role)
+    def includes(self, other: "UserRole") -> bool:
+        order = list(UserRole)
         return order.index(self) >= order.index(other)
 
 
 class User(NamedTuple):
     """One entry of the file."""
 
-    role: Role
+    role: UserRole
     password_hash: str
 
 
@@ -71,11 +71,11 @@ def _user(name: str, table: Any) -> User:
     if not isinstance(table, dict) or set(table) != set(User._fields):
         raise InputError(f"users.{name} must have the keys role and password_hash, and no others")
     role, hashed = str(table["role"]), str(table["password_hash"])
-    if role not in list(Role):
-        raise InputError(f"users.{name}.role: {suggest(role, map(str, Role))}")
+    if role not in list(UserRole):
+        raise InputError(f"users.{name}.role: {suggest(role, map(str, UserRole))}")
     if not is_hash(hashed):
         raise InputError(f"users.{name}.password_hash is damaged; delete that table")
-    return User(Role(role), hashed)
+    return User(UserRole(role), hashed)
 
 
 def write_users(path: Path, users: Mapping[str, User]) -> None:

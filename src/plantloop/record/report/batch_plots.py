@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from plantloop.record.data import Array, RunData
 from plantloop.record.decimation import STRETCHES, extremes
-from plantloop.record.digest import Digest
+from plantloop.record.digest import RunDigest
 from plantloop.record.report import plots
 from plantloop.record.report.batches import MOST_OVERLAID, choose_batches, end_errors
 from plantloop.record.report.figures import BLUE, GREY, ORANGE, PALE_BLUE, render
@@ -27,7 +27,7 @@ _INPUTS = ("actuator", "disturbance")
 _WIDE_RATIO, _FLOOR = 30, 1e-6
 
 
-def errors_by_batch(digest: Digest) -> str:
+def errors_by_batch(digest: RunDigest) -> str:
     """Plot each output's error against the batch number; "" for one batch, or no set point."""
     return render(partial(_draw_errors, digest=digest)) if digest.summary["batches"] > 1 else ""
 
@@ -55,7 +55,7 @@ def grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
     return figure.axes
 
 
-def _draw_errors(figure: Figure, digest: Digest) -> None:
+def _draw_errors(figure: Figure, digest: RunDigest) -> None:
     run, metrics = digest.thinned, dict(list(digest.summary["metrics"].items())[:_MOST_PANELS])
     if not metrics:
         return

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from plantloop.core.errors import InputError, ScenarioError
-from plantloop.record.digest import Digest, read_digest
+from plantloop.record.digest import RunDigest, read_digest
 from plantloop.record.folder import RunFolder
 from plantloop.record.report import formatting
 from plantloop.scenario.document import Document, read_document
@@ -24,7 +24,7 @@ class ComparedRun:
     """A run under a name that tells it from the others."""
 
     name: str
-    digest: Digest
+    digest: RunDigest
     scenario: Document
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from plantloop.plant_server.engine.records import Column
+from plantloop.plant_server.engine.records import RecordColumn
 from plantloop.record.decimation import STRETCHES, extremes
 from plantloop.record.report import batch_plots, comparison, plots
 from plantloop.record.report.comparison import ComparedRun
@@ -52,7 +52,7 @@ def draw_overlay(figure: Figure, runs: Sequence[ComparedRun]) -> None:
     unit, scale = plots.time_unit(max(float(each.max(initial=0)) for each in seconds))
     stretches = 2 * STRETCHES // max(2, len(runs))
 
-    def line(axes: Axes, index: int, column: Column, **style: object) -> None:
+    def line(axes: Axes, index: int, column: RecordColumn, **style: object) -> None:
         plots.trace(axes, data[index], column, seconds[index] / scale, stretches, **style)
 
     figure.set_size_inches(10, 0.7 + 1.7 * len(columns))

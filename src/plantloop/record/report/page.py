@@ -4,7 +4,7 @@ from typing import Any
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from plantloop.record.digest import Digest
+from plantloop.record.digest import RunDigest
 from plantloop.record.report import batch_plots, formatting, plots
 from plantloop.record.report import batches as campaign
 
@@ -28,7 +28,7 @@ def render_page(package: str, template: str, **values: Any) -> str:
     return pages.get_template(template).render(formatting=formatting, **values)
 
 
-def render_report(digest: Digest) -> str:
+def render_report(digest: RunDigest) -> str:
     """Return the page of one run."""
     run, summary = digest.thinned, digest.summary
     batches = list(run.batch_rows())

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from plantloop.plant_server.engine.records import Column
+from plantloop.plant_server.engine.records import RecordColumn
 from plantloop.record.data import Array, RunData
 from plantloop.record.decimation import STRETCHES, extremes
-from plantloop.record.metrics import Spread
+from plantloop.record.metrics import TimingSpread
 from plantloop.record.report.figures import (
     BLUE,
     GREEN,
@@ -38,22 +38,22 @@ def trends(run: RunData) -> str:
     return render(partial(_draw_trends, run=run))
 
 
-def timing_histograms(spreads: Mapping[str, Spread]) -> str:
+def timing_histograms(spreads: Mapping[str, TimingSpread]) -> str:
     """Plot how late the ticks were and how long the answers took; "" if neither was measured."""
     return render(partial(_draw_timing, spreads=spreads))
 
 
-def all_panels(run: RunData) -> list[Column]:
+def all_panels(run: RunData) -> list[RecordColumn]:
     """Return the columns that are worth a panel of their own, the most telling first."""
 
-    def of_kind(kind: str) -> list[Column]:
+    def of_kind(kind: str) -> list[RecordColumn]:
         return [column for column in run.header.columns if column.kind == kind]
 
-    def with_residuals(outputs: list[Column]) -> list[Column]:
+    def with_residuals(outputs: list[RecordColumn]) -> list[RecordColumn]:
         pairs = ((output, run.find(output.tag, "residual")) for output in outputs)
         return [each for pair in pairs for each in pair if each]
 
-    def changes(column: Column) -> bool:
+    def changes(column: RecordColumn) -> bool:
         values = run.values(column)
         return len(np.unique(values[~np.isnan(values)])) > 1
 
@@ -68,7 +68,7 @@ def all_panels(run: RunData) -> list[Column]:
     ]
 
 
-def panels(run: RunData) -> list[Column]:
+def panels(run: RunData) -> list[RecordColumn]:
     """Return the columns that get one."""
     return all_panels(run)[:MOST_PANELS]
 
@@ -79,7 +79,7 @@ def seconds_in_a_row(run: RunData) -> Array:
 
 
 def trace(
-    axes: Axes, run: RunData, column: Column, time: Array, stretches: int, **style: Any
+    axes: Axes, run: RunData, column: RecordColumn, time: Array, stretches: int, **style: Any
 ) -> None:
     """Draw a column, thinned to so many stretches. An input is held from sample to sample."""
     values = run.values(column)
@@ -106,7 +106,7 @@ def ramps(setpoint: Array) -> bool:
     return bool(np.count_nonzero(np.diff(setpoint)) > len(setpoint) / 2)
 
 
-def label_panel(axes: Axes, run: RunData, column: Column) -> None:
+def label_panel(axes: Axes, run: RunData, column: RecordColumn) -> None:
     """Give a column's panel its title and unit."""
     residual = column == run.find(column.tag, "residual")
     axes.set_title(f"{column.tag}: residual" if residual else column.tag)
@@ -169,8 +169,8 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
     all_axes[-1].set_xlabel(f"Simulated time ({unit})" + (", batches in a row" * (batches > 1)))
 
 
-def _draw_panel(axes: Axes, run: RunData, column: Column, time: Array) -> None:
-    def line(each: Column, label: str, colour: str, dashes: str = "-") -> None:
+def _draw_panel(axes: Axes, run: RunData, column: RecordColumn, time: Array) -> None:
+    def line(each: RecordColumn, label: str, colour: str, dashes: str = "-") -> None:
         trace(axes, run, each, time, STRETCHES, label=label, color=colour, linestyle=dashes)
 
     true = run.find(column.tag, "true")
@@ -196,7 +196,7 @@ def _draw_panel(axes: Axes, run: RunData, column: Column, time: Array) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, borderpad=0.2)
 
 
-def _draw_timing(figure: Figure, spreads: Mapping[str, Spread]) -> None:
+def _draw_timing(figure: Figure, spreads: Mapping[str, TimingSpread]) -> None:
     histograms = {name: spread.histogram() for name, spread in spreads.items()}
     measured = {
         name.replace("_", " ").capitalize(): (1000 * seconds, counts)

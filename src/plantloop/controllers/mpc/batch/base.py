@@ -8,7 +8,7 @@ import numpy as np
 
 from plantloop.controllers.common.limits import limits_of_each
 from plantloop.controllers.common.rounding import RoundingCarry
-from plantloop.controllers.mpc.batch.planner import Planner, Prediction, Tuning
+from plantloop.controllers.mpc.batch.planner import BatchPlanner, BatchPrediction, BatchTuning
 from plantloop.controllers.mpc.batch.settings import BatchSettings
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError, ScenarioError, suggest
@@ -63,7 +63,7 @@ class BatchPredictiveLaw(Law):
         self._model = NominalModel(
             model, settings.measurements, settings.actuators, context.sample_time
         )
-        self._planner = Planner(self._tuning)
+        self._planner = BatchPlanner(self._tuning)
         self._fell_back = False
 
     @classmethod
@@ -75,7 +75,7 @@ class BatchPredictiveLaw(Law):
         )
 
     def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
-        self._planner = Planner(self._tuning)
+        self._planner = BatchPlanner(self._tuning)
         self._fell_back = False
         return {}
 
@@ -94,7 +94,9 @@ class BatchPredictiveLaw(Law):
         return self._carry.outputs(move.tolist(), sample.applied)
 
     @abstractmethod
-    def _predict(self, sample: Sample, prediction_horizon: int, control_horizon: int) -> Prediction:
+    def _predict(
+        self, sample: Sample, prediction_horizon: int, control_horizon: int
+    ) -> BatchPrediction:
         """Take in the sample, and predict each reading from the end of its delay on."""
 
     def _first_move(self, sample: Sample) -> Array | None:
@@ -159,9 +161,9 @@ def _delay_in_samples(signal: Signal, context: Context) -> int:
     return delay
 
 
-def _tuning(settings: BatchSettings, actuators: Sequence[Signal]) -> Tuning:
+def _tuning(settings: BatchSettings, actuators: Sequence[Signal]) -> BatchTuning:
     unlimited = [[-math.inf, math.inf] for _ in settings.measurements]
-    return Tuning(
+    return BatchTuning(
         output_weights=np.array(settings.output_weights),
         move_weights=np.array(settings.move_weights),
         output_limits=np.array(settings.output_limits or unlimited),

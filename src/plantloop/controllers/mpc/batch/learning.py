@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from plantloop.core.arrays import Array
-from plantloop.models.nominal import Course, Linearisation, NominalModel
+from plantloop.models.nominal import Linearisation, NominalModel, Trajectory
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class StoredBatch:
         residuals: Reading minus the model's reading, shape (N + 1, outputs).
     """
 
-    course: Course
+    course: Trajectory
     slopes: Linearisation
     residuals: Array
 

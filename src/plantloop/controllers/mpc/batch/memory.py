@@ -19,7 +19,7 @@ FORMAT = 1
 _MEANS_TOLERANCE = 1e-5
 
 
-class _Memory(Settings):
+class _BatchMemory(Settings):
     format: int
     measurements: list[str]
     actuators: list[str]
@@ -84,13 +84,13 @@ class MemoryFormat:
         }
 
 
-def _parse(memory: object) -> _Memory:
+def _parse(memory: object) -> _BatchMemory:
     if isinstance(memory, Mapping):
         if (version := memory.get("format", FORMAT)) != FORMAT:
             raise ValueError(f"it has format {version!r}, and this plantloop reads {FORMAT}")
         memory = dict(memory)
     try:
-        return _Memory.model_validate(memory)
+        return _BatchMemory.model_validate(memory)
     except ValidationError as failure:
         error = failure.errors()[0]
         place = ".".join(map(str, error["loc"]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.controllers.solvers.active_set_qp import SmallQuadraticProgram
+from plantloop.controllers.solvers.active_set_qp import ActiveSetQp
 from plantloop.controllers.solvers.qp import QuadraticProgram
 from plantloop.core.arrays import Array
 
@@ -17,7 +17,7 @@ _ITERATIONS = 20_000
 
 
 @dataclass(frozen=True)
-class Tuning:
+class BatchTuning:
     """Weights and constraints, in the units of the tags. A limit may be infinite.
 
     Attributes:
@@ -36,7 +36,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class BatchPrediction:
     """Readings = ``free`` + ``dynamic``·z, where the M planned inputs are ``base`` + z.
 
     Attributes:
@@ -54,14 +54,14 @@ class Prediction:
     reach: Array
 
 
-class Planner:
+class BatchPlanner:
     """Minimises Σ q·(reading - target)² + Σ r·(weighted z)² + 1000·Σ q·slack².
 
     There is one slack for each output's limits. Each solve starts from the last, so a batch that
     must not depend on earlier ones takes a new planner.
     """
 
-    def __init__(self, tuning: Tuning) -> None:
+    def __init__(self, tuning: BatchTuning) -> None:
         self._tuning = tuning
         self._program = QuadraticProgram(
             np.eye(1), np.eye(1), tolerance=_TOLERANCE, iterations=_ITERATIONS
@@ -69,7 +69,7 @@ class Planner:
 
     def first_move(
         self,
-        prediction: Prediction,
+        prediction: BatchPrediction,
         targets: Array,
         counted: NDArray[np.bool_],
         previous: Array | None,
@@ -165,7 +165,7 @@ def _by_active_set(
     # The tolerance keeps rounding from crossing two equal bounds.
     bounds = np.array([lower - _TOLERANCE, upper + _TOLERANCE])
     try:
-        return SmallQuadraticProgram(hessian, rows, _ITERATIONS).solve(gradient, bounds)
+        return ActiveSetQp(hessian, rows, _ITERATIONS).solve(gradient, bounds)
     except np.linalg.LinAlgError:
         return None
 
@@ -177,7 +177,7 @@ def block_diagonal(factors: Array, block: Array) -> Array:
 
 
 def reachable_inputs(
-    tuning: Tuning, base: Array, reach: Array, previous: Array | None
+    tuning: BatchTuning, base: Array, reach: Array, previous: Array | None
 ) -> tuple[Array, Array]:
     """Return bounds on the planned inputs, each of shape (M, inputs), that can always be met.
 

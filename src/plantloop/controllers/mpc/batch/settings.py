@@ -7,7 +7,7 @@ from pydantic import Field
 from plantloop.controllers.common.settings import Allowance, PerActuator, PerMeasurement, Tags
 from plantloop.core.plant import Plant
 from plantloop.core.settings import Positive, Span
-from plantloop.models.nominal_settings import OwnModelSettings
+from plantloop.models.nominal_settings import NominalModelSettings
 from plantloop.models.ode_model import OdeModel
 
 MOST_TAGS = 10
@@ -15,7 +15,7 @@ MOST_TAGS = 10
 ControlHorizon = Annotated[int, Field(ge=1, le=20)]
 
 
-class BatchSettings(OwnModelSettings):
+class BatchSettings(NominalModelSettings):
     """Each list follows the order of ``measurements`` or of ``actuators``, in their units.
 
     Attributes:

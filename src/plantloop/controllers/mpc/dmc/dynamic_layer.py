@@ -9,15 +9,15 @@ from pydantic import Field, model_validator
 from plantloop.controllers.common.limits import limits_of_each
 from plantloop.controllers.common.rounding import RoundingCarry
 from plantloop.controllers.common.settings import Allowance, PerActuator, PerMeasurement, Tags
-from plantloop.controllers.mpc.dmc.moves import MovePlanner, Tuning
-from plantloop.controllers.mpc.dmc.step_response import Predictor
-from plantloop.controllers.mpc.dmc.targets import Targets
+from plantloop.controllers.mpc.dmc.moves import DmcTuning, MovePlanner
+from plantloop.controllers.mpc.dmc.step_response import StepResponsePredictor
+from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
 from plantloop.core.arrays import Array
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
 from plantloop.core.settings import Positive, Settings, Span
-from plantloop.models.identified import Model, ModelSetting
+from plantloop.models.identified import IdentifiedModel, ModelSetting
 
 MOST_TAGS = 50
 MOST_PREDICTIONS = 10_000
@@ -119,7 +119,7 @@ class DynamicLayer:
         self.input_limits: Array = np.array(limits_of_each(signals, settings.limits), float).T
         self._carry = RoundingCarry(signals, self.input_limits.T.tolist())
         output_weights = np.array(settings.output_weights)
-        tuning = Tuning(
+        tuning = DmcTuning(
             settings.prediction_horizon,
             settings.control_horizon,
             output_weights,
@@ -140,7 +140,7 @@ class DynamicLayer:
 
     def start(self, sample: Sample) -> None:
         """Take the plant to be at rest, for nothing is known of earlier moves."""
-        self._predictor = Predictor(self._response, self._measured(sample))
+        self._predictor = StepResponsePredictor(self._response, self._measured(sample))
         self._planner.reset()
         self._carry.start()
         self._time, self.applied = sample.time, self._applied(sample)
@@ -159,7 +159,7 @@ class DynamicLayer:
         """Where the outputs will settle if the actuators stay as they are."""
         return self._predictor.steady_state
 
-    def move(self, targets: Targets, output_limits: Array) -> dict[str, float]:
+    def move(self, targets: SteadyStateTargets, output_limits: Array) -> dict[str, float]:
         """Return each actuator's next value."""
         free = self._predictor.free_response(self._settings.prediction_horizon)
         inputs = self._planner.next_inputs(self.applied, free, targets, output_limits)
@@ -178,7 +178,9 @@ def limits_or_none(spans: list[Span] | None, count: int) -> Array:
     return np.array(spans or [[-np.inf, np.inf]] * count).T
 
 
-def _settled_response(model: Model, outputs: Sequence[str], inputs: Sequence[str]) -> Array:
+def _settled_response(
+    model: IdentifiedModel, outputs: Sequence[str], inputs: Sequence[str]
+) -> Array:
     """Return a fir model's step response whole, and another's until it has settled."""
     if model.kind == "fir":
         length = max((len(each.step_response or ()) for each in model.channels), default=1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from plantloop.controllers.common.stability import UNSTABLE, is_predictive_loop_unstable
 from plantloop.controllers.mpc.dmc.step_response import dynamic_matrix
-from plantloop.controllers.mpc.dmc.targets import Targets
+from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
 from plantloop.controllers.solvers.qp import QuadraticProgram
 from plantloop.core.arrays import Array
 
@@ -24,7 +24,7 @@ _TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class Tuning:
+class DmcTuning:
     """The cost and the constraints on the inputs.
 
     Attributes:
@@ -70,7 +70,9 @@ class MovePlanner:
         numpy.linalg.LinAlgError: The cost has no unique minimum within rounding.
     """
 
-    def __init__(self, step_response: Array, tuning: Tuning, note: Callable[[str], None]) -> None:
+    def __init__(
+        self, step_response: Array, tuning: DmcTuning, note: Callable[[str], None]
+    ) -> None:
         self._tuning, self._note = tuning, note
         ahead, moves = tuning.prediction_horizon, tuning.control_horizon
         _, outputs, inputs = step_response.shape
@@ -113,7 +115,7 @@ class MovePlanner:
             self._program.reset()
 
     def next_inputs(
-        self, applied: Array, free: Array, targets: Targets, output_limits: Array
+        self, applied: Array, free: Array, targets: SteadyStateTargets, output_limits: Array
     ) -> Array:
         """Return the inputs after the first move, within their limits and move limits.
 

@@ -27,7 +27,7 @@ def dynamic_matrix(step_response: Array, prediction_horizon: int, control_horizo
     return blocks.reshape(outputs * prediction_horizon, inputs * control_horizon)
 
 
-class Predictor:
+class StepResponsePredictor:
     """The free response: what the outputs will do if the inputs stay as they are.
 
     At each sample after the first, ``advance`` by the move that was really applied, then

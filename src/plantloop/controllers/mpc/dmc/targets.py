@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantloop.controllers.solvers.active_set_qp import SmallQuadraticProgram
+from plantloop.controllers.solvers.active_set_qp import ActiveSetQp
 from plantloop.controllers.solvers.lp import LinearProgram
 from plantloop.core.arrays import Array
 
@@ -26,7 +26,7 @@ _RELUCTANCE = 1e-6
 _QP_MOVE_WEIGHT = 0.01
 
 
-class Targets(NamedTuple):
+class SteadyStateTargets(NamedTuple):
     """Where the inputs and outputs are to settle."""
 
     inputs: Array
@@ -34,7 +34,7 @@ class Targets(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Goals:
+class TargetGoals:
     """What the steady state should achieve.
 
     Attributes:
@@ -77,7 +77,7 @@ class TargetLayer:
     """
 
     def __init__(
-        self, gains: Array, goals: Goals, iterations: int, note: Callable[[str], None]
+        self, gains: Array, goals: TargetGoals, iterations: int, note: Callable[[str], None]
     ) -> None:
         self._gains, self._goals, self._note = gains, goals, note
         outputs, inputs = gains.shape
@@ -104,7 +104,7 @@ class TargetLayer:
             self._ranks.append((LinearProgram(total + reluctance, constraints), total))
             constraints = np.vstack((constraints, total))
 
-        self._economics: LinearProgram | SmallQuadraticProgram
+        self._economics: LinearProgram | ActiveSetQp
         if goals.cost_target is None:
             costs = goals.costs * self._spans
             costs = costs / (np.abs(costs).max() or 1)
@@ -112,10 +112,10 @@ class TargetLayer:
         else:
             hessian = np.outer(goals.costs, goals.costs) + _QP_MOVE_WEIGHT * np.eye(inputs)
             rows = np.vstack((np.eye(inputs), gains)) * self._spans
-            self._economics = SmallQuadraticProgram(
+            self._economics = ActiveSetQp(
                 hessian * np.outer(self._spans, self._spans), rows, iterations
             )
-        self._last: Targets | None = None
+        self._last: SteadyStateTargets | None = None
 
     def reset(self) -> None:
         """Forget the last targets and every earlier solve."""
@@ -125,14 +125,14 @@ class TargetLayer:
         for program, _ in self._ranks:
             program.reset()
 
-    def solve(self, applied: Array, free: Array) -> Targets:
+    def solve(self, applied: Array, free: Array) -> SteadyStateTargets:
         """Return the targets, given the inputs in force and where they would take the outputs."""
         move = self._best_move(applied, free)
         if move is not None:
             inputs = np.clip(applied + move, *self._goals.input_limits)
-            self._last = Targets(inputs, free + self._gains @ (inputs - applied))
+            self._last = SteadyStateTargets(inputs, free + self._gains @ (inputs - applied))
         elif self._last is None:
-            self._last = Targets(np.clip(applied, *self._goals.input_limits), free)
+            self._last = SteadyStateTargets(np.clip(applied, *self._goals.input_limits), free)
         return self._last
 
     def _best_move(self, applied: Array, free: Array) -> Array | None:
@@ -144,7 +144,7 @@ class TargetLayer:
             bounds = np.append(bounds, total @ solution + _MARGIN)
             move = self._move(solution)
         assert move is not None
-        if isinstance(self._economics, SmallQuadraticProgram):
+        if isinstance(self._economics, ActiveSetQp):
             best = self._approach_cost(self._economics, applied, free, free + self._gains @ move)
         else:
             best = self._economics.solve(bounds)
@@ -169,7 +169,7 @@ class TargetLayer:
         )
 
     def _approach_cost(
-        self, program: SmallQuadraticProgram, applied: Array, free: Array, reachable: Array
+        self, program: ActiveSetQp, applied: Array, free: Array, reachable: Array
     ) -> Array | None:
         """Solve the QP, with the soft limits relaxed just enough to take in ``reachable``."""
         goals = self._goals

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from plantloop.controllers.common.stability import Complex
-from plantloop.controllers.mpc.gpc.prediction import Predictor
+from plantloop.controllers.mpc.gpc.prediction import GpcPredictor
 from plantloop.core.arrays import Array
 from plantloop.models.discrete import DiscreteFilter
 from plantloop.models.identified import Polynomials
@@ -72,7 +72,7 @@ class Gpc:
         control_horizon: int,
     ) -> None:
         self._predictors = {
-            pair: Predictor(channel, prediction_horizon) for pair, channel in channels.items()
+            pair: GpcPredictor(channel, prediction_horizon) for pair, channel in channels.items()
         }
         self._cross_channels = {
             (output, actuator): DiscreteFilter(channel.b, np.convolve(channel.a, [1.0, -1.0]))

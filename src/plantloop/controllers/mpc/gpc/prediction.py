@@ -47,7 +47,7 @@ def _padded(polynomial: Array, width: int) -> Array:
     return np.pad(polynomial, (0, width - len(polynomial)))
 
 
-class Predictor:
+class GpcPredictor:
     """A channel's free response f_j = F_j·(y/C)(t) + H_j·(Δv/C)(t-1), starting from rest at 0.
 
     Attributes:

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from plantloop.controllers.common.settings import Horizon, Tags
 from plantloop.controllers.mpc.neural.moves import MoveProblem
-from plantloop.controllers.mpc.neural.network import Network, NetworkSettings
+from plantloop.controllers.mpc.neural.network import NetworkSettings, NeuralNetwork
 from plantloop.controllers.pid.cascade_master import (
     PiMaster,
     PiMasterSettings,
@@ -65,7 +65,7 @@ class NeuralMaster(PiMaster):
 
     def start(self, sample: Sample) -> None:
         super().start(sample)
-        self.network = Network(self.settings.network)
+        self.network = NeuralNetwork(self.settings.network)
         self._last: tuple[float, tuple[float, float]] | None = None
 
     def step(self, sample: Sample) -> Mapping[str, float]:

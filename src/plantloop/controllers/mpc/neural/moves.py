@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantloop.controllers.mpc.neural.network import Forecast
+from plantloop.controllers.mpc.neural.network import NetworkForecast
 
 _CONSTRAINT_GAIN = 1e-5  # the paper's; so small that the correction barely moves the input
 _LEAST_SENSITIVITY = 1e-6
@@ -27,7 +27,7 @@ class MoveProblem:
         terminal_margin: How far from its target output N + 1 may be.
     """
 
-    forecast: Callable[[float], Forecast]
+    forecast: Callable[[float], NetworkForecast]
     targets: list[float]
     previous: float
     limits: tuple[float, float]
@@ -97,7 +97,7 @@ def filtered_move(
     return problem.clip(value), variance
 
 
-def _corrections(problem: MoveProblem, forecast: Forecast) -> list[float]:
+def _corrections(problem: MoveProblem, forecast: NetworkForecast) -> list[float]:
     """Return a change of input for each margin that the forecast violates."""
     corrections = []
     for place, margin in problem.margins:

@@ -45,7 +45,7 @@ class NetworkSettings(Settings):
         return self
 
 
-class Forecast(NamedTuple):
+class NetworkForecast(NamedTuple):
     """The outputs 1, 2, ... samples ahead for a constant input, and their derivatives by it."""
 
     outputs: list[float]
@@ -56,7 +56,7 @@ def _logistic(value: float) -> float:
     return 0.5 + 0.5 * math.tanh(value / 2)  # unlike exp, tanh cannot overflow
 
 
-class Network:
+class NeuralNetwork:
     """y(k+1) = NN(y(k), u(k)), with logistic units. It starts near 0.99·y + 0.01·u.
 
     Attributes:
@@ -85,7 +85,7 @@ class Network:
         units = [w for bias in _HIDDEN_BIASES for w in (*_INITIAL_INPUT_WEIGHTS, bias, outgoing)]
         return [*units, math.log(level / (1 - level)) - outgoing * sum(hidden)]
 
-    def forecast(self, output: float, held_input: float, steps: int) -> Forecast:
+    def forecast(self, output: float, held_input: float, steps: int) -> NetworkForecast:
         """Run the network on its own predictions, from the measured ``output``.
 
         The sensitivity follows g(m) = ∂NN/∂y·g(m-1) + ∂NN/∂u from g(0) = 0.
@@ -110,7 +110,7 @@ class Network:
             )
             outputs.append(output + bias)
             sensitivities.append(sensitivity)
-        return Forecast(outputs, sensitivities)
+        return NetworkForecast(outputs, sensitivities)
 
     def linearise(self, inputs: Sequence[float]) -> tuple[float, NDArray[np.float64]]:
         """Return NN(y, u) without ``bias``, and its gradient by the weights, shape (13,)."""

@@ -6,14 +6,14 @@ import numpy as np
 
 from plantloop.core.arrays import Array
 from plantloop.experiments.identification.fit.experiment import Deviations
-from plantloop.experiments.identification.fit.polynomial import Response, fit_arx
+from plantloop.experiments.identification.fit.polynomial import ChannelResponse, fit_arx
 from plantloop.experiments.identification.fit.regression import (
     is_stable,
     projection,
     simulate,
     unknown_past,
 )
-from plantloop.models.identified import Input, Polynomials
+from plantloop.models.identified import ModelInput, Polynomials
 
 _MOST_SWEEPS = 30
 _SETTLED = 1e-3
@@ -22,10 +22,10 @@ _JOINT_FITS = ((1, 0.9), (2, 0.9), (4, 0.9), (4, 0.97), (20, 0.0))  # order, pre
 Channels = dict[str, Polynomials]
 """The channels to one output, by input."""
 
-Fit = Callable[[Sequence[Response]], list[Polynomials]]
+Fit = Callable[[Sequence[ChannelResponse]], list[Polynomials]]
 
 
-class Predictor:
+class PolynomialPredictor:
     """Simulates the experiments' outputs from their inputs alone.
 
     ``memory`` is the length of a finite impulse response. Without a rest, so many samples at the
@@ -36,7 +36,7 @@ class Predictor:
     """
 
     def __init__(
-        self, data: Sequence[Deviations], scalings: Mapping[str, Input], memory: int = 0
+        self, data: Sequence[Deviations], scalings: Mapping[str, ModelInput], memory: int = 0
     ) -> None:
         self.data = data
         self.fitted = [
@@ -72,7 +72,7 @@ class Predictor:
         return total
 
 
-def fit_output(predictor: Predictor, output: str, fit: Fit) -> Channels:
+def fit_output(predictor: PolynomialPredictor, output: str, fit: Fit) -> Channels:
     """Return the stable channels to one output.
 
     Where inputs move at once, each channel is fitted in turn to what the others leave unexplained,
@@ -93,13 +93,13 @@ def fit_output(predictor: Predictor, output: str, fit: Fit) -> Channels:
     return min(sweeps, key=lambda sweep: sweep[0])[1]
 
 
-def _first_guess(predictor: Predictor, output: str, tags: Sequence[str]) -> Channels:
+def _first_guess(predictor: PolynomialPredictor, output: str, tags: Sequence[str]) -> Channels:
     """Share an output out among all the inputs by one joint fit, the best of a few orders.
 
     Started from nothing, the first channel takes the others' effects for a drift, and stays wrong.
     """
     responses = [
-        Response(
+        ChannelResponse(
             [inputs.get(tag, np.zeros(each.split))[: each.split] for tag in tags],
             each.outputs[output][: each.split],
             each.at_rest,
@@ -111,7 +111,9 @@ def _first_guess(predictor: Predictor, output: str, tags: Sequence[str]) -> Chan
     return min(guesses, key=lambda guess: predictor.error(output, guess), default={})
 
 
-def _responses(predictor: Predictor, output: str, channels: Channels, tag: str) -> list[Response]:
+def _responses(
+    predictor: PolynomialPredictor, output: str, channels: Channels, tag: str
+) -> list[ChannelResponse]:
     """Return what is left for one input to explain, in each experiment that moves it."""
     responses = []
     for index, (each, inputs) in enumerate(zip(predictor.data, predictor.inputs, strict=True)):
@@ -121,12 +123,12 @@ def _responses(predictor: Predictor, output: str, channels: Channels, tag: str) 
                 left = left - predictor.predict(index, output, channels)[0]
                 left += simulate(channels[tag], inputs[tag]) if tag in channels else 0
             responses.append(
-                Response([inputs[tag][: each.split]], left[: each.split], each.at_rest)
+                ChannelResponse([inputs[tag][: each.split]], left[: each.split], each.at_rest)
             )
     return responses
 
 
-def explained(predictor: Predictor, output: str, channels: Channels, tag: str) -> float:
+def explained(predictor: PolynomialPredictor, output: str, channels: Channels, tag: str) -> float:
     """Return the share of an output's error, as a norm, that the channel from ``tag`` removes."""
     others = {other: channel for other, channel in channels.items() if other != tag}
     without = predictor.error(output, others, tag)
@@ -135,18 +137,18 @@ def explained(predictor: Predictor, output: str, channels: Channels, tag: str) -
 
 def best_scaling(
     data: Sequence[Deviations],
-    scalings: Mapping[str, Input],
+    scalings: Mapping[str, ModelInput],
     tag: str,
-    candidates: Sequence[Input],
+    candidates: Sequence[ModelInput],
     output: str,
     channels: Channels,
     fit: Fit,
-) -> Input:
+) -> ModelInput:
     """Return the candidate for one input whose stable channel simulates ``output`` best."""
-    left = _responses(Predictor(data, scalings), output, channels, tag)
+    left = _responses(PolynomialPredictor(data, scalings), output, channels, tag)
     errors = []
     for candidate in candidates:
-        predictor = Predictor(data, {**scalings, tag: candidate})
+        predictor = PolynomialPredictor(data, {**scalings, tag: candidate})
         inputs = [each[tag] for each in predictor.inputs if tag in each]
         (channel,) = fit(
             [

@@ -7,7 +7,7 @@ import numpy as np
 
 from plantloop.core.arrays import Array
 from plantloop.core.errors import InputError
-from plantloop.models.identified import Input
+from plantloop.models.identified import ModelInput
 
 REST_SAMPLES = 30
 """Of the samples before the first move, the last so many give the operating point."""
@@ -56,7 +56,7 @@ class Deviations:
     inputs: Mapping[str, Array]
     outputs: Mapping[str, Array]
 
-    def input(self, tag: str, scaling: Input) -> Array:
+    def input(self, tag: str, scaling: ModelInput) -> Array:
         """Return a moving input's v, which is zero at this experiment's level."""
         values, positions = np.unique(self.inputs[tag], return_inverse=True)
         deviations = np.array([scaling.deviation(value) for value in values.tolist()])

@@ -13,7 +13,7 @@ from plantloop.core.settings import Settings
 from plantloop.experiments.identification.fit import excitation, fir
 from plantloop.experiments.identification.fit.channels import (
     Channels,
-    Predictor,
+    PolynomialPredictor,
     best_scaling,
     explained,
     fit_output,
@@ -30,7 +30,14 @@ from plantloop.experiments.identification.fit.regression import (
     half_spans,
     lag_triangle,
 )
-from plantloop.models.identified import Channel, Input, Model, ModelKind, Output, Polynomials
+from plantloop.models.identified import (
+    IdentifiedModel,
+    ModelChannel,
+    ModelInput,
+    ModelKind,
+    ModelOutput,
+    Polynomials,
+)
 
 EXPONENTS = (0.5, 0.75, 1.0, 1.5, 2.0, 4.0, 8.0)
 MOST_FIR_COEFFICIENTS = 4000
@@ -41,7 +48,7 @@ _LEAST_EXPLAINED = 0.1
 _Order = Annotated[int, Field(ge=1, le=10)]
 
 
-class Method(Settings):
+class FitMethod(Settings):
     """How to fit.
 
     Attributes:
@@ -70,7 +77,7 @@ class Method(Settings):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class FitComparison:
     """One output of one experiment against the model, simulated from the inputs alone.
 
     Attributes:
@@ -98,11 +105,11 @@ class Comparison:
 class Identification:
     """A model, how well it does, and what its user should know."""
 
-    model: Model
-    comparisons: Sequence[Comparison]
+    model: IdentifiedModel
+    comparisons: Sequence[FitComparison]
     warnings: Sequence[str]
 
-    def comparison(self, output: str, input: str) -> Comparison:
+    def comparison(self, output: str, input: str) -> FitComparison:
         """Return the output's comparison in the first experiment that moves this input."""
         return next(c for c in self.comparisons if c.output == output and input in c.inputs)
 
@@ -110,7 +117,7 @@ class Identification:
 def identify(
     experiments: Sequence[Experiment],
     sample_time: float,
-    method: Method,
+    method: FitMethod,
     units: Mapping[str, str] | None = None,
 ) -> Identification:
     """Fit one model to experiments that have the same tags and ``sample_time`` (s).
@@ -139,14 +146,14 @@ def identify(
     data = [deviations(each, delay, method.validation) for each in used]
 
     scalings = {
-        tag: Input(operating_point=data[0].levels[tag], unit=(units or {}).get(tag, ""))
+        tag: ModelInput(operating_point=data[0].levels[tag], unit=(units or {}).get(tag, ""))
         for tag in inputs
     }
     if method.kind == "fir":
         channels = _fit_fir(data, inputs, outputs, method, warnings)
     else:
         channels = _fit_polynomials(data, scalings, outputs, method, warnings)
-    predictor = Predictor(data, scalings, method.length if method.kind == "fir" else 0)
+    predictor = PolynomialPredictor(data, scalings, method.length if method.kind == "fir" else 0)
     for tag in inputs:
         if max(explained(predictor, y, channels[y], tag) for y in outputs) < _LEAST_EXPLAINED:
             raise IdentificationError(
@@ -155,12 +162,13 @@ def identify(
             )
 
     levels = {y: data[0].levels[y] + predictor.predict(0, y, channels[y])[1] for y in outputs}
-    model = Model(
+    model = IdentifiedModel(
         kind=method.kind,
         sample_time=sample_time,
         inputs=scalings,
         outputs={
-            y: Output(operating_point=levels[y], unit=(units or {}).get(y, "")) for y in outputs
+            y: ModelOutput(operating_point=levels[y], unit=(units or {}).get(y, ""))
+            for y in outputs
         },
         channels=[
             _entry(method.kind, y, tag, channels[y][tag], delay)
@@ -188,7 +196,7 @@ def _fit_fir(
     data: Sequence[Deviations],
     inputs: Sequence[str],
     outputs: Sequence[str],
-    method: Method,
+    method: FitMethod,
     warnings: list[str],
 ) -> dict[str, Channels]:
     lags = fir.fitted_lags(method.length)
@@ -216,9 +224,9 @@ def _fit_fir(
 
 def _fit_polynomials(
     data: Sequence[Deviations],
-    scalings: dict[str, Input],
+    scalings: dict[str, ModelInput],
     outputs: Sequence[str],
-    method: Method,
+    method: FitMethod,
     warnings: list[str],
 ) -> dict[str, Channels]:
     """Return the channels, and leave the exponents that were chosen in ``scalings``."""
@@ -236,14 +244,14 @@ def _fit_polynomials(
             scalings[tag] = min(candidates, key=lambda each: abs((each.exponent or 1) - 1))
             if len(candidates) > 1:
                 searched[tag] = candidates
-    predictor = Predictor(data, scalings)
+    predictor = PolynomialPredictor(data, scalings)
     channels = {output: fit_output(predictor, output, fit) for output in outputs}
     for tag, candidates in searched.items():
         clearest = max(outputs, key=lambda y: explained(predictor, y, channels[y], tag))
         best = best_scaling(data, scalings, tag, candidates, clearest, channels[clearest], fit)
         if best != scalings[tag]:
             scalings[tag] = best
-            predictor = Predictor(data, scalings)
+            predictor = PolynomialPredictor(data, scalings)
             channels = {output: fit_output(predictor, output, fit) for output in outputs}
     warnings += [
         f"the channel from {tag} to {output} came out unstable, and is taken as zero"
@@ -255,8 +263,12 @@ def _fit_polynomials(
 
 
 def _candidates(
-    data: Sequence[Deviations], tag: str, linear: Input, exponents: list[float], warnings: list[str]
-) -> list[Input]:
+    data: Sequence[Deviations],
+    tag: str,
+    linear: ModelInput,
+    exponents: list[float],
+    warnings: list[str],
+) -> list[ModelInput]:
     values = np.unique(np.concatenate([each.inputs[tag] for each in data if tag in each.inputs]))
     if values[0] < 0 or not 1e-15 < linear.operating_point < 1e15:
         warnings.append(f"{tag} is not positive, so it gets no exponent")
@@ -268,21 +280,27 @@ def _candidates(
     return [linear.model_copy(update={"exponent": exponent}) for exponent in exponents]
 
 
-def _entry(kind: ModelKind, output: str, tag: str, channel: Polynomials, delay: int) -> Channel:
+def _entry(
+    kind: ModelKind, output: str, tag: str, channel: Polynomials, delay: int
+) -> ModelChannel:
     b = np.pad(channel.b, (delay, 0))
     if kind == "fir":
-        return Channel(output=output, input=tag, step_response=b.cumsum().tolist())
+        return ModelChannel(output=output, input=tag, step_response=b.cumsum().tolist())
     c = channel.c.tolist() if kind == "narimax" else None
-    return Channel(output=output, input=tag, a=channel.a.tolist(), b=b.tolist(), c=c)
+    return ModelChannel(output=output, input=tag, a=channel.a.tolist(), b=b.tolist(), c=c)
 
 
 def _compare(
-    experiment: Experiment, predictor: Predictor, index: int, output: str, channels: Channels
-) -> Comparison:
+    experiment: Experiment,
+    predictor: PolynomialPredictor,
+    index: int,
+    output: str,
+    channels: Channels,
+) -> FitComparison:
     each, rows = predictor.data[index], predictor.fitted[index]
     measured = experiment.outputs[output][each.first :]
     predicted = each.levels[output] + predictor.predict(index, output, channels)[0]
-    return Comparison(
+    return FitComparison(
         experiment,
         list(each.inputs),
         output,

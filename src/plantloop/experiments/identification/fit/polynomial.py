@@ -18,7 +18,7 @@ from plantloop.models.identified import Polynomials
 _INITIAL_COVARIANCE = 1e10
 
 
-class Response(NamedTuple):
+class ChannelResponse(NamedTuple):
     """One experiment: each input's v, the output's deviation, and whether it starts at rest."""
 
     inputs: Sequence[Array]
@@ -26,7 +26,9 @@ class Response(NamedTuple):
     at_rest: bool
 
 
-def fit_arx(responses: Sequence[Response], na: int, nb: int, pole: float) -> list[Polynomials]:
+def fit_arx(
+    responses: Sequence[ChannelResponse], na: int, nb: int, pole: float
+) -> list[Polynomials]:
     """Fit A·y(t) = Σ B·v(t-1) to data that passed twice through (1 - pole)/(1 - pole·z⁻¹).
 
     Returns:
@@ -39,7 +41,9 @@ def fit_arx(responses: Sequence[Response], na: int, nb: int, pole: float) -> lis
     return [Polynomials(a, b, np.ones(1)) for b in gains * theta[na:].reshape(-1, nb)]
 
 
-def fit_narimax(responses: Sequence[Response], na: int, nb: int, pole: float) -> list[Polynomials]:
+def fit_narimax(
+    responses: Sequence[ChannelResponse], na: int, nb: int, pole: float
+) -> list[Polynomials]:
     """Fit A·Δy(t) = Σ B·Δv(t-1) + (1 + c1·z⁻¹)·e(t) to data that was filtered three times.
 
     The recursion has no forgetting, and takes the residual after each update as e.
@@ -65,7 +69,12 @@ def fit_narimax(responses: Sequence[Response], na: int, nb: int, pole: float) ->
 
 
 def _tables(
-    responses: Sequence[Response], na: int, nb: int, pole: float, passes: int, differenced: bool
+    responses: Sequence[ChannelResponse],
+    na: int,
+    nb: int,
+    pole: float,
+    passes: int,
+    differenced: bool,
 ) -> tuple[list[Array], Array]:
     """Return rows of (-y(t-1).., v(t-1).., y(t)) for each experiment, and a factor for each B."""
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from plantloop.controllers.ilc.intervals import Intervals
+from plantloop.controllers.ilc.intervals import BatchIntervals
 from plantloop.controllers.laws.explicit_mpc import ExplicitMpc
 from plantloop.controllers.solvers.mpqp import ExplicitSolution
 from plantloop.core.arrays import Array
@@ -23,7 +23,7 @@ FAULTS = {
     "case 2": {"b3": 10193.8392, "initial_triglyceride": 0.33659},
 }
 
-_INTERVAL_ENDS = Intervals(15, 6000, 30).edges[1:]
+_INTERVAL_ENDS = BatchIntervals(15, 6000, 30).edges[1:]
 
 
 def two_tiers(fault: Mapping[str, float], seed: int = 1, unlimited: bool = False) -> Document:

@@ -26,7 +26,7 @@ MASTERS = {
 _JACKET = ["jacket_inlet_temperature", "jacket_outlet_temperature"]
 
 
-class Tuning(NamedTuple):
+class MasterTuning(NamedTuple):
     """A column of the paper's Table I, with its symbols. ``kc2`` is read as per minute."""
 
     p0: float
@@ -41,16 +41,16 @@ class Tuning(NamedTuple):
 
 
 TABLE_I = {
-    ("ann_ekfmpc", "A", "summer"): Tuning(1e-10, 8e-16, 5e-17, 9, 0.0023, 10, 1.9, 3, 10),
-    ("ann_ekfmpc", "A", "winter"): Tuning(8e-14, 1e-15, 9e-17, 9, 0.0074, 12, 0.1, 10, 10),
-    ("ann_ekfmpc", "B", "summer"): Tuning(9e-11, 8e-16, 5e-17, 9, 0.0035, 10, 2, 3, 8),
-    ("ann_ekfmpc", "B", "winter"): Tuning(1.5e-13, 1e-17, 2e-16, 12, 0.0035, 15, 3, 1, 8),
-    ("ann_mpc", "A", "summer"): Tuning(1e-11, 8e-16, 5e-17, 11, 0.0035, 10.8, 2),
-    ("ann_mpc", "A", "winter"): Tuning(8e-15, 1e-15, 9e-17, 11, 0.0017, 10.8, 2),
-    ("ann_mpc", "B", "summer"): Tuning(9e-11, 8e-16, 5e-17, 9, 0.0017, 10, 2),
-    ("ann_mpc", "B", "winter"): Tuning(1.5e-13, 1e-17, 2e-16, 9, 0.0017, 12, 1),
+    ("ann_ekfmpc", "A", "summer"): MasterTuning(1e-10, 8e-16, 5e-17, 9, 0.0023, 10, 1.9, 3, 10),
+    ("ann_ekfmpc", "A", "winter"): MasterTuning(8e-14, 1e-15, 9e-17, 9, 0.0074, 12, 0.1, 10, 10),
+    ("ann_ekfmpc", "B", "summer"): MasterTuning(9e-11, 8e-16, 5e-17, 9, 0.0035, 10, 2, 3, 8),
+    ("ann_ekfmpc", "B", "winter"): MasterTuning(1.5e-13, 1e-17, 2e-16, 12, 0.0035, 15, 3, 1, 8),
+    ("ann_mpc", "A", "summer"): MasterTuning(1e-11, 8e-16, 5e-17, 11, 0.0035, 10.8, 2),
+    ("ann_mpc", "A", "winter"): MasterTuning(8e-15, 1e-15, 9e-17, 11, 0.0017, 10.8, 2),
+    ("ann_mpc", "B", "summer"): MasterTuning(9e-11, 8e-16, 5e-17, 9, 0.0017, 10, 2),
+    ("ann_mpc", "B", "winter"): MasterTuning(1.5e-13, 1e-17, 2e-16, 9, 0.0017, 12, 1),
 }
-GENTLE = Tuning(5e-13, 5e-17, 5e-17, 16, 0.0023, 10, 0.1, 3, 10)
+GENTLE = MasterTuning(5e-13, 5e-17, 5e-17, 16, 0.0023, 10, 0.1, 3, 10)
 """Not the paper's: for ANN-EKFMPC with noise or late moves. Its slave serves the other masters."""
 
 
@@ -60,7 +60,7 @@ def campaign(
     season: str,
     batches: int = BATCHES,
     *,
-    tuning: Tuning | None = None,
+    tuning: MasterTuning | None = None,
     **parameters: Any,
 ) -> dict[str, Any]:
     """Return the scenario for some batches under a master; further keywords are the plant's."""
@@ -99,7 +99,7 @@ def campaign(
     }
 
 
-def _neural_settings(tuning: Tuning) -> dict[str, Any]:
+def _neural_settings(tuning: MasterTuning) -> dict[str, Any]:
     settings = {
         "inner_measurements": _JACKET,
         "prediction_horizon": tuning.horizon,
@@ -132,7 +132,7 @@ def loss_of_cooling(law: str) -> dict[str, Any]:
     return scenario
 
 
-class Score(NamedTuple):
+class BatchScore(NamedTuple):
     """The paper's measures of one batch, from the first feed on.
 
     Attributes:
@@ -154,13 +154,13 @@ def deviation(result: Result) -> Array:
     )
 
 
-def score(result: Result, batch: int = 1) -> Score:
+def score(result: Result, batch: int = 1) -> BatchScore:
     """Return a batch's measures; they are NaN if the run failed, or never got that far."""
     rows = (result["batch"] == batch) & (result["time"] >= FIRST_FEED)
     if result.status == "failed" or not rows.any():
-        return Score(np.nan, np.nan, np.nan)
+        return BatchScore(np.nan, np.nan, np.nan)
     error, valve = deviation(result)[rows], (result["valve_position"][rows] - 50) / 100
-    return Score(
+    return BatchScore(
         float(np.sqrt(np.mean(error**2))),
         float(np.abs(error).max()),
         float(np.sqrt(np.mean(valve**2))),

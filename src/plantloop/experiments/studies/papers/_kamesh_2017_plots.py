@@ -12,7 +12,7 @@ from plantloop.experiments.studies.papers._kamesh_2017_cases import (
     MASTERS,
     SEASONS,
     SETPOINTS,
-    Score,
+    BatchScore,
     deviation,
     run_name,
 )
@@ -21,7 +21,7 @@ from plantloop.experiments.studies.papers._runs import Runs
 from plantloop.runtime.result import Result
 
 
-def draw_campaign(figure: Figure, scores: Mapping[tuple[str, str], Sequence[Score]]) -> None:
+def draw_campaign(figure: Figure, scores: Mapping[tuple[str, str], Sequence[BatchScore]]) -> None:
     """Plot the RMSOD of each batch under each master, beside the paper's."""
     places = np.arange(2 * BATCHES)
     for axes, product in zip(figure.subplots(1, 2, sharey=True), SETPOINTS, strict=True):

@@ -33,7 +33,7 @@ PRINTED = {
 }
 
 
-class Disturbance(NamedTuple):
+class PrintedDisturbance(NamedTuple):
     """A row of Table IV: what it prints (RMSOD and NRMSID of A, then of B), and what we change."""
 
     printed: str
@@ -53,12 +53,12 @@ def _feed_error(factor: float) -> list[dict[str, Any]]:
 
 
 TABLE_IV = {
-    "no disturbance": Disturbance("0.0899 0.0921 0.1115 0.1076"),
-    "impurity 0.9": Disturbance("0.0901 0.0914 0.1082 0.1057", _impurity(0.9)),
-    "impurity 1.1": Disturbance("0.0902 0.0924 0.1145 0.1090", _impurity(1.1)),
-    "feed 0.9": Disturbance("0.0877 0.0893 0.1066 0.1020", _feed_error(0.9)),
-    "feed 1.1": Disturbance("0.0920 0.0953 0.1179 0.1146", _feed_error(1.1)),
-    "θ1 28.8 s": Disturbance("0.0755 0.1797 0.1072 0.1477", (), {"jacket_delay": 28.8}),
-    "θ2 21 s": Disturbance("0.0792 0.0908 0.1058 0.1146", (), {"recirculation_delay": 21}),
-    "θ2 9 s": Disturbance("0.0719 0.1056 0.1204 0.1243", (), {"recirculation_delay": 9}),
+    "no disturbance": PrintedDisturbance("0.0899 0.0921 0.1115 0.1076"),
+    "impurity 0.9": PrintedDisturbance("0.0901 0.0914 0.1082 0.1057", _impurity(0.9)),
+    "impurity 1.1": PrintedDisturbance("0.0902 0.0924 0.1145 0.1090", _impurity(1.1)),
+    "feed 0.9": PrintedDisturbance("0.0877 0.0893 0.1066 0.1020", _feed_error(0.9)),
+    "feed 1.1": PrintedDisturbance("0.0920 0.0953 0.1179 0.1146", _feed_error(1.1)),
+    "θ1 28.8 s": PrintedDisturbance("0.0755 0.1797 0.1072 0.1477", (), {"jacket_delay": 28.8}),
+    "θ2 21 s": PrintedDisturbance("0.0792 0.0908 0.1058 0.1146", (), {"recirculation_delay": 21}),
+    "θ2 9 s": PrintedDisturbance("0.0719 0.1056 0.1204 0.1243", (), {"recirculation_delay": 9}),
 }

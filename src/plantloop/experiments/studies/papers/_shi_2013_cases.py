@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from plantloop.core.arrays import Array
-from plantloop.experiments.identification.fit.fitting import Identification, Method, identify
+from plantloop.experiments.identification.fit.fitting import FitMethod, Identification, identify
 from plantloop.experiments.studies.papers._runs import Runs, experiments, shipped, true_values
-from plantloop.models.identified import Model
+from plantloop.models.identified import IdentifiedModel
 from plantloop.runtime.result import Result
 
 Case = dict[str, Any]
@@ -69,11 +69,13 @@ def experiment(seed: int = 0, noise: bool = False) -> Case:
 
 def fit(run: Result) -> Identification:
     """Fit step responses to a run of ``experiment``."""
-    method = Method(kind="fir", length=MODEL_LENGTH)
+    method = FitMethod(kind="fir", length=MODEL_LENGTH)
     return identify(experiments(run, INPUTS, OUTPUTS), SAMPLE_TIME, method, run.units)
 
 
-def two_layer(model: Model, upset: str | None, noise: bool = False, **settings: Any) -> Case:
+def two_layer(
+    model: IdentifiedModel, upset: str | None, noise: bool = False, **settings: Any
+) -> Case:
     """Return the start-up, followed by one of ``UPSETS`` if one is named."""
     case = _start_up(upset)
     case["plant"]["noise"] = noise
@@ -101,7 +103,7 @@ def pid(upset: str) -> Case:
     return _start_up(upset) | {"controllers": loops}
 
 
-def relaxation(model: Model, first: str, **settings: Any) -> Case:
+def relaxation(model: IdentifiedModel, first: str, **settings: Any) -> Case:
     """Return a run in which only one output, ``first``, can be kept within its soft limits."""
     ranks = [1 if tag == first else 2 for tag in OUTPUTS]
     case = two_layer(model, None, ranks=ranks, limits=[[0, 0.12], [0, 0.1]], **settings)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from plantloop.core.arrays import Array
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.study import Plot
+from plantloop.experiments.studies.study import StudyPlot
 from plantloop.record.report.figures import GREY
 
 _NAMES = ("Ester concentration", "Reactor temperature", "Feed flow", "Coolant flow")
@@ -17,7 +17,7 @@ _UNITS = ("kmol/m³", "K", "m³/s", "m³/s")
 _DASHES = ("-", "-.", "--", ":")
 
 
-def step_responses(title: str, identified: Array, exact: Array) -> Plot:
+def step_responses(title: str, identified: Array, exact: Array) -> StudyPlot:
     """Draw the identified model over the plant's small-signal response."""
 
     def draw(figure: Figure) -> None:
@@ -33,10 +33,10 @@ def step_responses(title: str, identified: Array, exact: Array) -> Plot:
             axes.set_xlabel("Samples of 2 s" if row else "")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=2)
 
-    return Plot(title, draw)
+    return StudyPlot(title, draw)
 
 
-def trends(title: str, runs: Runs, start: float, end: float) -> Plot:
+def trends(title: str, runs: Runs, start: float, end: float) -> StudyPlot:
     """Draw both outputs and both flows of each run, between two times in seconds."""
 
     def draw(figure: Figure) -> None:
@@ -57,4 +57,4 @@ def trends(title: str, runs: Runs, start: float, end: float) -> Plot:
         handles, labels = panels[0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside upper right", ncols=len(labels))
 
-    return Plot(title, draw)
+    return StudyPlot(title, draw)

@@ -16,7 +16,14 @@ from plantloop.experiments.studies.papers._cagatay_2022_cases import (
     table_8_cases,
 )
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
+from plantloop.experiments.studies.study import (
+    CaseRunner,
+    PaperComparison,
+    Standing,
+    Study,
+    StudyPlot,
+    StudyResult,
+)
 from plantloop.runtime.result import Result
 
 _SECTIONS = ("reaction", "reboiler")
@@ -67,7 +74,7 @@ class Cagatay2022(Study):
     )
     runs = len(_PRINTED) + len(EXPERIMENTS) * len(column_controllers())
 
-    def run(self, lab: Lab) -> Findings:
+    def run(self, lab: CaseRunner) -> StudyResult:
         controllers = column_controllers()
         cases = {f"Table 8, {name}": case for name, case in table_8_cases().items()} | {
             f"{experiment}, {name}": column_case(experiment, tables)
@@ -81,14 +88,14 @@ class Cagatay2022(Study):
             for experiment in EXPERIMENTS
         }
 
-        def plot(title: str, runs: Runs, names: Sequence[str]) -> Plot:
-            return Plot(title, partial(plots.draw_runs, {name: runs[name] for name in names}))
+        def plot(title: str, runs: Runs, names: Sequence[str]) -> StudyPlot:
+            return StudyPlot(title, partial(plots.draw_runs, {name: runs[name] for name in names}))
 
         shown = [name for name in controllers if name != "PID"]  # it would hide PI
-        return Findings(
+        return StudyResult(
             [*_claims(table_8), *_table_8(table_8), *_column_errors(column), *_decoupling(column)],
             [
-                Plot(
+                StudyPlot(
                     "Table 8: NLGPC diverges without decoupling",
                     partial(plots.draw_errors, table_8),
                 ),
@@ -108,8 +115,8 @@ def _metric(result: Result, metric: str, loop: int) -> float:
     return np.nan if value is None else value
 
 
-def _claims(runs: Runs) -> Iterator[Comparison]:
-    claim = partial(Comparison, "The paper's conclusions from Table 8")
+def _claims(runs: Runs) -> Iterator[PaperComparison]:
+    claim = partial(PaperComparison, "The paper's conclusions from Table 8")
     cells = {name: np.array([_metric(run, *cell) for cell in _CELLS]) for name, run in runs.items()}
     beyond = np.flatnonzero(largest_error(runs["non-decoupled NLGPC"]) > 100)
     first = float(beyond[0]) if beyond.size else np.inf
@@ -120,7 +127,7 @@ def _claims(runs: Runs) -> Iterator[Comparison]:
     yield claim("Figures where decoupling helps PID", "4 of 4", float(wins), low=3)
 
 
-def _table_8(runs: Runs) -> Iterator[Comparison]:
+def _table_8(runs: Runs) -> Iterator[PaperComparison]:
     for name, run in runs.items():
         for index, (metric, loop) in enumerate(_CELLS):
             printed, low, high = _PRINTED[name][index], -np.inf, np.inf
@@ -131,14 +138,14 @@ def _table_8(runs: Runs) -> Iterator[Comparison]:
                 low, high = max(low, 0.85 * float(printed)), min(high, 1.15 * float(printed))
                 standing = "calibrated"
             quantity, ours = f"{metric.upper()}, {_SECTIONS[loop]}", _metric(run, metric, loop)
-            yield Comparison(f"Table 8: {name}", quantity, printed, ours, low, high, standing)
+            yield PaperComparison(f"Table 8: {name}", quantity, printed, ours, low, high, standing)
 
 
-def _beyond(group: str, quantity: str, ours: float, low: float, high: float) -> Comparison:
-    return Comparison(f"rd_column: {group}", quantity, "", ours, low, high, "beyond the paper")
+def _beyond(group: str, quantity: str, ours: float, low: float, high: float) -> PaperComparison:
+    return PaperComparison(f"rd_column: {group}", quantity, "", ours, low, high, "beyond the paper")
 
 
-def _column_errors(column: Mapping[str, Runs]) -> Iterator[Comparison]:
+def _column_errors(column: Mapping[str, Runs]) -> Iterator[PaperComparison]:
     for experiment, calculated in _CALCULATED_IAE.items():
         for (name, run), pair in zip(column[experiment].items(), calculated, strict=True):
             for loop, expected in enumerate(pair):
@@ -156,7 +163,7 @@ def _column_errors(column: Mapping[str, Runs]) -> Iterator[Comparison]:
             yield _beyond(group, name, settled_error(run, experiment), -np.inf, 0.03)
 
 
-def _decoupling(column: Mapping[str, Runs]) -> Iterator[Comparison]:
+def _decoupling(column: Mapping[str, Runs]) -> Iterator[PaperComparison]:
     for (name, run), peak in zip(column["interaction"].items(), _CALCULATED_PEAKS, strict=True):
         group = "peak reaction error after a reboiler step of 1 K (K)"
         yield _beyond(group, name, _metric(run, "peak", 0), peak - 0.001, peak + 0.001)

@@ -20,7 +20,14 @@ from plantloop.experiments.studies.papers._cueli_2005_cases import (
     inputs,
 )
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
+from plantloop.experiments.studies.study import (
+    CaseRunner,
+    PaperComparison,
+    Standing,
+    Study,
+    StudyPlot,
+    StudyResult,
+)
 
 INPUTS = (("valve", "%"), ("feed", "mmol/(L·s)"))
 BATCH_LIMITS, MOVE_LIMITS = [5, 0.2], [3, 0.1]
@@ -75,18 +82,18 @@ class Cueli2005(Study):
     )
     runs = len(CASES)
 
-    def run(self, lab: Lab) -> Findings:
+    def run(self, lab: CaseRunner) -> StudyResult:
         results = lab.run(CASES)
         parts = (_convergence, _linear_mpc, _repeated_faults, _horizons, _constraints, _noise)
-        return Findings(
+        return StudyResult(
             [comparison for part in parts for comparison in part(results)],
             [
-                Plot("Error against batch number", partial(plots.draw_learning, results)),
-                Plot(
+                StudyPlot("Error against batch number", partial(plots.draw_learning, results)),
+                StudyPlot(
                     "Nominal plant: linear MPC, and INMPC as it learns",
                     partial(plots.draw_batches, results["nominal"], results["MPC 1"]),
                 ),
-                Plot(
+                StudyPlot(
                     "Cooling water 6 K warmer from 300 to 480 s",
                     partial(
                         plots.draw_batches, results["warm water"], results["MPC 1, warm water"]
@@ -104,7 +111,7 @@ def _worst(
     name: str,
     batches: tuple[int, int],
     most: tuple[float, ...],
-) -> Iterator[Comparison]:
+) -> Iterator[PaperComparison]:
     """Compare the worst errors from one batch to another; ``most`` may leave out the second."""
     first, last = batches
     standing: Standing = "reproduced" if claim else "beyond the paper"
@@ -112,10 +119,10 @@ def _worst(
     worst = errors(results[name])[first - 1 : last].max(axis=0)
     for (output, unit), error, high in zip(OUTPUTS, worst, most, strict=False):
         quantity = f"{name}, {span}: {output} error ({unit})"
-        yield Comparison(group, quantity, claim, float(error), high=high, standing=standing)
+        yield PaperComparison(group, quantity, claim, float(error), high=high, standing=standing)
 
 
-def _convergence(results: Runs) -> Iterator[Comparison]:
+def _convergence(results: Runs) -> Iterator[PaperComparison]:
     group = "Convergence (Fig. 4 and eq. 27)"
     for name in ("nominal", "unit horizons"):
         yield from _worst(results, group, "", name, (1, 1), UNCHECKED)
@@ -126,25 +133,25 @@ def _convergence(results: Runs) -> Iterator[Comparison]:
     changes = np.sqrt(np.diff(first_moves, axis=0) ** 2 @ weights)
     quantity = f"{name}: greatest ratio of one change in the first move to the one before"
     ratio = float((changes[1:] / changes[:-1]).max())
-    yield Comparison(group, quantity, "below 1", ratio, high=0.83)
+    yield PaperComparison(group, quantity, "below 1", ratio, high=0.83)
 
 
-def _linear_mpc(results: Runs) -> Iterator[Comparison]:
+def _linear_mpc(results: Runs) -> Iterator[PaperComparison]:
     group = "Linear MPC (Fig. 3)"
     learnt = errors(results["nominal"])[2]
     for name in ("MPC 1", "MPC 2"):
         linear = errors(results[name])[0]
-        yield Comparison(group, f"{name}: temperature error (K)", "poor", linear[0], 0.6, 1.0)
-        yield Comparison(group, f"{name}: concentration error (mmol/L)", "poor", linear[1])
+        yield PaperComparison(group, f"{name}: temperature error (K)", "poor", linear[0], 0.6, 1.0)
+        yield PaperComparison(group, f"{name}: concentration error (mmol/L)", "poor", linear[1])
         for (output, _), ratio in zip(OUTPUTS, linear / learnt, strict=True):
             quantity = f"{name}: {output} error over INMPC's in batch 3"
-            yield Comparison(group, quantity, "worse", ratio, low=5)
+            yield PaperComparison(group, quantity, "worse", ratio, low=5)
     for name in ("MPC 1, warm water", "MPC 1, mismatch"):
         quantity, error = f"{name}: temperature error (K)", errors(results[name])[0, 0]
-        yield Comparison(group, quantity, "", error, 0.6, 1.2, "beyond the paper")
+        yield PaperComparison(group, quantity, "", error, 0.6, 1.2, "beyond the paper")
 
 
-def _repeated_faults(results: Runs) -> Iterator[Comparison]:
+def _repeated_faults(results: Runs) -> Iterator[PaperComparison]:
     group = "Repeated disturbance (Fig. 5) and model error"
     for name, claim in (("warm water", "compensated"), ("mismatch", "some robustness")):
         yield from _worst(results, group, "", name, (1, 1), UNCHECKED)
@@ -152,25 +159,25 @@ def _repeated_faults(results: Runs) -> Iterator[Comparison]:
         yield from _worst(results, group, claim, name, (30, 30), (0.04, 2))
     name = "warm water from batch 11"
     quantity, error = f"{name}, batch 11: temperature error (K)", errors(results[name])[10, 0]
-    yield Comparison(group, quantity, "", error, low=0.25, standing="beyond the paper")
+    yield PaperComparison(group, quantity, "", error, low=0.25, standing="beyond the paper")
     yield from _worst(results, group, "compensated", name, (13, 13), (0.08,))
 
 
-def _horizons(results: Runs) -> Iterator[Comparison]:
+def _horizons(results: Runs) -> Iterator[PaperComparison]:
     group = "Longer horizons"
     ratios = errors(results["long horizons, warm water"])[2] / errors(results["warm water"])[2]
     quantity = "warm water, batch 3: {} error over that with the paper's horizons"
-    yield Comparison(group, quantity.format("temperature"), "better", ratios[0], high=1)
-    yield Comparison(
+    yield PaperComparison(group, quantity.format("temperature"), "better", ratios[0], high=1)
+    yield PaperComparison(
         group, quantity.format("concentration"), "better", ratios[1], standing="not reproduced"
     )
 
 
-def _constraints(results: Runs) -> Iterator[Comparison]:
+def _constraints(results: Runs) -> Iterator[PaperComparison]:
     group = "Constraints (eq. 16)"
     name = "temperature limit 317.5 K"
     peak = by_batch(results[name], "temperature")[1:].max()
-    yield Comparison(group, f"{name}: peak from batch 2 on (K)", "respected", peak, high=317.6)
+    yield PaperComparison(group, f"{name}: peak from batch 2 on (K)", "respected", peak, high=317.6)
 
     name = "tight limits"
     moves = inputs(results[name])
@@ -182,13 +189,13 @@ def _constraints(results: Runs) -> Iterator[Comparison]:
         greatest = np.abs(changes).max(axis=(0, 1))
         for (actuator, unit), change, limit in zip(INPUTS, greatest, limits, strict=True):
             quantity = f"{name}: greatest change of the {actuator} {what} ({unit})"
-            yield Comparison(group, quantity, "respected", change, limit - 1e-4, limit + 1e-4)
+            yield PaperComparison(group, quantity, "respected", change, limit - 1e-4, limit + 1e-4)
     yield from _worst(results, group, "", name, (30, 30), (0.06,))
     for name, most in (("overload", 0.15), ("overload, valve to 100 %", math.inf)):
         yield from _worst(results, group, "", name, (30, 30), (most,))
 
 
-def _noise(results: Runs) -> Iterator[Comparison]:
+def _noise(results: Runs) -> Iterator[PaperComparison]:
     group = "Sensor noise"
     for name, most in (
         ("warm water, noise", (0.08, 3.5)),

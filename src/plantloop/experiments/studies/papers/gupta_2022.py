@@ -9,7 +9,13 @@ import numpy as np
 from plantloop.core.arrays import Array
 from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.experiments.studies.papers import _gupta_2022_plots as plots
-from plantloop.experiments.studies.study import Comparison, Findings, Lab, Plot, Study
+from plantloop.experiments.studies.study import (
+    CaseRunner,
+    PaperComparison,
+    Study,
+    StudyPlot,
+    StudyResult,
+)
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document
 
@@ -71,13 +77,13 @@ class Gupta2022(Study):
     )
     runs = 33
 
-    def run(self, lab: Lab) -> Findings:
+    def run(self, lab: CaseRunner) -> StudyResult:
         runs = _Runs(lab.run(_scenarios()))
         schemes = {case: {each: runs.of(case, each)[0] for each in _SCHEMES} for case in _CASES}
         two_tiers = {case: schemes[case]["two tiers"] for case in _CASES}
         tables = {level: cases.critical_regions(level) for level in _LEVELS}
         regions = [
-            Comparison(
+            PaperComparison(
                 "Explicit MPC",
                 f"critical regions at {level:g} K",
                 "6",
@@ -88,12 +94,16 @@ class Gupta2022(Study):
             for level, table in tables.items()
         ]
         drawn = {level: tables[level] for level in (_LEVELS[0], _LEVELS[-1])}
-        return Findings(
+        return StudyResult(
             [*_counts(runs), *_end_points(runs), *_two_tiers(runs), *_mpc(runs), *regions],
             [
-                Plot("End-point error against batch", partial(plots.draw_convergence, schemes)),
-                Plot("Two tiers, batches overlaid", partial(plots.draw_batches, two_tiers)),
-                Plot("Critical regions of the explicit MPC", partial(plots.draw_regions, drawn)),
+                StudyPlot(
+                    "End-point error against batch", partial(plots.draw_convergence, schemes)
+                ),
+                StudyPlot("Two tiers, batches overlaid", partial(plots.draw_batches, two_tiers)),
+                StudyPlot(
+                    "Critical regions of the explicit MPC", partial(plots.draw_regions, drawn)
+                ),
             ],
             _REMARKS,
         )
@@ -113,10 +123,10 @@ class _Runs(dict[str, Result]):
         )
 
 
-def _counts(runs: _Runs) -> Iterator[Comparison]:
+def _counts(runs: _Runs) -> Iterator[PaperComparison]:
     printed = {"case 1": (12, 6, 4), "case 2": (20, 9, 6)}
     for case, (heuristic, alone, both) in printed.items():
-        row = partial(Comparison, f"Batches to converge, {case}")
+        row = partial(PaperComparison, f"Batches to converge, {case}")
         count = partial(runs.worst, case, figure=cases.batches_to_converge)
         exact, near = (heuristic, heuristic), (heuristic - 1, heuristic + 1)
         yield row("+2 K heuristic", str(heuristic), count("heuristic"), *exact, "calibrated")
@@ -132,8 +142,8 @@ def _counts(runs: _Runs) -> Iterator[Comparison]:
         yield beyond("ILC alone, FAME noise 0.018 kmol/m³", ours=count("noisy FAME"))
 
 
-def _end_points(runs: _Runs) -> Iterator[Comparison]:
-    row = partial(Comparison, "Without learning or heating (kmol/m³)")
+def _end_points(runs: _Runs) -> Iterator[PaperComparison]:
+    row = partial(PaperComparison, "Without learning or heating (kmol/m³)")
     for case, paper in zip(cases.FAULTS, (0.8948, 0.8492, 0.8346), strict=True):
         ours = runs.worst(case, "at 338 K", lambda run: run["fame"][-1])
         limits = (round(paper - 2e-4, 4), round(paper + 2e-4, 4))
@@ -144,14 +154,14 @@ def _end_points(runs: _Runs) -> Iterator[Comparison]:
         yield row(quantity, "", ours, low=least, standing="beyond the paper")
 
 
-def _two_tiers(runs: _Runs) -> Iterator[Comparison]:
+def _two_tiers(runs: _Runs) -> Iterator[PaperComparison]:
     def end(case: str, batch: int) -> float:
         return runs.worst(case, "two tiers", lambda run: cases.errors(run)[batch - 1, -1])
 
     def rmse(case: str, batch: int) -> float:
         return runs.worst(case, "two tiers", lambda run: _rms(cases.errors(run)[batch - 1]))
 
-    row = partial(Comparison, "Two tiers (errors in kmol/m³)")
+    row = partial(PaperComparison, "Two tiers (errors in kmol/m³)")
     yield row(
         "case 1, end error of batch 1", "0.0456", end("case 1", 1), 0.0446, 0.0466, "calibrated"
     )
@@ -175,7 +185,7 @@ def _two_tiers(runs: _Runs) -> Iterator[Comparison]:
             yield beyond(f"{label}, peak (K)", ours=hottest, high=386)
 
 
-def _mpc(runs: Mapping[str, Result]) -> Iterator[Comparison]:
+def _mpc(runs: Mapping[str, Result]) -> Iterator[PaperComparison]:
     explicit, online = runs["explicit_mpc"], runs["online_mpc"]
     fame = drift = gap = math.nan
     if explicit.status == online.status == "completed":
@@ -183,7 +193,7 @@ def _mpc(runs: Mapping[str, Result]) -> Iterator[Comparison]:
         gap = max(
             abs(explicit[tag] - online[tag]).max() for tag in ("coolant_flow", "heating_flow")
         )
-    row = partial(Comparison, "Explicit MPC", paper="", standing="beyond the paper")
+    row = partial(PaperComparison, "Explicit MPC", paper="", standing="beyond the paper")
     yield row("nominal batch, end FAME (kmol/m³)", ours=fame, low=0.8938, high=0.8958)
     yield row("nominal batch, RMS temperature error (K)", ours=drift, high=0.7)
     yield row("largest difference from online MPC (kg/s)", ours=gap, high=1e-6)

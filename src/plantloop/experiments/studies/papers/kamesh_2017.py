@@ -14,7 +14,7 @@ from plantloop.experiments.studies.papers._kamesh_2017_cases import (
     MASTERS,
     SEASONS,
     SETPOINTS,
-    Score,
+    BatchScore,
     campaign,
     loss_of_cooling,
     run_name,
@@ -22,7 +22,14 @@ from plantloop.experiments.studies.papers._kamesh_2017_cases import (
 )
 from plantloop.experiments.studies.papers._kamesh_2017_tables import PRINTED, TABLE_IV
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
+from plantloop.experiments.studies.study import (
+    CaseRunner,
+    PaperComparison,
+    Standing,
+    Study,
+    StudyPlot,
+    StudyResult,
+)
 from plantloop.runtime.result import Result
 
 _TABLES = {"A": "Table II", "B": "Table III"}
@@ -81,7 +88,7 @@ class Kamesh2017(Study):
     )
     runs = len(_cases())
 
-    def run(self, lab: Lab) -> Findings:
+    def run(self, lab: CaseRunner) -> StudyResult:
         results = lab.run(_cases())
         scores = {
             (law, product): [
@@ -103,41 +110,43 @@ class Kamesh2017(Study):
             _cooling_lost(results[_LOSS_OF_COOLING]),
         ]
         figures = [
-            Plot("RMSOD of each batch", partial(plots.draw_campaign, scores=scores)),
+            StudyPlot("RMSOD of each batch", partial(plots.draw_campaign, scores=scores)),
             *(
-                Plot(
+                StudyPlot(
                     f"Product {product}, summer, batch {BATCHES}",
                     partial(plots.draw_batch, results=results, product=product),
                 )
                 for product in SETPOINTS
             ),
-            Plot(
+            StudyPlot(
                 "Loss of cooling: product B with a long second feed, under feed preview",
                 partial(plots.draw_loss_of_cooling, result=results[_LOSS_OF_COOLING]),
             ),
         ]
-        return Findings(comparisons, figures, _REMARKS)
+        return StudyResult(comparisons, figures, _REMARKS)
 
 
-def _pooled(scores: Sequence[Score]) -> Score:
+def _pooled(scores: Sequence[BatchScore]) -> BatchScore:
     """Return the mean RMSOD and NRMSID of some batches, and their highest peak."""
     rmsod, peak, nrmsid = np.transpose(scores)
-    return Score(float(rmsod.mean()), float(peak.max()), float(nrmsid.mean()))
+    return BatchScore(float(rmsod.mean()), float(peak.max()), float(nrmsid.mean()))
 
 
 def _comparison(
     law: str, product: str, group: str, quantity: str, paper: str, ours: float, high: float = np.inf
-) -> Comparison:
+) -> PaperComparison:
     standing: Standing = "not reproduced" if paper else "beyond the paper"
     if (law, product) == ("ann_ekfmpc", "A") and (
         high < np.inf or abs(ours / float(paper) - 1) <= _AGREEMENT
     ):
         standing = "reproduced"
-    return Comparison(group, quantity, paper, ours, high=high, standing=standing)
+    return PaperComparison(group, quantity, paper, ours, high=high, standing=standing)
 
 
-def _campaign_rows(law: str, product: str, scores: Sequence[Score]) -> Iterator[Comparison]:
-    rows: dict[str, Score] = {}
+def _campaign_rows(
+    law: str, product: str, scores: Sequence[BatchScore]
+) -> Iterator[PaperComparison]:
+    rows: dict[str, BatchScore] = {}
     for season, batches in zip(SEASONS, (scores[:BATCHES], scores[BATCHES:]), strict=True):
         if (law, product) in PRINTED:
             rows |= {f"{season} batch {n}": each for n, each in enumerate(batches, 1)}
@@ -161,11 +170,11 @@ def _campaign_rows(law: str, product: str, scores: Sequence[Score]) -> Iterator[
     yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", overall.peak, BAND)
 
 
-def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[Score]]) -> Comparison:
+def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[BatchScore]]) -> PaperComparison:
     laws = ("ann_mpc", "ann_ekfmpc")
     paper = [float(PRINTED[law, product][0].split()[-1]) for law in laws]
     ours = [_pooled(scores[law, product]).rmsod for law in laws]
-    return Comparison(
+    return PaperComparison(
         "The lead of ANN-EKFMPC",
         f"RMSOD of ANN-MPC over that of ANN-EKFMPC, product {product}",
         f"{paper[0] / paper[1]:.1f}",
@@ -174,7 +183,7 @@ def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[Score]]) -> Co
     )
 
 
-def _disturbance_rows(product: str, results: Runs) -> Iterator[Comparison]:
+def _disturbance_rows(product: str, results: Runs) -> Iterator[PaperComparison]:
     row = partial(_comparison, "ann_ekfmpc", product, f"Table IV: ANN-EKFMPC, product {product}")
     scores = {label: score(results[run_name("ann_ekfmpc", product, label)]) for label in TABLE_IV}
     column = 0 if product == "A" else 2
@@ -187,8 +196,8 @@ def _disturbance_rows(product: str, results: Runs) -> Iterator[Comparison]:
     yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", worst, high=BAND)
 
 
-def _cooling_lost(result: Result) -> Comparison:
-    return Comparison(
+def _cooling_lost(result: Result) -> PaperComparison:
+    return PaperComparison(
         "Not in the paper: loss of cooling",
         "Peak deviation (°F), product B with a second feed of 40 minutes",
         "",

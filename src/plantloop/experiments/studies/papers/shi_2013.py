@@ -24,8 +24,15 @@ from plantloop.experiments.studies.papers._shi_2013_cases import (
     TWO_LAYER,
     UPSETS,
 )
-from plantloop.experiments.studies.study import Comparison, Findings, Lab, Plot, Standing, Study
-from plantloop.models.identified import Model
+from plantloop.experiments.studies.study import (
+    CaseRunner,
+    PaperComparison,
+    Standing,
+    Study,
+    StudyPlot,
+    StudyResult,
+)
+from plantloop.models.identified import IdentifiedModel
 from plantloop.runtime.result import Result
 
 _ANY = math.inf
@@ -76,7 +83,7 @@ class Shi2013(Study):
     )
     runs = 28
 
-    def run(self, lab: Lab) -> Findings:
+    def run(self, lab: CaseRunner) -> StudyResult:
         experiments = {"GBN": cases.experiment(), "GBN, noise": cases.experiment(noise=True)}
         opened = _completed(lab.run(cases.small_steps() | experiments))
         exact, found = cases.exact_response(opened), cases.fit(opened["GBN"])
@@ -97,10 +104,10 @@ class Shi2013(Study):
             ),
         ]
         responses = plots.step_responses("Step responses (Figures 8 and 9)", identified, exact)
-        return Findings(comparisons, [responses, *_trends(runs)], _REMARKS)
+        return StudyResult(comparisons, [responses, *_trends(runs)], _REMARKS)
 
 
-def closed_loop_cases(model: Model) -> dict[str, cases.Case]:
+def closed_loop_cases(model: IdentifiedModel) -> dict[str, cases.Case]:
     """Return the runs without noise. Each one with a disturbance begins with the start-up."""
     controllers = [(law, upset) for law in (TWO_LAYER, PRINTED) for upset in UPSETS]
     return {
@@ -116,12 +123,12 @@ def closed_loop_cases(model: Model) -> dict[str, cases.Case]:
     }
 
 
-def closed_loop_figures(runs: Runs) -> list[Comparison]:
+def closed_loop_figures(runs: Runs) -> list[PaperComparison]:
     """Judge the runs of ``closed_loop_cases``."""
     return [*_targets(runs), *_start_up(runs), *_disturbances(runs), *_relaxation(runs)]
 
 
-def identification_figures(found: Identification, exact: Array) -> Iterator[Comparison]:
+def identification_figures(found: Identification, exact: Array) -> Iterator[PaperComparison]:
     """Judge a model against the plant's small-signal response."""
     group = "Identification (Figures 4 to 9)"
     identified = found.model.step_response(OUTPUTS, INPUTS, cases.MODEL_LENGTH)
@@ -132,8 +139,8 @@ def identification_figures(found: Identification, exact: Array) -> Iterator[Comp
         most, least = (8, 75) if name == "T from Fo" else (2, 97)
         fit = found.comparison(OUTPUTS[row], INPUTS[column]).validation_fit
         quantity = f"{name}: worst error of the step response (% of gain)"
-        yield Comparison(group, quantity, "", error[row, column], high=most)
-        yield Comparison(group, f"{name}: validation fit (%)", "small errors", fit, low=least)
+        yield PaperComparison(group, quantity, "", error[row, column], high=most)
+        yield PaperComparison(group, f"{name}: validation fit (%)", "small errors", fit, low=least)
 
 
 def _completed(runs: Runs) -> Runs:
@@ -159,9 +166,9 @@ def _at_most(
     most: Sequence[float],
     paper: Sequence[str] = ("", ""),
     standing: Standing = "reproduced",
-) -> Iterator[Comparison]:
+) -> Iterator[PaperComparison]:
     for name, value, high, printed in zip(names, ours, most, paper, strict=True):
-        yield Comparison(group, f"{quantity}: {name}", printed, value, -_ANY, high, standing)
+        yield PaperComparison(group, f"{quantity}: {name}", printed, value, -_ANY, high, standing)
 
 
 def _near(
@@ -172,22 +179,22 @@ def _near(
     expected: ArrayLike,
     tolerance: ArrayLike,
     standing: Standing,
-) -> Iterator[Comparison]:
+) -> Iterator[PaperComparison]:
     """Compare with the paper's own figures, unless the standing says that it has none."""
     middle, width = np.broadcast_arrays(expected, tolerance)
     for name, value, centre, half in zip(names, ours, middle, width, strict=True):
         printed = "" if standing == _BEYOND else f"{centre:g}"
         limits = (centre - half, centre + half)
-        yield Comparison(group, f"{quantity}: {name}", printed, value, *limits, standing)
+        yield PaperComparison(group, f"{quantity}: {name}", printed, value, *limits, standing)
 
 
-def _plant(runs: Runs, exact: Array) -> Iterator[Comparison]:
+def _plant(runs: Runs, exact: Array) -> Iterator[PaperComparison]:
     group, gains = "The plant", exact[-1]
     steady = np.mean([cases.outputs(runs[name])[-1] for name in cases.small_steps()], axis=0)
     yield from _near(group, "steady state", _OUTPUTS, steady, CORNER, 1e-5, "calibrated")
     for row, column in np.ndindex(2, 2):
         low, high = sorted(_GAINS[row, column] * np.array([0.99, 1.01]))
-        yield Comparison(
+        yield PaperComparison(
             group,
             f"gain, {_channel(row, column)} (per m³/s)",
             ("about -7", "about -900")[row] if column else "",
@@ -198,10 +205,12 @@ def _plant(runs: Runs, exact: Array) -> Iterator[Comparison]:
         )
     seconds = cases.settling_times(np.abs(exact / gains - 1), np.array(0.02)).max()
     samples, quantity = 1 + seconds / cases.SAMPLE_TIME, "open-loop settling to 2 % (samples)"
-    yield Comparison(group, quantity, "model length 200", samples, high=200, standing="calibrated")
+    yield PaperComparison(
+        group, quantity, "model length 200", samples, high=200, standing="calibrated"
+    )
 
 
-def _targets(runs: Runs) -> Iterator[Comparison]:
+def _targets(runs: Runs) -> Iterator[PaperComparison]:
     group, run = "Steady-state targets (equation 55)", runs[f"{TWO_LAYER}, {ALL_FOUR}"]
     targets = cases.targets(run)[: len(cases.errors(run)[0])]
     worst = targets[np.abs(targets - CORNER).argmax(axis=0), [0, 1]]
@@ -216,10 +225,10 @@ def _targets(runs: Runs) -> Iterator[Comparison]:
         yield from _near(group, quantity, _OUTPUTS, last, corner, 1e-4, _BEYOND)
     feed, coolant = cases.inputs(runs["QP, 0.1"])[-1]
     quantity = "QP with cost target 0.1: Fo - Fc (m³/s)"
-    yield Comparison(group, quantity, "", feed - coolant, 0.099, 0.101, _BEYOND)
+    yield PaperComparison(group, quantity, "", feed - coolant, 0.099, 0.101, _BEYOND)
 
 
-def _start_up(runs: Runs) -> Iterator[Comparison]:
+def _start_up(runs: Runs) -> Iterator[PaperComparison]:
     group = "Start-up (Figures 10 and 11)"
     errors = {law: cases.errors(runs[f"{law}, {ALL_FOUR}"])[0] for law in (*cases.VARIANTS, PID)}
     for law, error in errors.items():
@@ -237,15 +246,17 @@ def _start_up(runs: Runs) -> Iterator[Comparison]:
     two_layer, printed, pid = (errors[law][:, 0].sum() for law in (TWO_LAYER, PRINTED, PID))
     # It holds only with the W that was chosen here.
     share = two_layer / pid
-    yield Comparison(group, f"{TWO_LAYER}, {quantity}", "below 1", share, -_ANY, 1, "calibrated")
+    yield PaperComparison(
+        group, f"{TWO_LAYER}, {quantity}", "below 1", share, -_ANY, 1, "calibrated"
+    )
     yield _against_pid(group, f"{PRINTED}, {quantity}", printed / pid)
     two_layer, pid = (_coolant_travel(runs[f"{law}, {ALL_FOUR}"]) for law in (TWO_LAYER, PID))
     yield _against_pid(group, f"{TWO_LAYER}, travel of Fc, as a share of PID's", two_layer / pid)
 
 
-def _against_pid(group: str, quantity: str, share: float) -> Comparison:
+def _against_pid(group: str, quantity: str, share: float) -> PaperComparison:
     standing: Standing = "reproduced" if share < 1 else "not reproduced"
-    return Comparison(group, quantity, "below 1", share, standing=standing)
+    return PaperComparison(group, quantity, "below 1", share, standing=standing)
 
 
 def _coolant_travel(run: Result) -> float:
@@ -253,7 +264,7 @@ def _coolant_travel(run: Result) -> float:
     return float(np.abs(np.diff(flows, prepend=cases.FIRST_COOLANT_FLOW)).sum())
 
 
-def _disturbances(runs: Runs) -> Iterator[Comparison]:
+def _disturbances(runs: Runs) -> Iterator[PaperComparison]:
     for law in (TWO_LAYER, PRINTED, PID, CONSTRAINED):
         group = f"Disturbances (Figures 12 and 13): {law}"
         own = {upset: runs[key] for upset in UPSETS if (key := f"{law}, {upset}") in runs}
@@ -269,14 +280,16 @@ def _disturbances(runs: Runs) -> Iterator[Comparison]:
             yield from _worst_upsets(group, own)
 
 
-def _worst_upsets(group: str, runs: Runs) -> Iterator[Comparison]:
+def _worst_upsets(group: str, runs: Runs) -> Iterator[PaperComparison]:
     for row, worst in enumerate((cases.RICHER, cases.WARMER)):
         others = (_peaks(run)[row] for upset, run in runs.items() if upset not in (worst, ALL_FOUR))
         quantity = f"peak in {'ET'[row]}: {worst} over the next worst"
-        yield Comparison(group, quantity, "above 1", _peaks(runs[worst])[row] / max(others), low=1)
+        yield PaperComparison(
+            group, quantity, "above 1", _peaks(runs[worst])[row] / max(others), low=1
+        )
 
 
-def _peak_errors(group: str, law: str, upset: str, run: Result) -> Iterator[Comparison]:
+def _peak_errors(group: str, law: str, upset: str, run: Result) -> Iterator[PaperComparison]:
     most = _MOST_PEAKS[upset]
     if law in (PRINTED, PID) and upset in (cases.RICHER, ALL_FOUR):
         most = (_MOST_ESTER_PEAK_WITHOUT_W, most[1])
@@ -290,7 +303,7 @@ def _peak_errors(group: str, law: str, upset: str, run: Result) -> Iterator[Comp
     return (each for each in figures if each.passed is not None)
 
 
-def _relaxation(runs: Runs) -> Iterator[Comparison]:
+def _relaxation(runs: Runs) -> Iterator[PaperComparison]:
     group = "Ranked relaxation, with 5 % more triglyceride and Fo at most 0.12 m³/s"
     for name, (_, outputs, flows) in _RELAXED.items():
         ours = np.concatenate((cases.outputs(runs[name])[-1], cases.inputs(runs[name])[-1]))
@@ -299,7 +312,7 @@ def _relaxation(runs: Runs) -> Iterator[Comparison]:
         yield from _near(group, name, names, ours, (*outputs, *flows), tolerance, _BEYOND)
 
 
-def _trends(runs: Runs) -> list[Plot]:
+def _trends(runs: Runs) -> list[StudyPlot]:
     laws = {law: runs[f"{law}, {ALL_FOUR}"] for law in (*cases.VARIANTS, PID)}
     singles = {upset: runs[f"{TWO_LAYER}, {upset}"] for upset in UPSETS if upset != ALL_FOUR}
     return [

@@ -8,7 +8,7 @@ from typing import NamedTuple
 _FORM = re.compile(r"(?:ns=([0-9]{1,5});|nsu=([^;]+);)?([isgb])=(.+)")
 
 
-class Address(NamedTuple):
+class NodeAddress(NamedTuple):
     """A node of the other server.
 
     Attributes:
@@ -19,7 +19,7 @@ class Address(NamedTuple):
     identifier: int | str | uuid.UUID | bytes
 
     @classmethod
-    def parse(cls, text: str) -> "Address":
+    def parse(cls, text: str) -> "NodeAddress":
         """Read the standard's text form.
 
         Raises:

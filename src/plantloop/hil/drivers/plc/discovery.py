@@ -8,14 +8,14 @@ from urllib.parse import unquote
 from asyncua import ua
 
 from plantloop.core.errors import suggest
-from plantloop.core.signals import Fault
+from plantloop.core.signals import BadQuality
 from plantloop.core.units import UNITS, Unit, find_unit
-from plantloop.hil.drivers.plc.addresses import Address
-from plantloop.hil.drivers.plc.numbers import NUMBER_TYPES, NumberType
-from plantloop.hil.drivers.plc.points import HEARTBEAT, Point, clashes, key_of, node_ids
+from plantloop.hil.drivers.plc.addresses import NodeAddress
+from plantloop.hil.drivers.plc.numbers import NUMBER_TYPES, NodeNumberType
+from plantloop.hil.drivers.plc.points import HEARTBEAT, PlcPoint, clashes, key_of, node_ids
 from plantloop.hil.drivers.plc.schema import OpcuaTable
-from plantloop.hil.drivers.plc.session import Session, content
-from plantloop.hil.drivers.plc.write_tracking import Doubt
+from plantloop.hil.drivers.plc.session import PlcSession, content
+from plantloop.hil.drivers.plc.write_tracking import BadReading
 
 _Ids = ua.AttributeIds
 _ATTRIBUTES = (
@@ -52,33 +52,33 @@ _UNREACHED = {
 }
 
 
-class Node(NamedTuple):
+class PlcNode(NamedTuple):
     """A node that passed its checks. It holds for one session."""
 
     id: ua.NodeId
-    kind: NumberType
+    kind: NodeNumberType
 
     def holding(self, level: float) -> tuple[ua.NodeId, ua.Variant]:
         """Return the item of a write. Raises ValueError if the type cannot hold the level."""
         return self.id, ua.Variant(self.kind.encode(level), ua.VariantType[self.kind.name])
 
 
-class Survey(NamedTuple):
+class DiscoveredNodes(NamedTuple):
     """Each tag, and the heartbeat, is in one of these two."""
 
-    nodes: dict[str, Node]
+    nodes: dict[str, PlcNode]
     problems: dict[str, str]
 
 
-def level_in(value: ua.DataValue) -> float | Doubt:
+def level_in(value: ua.DataValue) -> float | BadReading:
     """Return the number that was read, or why there is none. Uncertain counts as Bad."""
     if (status := value.StatusCode) is not None and not status.is_good():
         name = status_name(status)
-        fault = Fault.NO_COMMUNICATION if name in _UNREACHED else Fault.SENSOR_FAILURE
-        return Doubt(fault, f"the server marks it {name}")
+        fault = BadQuality.NO_COMMUNICATION if name in _UNREACHED else BadQuality.SENSOR_FAILURE
+        return BadReading(fault, f"the server marks it {name}")
     variant = value.Value
     if variant is None or variant.VariantType.name not in NUMBER_TYPES or variant.is_array:
-        return Doubt(Fault.SENSOR_FAILURE, "its node holds no number")
+        return BadReading(BadQuality.SENSOR_FAILURE, "its node holds no number")
     number: float = variant.Value
     return number + 0  # a Boolean becomes 0 or 1, and a 64-bit integer stays exact
 
@@ -88,7 +88,7 @@ def status_name(status: ua.StatusCode) -> str:
     return ua.StatusCode(ua.UInt32(status.value & 0xFFFF0000)).name
 
 
-class Surveyor:
+class NodeDiscovery:
     """Surveys each session of one plant.
 
     An index in the scenario means the namespace that has it in the first session. A restart of the
@@ -98,16 +98,16 @@ class Surveyor:
         points: The wired tags, each with the unit that its node had when it was first found.
     """
 
-    def __init__(self, table: OpcuaTable, points: Mapping[str, Point]) -> None:
+    def __init__(self, table: OpcuaTable, points: Mapping[str, PlcPoint]) -> None:
         self._texts = node_ids(table)
         self.points = dict(points)
         self._units_unread = {tag for tag, point in points.items() if point.table.signal is None}
         self._first_namespaces: list[str] | None = None
 
-    async def survey(self, session: Session) -> Survey:
-        found, ids, namespaces = Survey({}, {}), {}, await session.namespaces()
+    async def survey(self, session: PlcSession) -> DiscoveredNodes:
+        found, ids, namespaces = DiscoveredNodes({}, {}), {}, await session.namespaces()
         for name, text in self._texts.items():
-            if isinstance(node := self._resolve(Address.parse(text), namespaces), str):
+            if isinstance(node := self._resolve(NodeAddress.parse(text), namespaces), str):
                 found.problems[name] = node
             else:
                 ids[name] = node
@@ -119,10 +119,10 @@ class Surveyor:
             if isinstance(kind := await self._examine(name, node, attributes, session), str):
                 found.problems[name] = f"{self._texts[name]} {kind}"
             else:
-                found.nodes[name] = Node(node, kind)
+                found.nodes[name] = PlcNode(node, kind)
         return found
 
-    def _resolve(self, address: Address, namespaces: list[str]) -> ua.NodeId | str:
+    def _resolve(self, address: NodeAddress, namespaces: list[str]) -> ua.NodeId | str:
         if self._first_namespaces is None:
             self._first_namespaces = namespaces
         first, index = self._first_namespaces, address.namespace
@@ -140,8 +140,8 @@ class Surveyor:
         return ua.NodeId(identifier, ua.Int16(index))
 
     async def _examine(
-        self, name: str, node: ua.NodeId, attributes: list[ua.DataValue], session: Session
-    ) -> NumberType | str:
+        self, name: str, node: ua.NodeId, attributes: list[ua.DataValue], session: PlcSession
+    ) -> NodeNumberType | str:
         """Return a node's type, or the end of a sentence on what is wrong with it."""
         node_class, data_type, rank, access, user_access = map(content, attributes[:-1])
         variant = attributes[-1].Value or ua.Variant()
@@ -180,13 +180,13 @@ def _known_unit(units: ua.EUInformation | None) -> Unit | None:
     return UNITS.get(code) or find_unit(units.DisplayName.Text or "")
 
 
-def _scale_problem(output: Point) -> str | None:
+def _scale_problem(output: PlcPoint) -> str | None:
     """Return the unit problem of an output that every move would miss by a factor, as kW for W."""
     units = output.differing_units
     return output.unit_problem() if units and units[0].quantity == units[1].quantity else None
 
 
-async def _type_name(data_type: ua.NodeId | None, variant: ua.Variant, session: Session) -> str:
+async def _type_name(data_type: ua.NodeId | None, variant: ua.Variant, session: PlcSession) -> str:
     """Name the built-in type in which a node is written."""
     if data_type is not None and not data_type.NamespaceIndex and data_type.Identifier in _BUILT_IN:
         return _BUILT_IN[data_type.Identifier]

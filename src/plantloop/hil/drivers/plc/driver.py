@@ -12,14 +12,19 @@ from contextlib import suppress
 from asyncua import ua
 
 from plantloop.core.errors import InputError, describe
-from plantloop.core.hardware import CONFIRMED, Notice, OutputStatus
-from plantloop.core.signals import Fault
+from plantloop.core.hardware import CONFIRMED, DriverEvent, OutputStatus
+from plantloop.core.signals import BadQuality
 from plantloop.hil import poll_schedule
-from plantloop.hil.drivers.plc.discovery import Survey, Surveyor, level_in, status_name
-from plantloop.hil.drivers.plc.points import HEARTBEAT, Point, key_of
+from plantloop.hil.drivers.plc.discovery import (
+    DiscoveredNodes,
+    NodeDiscovery,
+    level_in,
+    status_name,
+)
+from plantloop.hil.drivers.plc.points import HEARTBEAT, PlcPoint, key_of
 from plantloop.hil.drivers.plc.schema import OpcuaTable
-from plantloop.hil.drivers.plc.session import STATE, Session, SessionError, content, read_login
-from plantloop.hil.drivers.plc.write_tracking import Board, Doubt
+from plantloop.hil.drivers.plc.session import STATE, PlcSession, SessionError, content, read_login
+from plantloop.hil.drivers.plc.write_tracking import BadReading, PlcImage
 from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
 
 _RECONNECT_PAUSES = (0.05, 1.0)
@@ -30,28 +35,32 @@ _MIN_HEARTBEAT_MARGIN = 0.5
 _MAX_SILENT_WAIT = 5.0
 
 
-class Worker:
+class PlcDriver:
     """One request at a time, so that a read-back never overtakes its write. Moves go first."""
 
     def __init__(
-        self, table: OpcuaTable, points: Mapping[str, Point], period: float, notices: deque[Notice]
+        self,
+        table: OpcuaTable,
+        points: Mapping[str, PlcPoint],
+        period: float,
+        notices: deque[DriverEvent],
     ) -> None:
         self._login = read_login(table)
         self._table = table
         self._period = period
         self._notices = notices
-        self._surveyor = Surveyor(table, points)
+        self._surveyor = NodeDiscovery(table, points)
         self._points = self._surveyor.points
         self._outputs = [tag for tag, point in points.items() if point.is_output]
         self._steps: dict[str, float] = {}
         self.board = self._new_board()
-        self._found = Survey({}, {})
+        self._found = DiscoveredNodes({}, {})
         self._loop = asyncio.new_event_loop()
         self._news = asyncio.Event()
         self._thread: threading.Thread | None = None
         self._started: Future[None] = Future()
         self._stopping = False
-        self._session = Session(table, self._login)
+        self._session = PlcSession(table, self._login)
         self._is_connected = False
         self._final_status = OutputStatus(
             "unconfirmed", "the driver did not finish, so no output is known to be safe"
@@ -100,8 +109,8 @@ class Worker:
         """Return what an output's node gets of a value. Any thread may call this."""
         return self._points[tag].applied_value(value, self._steps[tag])
 
-    def _new_board(self) -> Board:
-        return Board(self._points, self._table.timeout, self._period, self._notices, self._wake)
+    def _new_board(self) -> PlcImage:
+        return PlcImage(self._points, self._table.timeout, self._period, self._notices, self._wake)
 
     def _wake(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
@@ -157,7 +166,7 @@ class Worker:
             if cancelled.is_set():
                 return {HEARTBEAT: "the start was cancelled; nothing was written"}
             count = (await self._read([HEARTBEAT]))[HEARTBEAT]
-            if not isinstance(count, Doubt) and not math.isnan(count):
+            if not isinstance(count, BadReading) and not math.isnan(count):
                 counts.add(count)
             if len(counts) > 1:
                 return {
@@ -224,7 +233,7 @@ class Worker:
                 await self._news.wait()
 
     async def _connect(self) -> None:
-        self._session = Session(self._table, self._login)
+        self._session = PlcSession(self._table, self._login)
         await self._session.open()
         self._is_connected = True
         await self._survey()
@@ -261,7 +270,7 @@ class Worker:
                 return
         await self._drop()
 
-    async def _read(self, names: list[str]) -> dict[str, float | Doubt]:
+    async def _read(self, names: list[str]) -> dict[str, float | BadReading]:
         """Read nodes together with the server's state. One that is not found gives its problem."""
         nodes, problems = self._found
         present = [name for name in names if name in nodes]
@@ -273,7 +282,9 @@ class Worker:
         if "BadNodeIdUnknown" in statuses:
             # As after a program download, which need not end the session.
             self._survey_at = min(self._survey_at, time.monotonic())
-        absent = {name: Doubt(Fault.NO_COMMUNICATION, why) for name, why in problems.items()}
+        absent = {
+            name: BadReading(BadQuality.NO_COMMUNICATION, why) for name, why in problems.items()
+        }
         return absent | dict(zip(present, map(level_in, values), strict=True))
 
     async def _poll(self) -> None:
@@ -329,7 +340,7 @@ class Worker:
         if self._count is None:
             # From where it stands, so that the first beat is a change.
             standing = (await self._read([HEARTBEAT]))[HEARTBEAT]
-            self._count = None if isinstance(standing, Doubt) else standing
+            self._count = None if isinstance(standing, BadReading) else standing
         self._count = node.kind.count_after(self._count)
         if problems := await self._write({HEARTBEAT: self._count}):
             self.board.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
@@ -355,9 +366,9 @@ class Worker:
             await asyncio.sleep(SCAN_SECONDS)
         return refused
 
-    def _safe_value_problem(self, tag: str, level: float | Doubt) -> str | None:
+    def _safe_value_problem(self, tag: str, level: float | BadReading) -> str | None:
         point = self._points[tag]
-        if isinstance(level, Doubt):
+        if isinstance(level, BadReading):
             return f"{point.table.id} cannot be read back: {level.words}"
         if self._found.nodes[tag].kind.agrees(point, level, point.safe_level):
             return None

@@ -5,12 +5,12 @@ import struct
 import sys
 from typing import NamedTuple
 
-from plantloop.hil.drivers.plc.points import Point
+from plantloop.hil.drivers.plc.points import PlcPoint
 
 _OUTPUT_COUNTS = 4095
 
 
-class NumberType(NamedTuple):
+class NodeNumberType(NamedTuple):
     """One of the standard's built-in types.
 
     Attributes:
@@ -50,7 +50,7 @@ class NumberType(NamedTuple):
             return int(count is None)
         return int(count) + 1
 
-    def agrees(self, point: Point, read_back: float, level: float) -> bool:
+    def agrees(self, point: PlcPoint, read_back: float, level: float) -> bool:
         """Whether an output that reads back like this holds the level.
 
         A gateway may keep a Float as raw counts, so one count of a 12-bit output is allowed.
@@ -61,7 +61,7 @@ class NumberType(NamedTuple):
         count = (high - low) / _OUTPUT_COUNTS if math.isfinite(high - low) else 1e-30
         return math.isclose(read_back, level, rel_tol=1e-6, abs_tol=count)
 
-    def output_problem(self, point: Point) -> str | None:
+    def output_problem(self, point: PlcPoint) -> str | None:
         """Return why this type cannot carry an actuator."""
         low, high = point.reach
         try:
@@ -83,8 +83,8 @@ class NumberType(NamedTuple):
         return None if rounding is None else f"is {self.name}, which {rounding}"
 
 
-def _whole(name: str, low: int, high: int) -> NumberType:
-    return NumberType(name, low, high, high)
+def _whole(name: str, low: int, high: int) -> NodeNumberType:
+    return NodeNumberType(name, low, high, high)
 
 
 _FLOAT = (2 - 2**-23) * 2.0**127
@@ -97,7 +97,7 @@ NUMBER_TYPES = {
         _whole("Byte", 0, 2**8 - 1),
         *(_whole(f"Int{bits}", -(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (16, 32, 64)),
         *(_whole(f"UInt{bits}", 0, 2**bits - 1) for bits in (16, 32, 64)),
-        NumberType("Float", -_FLOAT, _FLOAT, 2**24),
-        NumberType("Double", -sys.float_info.max, sys.float_info.max, 2**53),
+        NodeNumberType("Float", -_FLOAT, _FLOAT, 2**24),
+        NodeNumberType("Double", -sys.float_info.max, sys.float_info.max, 2**53),
     )
 }

@@ -5,9 +5,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 
-from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
-from plantloop.core.signals import Fault, Signal
-from plantloop.hil.drivers.plc.driver import Worker
+from plantloop.core.hardware import DriverEvent, Hardware, HardwareAlarm, OutputStatus
+from plantloop.core.signals import BadQuality, Signal
+from plantloop.hil.drivers.plc.driver import PlcDriver
 from plantloop.hil.drivers.plc.points import lay_out
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
@@ -35,8 +35,8 @@ class Plc(Hardware):
         self.sample_time = sample_time
         self._points = lay_out(table, signals)
         self.wired = frozenset(self._points)
-        self._notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
-        self._worker: Worker | None = None
+        self._notices: deque[DriverEvent] = deque(maxlen=MOST_NOTICES)
+        self._worker: PlcDriver | None = None
         self._closed_status = NEVER_OPENED
         self._cancelled = threading.Event()
         self._warn = warn
@@ -81,29 +81,31 @@ class Plc(Hardware):
         if worker := self._worker:
             worker.board.apply(inputs, time.monotonic())
 
-    def measure(self) -> Mapping[str, float | Fault]:
+    def measure(self) -> Mapping[str, float | BadQuality]:
         worker, now = self._worker, time.monotonic()
-        readings: dict[str, float | Fault] = {}
+        readings: dict[str, float | BadQuality] = {}
         for tag in (signal.tag for signal in self.signals if signal.kind == "measurement"):
             if tag not in self.wired:
-                readings[tag] = Fault.NOT_WIRED
+                readings[tag] = BadQuality.NOT_WIRED
             else:
-                readings[tag] = worker.board.reading(tag, now) if worker else Fault.NO_COMMUNICATION
+                readings[tag] = (
+                    worker.board.reading(tag, now) if worker else BadQuality.NO_COMMUNICATION
+                )
         return readings
 
     def pulse(self) -> None:
         if worker := self._worker:
             worker.board.pulse(time.monotonic())
 
-    def alarm(self) -> Alarm | None:
+    def alarm(self) -> HardwareAlarm | None:
         return worker.board.alarm(time.monotonic()) if (worker := self._worker) else None
 
     def acknowledge(self) -> None:
         if worker := self._worker:
             worker.board.acknowledge(time.monotonic())
 
-    def notices(self) -> list[Notice]:
+    def notices(self) -> list[DriverEvent]:
         return [self._notices.popleft() for _ in range(len(self._notices))]
 
-    def _new_worker(self) -> Worker:
-        return Worker(self.parameters, self._points, self.sample_time, self._notices)
+    def _new_worker(self) -> PlcDriver:
+        return PlcDriver(self.parameters, self._points, self.sample_time, self._notices)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.signals import Signal
-from plantloop.hil.drivers.plc.addresses import Address
+from plantloop.hil.drivers.plc.addresses import NodeAddress
 from plantloop.hil.drivers.plc.schema import NodeTable, OpcuaTable
-from plantloop.hil.scaling import Scaled, read_values
+from plantloop.hil.scaling import ScaledTag, read_values
 
 HEARTBEAT = "opcua.heartbeat"
 """Its key. No tag has a dot, so this also names it among the tags."""
@@ -17,7 +17,7 @@ _UNSCALED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Point(Scaled):
+class PlcPoint(ScaledTag):
     """A tag and the node that it is wired to."""
 
     table: NodeTable
@@ -34,7 +34,7 @@ def node_ids(table: OpcuaTable) -> dict[str, str]:
     return ids | ({HEARTBEAT: table.heartbeat} if table.heartbeat else {})
 
 
-def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, Point]:
+def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, PlcPoint]:
     """Check the table against the plant's tags, and return the wired ones.
 
     Raises:
@@ -48,13 +48,13 @@ def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, Point]:
             problem = f"is not a measurement or actuator of the plant; {suggest(tag, known)}"
             raise ScenarioError(problem, key_of(tag))
     points = {tag: _point(known[tag], node) for tag, node in table.nodes.items()}
-    addresses = {name: Address.parse(text) for name, text in node_ids(table).items()}
+    addresses = {name: NodeAddress.parse(text) for name, text in node_ids(table).items()}
     for name, other in clashes(addresses, points.values()).items():
         raise ScenarioError(f"is the same node as {key_of(other)}", key_of(name))
     return points
 
 
-def clashes(nodes: Mapping[str, object], points: Iterable[Point]) -> dict[str, str]:
+def clashes(nodes: Mapping[str, object], points: Iterable[PlcPoint]) -> dict[str, str]:
     """Return, for each name that would write a node that an earlier one has, that earlier name.
 
     A measurement may read an actuator's node back, but the heartbeat's is its own.
@@ -69,7 +69,7 @@ def clashes(nodes: Mapping[str, object], points: Iterable[Point]) -> dict[str, s
     return found
 
 
-def _point(signal: Signal, table: NodeTable) -> Point:
+def _point(signal: Signal, table: NodeTable) -> PlcPoint:
     key = key_of(signal.tag)
     levels = values = _UNSCALED
     if table.signal is not None:
@@ -79,7 +79,7 @@ def _point(signal: Signal, table: NodeTable) -> Point:
         values = read_values(table.value, signal, key)
     elif table.value is not None:
         raise ScenarioError("needs signal, the node's numbers at these values", f"{key}.value")
-    point = Point(signal, levels, values, table)
+    point = PlcPoint(signal, levels, values, table)
     if point.is_output:
         if table.plausible is not None:
             raise ScenarioError("does not apply to an actuator", f"{key}.plausible")

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from plantloop.core.settings import Settings, Span
-from plantloop.hil.drivers.plc.addresses import Address
+from plantloop.hil.drivers.plc.addresses import NodeAddress
 from plantloop.hil.rig_schema import Pair
 from plantloop.protocol.endpoint import Endpoint
 
@@ -19,7 +19,7 @@ def _endpoint(url: str) -> str:
 
 
 def _node_id(text: str) -> str:
-    Address.parse(text)
+    NodeAddress.parse(text)
     return text.strip()
 
 

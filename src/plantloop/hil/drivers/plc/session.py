@@ -16,7 +16,7 @@ from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.sockets import drop_unsent_on_close
 from plantloop.protocol.client_transport import NegotiatingClient
 from plantloop.protocol.security.client import TrustError, explain_refusal, secure
-from plantloop.protocol.security.credentials import Login
+from plantloop.protocol.security.credentials import Credentials
 from plantloop.protocol.security.passwords import stored_password
 
 _Item = TypeVar("_Item")
@@ -41,7 +41,7 @@ class SessionError(PlantloopError):
         self.key = key
 
 
-def read_login(table: OpcuaTable) -> Login | None:
+def read_login(table: OpcuaTable) -> Credentials | None:
     """Return what to show a secured server.
 
     Raises:
@@ -50,7 +50,7 @@ def read_login(table: OpcuaTable) -> Login | None:
     if table.security is None:
         return None
     if table.user is None:
-        return Login(Path(table.security))
+        return Credentials(Path(table.security))
     file = Path(table.password_file) if table.password_file else None
     try:
         password = stored_password(file, PASSWORD_VARIABLE)
@@ -60,7 +60,7 @@ def read_login(table: OpcuaTable) -> Login | None:
         raise InputError(
             f"opcua.user: needs a password, in opcua.password_file or in {PASSWORD_VARIABLE}"
         )
-    return Login(Path(table.security), table.user, password)
+    return Credentials(Path(table.security), table.user, password)
 
 
 def standard_node(number: int) -> ua.NodeId:
@@ -76,13 +76,13 @@ _LIMITS = [
 ]
 
 
-class Session:
+class PlcSession:
     """Every method but ``close`` may raise SessionError.
 
     asyncua's own reconnection stays off: it would hold a write back and send it later.
     """
 
-    def __init__(self, table: OpcuaTable, login: Login | None) -> None:
+    def __init__(self, table: OpcuaTable, login: Credentials | None) -> None:
         self._table = table
         self._login = login
         self._client = NegotiatingClient(

@@ -8,10 +8,10 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from plantloop.core.hardware import Notice
-from plantloop.core.signals import Fault
-from plantloop.hil.drivers.plc.numbers import NumberType
-from plantloop.hil.drivers.plc.points import Point
+from plantloop.core.hardware import DriverEvent
+from plantloop.core.signals import BadQuality
+from plantloop.hil.drivers.plc.numbers import NodeNumberType
+from plantloop.hil.drivers.plc.points import PlcPoint
 from plantloop.hil.interlock import SCAN_SECONDS, Interlock
 from plantloop.hil.poll_schedule import poll_interval
 
@@ -21,14 +21,14 @@ _LINK = "the link"
 _LEAST_GRACE = 0.5
 
 
-class Doubt(NamedTuple):
+class BadReading(NamedTuple):
     """Why a node gave no number."""
 
-    fault: Fault
+    fault: BadQuality
     words: str
 
 
-class _Holding:
+class _WrittenLevel:
     """What an output's node should hold.
 
     Attributes:
@@ -45,7 +45,7 @@ class _Holding:
         self.refused: float | None = None
 
 
-class Board(Interlock):
+class PlcImage(Interlock):
     """The state from ``open`` to ``close``. A move is written at once, or else never.
 
     Attributes:
@@ -55,10 +55,10 @@ class Board(Interlock):
 
     def __init__(
         self,
-        points: Mapping[str, Point],
+        points: Mapping[str, PlcPoint],
         timeout: float,
         period: float,
-        notices: deque[Notice],
+        notices: deque[DriverEvent],
         wake: Callable[[], None],
     ) -> None:
         outputs = {tag: point for tag, point in points.items() if point.is_output}
@@ -67,27 +67,29 @@ class Board(Interlock):
         self.longest_age = poll_interval(period) + min(timeout, max(period, _LEAST_GRACE))
         self._timeout = timeout
         self._inputs = [tag for tag in points if tag not in outputs]
-        self._readings: dict[str, tuple[float | Doubt, float]] = {}
-        self._holdings = {tag: _Holding() for tag in outputs}
+        self._readings: dict[str, tuple[float | BadReading, float]] = {}
+        self._holdings = {tag: _WrittenLevel() for tag in outputs}
         self._unsent_since: dict[str, float] = {}
         self._outage: str | None = None
         self._healthy_at = -math.inf
 
-    def post(self, point: Point, kind: NumberType | None, level: float | Doubt, at: float) -> None:
+    def post(
+        self, point: PlcPoint, kind: NodeNumberType | None, level: float | BadReading, at: float
+    ) -> None:
         """Take a measurement's level that was asked for at this time, and judge it."""
-        value = level if isinstance(level, Doubt) else self._judge(point, kind, level)
+        value = level if isinstance(level, BadReading) else self._judge(point, kind, level)
         with self._lock:
             before, _ = self._readings.get(point.tag, (None, at))
             self._readings[point.tag] = (value, at)
-        if isinstance(value, Doubt) and not isinstance(before, Doubt):
+        if isinstance(value, BadReading) and not isinstance(before, BadReading):
             self.note("warning", "sensor_fault", point.tag, f"{point.tag}: {value.words}")
 
-    def reading(self, tag: str, now: float) -> float | Fault:
+    def reading(self, tag: str, now: float) -> float | BadQuality:
         with self._lock:
             value, at = self._readings.get(tag, (math.nan, -math.inf))
         if now - at > self.longest_age:
-            return Fault.NO_COMMUNICATION
-        return value.fault if isinstance(value, Doubt) else value
+            return BadQuality.NO_COMMUNICATION
+        return value.fault if isinstance(value, BadReading) else value
 
     def apply(self, values: Mapping[str, float], now: float) -> None:
         with self._lock:
@@ -124,7 +126,7 @@ class Board(Interlock):
             self._holdings[tag].refused = level
 
     def read_back(
-        self, point: Point, kind: NumberType | None, level: float | Doubt, at: float
+        self, point: PlcPoint, kind: NodeNumberType | None, level: float | BadReading, at: float
     ) -> None:
         """Take what an output's node held at this time. A write has the time-out to show."""
         tag, holding = point.tag, self._holdings[point.tag]
@@ -132,7 +134,7 @@ class Board(Interlock):
             holding.refused = None
             while holding.earlier and holding.earlier[0][1] < at:
                 holding.earlier.popleft()
-            if isinstance(level, Doubt):
+            if isinstance(level, BadReading):
                 self.trouble(tag, f"{tag} cannot be read back: {level.words}", at)
                 return
             if holding.level is None:
@@ -183,7 +185,7 @@ class Board(Interlock):
         """Take a tick. It is healthy if all readings are Good and all outputs under control."""
         with self._lock:
             self.tick = now
-            good = not any(isinstance(self.reading(tag, now), Fault) for tag in self._inputs)
+            good = not any(isinstance(self.reading(tag, now), BadQuality) for tag in self._inputs)
             if good and self._in_control(now):
                 self._healthy_at = now
         self._wake()
@@ -199,14 +201,16 @@ class Board(Interlock):
             self._unsent_since.clear()
             super().latch(message)
 
-    def _judge(self, point: Point, kind: NumberType | None, level: float) -> float | Doubt:
+    def _judge(
+        self, point: PlcPoint, kind: NodeNumberType | None, level: float
+    ) -> float | BadReading:
         value = point.value_of(level)
         plausible = point.table.plausible
         problem = point.reading_problem(level, plausible, (kind.low, kind.high) if kind else ())
         if problem is None:
             self.note_reading(point.tag, value)
             problem = point.range_problem(value, plausible)
-        return value if problem is None else Doubt(Fault.SENSOR_FAILURE, problem)
+        return value if problem is None else BadReading(BadQuality.SENSOR_FAILURE, problem)
 
     def _in_control(self, now: float) -> bool:
         return self.alarm(now) is None and not self._troubles and self._outage is None

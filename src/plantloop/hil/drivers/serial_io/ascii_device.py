@@ -4,12 +4,12 @@ import re
 from collections.abc import Mapping
 
 from plantloop.hil.drivers.serial_io import ascii_frames
-from plantloop.hil.drivers.serial_io.channel import Channel, Reading
-from plantloop.hil.drivers.serial_io.device import Device, Identity
-from plantloop.hil.drivers.serial_io.errors import RefusalError, TrippedError
-from plantloop.hil.drivers.serial_io.layout import Module
-from plantloop.hil.drivers.serial_io.line import Line, show
-from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
+from plantloop.hil.drivers.serial_io.device import ModuleDevice, ModuleIdentity
+from plantloop.hil.drivers.serial_io.errors import CommandRejectedError, TrippedError
+from plantloop.hil.drivers.serial_io.layout import IoModule
+from plantloop.hil.drivers.serial_io.line import SerialLine, show
+from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.drivers.serial_io.timing import ALL_CHANNELS_REPLY
 
 _BYTE = "([0-9A-F][0-9A-F])"
@@ -18,10 +18,10 @@ _FORMATS = ("engineering", "percent", "hexadecimal", "ohms")
 _TRIPPED = 0x04
 
 
-class AsciiDevice(Device):
+class AsciiDevice(ModuleDevice):
     """A module driven by the commands of its Dialect."""
 
-    def __init__(self, module: Module, dialect: Dialect, line: Line) -> None:
+    def __init__(self, module: IoModule, dialect: AsciiCommandSet, line: SerialLine) -> None:
         super().__init__(module, line)
         self._dialect = dialect
         self._address = f"{module.table.address:02X}"
@@ -34,8 +34,8 @@ class AsciiDevice(Device):
     def model(self) -> str:
         return self._ask("${a}M", "!{a}(.+)")[1].strip()
 
-    def identify(self) -> Identity:
-        identity = Identity(self.model())
+    def identify(self) -> ModuleIdentity:
+        identity = ModuleIdentity(self.model())
         if not re.fullmatch(self._dialect.model, identity.model):
             # The same command means different things on different models: ask no more.
             identity.problems.append(f"says that it is a {identity.model}")
@@ -58,7 +58,7 @@ class AsciiDevice(Device):
             identity.slew = (0.0625 if in_volts else 0.125) * 2 ** (steps - 1)
         return identity
 
-    def read(self) -> Mapping[Channel, Reading]:
+    def read(self) -> Mapping[IoChannel, Reading]:
         inputs = self.module.inputs
         if self._all_enabled:
             every = self._levels("#{a}", None, self.module.profile.channels)
@@ -70,7 +70,7 @@ class AsciiDevice(Device):
             self._mark_open_wires(levels, int(self._ask(query, "!{a}" + _BYTE)[1], 16))
         return levels
 
-    def write(self, channel: Channel, level: float) -> None:
+    def write(self, channel: IoChannel, level: float) -> None:
         ignored = "|!" if self._dialect.watchdog == "dcon" else ""
         if (
             self._ask(self._dialect.write, self._dialect.accepted + ignored, channel, level)[0]
@@ -78,26 +78,26 @@ class AsciiDevice(Device):
         ):
             raise TrippedError
 
-    def commanded(self, channel: Channel) -> float:
+    def commanded(self, channel: IoChannel) -> float:
         return self._level(self._dialect.commanded, channel)
 
-    def present(self, channel: Channel) -> float | None:
+    def present(self, channel: IoChannel) -> float | None:
         return self._level(self._dialect.present, channel) if self._dialect.present else None
 
     def restarted(self) -> bool:
         try:
             return self._ask("${a}5", "!{a}([01])")[1] == "1"
-        except RefusalError:
+        except CommandRejectedError:
             return False  # the read-back of its outputs will show a restart
 
-    def stored(self, channel: Channel) -> Mapping[str, float]:
+    def stored(self, channel: IoChannel) -> Mapping[str, float]:
         queries = {kind: query for kind, (query, _) in self._dialect.stored.items() if query}
         return {kind: self._level(query, channel) for kind, query in queries.items()}
 
-    def storing(self, channel: Channel, kind: str) -> str:
+    def storing(self, channel: IoChannel, kind: str) -> str:
         return self._fill(self._dialect.stored[kind][1], channel, channel.safe_level)
 
-    def store(self, channel: Channel, kind: str) -> None:
+    def store(self, channel: IoChannel, kind: str) -> None:
         self._ask(self.storing(channel, kind), ">|!{a}.*")
 
     def tripped(self) -> bool:
@@ -124,17 +124,17 @@ class AsciiDevice(Device):
             self._ask(f"~{{a}}3{bool(seconds):d}{tenths:02X}", "!{a}")
             self._enabled_here = bool(seconds)
 
-    def _level(self, command: str, channel: Channel) -> float:
+    def _level(self, command: str, channel: IoChannel) -> float:
         return float(self._ask(command, _LEVEL, channel)[1])
 
-    def _levels(self, command: str, channel: Channel | None, count: int) -> list[Reading]:
+    def _levels(self, command: str, channel: IoChannel | None, count: int) -> list[Reading]:
         data = self._ask(command, ">(.*)", channel, longest=ALL_CHANNELS_REPLY)[1]
         try:
             return ascii_frames.levels(data, count)
         except ValueError as error:
             raise self._line.reject(str(error)) from error
 
-    def _fill(self, template: str, channel: Channel | None, level: float = 0.0) -> str:
+    def _fill(self, template: str, channel: IoChannel | None, level: float = 0.0) -> str:
         # Adding zero turns -0.0, which would print a sign, into 0.0.
         number = channel.number if channel else ""
         return template.format(a=self._address, n=number, v=round(level, 3) + 0.0)
@@ -143,7 +143,7 @@ class AsciiDevice(Device):
         self,
         command: str,
         expected: str,
-        channel: Channel | None = None,
+        channel: IoChannel | None = None,
         level: float = 0.0,
         longest: int = 13,
     ) -> re.Match[str]:
@@ -155,7 +155,7 @@ class AsciiDevice(Device):
         except ValueError as error:
             raise self._line.reject(str(error)) from error
         if reply in ("?", f"?{self._address}"):
-            raise RefusalError(f"refused {show(request)}")
+            raise CommandRejectedError(f"refused {show(request)}")
         match = re.fullmatch(self._fill(expected, channel), reply)
         if match is None:
             raise self._line.reject("which does not fit the request")

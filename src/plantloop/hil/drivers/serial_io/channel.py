@@ -9,9 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from plantloop.hil.drivers.serial_io.profiles import Range
+from plantloop.hil.drivers.serial_io.profiles import SignalRange
 from plantloop.hil.rig_schema import ChannelTable
-from plantloop.hil.scaling import Scaled
+from plantloop.hil.scaling import ScaledTag
 
 LOOP_LIMITS = (3.6, 21.0)
 """mA. A 4-20 mA transmitter signals a failure at or beyond these (NAMUR NE 43)."""
@@ -23,7 +23,7 @@ _OUTPUT_COUNTS = 4095
 _ASCII_STEP = 0.001
 
 
-class NumberType(NamedTuple):
+class RegisterType(NamedTuple):
     """How a number lies in Modbus registers. ``code`` is that of the ``struct`` module."""
 
     code: str
@@ -33,11 +33,11 @@ class NumberType(NamedTuple):
 
 
 NUMBER_TYPES = {
-    "int16": NumberType("h", 1, -(2**15), 2**15 - 1),
-    "uint16": NumberType("H", 1, 0, 2**16 - 1),
-    "int32": NumberType("i", 2, -(2**31), 2**31 - 1),
-    "uint32": NumberType("I", 2, 0, 2**32 - 1),
-    "float32": NumberType("f", 2, -3.4e38, 3.4e38),
+    "int16": RegisterType("h", 1, -(2**15), 2**15 - 1),
+    "uint16": RegisterType("H", 1, 0, 2**16 - 1),
+    "int32": RegisterType("i", 2, -(2**31), 2**31 - 1),
+    "uint32": RegisterType("I", 2, 0, 2**32 - 1),
+    "float32": RegisterType("f", 2, -3.4e38, 3.4e38),
 }
 
 Reading = float | str
@@ -45,7 +45,7 @@ Reading = float | str
 
 
 @dataclass(frozen=True, eq=False)
-class Channel(Scaled):
+class IoChannel(ScaledTag):
     """A tag and where it is wired.
 
     Attributes:
@@ -55,11 +55,11 @@ class Channel(Scaled):
 
     table: ChannelTable
     number: int
-    range: Range | None
+    range: SignalRange | None
     speaks_ascii: bool
 
     @property
-    def number_type(self) -> NumberType:
+    def number_type(self) -> RegisterType:
         return NUMBER_TYPES[self.table.type]
 
     @property
@@ -117,7 +117,7 @@ class Channel(Scaled):
             return f"the jump from {earlier:.6g} to {self.value_text(value)} exceeds max_rate"
         return value
 
-    def _signal_problem(self, level: float, span: Range) -> str | None:
+    def _signal_problem(self, level: float, span: SignalRange) -> str | None:
         if span.name == "4-20mA" or (span.unit == "mA" and self.levels == (4, 20)):
             inside = LOOP_LIMITS[0] < level < LOOP_LIMITS[1]
             return None if inside else "means a broken loop or a failed transmitter"

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from plantloop.core.errors import ScenarioError
 from plantloop.core.signals import Signal
 from plantloop.hil.drivers.serial_io.layout import lay_out
-from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.rig_schema import RigTable
 
 
@@ -18,7 +18,7 @@ def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) 
         ScenarioError: With a dotted key under ``rig``.
     """
     _check_port(table.port)
-    timing = Timing(table, lay_out(table, signals))
+    timing = LineTiming(table, lay_out(table, signals))
     least = _round_up(timing.shortest_watchdog, 1)
     for module in timing.modules:
         if module.watchdog is not None and module.watchdog < least:
@@ -41,7 +41,7 @@ def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) 
 
 def shortest_period(table: RigTable, signals: Sequence[Signal]) -> float:
     """Return the fewest wall seconds per sample that the line can carry, to the hundredth."""
-    return _round_up(Timing(table, lay_out(table, signals)).shortest_period, 2)
+    return _round_up(LineTiming(table, lay_out(table, signals)).shortest_period, 2)
 
 
 def _round_up(seconds: float, decimals: int) -> float:

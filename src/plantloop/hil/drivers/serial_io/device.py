@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from plantloop.hil.drivers.serial_io.channel import Channel, Reading
-from plantloop.hil.drivers.serial_io.layout import Module
-from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
+from plantloop.hil.drivers.serial_io.layout import IoModule
+from plantloop.hil.drivers.serial_io.line import SerialLine
 
 
 @dataclass
-class Identity:
+class ModuleIdentity:
     """What a module says of itself.
 
     Attributes:
@@ -25,7 +25,7 @@ class Identity:
     slew: float = 0.0
 
 
-class Device(ABC):
+class ModuleDevice(ABC):
     """One module's commands, in levels. Any of them may raise a ModuleError or a PortError.
 
     The plain methods are those of a module that lacks the feature.
@@ -36,25 +36,25 @@ class Device(ABC):
 
     feed_frame = b""
 
-    def __init__(self, module: Module, line: Line) -> None:
+    def __init__(self, module: IoModule, line: SerialLine) -> None:
         self.module = module
         self._line = line
         self._open_wires = 0
 
     @abstractmethod
-    def identify(self) -> Identity:
+    def identify(self) -> ModuleIdentity:
         """Read the model, ranges and format. It changes nothing."""
 
     @abstractmethod
-    def read(self) -> Mapping[Channel, Reading]:
+    def read(self) -> Mapping[IoChannel, Reading]:
         """Read every wired input."""
 
     @abstractmethod
-    def write(self, channel: Channel, level: float) -> None:
+    def write(self, channel: IoChannel, level: float) -> None:
         """Set an output, and check the acknowledgement."""
 
     @abstractmethod
-    def commanded(self, channel: Channel) -> float:
+    def commanded(self, channel: IoChannel) -> float:
         """Read back the level last written."""
 
     @abstractmethod
@@ -73,7 +73,7 @@ class Device(ABC):
     def set_watchdog(self, seconds: float) -> None:
         """Arm the watchdog, or with 0 disarm it."""
 
-    def present(self, channel: Channel) -> float | None:
+    def present(self, channel: IoChannel) -> float | None:
         """Read the level at the terminals, if the module can tell."""
         return None
 
@@ -81,19 +81,19 @@ class Device(ABC):
         """Whether it has restarted since it was last asked."""
         return False
 
-    def stored(self, channel: Channel) -> Mapping[str, float]:
+    def stored(self, channel: IoChannel) -> Mapping[str, float]:
         """Read those that it can of the ``watchdog`` and ``power-on`` levels."""
         return {}
 
-    def storing(self, channel: Channel, kind: str) -> str:
+    def storing(self, channel: IoChannel, kind: str) -> str:
         """Return the command that stores the safe level, once the output is at it."""
         raise NotImplementedError
 
-    def store(self, channel: Channel, kind: str) -> None:
+    def store(self, channel: IoChannel, kind: str) -> None:
         """Send that command."""
         raise NotImplementedError
 
-    def _note_range(self, identity: Identity, channel: Channel, code: int) -> None:
+    def _note_range(self, identity: ModuleIdentity, channel: IoChannel, code: int) -> None:
         assert channel.range is not None
         names = {span.code: span.name for span in self.module.profile.ranges}
         found = identity.ranges[channel.tag] = names.get(code, f"range code {code:02X}")
@@ -103,14 +103,14 @@ class Device(ABC):
                 f"{channel.range.name} (code {channel.range.code:02X})"
             )
 
-    def _note_enabled(self, identity: Identity, mask: int) -> None:
+    def _note_enabled(self, identity: ModuleIdentity, mask: int) -> None:
         identity.problems += [
             f"has channel {channel.number} disabled, to which {channel.tag} is wired"
             for channel in self.module.inputs
             if not mask >> channel.number & 1
         ]
 
-    def _mark_open_wires(self, levels: dict[Channel, Reading], mask: int) -> None:
+    def _mark_open_wires(self, levels: dict[IoChannel, Reading], mask: int) -> None:
         # The mask is read after the levels, so a wire may have closed in between: the mask
         # from before the levels counts as well.
         either, self._open_wires = mask | self._open_wires, mask

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from plantloop.hil.drivers.serial_io.channel import Channel
-from plantloop.hil.drivers.serial_io.device import Device
-from plantloop.hil.drivers.serial_io.layout import Module
-from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.drivers.serial_io.channel import IoChannel
+from plantloop.hil.drivers.serial_io.device import ModuleDevice
+from plantloop.hil.drivers.serial_io.layout import IoModule
+from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.rig_schema import RigTable
 
 NOISE_SUSPECTS = [
@@ -15,10 +15,10 @@ NOISE_SUSPECTS = [
 ]
 
 
-def suspects(module: Module, table: RigTable) -> list[str]:
+def suspects(module: IoModule, table: RigTable) -> list[str]:
     """Return the likely causes of a module's silence."""
     address = module.table.address
-    if isinstance(module.protocol, Dialect):
+    if isinstance(module.protocol, AsciiCommandSet):
         own = [
             f"its checksum is {'off' if module.table.checksum else 'on'}",
             "it is set to Modbus",
@@ -34,7 +34,9 @@ def suspects(module: Module, table: RigTable) -> list[str]:
     ]
 
 
-def unsafe_stored(device: Device, channel: Channel, stored: Mapping[str, float]) -> list[str]:
+def unsafe_stored(
+    device: ModuleDevice, channel: IoChannel, stored: Mapping[str, float]
+) -> list[str]:
     """Return a problem, with its remedy, for each stored level that is not the safe one."""
     safe = channel.level_text(channel.safe_level)
     return [
@@ -46,7 +48,7 @@ def unsafe_stored(device: Device, channel: Channel, stored: Mapping[str, float])
     ]
 
 
-def cautions(module: Module) -> dict[str, str]:
+def cautions(module: IoModule) -> dict[str, str]:
     """Return, by kind of event, what about a module's failing safe cannot be checked."""
     found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
     found["open_wire_unseen"] = _open_wire_warning(module)
@@ -54,7 +56,7 @@ def cautions(module: Module) -> dict[str, str]:
     return {kind: message for kind, message in found.items() if message is not None}
 
 
-def _unit_warning(module: Module) -> str | None:
+def _unit_warning(module: IoModule) -> str | None:
     problems = [
         f"channel {channel.number} of {module.name} {problem}"
         for channel in module.channels
@@ -63,7 +65,7 @@ def _unit_warning(module: Module) -> str | None:
     return "; ".join(problems) or None
 
 
-def _open_wire_warning(module: Module) -> str | None:
+def _open_wire_warning(module: IoModule) -> str | None:
     tags = [
         channel.tag
         for channel in module.inputs
@@ -79,11 +81,11 @@ def _open_wire_warning(module: Module) -> str | None:
     )
 
 
-def _power_on_warning(module: Module) -> str | None:
+def _power_on_warning(module: IoModule) -> str | None:
     protocol = module.protocol
     if not module.outputs or module.table.store_safe_values:
         return None
-    if isinstance(protocol, Dialect):
+    if isinstance(protocol, AsciiCommandSet):
         if protocol.stored["power-on"][0]:
             return None
         remedy = f"set {module.key}.store_safe_values = true for one run"
@@ -92,7 +94,7 @@ def _power_on_warning(module: Module) -> str | None:
     return f"{module.name} cannot tell its power-on value; to be sure that it is safe, {remedy}"
 
 
-def _cut_out_warning(module: Module) -> str | None:
+def _cut_out_warning(module: IoModule) -> str | None:
     """Return why a module cannot be relied on once this computer fails."""
     if not module.outputs or (module.watchdog and module.protocol.watchdog == "dcon"):
         return None

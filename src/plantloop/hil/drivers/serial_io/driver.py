@@ -15,12 +15,12 @@ from plantloop.hil.drivers.serial_io.errors import (
     MismatchError,
     ModuleError,
     PortError,
-    SilenceError,
+    ReplyTimeoutError,
 )
-from plantloop.hil.drivers.serial_io.io_image import Board
-from plantloop.hil.drivers.serial_io.line import Line
-from plantloop.hil.drivers.serial_io.module_driver import Station
-from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.drivers.serial_io.io_image import IoImage
+from plantloop.hil.drivers.serial_io.line import SerialLine
+from plantloop.hil.drivers.serial_io.module_driver import ModuleDriver
+from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.interlock import SCAN_SECONDS
 
 _CHECK_INTERVAL = 0.25
@@ -30,22 +30,22 @@ _REOPEN_INTERVALS = (0.1, 1.0)
 _TRIES = 3
 
 
-class Worker:
+class SerialDriver:
     """``start`` runs on the caller's thread. From then on, one thread of its own has the port.
 
     Feeds and writes go before every exchange. Polls, checks and reconnections take their turns
     in the order in which they fall due.
     """
 
-    def __init__(self, timing: Timing, board: Board, period: float) -> None:
+    def __init__(self, timing: LineTiming, board: IoImage, period: float) -> None:
         self._timing = timing
         self._board = board
         self._period = period
-        self._line = Line(timing)
+        self._line = SerialLine(timing)
         self._line.urgent = self._feed_and_write
         # Outputs first, so that they are safe whatever is wrong with an input.
         modules = sorted(timing.modules, key=lambda module: not module.outputs)
-        self._stations = [Station(module, self._line, board) for module in modules]
+        self._stations = [ModuleDriver(module, self._line, board) for module in modules]
         self._outputs = [station for station in self._stations if station.module.outputs]
         self._thread = threading.Thread(target=self._run, name="rig", daemon=True)
         self._stopping = threading.Event()
@@ -94,7 +94,7 @@ class Worker:
         self._line.open()
         started = time.monotonic()
         # Nothing is armed until every module has passed.
-        for step in (Station.check_in, Station.connect):
+        for step in (ModuleDriver.check_in, ModuleDriver.connect):
             problems = [
                 station.explain(error)
                 for station in self._stations
@@ -117,7 +117,7 @@ class Worker:
         self._board.longest_age = interval + 2 * busy + self._timing.stall
 
     def _insist(
-        self, station: Station, step: Callable[[Station], None], started: float
+        self, station: ModuleDriver, step: Callable[[ModuleDriver], None], started: float
     ) -> ModuleError | None:
         """Try a step a few times, and for as long as the module may be calibrating."""
         tries = 0
@@ -129,7 +129,7 @@ class Worker:
             except ModuleError as error:
                 tries += 1
                 is_early = time.monotonic() - started < station.module.profile.calibration
-                if tries >= _TRIES and not (is_early and isinstance(error, SilenceError)):
+                if tries >= _TRIES and not (is_early and isinstance(error, ReplyTimeoutError)):
                     return error
             else:
                 return None
@@ -230,7 +230,7 @@ class Worker:
         for station in self._outputs:
             station.attempt(station.check)
 
-    def _reconnect(self, station: Station) -> None:
+    def _reconnect(self, station: ModuleDriver) -> None:
         self._poll_first = not station.attempt(station.connect)
 
     def _regain_port(self, error: PortError) -> None:
@@ -260,7 +260,7 @@ class Worker:
                     self._try(partial(station.send_safe, channel), station, {})
             if written:
                 time.sleep(SCAN_SECONDS)
-            for station in sorted(written, key=Station.closing_watch):
+            for station in sorted(written, key=ModuleDriver.closing_watch):
                 confirm = partial(station.confirm_safe, max(watch, station.closing_watch()))
                 if self._try(confirm, station, unconfirmed):
                     del unconfirmed[station]
@@ -275,14 +275,14 @@ class Worker:
         ]
         return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED
 
-    def _disarm(self, station: Station) -> None:
-        problems: dict[Station, str] = {}
+    def _disarm(self, station: ModuleDriver) -> None:
+        problems: dict[ModuleDriver, str] = {}
         if not any(self._try(station.disarm, station, problems) for _ in range(_TRIES)):
             message = f"{problems[station]}; its outputs are safe, but its watchdog will trip"
             self._board.note("warning", "watchdog_left_armed", station.module.name, message)
 
     def _try(
-        self, step: Callable[[], None], station: Station, problems: dict[Station, str]
+        self, step: Callable[[], None], station: ModuleDriver, problems: dict[ModuleDriver, str]
     ) -> bool:
         try:
             if not self._line.is_open:

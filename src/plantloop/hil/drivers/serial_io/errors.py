@@ -11,23 +11,23 @@ class ModuleError(PlantloopError):
     """One module did not do as asked. The line itself is still usable."""
 
 
-class SilenceError(ModuleError):
+class ReplyTimeoutError(ModuleError):
     """No reply came in time."""
 
 
-class GarbledError(ModuleError):
+class BadFrameError(ModuleError):
     """What came was not a valid reply to the request."""
 
 
-class EchoError(GarbledError):
+class EchoError(BadFrameError):
     """The adapter gives back what is sent, or does not, against what the scenario says."""
 
 
-class UpsetError(ModuleError):
+class OutputChangedError(ModuleError):
     """An output does not hold what was written, or its module has restarted."""
 
 
-class RefusalError(ModuleError):
+class CommandRejectedError(ModuleError):
     """The module understood, and said no."""
 
 

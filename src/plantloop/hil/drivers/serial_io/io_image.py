@@ -7,10 +7,10 @@ import math
 import threading
 from collections import deque
 
-from plantloop.core.hardware import Notice
-from plantloop.core.signals import Fault
-from plantloop.hil.drivers.serial_io.channel import Channel, Reading
-from plantloop.hil.drivers.serial_io.timing import PULSE_PATIENCE, Timing
+from plantloop.core.hardware import DriverEvent
+from plantloop.core.signals import BadQuality
+from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
+from plantloop.hil.drivers.serial_io.timing import PULSE_PATIENCE, LineTiming
 from plantloop.hil.interlock import Interlock
 
 MAX_UPSETS = 3
@@ -20,7 +20,7 @@ UPSET_SECONDS = 3600.0
 _DEFAULT_WATCHDOG = 3.0
 
 
-class Board(Interlock):
+class IoImage(Interlock):
     """The state of one connection. Every method may be called from either thread.
 
     Attributes:
@@ -29,7 +29,7 @@ class Board(Interlock):
         longest_age: A reading older than this is stale.
     """
 
-    def __init__(self, timing: Timing, speed: float, notices: deque[Notice]) -> None:
+    def __init__(self, timing: LineTiming, speed: float, notices: deque[DriverEvent]) -> None:
         self.wake = threading.Event()
         self.tick: float | None = None
         self.longest_age = math.inf
@@ -40,13 +40,13 @@ class Board(Interlock):
         outputs = {each.tag: each for module in timing.modules for each in module.outputs}
         super().__init__(outputs, timing.output_tolerance, pulse_limit, notices, self.wake.set)
         self._output_modules = {module.name for module in timing.modules if module.outputs}
-        self._readings: dict[str, tuple[float | Fault, float]] = {}
+        self._readings: dict[str, tuple[float | BadQuality, float]] = {}
         self._last_good: dict[str, tuple[float, float]] = {}
         self._restarts: set[str] = set()
         self._upsets = {name: deque[float](maxlen=MAX_UPSETS) for name in self._output_modules}
         self._worked_at = math.inf
 
-    def post(self, channel: Channel, level: Reading, at: float) -> None:
+    def post(self, channel: IoChannel, level: Reading, at: float) -> None:
         """Take a level that was asked for at this time, and judge it."""
         tag, value = channel.tag, channel.judge(level)
         with self._lock:
@@ -57,22 +57,22 @@ class Board(Interlock):
                 self.note_reading(tag, value)
                 value = channel.range_problem(value, channel.table.plausible) or value
             if isinstance(value, str):
-                if self._readings.get(tag, (None,))[0] is not Fault.SENSOR_FAILURE:
+                if self._readings.get(tag, (None,))[0] is not BadQuality.SENSOR_FAILURE:
                     self.note("warning", "sensor_fault", tag, f"{tag}: {value}")
-                self._readings[tag] = (Fault.SENSOR_FAILURE, at)
+                self._readings[tag] = (BadQuality.SENSOR_FAILURE, at)
             else:
                 self._readings[tag] = self._last_good[tag] = (value, at)
 
-    def withdraw(self, channel: Channel) -> None:
+    def withdraw(self, channel: IoChannel) -> None:
         with self._lock:
             self._readings.pop(channel.tag, None)
 
-    def reading(self, tag: str, now: float) -> float | Fault:
+    def reading(self, tag: str, now: float) -> float | BadQuality:
         with self._lock:
-            value, at = self._readings.get(tag, (Fault.NO_COMMUNICATION, now))
-        return value if now - at <= self.longest_age else Fault.NO_COMMUNICATION
+            value, at = self._readings.get(tag, (BadQuality.NO_COMMUNICATION, now))
+        return value if now - at <= self.longest_age else BadQuality.NO_COMMUNICATION
 
-    def target(self, channel: Channel, now: float) -> float:
+    def target(self, channel: IoChannel, now: float) -> float:
         """Return the level that an output should be at."""
         with self._lock:
             self.alarm(now)

@@ -7,14 +7,14 @@ from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.settings import Settings
 from plantloop.core.signals import Signal
 from plantloop.core.units import CELSIUS
-from plantloop.hil.drivers.serial_io.channel import NUMBER_TYPES, Channel
+from plantloop.hil.drivers.serial_io.channel import NUMBER_TYPES, IoChannel
 from plantloop.hil.drivers.serial_io.profiles import (
     GENERIC,
     PROFILES,
-    Dialect,
-    Profile,
-    Range,
+    AsciiCommandSet,
+    ModuleProfile,
     RegisterMap,
+    SignalRange,
 )
 from plantloop.hil.rig_schema import ChannelTable, ModuleTable, RigTable
 from plantloop.hil.scaling import read_values
@@ -24,7 +24,7 @@ _REGISTER_KEYS = ("register_address", "table", "word_order", "write_function")
 
 
 @dataclass(frozen=True, eq=False)
-class Module:
+class IoModule:
     """One module on the line.
 
     Attributes:
@@ -34,20 +34,20 @@ class Module:
 
     key: str
     table: ModuleTable
-    profile: Profile
-    protocol: Dialect | RegisterMap
-    channels: Sequence[Channel]
+    profile: ModuleProfile
+    protocol: AsciiCommandSet | RegisterMap
+    channels: Sequence[IoChannel]
 
     @property
     def name(self) -> str:
         return f"{self.table.profile} at address {self.table.address}"
 
     @property
-    def inputs(self) -> list[Channel]:
+    def inputs(self) -> list[IoChannel]:
         return [channel for channel in self.channels if not channel.is_output]
 
     @property
-    def outputs(self) -> list[Channel]:
+    def outputs(self) -> list[IoChannel]:
         return [channel for channel in self.channels if channel.is_output]
 
     @property
@@ -74,7 +74,7 @@ class Module:
         return blocks
 
 
-def lay_out(table: RigTable, signals: Sequence[Signal]) -> list[Module]:
+def lay_out(table: RigTable, signals: Sequence[Signal]) -> list[IoModule]:
     """Resolve the modules of a rig.
 
     Raises:
@@ -93,12 +93,12 @@ def lay_out(table: RigTable, signals: Sequence[Signal]) -> list[Module]:
         for tag in module.table.channels:
             if (other := tags.setdefault(tag, module.key)) != module.key:
                 raise ScenarioError(f"is also wired in {other}", f"{module.key}.channels.{tag}")
-        if isinstance(module.protocol, Dialect) and table.parity != "none":
+        if isinstance(module.protocol, AsciiCommandSet) and table.parity != "none":
             raise ScenarioError(f"must be 'none' for the ASCII of {module.name}", "rig.parity")
     return modules
 
 
-def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> Module:
+def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> IoModule:
     profile = PROFILES.get(table.profile)
     if profile is None:
         problem = f"unknown profile '{table.profile}'; {suggest(table.profile, PROFILES)}"
@@ -129,7 +129,7 @@ def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> Modu
             carries = "inputs" if profile.kind == "measurement" else "outputs"
             raise ScenarioError(f"is no {profile.kind}, and {table.profile} has {carries}", where)
         channels.append(_channel(entry, where, signals[tag], profile, protocol, what))
-    module = Module(key, table, profile, protocol, channels)
+    module = IoModule(key, table, profile, protocol, channels)
     _check_together(module)
     return module
 
@@ -145,10 +145,10 @@ def _channel(
     table: ChannelTable,
     key: str,
     signal: Signal,
-    profile: Profile,
-    protocol: Dialect | RegisterMap,
+    profile: ModuleProfile,
+    protocol: AsciiCommandSet | RegisterMap,
     what: str,
-) -> Channel:
+) -> IoChannel:
     if signal.kind == "actuator":
         _refuse_keys(table, ["plausible", "max_rate"], key, "an actuator")
     else:
@@ -166,13 +166,13 @@ def _channel(
             _refuse_keys(table, ["type"], key, what)
             span = _range(table, key, profile)
     reads_celsius = span is not None and span.is_thermocouple and table.signal is None
-    channel = Channel(
+    channel = IoChannel(
         signal,
         *_scale(table, key, signal, span),
         table,
         number,
         span,
-        speaks_ascii=isinstance(protocol, Dialect),
+        speaks_ascii=isinstance(protocol, AsciiCommandSet),
         device_unit=CELSIUS if reads_celsius else None,
     )
     if channel.is_output:
@@ -180,7 +180,7 @@ def _channel(
     return channel
 
 
-def _channel_number(table: ChannelTable, key: str, profile: Profile) -> int:
+def _channel_number(table: ChannelTable, key: str, profile: ModuleProfile) -> int:
     if table.channel is None and profile.channels == 1:
         return 0
     if table.channel is None or table.channel >= profile.channels:
@@ -215,7 +215,7 @@ def _register(table: ChannelTable, key: str, signal: Signal) -> int:
     return table.register_address
 
 
-def _range(table: ChannelTable, key: str, profile: Profile) -> Range:
+def _range(table: ChannelTable, key: str, profile: ModuleProfile) -> SignalRange:
     for span in profile.ranges:
         if table.range in (None, span.name):
             return span
@@ -224,7 +224,7 @@ def _range(table: ChannelTable, key: str, profile: Profile) -> Range:
 
 
 def _scale(
-    table: ChannelTable, key: str, signal: Signal, span: Range | None
+    table: ChannelTable, key: str, signal: Signal, span: SignalRange | None
 ) -> tuple[tuple[float, float], tuple[float, float]]:
     """Return two levels, and the tag's values at them."""
     ends = span or NUMBER_TYPES[table.type]
@@ -241,7 +241,7 @@ def _scale(
     return (low, high), read_values(table.value, signal, key)
 
 
-def _check_safe_value(channel: Channel, key: str) -> None:
+def _check_safe_value(channel: IoChannel, key: str) -> None:
     channel.check_safe_value(key)
     safe = channel.signal.safe
     is_unscaled = channel.range is None and channel.table.signal is None
@@ -252,9 +252,11 @@ def _check_safe_value(channel: Channel, key: str) -> None:
         raise ScenarioError(rounding, key)
 
 
-def _check_together(module: Module) -> None:
+def _check_together(module: IoModule) -> None:
     protocol, first = module.protocol, module.channels[0]
-    one_range = not protocol.range_query if isinstance(protocol, Dialect) else protocol.one_range
+    one_range = (
+        not protocol.range_query if isinstance(protocol, AsciiCommandSet) else protocol.one_range
+    )
     taken: dict[tuple[str, int], str] = {}
     for channel in module.channels:
         key = f"{module.key}.channels.{channel.tag}"

@@ -9,8 +9,13 @@ from contextlib import contextmanager, suppress
 
 import serial
 
-from plantloop.hil.drivers.serial_io.errors import EchoError, GarbledError, PortError, SilenceError
-from plantloop.hil.drivers.serial_io.timing import LATE_MARGIN, Timing
+from plantloop.hil.drivers.serial_io.errors import (
+    BadFrameError,
+    EchoError,
+    PortError,
+    ReplyTimeoutError,
+)
+from plantloop.hil.drivers.serial_io.timing import LATE_MARGIN, LineTiming
 from plantloop.hil.sockets import drop_unsent_on_close
 
 if sys.platform == "win32":
@@ -40,7 +45,7 @@ def show(frame: bytes) -> str:
     return frame[:24].hex(" ").upper() + (" ..." if len(frame) > 24 else "")
 
 
-class Line:
+class SerialLine:
     """A port, for use by one thread at a time.
 
     Attributes:
@@ -49,7 +54,7 @@ class Line:
         failures: How many of them got no valid reply.
     """
 
-    def __init__(self, timing: Timing) -> None:
+    def __init__(self, timing: LineTiming) -> None:
         self.timing = timing
         self.urgent: Callable[[], None] = lambda: None
         self.exchanges = 0
@@ -137,7 +142,9 @@ class Line:
         if not reply:
             self._fail()
             self._bear_silence()
-            raise SilenceError(f"did not answer {show(request)} within {self._table.timeout:g} s")
+            raise ReplyTimeoutError(
+                f"did not answer {show(request)} within {self._table.timeout:g} s"
+            )
         self._silent_since = None
         if not is_whole(reply):
             raise self.reject("which is incomplete")
@@ -149,7 +156,7 @@ class Line:
             self._send(port, request, 0)
         self._free_at = time.monotonic() + len(request) * self.timing.character + self.timing.gap
 
-    def reject(self, why: str) -> GarbledError:
+    def reject(self, why: str) -> BadFrameError:
         """Drop the last reply, and return the error to raise. The true one may be yet to come."""
         self._fail()
         request, reply = self._request, self._reply
@@ -157,7 +164,7 @@ class Line:
         if not self._table.echo and reply and reply[: len(request)] == request[: len(reply)]:
             hint = "which looks like the adapter's echo; if so, set rig.echo = true"
             return EchoError(f"{answer}, {hint}")
-        return GarbledError(f"{answer}, {why}")
+        return BadFrameError(f"{answer}, {why}")
 
     def _bear_silence(self) -> None:
         """Replace a network connection on which nothing has come for long.

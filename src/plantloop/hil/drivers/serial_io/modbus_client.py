@@ -6,15 +6,15 @@ from contextlib import contextmanager
 
 import minimalmodbus
 
-from plantloop.hil.drivers.serial_io.channel import Channel
-from plantloop.hil.drivers.serial_io.errors import RefusalError
-from plantloop.hil.drivers.serial_io.line import Line, show
+from plantloop.hil.drivers.serial_io.channel import IoChannel
+from plantloop.hil.drivers.serial_io.errors import CommandRejectedError
+from plantloop.hil.drivers.serial_io.line import SerialLine, show
 
 _EXCEPTION_BYTES = 5
 _EXCEPTIONS = {1: "unknown function", 2: "no such address", 3: "bad value", 4: "device failure"}
 
 
-def to_words(channel: Channel, level: float) -> list[int]:
+def to_words(channel: IoChannel, level: float) -> list[int]:
     """Return the registers that hold a level, in the channel's type and word order."""
     kind = channel.number_type
     data = struct.pack(f">{kind.code}", level if kind.code == "f" else round(level))
@@ -22,7 +22,7 @@ def to_words(channel: Channel, level: float) -> list[int]:
     return words if channel.table.word_order == "high-first" else words[::-1]
 
 
-def from_words(channel: Channel, words: Sequence[int]) -> float:
+def from_words(channel: IoChannel, words: Sequence[int]) -> float:
     """Return the level that these registers hold."""
     kind = channel.number_type
     ordered = words if channel.table.word_order == "high-first" else words[::-1]
@@ -34,7 +34,7 @@ class _Port:
 
     is_open = True
 
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: SerialLine) -> None:
         self._line = line
         self.port = line.timing.table.port
         self.baudrate = line.timing.table.baudrate
@@ -54,10 +54,10 @@ class _Port:
         return self.reply
 
 
-class Master:
+class ModbusClient:
     """Asks one unit. Addresses are as on the wire."""
 
-    def __init__(self, line: Line, unit: int) -> None:
+    def __init__(self, line: SerialLine, unit: int) -> None:
         self._line = line
         self._port = _Port(line)
         self._instrument = minimalmodbus.Instrument(self._port, unit)
@@ -95,7 +95,7 @@ class Master:
                 raise self._line.reject("which refuses another request") from error
             meaning = _EXCEPTIONS.get(reply[2], "see its manual")
             problem = f"refused {show(request)} with exception {reply[2]} ({meaning})"
-            raise RefusalError(problem) from error
+            raise CommandRejectedError(problem) from error
         except minimalmodbus.ModbusException as error:
             why = "whose CRC is wrong" if "Checksum" in str(error) else "which does not fit it"
             raise self._line.reject(why) from error

@@ -2,25 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 
-from plantloop.hil.drivers.serial_io.channel import Channel, Reading
-from plantloop.hil.drivers.serial_io.device import Device, Identity
+from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
+from plantloop.hil.drivers.serial_io.device import ModuleDevice, ModuleIdentity
 from plantloop.hil.drivers.serial_io.errors import TrippedError
-from plantloop.hil.drivers.serial_io.layout import Module
-from plantloop.hil.drivers.serial_io.line import Line
-from plantloop.hil.drivers.serial_io.modbus_client import Master, from_words, to_words
+from plantloop.hil.drivers.serial_io.layout import IoModule
+from plantloop.hil.drivers.serial_io.line import SerialLine
+from plantloop.hil.drivers.serial_io.modbus_client import ModbusClient, from_words, to_words
 from plantloop.hil.drivers.serial_io.profiles import RegisterMap
 
 
-class ModbusDevice(Device):
+class ModbusDevice(ModuleDevice):
     """A module driven by its RegisterMap."""
 
-    def __init__(self, module: Module, registers: RegisterMap, line: Line) -> None:
+    def __init__(self, module: IoModule, registers: RegisterMap, line: SerialLine) -> None:
         super().__init__(module, line)
         self._map = registers
-        self._master = Master(line, module.table.address)
+        self._master = ModbusClient(line, module.table.address)
 
-    def identify(self) -> Identity:
-        identity, known, master = Identity(), self._map, self._master
+    def identify(self) -> ModuleIdentity:
+        identity, known, master = ModuleIdentity(), self._map, self._master
         if known.model is not None:
             [model] = master.registers(known.model[0])
             identity.model = f"{model:04X}"
@@ -46,12 +46,12 @@ class ModbusDevice(Device):
             )
         return identity
 
-    def read(self) -> Mapping[Channel, Reading]:
+    def read(self) -> Mapping[IoChannel, Reading]:
         words: dict[tuple[str, int], int] = {}
         for table, span in self.module.blocks():
             block = self._master.registers(span.start, len(span), table)
             words.update(zip(((table, number) for number in span), block, strict=True))
-        levels: dict[Channel, Reading] = {}
+        levels: dict[IoChannel, Reading] = {}
         for channel in self.module.inputs:
             table = self._map.table if channel.range else channel.register_table
             own = [words[table, number] for number in channel.registers]
@@ -62,7 +62,7 @@ class ModbusDevice(Device):
             self._mark_open_wires(levels, mask)
         return levels
 
-    def write(self, channel: Channel, level: float) -> None:
+    def write(self, channel: IoChannel, level: float) -> None:
         # How a tripped module answers a write is not known, and the write may clear the trip.
         if self.tripped():
             raise TrippedError
@@ -72,7 +72,7 @@ class ModbusDevice(Device):
         function = channel.table.write_function or (6 if len(words) == 1 else 16)
         self._master.write_registers(channel.number, words, function)
 
-    def commanded(self, channel: Channel) -> float:
+    def commanded(self, channel: IoChannel) -> float:
         return self._level(channel, self._master.registers(channel.number, len(channel.registers)))
 
     def tripped(self) -> bool:
@@ -100,7 +100,7 @@ class ModbusDevice(Device):
         """Return the counts at which an input saturates. They also stand for all beyond."""
         return {"span": (0, 0xFFFF), "signed": (0x7FFF, 0x8000), "raw": ()}[self._map.counts]
 
-    def _level(self, channel: Channel, words: Sequence[int]) -> float:
+    def _level(self, channel: IoChannel, words: Sequence[int]) -> float:
         span, full_scale = channel.range, self._map.full_scale
         if span is None:
             return from_words(channel, words)

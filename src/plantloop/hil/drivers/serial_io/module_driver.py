@@ -10,23 +10,23 @@ from functools import partial
 
 from plantloop.hil.drivers.serial_io import diagnosis
 from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
-from plantloop.hil.drivers.serial_io.channel import Channel
-from plantloop.hil.drivers.serial_io.device import Device, Identity
+from plantloop.hil.drivers.serial_io.channel import IoChannel
+from plantloop.hil.drivers.serial_io.device import ModuleDevice, ModuleIdentity
 from plantloop.hil.drivers.serial_io.errors import (
-    GarbledError,
+    BadFrameError,
+    CommandRejectedError,
     MismatchError,
     ModuleError,
+    OutputChangedError,
     PortError,
-    RefusalError,
-    SilenceError,
+    ReplyTimeoutError,
     TrippedError,
-    UpsetError,
 )
-from plantloop.hil.drivers.serial_io.io_image import Board
-from plantloop.hil.drivers.serial_io.layout import Module
-from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.io_image import IoImage
+from plantloop.hil.drivers.serial_io.layout import IoModule
+from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.modbus_device import ModbusDevice
-from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.interlock import SCAN_SECONDS
 
 _LONGEST_BACK_OFF = 2.0
@@ -38,18 +38,18 @@ _BLIND_TRIES = 3
 _BLIND_INTERVAL = 3.0
 
 
-def make_device(module: Module, line: Line) -> Device:
+def make_device(module: IoModule, line: SerialLine) -> ModuleDevice:
     """Return the driver for the module's protocol."""
-    if isinstance(module.protocol, Dialect):
+    if isinstance(module.protocol, AsciiCommandSet):
         return AsciiDevice(module, module.protocol, line)
     return ModbusDevice(module, module.protocol, line)
 
 
-class _WriteRefusedError(RefusalError):
+class _WriteRefusedError(CommandRejectedError):
     """A refused write, which may have moved the output to a limit."""
 
 
-class Station:
+class ModuleDriver:
     """A module and what is known of it. The I/O thread runs each step through ``attempt``.
 
     Attributes:
@@ -59,7 +59,7 @@ class Station:
         identified_at: When its model, ranges and format were last read.
     """
 
-    def __init__(self, module: Module, line: Line, board: Board) -> None:
+    def __init__(self, module: IoModule, line: SerialLine, board: IoImage) -> None:
         self.module = module
         self.device = make_device(module, line)
         self.ready = False
@@ -77,13 +77,13 @@ class Station:
         self._failures = 0
         self._cause: type[ModuleError] | None = None
         self._starved = False
-        self._written: dict[Channel, float] = {}
-        self._changed_at: dict[Channel, float] = {}
+        self._written: dict[IoChannel, float] = {}
+        self._changed_at: dict[IoChannel, float] = {}
         # Earlier levels, each with the time until which it may still be read back.
         self._earlier = {each: deque[tuple[float, float]](maxlen=100) for each in module.outputs}
         # For an output that has been on, the time by which its terminals must be safe again.
-        self._safe_by: dict[Channel, float] = {}
-        self._maybe_on: dict[Channel, tuple[int, float]] = {}  # blind tries left, and from when
+        self._safe_by: dict[IoChannel, float] = {}
+        self._maybe_on: dict[IoChannel, tuple[int, float]] = {}  # blind tries left, and from when
         checks: list[Callable[[], None]] = [self._check_restart, self._check_trip]
         checks += [self._check_watchdog] * bool(module.watchdog)
         checks += [partial(self._check_output, channel) for channel in module.outputs]
@@ -92,7 +92,7 @@ class Station:
     @property
     def is_readable(self) -> bool:
         """Whether to poll it. A heater that is stuck must not hide the temperature beside it."""
-        return self.ready or self._cause is UpsetError
+        return self.ready or self._cause is OutputChangedError
 
     def attempt(self, step: Callable[[], object]) -> bool:
         """Run a step, deal with the module's failure, and return whether it went well."""
@@ -111,13 +111,13 @@ class Station:
         was_ready = self.ready
         self.ready = False
         # Noise leaves a module as it was. After anything else it may be another module.
-        self._identified &= isinstance(error, GarbledError) and not self._failures
+        self._identified &= isinstance(error, BadFrameError) and not self._failures
         self._forget_outputs()
-        if not isinstance(error, UpsetError):
+        if not isinstance(error, OutputChangedError):
             for channel in module.inputs:
                 self._board.withdraw(channel)
         message = self.describe(error)
-        if isinstance(error, UpsetError) and was_ready:
+        if isinstance(error, OutputChangedError) and was_ready:
             self._board.upset(module.name, message, now)
         if module.outputs:
             at_once = isinstance(error, MismatchError | _WriteRefusedError)
@@ -137,7 +137,7 @@ class Station:
 
     def explain(self, error: ModuleError) -> str:
         """Describe a failure, and for silence its likely causes."""
-        if not isinstance(error, SilenceError):
+        if not isinstance(error, ReplyTimeoutError):
             return self.describe(error)
         causes = "; ".join(diagnosis.suspects(self.module, self._line.timing.table))
         return f"{self.describe(error)}. Likely causes: {causes}"
@@ -190,11 +190,11 @@ class Station:
             for channel, level in self.device.read().items():
                 self._board.post(channel, level, asked_at)
 
-    def is_behind(self, channel: Channel) -> bool:
+    def is_behind(self, channel: IoChannel) -> bool:
         """Whether an output should be written now."""
         return self.ready and not self._tripped and self._is_off_target(channel)
 
-    def write(self, channel: Channel, *, safe: bool = False) -> None:
+    def write(self, channel: IoChannel, *, safe: bool = False) -> None:
         with self._line.turn():
             # Looked up only now that the line is ours, so that it is the newest.
             level = channel.safe_level if safe else self._board.target(channel, time.monotonic())
@@ -204,7 +204,7 @@ class Station:
                 self._board.withdraw_confirmation(channel.tag)
             try:
                 self.device.write(channel, channel.sent_level(level))
-            except RefusalError as error:
+            except CommandRejectedError as error:
                 raise _WriteRefusedError(f"{error}, a write of {channel.tag}") from error
         now = time.monotonic()
         if (before := self._written.get(channel)) != level:
@@ -218,7 +218,7 @@ class Station:
                 slewing = (channel.reach[1] - channel.reach[0]) / (self._slew or math.inf)
                 self._safe_by[channel] = now + slewing + _SETTLING_SECONDS
 
-    def left_on(self, by: float) -> list[Channel]:
+    def left_on(self, by: float) -> list[IoChannel]:
         """Return the outputs that should be safe, may not be, and are due for ``send_safe``."""
         now = time.monotonic()
         return [
@@ -227,7 +227,7 @@ class Station:
             if tries and due <= by and self._board.target(channel, now) == channel.safe_level
         ]
 
-    def send_safe(self, channel: Channel) -> None:
+    def send_safe(self, channel: IoChannel) -> None:
         """Write one safe value to a module that fails its checks, whatever comes back.
 
         It may hear us although we cannot hear it, or refuse only another of its channels.
@@ -253,7 +253,7 @@ class Station:
                 self._check_if_ready(partial(self._check_output, channel))
         self._check_if_ready(next(self._checks))
 
-    def check_identity(self) -> Identity:
+    def check_identity(self) -> ModuleIdentity:
         self.identified_at = time.monotonic()
         identity = self.device.identify()
         if identity.problems:
@@ -343,7 +343,7 @@ class Station:
 
     def _check_stored(self) -> None:
         protocol = self.module.protocol
-        kinds = protocol.stored if isinstance(protocol, Dialect) else ()
+        kinds = protocol.stored if isinstance(protocol, AsciiCommandSet) else ()
         for channel in self.module.outputs:
             stored = self.device.stored(channel)
             if self._may_store and not self._tripped:
@@ -360,17 +360,17 @@ class Station:
         self._may_store &= self._tripped
         self._stored_safe = not self._may_store
 
-    def _store(self, channel: Channel, kind: str) -> None:
+    def _store(self, channel: IoChannel, kind: str) -> None:
         self.confirm_safe()
         self.device.store(channel, kind)
         level = channel.level_text(channel.safe_level)
         message = f"stored {level} as the {kind} value of {channel.tag} in {self.module.name}"
         self._board.note("info", "stored_value", channel.tag, message)
 
-    def _is_off_target(self, channel: Channel) -> bool:
+    def _is_off_target(self, channel: IoChannel) -> bool:
         return self._written.get(channel) != self._board.target(channel, time.monotonic())
 
-    def _write_and_read_back(self, channels: list[Channel], *, safe: bool) -> None:
+    def _write_and_read_back(self, channels: list[IoChannel], *, safe: bool) -> None:
         for channel in channels:
             self.write(channel, safe=safe)
         for channel in channels:
@@ -378,7 +378,7 @@ class Station:
 
     def _check_restart(self) -> None:
         if self.device.restarted():
-            raise UpsetError("has restarted")
+            raise OutputChangedError("has restarted")
 
     def _check_trip(self) -> None:
         if self.device.tripped():
@@ -389,7 +389,7 @@ class Station:
             self._check_trip()
             raise ModuleError("has lost its watchdog setting")
 
-    def _check_output(self, channel: Channel) -> None:
+    def _check_output(self, channel: IoChannel) -> None:
         """Read an output back, and confirm it if it holds what was written."""
         if self._tripped:
             self._check_tripped_output(channel)
@@ -410,11 +410,11 @@ class Station:
             return  # some devices take a write over in their next scan
         self._check_trip()
         held, sent = map(channel.output_text, (level, channel.sent_level(written)))
-        error = UpsetError(f"holds {held} for {channel.tag}, not the {sent} written")
+        error = OutputChangedError(f"holds {held} for {channel.tag}, not the {sent} written")
         self._board.found_wrong(channel.tag, self.describe(error), now)
         raise error
 
-    def _check_tripped_output(self, channel: Channel) -> None:
+    def _check_tripped_output(self, channel: IoChannel) -> None:
         """Confirm that a module's watchdog has set the safe level, or else write that."""
         if self._has_arrived(channel, last_chance=False):
             self._board.confirm(channel.tag, channel.safe_level)
@@ -422,7 +422,7 @@ class Station:
             # It takes no write while tripped. The alarm stays latched on our side.
             self._clear_trip()
 
-    def _is_safe_at_terminals(self, channel: Channel) -> bool:
+    def _is_safe_at_terminals(self, channel: IoChannel) -> bool:
         """Whether an output has got back to its safe level. It raises once that is overdue."""
         if channel not in self._safe_by:
             return True
@@ -437,7 +437,7 @@ class Station:
         self._tripped = True
         self._board.tripped(self.module.name, self.describe(TrippedError()))
 
-    def _has_arrived(self, channel: Channel, *, last_chance: bool) -> bool:
+    def _has_arrived(self, channel: IoChannel, *, last_chance: bool) -> bool:
         present = self.device.present(channel)
         level = self.device.commanded(channel) if present is None else present
         if channel.agrees(level, channel.safe_level):

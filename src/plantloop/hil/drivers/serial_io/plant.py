@@ -4,14 +4,14 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
-from plantloop.core.hardware import Alarm, Hardware, Notice, OutputStatus
-from plantloop.core.signals import Fault, Signal
+from plantloop.core.hardware import DriverEvent, Hardware, HardwareAlarm, OutputStatus
+from plantloop.core.signals import BadQuality, Signal
 from plantloop.hil import interlock
 from plantloop.hil.drivers.serial_io.checks import check_rig
-from plantloop.hil.drivers.serial_io.driver import Worker
-from plantloop.hil.drivers.serial_io.io_image import Board
+from plantloop.hil.drivers.serial_io.driver import SerialDriver
+from plantloop.hil.drivers.serial_io.io_image import IoImage
 from plantloop.hil.drivers.serial_io.layout import lay_out
-from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
 from plantloop.hil.rig_schema import RigTable
 
@@ -34,13 +34,13 @@ class Rig(Hardware):
         self.signals = signals
         self.sample_time = sample_time
         self._speed = speed
-        self._timing = Timing(table, lay_out(table, signals))
+        self._timing = LineTiming(table, lay_out(table, signals))
         modules = self._timing.modules
         self._channels = {each.tag: each for module in modules for each in module.channels}
         self.wired = frozenset(self._channels)
-        self._notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
-        self._board = Board(self._timing, speed, self._notices)
-        self._worker: Worker | None = None
+        self._notices: deque[DriverEvent] = deque(maxlen=MOST_NOTICES)
+        self._board = IoImage(self._timing, speed, self._notices)
+        self._worker: SerialDriver | None = None
         self._closed_status = NEVER_OPENED
 
     def open(self) -> None:
@@ -80,7 +80,7 @@ class Rig(Hardware):
         if self._worker is not None:
             self._board.apply(inputs, time.monotonic())
 
-    def measure(self) -> Mapping[str, float | Fault]:
+    def measure(self) -> Mapping[str, float | BadQuality]:
         now = time.monotonic()
         tags = (signal.tag for signal in self.signals if signal.kind == "measurement")
         return {tag: self._reading(tag, now) for tag in tags}
@@ -88,25 +88,25 @@ class Rig(Hardware):
     def pulse(self) -> None:
         self._board.pulse(time.monotonic())
 
-    def alarm(self) -> Alarm | None:
+    def alarm(self) -> HardwareAlarm | None:
         return self._board.alarm(time.monotonic()) if self._worker else None
 
     def acknowledge(self) -> None:
         if self._worker is not None:
             self._board.acknowledge(time.monotonic())
 
-    def notices(self) -> list[Notice]:
+    def notices(self) -> list[DriverEvent]:
         return [self._notices.popleft() for _ in range(len(self._notices))]
 
-    def _new_worker(self) -> Worker:
-        self._board = Board(self._timing, self._speed, self._notices)
-        return Worker(self._timing, self._board, self.sample_time / self._speed)
+    def _new_worker(self) -> SerialDriver:
+        self._board = IoImage(self._timing, self._speed, self._notices)
+        return SerialDriver(self._timing, self._board, self.sample_time / self._speed)
 
     def _tick(self) -> None:
         self._board.tick = time.monotonic()
         self._board.wake.set()
 
-    def _reading(self, tag: str, now: float) -> float | Fault:
+    def _reading(self, tag: str, now: float) -> float | BadQuality:
         if tag not in self.wired:
-            return Fault.NOT_WIRED
-        return self._board.reading(tag, now) if self._worker else Fault.NO_COMMUNICATION
+            return BadQuality.NOT_WIRED
+        return self._board.reading(tag, now) if self._worker else BadQuality.NO_COMMUNICATION

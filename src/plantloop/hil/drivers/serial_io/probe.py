@@ -8,24 +8,24 @@ from typing import NamedTuple
 from plantloop.core.signals import Signal
 from plantloop.hil.drivers.serial_io import diagnosis
 from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
-from plantloop.hil.drivers.serial_io.channel import Channel, Reading
-from plantloop.hil.drivers.serial_io.device import Device, Identity
+from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
+from plantloop.hil.drivers.serial_io.device import ModuleDevice, ModuleIdentity
 from plantloop.hil.drivers.serial_io.errors import (
+    BadFrameError,
     EchoError,
-    GarbledError,
     ModuleError,
-    SilenceError,
+    ReplyTimeoutError,
     TrippedError,
 )
-from plantloop.hil.drivers.serial_io.layout import Module, lay_out
-from plantloop.hil.drivers.serial_io.line import Line
+from plantloop.hil.drivers.serial_io.layout import IoModule, lay_out
+from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.module_driver import make_device
-from plantloop.hil.drivers.serial_io.profiles import Dialect
-from plantloop.hil.drivers.serial_io.timing import Timing
+from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
+from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.rig_schema import RigTable
 
 
-class Row(NamedTuple):
+class ProbedChannel(NamedTuple):
     """One channel as found, in words."""
 
     tag: str
@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Findings:
+class ProbeResult:
     """What was found of one module.
 
     Attributes:
@@ -44,38 +44,38 @@ class Findings:
         causes: If it was silent, the likely reasons.
     """
 
-    module: Module
+    module: IoModule
     model: str = ""
-    rows: list[Row] = field(default_factory=list)
+    rows: list[ProbedChannel] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
 
 
-def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[Findings]:
+def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[ProbeResult]:
     """Look at each module in turn.
 
     Raises:
         PortError: The port cannot be opened, or has gone.
     """
     modules = lay_out(table, signals)
-    with closing(Line(Timing(table, modules))) as line:
+    with closing(SerialLine(LineTiming(table, modules))) as line:
         line.open()
         for module in modules:
-            findings = Findings(module)
+            findings = ProbeResult(module)
             try:
                 _examine(make_device(module, line), findings)
             except ModuleError as error:
                 findings.problems.append(f"it {error}")
-                if isinstance(error, SilenceError):
+                if isinstance(error, ReplyTimeoutError):
                     found = None if findings.model else _other_setting(module, line)
                     findings.causes = [found] if found else diagnosis.suspects(module, table)
-                elif isinstance(error, GarbledError) and not isinstance(error, EchoError):
+                elif isinstance(error, BadFrameError) and not isinstance(error, EchoError):
                     findings.causes = diagnosis.NOISE_SUSPECTS
             yield findings
 
 
-def _examine(device: Device, findings: Findings) -> None:
+def _examine(device: ModuleDevice, findings: ProbeResult) -> None:
     module, identity = device.module, device.identify()
     findings.model = identity.model
     findings.problems += [f"it {problem}" for problem in identity.problems]
@@ -97,7 +97,7 @@ def _examine(device: Device, findings: Findings) -> None:
     findings.remarks += diagnosis.cautions(module).values()
 
 
-def _examine_outputs(device: Device, identity: Identity, findings: Findings) -> None:
+def _examine_outputs(device: ModuleDevice, identity: ModuleIdentity, findings: ProbeResult) -> None:
     module = device.module
     for channel in module.outputs:
         level = device.present(channel)
@@ -121,10 +121,10 @@ def _examine_outputs(device: Device, identity: Identity, findings: Findings) -> 
         findings.remarks.append(f"slew rate: {identity.slew:g} V or mA per second")
 
 
-def _row(channel: Channel, identity: Identity, level: Reading, value: str) -> Row:
+def _row(channel: IoChannel, identity: ModuleIdentity, level: Reading, value: str) -> ProbedChannel:
     table = channel.table
     is_register = table.register_address is not None
-    return Row(
+    return ProbedChannel(
         channel.tag,
         f"{channel.register_table} {channel.number}" if is_register else str(channel.number),
         identity.ranges.get(channel.tag, table.type if channel.range is None else ""),
@@ -133,10 +133,10 @@ def _row(channel: Channel, identity: Identity, level: Reading, value: str) -> Ro
     )
 
 
-def _other_setting(module: Module, line: Line) -> str | None:
+def _other_setting(module: IoModule, line: SerialLine) -> str | None:
     """Ask a silent ASCII module its name in two other ways, and say which one it answers."""
     table = module.table
-    if not isinstance(module.protocol, Dialect):
+    if not isinstance(module.protocol, AsciiCommandSet):
         return None
     flag = str(not table.checksum).lower()
     guesses = [(table.address, not table.checksum, f"it answers with checksum = {flag}")]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 
-class Range(NamedTuple):
+class SignalRange(NamedTuple):
     """One setting of a channel: its name in a scenario, the module's code for it, and its ends."""
 
     name: str
@@ -20,7 +20,7 @@ class Range(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dialect:
+class AsciiCommandSet:
     """A module's ASCII commands. ``{a}`` is the address, ``{n}`` the channel, ``{v}`` a level.
 
     Attributes:
@@ -74,7 +74,7 @@ class RegisterMap:
 
 
 @dataclass(frozen=True)
-class Profile:
+class ModuleProfile:
     """One model of module.
 
     Attributes:
@@ -85,16 +85,16 @@ class Profile:
 
     kind: Literal["measurement", "actuator"] | None
     channels: int
-    ranges: tuple[Range, ...]
-    ascii: Dialect | None = None
+    ranges: tuple[SignalRange, ...]
+    ascii: AsciiCommandSet | None = None
     modbus: RegisterMap | None = None
     calibration: float = 0
 
 
-def _thermocouples(*ends: tuple[float, float]) -> tuple[Range, ...]:
+def _thermocouples(*ends: tuple[float, float]) -> tuple[SignalRange, ...]:
     codes = {"t": 0x10, "j": 0x0E, "k": 0x0F, "e": 0x11, "r": 0x12, "s": 0x13, "b": 0x14}
     return tuple(
-        Range(f"type-{letter}", code, low, high, "degC")
+        SignalRange(f"type-{letter}", code, low, high, "degC")
         for (letter, code), (low, high) in zip(codes.items(), ends, strict=True)
     )
 
@@ -106,28 +106,28 @@ _ICP_THERMOCOUPLES = _thermocouples(
     (-270, 400), (-210, 760), (-270, 1372), (-270, 1000), (0, 1768), (0, 1768), (0, 1820)
 )
 _ADAM_ELECTRICAL = (
-    Range("4-20mA", 0x07, 4, 20, "mA"),
-    Range("+-10V", 0x08, -10, 10, "V"),
-    Range("+-5V", 0x09, -5, 5, "V"),
-    Range("+-1V", 0x0A, -1, 1, "V"),
-    Range("+-500mV", 0x0B, -500, 500, "mV"),
-    Range("+-150mV", 0x0C, -150, 150, "mV"),
-    Range("+-20mA", 0x0D, -20, 20, "mA"),
+    SignalRange("4-20mA", 0x07, 4, 20, "mA"),
+    SignalRange("+-10V", 0x08, -10, 10, "V"),
+    SignalRange("+-5V", 0x09, -5, 5, "V"),
+    SignalRange("+-1V", 0x0A, -1, 1, "V"),
+    SignalRange("+-500mV", 0x0B, -500, 500, "mV"),
+    SignalRange("+-150mV", 0x0C, -150, 150, "mV"),
+    SignalRange("+-20mA", 0x0D, -20, 20, "mA"),
 )
-_CURRENTS = (Range("4-20mA", 0x31, 4, 20, "mA"), Range("0-20mA", 0x30, 0, 20, "mA"))
-_OUTPUTS = (*_CURRENTS, Range("0-10V", 0x32, 0, 10, "V"))
+_CURRENTS = (SignalRange("4-20mA", 0x31, 4, 20, "mA"), SignalRange("0-20mA", 0x30, 0, 20, "mA"))
+_OUTPUTS = (*_CURRENTS, SignalRange("0-10V", 0x32, 0, 10, "V"))
 
 
-def _adam_input(model: str, ranges: tuple[Range, ...]) -> Profile:
-    return Profile("measurement", 8, ranges, Dialect(model), calibration=7)
+def _adam_input(model: str, ranges: tuple[SignalRange, ...]) -> ModuleProfile:
+    return ModuleProfile("measurement", 8, ranges, AsciiCommandSet(model), calibration=7)
 
 
-def _adam_plus(model: str, ranges: tuple[Range, ...]) -> Profile:
+def _adam_plus(model: str, ranges: tuple[SignalRange, ...]) -> ModuleProfile:
     """The later ADAM inputs have a range per channel, Modbus, and open-wire detection."""
     detects = ranges[0].is_thermocouple
     return replace(
         _adam_input(model, ranges),
-        ascii=Dialect(f"{model}[P+]", "${a}8C{n}", open_wires="${a}B" if detects else ""),
+        ascii=AsciiCommandSet(f"{model}[P+]", "${a}8C{n}", open_wires="${a}B" if detects else ""),
         modbus=RegisterMap(
             "span",
             65535,
@@ -139,14 +139,14 @@ def _adam_plus(model: str, ranges: tuple[Range, ...]) -> Profile:
     )
 
 
-_SINGLE_OUTPUT = Dialect(
+_SINGLE_OUTPUT = AsciiCommandSet(
     "4021",
     write="#{a}{v:06.3f}",
     commanded="${a}6",
     present="${a}8",
     stored={"power-on": ("", "${a}4")},
 )
-_ADAM_4024 = Dialect(
+_ADAM_4024 = AsciiCommandSet(
     "4024",
     range_query="${a}8C{n}",
     write="#{a}C{n}{v:+07.3f}",
@@ -161,7 +161,7 @@ _DCON_7021 = replace(
     stored={"watchdog": ("~{a}4", "~{a}5"), **_SINGLE_OUTPUT.stored},
     watchdog="dcon",
 )
-_DCON_7024 = Dialect(
+_DCON_7024 = AsciiCommandSet(
     "7024R?",
     write="#{a}{n}{v:+07.3f}",
     commanded="${a}6{n}",
@@ -169,11 +169,11 @@ _DCON_7024 = Dialect(
     stored={"watchdog": ("~{a}4{n}", "~{a}5{n}"), "power-on": ("${a}7{n}", "${a}4{n}")},
     watchdog="dcon",
 )
-_I_7018 = Profile("measurement", 8, _ICP_THERMOCOUPLES, Dialect("7018(P|R|BL)?"))
-_I_7024 = Profile("actuator", 4, _OUTPUTS, _DCON_7024)
+_I_7018 = ModuleProfile("measurement", 8, _ICP_THERMOCOUPLES, AsciiCommandSet("7018(P|R|BL)?"))
+_I_7024 = ModuleProfile("actuator", 4, _OUTPUTS, _DCON_7024)
 
 GENERIC = "modbus"
-PROFILES: Mapping[str, Profile] = {
+PROFILES: Mapping[str, ModuleProfile] = {
     "adam-4017": _adam_input("4017", _ADAM_ELECTRICAL),
     "adam-4017+": _adam_plus("4017", _ADAM_ELECTRICAL),
     "adam-4018": _adam_input("4018", _ADAM_THERMOCOUPLES),
@@ -184,16 +184,16 @@ PROFILES: Mapping[str, Profile] = {
         _I_7018,
         modbus=RegisterMap("signed", 32767, "input", ranges=486, one_range=True, engineering=268),
     ),
-    "adam-4021": Profile("actuator", 1, _OUTPUTS, _SINGLE_OUTPUT),
-    "adam-4024": Profile(
+    "adam-4021": ModuleProfile("actuator", 1, _OUTPUTS, _SINGLE_OUTPUT),
+    "adam-4024": ModuleProfile(
         "actuator",
         4,
-        (*_CURRENTS, Range("+-10V", 0x32, -10, 10, "V")),
+        (*_CURRENTS, SignalRange("+-10V", 0x32, -10, 10, "V")),
         _ADAM_4024,
         RegisterMap("span", 4095, model=(210, 0x4024), ranges=200),
     ),
-    "i-7021": Profile("actuator", 1, _OUTPUTS, _DCON_7021),
+    "i-7021": ModuleProfile("actuator", 1, _OUTPUTS, _DCON_7021),
     "i-7024": _I_7024,
     "m-7024": replace(_I_7024, modbus=RegisterMap("raw", watchdog=(488, 260, 269))),
-    GENERIC: Profile(None, 0, (), modbus=RegisterMap("raw")),
+    GENERIC: ModuleProfile(None, 0, (), modbus=RegisterMap("raw")),
 }

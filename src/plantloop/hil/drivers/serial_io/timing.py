@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from plantloop.hil.drivers.serial_io.layout import Module
-from plantloop.hil.drivers.serial_io.profiles import Dialect
+from plantloop.hil.drivers.serial_io.layout import IoModule
+from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.rig_schema import RigTable
 
 PULSE_PATIENCE = 1.0
@@ -21,11 +21,11 @@ _CHECK_BYTES = 21
 
 
 @dataclass(frozen=True)
-class Timing:
+class LineTiming:
     """The arithmetic of one line."""
 
     table: RigTable
-    modules: Sequence[Module]
+    modules: Sequence[IoModule]
 
     @property
     def character(self) -> float:
@@ -35,7 +35,7 @@ class Timing:
     @property
     def gap(self) -> float:
         """The silence between frames: Modbus's own, or time for an ASCII module to let go."""
-        if all(isinstance(module.protocol, Dialect) for module in self.modules):
+        if all(isinstance(module.protocol, AsciiCommandSet) for module in self.modules):
             return 0.002
         return max(3.5 * 11 / self.table.baudrate, 0.00175)
 
@@ -77,18 +77,18 @@ class Timing:
         return sum(sizes) * self.character + len(sizes) * (self.gap + _TURNAROUND)
 
 
-def _polls(module: Module) -> list[int]:
+def _polls(module: IoModule) -> list[int]:
     """Return the bytes, request and reply together, of each exchange that reads a module."""
     if not module.inputs:
         return []
-    if isinstance(module.protocol, Dialect):
+    if isinstance(module.protocol, AsciiCommandSet):
         sizes = [4 + ALL_CHANNELS_REPLY] + [11] * bool(module.protocol.open_wires)
         return [size + 4 * module.table.checksum for size in sizes]
     sizes = [13 + 2 * len(registers) for _, registers in module.blocks()]
     return sizes + [14] * (module.protocol.open_wires is not None)
 
 
-def _feeds(module: Module) -> list[int]:
+def _feeds(module: IoModule) -> list[int]:
     if module.watchdog is None:
         return []
     if module.protocol.watchdog == "dcon":
@@ -97,8 +97,8 @@ def _feeds(module: Module) -> list[int]:
     return sizes[:: len(module.outputs)]  # those of one output
 
 
-def _writes(module: Module) -> list[int]:
-    if isinstance(module.protocol, Dialect):
+def _writes(module: IoModule) -> list[int]:
+    if isinstance(module.protocol, AsciiCommandSet):
         # The longest dialect repeats the request as its answer.
         size = 26 if module.protocol.range_query else 16
         return [size + 4 * module.table.checksum] * len(module.outputs)

@@ -11,7 +11,7 @@ from asyncua.server.address_space import AddressSpace, NodeData
 
 from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.protocol import node_ids
-from plantloop.protocol.security.users import Role
+from plantloop.protocol.security.users import UserRole
 
 _Codes = ua.StatusCodes
 _Attributes = ua.AttributeIds
@@ -22,7 +22,7 @@ _MAX_RANGE_CHARACTERS = 100
 _HAS_MODELLING_RULE = ua.NodeId(ua.Int32(ua.ObjectIds.HasModellingRule))
 
 
-def read(nodes: AddressSpace, request: ua.ReadParameters, role: Role) -> list[ua.DataValue]:
+def read(nodes: AddressSpace, request: ua.ReadParameters, role: UserRole) -> list[ua.DataValue]:
     """Answer a Read without yielding to the event loop, so that it cannot mix two samples."""
     items = operations(request.NodesToRead)
     if not request.MaxAge >= 0:
@@ -62,7 +62,7 @@ def check_item(nodes: AddressSpace, item: ua.ReadValueId) -> ua.StatusCode | Non
     return None
 
 
-def read_attribute(nodes: AddressSpace, item: ua.ReadValueId, role: Role) -> ua.DataValue:
+def read_attribute(nodes: AddressSpace, item: ua.ReadValueId, role: UserRole) -> ua.DataValue:
     """Return the whole of an attribute that exists, as a user of this role sees it."""
     node = item.NodeId
     attribute = _Attributes(item.AttributeId)
@@ -76,14 +76,14 @@ def read_attribute(nodes: AddressSpace, item: ua.ReadValueId, role: Role) -> ua.
         return ua.DataValue(ua.Variant(False))
     elif attribute == _Attributes.UserExecutable:
         return ua.DataValue(ua.Variant(role.includes(role_to_call(node))))
-    elif attribute == _Attributes.UserAccessLevel and (is_standard or role is Role.VIEWER):
+    elif attribute == _Attributes.UserAccessLevel and (is_standard or role is UserRole.VIEWER):
         return ua.DataValue(ua.Variant(content & ~_WRITE_BIT, ua.VariantType.Byte))
     return value
 
 
-def role_to_call(method: ua.NodeId) -> Role:
+def role_to_call(method: ua.NodeId) -> UserRole:
     """Return the role that a method needs."""
-    return Role.CONTROLLER if method.Identifier == node_ids.EXCHANGE else Role.OPERATOR
+    return UserRole.CONTROLLER if method.Identifier == node_ids.EXCHANGE else UserRole.OPERATOR
 
 
 def select_range(value: ua.DataValue, index_range: str | None) -> ua.DataValue:

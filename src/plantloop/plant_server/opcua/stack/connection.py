@@ -13,10 +13,10 @@ from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import nodeid_from_binary
 from cryptography import x509
 
-from plantloop.plant_server.opcua.authentication import TurnedAwayError
+from plantloop.plant_server.opcua.authentication import ClientRejectedError
 from plantloop.plant_server.opcua.stack import requests
 from plantloop.plant_server.opcua.stack.secure_channel import ReplyAddress, SecureChannel
-from plantloop.plant_server.opcua.stack.sessions import NONCE_BYTES, Session, SessionTable
+from plantloop.plant_server.opcua.stack.sessions import NONCE_BYTES, ClientSession, SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
 from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import limits
@@ -27,7 +27,7 @@ _Codes = ua.StatusCodes
 library_log = logging.getLogger("asyncua.plantloop")
 
 
-class Channel:
+class ClientConnection:
     """Serves the requests of one connection, which has at most one session.
 
     A secured server lets a channel without security ask for its endpoints, as the standard
@@ -47,7 +47,7 @@ class Channel:
         policies: list[Any],
         disconnect: Callable[[], None],
     ) -> None:
-        self.session: Session | None = None
+        self.session: ClientSession | None = None
         self.host, port, *_ = transport.get_extra_info("peername")
         self.address = f"[{self.host}]:{port}" if ":" in self.host else f"{self.host}:{port}"
         self._table = table
@@ -94,14 +94,14 @@ class Channel:
 
     async def _answer(self, request_id: int, body: Buffer) -> None:
         if self.session is None:
-            body = _StrangersBuffer(bytes(body))
+            body = _PreSessionBuffer(bytes(body))
         kind = nodeid_from_binary(body)
         header = requests.read_header(body)
         reply = partial(self._reply, ReplyAddress(request_id, header.RequestHandle))
         number: Any = kind.Identifier if kind.NamespaceIndex == 0 else 0
         try:
             await self._serve(requests.SERVICE_NAMES.get(number), header, body, reply)
-        except TurnedAwayError as error:
+        except ClientRejectedError as error:
             self._table.notices.warn("client_refused", f"refused {self.who}: {error}")
             reply(fault(error.code))
         except ServiceError as error:
@@ -145,13 +145,13 @@ class Channel:
         else:
             raise ServiceError(_Codes.BadServiceUnsupported)
 
-    def _own_session(self, token: ua.NodeId) -> Session:
+    def _own_session(self, token: ua.NodeId) -> ClientSession:
         if self.session is None or token != self.session.token:
             raise ServiceError(_Codes.BadSessionIdInvalid)
         self.session.heard_at = now()
         return self.session
 
-    def _activated_session(self, token: ua.NodeId) -> Session:
+    def _activated_session(self, token: ua.NodeId) -> ClientSession:
         if not (session := self._own_session(token)).is_activated:
             raise ServiceError(_Codes.BadSessionNotActivated)
         return session
@@ -166,7 +166,7 @@ class Channel:
         asked = requests.decode("CreateSession", body)
         if self._secure.is_encrypted:
             self._check_client(asked)
-        session = self.session = Session(self._table, self, asked)
+        session = self.session = ClientSession(self._table, self, asked)
         certificate, signature = self._secure.prove_identity(asked.ClientNonce)
         fields: dict[str, Any] = {
             "SessionId": session.session_id,
@@ -182,12 +182,12 @@ class Channel:
 
     def _check_client(self, asked: ua.CreateSessionParameters) -> None:
         if len(asked.ClientNonce or b"") < NONCE_BYTES:
-            raise TurnedAwayError(_Codes.BadNonceInvalid, "its session's nonce is too short")
+            raise ClientRejectedError(_Codes.BadNonceInvalid, "its session's nonce is too short")
         with suppress(ValueError):
             if certificates.from_der(asked.ClientCertificate) == self.certificate:
                 return
         reason = "its session names another certificate than its channel"
-        raise TurnedAwayError(_Codes.BadSecurityChecksFailed, reason)
+        raise ClientRejectedError(_Codes.BadSecurityChecksFailed, reason)
 
     async def _activate(self, token: ua.NodeId, body: Buffer) -> ua.ActivateSessionResult:
         """Activate this channel's session, or resume one whose connection was lost."""
@@ -197,7 +197,7 @@ class Channel:
         if session is not self.session:
             if not session.is_activated or session.channel.certificate != self.certificate:
                 reason = "it asked for a session that is not its own"
-                raise TurnedAwayError(_Codes.BadSessionIdInvalid, reason)
+                raise ClientRejectedError(_Codes.BadSessionIdInvalid, reason)
             await self._make_room_for_session()
         asked = requests.decode("ActivateSession", body)
         self._secure.check_proof(session.nonce, asked.ClientSignature)
@@ -210,9 +210,11 @@ class Channel:
 
     async def _make_room_for_session(self) -> None:
         if self._table.gate is not None and not self._secure.is_encrypted:
-            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, "its channel is not secured")
+            raise ClientRejectedError(
+                _Codes.BadSecurityPolicyRejected, "its channel is not secured"
+            )
         if self.session is not None and self.session.is_activated:
-            raise TurnedAwayError(_Codes.BadTooManySessions, "its connection has a session")
+            raise ClientRejectedError(_Codes.BadTooManySessions, "its connection has a session")
         await self._close_session()
 
     async def _close_session(self) -> None:
@@ -225,7 +227,7 @@ class Channel:
         self._secure.send(address, response, max_bytes or math.inf)
 
 
-class _StrangersBuffer(Buffer):
+class _PreSessionBuffer(Buffer):
     """Refuses a negative length, on which asyncua would step back and decode without end."""
 
     def read(self, size: int) -> bytes:

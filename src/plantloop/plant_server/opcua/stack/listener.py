@@ -12,8 +12,8 @@ from asyncua import ua
 from asyncua.common.utils import Buffer
 from asyncua.ua.ua_binary import header_from_binary, uatcp_to_binary
 
-from plantloop.plant_server.opcua.authentication import Gate, TurnedAwayError
-from plantloop.plant_server.opcua.stack.connection import Channel, library_log
+from plantloop.plant_server.opcua.authentication import Authenticator, ClientRejectedError
+from plantloop.plant_server.opcua.stack.connection import ClientConnection, library_log
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.status_codes import status
 from plantloop.protocol import limits
@@ -79,7 +79,7 @@ class Listener:
                 if reason := connection.look():
                     connection.drop(reason)
 
-    async def _review_admissions(self, gate: Gate) -> None:
+    async def _review_admissions(self, gate: Authenticator) -> None:
         """Drop each client whose certificate or user has been removed or changed."""
         while True:
             await asyncio.sleep(_REVIEW_SECONDS)
@@ -115,7 +115,9 @@ class _Connection(asyncio.Protocol):
         if transport.get_extra_info("peername") is None:  # it has gone already
             transport.close()
             return
-        self.channel = Channel(listener.server, self._transport, listener.policies, self.end)
+        self.channel = ClientConnection(
+            listener.server, self._transport, listener.policies, self.end
+        )
         self.host = self.channel.host
         self._transport.set_write_buffer_limits(limits.UNSENT_BYTES)
         listener.make_room()
@@ -177,7 +179,7 @@ class _Connection(asyncio.Protocol):
             while await self.channel.process(*await self._next_chunk()):
                 if self._unread:
                     await asyncio.sleep(0)  # a queue of requests must not keep the clock waiting
-        except TurnedAwayError as error:
+        except ClientRejectedError as error:
             self._refuse(error.code, str(error))
         except Exception:
             library_log.warning("a message could not be served", exc_info=True)
@@ -191,10 +193,10 @@ class _Connection(asyncio.Protocol):
                 size = int.from_bytes(unread[4:_HEADER_BYTES], "little")
                 if bytes(unread[:3]) not in (b"MSG", b"HEL", b"OPN", b"CLO"):
                     reason = "it does not speak OPC UA"
-                    raise TurnedAwayError(_Codes.BadTcpMessageTypeInvalid, reason)
+                    raise ClientRejectedError(_Codes.BadTcpMessageTypeInvalid, reason)
                 if not _HEADER_BYTES < size <= limits.CHUNK_BYTES:
                     reason = f"it sent a chunk of {size:,} bytes"
-                    raise TurnedAwayError(_Codes.BadTcpMessageTooLarge, reason)
+                    raise ClientRejectedError(_Codes.BadTcpMessageTooLarge, reason)
                 if len(unread) >= size:
                     break
             self._news.clear()

@@ -12,8 +12,8 @@ from asyncua import ua
 from asyncua.common.utils import Buffer, ServiceError
 from asyncua.ua.ua_binary import Primitives, nodeid_from_binary, struct_from_binary
 
-from plantloop.plant_server.opcua.authentication import TurnedAwayError
-from plantloop.plant_server.opcua.stack.sessions import Session
+from plantloop.plant_server.opcua.authentication import ClientRejectedError
+from plantloop.plant_server.opcua.stack.sessions import ClientSession
 from plantloop.plant_server.opcua.status_codes import operations
 from plantloop.protocol import limits
 
@@ -32,7 +32,7 @@ NODE_MANAGEMENT = ("AddNodes", "DeleteNodes", "AddReferences", "DeleteReferences
 class _ServiceEntry(NamedTuple):
     """``serve`` returns, or awaits, the content of the response's field ``field``."""
 
-    serve: Callable[[Session, Any], Any]
+    serve: Callable[[ClientSession, Any], Any]
     field: str = "Results"
 
 
@@ -45,10 +45,10 @@ class _ListCap(NamedTuple):
 
 
 SESSION_SERVICES = {
-    "Call": _ServiceEntry(Session.call),
-    "Read": _ServiceEntry(Session.read),
-    "Write": _ServiceEntry(Session.write),
-    "HistoryRead": _ServiceEntry(Session.history_read),
+    "Call": _ServiceEntry(ClientSession.call),
+    "Read": _ServiceEntry(ClientSession.read),
+    "Write": _ServiceEntry(ClientSession.write),
+    "HistoryRead": _ServiceEntry(ClientSession.history_read),
     "Browse": _ServiceEntry(lambda session, asked: session.browser.browse(asked)),
     "BrowseNext": _ServiceEntry(lambda session, asked: session.browser.browse_next(asked)),
     "TranslateBrowsePathsToNodeIds": _ServiceEntry(
@@ -73,7 +73,7 @@ SESSION_SERVICES = {
     "Republish": _ServiceEntry(
         lambda session, asked: session.publisher.republish(asked), "NotificationMessage"
     ),
-    "TransferSubscriptions": _ServiceEntry(Session.transfer),
+    "TransferSubscriptions": _ServiceEntry(ClientSession.transfer),
     "DeleteSubscriptions": _ServiceEntry(lambda session, asked: session.publisher.delete(asked)),
     "Cancel": _ServiceEntry(lambda session, asked: session.publisher.cancel(asked), "Parameters"),
 }
@@ -99,7 +99,7 @@ _LIST_CAPS = {
 }
 
 
-async def serve(service: str, session: Session, body: Buffer) -> object:
+async def serve(service: str, session: ClientSession, body: Buffer) -> object:
     """Return the response of one of ``SESSION_SERVICES``."""
     entry = SESSION_SERVICES[service]
     result = entry.serve(session, decode(service, body))
@@ -153,4 +153,4 @@ def _check_length(body: Buffer, cap: _ListCap) -> None:
     body.skip(cap.offset)
     if (length := Primitives.Int32.unpack(body)) > cap.max_length:
         reason = f"it asked for {length:,} operations at once, and the limit is {cap.max_length:,}"
-        raise TurnedAwayError(_Codes.BadTooManyOperations, reason)
+        raise ClientRejectedError(_Codes.BadTooManyOperations, reason)

@@ -22,7 +22,7 @@ from asyncua.ua.ua_binary import (
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
-from plantloop.plant_server.opcua.authentication import TurnedAwayError
+from plantloop.plant_server.opcua.authentication import ClientRejectedError
 from plantloop.plant_server.opcua.stack.requests import read_header
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
@@ -77,22 +77,22 @@ class SecureChannel:
         kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
         if self._connection._incoming_size + header.body_size > max_bytes:
             reason = f"its request is larger than {max_bytes:,} bytes"
-            raise TurnedAwayError(_Codes.BadRequestTooLarge, reason)
+            raise ClientRejectedError(_Codes.BadRequestTooLarge, reason)
         if kind == ua.MessageType.Hello:
             self._acknowledge(struct_from_binary(ua.Hello, body))
             return None
         if not self._connection.is_open():
             if kind != ua.MessageType.SecureOpen or self._hello is None:
-                raise TurnedAwayError(_Codes.BadSecureChannelIdInvalid, "it opened no channel")
+                raise ClientRejectedError(_Codes.BadSecureChannelIdInvalid, "it opened no channel")
             await self._check_opening(body.copy())
         try:
             message = self._connection.receive_from_header_and_body(header, body)
         except InvalidSignature as error:
             reason = "its message is not signed with its certificate's key"
-            raise TurnedAwayError(_Codes.BadSecurityChecksFailed, reason) from error
+            raise ClientRejectedError(_Codes.BadSecurityChecksFailed, reason) from error
         except ua.uaerrors.BadRequestTooLarge as error:
             reason = "its chunks are larger, or more, than was agreed"
-            raise TurnedAwayError(_Codes.BadTcpMessageTooLarge, reason) from error
+            raise ClientRejectedError(_Codes.BadTcpMessageTooLarge, reason) from error
         if message is not None and kind == ua.MessageType.SecureOpen:
             self._open(message)
             return None
@@ -128,14 +128,14 @@ class SecureChannel:
             policy.asymmetric_cryptography.verify(signed, proof.Signature or b"")
         except InvalidSignature as error:
             reason = "its signature of the session's nonce is wrong"
-            raise TurnedAwayError(_Codes.BadApplicationSignatureInvalid, reason) from error
+            raise ClientRejectedError(_Codes.BadApplicationSignatureInvalid, reason) from error
 
     def _acknowledge(self, hello: ua.Hello) -> None:
         if self._hello is not None:
-            raise TurnedAwayError(_Codes.BadTcpMessageTypeInvalid, "it sent a second Hello")
+            raise ClientRejectedError(_Codes.BadTcpMessageTypeInvalid, "it sent a second Hello")
         if min(hello.ReceiveBufferSize, hello.SendBufferSize) < limits.MIN_CHUNK_BYTES:
             reason = f"its buffers are smaller than {limits.MIN_CHUNK_BYTES:,} bytes"
-            raise TurnedAwayError(_Codes.BadTcpNotEnoughResources, reason)
+            raise ClientRejectedError(_Codes.BadTcpNotEnoughResources, reason)
         self._hello = hello
         agreed = self._limits
         # Each side sends no more than the other receives.
@@ -157,7 +157,7 @@ class SecureChannel:
             self.certificate = await gate.check_certificate(asked.SenderCertificate)
         elif asked.SecurityPolicyURI != SecurityPolicyNone.URI or self.certificate is not None:
             reason = "it asked for a security policy that is not offered"
-            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, reason)
+            raise ClientRejectedError(_Codes.BadSecurityPolicyRejected, reason)
 
     def _open(self, message: Any) -> None:
         """Serve OpenSecureChannel, which issues or renews the channel's keys."""
@@ -190,12 +190,12 @@ class SecureChannel:
     def _check_parameters(self, asked: ua.OpenSecureChannelParameters, policy_uri: str) -> None:
         policy = self._connection.security_policy
         if policy_uri != policy.URI:
-            raise TurnedAwayError(_Codes.BadSecurityPolicyRejected, "it mixed two policies")
+            raise ClientRejectedError(_Codes.BadSecurityPolicyRejected, "it mixed two policies")
         if asked.SecurityMode != policy.Mode:
             reason = "it asked for a security mode that is not offered"
-            raise TurnedAwayError(_Codes.BadSecurityModeRejected, reason)
+            raise ClientRejectedError(_Codes.BadSecurityModeRejected, reason)
         if (asked.RequestType == ua.SecurityTokenRequestType.Renew) != self._connection.is_open():
             reason = "it opened its channel twice, or renewed one that is not open"
-            raise TurnedAwayError(_Codes.BadRequestTypeInvalid, reason)
+            raise ClientRejectedError(_Codes.BadRequestTypeInvalid, reason)
         if self.is_encrypted and len(asked.ClientNonce or b"") < policy.secure_channel_nonce_length:
-            raise TurnedAwayError(_Codes.BadNonceInvalid, "its channel's nonce is too short")
+            raise ClientRejectedError(_Codes.BadNonceInvalid, "its channel's nonce is too short")

@@ -10,9 +10,13 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.internal_server import InternalServer
 from cryptography import x509
 
-from plantloop.plant_server.opcua.authentication import Admission, Gate, TurnedAwayError
-from plantloop.plant_server.opcua.client_log import Notices
-from plantloop.plant_server.opcua.history import History
+from plantloop.plant_server.opcua.authentication import (
+    Admission,
+    Authenticator,
+    ClientRejectedError,
+)
+from plantloop.plant_server.opcua.client_log import ClientLog
+from plantloop.plant_server.opcua.history import HistoryService
 from plantloop.plant_server.opcua.services import PlantServices
 from plantloop.plant_server.opcua.stack import attributes
 from plantloop.plant_server.opcua.stack.browse import NodeBrowser
@@ -21,7 +25,7 @@ from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import limits, node_ids
 from plantloop.protocol.security import certificates
-from plantloop.protocol.security.users import Role
+from plantloop.protocol.security.users import UserRole
 
 _Codes = ua.StatusCodes
 NONCE_BYTES = 32
@@ -59,15 +63,15 @@ class SessionTable:
     """
 
     services: PlantServices
-    history: History
-    notices: Notices
+    history: HistoryService
+    notices: ClientLog
 
     def __init__(self, stack: InternalServer) -> None:
         self.stack = stack
-        self.gate: Gate | None = None
-        self.sessions: dict[ua.NodeId, Session] = {}
-        self.clients: set[Session] = set()
-        self.detached: dict[Session, int] = {}
+        self.gate: Authenticator | None = None
+        self.sessions: dict[ua.NodeId, ClientSession] = {}
+        self.clients: set[ClientSession] = set()
+        self.detached: dict[ClientSession, int] = {}
 
     def room_for_items(self, wanted: int) -> int:
         """Return how many more monitored items fit. Detached sessions give way to those wanted."""
@@ -87,7 +91,7 @@ class SessionTable:
                 session.discard()
 
 
-class Session:
+class ClientSession:
     """A client's session, which may move from one connection to another.
 
     When its connection ends, its actuators go safe and its seat is free at once. Only its
@@ -115,7 +119,7 @@ class Session:
         self.max_response_bytes = asked.MaxResponseMessageSize
         self.is_activated = False
         self.admission: Admission | None = None
-        self.role = Role.VIEWER
+        self.role = UserRole.VIEWER
         self.heard_at = now()
         self.browser = NodeBrowser(table.stack.aspace)
         self.items = ItemServices(table.stack.aspace, self._read_attribute, table.room_for_items)
@@ -148,7 +152,7 @@ class Session:
         if self.token not in self.table.sessions:  # it ended while the password was checked
             raise ServiceError(_Codes.BadSessionIdInvalid)
         if self.admission and admission and admission.name != self.admission.name:
-            raise TurnedAwayError(_Codes.BadIdentityChangeNotSupported, "it changed its user")
+            raise ClientRejectedError(_Codes.BadIdentityChangeNotSupported, "it changed its user")
         if self.admission and admission and admission.user != self.admission.user:
             # Its old password or role is withdrawn, and what it held under them must go safe.
             raise ServiceError(_Codes.BadSessionIdInvalid)
@@ -182,10 +186,10 @@ class Session:
     async def write(self, request: ua.WriteParameters) -> list[ua.StatusCode]:
         """Serve Write."""
         items = operations(request.NodesToWrite)
-        if not self._may(Role.OPERATOR, "write"):
+        if not self._may(UserRole.OPERATOR, "write"):
             return [status(_Codes.BadUserAccessDenied) for _ in items]
         for holder in self.table.services.holders(items):
-            if isinstance(holder, Session) and self._succeeds(holder):
+            if isinstance(holder, ClientSession) and self._succeeds(holder):
                 await self._replace(holder)
         return await self.table.services.write(items, self)
 
@@ -196,7 +200,7 @@ class Session:
             if results:
                 await asyncio.sleep(0)
             needed = attributes.role_to_call(method.MethodId)
-            if self._may(needed, "call a method" if needed is Role.OPERATOR else "take a seat"):
+            if self._may(needed, "call a method" if needed is UserRole.OPERATOR else "take a seat"):
                 results.append(await self.table.services.call(method, self))
             else:
                 results.append(ua.CallMethodResult(status(_Codes.BadUserAccessDenied)))
@@ -238,7 +242,7 @@ class Session:
                 raise ServiceError(_Codes.BadIdentityTokenRejected)
             return None
         if not isinstance(identity, ua.UserNameIdentityToken) or not identity.UserName:
-            raise TurnedAwayError(_Codes.BadIdentityTokenRejected, "it gave no user name")
+            raise ClientRejectedError(_Codes.BadIdentityTokenRejected, "it gave no user name")
         try:
             name, password = self.table.stack.decrypt_user_token(self, identity)
         except Exception as error:
@@ -247,16 +251,16 @@ class Session:
         return await gate.check_user(name, password or "", channel.certificate, channel.host)
 
     def _admit(self, admission: Admission | None) -> None:
-        role = Role.CONTROLLER if admission is None else admission.role
+        role = UserRole.CONTROLLER if admission is None else admission.role
         product = self._names.product_uri
         has_room = len(self.table.clients) < limits.CLIENTS
         # No crowd may keep out a controller, or `plantloop stop`. These come in as newcomers, who
         # are soon dropped again unless they take a seat.
-        is_controller = product == node_ids.CONTROLLER_URI and role is Role.CONTROLLER
-        is_command = product == node_ids.OPERATOR_URI and role.includes(Role.OPERATOR)
+        is_controller = product == node_ids.CONTROLLER_URI and role is UserRole.CONTROLLER
+        is_command = product == node_ids.OPERATOR_URI and role.includes(UserRole.OPERATOR)
         if not (has_room or is_controller or is_command):
             reason = f"there are {limits.CLIENTS} clients already"
-            raise TurnedAwayError(_Codes.BadTooManySessions, reason)
+            raise ClientRejectedError(_Codes.BadTooManySessions, reason)
         if has_room and not is_controller:
             self.table.clients.add(self)
         self.table.detached.pop(self, None)
@@ -287,7 +291,7 @@ class Session:
         message = f"{self.who} resumed its session, whose link from {old.address} was lost"
         self.table.notices.warn("reconnected", message)
 
-    def _succeeds(self, other: "Session") -> bool:
+    def _succeeds(self, other: "ClientSession") -> bool:
         """Whether this is the same program's new session, made because the other's link died.
 
         Without security nothing proves that: all scripts of one library give the same names.
@@ -303,7 +307,7 @@ class Session:
             and now() - other.heard_at >= limits.MIN_SILENCE_SECONDS
         )
 
-    async def _replace(self, other: "Session") -> None:
+    async def _replace(self, other: "ClientSession") -> None:
         self.table.services.transfer_leases(other, self)
         message = f"{self.who} took over from its silent session at {other.channel.address}"
         self.table.notices.warn("reconnected", message)
@@ -313,8 +317,8 @@ class Session:
     def _read_attribute(self, item: ua.ReadValueId) -> ua.DataValue:
         return attributes.read_attribute(self.table.stack.aspace, item, self.role)
 
-    def _may(self, needed: Role, what: str) -> bool:
-        if self.role is Role.CONTROLLER or self.role.includes(needed):
+    def _may(self, needed: UserRole, what: str) -> bool:
+        if self.role is UserRole.CONTROLLER or self.role.includes(needed):
             return True
         message = f"{self.who} may not {what}: that needs the role {needed}, not {self.role}"
         self.table.notices.warn("denied", message)
