@@ -10,7 +10,7 @@ import pytest
 from plantloop.controllers.solvers.active_set_qp import ActiveSetQp
 from plantloop.controllers.solvers.qp import QuadraticProgram
 
-from support.commands import PATIENCE, wait_until
+from support.commands import TIMEOUT, wait_until
 
 ONES = np.ones(2)
 
@@ -118,6 +118,6 @@ def test_ctrl_c_during_a_solve_reaches_the_program():
             before = times().user
             wait_until(lambda: times().user > before + 0.1, "the solve to be under way")
             child.send_signal(signal.SIGINT)
-            assert "KeyboardInterrupt" in child.communicate(timeout=PATIENCE)[1]
+            assert "KeyboardInterrupt" in child.communicate(timeout=TIMEOUT)[1]
         finally:
             child.kill()

@@ -186,10 +186,10 @@ def test_a_longer_sample_time_keeps_in_step_with_the_moves(read):
 
 
 def test_the_limits_on_size(read, monkeypatch):
-    monkeypatch.setattr(table, "MOST_ROWS", N - 1)
+    monkeypatch.setattr(table, "MAX_ROWS", N - 1)
     with pytest.raises(InputError, match="more rows than the limit of 199"):
         read(CLEAN)
-    monkeypatch.setattr(csv_source, "MOST_BYTES", 1000)
+    monkeypatch.setattr(csv_source, "MAX_BYTES", 1000)
     with pytest.raises(InputError, match="larger than the limit of 1,000 bytes"):
         read(CLEAN)
 

@@ -24,7 +24,7 @@ COEFFICIENTS = {
         (REBOILER, DUTY): [-1.741067, 0.754293, 5.337e-4],
     },
 }
-LEAST_FITS = {(REACTION, FEED): 85, (REBOILER, DUTY): 93, (REACTION, DUTY): 75}
+MIN_FITS = {(REACTION, FEED): 85, (REBOILER, DUTY): 93, (REACTION, DUTY): 75}
 
 
 def experiments(scenario, inputs, outputs, overrides):
@@ -54,7 +54,7 @@ def test_the_noisy_column_is_fitted_well_also_where_it_was_held_out(seed):
     data = experiments("rd-column-prbs", COLUMN_INPUTS, COLUMN_OUTPUTS, {"plant.seed": seed})
     for kind in ("arx", "narimax"):
         whole, split = (identify(data, 10, FitMethod(kind=kind, validation=v)) for v in (0, 0.25))
-        for pair, least in LEAST_FITS.items():
+        for pair, least in MIN_FITS.items():
             assert whole.comparison(*pair).fit >= least
             assert split.comparison(*pair).validation_fit >= least
     for found in (whole, split):

@@ -225,7 +225,7 @@ def test_an_fmu_that_is_built_anew_runs_its_new_code(built, tmp_path):
 def test_a_cut_off_or_huge_file_is_refused(built, tmp_path, monkeypatch):
     (cut := tmp_path / "cut.fmu").write_bytes(built[2].read_bytes()[:5000])
     assert "is damaged, or not an FMU" in refusal(tank(cut))
-    monkeypatch.setattr(description, "MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(description, "MAX_UNPACKED_BYTES", 1000)
     assert "the limit is 1,000" in refusal(tank(built[2]))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from support.clients import plain_client
-from support.commands import ANY_PORT, PATIENCE, read_samples
+from support.commands import ANY_PORT, TIMEOUT, read_samples
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "outside"
 
@@ -38,7 +38,7 @@ def drive(plantloop, tmp_path):
 @pytest.mark.study
 def test_in_lockstep_each_move_acts_at_its_own_sample(drive, tmp_path):
     server, script = drive("lockstep.py", "clock.mode=lockstep", "clock.duration=1800")
-    assert script.wait(PATIENCE) == 0
+    assert script.wait(TIMEOUT) == 0
     server.succeed()
     samples, printed = (
         read_samples(tmp_path / "run"),
@@ -62,5 +62,5 @@ async def test_in_real_time_it_reaches_the_set_point_and_outlives_a_trip(drive):
         await plant.call("Reset")
         await plant.until("Actuators.reboiler_duty", lambda duty: duty >= 280)
     server.send_signal(signal.SIGINT)
-    assert script.wait(PATIENCE) == 0
+    assert script.wait(TIMEOUT) == 0
     assert server.wait() == 130

@@ -281,7 +281,7 @@ def test_the_heartbeat_counts_on_from_where_it_stands_and_wraps(server):
 
 
 def test_it_goes_safe_by_itself_when_the_pulses_stop(server, monkeypatch):
-    monkeypatch.setattr(write_tracking, "PULSE_LIMIT", 1.0)
+    monkeypatch.setattr(write_tracking, "MAX_HEARTBEAT_PAUSE", 1.0)
     with Driven(server.table()) as driven:
         heat(driven, server)
         wait_until(server.is_safe)

@@ -73,7 +73,7 @@ def test_what_cannot_be_compared_is_named(folders, tmp_path):
     with pytest.raises(InputError, match="is not a run folder"):
         read_runs([folders[0], tmp_path])
     with pytest.raises(InputError, match="at most 10 runs"):
-        read_runs([tmp_path / str(n) for n in range(comparison.MOST_RUNS + 1)])
+        read_runs([tmp_path / str(n) for n in range(comparison.MAX_RUNS + 1)])
 
 
 @pytest.mark.parametrize("tag", ["=1+1", "@SUM", "-x", 'a"b', "a,b", "a\nb"])

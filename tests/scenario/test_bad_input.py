@@ -3,7 +3,7 @@ import math
 import pytest
 
 from plantloop import InputError, ScenarioError, simulate
-from plantloop.scenario.document import MOST_BYTES, parse_override
+from plantloop.scenario.document import MAX_BYTES, parse_override
 from plantloop.scenario.loading import load_scenario
 
 from support.scenarios import USER_CODE, cascade, shipped
@@ -82,7 +82,7 @@ def test_an_unknown_scenario_gets_the_nearest_name():
     ("content", "words"),
     [
         (b"", "plant: is missing"),
-        (b"#" * (MOST_BYTES + 1), "larger than the limit of 1,000,000 bytes"),
+        (b"#" * (MAX_BYTES + 1), "larger than the limit of 1,000,000 bytes"),
         (b"[clock]\nspeed = 1,5\n", "decimal comma"),
         ("[plant]\nmodel = \u201crd_column\u201d\n".encode(), "curly quotes"),
         (b"a = " + b"[" * 5000, "nested too deeply"),

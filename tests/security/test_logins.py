@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.opcua.client_log import MOST_A_MINUTE, ClientLog
+from plantloop.plant_server.opcua.client_log import MAX_A_MINUTE, ClientLog
 from plantloop.protocol.security import authentication
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.passwords import hash_password, verify_password
@@ -98,5 +98,5 @@ def test_refusals_cannot_flood_the_record():
     notices.warn("client_dropped", "dropped")
     time.now = 60
     notices.sum_up()
-    assert noted[:-1] == MOST_A_MINUTE * ["refused"] + ["dropped"]
+    assert noted[:-1] == MAX_A_MINUTE * ["refused"] + ["dropped"]
     assert noted[-1].startswith("90 more")

@@ -14,7 +14,7 @@ from plantloop.cli.options import load, read_login
 from plantloop.cli.security import security
 from plantloop.core.errors import InputError
 from plantloop.protocol.security import certificates
-from plantloop.protocol.security.folder import MOST_REJECTED, SecurityFolder, listed
+from plantloop.protocol.security.folder import MAX_REJECTED, SecurityFolder, listed
 from plantloop.protocol.security.passwords import verify_password
 from plantloop.protocol.security.users import UserRole, read_users
 
@@ -132,10 +132,10 @@ def test_a_key_of_another_certificate_is_named(plant, tmp_path):
 
 def test_strangers_cannot_fill_the_disk_or_choose_a_path(plant):
     data = certificates.to_der(plant.require()).replace(b"\x0c\x05plant", b"\x0c\x05../..")
-    for number in range(MOST_REJECTED + 3):
+    for number in range(MAX_REJECTED + 3):
         stranger = certificates.from_der(data[:-1] + bytes([number]))
         assert plant.objection(stranger)
-    assert len(listed(plant.rejected)) == MOST_REJECTED
+    assert len(listed(plant.rejected)) == MAX_REJECTED
     assert stranger in listed(plant.rejected).values()
 
 

@@ -11,7 +11,7 @@ from asyncua import Client, ua
 
 from support.clients import plain_client
 from support.commands import (
-    PATIENCE,
+    TIMEOUT,
     read_samples,
     read_summary,
     require,
@@ -54,7 +54,7 @@ class Ignore:
 
 async def stall(stack, plant, endpoint, session_seconds, items=0, reads=0):
     """Connect, stop reading the socket, and return the address by which the server knows it."""
-    client = Client(endpoint, timeout=PATIENCE, watchdog_intervall=600)
+    client = Client(endpoint, timeout=TIMEOUT, watchdog_intervall=600)
     client.session_timeout = 1000 * session_seconds
     await client.connect()
     protocol = client.uaclient.protocol

@@ -12,7 +12,7 @@ from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario.loading import load_scenario
 
 from support.clients import plain_client
-from support.commands import PATIENCE
+from support.commands import TIMEOUT
 from support.scenarios import shipped
 from support.serving import served, wait_for_message
 
@@ -157,7 +157,7 @@ async def test_a_large_request_ends_only_its_own_connection(server, plant):
 async def test_what_is_not_opc_ua_is_refused_at_once(server, sent, status):
     reader, writer = await asyncio.open_connection("127.0.0.1", Endpoint.parse(server[0]).port)
     writer.write(sent)
-    reply = await asyncio.wait_for(reader.read(), PATIENCE)
+    reply = await asyncio.wait_for(reader.read(), TIMEOUT)
     writer.close()
     assert reply.startswith(b"ERR")
     assert status.encode() in reply
@@ -180,7 +180,7 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
             assert await idle[0][0].read() == b""
 
         seated = await stack.enter_async_context(connect(endpoint, as_controller=True))
-        seated.set_patience(PATIENCE)
+        seated.set_timeout(TIMEOUT)
         wiring = load_scenario(scenario).controllers["reboiler"].plan.wiring
         attach = exchange.encode_request(
             exchange.AttachRequest(exchange.VERSION, "reboiler", wiring)

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from support.commands import ANY_PORT, PATIENCE, count_events, require, write_scenario
+from support.commands import ANY_PORT, TIMEOUT, count_events, require, write_scenario
 from support.relay import relay_to
 from support.serving import NODE
 
@@ -19,7 +19,7 @@ class Subscriber:
 
     async def until_data_on_link(self, link):
         count = 0
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             while count < 10:
                 line = await self._process.stdout.readline()
                 assert line, "node-opcua has ended"

@@ -15,7 +15,7 @@ from plantloop.protocol.security.passwords import hash_password
 from plantloop.protocol.security.users import User, UserRole, write_users
 
 from support.clients import PlainClient
-from support.commands import PATIENCE, count_events
+from support.commands import TIMEOUT, count_events
 from support.plc import StandIn
 from support.relay import relay_to
 from support.serving import served, wait_for_message
@@ -56,7 +56,7 @@ async def lab(site):
         site.plant.trust(folder.require())
 
     async def new_client(user="shift", folder=site.laptop, endpoint=site.endpoint):
-        client = Client(endpoint, timeout=PATIENCE, watchdog_intervall=600)
+        client = Client(endpoint, timeout=TIMEOUT, watchdog_intervall=600)
         await secure(client, Credentials(folder.path, user, PASSWORD))
         stack.push_async_callback(leave, client)
         return client
@@ -74,7 +74,7 @@ async def lab(site):
         return plant
 
     async def heater_reaches(power):
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             while site.plc["Heater"] != power:
                 await asyncio.sleep(0.01)
 
@@ -158,7 +158,7 @@ async def test_a_closed_socket_sends_the_heater_safe_but_loses_no_subscribed_val
     identity = subscription.subscription_id
     await plant.until("Status.State", "running")
     await plant.write((DUTY, 400.0))
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         assert [await changes.get() for _ in range(2)] == [0, 400]
         lab.relay.cut()
         assert await changes.get() == 0

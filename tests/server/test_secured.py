@@ -23,7 +23,7 @@ from plantloop.protocol.security.users import User, UserRole, write_users
 from support.clients import PlainClient
 from support.commands import (
     ANY_PORT,
-    PATIENCE,
+    TIMEOUT,
     read_log,
     read_summary,
     started_processes,
@@ -73,7 +73,7 @@ def lab(keys):
 
 @asynccontextmanager
 async def logged_in(lab, user, password=PASSWORD, folder=None, endpoint=None, lifetime=None):
-    client = Client(endpoint or lab.endpoint, timeout=PATIENCE, watchdog_intervall=PATIENCE)
+    client = Client(endpoint or lab.endpoint, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
     client.secure_channel_timeout = lifetime or client.secure_channel_timeout
     await secure(client, Credentials((folder or lab.laptop).path, user, password))
     async with client:
@@ -86,7 +86,7 @@ async def log_in(*arguments, **options):
 
 
 async def test_only_sign_and_encrypt_with_a_user_is_offered(lab):
-    (offer,) = await Client(lab.endpoint, PATIENCE).connect_and_get_server_endpoints()
+    (offer,) = await Client(lab.endpoint, TIMEOUT).connect_and_get_server_endpoints()
     assert offer.SecurityPolicyUri.endswith("#Basic256Sha256")
     assert offer.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt
     assert [each.TokenType for each in offer.UserIdentityTokens] == [ua.UserTokenType.UserName]
@@ -94,7 +94,7 @@ async def test_only_sign_and_encrypt_with_a_user_is_offered(lab):
 
 
 async def test_an_unsecured_channel_gets_no_session_and_no_data(lab):
-    client = Client(lab.endpoint, PATIENCE)
+    client = Client(lab.endpoint, TIMEOUT)
     client.set_user("operator")
     client.set_password(PASSWORD)
     with pytest.raises(errors.BadSecurityPolicyRejected):
@@ -107,7 +107,7 @@ async def test_an_unsecured_channel_gets_no_session_and_no_data(lab):
 
 
 async def test_a_channel_that_only_signs_is_refused(lab):
-    client = Client(lab.endpoint, PATIENCE)
+    client = Client(lab.endpoint, TIMEOUT)
     await secure(client, Credentials(lab.laptop.path, "operator", PASSWORD))
     client.security_policy.Mode = ua.MessageSecurityMode.Sign
     with pytest.raises(errors.BadSecurityModeRejected):
@@ -129,7 +129,7 @@ async def test_an_untrusted_certificate_is_refused_until_it_is_trusted(lab, tmp_
 
 
 async def test_a_trusted_certificate_is_of_no_use_without_its_key(lab, tmp_path):
-    client = Client(lab.endpoint, PATIENCE)
+    client = Client(lab.endpoint, TIMEOUT)
     await secure(
         client, Credentials(party(tmp_path / "other", lab.plant).path, "operator", PASSWORD)
     )
@@ -284,7 +284,7 @@ def test_a_controller_outlives_a_secured_server_that_is_resumed(
     resumed = plantloop("serve", "--resume", "run", "--endpoint", server.endpoint)
     wait_until(lambda: controller.stderr.count("attached") == 2, "the controller to return")
     with pytest.raises(errors.BadSecurityPolicyRejected):
-        asyncio.run(Client(resumed.endpoint, PATIENCE).connect())
+        asyncio.run(Client(resumed.endpoint, TIMEOUT).connect())
     for secret in (PASSWORD, "a wrong password"):
         assert_nowhere(secret, [server, resumed, wrong, operator, controller], tmp_path)
 
@@ -298,5 +298,5 @@ def test_a_run_can_be_resumed_with_security_that_it_did_not_have(keys, plantloop
     first.wait()
     resumed = plantloop("run", "--resume", "run", "--security", keys.plant.path)
     with pytest.raises(errors.BadSecurityPolicyRejected):
-        asyncio.run(Client(resumed.endpoint, PATIENCE).connect())
+        asyncio.run(Client(resumed.endpoint, TIMEOUT).connect())
     wait_for_message(folder, "user 'run:controller' at .* logged in")

@@ -16,7 +16,7 @@ from plantloop.protocol.client_transport import NegotiatingClient
 from plantloop.protocol.endpoint import Endpoint
 
 from support.clients import plain_client
-from support.commands import PATIENCE
+from support.commands import TIMEOUT
 from support.serving import served
 
 Ids, Attributes, Times = ua.ObjectIds, ua.AttributeIds, ua.TimestampsToReturn
@@ -39,7 +39,7 @@ async def client(endpoint):
         yield plant.client
 
 
-def send(client, service, timeout=PATIENCE, **fields):
+def send(client, service, timeout=TIMEOUT, **fields):
     """Send a request now. Its task gives the parameters of the response, or the fault's name."""
     request, protocol = getattr(ua, f"{service}Request")(), client.uaclient.protocol
     for name, value in fields.items():
@@ -47,7 +47,7 @@ def send(client, service, timeout=PATIENCE, **fields):
     pending = protocol._send_request(request, timeout)
 
     async def answer():
-        data = await asyncio.wait_for(pending, PATIENCE)
+        data = await asyncio.wait_for(pending, TIMEOUT)
         try:
             protocol.check_answer(data, "")
         except ua.UaStatusCodeError as error:
@@ -109,7 +109,7 @@ async def test_unsupported_services_and_empty_requests_get_their_codes(client):
 
 
 async def test_a_request_needs_its_sessions_token_and_an_activated_session(endpoint, client):
-    other = Client(endpoint, PATIENCE)
+    other = Client(endpoint, TIMEOUT)
     await other.connect_sessionless()
     assert await send(other, "Read") == "BadSessionIdInvalid"
     token = (await other.create_session()).AuthenticationToken
@@ -324,7 +324,7 @@ async def test_every_waiting_publish_gets_an_answer(client):
 async def test_late_subscriptions_are_served_by_priority_and_an_unserved_one_expires(client):
     low, high = [await subscribe(client, Priority=each) for each in (1, 200)]
     brief = await subscribe(client, keep_alive=1, RequestedLifetimeCount=3)
-    async with asyncio.timeout(PATIENCE):
+    async with asyncio.timeout(TIMEOUT):
         asked = {"SubscriptionIds": [brief], "SendInitialValues": False}
         while names((await send(client, "TransferSubscriptions", **asked)).Results) == ["Good"]:
             await asyncio.sleep(0.1)
@@ -365,7 +365,7 @@ async def test_neither_side_sends_a_chunk_larger_than_the_other_receives(endpoin
 
     async with await asyncio.start_server(relay, "127.0.0.1", 0) as front:
         port = front.sockets[0].getsockname()[1]
-        async with NegotiatingClient(f"opc.tcp://127.0.0.1:{port}", PATIENCE) as client:
+        async with NegotiatingClient(f"opc.tcp://127.0.0.1:{port}", TIMEOUT) as client:
             status = client.get_node(Ids.Server_ServerStatus)
             assert len(await client.read_values(1000 * [status])) == 1000
         await relayed.wait()
@@ -375,7 +375,7 @@ async def test_neither_side_sends_a_chunk_larger_than_the_other_receives(endpoin
 
 @pytest.mark.parametrize("limit", [{"max_messagesize": 20_000}, {"max_chunkcount": 1}])
 async def test_a_response_past_the_clients_limit_is_a_fault(endpoint, limit):
-    client = Client(endpoint, PATIENCE)
+    client = Client(endpoint, TIMEOUT)
     vars(client).update(limit)
     async with client:
         status = client.get_node(Ids.Server_ServerStatus)

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from playwright.sync_api import expect, sync_playwright
 
 from support.clients import plain_client
-from support.commands import PATIENCE, require, wait_until
+from support.commands import TIMEOUT, require, wait_until
 
-expect.set_options(timeout=1000 * PATIENCE)
+expect.set_options(timeout=1000 * TIMEOUT)
 
 _QUIET = [
     "--disable-gpu",
@@ -39,7 +39,7 @@ class OperatorPage:
 
     def __init__(self, browser, url, width=1366, height=768):
         self.context = browser.new_context(viewport={"width": width, "height": height})
-        self.context.set_default_timeout(1000 * PATIENCE)
+        self.context.set_default_timeout(1000 * TIMEOUT)
         self.tab = self.context.new_page()
         self.requests, self.errors = [], []
         self.tab.on("request", lambda request: self.requests.append(request.url))

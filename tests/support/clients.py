@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 
 from asyncua import Client, ua
 
-from support.commands import PATIENCE
+from support.commands import TIMEOUT
 
 
 class PlainClient:
@@ -38,7 +38,7 @@ class PlainClient:
 
     async def until(self, name, condition):
         """Read a node until its value, None where Bad, meets a condition or equals a value."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while True:
             value = (await self.read_all(name))[0].Value.Value
             if condition(value) if callable(condition) else value == condition:

@@ -17,13 +17,13 @@ import psutil
 import pytest
 import tomli_w
 
-PATIENCE = 90
+TIMEOUT = 90
 """Seconds. Only a failing test ever waits this long."""
 
 
 def wait_until(condition, what="the condition"):
     """Return the condition's first true value."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
@@ -73,11 +73,11 @@ class Command:
     def send_signal(self, number):
         self.process.send_signal(number)
 
-    def wait(self, timeout=PATIENCE):
+    def wait(self, timeout=TIMEOUT):
         """Return the exit status."""
         return self.process.wait(timeout)
 
-    def succeed(self, timeout=PATIENCE):
+    def succeed(self, timeout=TIMEOUT):
         assert self.wait(timeout) == 0, self.stdout + self.stderr
         return self
 

@@ -12,7 +12,7 @@ from plantloop.core.signals import Signal
 from plantloop.hil.drivers.plc.plant import Plc
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 
-from support.commands import PATIENCE
+from support.commands import TIMEOUT
 
 SIGNALS = (
     Signal("kettle", "measurement", "degC", (0, 150)),
@@ -53,7 +53,7 @@ class StandIn:
         self.run(self._start(prepare))
 
     def run(self, coroutine):
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(PATIENCE)
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(TIMEOUT)
 
     def close(self):
         self.run(self.server.stop())
@@ -202,7 +202,7 @@ class Driven:
         self.plc.close()
 
     def until(self, condition):
-        deadline = time.monotonic() + PATIENCE / 3
+        deadline = time.monotonic() + TIMEOUT / 3
         while not (value := condition()):
             assert time.monotonic() < deadline, (self.plc.alarm(), self.plc.measure(), self.said())
             self.plc.pulse()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from support.commands import (
     ANY_PORT,
-    PATIENCE,
+    TIMEOUT,
     Command,
     read_log,
     require,
@@ -43,6 +43,6 @@ def wait_for_message(folder, pattern):
 def history_by_node_opcua(*arguments):
     require(shutil.which("node") and (NODE / "node_modules").is_dir(), "`make node-peers`")
     command = ["node", NODE / "history.js", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout.splitlines()[-1])

@@ -63,7 +63,7 @@ def test_files_keep_their_places_beside_each_other(home, tmp_path):
 def test_too_much_and_what_is_missing_are_refused(home, monkeypatch):
     with pytest.raises(InputError, match="no such file"):
         pack([], [home / "absent"])
-    monkeypatch.setattr(file_bundle, "MOST_FILES", 3)
+    monkeypatch.setattr(file_bundle, "MAX_FILES", 3)
     with pytest.raises(InputError, match="over the limit"):
         pack([], [home])
 

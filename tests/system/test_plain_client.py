@@ -11,7 +11,7 @@ import pytest
 from asyncua import Client, ua
 
 from support.clients import plain_client
-from support.commands import ANY_PORT, PATIENCE, Command, require, write_scenario
+from support.commands import ANY_PORT, TIMEOUT, Command, require, write_scenario
 
 NODE_CLIENT = Path(__file__).parents[1] / "node"
 DUTY, FEED = "Actuators.reboiler_duty", "Actuators.feed_flow"
@@ -136,7 +136,7 @@ def test_a_client_from_another_stack(endpoint, tmp_path):
     installed = shutil.which("node") and (NODE_CLIENT / "node_modules").is_dir()
     require(installed, "Node.js, and `make node-peers`")
     command = ["node", NODE_CLIENT / "client.js", endpoint, tmp_path]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
     seen = json.loads(done.stdout.splitlines()[-1])
     assert seen["writes"] == ["Good", "BadOutOfRange"]

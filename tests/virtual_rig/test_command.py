@@ -8,7 +8,7 @@ import sys
 import pytest
 import serial
 
-from support.commands import PATIENCE, wait_until, write_scenario
+from support.commands import TIMEOUT, wait_until, write_scenario
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -51,7 +51,7 @@ def ask(host, text):
 def test_a_session_on_a_link(emulate, tmp_path):
     command = emulate("--port", "rig")
     assert command.endpoint == str(tmp_path / "rig")
-    with serial.Serial(command.endpoint, timeout=PATIENCE) as host:
+    with serial.Serial(command.endpoint, timeout=TIMEOUT) as host:
         assert ask(host, b"#0220.000") == b">"
         wait_until(lambda: float(ask(host, b"#011")[1:]) > 79, "the reboiler to heat")
         assert tell(command, b"\xef\xbb\xbfopen tag=reboiler_temperature # a note\r") == (
@@ -79,7 +79,7 @@ def test_a_socket_outlives_the_end_of_input(emulate):
     command.process.stdin.write(b"wrong-model module=2")
     command.process.stdin.close()
     assert command.wait_for_line("ok ") == "wrong-model module=2"
-    with serial.serial_for_url(command.endpoint, timeout=PATIENCE) as host:
+    with serial.serial_for_url(command.endpoint, timeout=TIMEOUT) as host:
         assert [ask(host, b"$07M"), ask(host, b"$02M")] == [b"!074018P", b"!027050"]
     command.send_signal(signal.SIGTERM)
     assert command.wait() == 130

@@ -15,7 +15,7 @@ from plantloop.core.errors import InputError, PlantloopError, ScenarioError
 from plantloop.core.hardware import Hardware
 from plantloop.hil.virtual_rig.rig import VirtualRig
 
-from support.commands import PATIENCE, wait_until
+from support.commands import TIMEOUT, wait_until
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 SOCKET = "socket://127.0.0.1:0"
@@ -37,7 +37,7 @@ def build():
 
 
 def connect(name):
-    return serial.serial_for_url(name, timeout=PATIENCE)
+    return serial.serial_for_url(name, timeout=TIMEOUT)
 
 
 def ask(host, text):
@@ -46,7 +46,7 @@ def ask(host, text):
 
 
 def dial(name):
-    return socket.create_connection(("127.0.0.1", int(name.rpartition(":")[2])), PATIENCE)
+    return socket.create_connection(("127.0.0.1", int(name.rpartition(":")[2])), TIMEOUT)
 
 
 @BOTH
@@ -202,7 +202,7 @@ def test_a_model_that_fails_takes_the_port_with_it(build):
 
     rig = build(Fragile())
     name = rig.start()
-    assert rig.wait(PATIENCE)
+    assert rig.wait(TIMEOUT)
     assert rig.failure.startswith("the virtual rig has stopped: its equations have no finite")
     assert "ZeroDivisionError" in rig.failure
     rig.stop()

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from plantloop.hil.drivers.serial_io.probe import ProbeResult
     from plantloop.hil.virtual_rig.rig import VirtualRig
 
-_LONGEST_LINE = 1000
+_MAX_LINE = 1000
 _POLL_SECONDS = 0.25  # Windows delivers Ctrl-C only between waits
 
 
@@ -123,8 +123,8 @@ def emulate(
 
 def _obey(rig: "VirtualRig") -> None:
     for line in _input_lines():
-        if len(line) > _LONGEST_LINE:
-            display.say(f"error: the line is longer than {_LONGEST_LINE} bytes")
+        if len(line) > _MAX_LINE:
+            display.say(f"error: the line is longer than {_MAX_LINE} bytes")
         elif b"\0" in line:
             display.say("error: the line is not UTF-8 text; was the file saved as UTF-16?")
         elif text := line.decode("utf-8-sig", errors="replace").partition("#")[0].strip():
@@ -137,9 +137,9 @@ def _input_lines() -> Iterator[bytes]:
     with suppress(OSError), open(0, "rb", buffering=0, closefd=False) as stream:
         while True:
             try:
-                line = rest = stream.readline(_LONGEST_LINE + 1)
-                while len(rest) > _LONGEST_LINE and not rest.endswith(b"\n"):
-                    rest = stream.readline(_LONGEST_LINE + 1)
+                line = rest = stream.readline(_MAX_LINE + 1)
+                while len(rest) > _MAX_LINE and not rest.endswith(b"\n"):
+                    rest = stream.readline(_MAX_LINE + 1)
             except OSError as error:
                 if error.errno != errno.EIO:
                     raise

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from plantloop.experiments.soak.settings import SoakSettings
 
 _EXIT_STATUS = {"passed": 0, "breached": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}
-_MOST_SHOWN = 5
+_MAX_SHOWN = 5
 _LINES_WITHOUT_TERMINAL = 10
 
 
@@ -120,7 +120,7 @@ def _show(soak: dict[str, Any]) -> None:
     rows = [[check["title"], check["verdict"], check["evidence"]] for check in checks]
     display.show_table(["Check", "Verdict", "Judged on"], rows)
     for check in checks:
-        for words in check["examples"][:_MOST_SHOWN]:
+        for words in check["examples"][:_MAX_SHOWN]:
             display.say(f"breach: {words}", "red")
     display.say(
         f"{soak['asked']['loops']} loop(s) for {soak['wall_seconds']:.1f} s, "

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from plantloop.experiments.sweep.sweep import Sweep
     from plantloop.experiments.workers.executor import TaskExecutor
 
-_MOST_SHOWN = 5
+_MAX_SHOWN = 5
 
 
 def sweep(
@@ -152,7 +152,7 @@ def _conclude(state: "SweepState") -> bool:
     display.say(
         f"sweep of {state.sweep.name}: {summary.tally(grid.size)}", "bold" + " red" * (not is_good)
     )
-    for case, row in list(summary.troubles.items())[:_MOST_SHOWN]:
+    for case, row in list(summary.troubles.items())[:_MAX_SHOWN]:
         display.say(f"case {case} {row.status}: {row.reason}")
     for name, best in summary.best.items():
         values = ", ".join(f"{key}={as_text(value)}" for key, value in best.values.items())

@@ -14,7 +14,7 @@ from plantloop.core.errors import InputError
 if TYPE_CHECKING:
     from plantloop.experiments.workers.executor import TaskExecutor
 
-MOST_WORKERS = 512
+MAX_WORKERS = 512
 
 Folder = Annotated[
     Path | None,
@@ -37,8 +37,8 @@ def open_workers(count: int | None, scheduler: str | None) -> "TaskExecutor":
 
     if count is not None and scheduler is not None:
         raise InputError("a cluster has its own workers; give --workers or --scheduler, not both")
-    if count is not None and not 1 <= count <= MOST_WORKERS:
-        raise InputError(f"--workers must be from 1 to {MOST_WORKERS}, not {count}")
+    if count is not None and not 1 <= count <= MAX_WORKERS:
+        raise InputError(f"--workers must be from 1 to {MAX_WORKERS}, not {count}")
     if scheduler is None:
         return LocalExecutor(count or usable_cores())
     return DaskExecutor(scheduler, display.warn)

@@ -27,8 +27,8 @@ from plantloop.protocol.security.credentials import Credentials
 
 # A server answers within half a second. In lockstep nothing is gained by giving up early, and a
 # slow model may keep it busy for long.
-_REALTIME_PATIENCE = 3.0
-_LOCKSTEP_PATIENCE = 60.0
+_REALTIME_TIMEOUT = 3.0
+_LOCKSTEP_TIMEOUT = 60.0
 _RECONNECT_SECONDS = 0.2
 
 
@@ -85,7 +85,7 @@ class ControllerClient:
             self._run_is_over = True
             return True
         self._server = welcome.server
-        plant.set_patience(_REALTIME_PATIENCE if welcome.realtime else _LOCKSTEP_PATIENCE)
+        plant.set_timeout(_REALTIME_TIMEOUT if welcome.realtime else _LOCKSTEP_TIMEOUT)
         self._log.info("attached", sample_time=welcome.context.sample_time)
         try:
             runner = LawRunner(self._build_law(welcome.context, welcome.memory), wiring)

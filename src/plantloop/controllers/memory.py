@@ -7,15 +7,15 @@ from typing import Any
 from plantloop.core.law import Law
 
 FORMAT = 1
-MOST_BYTES = 8_000_000
+MAX_BYTES = 8_000_000
 
 
 def memory_of(law: Law) -> str:
     """Return what a law has learnt as JSON, or "" if it does not learn."""
     memory = law.export_memory()
     text = "" if memory is None else json.dumps(dict(memory), allow_nan=False)
-    if len(text) > MOST_BYTES - 1000:
-        raise ValueError(f"export_memory() gave more than the limit of {MOST_BYTES:,} bytes")
+    if len(text) > MAX_BYTES - 1000:
+        raise ValueError(f"export_memory() gave more than the limit of {MAX_BYTES:,} bytes")
     return text
 
 

@@ -11,8 +11,8 @@ from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage,
 from plantloop.core.plan import Wiring
 from plantloop.core.setpoint_profile import SetpointProfile
 
-_MOST_NOTES = 20
-_LONGEST_NOTE = 500
+_MAX_NOTES = 20
+_MAX_NOTE = 500
 
 
 class LawRunner:
@@ -64,7 +64,7 @@ class LawRunner:
 
     def _take_notes(self) -> tuple[str, ...]:
         notes, self._law._notes = self._law._notes, []
-        return tuple(dict.fromkeys(str(note)[:_LONGEST_NOTE] for note in notes[:_MOST_NOTES]))
+        return tuple(dict.fromkeys(str(note)[:_MAX_NOTE] for note in notes[:_MAX_NOTES]))
 
     def _step(self, sample: Sample) -> dict[str, float]:
         outputs = self._law.step(sample)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE_FOLDER = Path(__file__).parents[1]
-_LONGEST_WORDS = 1500
+_MAX_WORDS = 1500
 _USERS_PACKAGES: set[str] = set()
 
 
@@ -81,7 +81,7 @@ def describe(error: BaseException) -> str:
     if isinstance(error, SyntaxError) and error.filename and _is_users(error.filename, ""):
         return f"{type(error).__name__}: {error.msg} ({error.filename}, line {error.lineno})"
     words = " ".join(str(error).split())
-    words = words if len(words) <= _LONGEST_WORDS else f"{words[:_LONGEST_WORDS]}..."
+    words = words if len(words) <= _MAX_WORDS else f"{words[:_MAX_WORDS]}..."
     return f"{type(error).__name__}: {words}".removesuffix(": ") + raised_at(error)
 
 

@@ -15,7 +15,7 @@ from structlog.typing import FilteringBoundLogger
 Log = FilteringBoundLogger
 LEVELS = {"debug": 10, "info": 20, "warning": 30, "error": 40}
 
-_MOST_WAITING_LINES = 10_000
+_MAX_WAITING_LINES = 10_000
 _FLUSH_SECONDS = 2.0
 
 
@@ -27,7 +27,7 @@ class LineWriter:
 
     def __init__(self, write: Callable[[str], None]) -> None:
         self._write = write
-        self._lines: queue.Queue[str | None] = queue.Queue(_MOST_WAITING_LINES)
+        self._lines: queue.Queue[str | None] = queue.Queue(_MAX_WAITING_LINES)
         self._thread = threading.Thread(target=self._drain, daemon=True)
         self._thread.start()
 

@@ -32,7 +32,7 @@ RESPONSE_HEADERS = {
 }
 
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")
-_MOST_SESSIONS = 200
+_MAX_SESSIONS = 200
 _IDLE_SECONDS = 12 * 3600
 
 
@@ -70,7 +70,7 @@ class WebSessions(Generic[Who]):
         """Return the secret for the browser's cookie."""
         token = secrets.token_urlsafe(32)
         self._sessions[_key(token)] = who, now
-        if len(self._sessions) > _MOST_SESSIONS:
+        if len(self._sessions) > _MAX_SESSIONS:
             del self._sessions[min(self._sessions, key=lambda key: self._sessions[key][1])]
         return token
 

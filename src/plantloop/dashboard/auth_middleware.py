@@ -22,7 +22,7 @@ from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.users import User, UserRole, read_users
 
 _LOGIN_PAGE = Template(Path(__file__).with_name("login.html").read_text(encoding="utf-8"))
-_LONGEST_FORM = 8192
+_MAX_FORM = 8192
 _SEE_OTHER = 303
 _REVIEW_SECONDS = 0.25
 
@@ -158,7 +158,7 @@ class AuthMiddleware:
         body = b""
         try:
             async for chunk in request.stream():
-                if len(body := body + chunk) > _LONGEST_FORM:
+                if len(body := body + chunk) > _MAX_FORM:
                     return _login_page("That is too long for a name and a password.", 413)
         except ClientDisconnect:
             return Response(status_code=400)

@@ -26,7 +26,7 @@ _NAMES = {
 }
 _TIME_UNITS = ((4 * 3600, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
 # A steady value would otherwise fill the chart with its noise, and look wild.
-_LEAST_SHARE, _LEAST_SHARE_OF_ACTUATOR = 0.005, 0.05
+_MIN_SHARE, _MIN_SHARE_OF_ACTUATOR = 0.005, 0.05
 
 
 class TimeWindow(NamedTuple):
@@ -132,7 +132,7 @@ def scale(values: Sequence[float], item: AnalogItem) -> tuple[float, float, floa
     values = next(filter(None, ([each for each in some if abs(each) < 1e150] for some in choices)))
     low, high = min(values), max(values)
     span = item.high - item.low
-    share = _LEAST_SHARE_OF_ACTUATOR if item.kind == "actuator" else _LEAST_SHARE
+    share = _MIN_SHARE_OF_ACTUATOR if item.kind == "actuator" else _MIN_SHARE
     least = share * (span if span < math.inf else abs(high) or 1)
     margin = max(0.04 * (high - low), (least - (high - low)) / 2, 1e-9 * abs(high), 1e-300)
     bottom = max(low - margin, item.low) if low >= item.low else low - margin

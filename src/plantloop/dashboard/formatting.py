@@ -18,7 +18,7 @@ _FAULTS = {
 _SOURCES = {"model": "model", "rig": "rig", "opcua": "OPC UA plant"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_MOST_DECIMALS = 7
+_MAX_DECIMALS = 7
 
 
 def value_text(value: float, item: AnalogItem) -> str:
@@ -29,7 +29,7 @@ def value_text(value: float, item: AnalogItem) -> str:
     if not 0 < span < math.inf:
         return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.5g}"
     decimals = max(0, math.ceil(3.5 - math.log10(span)))
-    if decimals > _MOST_DECIMALS or abs(value) >= 1e9:
+    if decimals > _MAX_DECIMALS or abs(value) >= 1e9:
         return f"{value:.3e}"
     return f"{value:z.{decimals}f}"
 

@@ -10,7 +10,7 @@ from typing import Protocol
 from plantloop.dashboard.rules import LATE_ORDER_SECONDS, Banner
 from plantloop.dashboard.snapshot import AnalogItem, PlantSnapshot
 
-_LONGEST_INTERVAL = 2.0
+_MAX_INTERVAL = 2.0
 # So near its end, a repeat might arrive after the lapse, and switch the heater on again.
 _USABLE_SHARE = 0.9
 
@@ -67,7 +67,7 @@ class LeaseRenewal:
                 or now - hold.written_at >= _USABLE_SHARE * picture.manual_timeout
             ):
                 del self._holds[item]
-        interval = min(picture.manual_timeout / 4, _LONGEST_INTERVAL)
+        interval = min(picture.manual_timeout / 4, _MAX_INTERVAL)
         return [
             (item, hold)
             for item, hold in self._holds.items()

@@ -28,8 +28,8 @@ _RETRY_SECONDS = 0.5
 _LONG_RETRY_SECONDS = 3.0
 _EVENT_SECONDS = 1.0
 _QUEUED_PER_ITEM = 100
-_MOST_PENDING = 100_000
-_MOST_MONITORED = 1000
+_MAX_PENDING = 100_000
+_MAX_MONITORED = 1000
 
 
 class PlantLink:
@@ -62,7 +62,7 @@ class PlantLink:
         self._login = login
         self._log = log
         self._events_at = -math.inf
-        self._pending: deque[TrendPoint] = deque(maxlen=_MOST_PENDING)
+        self._pending: deque[TrendPoint] = deque(maxlen=_MAX_PENDING)
 
     @property
     def is_stale(self) -> bool:
@@ -139,7 +139,7 @@ class PlantLink:
             trended = [
                 each for each in layout.items if each.kind not in ("disturbance", "residual")
             ]
-            self.trends = Trends([item.node for item in trended[: _MOST_MONITORED - 2]])
+            self.trends = Trends([item.node for item in trended[: _MAX_MONITORED - 2]])
         self.trends.interrupt()
         self.picture = picture
         await self.refresh(plant, with_events=True)

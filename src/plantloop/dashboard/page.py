@@ -29,7 +29,7 @@ from plantloop.dashboard.widgets import (
 _SPANS = {"2 min": 120.0, "10 min": 600.0, "1 h": 3600.0, "8 h": 28800.0, "All": math.inf}
 _CHART_SECONDS = 1.0
 _RESEND_SECONDS = 5.0
-_MOST_NOTES = 4
+_MAX_NOTES = 4
 _CUT_OFF = "STALE: no contact with the dashboard. Values are old, and nothing here can be operated."
 _CLOSED = "STALE: the run has finished, and the dashboard has closed."
 
@@ -87,7 +87,7 @@ class _Header:
         view_only = self._orders.view_only_reason
         set_prop(self._stop, "banned", view_only is not None)
         self._who.set_text("" if view_only is None else f"View only: {view_only}")
-        notes = rules.headlines(picture, link.is_stale, link.problem, _MOST_NOTES)
+        notes = rules.headlines(picture, link.is_stale, link.problem, _MAX_NOTES)
         if notes != self._notes:
             self._notes = notes
             with self._list.clear():

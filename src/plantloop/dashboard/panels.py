@@ -21,7 +21,7 @@ from plantloop.dashboard.widgets import (
 )
 
 _EVENT_TONES: dict[str, Tone] = {"error": "alarm", "warning": "warning"}
-_MOST_EVENTS = 60
+_MAX_EVENTS = 60
 
 
 def _panel(title: str) -> Element:
@@ -165,7 +165,7 @@ class EventsPanel:
         self._list = _panel("Events").classes("events").props("tabindex=0")
 
     def show(self, picture: PlantSnapshot, usable: bool) -> None:
-        if (events := picture.events[-_MOST_EVENTS:]) == self._shown:
+        if (events := picture.events[-_MAX_EVENTS:]) == self._shown:
             return
         self._shown = events
         self._list.clear()

@@ -13,8 +13,8 @@ from plantloop.protocol import node_ids
 Array = NDArray[np.float64]
 Points = tuple[tuple[float, float | None], ...]
 
-MOST_SAMPLES = 100_000
-_MOST_VALUES = 2_000_000
+MAX_SAMPLES = 100_000
+_MAX_VALUES = 2_000_000
 _BUCKETS = 200
 _BATCH, _TIME = 0, 1
 
@@ -35,11 +35,11 @@ class Trends:
         version: Changes whenever the table does.
     """
 
-    def __init__(self, nodes: Sequence[str] = (), most_samples: int = MOST_SAMPLES) -> None:
+    def __init__(self, nodes: Sequence[str] = (), most_samples: int = MAX_SAMPLES) -> None:
         self.nodes = (node_ids.BATCH, node_ids.TIME, *nodes)
         self.version = 0
         self._columns = {node: index for index, node in enumerate(self.nodes)}
-        capacity = max(10, min(most_samples, _MOST_VALUES // len(self.nodes)))
+        capacity = max(10, min(most_samples, _MAX_VALUES // len(self.nodes)))
         self._table = np.empty((capacity, len(self.nodes)))
         self._count = 0
         self._latest = np.full(len(self.nodes), math.nan)

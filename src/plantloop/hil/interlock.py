@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from plantloop.core.hardware import CONFIRMED, DriverEvent, HardwareAlarm, OutputStatus
 
-MOST_NOTICES = 1000
+MAX_DRIVER_EVENTS = 1000
 SCAN_SECONDS = 0.1
 """A safe value counts as held once it is read back this long after its write. A device's own
 program may write over it in its next scan."""

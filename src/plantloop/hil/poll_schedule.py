@@ -2,13 +2,13 @@
 
 import math
 
-_LONGEST_INTERVAL = 1.0
+_MAX_INTERVAL = 1.0
 _SPARE = 0.03
 
 
 def poll_interval(period: float) -> float:
     """Return the wall seconds between polls: a whole fraction of the period, at most 1 s."""
-    return period / math.ceil(period / _LONGEST_INTERVAL)
+    return period / math.ceil(period / _MAX_INTERVAL)
 
 
 def next_poll(last_poll: float, duration: float, tick: float | None, period: float) -> float:

@@ -21,7 +21,7 @@ from plantloop.core.files import expand_home, parse_toml, read_text
 from plantloop.core.settings import Positive, Settings, scenario_folder
 
 FORMAT = 1
-MOST_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own
+MAX_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of its own
 
 ModelKind = Literal["arx", "narimax", "fir"]
 
@@ -239,7 +239,7 @@ def _table(reference: Any, info: ValidationInfo) -> Any:
     stock = stock_models()
     path = stock.get(reference) or scenario_folder(info) / expand_home(reference)
     try:
-        return parse_toml(read_text(path, MOST_BYTES))
+        return parse_toml(read_text(path, MAX_BYTES))
     except InputError as error:
         hint = "" if path.suffix else f". Nor is it a shipped model; {suggest(reference, stock)}"
         raise ValueError(f"{path} {error}{hint}") from error

@@ -6,7 +6,7 @@ import selectors
 import sys
 
 _LAST_STRETCH = 0.03  # s
-_MOST_FOR_SELECT = 1024
+_MAX_FOR_SELECT = 1024
 
 if sys.platform == "linux":
 
@@ -25,7 +25,7 @@ def new_event_loop() -> asyncio.AbstractEventLoop:
     """Return a loop for a plant server."""
     if sys.platform == "linux":
         selector = _FineSelector()
-        if selector.fileno() < _MOST_FOR_SELECT:
+        if selector.fileno() < _MAX_FOR_SELECT:
             return asyncio.SelectorEventLoop(selector)
         selector.close()
     return asyncio.new_event_loop()

@@ -56,7 +56,7 @@ class PlantConnection:
         except _LINK_FAILURES as error:
             raise self._lost(error) from error
 
-    def set_patience(self, seconds: float) -> None:
+    def set_timeout(self, seconds: float) -> None:
         """Set how long a request waits for its reply."""
         if self._client.uaclient.protocol is not None:
             self._client.uaclient.protocol.timeout = seconds

@@ -36,7 +36,7 @@ CELLS_PER_PIECE = 400_000
 STARTED_ON_HARDWARE = "started_on_hardware"
 """A key of the table ``run``."""
 
-_MOST_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
+_MAX_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _CUT_OFF = RunOutcome("failed", "the record has no end: the server was killed, or is still running")
 
@@ -150,7 +150,7 @@ class RunDatabase:
         if not rows:
             return
         width = len(rows[0])
-        slots, per_statement = f"({','.join('?' * width)})", _MOST_VARIABLES // width
+        slots, per_statement = f"({','.join('?' * width)})", _MAX_VARIABLES // width
         for start in range(0, len(rows), per_statement):
             part = rows[start : start + per_statement]
             statement = f"INSERT OR REPLACE INTO {table} VALUES {','.join([slots] * len(part))}"

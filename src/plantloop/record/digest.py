@@ -12,10 +12,10 @@ from plantloop.record.data import Array, RunData
 from plantloop.record.database import read_in_pieces
 from plantloop.record.decimation import STRETCHES, telling_rows
 from plantloop.record.metrics import OutputErrors, TimingSpread
-from plantloop.record.report.batches import MOST_OVERLAID, choose_batches
+from plantloop.record.report.batches import MAX_OVERLAID, choose_batches
 
 SUMMARY_FORMAT = 1
-MOST_EVENTS = 500
+MAX_EVENTS = 500
 
 _SPREADS = ("tick_lateness", "loop_latency")
 
@@ -47,7 +47,7 @@ def read_digest(
     Raises:
         InputError: It is missing, damaged, or of a newer format.
     """
-    with read_in_pieces(record, MOST_EVENTS) as stored:
+    with read_in_pieces(record, MAX_EVENTS) as stored:
         return _digest(
             stored.outline,
             stored.lengths,
@@ -71,7 +71,7 @@ def _digest(
     on_piece: Callable[[RunData], None],
 ) -> RunDigest:
     header, samples = outline.header, sum(lengths.values())
-    overlaid = {batch: lengths[batch] for batch in choose_batches(list(lengths), MOST_OVERLAID)}
+    overlaid = {batch: lengths[batch] for batch in choose_batches(list(lengths), MAX_OVERLAID)}
     errors, spreads = OutputErrors(header.sample_time), {name: TimingSpread() for name in _SPREADS}
     kept, wall_seconds, missed = [], 0.0, 0
     for table in tables:

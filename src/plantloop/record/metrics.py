@@ -10,7 +10,7 @@ from plantloop.record.data import Array, RunData
 
 Figures = dict[str, float | None]
 
-_LOWEST_DECADE, _DECADES = -9, 18
+_MIN_DECADE, _DECADES = -9, 18
 # How many times are kept exactly, and the bins to a decade.
 _FINE, _COARSE = (100_000, 2000), (0, 100)
 
@@ -102,14 +102,14 @@ class TimingSpread:
         self.count += measured.size
         self._highest = float(measured.max(initial=self._highest))
         self._exact = [*self._exact, measured] if 0 < self.count <= self._most_exact else []
-        places = (np.log10(measured[measured > 0]) - _LOWEST_DECADE) * self._per_decade
+        places = (np.log10(measured[measured > 0]) - _MIN_DECADE) * self._per_decade
         size = len(self._bins)
         self._bins += np.bincount(places.clip(0, size - 1).astype(int), minlength=size)
 
     def histogram(self) -> tuple[Array, Array]:
         """Return the middle of each narrow bin that holds times above zero, and its count."""
         (places,) = self._bins.nonzero()
-        middles = 10 ** ((places + 0.5) / self._per_decade + _LOWEST_DECADE)
+        middles = 10 ** ((places + 0.5) / self._per_decade + _MIN_DECADE)
         return middles, self._bins[places].astype(float)
 
     def figures(self) -> Figures:

@@ -35,10 +35,10 @@ from plantloop.scenario.wiring import law_name
 
 CHECKPOINT_SECONDS = 0.25
 
-_MOST_WAITING_ENTRIES = 200_000
+_MAX_WAITING_ENTRIES = 200_000
 # Preparing a transaction holds the interpreter lock, so a backlog goes in parts. While the disk
 # refuses, a small part is enough to find out whether it still does.
-_MOST_AT_ONCE, _MOST_TO_PROBE = 2000, 50
+_MAX_AT_ONCE, _MAX_TO_PROBE = 2000, 50
 _SLOW_DISK_SECONDS = 10.0
 _FRESHNESS_SECONDS = 0.3
 _RESTORE_AGAIN_SECONDS = 5.0
@@ -101,7 +101,7 @@ class Recorder:
     def emit(self, entry: Entry) -> None:
         if isinstance(entry, MemoryRecord):
             self._learnt = self._learnt | {entry.controller: entry}
-        elif len(self._waiting) < _MOST_WAITING_ENTRIES:
+        elif len(self._waiting) < _MAX_WAITING_ENTRIES:
             if isinstance(entry, SampleRow) and self._timestamp is not None:
                 stamp = self._timestamp()
                 self._waiting.append(StampedRow(stamp, self._timestamp.time_of_day, entry))
@@ -214,12 +214,12 @@ class Recorder:
     def _commit(self) -> None:
         # Taken first, so that no memory is ever on disk before the batch that taught it.
         learnt, facts, left = self._learnt, self._facts, len(self._waiting)
-        size = _MOST_TO_PROBE if self._error else _MOST_AT_ONCE
+        size = _MAX_TO_PROBE if self._error else _MAX_AT_ONCE
         self._keep_folder()
         try:
             while left > size:
                 self._store(size, {})
-                left, size = left - size, _MOST_AT_ONCE
+                left, size = left - size, _MAX_AT_ONCE
             self._store(left, {} if facts == self._stored_facts else facts)
             if self._folder_error is None:
                 self._save(learnt)

@@ -26,7 +26,7 @@ from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
 # Windows delivers Ctrl-C only between waits.
-_LONGEST_WAIT = 0.25
+_MAX_WAIT = 0.25
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Supervisor:
                     self._children[name].end()
                     self._start(name, output, name)
             try:
-                source, message = self._inbox.get(timeout=_LONGEST_WAIT)
+                source, message = self._inbox.get(timeout=_MAX_WAIT)
             except queue.Empty:
                 continue
             if "exit" not in message:

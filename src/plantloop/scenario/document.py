@@ -15,7 +15,7 @@ from plantloop.core.errors import InputError, ScenarioError, suggest
 from plantloop.core.files import MAX_DEPTH, TOO_DEEP, expand_home, parse_toml, read_text
 from plantloop.core.plugins.class_refs import class_ref
 
-MOST_BYTES = 1_000_000
+MAX_BYTES = 1_000_000
 
 Document = dict[str, Any]
 
@@ -51,7 +51,7 @@ def folder_of(path: Path) -> Path:
 def read_document(path: Path) -> Document:
     """Parse a scenario file, without checking its content."""
     try:
-        text = read_text(path, MOST_BYTES)
+        text = read_text(path, MAX_BYTES)
         try:
             return parse_toml(text)
         except ValueError as error:
@@ -67,8 +67,8 @@ def write_document(document: Document) -> str:
     except TypeError as error:
         raise ScenarioError(f"cannot be written as TOML: {error}") from error
     text = f"# The scenario as it was run, with every default filled in.\n{text}"
-    if len(text.encode(errors="replace")) > MOST_BYTES:
-        raise ScenarioError(f"with its defaults, the scenario is over {MOST_BYTES:,} bytes")
+    if len(text.encode(errors="replace")) > MAX_BYTES:
+        raise ScenarioError(f"with its defaults, the scenario is over {MAX_BYTES:,} bytes")
     return text
 
 

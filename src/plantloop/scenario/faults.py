@@ -13,7 +13,7 @@ from plantloop.scenario.tags import find_signal
 
 _Target = Literal["measurement", "actuator", "controller", "rig"]
 
-_MOST_DELAYED_SAMPLES = 100_000
+_MAX_DELAYED_SAMPLES = 100_000
 _MAX_DELAYED_SAMPLES_AT_ONCE = 10_000_000
 # The keys that each kind needs, and those that it may have.
 _KEYS: dict[str, dict[str, tuple[set[str], set[str]]]] = {
@@ -68,8 +68,8 @@ def read_fault(
     _check_keys(set(given), *_KEYS[target][kind], f"the fault '{kind}'", key)
     if kind in ("delay", "dead_band") and given["size"] <= 0:
         raise ScenarioError("must be greater than 0", f"{key}.size")
-    if kind == "delay" and given["size"] > _MOST_DELAYED_SAMPLES * plan.sample_time:
-        raise ScenarioError(f"the limit is {_MOST_DELAYED_SAMPLES:,} samples", f"{key}.size")
+    if kind == "delay" and given["size"] > _MAX_DELAYED_SAMPLES * plan.sample_time:
+        raise ScenarioError(f"the limit is {_MAX_DELAYED_SAMPLES:,} samples", f"{key}.size")
     if kind == "kill" or (kind == "spike" and table.probability is None):
         given.setdefault("duration", plan.sample_time)
     return InjectedFault(target, subject, kind, **given)

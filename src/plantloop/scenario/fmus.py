@@ -15,7 +15,7 @@ from plantloop.models.fmu.description import FmuDescription, FmuVariable
 from plantloop.plant_server.engine.records import POSITION_COLUMNS
 from plantloop.scenario.validation import validate
 
-_MOST_SUGGESTIONS = 20
+_MAX_SUGGESTIONS = 20
 
 
 class VariableTable(Settings):
@@ -137,6 +137,6 @@ def _annotation(variable: FmuVariable) -> Any:
 
 
 def _nearest(name: str, valid: Mapping[str, FmuVariable]) -> str:
-    if len(valid) > _MOST_SUGGESTIONS and nearest(name, valid) is None:
+    if len(valid) > _MAX_SUGGESTIONS and nearest(name, valid) is None:
         return f"'fmpy info' and its modelDescription.xml show the {len(valid)} that it has"
     return suggest(name, valid)

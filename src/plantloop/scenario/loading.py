@@ -29,7 +29,7 @@ from plantloop.scenario.wiring import ScenarioController, check_together, read_c
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
-MOST_COLUMNS = 1000
+MAX_COLUMNS = 1000
 MAX_SENSOR_DELAY_SAMPLES = 1_000_000_000
 
 
@@ -142,8 +142,8 @@ def _read_loop(
 
     signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
     # Before the tags are looked up, which takes time with the square of their number.
-    if (count := len(signals) + len(file.setpoints)) > MOST_COLUMNS:
-        raise ScenarioError(f"has at least {count} values to record; the limit is {MOST_COLUMNS}")
+    if (count := len(signals) + len(file.setpoints)) > MAX_COLUMNS:
+        raise ScenarioError(f"has at least {count} values to record; the limit is {MAX_COLUMNS}")
     for signal in signals:
         if signal.delay > MAX_SENSOR_DELAY_SAMPLES * clock.sample_time:
             limit = f"{MAX_SENSOR_DELAY_SAMPLES:,} samples"
@@ -230,8 +230,8 @@ def _moves(duration: float | None, sample_time: float, batches: int) -> int | No
 
 def _check_columns(plan: Plan) -> None:
     names = [*POSITION_COLUMNS, *(column.name for column in columns(plan))]
-    if len(names) > MOST_COLUMNS:
-        raise ScenarioError(f"has {len(names)} values to record; the limit is {MOST_COLUMNS}")
+    if len(names) > MAX_COLUMNS:
+        raise ScenarioError(f"has {len(names)} values to record; the limit is {MAX_COLUMNS}")
     # SQL does not tell upper from lower case.
     name, count = Counter(name.lower() for name in names).most_common(1)[0]
     if count > 1:

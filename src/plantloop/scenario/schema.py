@@ -11,7 +11,7 @@ from plantloop.hil.rig_schema import RigTable
 from plantloop.scenario.server import ServerTable
 
 FORMAT = 1
-MOST_CONTROLLERS = 64
+MAX_CONTROLLERS = 64
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
 
@@ -149,7 +149,7 @@ class ScenarioFile(Settings):
     clock: ClockTable = Field(default_factory=ClockTable)
     server: ServerTable = Field(default_factory=ServerTable)
     setpoints: dict[str, Any] = Field(default_factory=dict)
-    controllers: list[ControllerTable] = Field(default_factory=list, max_length=MOST_CONTROLLERS)
+    controllers: list[ControllerTable] = Field(default_factory=list, max_length=MAX_CONTROLLERS)
     events: list[EventTable] = Field(default_factory=list)
     safety: SafetyTable = Field(default_factory=SafetyTable)
     rig: RigTable | None = None

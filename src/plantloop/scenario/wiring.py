@@ -75,7 +75,7 @@ def read_memory(path: Path, law: str) -> str:
         InputError: It cannot be read, is damaged, or is another law's. The message names it.
     """
     try:
-        return memory.from_file(law_name(law), read_text(path, memory.MOST_BYTES))
+        return memory.from_file(law_name(law), read_text(path, memory.MAX_BYTES))
     except (InputError, ValueError) as error:
         raise InputError(f"{path} {error}") from error
     except RecursionError as error:

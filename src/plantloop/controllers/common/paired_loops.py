@@ -19,7 +19,7 @@ from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import Settings, Span
 from plantloop.models.identified import ModelSetting
 
-MOST_LOOPS = 8
+MAX_LOOPS = 8
 
 
 class PairedSettings(Settings):
@@ -33,7 +33,7 @@ class PairedSettings(Settings):
         model: A model file, the name of a shipped model, or the table itself.
     """
 
-    measurements: Annotated[Tags, Field(max_length=MOST_LOOPS)]
+    measurements: Annotated[Tags, Field(max_length=MAX_LOOPS)]
     actuators: Annotated[Tags, one_for_each("measurements")]
     setpoints: PerMeasurement[str] | None = None
     limits: PerMeasurement[Span] | None = None

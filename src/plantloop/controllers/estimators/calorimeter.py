@@ -11,7 +11,7 @@ import numpy as np
 from plantloop.models.plants._polymerization import Polymerization
 
 _INITIAL_FOULING = 0.35  # m² K/kW, that of the third batch in five
-_MOST_FOULING = 1.5
+_MAX_FOULING = 1.5
 _INITIAL_VARIANCES = (0.01, 0.0, 0.1)
 _TEMPERATURE_DRIFT = 1e-6 / 6  # K²/s
 _HEAT_DRIFT = 1e-3 / 6  # kW²/s
@@ -108,5 +108,5 @@ class Calorimeter:
         temperature, heat, fouling = (spread * (measured - self.temperature) / variance).tolist()
         self.temperature += temperature
         self.extra_heat += heat
-        self.fouling = min(max(self.fouling + fouling, 0.0), _MOST_FOULING)
+        self.fouling = min(max(self.fouling + fouling, 0.0), _MAX_FOULING)
         self._covariance = self._covariance - np.outer(spread, spread) / variance

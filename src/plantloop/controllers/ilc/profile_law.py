@@ -12,7 +12,7 @@ from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import Settings, Span
 
-MOST_INTERVALS = 100
+MAX_INTERVALS = 100
 
 
 class ProfileSettings(Settings):
@@ -33,7 +33,7 @@ class ProfileSettings(Settings):
     plan: str | None = None
     actuator: str | None = None
     initial: list[float]
-    intervals: Annotated[int, Field(ge=1, le=MOST_INTERVALS)] = 1
+    intervals: Annotated[int, Field(ge=1, le=MAX_INTERVALS)] = 1
     limits: Span | None = None
 
     @model_validator(mode="before")

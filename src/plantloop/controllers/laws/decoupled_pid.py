@@ -24,7 +24,7 @@ from plantloop.core.settings import NonNegative, Positive
 from plantloop.models.discrete import DiscreteFilter
 
 # A decoupler has long settled by then, and catching up must not take more than a sample.
-_LONGEST_GAP = 1000
+_MAX_GAP = 1000
 
 
 class DecoupledPidSettings(PairedSettings):
@@ -134,7 +134,7 @@ class DecoupledPid(PairedLaw):
         errors, applied = self._errors(sample), self._applied(sample)
         moves = [loop.move(error) for loop, error in zip(self._loops, errors, strict=True)]
         # Nothing moved on the samples that the law missed, but the decouplers' tails ran on.
-        gap = [0.0] * min(self._periods_passed(sample) - 1, _LONGEST_GAP)
+        gap = [0.0] * min(self._periods_passed(sample) - 1, _MAX_GAP)
         outputs = []
         for loop, other in ((0, 1), (1, 0)):
             if self.settings.form == "inverted":

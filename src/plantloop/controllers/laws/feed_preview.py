@@ -16,8 +16,8 @@ from plantloop.core.plan import Context
 from plantloop.core.settings import Positive
 from plantloop.models.plants._polymerization import Polymerization
 
-_LEAST_CONDUCTANCE = 0.05  # kW/K; the law divides by it, and a thick batch has almost none
-_MOST_CATCH_UP_STEPS = 500
+_MIN_CONDUCTANCE = 0.05  # kW/K; the law divides by it, and a thick batch has almost none
+_MAX_CATCH_UP_STEPS = 500
 
 
 class FeedPreviewSettings(MasterSettings):
@@ -62,7 +62,7 @@ class FeedPreview(CascadeMaster):
         contents = BatchContents(0.0, model.initial_polymer_mass)
         if sample.time > 0:
             # The batch so far is unknown; take it to have followed the recipe.
-            steps = min(math.ceil(sample.time / self.context.sample_time), _MOST_CATCH_UP_STEPS)
+            steps = min(math.ceil(sample.time / self.context.sample_time), _MAX_CATCH_UP_STEPS)
             contents, _ = preview(model, contents, measured, 0.0, sample.time, steps)
         self.calorimeter = Calorimeter(model, contents, measured, self.settings.measurement_noise)
         self._last: tuple[float, float, float] | None = None
@@ -97,5 +97,5 @@ class FeedPreview(CascadeMaster):
         cooling = (
             coming_heat + estimate.extra_heat - model.heat_capacity(*estimate.contents) * slope
         )
-        conductance = max(_LEAST_CONDUCTANCE, estimate.conductance(reactor, jacket))
+        conductance = max(_MIN_CONDUCTANCE, estimate.conductance(reactor, jacket))
         return estimate.temperature - cooling / conductance, conductance

@@ -12,7 +12,7 @@ from pydantic import Field
 from plantloop.controllers.ilc.batch_simulator import BatchSimulator, ModelSettings
 from plantloop.controllers.ilc.interval_statistics import IntervalStatistics
 from plantloop.controllers.ilc.profile_law import (
-    MOST_INTERVALS,
+    MAX_INTERVALS,
     ProfileLaw,
     ProfileMemory,
     ProfileSettings,
@@ -45,7 +45,7 @@ class IlcSettings(ModelSettings, ProfileSettings):
         step_limits: ``[low, high]`` for the change from one batch to the next.
     """
 
-    intervals: Annotated[int, Field(ge=1, le=MOST_INTERVALS)]
+    intervals: Annotated[int, Field(ge=1, le=MAX_INTERVALS)]
     achieved: str | None = None
     excitation: Positive
     seed: Annotated[int, Field(ge=0)] = 0

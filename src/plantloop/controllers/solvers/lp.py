@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from plantloop.core.arrays import Array
 
 _TOLERANCE = 1e-9
-_MOST_ITERATIONS = 10_000
+_MAX_ITERATIONS = 10_000
 # Noise sends the solution to and fro between a few neighbouring vertices.
 _REMEMBERED_VERTICES = 16
 
@@ -53,7 +53,7 @@ class LinearProgram:
             method="highs-ds",
             options={
                 "presolve": False,
-                "maxiter": _MOST_ITERATIONS,
+                "maxiter": _MAX_ITERATIONS,
                 "primal_feasibility_tolerance": _TOLERANCE,
                 "dual_feasibility_tolerance": _TOLERANCE,
             },

@@ -14,7 +14,7 @@ import numpy as np
 
 from plantloop.core.arrays import Array
 
-MOST_ACTIVE_SETS = 10_000
+MAX_ACTIVE_SETS = 10_000
 
 _TOLERANCE = 1e-9
 _THINNEST = 1e-6  # the radius of the largest ball in a region that counts as having no inside
@@ -81,7 +81,7 @@ def solve_parametric(problem: ParametricQp, low: Array, high: Array) -> Explicit
     The regions are not cut to the box: each is right wherever it reaches.
 
     Raises:
-        ValueError: H is not positive definite, there are over MOST_ACTIVE_SETS sets to try, or
+        ValueError: H is not positive definite, there are over MAX_ACTIVE_SETS sets to try, or
             the QP is infeasible throughout the box.
     """
     if np.linalg.eigvalsh(problem.hessian)[0] <= 0:
@@ -103,8 +103,8 @@ def _independent_sets(constraints: Array) -> Iterator[tuple[int, ...]]:
         ((), constraints / np.where(lengths, lengths, 1))
     ]
     for active, remainders in pending:
-        if len(pending) > MOST_ACTIVE_SETS:
-            raise ValueError(f"there are over {MOST_ACTIVE_SETS} active sets to try")
+        if len(pending) > MAX_ACTIVE_SETS:
+            raise ValueError(f"there are over {MAX_ACTIVE_SETS} active sets to try")
         yield active
         left = np.linalg.norm(remainders, axis=1)
         for row in range(active[-1] + 1 if active else 0, len(constraints)):

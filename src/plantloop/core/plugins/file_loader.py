@@ -15,12 +15,12 @@ from types import CodeType, ModuleType
 from plantloop.core.errors import InputError, ScenarioError, count_as_users, describe
 from plantloop.core.files import read_text
 
-MOST_BYTES = 20_000_000
+MAX_BYTES = 20_000_000
 
 
 def _compile(path: Path) -> CodeType:
     try:
-        source = read_text(path, MOST_BYTES)
+        source = read_text(path, MAX_BYTES)
     except (InputError, ValueError) as error:
         raise InputError(f"cannot read {path}: {error.__cause__ or error}") from error
     return compile(source, str(path), "exec", dont_inherit=True)

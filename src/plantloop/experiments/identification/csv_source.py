@@ -15,9 +15,9 @@ from plantloop.experiments.identification.recording import DataRequest, Recordin
 from plantloop.experiments.identification.table import CsvColumn, CsvTable, folded, split_unit
 from plantloop.experiments.identification.times import is_clock_time, read_clock_times
 
-MOST_BYTES = 100_000_000
+MAX_BYTES = 100_000_000
 
-_MOST_UNIT_ROWS = 3
+_MAX_UNIT_ROWS = 3
 _TIME_NAMES = ("time", "timestamp", "datetime", "t", "elapsed", "elapsedtime", "seconds", "date")
 _SECONDS = {
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
@@ -31,7 +31,7 @@ _SECONDS = {
 def read_csv(path: Path, request: DataRequest) -> list[Recording]:
     """Return the file's recording, or one for each batch of a run's ``samples.csv``."""
     try:
-        return _read(read_text(path, MOST_BYTES), str(path), request)
+        return _read(read_text(path, MAX_BYTES), str(path), request)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -128,7 +128,7 @@ def _drop_unit_rows(
     rows = columns[0].rows
     if not rows:
         raise InputError("has no data under its header")
-    count = next(filter(is_data, range(min(len(rows), _MOST_UNIT_ROWS + 1))), 0)
+    count = next(filter(is_data, range(min(len(rows), _MAX_UNIT_ROWS + 1))), 0)
     stated = [_name_and_unit(time.name)[1], *time.cells[:count]] if time else []
     units = [unit for unit in map(folded, stated) if unit]
     del rows[:count]

@@ -18,7 +18,7 @@ from plantloop.record.decimation import extremes
 from plantloop.record.report.figures import BLUE, GREEN, STYLE
 from plantloop.record.report.formatting import unit_label
 
-MOST_PLOTTED = 4
+MAX_PLOTTED = 4
 
 _MEASURED, _HELD_OUT = "#9a9a9a", "#fdf3d9"
 
@@ -28,7 +28,7 @@ def comparison_png(outcome: IdentificationResult) -> bytes:
     model, columns = outcome.identification.model, dict[str, list[FitComparison]]()
     for each in outcome.identification.comparisons:
         columns.setdefault(each.experiment.name, []).append(each)
-    shown = list(columns.items())[:MOST_PLOTTED]
+    shown = list(columns.items())[:MAX_PLOTTED]
     inputs = max(len(comparisons[0].inputs) for _, comparisons in shown)
     heights = [2.0] * len(model.outputs) + [1.1] * inputs
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():

@@ -11,7 +11,7 @@ from plantloop.core.arrays import Array
 from plantloop.core.errors import InputError
 from plantloop.experiments.identification.fit.experiment import REST_SAMPLES, Experiment
 
-MOST_BAD_IN_A_ROW = 5
+MAX_BAD_IN_A_ROW = 5
 JITTER = 0.05
 """The share of the sample time by which an interval may differ from it."""
 
@@ -138,10 +138,10 @@ def _check_values(recording: Recording, rows: NDArray[np.intp], warnings: list[s
         bad = np.isnan(values[rows])
         starts, ends = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2).T
         for first, count in zip(starts, ends - starts, strict=True):
-            if count > MOST_BAD_IN_A_ROW:
+            if count > MAX_BAD_IN_A_ROW:
                 raise InputError(
                     f"{recording.at(rows[first])}: {tag} has a gap of {count} samples, and at most "
-                    f"{MOST_BAD_IN_A_ROW} are bridged; {_WINDOW}"
+                    f"{MAX_BAD_IN_A_ROW} are bridged; {_WINDOW}"
                 )
         if bad.any():
             warnings.append(

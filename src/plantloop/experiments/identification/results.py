@@ -10,7 +10,7 @@ import tomli_w
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
 from plantloop.experiments.identification.fit.fitting import Identification
-from plantloop.models.identified import FORMAT, MOST_BYTES, IdentifiedModel
+from plantloop.models.identified import FORMAT, MAX_BYTES, IdentifiedModel
 from plantloop.record.report.formatting import metric_text
 
 POOR_FIT = 50
@@ -51,9 +51,9 @@ def model_text(identification: Identification) -> str:
         for name, inputs, output, fit, validation in fit_rows(identification)
     ]
     text = "".join(f"# {line}\n" for line in comments) + tomli_w.dumps(table, indent=2)
-    if len(text.encode()) > MOST_BYTES:
+    if len(text.encode()) > MAX_BYTES:
         raise InputError(
-            f"the model file would be over the limit of {MOST_BYTES:,} bytes; "
+            f"the model file would be over the limit of {MAX_BYTES:,} bytes; "
             "choose fewer outputs or a longer --sample-time"
         )
     return text

@@ -16,10 +16,10 @@ from plantloop.experiments.identification.recording import (
     common_sample_time,
 )
 from plantloop.experiments.identification.run_source import RunSource
-from plantloop.experiments.identification.table import MOST_ROWS, split_unit
+from plantloop.experiments.identification.table import MAX_ROWS, split_unit
 
-MOST_TAGS = 12
-MOST_EXPERIMENTS = 100
+MAX_TAGS = 12
+MAX_EXPERIMENTS = 100
 
 _TAG = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
@@ -65,18 +65,18 @@ def identify_files(
         request = _with_defaults(request, list(runs.values()))
     if shared := request.inputs.keys() & request.outputs.keys():
         raise InputError(f"{min(shared)} cannot be both an --input and an --output")
-    if max(len(request.inputs), len(request.outputs)) > MOST_TAGS:
+    if max(len(request.inputs), len(request.outputs)) > MAX_TAGS:
         raise InputError(
-            f"a model has at most {MOST_TAGS} inputs and {MOST_TAGS} outputs; "
+            f"a model has at most {MAX_TAGS} inputs and {MAX_TAGS} outputs; "
             "choose with --input and --output"
         )
     recordings: list[Recording] = []
     for path in paths:
         recordings += runs[path].recordings(request) if path in runs else read_csv(path, request)
-        if sum(len(each.time) for each in recordings) > MOST_ROWS:
-            raise InputError(f"the data has more samples than the limit of {MOST_ROWS:,}")
-        if len(recordings) > MOST_EXPERIMENTS:
-            raise InputError(f"the data has more batches than the limit of {MOST_EXPERIMENTS}")
+        if sum(len(each.time) for each in recordings) > MAX_ROWS:
+            raise InputError(f"the data has more samples than the limit of {MAX_ROWS:,}")
+        if len(recordings) > MAX_EXPERIMENTS:
+            raise InputError(f"the data has more batches than the limit of {MAX_EXPERIMENTS}")
     if not recordings:
         raise InputError("not enough data: no samples are left")
     checked = [check(each, request, warnings) for each in recordings]

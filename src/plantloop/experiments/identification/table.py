@@ -8,7 +8,7 @@ from itertools import islice
 
 from plantloop.core.errors import InputError, suggest
 
-MOST_ROWS = 500_000
+MAX_ROWS = 500_000
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100
@@ -104,8 +104,8 @@ class CsvTable:
             if any(cells[width:]):
                 hint = "; decimal commas need semicolons between cells" * (self.delimiter == ",")
                 raise InputError(f"row {row} has {len(cells)} cells, and the header {width}{hint}")
-            if len(rows) == MOST_ROWS:
-                raise InputError(f"has more rows than the limit of {MOST_ROWS:,}")
+            if len(rows) == MAX_ROWS:
+                raise InputError(f"has more rows than the limit of {MAX_ROWS:,}")
             rows.append(row)
             for column, index in zip(columns, wanted, strict=True):
                 column.cells.append(cells[index] if index < len(cells) else "")

@@ -15,7 +15,7 @@ from plantloop.record.metrics import TimingSpread
 
 # A little more than the engine asks, so that rounding never counts a sample that it did not.
 _FULL_PERIOD = 0.76
-_MOST_OUTAGES_KEPT = 5000
+_MAX_OUTAGES_KEPT = 5000
 _TIMES_AT_ONCE = 500
 
 
@@ -151,7 +151,7 @@ class RecordAudit:
             since = self._unwell_since.pop(what)
             finding.judged += 1
             self.longest_outage = max(self.longest_outage, now - since)
-            if len(self.outages) < _MOST_OUTAGES_KEPT:
+            if len(self.outages) < _MAX_OUTAGES_KEPT:
                 self.outages.append((round(since, 3), round(now, 3)))
             if now - since > self._patience:
                 finding.breach(

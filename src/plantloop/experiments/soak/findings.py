@@ -17,7 +17,7 @@ CHECKS = {
     "files": "Open files are flat",
 }
 
-MOST_LISTED = 20
+MAX_LISTED = 20
 
 
 @dataclass
@@ -42,7 +42,7 @@ class CheckResult:
 
     def breach(self, words: str) -> None:
         self.breaches += 1
-        if len(self.examples) < MOST_LISTED:
+        if len(self.examples) < MAX_LISTED:
             self.examples.append(words)
 
 
@@ -59,5 +59,5 @@ def combine(by_loop: Iterable[tuple[int, CheckResult]]) -> CheckResult:
         total.unjudged += finding.unjudged
         total.breaches += finding.breaches
         total.examples += [f"loop {number}: {words}" for words in finding.examples]
-    del total.examples[MOST_LISTED:]
+    del total.examples[MAX_LISTED:]
     return total

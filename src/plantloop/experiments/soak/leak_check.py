@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from plantloop.experiments.soak.findings import CheckResult
 
-MOST_MEGABYTES = 4.0
-MOST_FILES = 2
-_MOST_STEP = 16  # times the above, for what grows only once, as by a late import
+MAX_MEGABYTES = 4.0
+MAX_FILES = 2
+_MAX_STEP = 16  # times the above, for what grows only once, as by a late import
 
-_LEAST_WARM_UP = 2.0
-_LEAST_READINGS = 9
+_MIN_WARM_UP = 2.0
+_MIN_READINGS = 9
 
 
 class ResourceReading(NamedTuple):
@@ -48,9 +48,9 @@ class ResourceUsage:
         if not self.readings:
             return []
         born, died = self.readings[0].seconds, self.readings[-1].seconds
-        warm_at = born + max((died - born) / 4, _LEAST_WARM_UP)
+        warm_at = born + max((died - born) / 4, _MIN_WARM_UP)
         values = [getattr(each, quantity) for each in self.readings if each.seconds >= warm_at]
-        if len(values) < _LEAST_READINGS:
+        if len(values) < _MIN_READINGS:
             return []
         third = len(values) // 3
         return [median(part) for part in (values[:third], values[third:-third], values[-third:])]
@@ -60,14 +60,14 @@ def is_flat(thirds: Sequence[float], allowance: float) -> bool:
     """Whether three levels in a row show no leak: what leaks grows from each to the next."""
     early, middle, late = thirds
     steady = min(middle - early, late - middle) > (late - early) / 5
-    return late - early <= allowance * (1 if steady else _MOST_STEP)
+    return late - early <= allowance * (1 if steady else _MAX_STEP)
 
 
 def check_growth(usage: ResourceUsage, findings: Mapping[str, CheckResult], links: int) -> None:
     """Add a process to the findings on memory and open files. So many ``links`` come and go."""
     for check, quantity, allowance, unit in (
-        ("memory", "megabytes", MOST_MEGABYTES, "MB"),
-        ("files", "open_files", MOST_FILES + links, "open files"),
+        ("memory", "megabytes", MAX_MEGABYTES, "MB"),
+        ("files", "open_files", MAX_FILES + links, "open files"),
     ):
         if not (thirds := usage.thirds(quantity)):
             findings[check].unjudged += 1

@@ -24,7 +24,7 @@ REPORT_FILE = "report.html"
 
 _MARKS = {"kill": ("x", COLOURS[3]), "freeze": ("s", COLOURS[0]), "disconnect": ("^", COLOURS[2])}
 _OUTAGE = "#f0c9a0"
-_MOST_PLOTTED_LOOPS = 64
+_MAX_PLOTTED_LOOPS = 64
 _CPU_STEPS = 60
 
 
@@ -35,8 +35,8 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
         file.write(json.dumps(document, allow_nan=False) + "\n")
     loops = result.loops
     drawings: dict[str, Callable[[Figure], None]] = {
-        "outages": partial(_draw_outages, loops[:_MOST_PLOTTED_LOOPS], document["wall_seconds"]),
-        "usage": partial(_draw_usage, loops[:_MOST_PLOTTED_LOOPS], document["wall_seconds"]),
+        "outages": partial(_draw_outages, loops[:_MAX_PLOTTED_LOOPS], document["wall_seconds"]),
+        "usage": partial(_draw_usage, loops[:_MAX_PLOTTED_LOOPS], document["wall_seconds"]),
         "timing": partial(_draw_timing, loops, result.period),
     }
     page = render_page(
@@ -44,7 +44,7 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
         "page.html.jinja",
         soak=document,
         figures={name: render(draw) for name, draw in drawings.items()},
-        most_plotted=_MOST_PLOTTED_LOOPS,
+        most_plotted=_MAX_PLOTTED_LOOPS,
         leak_check=leak_check,
     )
     with replacing(folder / REPORT_FILE) as file:

@@ -19,10 +19,10 @@ from plantloop.runtime.child_main import stop_limit
 from plantloop.scenario.document import Document
 
 _TICK_SECONDS = 0.05
-_SHORTEST_READING_GAP = 0.5
-_MOST_READINGS = 400
+_MIN_READING_GAP = 0.5
+_MAX_READINGS = 400
 _START_LIMIT = 600.0
-_LEAST_PATIENCE = 15.0
+_MIN_TIMEOUT = 15.0
 
 
 class SoakStatus(NamedTuple):
@@ -114,11 +114,11 @@ class SoakRunner:
         self._start_up = time.monotonic() - began
         # A restart takes as long as this computer, under its present load, takes to start.
         silence = watchdog_seconds(self._scenario.plan)
-        self._patience = _LEAST_PATIENCE + 2 * self._start_up + 3 * silence
+        self._patience = _MIN_TIMEOUT + 2 * self._start_up + 3 * silence
 
     async def _soak(self) -> None:
         began, length, loops = time.monotonic(), self._order.seconds, self._loops
-        gap, read_at = max(length / _MOST_READINGS, _SHORTEST_READING_GAP), 0.0
+        gap, read_at = max(length / _MAX_READINGS, _MIN_READING_GAP), 0.0
         while not self._stops:
             now = time.monotonic()
             seconds = self._seconds = now - began

@@ -9,9 +9,9 @@ Kind = Literal["kill", "freeze", "disconnect"]
 
 # Shares of the soak. Kills come early, so that the last processes live long enough to show a leak.
 _FIRST_BLOW, _LAST_KILL, _LAST_BLOW = 0.1, 0.3, 0.9
-_SHORTEST_OUTAGE = 0.5
-_LONGEST_GAP = 20.0
-_MOST_BLOWS = 2000
+_MIN_OUTAGE = 0.5
+_MAX_GAP = 20.0
+_MAX_BLOWS = 2000
 
 
 class ScheduledFault(NamedTuple):
@@ -39,8 +39,8 @@ def schedule(plan: Plan, seconds: float, seed: int, loop: int) -> list[Scheduled
     """Return a loop's faults in order. Every controller is killed at least once."""
     chance = random.Random(f"{seed} {loop}")
     names = [each.name for each in plan.controllers]
-    outage = min(max(watchdog_seconds(plan), _SHORTEST_OUTAGE), seconds / 8)
-    gap = max(3 * outage, min(seconds / 6, _LONGEST_GAP), seconds / _MOST_BLOWS)
+    outage = min(max(watchdog_seconds(plan), _MIN_OUTAGE), seconds / 8)
+    gap = max(3 * outage, min(seconds / 6, _MAX_GAP), seconds / _MAX_BLOWS)
 
     def blow(at: float, name: str, kind: Kind) -> ScheduledFault:
         return ScheduledFault(round(at, 3), name, kind, round(outage * chance.uniform(1, 1.5), 3))
@@ -53,6 +53,6 @@ def schedule(plan: Plan, seconds: float, seed: int, loop: int) -> list[Scheduled
     while (at := at + gap * chance.uniform(0.75, 1.25)) + outage < seconds * _LAST_BLOW:
         # Dealt like cards, so that a short soak has every kind too.
         kinds = kinds or chance.sample(["freeze", "disconnect"], 2)
-        kill = at < seconds * _LAST_KILL and gap >= _LONGEST_GAP and chance.random() < 1 / 3
+        kill = at < seconds * _LAST_KILL and gap >= _MAX_GAP and chance.random() < 1 / 3
         blows.append(blow(at, chance.choice(names), "kill" if kill else kinds.pop()))
     return sorted(blows)

@@ -9,11 +9,11 @@ from plantloop.core.errors import InputError, ScenarioError
 from plantloop.scenario.document import Document
 from plantloop.scenario.loading import Scenario, load_scenario
 
-MOST_LOOPS = 1000
-MOST_SECONDS = 90 * 24 * 3600
+MAX_LOOPS = 1000
+MAX_SECONDS = 90 * 24 * 3600
 
 _ENDLESS_BATCHES = 10**9
-_LEAST_PROCESS_BYTES = 80e6
+_MIN_PROCESS_BYTES = 80e6
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class SoakSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if not 1 <= self.loops <= MOST_LOOPS:
-            raise InputError(f"--loops must be from 1 to {MOST_LOOPS}, not {self.loops}")
-        if not (math.isfinite(self.seconds) and 1 <= self.seconds <= MOST_SECONDS):
-            raise InputError(f"--seconds must be from 1 to {MOST_SECONDS:,}, not {self.seconds:g}")
+        if not 1 <= self.loops <= MAX_LOOPS:
+            raise InputError(f"--loops must be from 1 to {MAX_LOOPS}, not {self.loops}")
+        if not (math.isfinite(self.seconds) and 1 <= self.seconds <= MAX_SECONDS):
+            raise InputError(f"--seconds must be from 1 to {MAX_SECONDS:,}, not {self.seconds:g}")
 
 
 def without_end(scenario: Scenario, faults: bool) -> Scenario:
@@ -76,7 +76,7 @@ def loop_scenario(endless: Document, number: int) -> Scenario:
 def require_memory(scenario: Scenario, loops: int) -> None:
     """Raise InputError if the processes of so many loops cannot fit into this computer."""
     processes = loops * (1 + len(scenario.controllers) + (scenario.plan.source != "model"))
-    needed, free = processes * _LEAST_PROCESS_BYTES, psutil.virtual_memory().available
+    needed, free = processes * _MIN_PROCESS_BYTES, psutil.virtual_memory().available
     if needed > free:
         raise InputError(
             f"{loops} loops are {processes} processes and need at least {needed / 1e9:.1f} GB, "

@@ -11,7 +11,7 @@ from typing import Any
 from plantloop.core.errors import InputError, suggest
 from plantloop.scenario.document import parse_override
 
-MOST_CASES = 100_000
+MAX_CASES = 100_000
 
 _SPACINGS = {"linspace": "first, last, count", "geomspace": "first, last, count"}
 _DISTRIBUTIONS = {"uniform": "low, high", "loguniform": "low, high", "normal": "mean, deviation"}
@@ -139,5 +139,5 @@ def _tidy(value: float) -> float:
 
 
 def _require_few(count: float) -> None:
-    if count > MOST_CASES:
-        raise ValueError(f"that is {count:,.0f} values; the limit is {MOST_CASES:,} cases")
+    if count > MAX_CASES:
+        raise ValueError(f"that is {count:,.0f} values; the limit is {MAX_CASES:,} cases")

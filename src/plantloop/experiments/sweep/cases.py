@@ -18,9 +18,9 @@ from plantloop.record.report.formatting import METRICS
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document, override, plain
 
-_MOST_TRACED_TAGS = 6
-_MOST_TRACED_POINTS = 300
-_LONGEST_REASON = 1000
+_MAX_TRACED_TAGS = 6
+_MAX_TRACED_POINTS = 300
+_MAX_REASON = 1000
 
 
 class SweepJob(NamedTuple):
@@ -62,7 +62,7 @@ def run_case(job: SweepJob, place: WorkerContext) -> SweepRow:
     def worded(reason: str) -> str:
         # The same words wherever it ran, and wherever the user's folder lies.
         text = place.at_home(reason).replace(job.home.rstrip(os.sep) + os.sep, "")
-        return " ".join(text.split())[:_LONGEST_REASON]
+        return " ".join(text.split())[:_MAX_REASON]
 
     try:
         case = place.here(job.document())
@@ -101,9 +101,9 @@ def _figures(result: Result, plan: Plan) -> dict[str, float | None]:
 
 def _traces(result: Result, plan: Plan) -> dict[str, list[float | None]]:
     rows = np.flatnonzero(result["batch"] == plan.batches)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_TRACED_POINTS).astype(int))]
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MAX_TRACED_POINTS).astype(int))]
     driven = [tag for tag in _actuators(plan) if np.ptp(result[tag]) > 0]
-    tags = [*(result.metrics or plan.measurements), *driven][:_MOST_TRACED_TAGS]
+    tags = [*(result.metrics or plan.measurements), *driven][:_MAX_TRACED_TAGS]
     names = ["time", *tags, *(f"{tag}_setpoint" for tag in tags if tag in result.metrics)]
     return {name: [_finite(value) for value in result[name][rows]] for name in names}
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from plantloop.core.errors import InputError
-from plantloop.experiments.sweep.axes import MOST_CASES, Distribution, SweepAxis, parse_vary
+from plantloop.experiments.sweep.axes import MAX_CASES, Distribution, SweepAxis, parse_vary
 
 
 class SweepGrid:
@@ -37,8 +37,8 @@ class SweepGrid:
         if draws is not None and draws < 1:
             raise InputError(f"--draws must be at least 1, not {draws}")
         self.size = math.prod(len(axis.values) for axis in self.axes) * self.draws
-        if self.size > MOST_CASES:
-            raise InputError(f"that is {self.size:,} cases; the limit is {MOST_CASES:,}")
+        if self.size > MAX_CASES:
+            raise InputError(f"that is {self.size:,} cases; the limit is {MAX_CASES:,}")
 
     @property
     def cases(self) -> range:

@@ -15,9 +15,9 @@ from plantloop.experiments.sweep.table import as_text
 from plantloop.record.report import formatting
 from plantloop.record.report.figures import COLOURS
 
-_MOST_COLUMNS = 4
+_MAX_COLUMNS = 4
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows beyond
-_LONGEST_LABEL = 28
+_MAX_LABEL = 28
 
 
 class SweepPoint(NamedTuple):
@@ -41,7 +41,7 @@ def draw_effects(
 ) -> None:
     """Plot each figure in ``labels`` against each key. Two short axes give a family of lines."""
     varied = [axis.key for axis in grid.axes if len(axis.values) > 1]
-    keys = [*varied, *(each.key for each in grid.chances)][:_MOST_COLUMNS]
+    keys = [*varied, *(each.key for each in grid.chances)][:_MAX_COLUMNS]
     if not (points and keys and labels):
         return
     family = None
@@ -138,4 +138,4 @@ def _numbers(values: Sequence[Any]) -> Any:
 
 def _label(value: Any) -> str:
     text = f"{value:.4g}" if isinstance(value, float) else as_text(value)
-    return text if len(text) <= _LONGEST_LABEL else f"…{text[1 - _LONGEST_LABEL :]}"
+    return text if len(text) <= _MAX_LABEL else f"…{text[1 - _MAX_LABEL :]}"

@@ -18,9 +18,9 @@ from plantloop.record.report.page import render_page
 TABLE_FILE = "results.csv"
 REPORT_FILE = "report.html"
 
-_MOST_TABLED = 200
-_MOST_PLOTTED = 1000
-_MOST_HEADLINES = 4
+_MAX_TABLED = 200
+_MAX_PLOTTED = 1000
+_MAX_HEADLINES = 4
 
 
 @dataclass
@@ -41,7 +41,7 @@ class SweepSummary:
 
     def take(self, case: int, row: SweepRow) -> None:
         self.statuses[row.status] += 1
-        if row.status != "completed" and len(self.troubles) < _MOST_TABLED:
+        if row.status != "completed" and len(self.troubles) < _MAX_TABLED:
             self.troubles[case] = row
         if not self.headlines:
             self.headlines = _headlines(row)
@@ -58,7 +58,7 @@ def write_results(state: SweepState) -> SweepSummary:
     with replacing(state.folder / TABLE_FILE) as file:
         write_table(file, grid, figure_names(state.rows()), state.rows())
 
-    plotted = set(random.Random(0).sample(grid.cases, min(grid.size, _MOST_PLOTTED)))
+    plotted = set(random.Random(0).sample(grid.cases, min(grid.size, _MAX_PLOTTED)))
     tabled: dict[int, plots.SweepPoint] = {}
     points, traced, ranking = [], {}, Ranking(grid)
     for case, row in state.rows():
@@ -67,7 +67,7 @@ def write_results(state: SweepState) -> SweepSummary:
         point = plots.SweepPoint(grid.values(case), row)
         if case in plotted and row.status != "failed":
             points.append(point)
-        if len(tabled) < _MOST_TABLED:
+        if len(tabled) < _MAX_TABLED:
             tabled[case] = point
         if row.traces:
             traced[case] = point
@@ -82,7 +82,7 @@ def write_results(state: SweepState) -> SweepSummary:
         tabled=tabled,
         short_keys=plots.short_keys(grid.keys),
         as_text=as_text,
-        most_plotted=_MOST_PLOTTED,
+        most_plotted=_MAX_PLOTTED,
         effects=render(partial(plots.draw_effects, grid, points, summary.headlines)),
         traces=render(partial(plots.draw_traces, traced)),
     )
@@ -102,4 +102,4 @@ def _headlines(row: SweepRow) -> dict[str, str]:
             labels[f"{tag}_final"] = f"Final {tag} ({formatting.unit_label(unit)})".replace(
                 " ()", ""
             )
-    return dict(list(labels.items())[:_MOST_HEADLINES])
+    return dict(list(labels.items())[:_MAX_HEADLINES])

@@ -16,8 +16,8 @@ from plantloop.experiments.workers.pool import WorkerTask
 from plantloop.experiments.workers.run_case import load_case
 from plantloop.scenario.document import Document, folder_of, locate, override, read_document
 
-MOST_TRACED = 12
-_MOST_PROBES = 50
+MAX_TRACED = 12
+_MAX_PROBES = 50
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Sweep:
     def tasks(
         self, cases: Iterable[int], timeout: float | None
     ) -> Iterator[tuple[int, WorkerTask]]:
-        traced = set(self.grid.spread(MOST_TRACED))
+        traced = set(self.grid.spread(MAX_TRACED))
         for case in cases:
             yield case, WorkerTask(run_case, self.job(case, case in traced), timeout or math.inf)
 
@@ -99,7 +99,7 @@ def _require_a_good_case(sweep: Sweep) -> None:
     """A value that is wrong is one failed row. A key that is wrong would fail them all."""
     cases = sweep.grid.cases
     errors: list[InputError] = []
-    for case in [1, *random.Random(0).sample(cases[1:], min(len(cases), _MOST_PROBES) - 1)]:
+    for case in [1, *random.Random(0).sample(cases[1:], min(len(cases), _MAX_PROBES) - 1)]:
         try:
             load_case(sweep.job(case).document()).build_laws()
         except InputError as error:

@@ -14,7 +14,7 @@ from plantloop.experiments.workers.pool import WorkerPool, WorkerTask
 Key = TypeVar("Key")
 
 # Windows delivers Ctrl-C only between waits.
-_LONGEST_WAIT = 0.25
+_MAX_WAIT = 0.25
 
 
 class TaskExecutor(ABC):
@@ -47,7 +47,7 @@ class TaskExecutor(ABC):
                 if not running:
                     return
                 try:
-                    future = done.get(timeout=_LONGEST_WAIT)
+                    future = done.get(timeout=_MAX_WAIT)
                 except queue.Empty:
                     pass
                 else:

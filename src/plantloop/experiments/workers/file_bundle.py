@@ -13,8 +13,8 @@ from typing import Any
 from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home, read_text
 
-MOST_BYTES = 250_000_000
-MOST_FILES = 5000
+MAX_BYTES = 250_000_000
+MAX_FILES = 5000
 
 _PROSE = ("name", "description", "unit")
 _PATHS = ("model", "law", "memory")
@@ -102,8 +102,8 @@ def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> FileBundle:
         if str(path) in contents:
             continue
         try:
-            if (size := size + path.stat().st_size) > MOST_BYTES or len(contents) >= MOST_FILES:
-                limit = f"{MOST_BYTES // 10**6} MB or {MOST_FILES} files"
+            if (size := size + path.stat().st_size) > MAX_BYTES or len(contents) >= MAX_FILES:
+                limit = f"{MAX_BYTES // 10**6} MB or {MAX_FILES} files"
                 raise InputError(f"with {path}, the scenario's files are over the limit of {limit}")
             contents[str(path)] = path.read_bytes()
         except OSError as error:
@@ -120,7 +120,7 @@ def _mirrored(path: Path) -> str:
     return PurePosixPath(drive, *_absolute(path).parts[1:]).as_posix()
 
 
-def read_files(folder: Path, most_bytes: int = MOST_BYTES) -> dict[str, bytes]:
+def read_files(folder: Path, most_bytes: int = MAX_BYTES) -> dict[str, bytes]:
     """Return a folder's files by relative path, leaving out the largest if they are too much."""
     files = {}
     for size, path in sorted((path.stat().st_size, path) for path in _files_in(folder, "*")):
@@ -143,7 +143,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 def _needs(code: Path, home: Path) -> Iterator[Path]:
     """Yield the neighbours that a Python file imports, and the files whose names it spells out."""
     try:
-        tree = ast.parse(read_text(code, MOST_BYTES))
+        tree = ast.parse(read_text(code, MAX_BYTES))
     except (InputError, SyntaxError, ValueError, RecursionError):
         return  # running it will say what is wrong
     for node in ast.walk(tree):

@@ -12,7 +12,7 @@ from plantloop.hil.virtual_rig.options import Format
 
 _LEADS = b"$#%@~"
 _CR = 0x0D
-_LONGEST_REQUEST = 32
+_MAX_REQUEST = 32
 _BAUDRATES = (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200)  # codes 03 to 0A
 _FORMATS: tuple[Format, ...] = get_args(Format)
 _BYTE = "([0-9A-F]{2})"
@@ -36,7 +36,7 @@ class AsciiListener:
         """Return the frame that this byte completes, if any."""
         if byte in _LEADS:
             self._heard[:] = [byte]
-        elif 0 < len(self._heard) < _LONGEST_REQUEST:
+        elif 0 < len(self._heard) < _MAX_REQUEST:
             self._heard.append(byte)
             if byte == _CR:
                 frame, self._heard = bytes(self._heard), bytearray()

@@ -20,7 +20,7 @@ from plantloop.hil.virtual_rig.wiring import build_modules
 
 _SENSOR_FAULTS = {"open": math.nan, "over": math.inf, "under": -math.inf}
 # A model that is behind catches up a little at a time, so that the modules go on answering.
-_MOST_STEPS_AT_ONCE = 25
+_MAX_STEPS_AT_ONCE = 25
 _NOTICEABLE_LAG = 2.0  # wall s
 
 
@@ -190,7 +190,7 @@ class RigEmulator:
     def _advance(self, now: float) -> None:
         process = self._process
         due = math.floor(now * self._speed / process.step + 1e-9)
-        for _ in range(min(due - process.steps, _MOST_STEPS_AT_ONCE)):
+        for _ in range(min(due - process.steps, _MAX_STEPS_AT_ONCE)):
             process.advance()
         if now - process.time / self._speed > _NOTICEABLE_LAG and not self._has_lagged:
             self._has_lagged = True

@@ -17,9 +17,9 @@ _LATE_TIMEOUTS = 1.5
 _PIECES = 3
 _PIECE_GAP = 0.016  # s, the usual latency timer of a USB adapter
 _INTRUDER_PERIOD = 0.5  # s
-_SHORTEST_MODBUS_GAP = 0.00175  # s
+_MIN_MODBUS_GAP = 0.00175  # s
 # A host that sends faster than the line carries loses bytes, as it would in an adapter's buffer.
-_MOST_BACKLOG = 4096
+_MAX_BACKLOG = 4096
 
 
 class EmulatedLine:
@@ -57,7 +57,7 @@ class EmulatedLine:
 
     def receive(self, data: bytes, now: float) -> None:
         """Take bytes that the host began to send at this time."""
-        if max((self._free_at - now) / self._character, len(self._due)) > _MOST_BACKLOG:
+        if max((self._free_at - now) / self._character, len(self._due)) > _MAX_BACKLOG:
             return
         echoes = self._table.echo != bool(self._faults.find("echo"))
         if data and echoes:
@@ -133,7 +133,7 @@ class EmulatedLine:
         faults, module = self._faults, device.module
         start = self._free_at + module.variant.latency
         if module.protocol == "modbus":
-            start += max(3.5 * self._character, _SHORTEST_MODBUS_GAP)
+            start += max(3.5 * self._character, _MIN_MODBUS_GAP)
         if late := faults.find("late", module.label, spend=True):
             start += late.delay or _LATE_TIMEOUTS * self._table.timeout
         # A module answers in order, so its next reply waits behind a late one.

@@ -16,9 +16,9 @@ from plantloop.hil.virtual_rig.registers import (
 )
 
 _READS, _WRITES = (1, 3, 4), (5, 6, 15, 16)
-_LONGEST_FRAME = 256
+_MAX_FRAME = 256
 _SHORT_REQUEST = 8
-_MOST_CELLS = {1: 2000, 3: 125, 4: 125, 15: 1968, 16: 123}
+_MAX_CELLS = {1: 2000, 3: 125, 4: 125, 15: 1968, 16: 123}
 
 
 def crc(data: bytes) -> bytes:
@@ -47,7 +47,7 @@ class ModbusListener:
 
     def hear(self, byte: int) -> bytes | None:
         """Return the frame that this byte completes, if any."""
-        heard = self._heard = self._heard[1 - _LONGEST_FRAME :] + bytes([byte])
+        heard = self._heard = self._heard[1 - _MAX_FRAME :] + bytes([byte])
         for length in range(_SHORT_REQUEST, len(heard) + 1):
             function = heard[1 - length]
             is_short = length == _SHORT_REQUEST and 1 <= function <= 6
@@ -60,7 +60,7 @@ class ModbusListener:
     @staticmethod
     def is_other_request(burst: bytes) -> bool:
         """Whether these bytes are one frame of a function whose length is not known here."""
-        if not 4 <= len(burst) <= _LONGEST_FRAME or burst[1] in (2, *_READS, *_WRITES):
+        if not 4 <= len(burst) <= _MAX_FRAME or burst[1] in (2, *_READS, *_WRITES):
             return False
         return burst[1] < 0x80 and _is_sound(burst)
 
@@ -133,7 +133,7 @@ class EmulatedModbusDevice(EmulatedDevice):
 
     def _read(self, function: int, data: bytes) -> bytes:
         first, count = struct.unpack(">HH", data)
-        if not 1 <= count <= _MOST_CELLS[function]:
+        if not 1 <= count <= _MAX_CELLS[function]:
             raise ModbusError(ILLEGAL_VALUE)
         table = {1: self.cells.coils, 3: self.cells.holding, 4: self.cells.inputs}[function]
         numbers = [cell.read() for cell in self._find(table, first, count)]
@@ -166,7 +166,7 @@ def _written_numbers(function: int, data: bytes) -> Sequence[int]:
         return [word]
     if function == 5 and word in (0, 0xFF00):
         return [word == 0xFF00]
-    if 1 <= word <= _MOST_CELLS.get(function, 0):
+    if 1 <= word <= _MAX_CELLS.get(function, 0):
         if function == 15 and len(packed) == (word + 7) // 8:
             return [int.from_bytes(packed, "little") >> index & 1 for index in range(word)]
         if function == 16 and len(packed) == 2 * word:

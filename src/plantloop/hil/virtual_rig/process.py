@@ -10,8 +10,8 @@ from plantloop.models.ode_model import OdeModel
 from plantloop.models.sensors import SimulatedSensor
 
 _USUAL_STEP = 0.1  # simulated s, one conversion of an input module
-_FEWEST_STEPS_PER_SAMPLE = 10
-_SHORTEST_WALL_STEP = 0.01  # s; this wins over the two above, so that a fast clock stays cheap
+_MIN_STEPS_PER_SAMPLE = 10
+_MIN_WALL_STEP = 0.01  # s; this wins over the two above, so that a fast clock stays cheap
 
 
 class EmulatedProcess:
@@ -33,8 +33,8 @@ class EmulatedProcess:
         speed: float,
         seed: int,
     ) -> None:
-        wanted = min(_USUAL_STEP, sample_time / _FEWEST_STEPS_PER_SAMPLE)
-        wanted = max(wanted, _SHORTEST_WALL_STEP * speed)
+        wanted = min(_USUAL_STEP, sample_time / _MIN_STEPS_PER_SAMPLE)
+        wanted = max(wanted, _MIN_WALL_STEP * speed)
         per_sample = max(1, math.floor(sample_time / wanted + 1e-9))
         self.step = sample_time / per_sample
         self._stride, self._move = (

@@ -13,9 +13,9 @@ from plantloop.hil.rig_schema import RigTable
 from plantloop.hil.virtual_rig.emulator import RigEmulator
 from plantloop.hil.virtual_rig.ports import EmulatedPort, open_port
 
-_LONGEST_WAIT = 0.02  # s; watchdogs, commands and stop are noticed within this
-_SHORTEST_WAIT = 0.0001  # s; lets commands in while a model is catching up
-_PLUG_PATIENCE = 2.0  # s
+_MAX_WAIT = 0.02  # s; watchdogs, commands and stop are noticed within this
+_MIN_WAIT = 0.0001  # s; lets commands in while a model is catching up
+_PLUG_TIMEOUT = 2.0  # s
 
 
 class VirtualRig:
@@ -100,7 +100,7 @@ class VirtualRig:
             if self._thread is not None:
                 self._turn.wait_for(
                     lambda: self._is_plugged == self._bench.is_plugged or self._stopping.is_set(),
-                    _PLUG_PATIENCE,
+                    _PLUG_TIMEOUT,
                 )
         return reply
 
@@ -136,7 +136,7 @@ class VirtualRig:
                     reply = bench.exchange(data, self._now())
                     self._follow_plug(port)
                     notices, bench.notices = bench.notices, []
-                    wait = min(max(bench.next_due - self._now(), _SHORTEST_WAIT), _LONGEST_WAIT)
+                    wait = min(max(bench.next_due - self._now(), _MIN_WAIT), _MAX_WAIT)
                 for notice in notices:
                     self._notify(notice)
                 data = self._transfer(port, reply, wait)
@@ -170,5 +170,5 @@ class VirtualRig:
             self._notify(DriverEvent("warning", "port", port.name, f"lost {port.name}: {error}"))
             port.unplug()
             self._is_plugged = False
-            self._stopping.wait(_LONGEST_WAIT)
+            self._stopping.wait(_MAX_WAIT)
             return b""

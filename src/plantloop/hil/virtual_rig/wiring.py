@@ -21,7 +21,7 @@ from plantloop.hil.virtual_rig.profiles import (
 from plantloop.hil.virtual_rig.registers import place_of
 
 _INIT_BAUDRATE = 9600
-_HIGHEST_UNIT = 247
+_MAX_UNIT = 247
 
 _Wired = list[tuple[EmulatedWire, EmulatedRange]]
 
@@ -50,8 +50,8 @@ def _module(
 ) -> EmulatedModule:
     described = _profile(entry.profile, f"{key}.profile")
     protocol = _protocol(described, entry.protocol, f"{key}.protocol")
-    if protocol == "modbus" and not 1 <= entry.address <= _HIGHEST_UNIT:
-        raise ScenarioError(f"must be 1 to {_HIGHEST_UNIT} on Modbus", f"{key}.address")
+    if protocol == "modbus" and not 1 <= entry.address <= _MAX_UNIT:
+        raise ScenarioError(f"must be 1 to {_MAX_UNIT} on Modbus", f"{key}.address")
     wired = _wires(entry, described, protocol, tags, key)
 
     key = f"{key}.virtual"

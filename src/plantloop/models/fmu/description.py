@@ -10,8 +10,8 @@ from typing import Any
 
 from plantloop.core.errors import InputError
 
-MOST_DESCRIPTION_BYTES = 200_000_000
-MOST_UNPACKED_BYTES = 4_000_000_000
+MAX_DESCRIPTION_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 4_000_000_000
 
 _DESCRIPTION = "modelDescription.xml"
 _AS_GOOD_AS_INFINITE = 1e37  # exporters write "no limit" as 1e60 or as the largest float
@@ -105,8 +105,8 @@ def _list_files(path: Path) -> frozenset[str]:
     if _DESCRIPTION not in sizes:
         raise InputError(f"{path} is not an FMU: it has no {_DESCRIPTION} at its top")
     for what, size, limit in (
-        (f"has a {_DESCRIPTION} of", sizes[_DESCRIPTION], MOST_DESCRIPTION_BYTES),
-        ("unpacks to", sum(sizes.values()), MOST_UNPACKED_BYTES),
+        (f"has a {_DESCRIPTION} of", sizes[_DESCRIPTION], MAX_DESCRIPTION_BYTES),
+        ("unpacks to", sum(sizes.values()), MAX_UNPACKED_BYTES),
     ):
         if size > limit:
             raise InputError(f"{path} {what} {size:,} bytes; the limit is {limit:,}")

@@ -23,7 +23,7 @@ from fmpy.fmi1 import FMICallException
 from plantloop.models.fmu.description import FmuDescription, FmuVariable
 
 _WARNING, _FATAL = 1, 4
-_LONGEST_COMPLAINT = 500
+_MAX_COMPLAINT = 500
 
 # One for the process, as FMPy's proxy for the logger of FMI 2 knows only one callback.
 _complaints: deque[str] = deque(maxlen=3)
@@ -168,7 +168,7 @@ def _forget_modules(folder: str) -> None:
 def _log(*arguments: Any) -> None:
     *_, status, _category, message = arguments
     if status >= _WARNING and message:
-        _complaints.append(" ".join(message.decode(errors="replace").split())[:_LONGEST_COMPLAINT])
+        _complaints.append(" ".join(message.decode(errors="replace").split())[:_MAX_COMPLAINT])
 
 
 @functools.cache

@@ -16,8 +16,8 @@ from plantloop.core.settings import NonNegative, Positive, Settings
 from plantloop.core.signals import Signal
 from plantloop.models.ode_model import OdeModel
 
-MOST_FEED = 0.2  # m³/s
-MOST_COOLANT = 0.1  # m³/s
+MAX_FEED = 0.2  # m³/s
+MAX_COOLANT = 0.1  # m³/s
 
 
 class CstrParameters(Settings):
@@ -67,8 +67,8 @@ class CstrParameters(Settings):
     initial_glycerol: NonNegative = 1.0542806
     initial_reactor_temperature: Positive = 337.77  # K
     initial_jacket_temperature: Positive = 324.95814
-    initial_feed_flow: Annotated[float, Field(ge=0, le=MOST_FEED)] = 0.073  # m³/s
-    initial_coolant_flow: Annotated[float, Field(ge=0, le=MOST_COOLANT)] = 0.0062
+    initial_feed_flow: Annotated[float, Field(ge=0, le=MAX_FEED)] = 0.073  # m³/s
+    initial_coolant_flow: Annotated[float, Field(ge=0, le=MAX_COOLANT)] = 0.0062
 
 
 def _thermometer(tag: str) -> Signal:
@@ -94,8 +94,8 @@ class BiodieselCstr(OdeModel):
             Signal("ester_concentration", "measurement", "kmol/m³", (0, 4.5), noise=0.0002),
             _thermometer("reactor_temperature"),
             _thermometer("jacket_temperature"),
-            Signal("feed_flow", "actuator", "m³/s", (0, MOST_FEED), feed, safe=0),
-            Signal("coolant_flow", "actuator", "m³/s", (0, MOST_COOLANT), coolant, safe=0.0062),
+            Signal("feed_flow", "actuator", "m³/s", (0, MAX_FEED), feed, safe=0),
+            Signal("coolant_flow", "actuator", "m³/s", (0, MAX_COOLANT), coolant, safe=0.0062),
             Signal("feed_temperature", "disturbance", "K", (323.15, 343.15), 333.15),
             Signal("coolant_inlet_temperature", "disturbance", "K", (283.15, 303.15), 293.15),
             Signal("feed_triglyceride", "disturbance", "kmol/m³", (1.0, 1.25), 1.11),

@@ -29,7 +29,7 @@ BATCH_LENGTHS = {"A": 9600.0, "B": 10500.0}  # s
 COOLING_WATER_TEMPERATURES = {"summer": 294.26, "winter": 278.71}  # K
 
 _STEP = 0.6  # s; it divides the sample time and both delays
-_LONGEST_SAMPLE = 3600  # s
+_MAX_SAMPLE = 3600  # s
 
 Delay = Annotated[float, Field(ge=0, le=3600)]
 
@@ -154,8 +154,8 @@ class ChyllaHaaseReactor(Plant):
         }
 
     def advance(self, seconds: float) -> None:
-        if seconds > _LONGEST_SAMPLE:
-            raise ValueError(f"a sample may last {_LONGEST_SAMPLE} s at most, not {seconds:g} s")
+        if seconds > _MAX_SAMPLE:
+            raise ValueError(f"a sample may last {_MAX_SAMPLE} s at most, not {seconds:g} s")
         start, steps = self._time, math.ceil(seconds / _STEP)
         feed_scale = self._inputs["feed_valve"] * self._inputs["feed_factor"]
         step = seconds / steps

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.scan_loop import now
 
-MOST_A_MINUTE = 10
+MAX_A_MINUTE = 10
 
 
 class ClientLog:
@@ -23,7 +23,7 @@ class ClientLog:
         self.sum_up()
         since, count = self._minutes.get(kind, (self._clock(), 0))
         self._minutes[kind] = (since, count + 1)
-        if count < MOST_A_MINUTE:
+        if count < MAX_A_MINUTE:
             self._note(kind, message)
 
     def log_in(self, who: str, certificate: str) -> None:
@@ -34,8 +34,8 @@ class ClientLog:
         for kind, (since, count) in list(self._minutes.items()):
             if self._clock() - since >= 60:
                 del self._minutes[kind]
-                if count > MOST_A_MINUTE:
-                    more = count - MOST_A_MINUTE
+                if count > MAX_A_MINUTE:
+                    more = count - MAX_A_MINUTE
                     self._note(kind, f"{more} more events '{kind}' in a minute were not recorded")
 
     def _note(self, kind: str, message: str) -> None:

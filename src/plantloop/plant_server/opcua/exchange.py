@@ -10,8 +10,8 @@ from plantloop.plant_server.scan_loop import ScanLoop, now
 from plantloop.protocol import exchange
 
 # A connection serves one request at a time, so a call must not wait for long.
-_LONGEST_WAIT = 0.5
-_LONGEST_FAILURE = 2000
+_MAX_WAIT = 0.5
+_MAX_FAILURE = 2000
 
 
 class ExchangeService:
@@ -31,7 +31,7 @@ class ExchangeService:
         if isinstance(request, exchange.AttachRequest):
             return await self._attach(request, caller)
         if isinstance(request, exchange.DetachRequest):
-            await self.hang_up(caller, request.failure[:_LONGEST_FAILURE])
+            await self.hang_up(caller, request.failure[:_MAX_FAILURE])
             return exchange.FinishedResponse()
 
         engine = self._engine
@@ -42,7 +42,7 @@ class ExchangeService:
                 name, None if isinstance(request, exchange.PollRequest) else request, now()
             )
             await self._pacer.settle()
-            await self._pacer.wait_for_mail(name, _LONGEST_WAIT)
+            await self._pacer.wait_for_mail(name, _MAX_WAIT)
         if engine.outcome is not None:
             return exchange.FinishedResponse()
         if name is None or caller not in self._seated:

@@ -14,7 +14,7 @@ Entry = tuple[int, Sequence[float | BadQuality] | None]
 _END_OF_TIME = 2**62
 _NO_BOUND = -(2**63)
 _POINT = struct.Struct("<qq?Iq")
-_FEWEST_IN_A_HURRY = 250
+_MIN_IN_A_HURRY = 250
 
 
 class HistoryCursor(NamedTuple):
@@ -92,7 +92,7 @@ def page(
     after: list[Entry] = [] if cursor.missing_end == _NO_BOUND else [(cursor.missing_end, None)]
     entries: list[Entry] = []
     for entry in chain(before, samples, after):
-        hurried = len(entries) >= _FEWEST_IN_A_HURRY and out_of_time()
+        hurried = len(entries) >= _MIN_IN_A_HURRY and out_of_time()
         if hurried or len(entries) == min(most, cursor.most or most):
             past_the_last = cursor.last + (-1 if cursor.backwards else 1)
             return entries, cursor._replace(first=past_the_last if entry[1] is None else entry[0])

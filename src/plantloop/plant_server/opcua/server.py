@@ -28,7 +28,7 @@ from plantloop.protocol import node_ids
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security import certificates
 
-_FAREWELL_SECONDS = 2.0
+_SHUTDOWN_SECONDS = 2.0
 
 
 class PlantServer:
@@ -137,7 +137,7 @@ class PlantServer:
 
     async def close(self) -> None:
         """Give clients a moment to see that the run has finished, then stop listening."""
-        deadline = now() + _FAREWELL_SECONDS
+        deadline = now() + _SHUTDOWN_SECONDS
         while self._listener.connections and now() < deadline:
             await asyncio.sleep(0.01)
         await self._listener.stop()

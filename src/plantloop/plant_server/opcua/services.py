@@ -30,7 +30,7 @@ _REFUSALS: dict[type, int] = {
     OwnedError: _Codes.BadUserAccessDenied,
     NotWiredError: _Codes.BadNotConnected,
 }
-_LONGEST_TEXT = 200
+_MAX_TEXT = 200
 # A client takes a call that lasts a second for a dead link.
 _MAX_WAIT_SECONDS = 0.8
 
@@ -172,7 +172,7 @@ def _number(variant: ua.Variant | None) -> float | None:
 
 
 def _text(variant: ua.Variant) -> str | None:
-    return variant.Value[:_LONGEST_TEXT] if isinstance(variant.Value, str) else None
+    return variant.Value[:_MAX_TEXT] if isinstance(variant.Value, str) else None
 
 
 def _refusal(code: int) -> ua.CallMethodResult:

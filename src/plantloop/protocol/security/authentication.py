@@ -14,10 +14,10 @@ from plantloop.protocol.security.passwords import verify_password
 from plantloop.protocol.security.users import User, read_users
 
 FREE_TRIES = 3
-LONGEST_PAUSE = 60.0
+MAX_PAUSE = 60.0
 
-_MOST_REMEMBERED = 1000
-_LONGEST_NAME = 100
+_MAX_REMEMBERED = 1000
+_MAX_NAME = 100
 
 
 class LoginError(PlantloopError):
@@ -52,7 +52,7 @@ class LoginChecker:
         # A source has one place in the queue, however many connections it opens.
         async with self._turns.setdefault(source, asyncio.Lock()):
             return await asyncio.get_running_loop().run_in_executor(
-                self._worker, self._check, name[:_LONGEST_NAME], password, source
+                self._worker, self._check, name[:_MAX_NAME], password, source
             )
 
     def _check(self, name: str, password: str, source: str) -> User:
@@ -70,7 +70,7 @@ class LoginChecker:
             self._proven[name] = proof
             return user
         pause = 0.0 if failures + 1 < FREE_TRIES else 2.0 ** min(failures + 1 - FREE_TRIES, 10)
-        self._failures[source, name] = (failures + 1, self._clock() + min(pause, LONGEST_PAUSE))
-        if len(self._failures) > _MOST_REMEMBERED:
+        self._failures[source, name] = (failures + 1, self._clock() + min(pause, MAX_PAUSE))
+        if len(self._failures) > _MAX_REMEMBERED:
             del self._failures[next(iter(self._failures))]
         raise LoginError("the user name or the password is wrong")

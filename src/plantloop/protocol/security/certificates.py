@@ -16,7 +16,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from plantloop.core.errors import InputError
 from plantloop.core.files import read_text
 
-MOST_BYTES = 65_536
+MAX_BYTES = 65_536
 VALID_YEARS = 5
 
 _KEY_BITS = 2048
@@ -104,9 +104,9 @@ def read(path: Path) -> x509.Certificate:
     """
     try:
         with path.open("rb") as file:
-            data = file.read(MOST_BYTES)
+            data = file.read(MAX_BYTES)
         if not data.startswith(_DER_SEQUENCE):
-            data = to_der(x509.load_pem_x509_certificate(read_text(path, MOST_BYTES).encode()))
+            data = to_der(x509.load_pem_x509_certificate(read_text(path, MAX_BYTES).encode()))
         return from_der(data)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}") from error

@@ -18,7 +18,7 @@ from plantloop.core.files import read_text
 from plantloop.protocol.security import certificates
 from plantloop.protocol.security.files import exists, write_private
 
-MOST_REJECTED = 20
+MAX_REJECTED = 20
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class SecurityFolder:
         if problem := certificates.flaw(certificate, datetime.now(UTC)):
             raise InputError(f"{self.certificate} {problem}")
         try:
-            key = _load_key(read_text(self.key, certificates.MOST_BYTES))
+            key = _load_key(read_text(self.key, certificates.MAX_BYTES))
         except InputError as error:
             raise InputError(f"{self.key} {error}") from error
         except (ValueError, TypeError, UnsupportedAlgorithm) as error:
@@ -162,7 +162,7 @@ class SecurityFolder:
         try:
             path = _store(self.rejected, certificate)
             kept = sorted(self.rejected.glob("*.der"), key=lambda each: each.stat().st_mtime)
-            for old in [each for each in kept if each != path][: 1 - MOST_REJECTED]:
+            for old in [each for each in kept if each != path][: 1 - MAX_REJECTED]:
                 old.unlink()
         except (InputError, OSError):
             return f"is not in {self.trusted}"

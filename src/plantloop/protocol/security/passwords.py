@@ -20,7 +20,7 @@ _COST = (14, 8, 5)
 _HASH = re.compile(
     r"\$scrypt\$ln=(1[0-7]),r=([1-8]),p=([1-9])\$([A-Za-z0-9+/]{22})\$([A-Za-z0-9+/]{43})"
 )
-_MOST_MEMORY = 2**28
+_MAX_MEMORY = 2**28
 
 
 def hash_password(password: str) -> str:
@@ -72,7 +72,7 @@ def stored_password(file: Path | None, variable: str = PASSWORD_VARIABLE) -> str
 def _scrypt(password: str, salt: bytes, log_n: int, r: int, p: int) -> bytes:
     # Systems differ in how they compose an accented letter.
     data = unicodedata.normalize("NFKC", password[: LONGEST + 1]).encode(errors="replace")
-    return hashlib.scrypt(data, salt=salt, n=2**log_n, r=r, p=p, maxmem=_MOST_MEMORY, dklen=32)
+    return hashlib.scrypt(data, salt=salt, n=2**log_n, r=r, p=p, maxmem=_MAX_MEMORY, dklen=32)
 
 
 def _text(data: bytes) -> str:

@@ -16,7 +16,7 @@ from plantloop.protocol.security.passwords import is_hash
 FORMAT = 1
 
 _NAME = re.compile(r"\w[\w.@-]{0,63}")
-_MOST_BYTES = 1_000_000
+_MAX_BYTES = 1_000_000
 
 
 class UserRole(StrEnum):
@@ -55,7 +55,7 @@ def read_users(path: Path) -> dict[str, User]:
     if not exists(path):
         return {}
     try:
-        document = parse_toml(read_text(path, _MOST_BYTES))
+        document = parse_toml(read_text(path, _MAX_BYTES))
         version, users = document.pop("format", None), document.pop("users", {})
         if isinstance(version, int) and version > FORMAT:
             raise InputError(f"has format {version}, which needs a newer plantloop")

@@ -16,12 +16,12 @@ from plantloop.record.data import Array, RunData
 from plantloop.record.decimation import STRETCHES, extremes
 from plantloop.record.digest import RunDigest
 from plantloop.record.report import plots
-from plantloop.record.report.batches import MOST_OVERLAID, choose_batches, end_errors
+from plantloop.record.report.batches import MAX_OVERLAID, choose_batches, end_errors
 from plantloop.record.report.figures import BLUE, GREY, ORANGE, PALE_BLUE, render
 
-MOST_MARKERS = 40
+MAX_MARKERS = 40
 
-_MOST_PANELS = 12
+_MAX_PANELS = 12
 _INPUTS = ("actuator", "disturbance")
 # Errors get a logarithmic axis once they span this ratio, down to this part of the largest.
 _WIDE_RATIO, _FLOOR = 30, 1e-6
@@ -33,7 +33,7 @@ def errors_by_batch(digest: RunDigest) -> str:
 
 
 def overlaid_batches(run: RunData) -> str:
-    """Plot up to MOST_OVERLAID batches on one time axis; "" for a single batch."""
+    """Plot up to MAX_OVERLAID batches on one time axis; "" for a single batch."""
     return render(partial(_draw_overlay, run=run)) if len(run.batch_rows()) > 1 else ""
 
 
@@ -56,7 +56,7 @@ def grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
 
 
 def _draw_errors(figure: Figure, digest: RunDigest) -> None:
-    run, metrics = digest.thinned, dict(list(digest.summary["metrics"].items())[:_MOST_PANELS])
+    run, metrics = digest.thinned, dict(list(digest.summary["metrics"].items())[:_MAX_PANELS])
     if not metrics:
         return
     at_end, batches = end_errors(run), np.array(list(run.batch_rows()))
@@ -70,7 +70,7 @@ def _draw_errors(figure: Figure, digest: RunDigest) -> None:
         sizes = plots.drawable(np.abs(np.array(list(series.values()), dtype=float)))
         for (label, colour, marker), values in zip(series, sizes, strict=True):
             rows = extremes(values, STRETCHES // 2)
-            style = f"-{marker}" if len(batches) <= MOST_MARKERS else "-"
+            style = f"-{marker}" if len(batches) <= MAX_MARKERS else "-"
             axes.plot(batches[rows], values[rows], style, color=colour, label=label, markersize=4)
         scale_errors(axes, sizes[sizes > 0])
         axes.set(title=f"{tag}: error", ylabel=plots.difference_label(units[tag]))
@@ -90,10 +90,10 @@ def scale_errors(axes: Axes, sizes: Array) -> None:
 
 
 def _draw_overlay(figure: Figure, run: RunData) -> None:
-    if not (columns := plots.panels(run)[:_MOST_PANELS]):
+    if not (columns := plots.panels(run)[:_MAX_PANELS]):
         return
     rows = run.batch_rows()
-    chosen = {batch: rows[batch] for batch in choose_batches(list(rows), MOST_OVERLAID)}
+    chosen = {batch: rows[batch] for batch in choose_batches(list(rows), MAX_OVERLAID)}
     unit, scale = plots.time_unit(float(run.time.max()))
     time = run.time / scale
     setpoints = {

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from plantloop.record.data import RunData
 
-MOST_OVERLAID = 8
+MAX_OVERLAID = 8
 
 
 def end_errors(run: RunData) -> dict[str, dict[int, float | None]]:

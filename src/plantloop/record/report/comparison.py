@@ -13,9 +13,9 @@ from plantloop.record.folder import RunFolder
 from plantloop.record.report import formatting
 from plantloop.scenario.document import Document, read_document
 
-MOST_RUNS = 10
+MAX_RUNS = 10
 
-_LONGEST_VALUE = 60
+_MAX_VALUE = 60
 _ABSENT = "not set"
 
 
@@ -43,8 +43,8 @@ def read_runs(paths: Sequence[Path]) -> list[ComparedRun]:
     Raises:
         InputError: There are too many, one is named twice, or one cannot be read.
     """
-    if len(paths) > MOST_RUNS:
-        raise InputError(f"at most {MOST_RUNS} runs can be compared, not {len(paths)}")
+    if len(paths) > MAX_RUNS:
+        raise InputError(f"at most {MAX_RUNS} runs can be compared, not {len(paths)}")
     places = [path.resolve() for path in paths]
     for index, place in enumerate(places):
         if place in places[:index]:
@@ -98,9 +98,9 @@ def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:
 def _spelt(values: Sequence[Any]) -> list[str]:
     """Spell values briefly. Long ones are numbered, as they may differ only in what is cut off."""
     texts = [_text(value) for value in values]
-    long = list(dict.fromkeys(text for text in texts if len(text) > _LONGEST_VALUE))
+    long = list(dict.fromkeys(text for text in texts if len(text) > _MAX_VALUE))
     return [
-        f"{text[:_LONGEST_VALUE]}… (variant {long.index(text) + 1})" if text in long else text
+        f"{text[:_MAX_VALUE]}… (variant {long.index(text) + 1})" if text in long else text
         for text in texts
     ]
 

@@ -20,7 +20,7 @@ from plantloop.record.report.page import render_page
 # Told apart with any colour vision, and by their dashes in grey.
 _COLOURS = ("#1f5fa8", "#d1731a", "#009e73", "#b04f8f", "#56a9dd")
 _DASHES = ("-", (0, (5, 1.2)), (0, (4, 1, 1, 1)), (0, (1.5, 1)))
-_MOST_SETTINGS = 200
+_MAX_SETTINGS = 200
 
 
 def render_comparison(runs: Sequence[ComparedRun]) -> str:
@@ -31,7 +31,7 @@ def render_comparison(runs: Sequence[ComparedRun]) -> str:
         "plantloop.record.report",
         "comparison.html.jinja",
         runs=runs,
-        settings=list(settings.items())[:_MOST_SETTINGS],
+        settings=list(settings.items())[:_MAX_SETTINGS],
         setting_count=len(settings),
         metrics=comparison.metrics_tables(runs),
         alike=comparison.are_alike(runs),
@@ -45,7 +45,7 @@ def draw_overlay(figure: Figure, runs: Sequence[ComparedRun]) -> None:
     """Draw each run's trends on one time axis. A tag shares its panel only in the same unit."""
     data = [run.digest.thinned for run in runs]
     found = (column for each in data if len(each.table) for column in plots.all_panels(each))
-    columns = list(dict.fromkeys(found))[: plots.MOST_PANELS]
+    columns = list(dict.fromkeys(found))[: plots.MAX_PANELS]
     if not columns:
         return
     seconds = [plots.seconds_in_a_row(each) for each in data]
@@ -85,13 +85,13 @@ def draw_errors(figure: Figure, runs: Sequence[ComparedRun]) -> None:
         for tag, batches in summary["metrics"].items():
             points = np.array([(each["batch"], each["rmse"]) for each in batches], dtype=float)
             series.setdefault((tag, summary["units"][tag]), {})[index] = points.reshape(-1, 2)
-    if not (panels := list(series.items())[: plots.MOST_PANELS]):
+    if not (panels := list(series.items())[: plots.MAX_PANELS]):
         return
     grid = batch_plots.grid(figure, len(panels), 2.4, "Batch")
     for axes, ((tag, unit), by_run) in zip(grid, panels, strict=True):
         for index, points in by_run.items():
             batches, errors = points[extremes(points[:, 1])].T
-            marker = "o" if len(batches) <= batch_plots.MOST_MARKERS else ""
+            marker = "o" if len(batches) <= batch_plots.MAX_MARKERS else ""
             axes.plot(batches, plots.drawable(errors), marker=marker, markersize=4, **_style(index))
         sizes = plots.drawable(np.concatenate(list(by_run.values()))[:, 1])
         batch_plots.scale_errors(axes, sizes[sizes > 0])

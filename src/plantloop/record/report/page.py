@@ -8,7 +8,7 @@ from plantloop.record.digest import RunDigest
 from plantloop.record.report import batch_plots, formatting, plots
 from plantloop.record.report import batches as campaign
 
-_MOST_TABLED_BATCHES = 30
+_MAX_TABLED_BATCHES = 30
 
 
 def render_page(package: str, template: str, **values: Any) -> str:
@@ -40,12 +40,12 @@ def render_report(digest: RunDigest) -> str:
         events=run.events,
         event_count=digest.event_count,
         trends=plots.trends(run),
-        left_out=[column.name for column in plots.all_panels(run)[plots.MOST_PANELS :]],
+        left_out=[column.name for column in plots.all_panels(run)[plots.MAX_PANELS :]],
         is_thinned=summary["samples"] > len(run.table),
         batch_errors=batch_plots.errors_by_batch(digest),
         overlaid=batch_plots.overlaid_batches(run),
-        overlaid_count=min(len(batches), campaign.MOST_OVERLAID),
-        tabled=set(campaign.choose_batches(batches, _MOST_TABLED_BATCHES)),
+        overlaid_count=min(len(batches), campaign.MAX_OVERLAID),
+        tabled=set(campaign.choose_batches(batches, _MAX_TABLED_BATCHES)),
         end_errors=campaign.end_errors(run) if len(batches) > 1 else {},
         histograms=plots.timing_histograms(digest.spreads),
     )

@@ -25,10 +25,10 @@ from plantloop.record.report.figures import (
 )
 from plantloop.record.report.formatting import metric_text, unit_label
 
-MOST_PANELS = 24
+MAX_PANELS = 24
 
-_MOST_GAPS = 100
-_MOST_MARKS = 20
+_MAX_GAPS = 100
+_MAX_MARKS = 20
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows on the last samples of a runaway
 _MARKED_EVENTS = {"trip": "trip", "lost": "controller lost", "plant_failed": "plant failed"}
 
@@ -70,7 +70,7 @@ def all_panels(run: RunData) -> list[RecordColumn]:
 
 def panels(run: RunData) -> list[RecordColumn]:
     """Return the columns that get one."""
-    return all_panels(run)[:MOST_PANELS]
+    return all_panels(run)[:MAX_PANELS]
 
 
 def seconds_in_a_row(run: RunData) -> Array:
@@ -86,7 +86,7 @@ def trace(
     rows = extremes(values, stretches)
     # A gap between batches, so that no line is drawn through the reset.
     gaps = np.flatnonzero(np.diff(run.batch[rows])) + 1
-    if len(gaps) > _MOST_GAPS:
+    if len(gaps) > _MAX_GAPS:
         gaps = gaps[:0]
     is_read = column.kind in ("measurement", "predicted", "residual") or (
         column.kind == "true" and run.find(column.tag, "measurement")
@@ -138,7 +138,7 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
         ((event.time + (event.batch - 1) * batch_length) / scale, _MARKED_EVENTS[event.kind])
         for event in run.events
         if event.kind in _MARKED_EVENTS
-    ][:_MOST_MARKS]
+    ][:_MAX_MARKS]
     batches = len(run.batch_rows())
 
     # Fixed margins: working them out would take as long as the drawing, at the end of every run.

@@ -18,7 +18,7 @@ from plantloop.core.signals import Signal
 from plantloop.models.nominal import NominalModel
 from plantloop.models.ode_model import OdeModel
 
-MOST_MOVES = 2000
+MAX_MOVES = 2000
 
 
 class BatchPredictiveLaw(Law):
@@ -144,8 +144,8 @@ def _moves_in_a_batch(context: Context) -> int:
     if moves is None:
         problem = f"the batch, {context.duration:g} s, must be a whole number of this law's samples"
         raise ScenarioError(f"{problem} of {context.sample_time:g} s", "every")
-    if moves > MOST_MOVES:
-        raise ScenarioError(f"a batch has {moves} moves; the limit is {MOST_MOVES}")
+    if moves > MAX_MOVES:
+        raise ScenarioError(f"a batch has {moves} moves; the limit is {MAX_MOVES}")
     return moves
 
 

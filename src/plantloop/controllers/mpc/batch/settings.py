@@ -10,7 +10,7 @@ from plantloop.core.settings import Positive, Span
 from plantloop.models.nominal_settings import NominalModelSettings
 from plantloop.models.ode_model import OdeModel
 
-MOST_TAGS = 10
+MAX_TAGS = 10
 
 ControlHorizon = Annotated[int, Field(ge=1, le=20)]
 
@@ -29,8 +29,8 @@ class BatchSettings(NominalModelSettings):
         move_limits: Each actuator's greatest change from one sample to the next; by default none.
     """
 
-    measurements: Annotated[Tags, Field(max_length=MOST_TAGS)]
-    actuators: Annotated[Tags, Field(max_length=MOST_TAGS)]
+    measurements: Annotated[Tags, Field(max_length=MAX_TAGS)]
+    actuators: Annotated[Tags, Field(max_length=MAX_TAGS)]
     setpoints: PerMeasurement[str] | None = None
     output_weights: PerMeasurement[Positive]
     move_weights: PerActuator[Positive]

@@ -19,10 +19,10 @@ from plantloop.core.plan import Context
 from plantloop.core.settings import Positive, Settings, Span
 from plantloop.models.identified import IdentifiedModel, ModelSetting
 
-MOST_TAGS = 50
-MOST_PREDICTIONS = 10_000
-MOST_MOVES = 500
-LONGEST_SETTLING = 10_000  # samples
+MAX_TAGS = 50
+MAX_PREDICTIONS = 10_000
+MAX_MOVES = 500
+MAX_SETTLING = 10_000  # samples
 
 _SETTLED = 1e-3
 _LIMIT_TO_OUTPUT_WEIGHT = 100
@@ -50,8 +50,8 @@ class DynamicSettings(Settings):
         iterations: The most that a QP may take.
     """
 
-    measurements: Annotated[Tags, Field(max_length=MOST_TAGS)]
-    actuators: Annotated[Tags, Field(max_length=MOST_TAGS)]
+    measurements: Annotated[Tags, Field(max_length=MAX_TAGS)]
+    actuators: Annotated[Tags, Field(max_length=MAX_TAGS)]
     prediction_horizon: Count
     control_horizon: Count
     output_weights: PerMeasurement[Positive]
@@ -68,8 +68,8 @@ class DynamicSettings(Settings):
         if self.control_horizon > self.prediction_horizon:
             raise ValueError("control_horizon cannot be longer than prediction_horizon")
         for name, size, most in (
-            ("prediction_horizon times measurements", self._predictions, MOST_PREDICTIONS),
-            ("control_horizon times actuators", self._moves, MOST_MOVES),
+            ("prediction_horizon times measurements", self._predictions, MAX_PREDICTIONS),
+            ("control_horizon times actuators", self._moves, MAX_MOVES),
         ):
             if size > most:
                 raise ValueError(f"{name} is {size:,}; the limit is {most:,}")
@@ -186,16 +186,16 @@ def _settled_response(
         length = max((len(each.step_response or ()) for each in model.channels), default=1)
         return model.step_response(outputs, inputs, length)
     # Most models settle early, and the long look takes a noticeable time.
-    for longest in (LONGEST_SETTLING // 20, LONGEST_SETTLING):
+    for longest in (MAX_SETTLING // 20, MAX_SETTLING):
         with np.errstate(all="ignore"):
             response = model.step_response(outputs, inputs, 2 * longest)
             settled = np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max(axis=0)
         settled &= np.isfinite(response[-1])
         if settled[longest:].all():
             return response[: np.flatnonzero(~settled.all(axis=(1, 2))).max(initial=-1) + 2]
-    row, column = np.argwhere(~settled[LONGEST_SETTLING:].all(axis=0))[0]
+    row, column = np.argwhere(~settled[MAX_SETTLING:].all(axis=0))[0]
     raise ScenarioError(
         f"the response of {outputs[row]} to {inputs[column]} does not settle within "
-        f"{LONGEST_SETTLING:,} samples; this law needs a stable process without an integrator",
+        f"{MAX_SETTLING:,} samples; this law needs a stable process without an integrator",
         "model",
     )

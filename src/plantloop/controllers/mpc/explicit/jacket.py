@@ -22,9 +22,9 @@ from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 # K. At a stream's own temperature its flow does nothing, and the model cannot be controlled.
-_LEAST_DIFFERENCE = 1.0
+_MIN_DIFFERENCE = 1.0
 # K. A set point that is changed further than this in mid-batch gets a new model.
-_MOST_DRIFT = 5.0
+_MAX_DRIFT = 5.0
 
 
 class JacketModel(Settings):
@@ -55,7 +55,7 @@ class JacketModel(Settings):
         return discretise(dynamics, flow_gain, sample_time)
 
     def above_coolant(self, level: float) -> float:
-        return max(level - self.coolant_temperature, _LEAST_DIFFERENCE)
+        return max(level - self.coolant_temperature, _MIN_DIFFERENCE)
 
 
 class JacketSettings(Settings):
@@ -143,7 +143,7 @@ class JacketMpc(Law):
 
     def step(self, sample: Sample) -> Mapping[str, float]:
         settings = self.settings
-        if abs((level := self._final_setpoint(sample)) - self._level) > _MOST_DRIFT:
+        if abs((level := self._final_setpoint(sample)) - self._level) > _MAX_DRIFT:
             self.linearise(level)
         setpoint = sample.setpoints[self._setpoint]
         vessel, jacket = (sample.measurements[tag] for tag in settings.measurements)
@@ -157,7 +157,7 @@ class JacketMpc(Law):
         flows = {cooling: max(0.0, move)}
         if heating and (hot := settings.model.heating_temperature) is not None:
             wanted = max(0.0, -move) * settings.model.above_coolant(self._level)  # kg·K/s
-            flow = wanted / max(hot - jacket, _LEAST_DIFFERENCE)
+            flow = wanted / max(hot - jacket, _MIN_DIFFERENCE)
             flows[heating[0]] = self.context.outputs[heating[0]].clip(flow)
         return flows
 

@@ -8,9 +8,9 @@ import numpy as np
 from plantloop.controllers.mpc.neural.network import NetworkForecast
 
 _CONSTRAINT_GAIN = 1e-5  # the paper's; so small that the correction barely moves the input
-_LEAST_SENSITIVITY = 1e-6
+_MIN_SENSITIVITY = 1e-6
 _CLOSE_ENOUGH = 1e-3
-_LEAST_MOVE = 1e-6
+_MIN_MOVE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def filtered_move(
         value += move
         at_limit = not problem.limits[0] < value < problem.limits[1]
         on_target = sum(map(abs, errors.tolist())) < _CLOSE_ENOUGH * len(errors)
-        if at_limit or on_target or abs(move) < _LEAST_MOVE:
+        if at_limit or on_target or abs(move) < _MIN_MOVE:
             break
         if corrections:
             forecast = problem.forecast(value)
@@ -103,7 +103,7 @@ def _corrections(problem: MoveProblem, forecast: NetworkForecast) -> list[float]
     for place, margin in problem.margins:
         error = problem.targets[place] - forecast.outputs[place]
         slope = forecast.sensitivities[place]
-        if abs(error) > margin and abs(slope) > _LEAST_SENSITIVITY:
+        if abs(error) > margin and abs(slope) > _MIN_SENSITIVITY:
             excess = error - margin if error > 0 else error + margin
             corrections.append(_CONSTRAINT_GAIN * excess / slope)
     return corrections

@@ -15,7 +15,7 @@ from plantloop.experiments.identification.fit.regression import (
 )
 from plantloop.models.identified import ModelInput, Polynomials
 
-_MOST_SWEEPS = 30
+_MAX_SWEEPS = 30
 _SETTLED = 1e-3
 _JOINT_FITS = ((1, 0.9), (2, 0.9), (4, 0.9), (4, 0.97), (20, 0.0))  # order, prefilter
 
@@ -82,7 +82,7 @@ def fit_output(predictor: PolynomialPredictor, output: str, fit: Fit) -> Channel
     at_once = any(len(inputs) > 1 for inputs in predictor.inputs)
     channels = _first_guess(predictor, output, tags) if at_once else {}
     sweeps: list[tuple[float, Channels]] = []
-    for _ in range(_MOST_SWEEPS if at_once else 1):
+    for _ in range(_MAX_SWEEPS if at_once else 1):
         for tag in tags:
             (channels[tag],) = fit(_responses(predictor, output, channels, tag))
             if not is_stable(channels[tag]):

@@ -10,8 +10,8 @@ from plantloop.experiments.identification.fit.experiment import Deviations, Iden
 
 ADVICE = "run an experiment with the law prbs, gbn or steps"
 
-_SMALLEST_SINGULAR_VALUE = 0.01  # one full step of an input gives about 1
-_MOST_CORRELATION = 0.98
+_MIN_SINGULAR_VALUE = 0.01  # one full step of an input gives about 1
+_MAX_CORRELATION = 0.98
 
 
 def require_samples(
@@ -46,7 +46,7 @@ def require_excitation(triangle: Array, inputs: Sequence[str], lags: int) -> Non
         (
             pair
             for pair in combinations(inputs, 2)
-            if _correlation(*(columns[tag][:, 0] for tag in pair)) > _MOST_CORRELATION
+            if _correlation(*(columns[tag][:, 0] for tag in pair)) > _MAX_CORRELATION
         ),
         None,
     )
@@ -58,7 +58,7 @@ def require_excitation(triangle: Array, inputs: Sequence[str], lags: int) -> Non
 
 
 def _rank(matrix: Array) -> int:
-    return int(np.linalg.matrix_rank(matrix, tol=_SMALLEST_SINGULAR_VALUE))
+    return int(np.linalg.matrix_rank(matrix, tol=_MIN_SINGULAR_VALUE))
 
 
 def _correlation(first: Array, second: Array) -> float:

@@ -12,7 +12,7 @@ from plantloop.models.identified import ModelInput
 REST_SAMPLES = 30
 """Of the samples before the first move, the last so many give the operating point."""
 
-_FEWEST_AT_REST = 5
+_MIN_AT_REST = 5
 
 
 class IdentificationError(InputError):
@@ -86,7 +86,7 @@ def deviations(experiment: Experiment, delay: int, validation: float) -> Deviati
     # A short stretch may be a mere lull between two moves, or the dead time after one.
     holds = np.diff(np.unique(np.concatenate(list(moves.values()))))
     usual_hold = min(float(np.median(holds)), REST_SAMPLES - 1) if holds.size else 0
-    is_long = first_move >= _FEWEST_AT_REST + delay and first_move > usual_hold
+    is_long = first_move >= _MIN_AT_REST + delay and first_move > usual_hold
     at_rest = is_long and all(_is_steady(y, rest) for y in outputs.values())
     if at_rest:
         inputs = {tag: np.pad(u, (delay, 0), mode="edge")[:length] for tag, u in inputs.items()}

@@ -40,10 +40,10 @@ from plantloop.models.identified import (
 )
 
 EXPONENTS = (0.5, 0.75, 1.0, 1.5, 2.0, 4.0, 8.0)
-MOST_FIR_COEFFICIENTS = 4000
+MAX_FIR_COEFFICIENTS = 4000
 
 _SAMPLES_PER_COEFFICIENT = 5
-_LEAST_EXPLAINED = 0.1
+_MIN_EXPLAINED = 0.1
 
 _Order = Annotated[int, Field(ge=1, le=10)]
 
@@ -155,7 +155,7 @@ def identify(
         channels = _fit_polynomials(data, scalings, outputs, method, warnings)
     predictor = PolynomialPredictor(data, scalings, method.length if method.kind == "fir" else 0)
     for tag in inputs:
-        if max(explained(predictor, y, channels[y], tag) for y in outputs) < _LEAST_EXPLAINED:
+        if max(explained(predictor, y, channels[y], tag) for y in outputs) < _MIN_EXPLAINED:
             raise IdentificationError(
                 f"not enough excitation: no stable response to {tag} stands out from the noise in "
                 f"{' or '.join(outputs)}; move it further or for longer, or check the dead time"
@@ -200,10 +200,10 @@ def _fit_fir(
     warnings: list[str],
 ) -> dict[str, Channels]:
     lags = fir.fitted_lags(method.length)
-    if lags * len(inputs) > MOST_FIR_COEFFICIENTS:
+    if lags * len(inputs) > MAX_FIR_COEFFICIENTS:
         raise IdentificationError(
             f"a length of {method.length} means {lags * len(inputs)} coefficients for each output, "
-            f"and the limit is {MOST_FIR_COEFFICIENTS}; choose a longer sample time"
+            f"and the limit is {MAX_FIR_COEFFICIENTS}; choose a longer sample time"
         )
     excitation.require_samples(data, inputs, lags, needed=lags + 1)
     triangle = lag_triangle(data, inputs, lags, outputs)

@@ -36,14 +36,14 @@ _TABLES = {"A": "Table II", "B": "Table III"}
 _LOSS_OF_COOLING = "loss of cooling"
 
 # Limits a little above an independent calculation of the same runs.
-_MOST_RMSOD = {
+_MAX_RMSOD = {
     "ann_ekfmpc": {"A": 0.12, "B": 0.08},
     "ann_mpc": {"A": 0.13, "B": 0.08},
     "cascade_pi": {"A": 0.25, "B": 0.23},
     "feed_preview": {"A": 0.03, "B": 0.03},
 }
-_MOST_DISTURBED_RMSOD = {"A": 0.12, "B": 0.03}
-_MOST_NRMSID = 0.13
+_MAX_DISTURBED_RMSOD = {"A": 0.12, "B": 0.03}
+_MAX_NRMSID = 0.13
 _AGREEMENT = 0.25
 
 
@@ -159,8 +159,8 @@ def _campaign_rows(
 
     row = partial(_comparison, law, product, group)
     measures = (
-        ("RMSOD (°F)", "rmsod", _MOST_RMSOD[law][product]),
-        ("NRMSID", "nrmsid", _MOST_NRMSID),
+        ("RMSOD (°F)", "rmsod", _MAX_RMSOD[law][product]),
+        ("NRMSID", "nrmsid", _MAX_NRMSID),
     )
     for column, (quantity, field, most) in enumerate(measures):
         figures = printed[column].split() if printed else [""] * len(rows)
@@ -189,7 +189,7 @@ def _disturbance_rows(product: str, results: Runs) -> Iterator[PaperComparison]:
     column = 0 if product == "A" else 2
     for label, ours in scores.items():
         paper = TABLE_IV[label].printed.split()[column]
-        yield row(f"RMSOD (°F), {label}", paper, ours.rmsod, high=_MOST_DISTURBED_RMSOD[product])
+        yield row(f"RMSOD (°F), {label}", paper, ours.rmsod, high=_MAX_DISTURBED_RMSOD[product])
     for label, ours in scores.items():
         yield row(f"NRMSID, {label}", TABLE_IV[label].printed.split()[column + 1], ours.nrmsid)
     worst = _pooled(list(scores.values())).peak

@@ -42,7 +42,7 @@ _INPUTS = ("Fo (m³/s)", "Fc (m³/s)")
 _TIMES = ("E (s)", "T (s)")
 
 _GAINS = np.array([[-1.163, -6.540], [71.66, -928.2]])
-_MOST_PEAKS = {
+_MAX_PEAKS = {
     cases.RICHER: (0.01, _ANY),
     cases.WARMER: (_ANY, 0.33),
     "coolant temperature": (0.001, 0.03),
@@ -50,7 +50,7 @@ _MOST_PEAKS = {
     ALL_FOUR: (0.012, 0.33),
 }
 _PRINTED_PEAKS = {cases.RICHER: ("< 0.01", ""), cases.WARMER: ("", "< 0.33")}
-_MOST_ESTER_PEAK_WITHOUT_W = 0.035
+_MAX_ESTER_PEAK_WITHOUT_W = 0.035
 _RELAXED = {
     "T first": (cases.TEMPERATURE, (3.2669, 337.77), (0.12, 0.010438)),
     "E first": (cases.ESTER, (3.196, 332.472), (0.12, 0.020701)),
@@ -290,9 +290,9 @@ def _worst_upsets(group: str, runs: Runs) -> Iterator[PaperComparison]:
 
 
 def _peak_errors(group: str, law: str, upset: str, run: Result) -> Iterator[PaperComparison]:
-    most = _MOST_PEAKS[upset]
+    most = _MAX_PEAKS[upset]
     if law in (PRINTED, PID) and upset in (cases.RICHER, ALL_FOUR):
-        most = (_MOST_ESTER_PEAK_WITHOUT_W, most[1])
+        most = (_MAX_ESTER_PEAK_WITHOUT_W, most[1])
     standing, paper = _BEYOND, ("", "")
     if law in (TWO_LAYER, PRINTED) and upset != ALL_FOUR:
         standing, paper = "reproduced", _PRINTED_PEAKS.get(upset, paper)

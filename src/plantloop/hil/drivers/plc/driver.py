@@ -29,8 +29,8 @@ from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
 
 _RECONNECT_PAUSES = (0.05, 1.0)
 _SURVEY_INTERVAL = 2.0
-_FAREWELL_TIMEOUTS = 3
-_LONGEST_FAREWELL = 90.0
+_SHUTDOWN_TIMEOUTS = 3
+_MAX_SHUTDOWN_SECONDS = 90.0
 _MIN_HEARTBEAT_MARGIN = 0.5
 _MAX_SILENT_WAIT = 5.0
 
@@ -94,7 +94,7 @@ class PlcDriver:
         self.board.latch("the connection is closed")
         self._stopping = True
         self._wake()
-        self._thread.join(_LONGEST_FAREWELL)
+        self._thread.join(_MAX_SHUTDOWN_SECONDS)
         return self._final_status
 
     def leave_safe(self) -> OutputStatus:
@@ -376,7 +376,7 @@ class PlcDriver:
         return f"{point.table.id} holds {holds}, not the safe {safe} written"
 
     async def _leave_safe(self, watch: float) -> OutputStatus:
-        patience = time.monotonic() + _FAREWELL_TIMEOUTS * self._table.timeout
+        patience = time.monotonic() + _SHUTDOWN_TIMEOUTS * self._table.timeout
         problems: dict[str, str] = {}
         while self._outputs:
             try:

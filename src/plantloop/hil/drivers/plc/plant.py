@@ -10,7 +10,7 @@ from plantloop.core.signals import BadQuality, Signal
 from plantloop.hil.drivers.plc.driver import PlcDriver
 from plantloop.hil.drivers.plc.points import lay_out
 from plantloop.hil.drivers.plc.schema import OpcuaTable
-from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
+from plantloop.hil.interlock import MAX_DRIVER_EVENTS, NEVER_OPENED
 
 
 class Plc(Hardware):
@@ -35,7 +35,7 @@ class Plc(Hardware):
         self.sample_time = sample_time
         self._points = lay_out(table, signals)
         self.wired = frozenset(self._points)
-        self._notices: deque[DriverEvent] = deque(maxlen=MOST_NOTICES)
+        self._notices: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
         self._worker: PlcDriver | None = None
         self._closed_status = NEVER_OPENED
         self._cancelled = threading.Event()

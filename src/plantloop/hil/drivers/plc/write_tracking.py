@@ -15,10 +15,10 @@ from plantloop.hil.drivers.plc.points import PlcPoint
 from plantloop.hil.interlock import SCAN_SECONDS, Interlock
 from plantloop.hil.poll_schedule import poll_interval
 
-PULSE_LIMIT = 4.0
+MAX_HEARTBEAT_PAUSE = 4.0
 
 _LINK = "the link"
-_LEAST_GRACE = 0.5
+_MIN_GRACE = 0.5
 
 
 class BadReading(NamedTuple):
@@ -62,9 +62,9 @@ class PlcImage(Interlock):
         wake: Callable[[], None],
     ) -> None:
         outputs = {tag: point for tag, point in points.items() if point.is_output}
-        super().__init__(outputs, timeout, PULSE_LIMIT, notices, wake)
+        super().__init__(outputs, timeout, MAX_HEARTBEAT_PAUSE, notices, wake)
         self.tick: float | None = None
-        self.longest_age = poll_interval(period) + min(timeout, max(period, _LEAST_GRACE))
+        self.longest_age = poll_interval(period) + min(timeout, max(period, _MIN_GRACE))
         self._timeout = timeout
         self._inputs = [tag for tag in points if tag not in outputs]
         self._readings: dict[str, tuple[float | BadReading, float]] = {}

@@ -10,7 +10,7 @@ from collections import deque
 from plantloop.core.hardware import DriverEvent
 from plantloop.core.signals import BadQuality
 from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
-from plantloop.hil.drivers.serial_io.timing import PULSE_PATIENCE, LineTiming
+from plantloop.hil.drivers.serial_io.timing import HEARTBEAT_TIMEOUT, LineTiming
 from plantloop.hil.interlock import Interlock
 
 MAX_UPSETS = 3
@@ -36,7 +36,7 @@ class IoImage(Interlock):
         self._speed = speed
         self._stall = timing.stall
         watchdogs = (module.watchdog for module in timing.modules if module.watchdog)
-        pulse_limit = PULSE_PATIENCE + min(watchdogs, default=_DEFAULT_WATCHDOG)
+        pulse_limit = HEARTBEAT_TIMEOUT + min(watchdogs, default=_DEFAULT_WATCHDOG)
         outputs = {each.tag: each for module in timing.modules for each in module.outputs}
         super().__init__(outputs, timing.output_tolerance, pulse_limit, notices, self.wake.set)
         self._output_modules = {module.name for module in timing.modules if module.outputs}
@@ -95,7 +95,7 @@ class IoImage(Interlock):
         """
         with self._lock:
             alarm = self.alarm(now)
-            alive = self._pulse_at is None or now - self._pulse_at <= PULSE_PATIENCE
+            alive = self._pulse_at is None or now - self._pulse_at <= HEARTBEAT_TIMEOUT
         return alive and not (alarm and alarm.lasting)
 
     def tripped(self, module: str, message: str) -> None:

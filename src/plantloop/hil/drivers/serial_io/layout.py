@@ -19,7 +19,7 @@ from plantloop.hil.drivers.serial_io.profiles import (
 from plantloop.hil.rig_schema import ChannelTable, ModuleTable, RigTable
 from plantloop.hil.scaling import read_values
 
-_MOST_REGISTERS = 125
+_MAX_REGISTERS = 125
 _REGISTER_KEYS = ("register_address", "table", "word_order", "write_function")
 
 
@@ -68,7 +68,7 @@ class IoModule:
             table, span = channel.register_table, channel.registers
             if blocks and blocks[-1][0] == table:
                 last = blocks[-1][1]
-                if span.start == last.stop and len(last) + len(span) <= _MOST_REGISTERS:
+                if span.start == last.stop and len(last) + len(span) <= _MAX_REGISTERS:
                     span = range(blocks.pop()[1].start, span.stop)
             blocks.append((table, span))
         return blocks

@@ -28,7 +28,7 @@ else:
 # The port's own time-out is set once: changing it renegotiates an RFC 2217 link, and fails on
 # a pseudo-terminal with parity. Deadlines are kept here instead.
 _READ_SLICE = 0.02
-_LONGEST_FRAME = 300
+_MAX_FRAME = 300
 _OPEN_HINTS = {
     errno.ENOENT: "no such device; is the adapter plugged in?",
     errno.EACCES: "permission denied; on Linux, join the group 'dialout'",
@@ -119,12 +119,12 @@ class SerialLine:
         """Discard input until no late reply can come any more, and the line is quiet."""
         with self._using() as port:
             while self._free_at - time.monotonic() > _READ_SLICE:
-                port.read(_LONGEST_FRAME)
+                port.read(_MAX_FRAME)
             time.sleep(max(self._free_at - time.monotonic(), 0))
             # Something that never stops talking must not hold up the feeds for ever.
             give_up = time.monotonic() + LATE_MARGIN
             while port.in_waiting and time.monotonic() < give_up:
-                while port.read(_LONGEST_FRAME) and time.monotonic() < give_up:
+                while port.read(_MAX_FRAME) and time.monotonic() < give_up:
                     pass
 
     def exchange(self, request: bytes, longest: int, is_whole: Callable[[bytes], bool]) -> bytes:
@@ -206,11 +206,11 @@ class SerialLine:
         self, port: serial.Serial, data: bytes, deadline: float, is_whole: Callable[[bytes], bool]
     ) -> bytes:
         # Past the deadline, what is waiting still counts: it may be we who were held up.
-        while not is_whole(data) and len(data) < _LONGEST_FRAME:
+        while not is_whole(data) and len(data) < _MAX_FRAME:
             waiting = port.in_waiting
             if not waiting and time.monotonic() >= deadline:
                 break
-            data += port.read(min(max(waiting, 1), _LONGEST_FRAME))
+            data += port.read(min(max(waiting, 1), _MAX_FRAME))
         return data
 
     @contextmanager

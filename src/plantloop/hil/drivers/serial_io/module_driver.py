@@ -29,8 +29,8 @@ from plantloop.hil.drivers.serial_io.modbus_device import ModbusDevice
 from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.interlock import SCAN_SECONDS
 
-_LONGEST_BACK_OFF = 2.0
-_LONGEST_SLEW = 5.0
+_MAX_BACK_OFF = 2.0
+_MAX_SLEW = 5.0
 _SETTLING_SECONDS = 0.3
 _MEASURED_ACCURACY = 0.02
 # Few and soon: later on, a module with another range may have been put in its place.
@@ -278,7 +278,7 @@ class ModuleDriver:
 
     def confirm_safe(self, watch: float = 0.0) -> None:
         """Check the safe values at the terminals, and that they stay for ``watch`` seconds."""
-        patience = time.monotonic() + (_LONGEST_SLEW if self._slew else _SETTLING_SECONDS)
+        patience = time.monotonic() + (_MAX_SLEW if self._slew else _SETTLING_SECONDS)
         for channel in self.module.outputs:
             while not self._has_arrived(channel, last_chance=time.monotonic() > patience):
                 time.sleep(0.05)
@@ -462,5 +462,5 @@ class ModuleDriver:
             return self.module.table.watchdog + 0.5
         if not self._failures:
             return 0.0
-        pause = min(0.1 * 2.0 ** min(self._failures, 10), _LONGEST_BACK_OFF)
+        pause = min(0.1 * 2.0 ** min(self._failures, 10), _MAX_BACK_OFF)
         return self._line.timing.table.timeout + pause

@@ -12,7 +12,7 @@ from plantloop.hil.drivers.serial_io.driver import SerialDriver
 from plantloop.hil.drivers.serial_io.io_image import IoImage
 from plantloop.hil.drivers.serial_io.layout import lay_out
 from plantloop.hil.drivers.serial_io.timing import LineTiming
-from plantloop.hil.interlock import MOST_NOTICES, NEVER_OPENED
+from plantloop.hil.interlock import MAX_DRIVER_EVENTS, NEVER_OPENED
 from plantloop.hil.rig_schema import RigTable
 
 
@@ -38,7 +38,7 @@ class Rig(Hardware):
         modules = self._timing.modules
         self._channels = {each.tag: each for module in modules for each in module.channels}
         self.wired = frozenset(self._channels)
-        self._notices: deque[DriverEvent] = deque(maxlen=MOST_NOTICES)
+        self._notices: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
         self._board = IoImage(self._timing, speed, self._notices)
         self._worker: SerialDriver | None = None
         self._closed_status = NEVER_OPENED

@@ -7,7 +7,7 @@ from plantloop.hil.drivers.serial_io.layout import IoModule
 from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.rig_schema import RigTable
 
-PULSE_PATIENCE = 1.0
+HEARTBEAT_TIMEOUT = 1.0
 """Watchdogs are fed for this long after a pulse, of which four come in a second."""
 LATE_MARGIN = 0.05
 """Added to the wait for a late reply, for the adapter's and the system's own delays."""

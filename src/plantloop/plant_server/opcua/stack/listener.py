@@ -21,7 +21,7 @@ from plantloop.protocol import limits
 _Codes = ua.StatusCodes
 _HEADER_BYTES = 8
 _REVIEW_SECONDS = 0.25
-_MOST_UNREAD_BYTES = 2 * limits.CHUNK_BYTES
+_MAX_UNREAD_BYTES = 2 * limits.CHUNK_BYTES
 
 
 class Listener:
@@ -129,7 +129,7 @@ class _Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._unread += data
-        if len(self._unread) > _MOST_UNREAD_BYTES:
+        if len(self._unread) > _MAX_UNREAD_BYTES:
             self._transport.pause_reading()
         self._news.set()
 
@@ -203,7 +203,7 @@ class _Connection(asyncio.Protocol):
             await self._news.wait()
         chunk = Buffer(bytes(unread[:size]))
         del unread[:size]
-        if len(unread) <= _MOST_UNREAD_BYTES:
+        if len(unread) <= _MAX_UNREAD_BYTES:
             self._transport.resume_reading()
         self._seconds["silent"] = 0
         return header_from_binary(chunk), chunk
