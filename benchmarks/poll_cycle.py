@@ -52,7 +52,7 @@ def _ratio(table: RigTable, gap_characters: float) -> float:
         rig.open()
         with patch.object(SerialLine, "exchange", counted):
             for step in range(4 * SECONDS):
-                rig.pulse()
+                rig.heartbeat()
                 rig.apply({"feed_flow": 2 + step % 2, "reboiler_duty": 300 + step})
                 time.sleep(0.25)
     finally:

@@ -60,8 +60,8 @@ class Machine(RuleBasedStateMachine):
         elif isinstance(mail, SampleMessage):
             # It answers with values even when only asked to follow.
             values = dict.fromkeys(CONTROLLERS[name].wiring.writes, value)
-            seat, before = self.engine.roster[name], self.applied()
-            may_move = seat.tags if seat.in_charge and not seat.manual else ()
+            slot, before = self.engine.ownership[name], self.applied()
+            may_move = slot.tags if slot.in_charge and not slot.manual else ()
             self.engine.receive(
                 name, OutputMessage(mail.batch, mail.sample, values), self.bench.now
             )
@@ -72,7 +72,7 @@ class Machine(RuleBasedStateMachine):
 
     def advance(self, seconds):
         self.bench.now += seconds
-        self.engine.pulse(self.bench.now)
+        self.engine.heartbeat(self.bench.now)
         for _ in range(3):
             self.engine.tick(self.bench.now)
 
@@ -80,7 +80,7 @@ class Machine(RuleBasedStateMachine):
     def work(self, silent, value, samples):
         for _ in range(samples):
             for name in [*CONTROLLERS] * 3:
-                if name not in silent and self.engine.roster[name].attached:
+                if name not in silent and self.engine.ownership[name].attached:
                     self.reply(name, self.engine.collect(name), value)
             self.advance(1)
 
@@ -90,26 +90,26 @@ class Machine(RuleBasedStateMachine):
 
     @rule(name=names, value=numbers)
     def answer_late(self, name, value):
-        if self.engine.roster[name].attached:
+        if self.engine.ownership[name].attached:
             self.reply(name, self.in_hand.pop(name, None), value)
             self.in_hand[name] = self.engine.collect(name)
 
     @rule(name=names, failure=st.sampled_from(["", "raised"]))
     def come_or_go(self, name, failure):
         self.in_hand.pop(name, None)
-        if self.engine.roster[name].attached:
+        if self.engine.ownership[name].attached:
             self.engine.detach(name, self.bench.now, failure)
         else:
             self.engine.attach(name, CONTROLLERS[name].wiring, self.bench.now)
 
     @rule(name=names)
     def hand_over(self, name):
-        self.attempt(self.bench.desk.hand_over, name, OPERATOR)
+        self.attempt(self.bench.operator.hand_over, name, OPERATOR)
 
     @rule(name=names, manual=st.booleans())
     def set_manual(self, name, manual):
-        if self.attempt(self.bench.desk.set_manual, name, manual, OPERATOR, self.bench.now):
-            self.held_safe -= self.engine.roster[name].tags
+        if self.attempt(self.bench.operator.set_manual, name, manual, OPERATOR, self.bench.now):
+            self.held_safe -= self.engine.ownership[name].tags
 
     @rule(tag=st.sampled_from(list(SAFE)), value=numbers)
     def write(self, tag, value):
@@ -135,7 +135,7 @@ class Machine(RuleBasedStateMachine):
 
     @rule()
     def stop(self):
-        self.bench.desk.stop(OPERATOR)
+        self.bench.operator.stop(OPERATOR)
 
     @rule()
     def reset(self):
@@ -148,7 +148,7 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def never_two_owners(self):
-        tags = [tag for seat in self.engine.roster if seat.in_charge for tag in seat.tags]
+        tags = [tag for slot in self.engine.ownership if slot.in_charge for tag in slot.tags]
         assert len(tags) == len(set(tags))
 
     @invariant()
@@ -164,12 +164,12 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def an_actuator_without_a_working_owner_is_safe(self):
-        assert all(self.applied()[tag] == SAFE[tag] for tag in self.engine.roster.safe_actuators)
+        assert all(self.applied()[tag] == SAFE[tag] for tag in self.engine.ownership.safe_actuators)
 
     @invariant()
     def hardware_never_restarts_by_itself(self):
         if self.engine.process.on_hardware:
-            self.held_safe.update(self.engine.roster.safe_actuators)
+            self.held_safe.update(self.engine.ownership.safe_actuators)
             assert all(self.rig.inputs[tag] == SAFE[tag] for tag in self.held_safe)
         else:
             self.held_safe = set()

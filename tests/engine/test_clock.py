@@ -83,7 +83,7 @@ def test_a_controller_is_due_on_every_nth_sample_only():
     bench.wait(0)
     offered = []
     for _ in range(7):
-        if bench.engine.has_mail("pumper"):
+        if bench.engine.has_message("pumper"):
             offered.append(bench.answer("pumper", pump=1).sample)
         bench.wait(1)
     assert offered == [0, 3, 6]

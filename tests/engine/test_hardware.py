@@ -64,7 +64,7 @@ def test_a_reset_gives_no_leave_for_a_later_return():
     bench = on_rig(PUMPER)
     bench.engine.detach("pumper", bench.now)
     bench.wait(4)
-    bench.desk.stop(OPERATOR)
+    bench.operator.stop(OPERATOR)
     bench.reset()
     bench.join("pumper")
     bench.run(3, **PUMPING)
@@ -107,11 +107,11 @@ def test_a_plain_write_owns_an_actuator_until_it_is_no_longer_repeated():
     for _ in range(3):
         bench.write("pump", 30)
         bench.wait(4.9)
-        bench.engine.pulse(bench.now)
+        bench.engine.heartbeat(bench.now)
     with pytest.raises(OwnedError, match="the operator holds pump"):
         bench.write("pump", 99, Client("another"))
     assert bench.rig.inputs["pump"] == 30
-    bench.engine.pulse(bench.now + 0.11)
+    bench.engine.heartbeat(bench.now + 0.11)
     assert bench.rig.inputs["pump"] == 0
     bench.write("pump", 99, Client("another"))
 
@@ -128,10 +128,10 @@ def test_a_plain_write_lapses_when_its_client_disconnects():
 def test_manual_on_hardware_lapses_like_any_write():
     bench = on_rig(PUMPER, manual_timeout=5)
     bench.run(1, **PUMPING)
-    bench.desk.set_manual("pumper", True, OPERATOR, bench.now)
+    bench.operator.set_manual("pumper", True, OPERATOR, bench.now)
     bench.run(5, **PUMPING)
     assert bench.rig.inputs["pump"] == 60
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     assert bench.rig.inputs["pump"] == 0
 
 
@@ -139,7 +139,7 @@ def test_an_alarm_trips_between_samples_and_the_answer_on_its_way_is_dropped():
     bench = on_rig(PUMPER)
     offer = bench.engine.collect("pumper")
     bench.rig.raised = HardwareAlarm("module 2 is silent", lasting=True)
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     bench.reply("pumper", offer, pump=60)
     assert (bench.engine.state, bench.rig.inputs) == ("tripped", SAFE)
     with pytest.raises(RefusedError, match="module 2 is silent"):
@@ -188,7 +188,7 @@ def test_a_resumed_run_needs_a_reset_and_replays_nothing_into_hardware():
             assert inputs == SAFE
 
     rows = [{"pump": 60.0, "valve": 5.0, "rain": math.nan, "level": 4.0, "target": 30.0}] * 3
-    bench = Bench(PUMPER, hardware=Watched(), resumption=ResumeState(rows=rows))
+    bench = Bench(PUMPER, hardware=Watched(), resume_state=ResumeState(rows=rows))
     offer = bench.run(2, **PUMPING)["pumper"]
     assert (bench.engine.state, offer.sample, offer.setpoints) == ("tripped", 4, {"level": 4})
 
@@ -236,6 +236,6 @@ def test_a_twin_that_fails_does_not_stop_the_rig():
 
 def test_hardware_keeps_its_own_time():
     with pytest.raises(RefusedError):
-        on_rig().desk.set_paused(True, OPERATOR, 100)
+        on_rig().operator.set_paused(True, OPERATOR, 100)
     with pytest.raises(RefusedError):
-        on_rig().desk.set_speed(2, OPERATOR, 100)
+        on_rig().operator.set_speed(2, OPERATOR, 100)

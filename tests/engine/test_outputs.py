@@ -35,16 +35,16 @@ def test_the_record_the_law_and_the_twin_get_the_rounded_value():
 def test_unconfirmed_outputs_refuse_a_reset_and_are_recorded_once():
     bench = on_rig(PUMPER)
     bench.rig.status = SILENT
-    bench.desk.stop(OPERATOR)
+    bench.operator.stop(OPERATOR)
     with pytest.raises(RefusedError, match="may not be safe; check it now: module 2 is silent"):
         bench.reset()
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     assert not bench.happened("unconfirmed"), "the driver is still trying"
     bench.rig.raised = HardwareAlarm("module 2 is silent", lasting=True)
     for _ in range(2):
-        bench.engine.pulse(bench.now)
+        bench.engine.heartbeat(bench.now)
     bench.rig.status, bench.rig.raised = CONFIRMED, None
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     assert subjects(bench, "unconfirmed") == subjects(bench, "confirmed") == ["rig"]
     bench.reset()
     assert bench.engine.state == "running"
@@ -52,7 +52,7 @@ def test_unconfirmed_outputs_refuse_a_reset_and_are_recorded_once():
 
 def test_a_trip_is_not_reset_before_its_safe_values_are_read_back():
     bench = on_rig(PUMPER)
-    bench.desk.stop(OPERATOR)
+    bench.operator.stop(OPERATOR)
     bench.rig.status = OutputStatus("pending")
     assert "ready" not in bench.engine.reason
     with pytest.raises(RefusedError, match="not yet confirmed"):
@@ -68,7 +68,7 @@ def test_doubt_about_a_rig_outlasts_the_swap_away_from_it():
     outputs.report_left("rig", SILENT)
     bench.run(2, **PUMPING)
     assert (bench.engine.state, outputs.status) == ("running", SILENT)
-    bench.desk.stop(OPERATOR)
+    bench.operator.stop(OPERATOR)
     with pytest.raises(RefusedError, match="module 2 is silent"):
         bench.reset()
     outputs.report_left("rig", CONFIRMED)
@@ -81,7 +81,7 @@ def test_a_reading_between_two_checks_trips_before_the_next_sample(extremes, wor
     bench = on_rig(PUMPER, trips=[TripLimit("heat", above=80, below=0)])
     bench.answer("pumper", pump=60)
     bench.rig.extremes = {"heat": extremes}
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     assert (bench.engine.process.sample, bench.rig.inputs["pump"]) == (0, 0)
     assert words in bench.happened("trip")[0].message
 
@@ -89,14 +89,14 @@ def test_a_reading_between_two_checks_trips_before_the_next_sample(extremes, wor
 @pytest.mark.parametrize("reading", [90.0, BadQuality.SENSOR_FAILURE])
 def test_a_reset_is_judged_by_the_newest_reading_and_not_by_the_last_sample(reading):
     bench = on_rig(trips=[TripLimit("heat", above=80)])
-    bench.desk.stop(OPERATOR)
+    bench.operator.stop(OPERATOR)
     bench.rig.readings["heat"] = reading
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     with pytest.raises(RefusedError):
         bench.reset()
     bench.wait(5)
     bench.rig.readings["heat"] = 20.0
-    bench.engine.pulse(bench.now)
+    bench.engine.heartbeat(bench.now)
     bench.reset()
     bench.wait(1)
     assert bench.engine.state == "running"
@@ -108,7 +108,7 @@ def test_a_reset_restores_what_events_had_set_before_the_law_resumes(make):
     bench = make(PUMPER, changes=changes)
     plant = bench.rig or bench.plant
     for expected in (30, 45):  # the second event falls due while the plant is tripped
-        bench.desk.stop(OPERATOR)
+        bench.operator.stop(OPERATOR)
         bench.run(2, **PUMPING)
         assert plant.inputs["valve"] == 100
         bench.reset()
@@ -119,8 +119,8 @@ def test_a_reset_restores_what_events_had_set_before_the_law_resumes(make):
 def test_a_reset_names_what_stays_safe_and_does_not_undo_an_operators_write():
     bench = on_rig(PUMPER, changes=[ScheduledEvent(0, {"valve": 30.0})])
     bench.write("valve", 70)
-    bench.desk.set_manual("pumper", True, OPERATOR, bench.now)
-    bench.desk.stop(OPERATOR)
+    bench.operator.set_manual("pumper", True, OPERATOR, bench.now)
+    bench.operator.stop(OPERATOR)
     bench.reset()
     assert bench.rig.inputs["valve"] == 100
     assert subjects(bench, "stays_safe") == bench.engine.staying_safe == ["pump", "valve"]

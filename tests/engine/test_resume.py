@@ -58,19 +58,23 @@ class Served:
             self.rig if on_rig else None,
             self.earlier,
         )
-        self.desk, self.process, self.now = OperatorCommands(self.engine), self.engine.process, 0.0
+        self.operator, self.process, self.now = (
+            OperatorCommands(self.engine),
+            self.engine.process,
+            0.0,
+        )
         for each in plan.controllers:
             self.engine.attach(each.name, each.wiring, self.now)
         self.answer()
         self.engine.tick(self.now)
 
     def answer(self):
-        for seat in [*self.engine.roster] * 2:
-            mail = self.engine.collect(seat.name)
+        for slot in [*self.engine.ownership] * 2:
+            mail = self.engine.collect(slot.name)
             if isinstance(mail, SampleMessage):
-                self.engine.receive(seat.name, OutputMessage(1, mail.sample, {DUTY: 333}), self.now)
+                self.engine.receive(slot.name, OutputMessage(1, mail.sample, {DUTY: 333}), self.now)
             elif mail is not None:
-                self.engine.receive(seat.name, ReadyMessage(mail.batch, {}), self.now)
+                self.engine.receive(slot.name, ReadyMessage(mail.batch, {}), self.now)
 
     def run(self, samples):
         for _ in range(samples):
@@ -84,7 +88,7 @@ class Served:
         self.run(1)
 
     def roles(self):
-        return [seat.standing for seat in self.engine.roster]
+        return [slot.standing for slot in self.engine.ownership]
 
     def end(self):
         self.recorder.checkpoint(self.engine)
@@ -116,8 +120,8 @@ def serve(tmp_path):
 def test_a_written_set_point_still_outranks_the_profile(serve, samples_since):
     first = serve(scenario())
     first.run(2)
-    first.desk.write(HOT, 70.0, OPERATOR, first.now)
-    first.desk.write("reaction_temperature", 61.0, OPERATOR, first.now)
+    first.operator.write(HOT, 70.0, OPERATOR, first.now)
+    first.operator.write("reaction_temperature", 61.0, OPERATOR, first.now)
     first.run(samples_since)
     for _ in range(2):
         resumed = serve(scenario())
@@ -130,7 +134,7 @@ def test_a_later_event_outranks_an_earlier_write(serve):
     tables = scenario()
     tables["events"].append({"at": 40, "setpoints": {HOT: 80}})
     first = serve(tables)
-    first.desk.write(HOT, 70.0, OPERATOR, first.now)
+    first.operator.write(HOT, 70.0, OPERATOR, first.now)
     first.run(6)
     assert serve(tables).process.value(HOT) == 80
 
@@ -138,12 +142,12 @@ def test_a_later_event_outranks_an_earlier_write(serve):
 def test_a_hand_over_and_manual_mode_and_its_value_are_restored(serve):
     first = serve(scenario())
     first.run(1)
-    first.desk.hand_over("spare", OPERATOR)
+    first.operator.hand_over("spare", OPERATOR)
     first.run(2)
     assert serve(scenario()).roles() == ["standby", "active"]
     second = serve(scenario())
-    second.desk.set_manual("spare", True, OPERATOR, second.now)
-    second.desk.write(DUTY, 111.0, OPERATOR, second.now)
+    second.operator.set_manual("spare", True, OPERATOR, second.now)
+    second.operator.write(DUTY, 111.0, OPERATOR, second.now)
     third = serve(scenario())
     third.run(2)
     assert (third.roles(), third.process.value(DUTY)) == (["standby", "manual"], 111)
@@ -151,7 +155,7 @@ def test_a_hand_over_and_manual_mode_and_its_value_are_restored(serve):
 
 def test_a_hand_over_that_was_asked_for_still_comes(serve):
     first = serve(scenario())
-    first.desk.hand_over("spare", OPERATOR)
+    first.operator.hand_over("spare", OPERATOR)
     second = serve(scenario())
     second.run(1)
     assert second.roles() == ["standby", "active"]
@@ -159,11 +163,11 @@ def test_a_hand_over_that_was_asked_for_still_comes(serve):
 
 def test_the_speed_and_a_pause_are_restored(serve):
     first = serve(scenario())
-    first.desk.set_speed(50, OPERATOR, first.now)
-    first.desk.set_paused(True, OPERATOR, first.now)
+    first.operator.set_speed(50, OPERATOR, first.now)
+    first.operator.set_paused(True, OPERATOR, first.now)
     second = serve(scenario())
     assert (second.engine.clock.period, second.engine.clock.paused) == (0.2, True)
-    second.desk.set_paused(False, OPERATOR, second.now)
+    second.operator.set_paused(False, OPERATOR, second.now)
     second.engine.tick(second.now)
     second.run(2)
     assert (second.process.sample, second.now) == (3, pytest.approx(0.4))
@@ -177,7 +181,7 @@ def test_after_a_swap_to_the_rig_it_resumes_there_safe_until_a_reset(serve):
     second.run(2)
     assert (second.process.sources.name, second.engine.state) == ("rig", "tripped")
     assert (second.rig.inputs[DUTY], second.rig.inputs["feed_flow"]) == (0, 0)
-    second.desk.reset(OPERATOR)
+    second.operator.reset(OPERATOR)
     assert (second.rig.inputs[DUTY], second.rig.inputs["feed_flow"]) == (0, 3.3)
 
 

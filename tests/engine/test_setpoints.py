@@ -77,7 +77,7 @@ def test_an_owned_tag_refuses_other_writers(tag):
 
 def test_the_slave_runs_after_its_master_in_the_same_sample():
     bench = Bench(SLAVE, MASTER)
-    assert not bench.engine.has_mail("slave")
+    assert not bench.engine.has_message("slave")
     bench.answer("master", target=55)
     assert bench.answer("slave", valve=1).setpoints == {"target": 55}
 
@@ -85,7 +85,7 @@ def test_the_slave_runs_after_its_master_in_the_same_sample():
 def test_at_half_the_period_the_slave_runs_on_the_held_set_point():
     bench = Bench(SLAVE, MASTER)
     bench.wait(0.49)
-    assert not bench.engine.has_mail("slave")
+    assert not bench.engine.has_message("slave")
     bench.wait(0.01)
     assert bench.answer("slave", valve=1).setpoints == {"target": 30}
     bench.answer("master", target=55)

@@ -22,7 +22,7 @@ def run(bench, samples, *names):
 
 
 def owners(bench):
-    return {tag: seat.name for tag, seat in bench.engine.roster.owners.items()}
+    return {tag: slot.name for tag, slot in bench.engine.ownership.owners.items()}
 
 
 @pytest.mark.parametrize("hardware", [None, PuppetRig()], ids=["model", "hardware"])
@@ -60,7 +60,7 @@ def test_a_standby_that_comes_after_the_loss_needs_a_reset_on_hardware(hardware,
     assert bench.column("pump")[-1] == pump
     if hardware:
         with pytest.raises(RefusedError, match="only a reset"):
-            bench.desk.hand_over("spare", OPERATOR)
+            bench.operator.hand_over("spare", OPERATOR)
     bench.reset()
     run(bench, 2, "spare")
     assert bench.column("pump")[-1] == 61
@@ -68,9 +68,9 @@ def test_a_standby_that_comes_after_the_loss_needs_a_reset_on_hardware(hardware,
 
 def test_one_law_takes_over_from_two_and_hands_back():
     bench, names = Bench(PUMPER, SLAVE, BOTH), ("pumper", "slave", "both")
-    bench.desk.hand_over("both", OPERATOR)
+    bench.operator.hand_over("both", OPERATOR)
     run(bench, 2, *names)
-    bench.desk.hand_over("pumper", OPERATOR)
+    bench.operator.hand_over("pumper", OPERATOR)
     offers = run(bench, 2, *names)
     assert bench.column("pump") == [60, 62, 62, 60]
     assert bench.column("valve") == [7, 8, 8, 7]
@@ -79,12 +79,12 @@ def test_one_law_takes_over_from_two_and_hands_back():
 
 def test_a_hand_over_that_would_leave_an_actuator_alone_is_refused():
     bench = Bench(PUMPER, SLAVE, BOTH)
-    bench.desk.hand_over("both", OPERATOR)
+    bench.operator.hand_over("both", OPERATOR)
     run(bench, 6, "pumper", "both")
     with pytest.raises(RefusedError, match="no standby is there to take valve"):
-        bench.desk.hand_over("pumper", OPERATOR)
+        bench.operator.hand_over("pumper", OPERATOR)
     with pytest.raises(RefusedError, match="'slave' does not answer"):
-        bench.desk.hand_over("slave", OPERATOR)
+        bench.operator.hand_over("slave", OPERATOR)
 
 
 def test_a_standby_that_displaces_no_one_else_is_preferred():
@@ -95,7 +95,7 @@ def test_a_standby_that_displaces_no_one_else_is_preferred():
 
 def test_what_no_standby_takes_of_a_lost_owner_goes_safe():
     bench = Bench(PUMPER, SLAVE, BOTH)
-    bench.desk.hand_over("both", OPERATOR)
+    bench.operator.hand_over("both", OPERATOR)
     run(bench, 5, "pumper", "both")
     run(bench, 5, "pumper")
     assert bench.plant.inputs == {"pump": 60, "valve": 100, "rain": 1}
@@ -105,7 +105,7 @@ def test_what_no_standby_takes_of_a_lost_owner_goes_safe():
 def test_a_law_that_cannot_join_in_mid_batch_takes_over_at_the_next():
     late = ControllerPlan("spare", PUMPER.wiring, standby=True, joins_mid_batch=False)
     bench = Bench(PUMPER, late, moves=3, batches=2)
-    bench.desk.hand_over("spare", OPERATOR)
+    bench.operator.hand_over("spare", OPERATOR)
     run(bench, 4, "pumper", "spare")
     bench.get_ready("pumper")
     bench.get_ready("spare")

@@ -217,11 +217,11 @@ class Elephant(Law):
 
 def chaotic_run(scenario, folder, chance, samples):
     """Run on a made-up real-time clock, with slow and dying controllers and a busy operator."""
-    resumption = read_resume_state(folder, scenario) if folder.record.exists() else None
+    resume_state = read_resume_state(folder, scenario) if folder.record.exists() else None
     with open_log(None) as log:
         recorder = Recorder(folder, RunHeader.of(scenario, "chaos", "realtime"), scenario, log)
-        engine = Engine(scenario.plan, scenario.plant, recorder.emit, None, resumption)
-        desk, runners, replies, now = OperatorCommands(engine), {}, {}, 0.0
+        engine = Engine(scenario.plan, scenario.plant, recorder.emit, None, resume_state)
+        operator, runners, replies, now = OperatorCommands(engine), {}, {}, 0.0
         while engine.outcome is None and engine.samples_closed < samples:
             now += 0.1
             for name, each in scenario.controllers.items():
@@ -230,7 +230,7 @@ def chaotic_run(scenario, folder, chance, samples):
                     del runners[name]
                 elif name not in runners:
                     context = engine.attach(name, each.plan.wiring, now)
-                    law = each.build_law(context, engine.roster[name].memory)
+                    law = each.build_law(context, engine.ownership[name].memory)
                     runners[name], replies[name] = LawRunner(law, each.plan.wiring), (0, None)
                 elif now >= replies[name][0]:
                     engine.receive(name, replies[name][1], now)
@@ -238,21 +238,21 @@ def chaotic_run(scenario, folder, chance, samples):
                     delay = 4 * chance.random() if mail and chance.random() < 0.1 else 0
                     replies[name] = now + delay, mail and runners[name].handle(mail)
             if chance.random() < 0.03 and engine.started:
-                meddle(desk, chance, now)
+                meddle(operator, chance, now)
             engine.tick(now)
         engine.stop(RunOutcome("interrupted"))
         recorder.close(engine)
 
 
-def meddle(desk, chance, now):
+def meddle(operator, chance, now):
     name = chance.choice(["slave", "spare", "master"])
     action = chance.choice(
         [
-            lambda: desk.hand_over(name, OPERATOR),
-            lambda: desk.set_manual(name, chance.random() < 0.3, OPERATOR, now),
-            lambda: desk.write("heater", 50 * chance.random(), OPERATOR, now),
-            lambda: desk.write("content", 50 * chance.random(), OPERATOR, now),
-            lambda: (desk.stop(OPERATOR), desk.reset(OPERATOR)),
+            lambda: operator.hand_over(name, OPERATOR),
+            lambda: operator.set_manual(name, chance.random() < 0.3, OPERATOR, now),
+            lambda: operator.write("heater", 50 * chance.random(), OPERATOR, now),
+            lambda: operator.write("content", 50 * chance.random(), OPERATOR, now),
+            lambda: (operator.stop(OPERATOR), operator.reset(OPERATOR)),
         ]
     )
     with suppress(RefusedError):

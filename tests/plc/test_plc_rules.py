@@ -156,7 +156,7 @@ def test_an_outage_is_borne_for_the_time_out_and_never_goes_unseen(board):
 def test_a_read_back_may_lag_by_the_time_out_and_no_more(board):
     for step in range(1, 22):
         now = step / 10
-        board.pulse(now)
+        board.heartbeat(now)
         board.apply({"heater": step}, now)
         write(board, now)
         board.read_back(HEATER, FLOAT, 0, now)
@@ -168,7 +168,7 @@ def test_a_read_back_may_lag_by_the_time_out_and_no_more(board):
 
 def test_an_output_that_was_found_wrong_must_stay_right_to_be_confirmed(board):
     def state(now, held):
-        board.pulse(now)
+        board.heartbeat(now)
         board.read_back(HEATER, FLOAT, held, now)
         write(board, now)
         return board.output_status(now).state
@@ -197,7 +197,7 @@ def test_a_refused_safe_value_is_tried_again_at_each_poll(board):
         ),
         lambda board: board.link_lost("gone", 0),
         lambda board: board.latch("any alarm"),
-        lambda board: board.pulse(-5),
+        lambda board: board.heartbeat(-5),
     ],
     ids=["bad", "stale", "no read-back", "outage", "alarm", "no pulses"],
 )

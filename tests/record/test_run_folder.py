@@ -119,7 +119,7 @@ def test_a_run_that_lost_rows_is_resumed_after_its_last_sample(folder, tmp_path)
     copy = RunFolder(Path(shutil.copytree(folder, tmp_path / "copy")))
     with closing(sqlite3.connect(copy.record)) as connection, connection:
         connection.execute("DELETE FROM samples WHERE batch = 2 AND sample NOT IN (0, 1, 4)")
-    resumption = read_resume_state(copy, load_scenario(copy.scenario))
+    resume_state = read_resume_state(copy, load_scenario(copy.scenario))
     heater = read_samples(folder)["heater"][21:]
-    assert resumption.batch == 2
-    assert [row["heater"] for row in resumption.rows] == list(heater[[0, 1, 1, 1, 4]])
+    assert resume_state.batch == 2
+    assert [row["heater"] for row in resume_state.rows] == list(heater[[0, 1, 1, 1, 4]])

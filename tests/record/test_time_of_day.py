@@ -77,7 +77,7 @@ def record(path, monkeypatch, shifts=(0, 0, 0), source="model", swap=False, tag=
             shift = each
             writer.checkpoint(engine)
         if swap:
-            engine.process.note("warning", "swapped", "rig", "")
+            engine.process.log_event("warning", "swapped", "rig", "")
         engine.stop(RunOutcome("completed"))
         writer.close(engine)
     folder.derive()

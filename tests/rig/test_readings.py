@@ -82,7 +82,7 @@ def test_a_thermocouple_on_a_tag_that_is_no_temperature_is_named():
     rig.open()
     rig.close()
     virtual.stop()
-    [warning] = [each.message for each in rig.notices() if each.kind == "unit_differs"]
+    [warning] = [each.message for each in rig.take_events() if each.kind == "unit_differs"]
     assert "is in degC, but top is in bar" in warning
 
 

@@ -244,6 +244,6 @@ def test_a_close_waits_for_a_slewing_output():
 def test_a_crash_of_the_driver_leaves_the_rig_safe(monkeypatch):
     with Bench(INPUTS, module("adam-4021", 2, heater=0)) as bench, Running(bench.table) as running:
         heat(bench, running)
-        monkeypatch.setattr(ModuleDriver, "poll", lambda station: 1 / 0)
+        monkeypatch.setattr(ModuleDriver, "poll", lambda module_driver: 1 / 0)
         assert "ZeroDivisionError" in running.wait_for_alarm(lasting=True)
         bench.wait_for("heater", 0)

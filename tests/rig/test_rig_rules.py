@@ -53,8 +53,8 @@ class TestBoard:
         modules = lay_out(table, SIGNALS)
         self.top, self.heater = (each.channels[0] for each in modules)
         self.name = modules[1].name
-        self.notices = deque()
-        self.board = IoImage(LineTiming(table, modules), 2, self.notices)
+        self.events = deque()
+        self.board = IoImage(LineTiming(table, modules), 2, self.events)
 
     def test_a_reading_goes_stale(self):
         self.board.longest_age = 2
@@ -68,7 +68,7 @@ class TestBoard:
             self.board.post(self.top, level, at)
             readings.append(self.board.reading("top", at))
         assert readings == [60, 61, BadQuality.SENSOR_FAILURE, BadQuality.SENSOR_FAILURE, 64]
-        assert [notice.kind for notice in self.notices] == ["sensor_fault"]
+        assert [notice.kind for notice in self.events] == ["sensor_fault"]
 
     def test_trouble_within_the_tolerance_is_no_alarm(self):
         self.board.apply({"heater": 250}, 0)
@@ -82,7 +82,7 @@ class TestBoard:
         board.apply({"heater": 250}, 0)
         board.trouble(self.name, "silent", 0)
         board.trouble(self.name, "silent", 2)
-        board.pulse(3)
+        board.heartbeat(3)
         board.acknowledge(3)
         assert board.alarm(3) == HardwareAlarm("silent", lasting=True)
         assert not board.may_feed(3)
@@ -115,10 +115,10 @@ class TestBoard:
         assert self.board.may_feed(50)
         self.board.apply({"heater": 250}, 50)
         assert not self.board.may_feed(51.1)
-        self.board.pulse(52)
+        self.board.heartbeat(52)
         assert self.board.may_feed(52.9)
         assert self.board.alarm(55.9) is None
-        self.board.pulse(56.1)
+        self.board.heartbeat(56.1)
         assert "stood still" in self.board.alarm(56.1).message
         assert self.board.target(self.heater, 56.1) == 4
 

@@ -124,7 +124,7 @@ def test_a_lost_owners_actuator_that_is_not_safe_is_caught(outage, index):
 @pytest.mark.parametrize("standbys", [(), (SPARE,)])
 def test_a_watchdog_that_never_acts_is_caught(monkeypatch, leaves, standbys):
     bench = Bench(PUMPER, *standbys)
-    monkeypatch.setattr(bench.engine.roster, "run_watchdog", lambda: None)
+    monkeypatch.setattr(bench.engine.ownership, "run_watchdog", lambda: None)
     spares = {each.name: MOVES[each.name] for each in standbys}
     bench.run(5, **PUMPING, **spares)
     if leaves:

@@ -87,9 +87,9 @@ class PuppetRig(Puppet, Hardware):
 
     def make_safe(self): ...
 
-    def pulse(self): ...
+    def heartbeat(self): ...
 
-    def notices(self): ...
+    def take_events(self): ...
 
 
 class Client:
@@ -104,7 +104,7 @@ class Bench:
     """In realtime, which is the default here, a period is one second."""
 
     def __init__(
-        self, *controllers, plant=None, hardware=None, resumption=None, start=True, **plan
+        self, *controllers, plant=None, hardware=None, resume_state=None, start=True, **plan
     ):
         defaults = {
             "signals": SIGNALS + SETPOINTS,
@@ -118,8 +118,8 @@ class Bench:
         self.plant = plant or Puppet()
         self.now = 100.0
         self.rows, self.events, self.learnt = [], [], []
-        self.engine = Engine(self.plan, self.plant, self._keep, hardware, resumption)
-        self.desk = OperatorCommands(self.engine)
+        self.engine = Engine(self.plan, self.plant, self._keep, hardware, resume_state)
+        self.operator = OperatorCommands(self.engine)
         self._wirings = {each.name: each.wiring for each in controllers}
         if start:
             for name in self._wirings:
@@ -165,10 +165,10 @@ class Bench:
         self.engine.receive(name, OutputMessage(offer.batch, offer.sample, values), self.now)
 
     def write(self, tag, value, client=OPERATOR):
-        self.desk.write(tag, value, client, self.now)
+        self.operator.write(tag, value, client, self.now)
 
     def reset(self):
-        self.desk.reset(OPERATOR)
+        self.operator.reset(OPERATOR)
 
     def run(self, samples, **answers):
         """For so many samples, have each named controller answer with its values."""
@@ -176,7 +176,7 @@ class Bench:
         for _ in range(samples):
             for _ in range(2):  # the second round is for a slave that was named before its master
                 for name, values in answers.items():
-                    if self.engine.has_mail(name):
+                    if self.engine.has_message(name):
                         offers[name] = self.answer(name, **values)
             self.wait(1)
         return offers

@@ -191,7 +191,7 @@ class Driven:
 
     def __init__(self, table, signals=SIGNALS, sample_time=0.1):
         self.plc = Plc(OpcuaTable.model_validate(table), signals, sample_time)
-        self._notices = []
+        self._events = []
 
     def __enter__(self):
         self.plc.open()
@@ -205,7 +205,7 @@ class Driven:
         deadline = time.monotonic() + TIMEOUT / 3
         while not (value := condition()):
             assert time.monotonic() < deadline, (self.plc.alarm(), self.plc.measure(), self.said())
-            self.plc.pulse()
+            self.plc.heartbeat()
             time.sleep(0.01)
         return value
 
@@ -219,5 +219,5 @@ class Driven:
         )
 
     def said(self, kind=None):
-        self._notices += self.plc.notices()
-        return [notice.message for notice in self._notices if kind in (None, notice.kind)]
+        self._events += self.plc.take_events()
+        return [notice.message for notice in self._events if kind in (None, notice.kind)]

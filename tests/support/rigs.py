@@ -171,9 +171,9 @@ class Running:
     def __init__(self, table, signals=SIGNALS, period=0.25):
         self.rig = Rig(table, signals, period, 1)
         self.pulsing = True
-        self._notices = []
+        self._events = []
         self._done = threading.Event()
-        self._thread = threading.Thread(target=self._pulse, daemon=True)
+        self._thread = threading.Thread(target=self._heartbeat, daemon=True)
 
     def __enter__(self):
         self.rig.open()
@@ -185,14 +185,14 @@ class Running:
         self._done.set()
         self._thread.join()
 
-    def _pulse(self):
+    def _heartbeat(self):
         while not self._done.wait(0.25):
             if self.pulsing:
-                self.rig.pulse()
+                self.rig.heartbeat()
 
     def messages(self, kind):
-        self._notices += self.rig.notices()
-        return [notice.message for notice in self._notices if notice.kind == kind]
+        self._events += self.rig.take_events()
+        return [notice.message for notice in self._events if notice.kind == kind]
 
     def wait_for(self, tag, expected):
         wait_until(lambda: self.rig.measure()[tag] == expected, f"{tag} to be {expected}")

@@ -14,7 +14,7 @@ SCALE = float(Path(__file__).with_name("scale.txt").read_text())
 class HeldSettings(Settings):
     value: float = 300
     how: str = "well"
-    desk: str
+    operator: str
 
 
 class Held(Law):
@@ -27,12 +27,12 @@ class Held(Law):
         return Wiring(writes=["reboiler_duty"])
 
     def start(self, sample):
-        value, how, desk = self.settings.value, self.settings.how, Path(self.settings.desk)
+        value, how, operator = self.settings.value, self.settings.how, Path(self.settings.operator)
         assert os.environ["OPENBLAS_NUM_THREADS"] == "1"
-        with (desk / "visits").open("a") as visits:
+        with (operator / "visits").open("a") as visits:
             visits.write(f"{value:g} {os.getpid()} {__file__}\n")
         print("noise on standard output")  # noqa: T201
-        while how == "hang" or (desk / f"hold-{value:g}").exists():
+        while how == "hang" or (operator / f"hold-{value:g}").exists():
             time.sleep(0.02)
         if how == "raise":
             raise ValueError("as <b>planned</b>")

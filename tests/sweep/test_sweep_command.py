@@ -177,9 +177,9 @@ def test_a_newer_or_damaged_state_is_refused(tmp_path):
 def test_a_changed_file_is_noticed(swept):
     with closing(SweepState(swept.path / "out")) as state:
         sweep = state.sweep
-    scale, luggage = str(swept.path / "own/scale.txt"), sweep.luggage()
-    assert sweep.changed_file(luggage) is None
-    assert sweep.changed_file(replace(luggage, contents={**luggage.contents, scale: b"2"})) == scale
+    scale, bundle = str(swept.path / "own/scale.txt"), sweep.bundle()
+    assert sweep.changed_file(bundle) is None
+    assert sweep.changed_file(replace(bundle, contents={**bundle.contents, scale: b"2"})) == scale
 
 
 @pytest.mark.study
@@ -322,7 +322,7 @@ def test_a_studys_lab_takes_fmu_model_and_memory_files_to_dask(cluster, tmp_path
 
     with closing(DaskExecutor(cluster.address, print)) as workers:
         submit = workers.submit
-        workers.submit = lambda task, luggage: take_the_files_away() or submit(task, luggage)
+        workers.submit = lambda task, bundle: take_the_files_away() or submit(task, bundle)
         there = ParallelCaseRunner(workers).run(cases)
     assert list(there) == list(here)
     assert there["memory"]["heater"][0] == 37

@@ -14,7 +14,7 @@ class Growing(TaskExecutor):
 
     submitted = 0
 
-    def submit(self, task, luggage):
+    def submit(self, task, bundle):
         self.submitted += 1
         (future := Future()).set_result(task)
         return future

@@ -78,18 +78,20 @@ SYSTEMS = {
     for each in (column, cstr, semibatch, transesterification, polymerization, jacket)
 }
 PAIRS = [
-    pytest.param(system, owner, heir, marks=[] if owner == heir else [pytest.mark.study])
+    pytest.param(system, owner, successor, marks=[] if owner == successor else [pytest.mark.study])
     for system, build in SYSTEMS.items()
-    for owner, heir in product(build()[2], repeat=2)
+    for owner, successor in product(build()[2], repeat=2)
 ]
 
 
-def moves_on_taking_over(system, owner, heir):
+def moves_on_taking_over(system, owner, successor):
     """Return each output's moves before and from the hand-over on, as shares of its range."""
     scenario, at, laws = SYSTEMS[system]()
     names = [table["name"] for table in laws[owner]] + ["reaction", "reboiler"]
     others = [table for table in scenario["controllers"] if table["name"] not in names]
-    spares = [table | {"name": f"spare {table['name']}", "standby": True} for table in laws[heir]]
+    spares = [
+        table | {"name": f"spare {table['name']}", "standby": True} for table in laws[successor]
+    ]
     scenario["controllers"] = [*laws[owner], *spares, *others]
     scenario["plant"]["noise"] = False
     loaded, values = load_scenario(scenario), []
@@ -101,22 +103,22 @@ def moves_on_taking_over(system, owner, heir):
             values.append([run.engine.process.value(tag) for tag in tags])
             # Loops that share no tag are handed over one by one.
             if 0 <= (place := entry.sample - (first - 1)) < len(spares):
-                run.engine.roster.hand_over(run.engine.roster[spares[place]["name"]])
+                run.engine.ownership.hand_over(run.engine.ownership[spares[place]["name"]])
             if entry.sample == first + 3:
                 raise KeyboardInterrupt
 
     run = InProcessRun(loaded, loaded.build_laws(), watch)
     with suppress(KeyboardInterrupt):
         run.run()
-    assert all(run.engine.roster[table["name"]].standing == "active" for table in spares)
+    assert all(run.engine.ownership[table["name"]].standing == "active" for table in spares)
     spans = [np.ptp(loaded.plan.writable[tag].range) for tag in tags]
     moves = abs(np.diff(values[first - 11 : first + 4], axis=0)) / spans
     return moves[:10], moves[10:]
 
 
 @pytest.mark.parametrize(("system", "owner", "heir"), PAIRS)
-def test_no_move_is_much_larger_than_the_owners_last_ten(system, owner, heir):
-    before, after = moves_on_taking_over(system, owner, heir)
+def test_no_move_is_much_larger_than_the_owners_last_ten(system, owner, successor):
+    before, after = moves_on_taking_over(system, owner, successor)
     # These two disagree on the best move, and the heir mends the owner's error at its own pace.
-    leeway = 0.04 if {owner, heir} == {"inmpc", "batch_mpc"} else 0.005
+    leeway = 0.04 if {owner, successor} == {"inmpc", "batch_mpc"} else 0.005
     np.testing.assert_array_less(after.max(axis=0), 1.5 * before.max(axis=0) + leeway)

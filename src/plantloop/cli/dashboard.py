@@ -135,9 +135,9 @@ def _announce(url: str) -> None:
 
 def _child(folder: str) -> int:
     signal_on_launcher_death("SIGKILL")
-    lifeline = ParentPipe()
+    parent_pipe = ParentPipe()
     messages: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-    lifeline.listen(messages.put, lambda: os._exit(EXIT_INTERRUPTED))
+    parent_pipe.listen(messages.put, lambda: os._exit(EXIT_INTERRUPTED))
     from plantloop.dashboard.link import PlantLink
     from plantloop.dashboard.listen_address import ListenAddress
     from plantloop.dashboard.web_server import Dashboard
@@ -150,7 +150,7 @@ def _child(folder: str) -> int:
         site.check()
         with site.listen() as listener, open_log(RunFolder(Path(folder)).log("dashboard")) as log:
             link = PlantLink(Endpoint.parse(told["endpoint"]), login, log)
-            Dashboard(link, site, listener, log).run(lambda url: lifeline.send(url=url))
+            Dashboard(link, site, listener, log).run(lambda url: parent_pipe.send(url=url))
     except InputError as error:
         display.warn(f"error: {error}")
         return EXIT_BAD_INPUT

@@ -103,7 +103,7 @@ def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) ->
         folder = claim_folder(out, f"sweep-{asked.name}", STATE_FILE)
     state, problem = SweepState(folder, asked), ""
     try:
-        if changed := state.sweep.changed_file(state.sweep.luggage()):
+        if changed := state.sweep.changed_file(state.sweep.bundle()):
             problem = f"began with another {changed}"
         elif asked is not None and definition(asked) != definition(state.sweep):
             problem = "has another scenario or grid"
@@ -121,13 +121,13 @@ def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) ->
 def _run(state: "SweepState", crew: "TaskExecutor", timeout: float | None) -> int:
     """Run the unfinished cases. Return an exit status if that was cut short, or else 0."""
     sweep, cases = state.sweep, state.unfinished()
-    size, luggage = sweep.grid.size, sweep.luggage()
+    size, bundle = sweep.grid.size, sweep.bundle()
     if len(cases) < size:
         display.warn(f"resuming: {size - len(cases)} of {size} cases are done")
     try:
         with worker_options.showing(*worker_options.counting(sweep.name, "cases")) as bar:
             task = bar.add_task("", total=size, completed=size - len(cases))
-            for case, result in crew.run(sweep.tasks(cases, timeout), luggage):
+            for case, result in crew.run(sweep.tasks(cases, timeout), bundle):
                 state.store(case, result)
                 bar.advance(task)
     except KeyboardInterrupt:
@@ -137,7 +137,7 @@ def _run(state: "SweepState", crew: "TaskExecutor", timeout: float | None) -> in
         return EXIT_FAILED
     finally:
         crew.close()
-    if changed := sweep.changed_file(sweep.luggage()):
+    if changed := sweep.changed_file(sweep.bundle()):
         display.warn(f"warning: {changed} changed during the sweep, so the results may be mixed")
     return 0
 

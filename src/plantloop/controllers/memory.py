@@ -43,7 +43,8 @@ def from_file(law: str, text: str) -> str:
         raise ValueError(f"has format {version}, which needs a newer plantloop")
     if version != FORMAT:
         raise ValueError(f"is damaged: there is no format {version!r}")
-    if owner != law:
+    # The first release named a shipped law by its class, if it was handed over as one.
+    if owner not in (law, law.title().replace("_", "")):
         raise ValueError(f"was learnt by the law {owner!r}, not by {law!r}")
     if checksum != _checksum(learnt):
         raise ValueError("is damaged: its checksum does not match")

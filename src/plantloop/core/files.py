@@ -40,7 +40,7 @@ def expand_home(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path's own raises for an unknown user
 
 
-def read_text(path: Path, most_bytes: int) -> str:
+def read_text(path: Path, max_bytes: int) -> str:
     """Return a file's text with LF line ends.
 
     Raises:
@@ -50,12 +50,12 @@ def read_text(path: Path, most_bytes: int) -> str:
         with path.open("rb") as file:
             # In pieces: one read would set aside the whole limit, however small the file.
             data = bytearray()
-            while len(data) <= most_bytes and (piece := file.read(_PIECE_BYTES)):
+            while len(data) <= max_bytes and (piece := file.read(_PIECE_BYTES)):
                 data += piece
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}") from error
-    if len(data) > most_bytes:
-        raise InputError(f"is larger than the limit of {most_bytes:,} bytes")
+    if len(data) > max_bytes:
+        raise InputError(f"is larger than the limit of {max_bytes:,} bytes")
     try:
         text = _decode(data)
     except UnicodeDecodeError as error:

@@ -103,7 +103,7 @@ class Hardware(Plant):
         """
 
     @abstractmethod
-    def pulse(self) -> None:
+    def heartbeat(self) -> None:
         """Take a sign, four a second, that the control loop is alive. Watchdogs are fed on it."""
 
     @abstractmethod
@@ -124,5 +124,5 @@ class Hardware(Plant):
         """Begin or end a line fault. Only the virtual rig has any."""
 
     @abstractmethod
-    def notices(self) -> list[DriverEvent]:
+    def take_events(self) -> list[DriverEvent]:
         """Hand over what has happened since the last call, ``open`` and ``close`` included."""

@@ -62,14 +62,14 @@ class Interlock:
         self,
         outputs: Mapping[str, WiredOutput],
         tolerance: float,
-        pulse_limit: float,
-        notices: deque[DriverEvent],
+        heartbeat_timeout: float,
+        events: deque[DriverEvent],
         wake: Callable[[], None],
     ) -> None:
         self._outputs = outputs
         self._tolerance = tolerance
-        self._pulse_limit = pulse_limit
-        self._notices = notices
+        self._heartbeat_timeout = heartbeat_timeout
+        self._events = events
         self._wake = wake
         self._lock = threading.RLock()
         self._safe = {tag: output.safe_level for tag, output in outputs.items()}
@@ -77,15 +77,15 @@ class Interlock:
         self._clamped: set[str] = set()
         self._troubles: dict[str, _DeviceFault] = {}
         self._latched: str | None = None
-        self._pulse_at: float | None = None
+        self._heartbeat_at: float | None = None
         self._confirmed: set[str] = set()
         self._found_wrong: dict[str, tuple[float, str]] = {}
         self._extremes: dict[str, tuple[float, float]] = {}
 
-    def note(
+    def log_event(
         self, level: Literal["info", "warning", "error"], kind: str, subject: str, message: str
     ) -> None:
-        self._notices.append(DriverEvent(level, kind, subject, message))
+        self._events.append(DriverEvent(level, kind, subject, message))
 
     def apply(self, values: Mapping[str, float], now: float) -> None:
         """Take new values for the outputs, unless there is an alarm."""
@@ -97,14 +97,14 @@ class Interlock:
             if self.alarm(now) is None:
                 for tag, value in wired.items():
                     self._aim(tag, value)
-                if self._pulse_at is None and self._targets != self._safe:
-                    self._pulse_at = now
+                if self._heartbeat_at is None and self._targets != self._safe:
+                    self._heartbeat_at = now
         self._wake()
 
-    def pulse(self, now: float) -> None:
+    def heartbeat(self, now: float) -> None:
         with self._lock:
             self.alarm(now)  # the pause that this pulse ends may have been too long
-            self._pulse_at = now
+            self._heartbeat_at = now
 
     def trouble(self, device: str, message: str, now: float, *, at_once: bool = False) -> None:
         """Report that outputs are out of control. The tolerance runs from the first failure."""
@@ -188,9 +188,9 @@ class Interlock:
             if (lasting := self._lasting(now)) is not None:
                 self.latch(lasting)
                 return HardwareAlarm(lasting, lasting=True)
-            pause = 0 if self._pulse_at is None else now - self._pulse_at
-            if self._outputs and pause > self._pulse_limit:
-                self.latch(f"the control loop stood still for over {self._pulse_limit:g} s")
+            pause = 0 if self._heartbeat_at is None else now - self._heartbeat_at
+            if self._outputs and pause > self._heartbeat_timeout:
+                self.latch(f"the control loop stood still for over {self._heartbeat_timeout:g} s")
             return None if self._latched is None else HardwareAlarm(self._latched, lasting=False)
 
     def acknowledge(self, now: float) -> bool:
@@ -200,7 +200,7 @@ class Interlock:
             if alarm is None or alarm.lasting:
                 return False
             self._latched = None
-            self._pulse_at = self._pulse_at and now
+            self._heartbeat_at = self._heartbeat_at and now
         return True
 
     def _lasting(self, now: float) -> str | None:
@@ -221,4 +221,4 @@ class Interlock:
             self._clamped.add(tag)
             limit = output.value_text(output.value_of(level))
             message = f"{tag} was asked for {value:.6g}, but its output ends at {limit}"
-            self.note("warning", "output_clamped", tag, message)
+            self.log_event("warning", "output_clamped", tag, message)

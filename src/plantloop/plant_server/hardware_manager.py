@@ -117,22 +117,22 @@ class HardwareManager:
             self._swap = asyncio.create_task(self._take_up(engine))
         self._refusal = None
         message = f"{caller.who} asked for a swap to {SOURCE_WORDS[source]}"
-        engine.process.note("info", "command", "", message)
+        engine.process.log_event("info", "command", "", message)
 
-    async def watch(self, engine: Engine, pacer: ScanLoop) -> None:
+    async def watch(self, engine: Engine, scan_loop: ScanLoop) -> None:
         """Until the run ends, give the hardware its sign of life and the engine its news."""
         while self.hardware is not None and engine.outcome is None:
             if self._is_open:
-                self.hardware.pulse()
-            self._pass_notices(engine)
-            engine.pulse(now())
+                self.hardware.heartbeat()
+            self._pass_events(engine)
+            engine.heartbeat(now())
             is_idle = not _is_running(self._swap) and not _is_running(self._retry)
             if is_idle and not engine.process.on_hardware and engine.next_source is None:
                 if self._is_open:
                     self._swap = asyncio.create_task(self._leave(engine))
                 elif self._is_in_doubt and now() >= self._retry_at:
                     self._retry = asyncio.create_task(self._leave(engine))
-            await pacer.settle()
+            await scan_loop.settle()
             await asyncio.sleep(_HEARTBEAT_SECONDS)
 
     async def close(self, engine: Engine | None) -> None:
@@ -169,21 +169,21 @@ class HardwareManager:
                 engine.next_source = (self.name, self.hardware)
                 return
             self._refusal = "the clock was changed meanwhile"
-        engine.process.note("warning", "refused", self.name, f"no swap: {self._refusal}")
+        engine.process.log_event("warning", "refused", self.name, f"no swap: {self._refusal}")
 
     async def _leave(self, engine: Engine | None) -> None:
         is_retry = not self._is_open
         status = await self.make_safe()
         if engine is not None:
-            self._pass_notices(engine, drop=is_retry)
+            self._pass_events(engine, drop=is_retry)
             engine.outputs.report_left(self.name, status)
 
-    def _pass_notices(self, engine: Engine, drop: bool = False) -> None:
+    def _pass_events(self, engine: Engine, drop: bool = False) -> None:
         # Each retry would tell of the same failures again.
         drop = drop or _is_running(self._retry)
-        for notice in self.hardware.notices() if self.hardware is not None else ():
+        for notice in self.hardware.take_events() if self.hardware is not None else ():
             if not drop:
-                engine.process.note(*notice)
+                engine.process.log_event(*notice)
 
 
 def _is_running(task: asyncio.Task[None] | None) -> bool:

@@ -35,7 +35,7 @@ class ScanLoop:
         engine.tick(now())
         finished = engine.outcome is not None
         for name, waiter in self._waiting.items():
-            if finished or engine.has_mail(name):
+            if finished or engine.has_message(name):
                 _wake(waiter)
         # Lockstep's time-out moves later with each sample; waking early for it does no harm.
         if finished or engine.next_tick() < self._alarm_time:
@@ -47,9 +47,9 @@ class ScanLoop:
         if self._alarm is not None:
             _wake(self._alarm)
 
-    async def wait_for_mail(self, name: str, seconds: float) -> None:
+    async def wait_for_message(self, name: str, seconds: float) -> None:
         """Wait until the controller has a message or the run ends, or else for ``seconds``."""
-        if self._engine.outcome is not None or self._engine.has_mail(name):
+        if self._engine.outcome is not None or self._engine.has_message(name):
             return
         waiter = self._waiting[name] = asyncio.get_running_loop().create_future()
         await _wait(waiter, seconds)

@@ -208,7 +208,7 @@ class RecordPieces(NamedTuple):
 
 
 @contextmanager
-def read_in_pieces(path: Path, most_events: int) -> Iterator[RecordPieces]:
+def read_in_pieces(path: Path, max_events: int) -> Iterator[RecordPieces]:
     """Read a record of any length in bounded memory. It raises as ``read_run`` does."""
     with reading(path) as connection:
         ranked = (
@@ -217,7 +217,7 @@ def read_in_pieces(path: Path, most_events: int) -> Iterator[RecordPieces]:
         events = connection.execute(
             "SELECT * FROM events WHERE rowid IN"
             f" (SELECT rowid FROM events ORDER BY {ranked}, rowid LIMIT ?) ORDER BY rowid",
-            [most_events],
+            [max_events],
         )
         outline = _outline(connection, events)
         lengths = dict(connection.execute("SELECT batch, count(*) FROM samples GROUP BY batch"))

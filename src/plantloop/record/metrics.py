@@ -82,7 +82,7 @@ class TimingSpread:
 
     def __init__(self, coarse: bool = False) -> None:
         self.count = 0
-        self._most_exact, self._per_decade = _COARSE if coarse else _FINE
+        self._max_exact, self._per_decade = _COARSE if coarse else _FINE
         self._exact: list[Array] = []
         self._highest = 0.0
         self._bins = np.zeros(_DECADES * self._per_decade, dtype=np.int64)
@@ -101,7 +101,7 @@ class TimingSpread:
         measured = seconds[~np.isnan(seconds)]
         self.count += measured.size
         self._highest = float(measured.max(initial=self._highest))
-        self._exact = [*self._exact, measured] if 0 < self.count <= self._most_exact else []
+        self._exact = [*self._exact, measured] if 0 < self.count <= self._max_exact else []
         places = (np.log10(measured[measured > 0]) - _MIN_DECADE) * self._per_decade
         size = len(self._bins)
         self._bins += np.bincount(places.clip(0, size - 1).astype(int), minlength=size)

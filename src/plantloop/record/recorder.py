@@ -171,7 +171,7 @@ class Recorder:
         before = self._clocks
         self._clocks = read_clocks()
         for event in clock_events(before, self._clocks):
-            engine.process.note("warning", event.kind, "", event.message)
+            engine.process.log_event("warning", event.kind, "", event.message)
             if event.kind == "suspended":
                 engine.take_suspend(event.seconds)
 
@@ -184,7 +184,7 @@ class Recorder:
                 "files of the run folder were deleted, moved or replaced; "
                 f"the run goes on, {fate}, in {path}"
             )
-            engine.process.note("error", "folder_restored", "", self._folder_problem)
+            engine.process.log_event("error", "folder_restored", "", self._folder_problem)
         self._report_writing(engine)
         self.problem = "; ".join(filter(None, (self._write_problem, self._folder_problem)))
 
@@ -201,10 +201,10 @@ class Recorder:
             return
         self._write_problem = problem
         if cause is not None:
-            engine.process.note("error", "record_failed", "", problem)
+            engine.process.log_event("error", "record_failed", "", problem)
         else:
             message = "; ".join(filter(None, ("the run record is being written again", problem)))
-            engine.process.note("warning", "record_recovered", "", message)
+            engine.process.log_event("warning", "record_recovered", "", message)
 
     def _keep_committing(self) -> None:
         while not self._closing.wait(CHECKPOINT_SECONDS):

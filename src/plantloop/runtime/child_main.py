@@ -40,7 +40,7 @@ def stop_limit(scenario: Scenario) -> float:
 
 
 def _server(
-    lifeline: ParentPipe, folder: RunFolder, name: str, endpoint: str, table: str = ""
+    parent_pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table: str = ""
 ) -> int:
     from plantloop.runtime.server_process import ServerProcess
 
@@ -55,8 +55,8 @@ def _server(
                 os._exit(EXIT_FAILED)
 
         def hear(message: dict[str, Any]) -> None:
-            if "passes" in message:
-                serving.admit(message["passes"])
+            if "run_passwords" in message:
+                serving.admit(message["run_passwords"])
             elif "finish" in message:
                 serving.stop(RunOutcome("completed"))
             else:
@@ -64,39 +64,39 @@ def _server(
 
         def report(progress: RunProgress) -> None:
             if folder.was_restored:
-                lifeline.send(folder=str(folder.path))
-            lifeline.send(progress=progress)
+                parent_pipe.send(folder=str(folder.path))
+            parent_pipe.send(progress=progress)
 
         try:
             overrides = [("server", json.loads(table))] if table else []
             scenario = load_scenario(folder.scenario, overrides)
             serving = ServerProcess(scenario, name, folder, log)
-            lifeline.listen(hear, stop)
+            parent_pipe.listen(hear, stop)
             outcome = serving.run(
                 Endpoint.parse(endpoint),
-                on_listening=lambda where: lifeline.send(listening=str(where)),
+                on_listening=lambda where: parent_pipe.send(listening=str(where)),
                 on_progress=report,
                 start_limit=START_LIMIT,
             )
         except InputError as error:
-            lifeline.send(refused=str(error))
+            parent_pipe.send(refused=str(error))
             return EXIT_BAD_INPUT
         run_ended.set()
-        lifeline.send(outcome=outcome)
+        parent_pipe.send(outcome=outcome)
         try:
             folder.derive()
         except InputError as error:
             log.error(str(error))
             return EXIT_FAILED
-        lifeline.send(derived=True)
+        parent_pipe.send(derived=True)
     return EXIT_STATUS[outcome.status]
 
 
-def _controller(lifeline: ParentPipe, folder: RunFolder, name: str) -> int:
+def _controller(parent_pipe: ParentPipe, folder: RunFolder, name: str) -> int:
     signal_on_launcher_death("SIGKILL")
     orders: queue.SimpleQueue[dict[str, str]] = queue.SimpleQueue()
     # No clean-up at the end of the input: the law may be what hangs, and safety is the server's.
-    lifeline.listen(orders.put, lambda: os._exit(EXIT_INTERRUPTED))
+    parent_pipe.listen(orders.put, lambda: os._exit(EXIT_INTERRUPTED))
     from plantloop.runtime.controller_process import control
 
     # The file only: the server tells the terminal whatever befalls a controller.
@@ -115,7 +115,7 @@ def _controller(lifeline: ParentPipe, folder: RunFolder, name: str) -> int:
             return EXIT_FAILED
 
 
-def _rig(lifeline: ParentPipe, folder: RunFolder) -> int:
+def _rig(parent_pipe: ParentPipe, folder: RunFolder) -> int:
     from plantloop.hil.virtual_rig.rig import VirtualRig
 
     with open_log(folder.log("virtual-rig")) as log:
@@ -133,11 +133,11 @@ def _rig(lifeline: ParentPipe, folder: RunFolder) -> int:
                 sample_time=plan.sample_time,
                 notify=lambda notice: log.log(LEVELS[notice.level], notice.message),
             )
-            lifeline.send(listening=rig.start(None))
+            parent_pipe.send(listening=rig.start(None))
         except InputError as error:
-            lifeline.send(refused=str(error))
+            parent_pipe.send(refused=str(error))
             return EXIT_BAD_INPUT
-        lifeline.listen(lambda message: log.info(rig.command(message["command"])), rig.stop)
+        parent_pipe.listen(lambda message: log.info(rig.command(message["command"])), rig.stop)
         while not rig.wait(60):
             pass
         rig.stop()
@@ -147,17 +147,17 @@ def _rig(lifeline: ParentPipe, folder: RunFolder) -> int:
 
 def main(role: str, folder: str, *arguments: str) -> int:
     """Run one child, and return its exit status."""
-    lifeline, run_folder = ParentPipe(), RunFolder(Path(folder))
+    parent_pipe, run_folder = ParentPipe(), RunFolder(Path(folder))
     try:
         if role == "server":
-            return _server(lifeline, run_folder, *arguments)
+            return _server(parent_pipe, run_folder, *arguments)
         if role == "rig":
-            return _rig(lifeline, run_folder)
-        return _controller(lifeline, run_folder, *arguments)
+            return _rig(parent_pipe, run_folder)
+        return _controller(parent_pipe, run_folder, *arguments)
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
     finally:
-        lifeline.close()
+        parent_pipe.close()
 
 
 if __name__ == "__main__":

@@ -94,8 +94,8 @@ class RigOnVirtualLine(Hardware):
     def advance(self, seconds: float) -> None:
         self._rig.advance(seconds)
 
-    def pulse(self) -> None:
-        self._rig.pulse()
+    def heartbeat(self) -> None:
+        self._rig.heartbeat()
 
     def alarm(self) -> HardwareAlarm | None:
         return self._rig.alarm()
@@ -103,8 +103,8 @@ class RigOnVirtualLine(Hardware):
     def acknowledge(self) -> None:
         self._rig.acknowledge()
 
-    def notices(self) -> list[DriverEvent]:
-        return self._rig.notices()
+    def take_events(self) -> list[DriverEvent]:
+        return self._rig.take_events()
 
     def _started_rig(self) -> Rig:
         if self._child is None:

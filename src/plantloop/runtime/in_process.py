@@ -70,7 +70,7 @@ class InProcessRun:
             for controller in engine.plan.controllers if engine.outcome is None else ():
                 engine.attach(controller.name, controller.wiring, clock())
             while engine.outcome is None:
-                while self._deliver_mail():
+                while self._deliver_messages():
                     pass
                 if (now := clock()) >= next_checkpoint:
                     checkpoint(engine)
@@ -81,14 +81,14 @@ class InProcessRun:
                     engine.step(now)
                 else:
                     # A law failed before the start, and no other process can take its seat.
-                    engine.stop(RunOutcome("failed", engine.roster.lost_owners or ""))
+                    engine.stop(RunOutcome("failed", engine.ownership.lost_owners or ""))
         finally:
             engine.stop(RunOutcome("interrupted"))
             self.error = self.error or engine.error
             if isinstance(plant := self._scenario.plant, FmuPlant):
                 plant.close()  # a notebook's last traceback may keep the object for long
 
-    def _deliver_mail(self) -> bool:
+    def _deliver_messages(self) -> bool:
         """Give each law its next message, in scenario order. Return whether there was any."""
         delivered = False
         for name, runner in list(self._runners.items()):
@@ -114,11 +114,11 @@ class InProcessRun:
         engine.detach(name, time.perf_counter())
         if not self._scenario.resolved["safety"]["restarts"]:
             del self._runners[name]
-            engine.roster[name].excused = True
-            engine.roster.give_up_on([engine.roster[name]], "was killed", time.perf_counter())
+            engine.ownership[name].skip_ready_wait = True
+            engine.ownership.give_up_on([engine.ownership[name]], "was killed", time.perf_counter())
             return
         context = engine.attach(name, controller.plan.wiring, time.perf_counter())
-        law = controller.build_law(context, engine.roster[name].memory)
+        law = controller.build_law(context, engine.ownership[name].memory)
         self._runners[name] = LawRunner(law, controller.plan.wiring)
 
 

@@ -20,5 +20,5 @@ class RunProgress(NamedTuple):
     @classmethod
     def of(cls, engine: Engine) -> "RunProgress":
         process = engine.process
-        lost_owners = engine.roster.lost_owners
+        lost_owners = engine.ownership.lost_owners
         return cls(engine.samples_closed, engine.state, process.batch, process.time, lost_owners)

@@ -44,7 +44,7 @@ class ServerProcess:
         self._loop = new_event_loop()
         self._engine: Engine | None = None
         self._recorder: Recorder | None = None
-        self._passes: dict[UserRole, str] = {}
+        self._run_passwords: dict[UserRole, str] = {}
         self._early_actions: list[Callable[[Engine], None]] = []
         hardware, use = None, scenario.hardware
         if use.is_usable:
@@ -52,7 +52,9 @@ class ServerProcess:
             from plantloop.runtime.hardware_factory import build_hardware
 
             hardware = build_hardware(scenario, folder, log)
-        self._keeper = HardwareManager(use.source, hardware, use.problem, self._commit_record)
+        self._hardware_manager = HardwareManager(
+            use.source, hardware, use.problem, self._commit_record
+        )
 
     def run(
         self,
@@ -91,12 +93,14 @@ class ServerProcess:
         return outcome
 
     def stop(self, outcome: RunOutcome) -> None:
-        self._keeper.cancel_open()
+        self._hardware_manager.cancel_open()
         self._soon(lambda engine: engine.stop(outcome))
 
-    def admit(self, passes: Mapping[str, str]) -> None:
+    def admit(self, run_passwords: Mapping[str, str]) -> None:
         """Let a launcher's own processes into a secured server, with a password for each role."""
-        self._passes.update({UserRole(role): password for role, password in passes.items()})
+        self._run_passwords.update(
+            {UserRole(role): password for role, password in run_passwords.items()}
+        )
 
     def note_exit(self, name: str, status: int, sequel: str) -> None:
         """Record the end of a controller's process. Before the start, that ends the run."""
@@ -106,9 +110,9 @@ class ServerProcess:
                 return
             message = f"the process of controller '{name}' ended with {ending(status)}"
             if engine.started:
-                engine.process.note("warning", "exited", name, f"{message}; {sequel}")
+                engine.process.log_event("warning", "exited", name, f"{message}; {sequel}")
             else:
-                reason = engine.roster.lost_owners or f"{message} before the start"
+                reason = engine.ownership.lost_owners or f"{message} before the start"
                 engine.stop(RunOutcome("failed", reason))
 
         self._soon(take_note)
@@ -127,12 +131,12 @@ class ServerProcess:
     async def _start(
         self, endpoint: Endpoint, on_listening: Callable[[Endpoint], None]
     ) -> tuple[Engine, Recorder]:
-        scenario, keeper, folder = self._scenario, self._keeper, self._folder
+        scenario, hardware_manager, folder = self._scenario, self._hardware_manager, self._folder
         security = scenario.server.security_folder
-        gate = None if security is None else Authenticator(security, self._passes)
-        resumption = read_resume_state(folder, scenario) if folder.record.exists() else None
-        on_hardware = (resumption or ResumeState()).source(scenario.plan) != "model"
-        left = await self._secure_hardware(on_hardware, resumption)
+        gate = None if security is None else Authenticator(security, self._run_passwords)
+        resume_state = read_resume_state(folder, scenario) if folder.record.exists() else None
+        on_hardware = (resume_state or ResumeState()).source(scenario.plan) != "model"
+        left = await self._secure_hardware(on_hardware, resume_state)
         # Imports and the standard address space are many objects that never become garbage.
         # Scanning them would stop the clock again and again.
         gc.disable()
@@ -144,15 +148,15 @@ class ServerProcess:
         header = RunHeader.of(scenario, self._name, scenario.resolved["clock"]["mode"])
         timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
         recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
-        hardware = keeper.hardware if on_hardware else None
-        engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resumption)
+        hardware = hardware_manager.hardware if on_hardware else None
+        engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resume_state)
         self._engine = engine
         if left is not None:
-            engine.outputs.report_left(keeper.name, left)
+            engine.outputs.report_left(hardware_manager.name, left)
         for action in self._early_actions:
             action(engine)
         endpoint = await self._server.listen(
-            endpoint, engine, keeper, self._name, recorder, timestamps
+            endpoint, engine, hardware_manager, self._name, recorder, timestamps
         )
         for warning in gate.warnings() if gate else ():
             self._log.warning(warning)
@@ -161,18 +165,22 @@ class ServerProcess:
         return engine, recorder
 
     async def _secure_hardware(
-        self, is_plant: bool, resumption: ResumeState | None
+        self, is_plant: bool, resume_state: ResumeState | None
     ) -> OutputStatus | None:
         """Open hardware that is the plant, or make any safe that an earlier server left on.
 
         Returns:
             The status of hardware that was made safe and closed again, if there is any.
         """
-        was_in_use = resumption is not None and resumption.hardware_in_use
+        was_in_use = resume_state is not None and resume_state.hardware_in_use
         if not is_plant:
-            return await self._keeper.make_safe() if was_in_use and self._keeper.hardware else None
+            return (
+                await self._hardware_manager.make_safe()
+                if was_in_use and self._hardware_manager.hardware
+                else None
+            )
         try:
-            await self._keeper.open()
+            await self._hardware_manager.open()
         except InputError as error:
             if not was_in_use:
                 raise
@@ -203,7 +211,7 @@ class ServerProcess:
                 shown_problem = problem
                 self._server.wake()
             on_progress(RunProgress.of(engine))
-            missing = [seat.name for seat in engine.roster if not seat.attached]
+            missing = [slot.name for slot in engine.ownership if not slot.attached]
             waited = time.monotonic() - listening_since
             if start_limit is not None and missing and not engine.started and waited > start_limit:
                 reason = f"still waiting for {', '.join(missing)} after {start_limit:g} s"
@@ -221,7 +229,7 @@ class ServerProcess:
             if engine is not None:
                 engine.stop(outcome)
         finally:
-            runner.run(self._keeper.close(engine))
+            runner.run(self._hardware_manager.close(engine))
         if engine is not None and self._recorder is not None:
             return self._recorder.close(engine)
         return outcome

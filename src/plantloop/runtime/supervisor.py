@@ -63,13 +63,15 @@ class Supervisor:
         self._url = ""
         self._restarts = RestartPolicy(scenario.resolved["safety"]["restarts"])
         # For this run alone. They travel only through the children's standard input.
-        self._passes = {role: secrets.token_urlsafe(32) for role in UserRole}
+        self._run_passwords = {role: secrets.token_urlsafe(32) for role in UserRole}
 
     def login(self, role: UserRole) -> Credentials | None:
         """Return how a process of this run gets into its server; None if that is not secured."""
         security = self._scenario.server.security_folder
         return (
-            None if security is None else Credentials(security, own_user(role), self._passes[role])
+            None
+            if security is None
+            else Credentials(security, own_user(role), self._run_passwords[role])
         )
 
     def run(self, endpoint: Endpoint) -> RunOutcome:
@@ -115,14 +117,17 @@ class Supervisor:
         child = self._children[name] = ChildProcess(command, partial(self._post, name), output)
         self._log.info("started a process", role=role, controller=name, pid=child.pid)
         if name is None:
-            child.send(passes=self._passes)
+            child.send(run_passwords=self._run_passwords)
         else:
             self._restarts.started(name, time.monotonic())
             if self._url:
                 self._direct(child)
 
     def _direct(self, controller: ChildProcess) -> None:
-        security, password = self._scenario.server.security, self._passes[UserRole.CONTROLLER]
+        security, password = (
+            self._scenario.server.security,
+            self._run_passwords[UserRole.CONTROLLER],
+        )
         controller.send(endpoint=self._url, security=security, password=password)
 
     def _supervise(self, output: LineWriter) -> int:

@@ -131,16 +131,16 @@ class RecordAudit:
                 finding.breach(f"{self._where(row)} {tag} is {value:g}, not {signal.range_text}")
 
     def _check_safe_values(self, row: AuditedSample) -> None:
-        finding, bereft = self._findings["safety"], self._watchdog.bereft()
-        finding.judged += len(set(bereft.values()) - self._bereft)
-        self._bereft = set(bereft.values())
-        self._unsafe &= bereft.keys()
-        for tag in sorted(bereft.keys() & row.actuators.keys() - self._unsafe):
+        finding, without_owner = self._findings["safety"], self._watchdog.without_owner()
+        finding.judged += len(set(without_owner.values()) - self._bereft)
+        self._bereft = set(without_owner.values())
+        self._unsafe &= without_owner.keys()
+        for tag in sorted(without_owner.keys() & row.actuators.keys() - self._unsafe):
             if (value := row.actuators[tag]) != (safe := self._plan.writable[tag].safe):
                 self._unsafe.add(tag)
                 finding.breach(
                     f"{self._where(row)} {tag} is {value:g}, not its safe value {safe:g}, "
-                    f"though controller '{bereft[tag]}' is silent and nobody took over"
+                    f"though controller '{without_owner[tag]}' is silent and nobody took over"
                 )
 
     def _follow_outages(self, now: float, troubles: Sequence[str]) -> None:

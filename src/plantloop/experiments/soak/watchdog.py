@@ -47,7 +47,7 @@ class SecondWatchdog:
             self._silent[name] = self._silent[name] + had_full_period if name in silent else 0
         self._just_left.clear()
 
-    def bereft(self) -> Mapping[str, str]:
+    def without_owner(self) -> Mapping[str, str]:
         """Return the tags whose owner is lost or should be, each with that owner."""
         return {
             tag: name

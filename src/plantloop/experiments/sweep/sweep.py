@@ -47,7 +47,7 @@ class Sweep:
     def grid(self) -> SweepGrid:
         return SweepGrid(self.vary, self.draws, self.seed)
 
-    def luggage(self) -> FileBundle:
+    def bundle(self) -> FileBundle:
         """Read the user's files as they are now."""
         varied = [
             {axis.key.rpartition(".")[2]: self._anchored(axis.key, list(axis.values))}
@@ -55,9 +55,9 @@ class Sweep:
         ]
         return pack([self.scenario, *varied], map(Path, self.included))
 
-    def changed_file(self, luggage: FileBundle) -> str | None:
+    def changed_file(self, bundle: FileBundle) -> str | None:
         """Return a file that is not as it was when the sweep began, if there is one."""
-        return min(dict(self.checksums.items() ^ luggage.checksums.items()), default=None)
+        return min(dict(self.checksums.items() ^ bundle.checksums.items()), default=None)
 
     def job(self, case: int, traced: bool = False) -> SweepJob:
         changes = {key: self._anchored(key, value) for key, value in self.grid.values(case).items()}
@@ -92,7 +92,7 @@ def define_sweep(origin: str, overrides: Iterable[tuple[str, Any]], **options: A
         _require_a_good_case(sweep)
     except ScenarioError as error:
         raise ScenarioError(error.problem, error.key, origin) from error
-    return replace(sweep, checksums=sweep.luggage().checksums)
+    return replace(sweep, checksums=sweep.bundle().checksums)
 
 
 def _require_a_good_case(sweep: Sweep) -> None:

@@ -66,11 +66,11 @@ class DaskExecutor(TaskExecutor):
             self._client.close()
             raise
 
-    def submit(self, task: WorkerTask, luggage: FileBundle) -> Any:
+    def submit(self, task: WorkerTask, bundle: FileBundle) -> Any:
         """Return a future. A task with one try stays with one worker, and they take turns."""
-        if self._shipped is None or self._shipped[0] is not luggage:
+        if self._shipped is None or self._shipped[0] is not bundle:
             # As a task and not as scattered data, so that it outlives any worker.
-            self._shipped = (luggage, self._submit(_arrive, _Sealed(luggage)))
+            self._shipped = (bundle, self._submit(_arrive, _Sealed(bundle)))
         arguments = (_run_task, self._session, _version(), _Sealed(task), self._shipped[1])
         if task.tries > 1:
             return self._submit(*arguments)
@@ -155,8 +155,8 @@ class _Sealed:
         self.content = content
 
 
-def _arrive(luggage: _Sealed) -> _Sealed:
-    return luggage
+def _arrive(bundle: _Sealed) -> _Sealed:
+    return bundle
 
 
 @cache
@@ -164,7 +164,7 @@ def _version() -> str:
     return version("plantloop")
 
 
-def _run_task(session: str, wanted: str, task: _Sealed, luggage: _Sealed) -> _Sealed:
+def _run_task(session: str, wanted: str, task: _Sealed, bundle: _Sealed) -> _Sealed:
     from distributed import get_worker
 
     worker: Any = get_worker()
@@ -182,7 +182,7 @@ def _run_task(session: str, wanted: str, task: _Sealed, luggage: _Sealed) -> _Se
         worker.log_event(session, news)
 
     pool = _POOLS.setdefault(session, WorkerPool())
-    return _Sealed(pool.run(task.content, luggage.content, on_news, is_cancelled))
+    return _Sealed(pool.run(task.content, bundle.content, on_news, is_cancelled))
 
 
 def _ask_to_stop(session: str) -> None:

@@ -30,7 +30,7 @@ class TaskExecutor(ABC):
         self.on_news: Callable[[Any], None] = lambda _: None
 
     def run(
-        self, tasks: Iterable[tuple[Key, WorkerTask]], luggage: FileBundle
+        self, tasks: Iterable[tuple[Key, WorkerTask]], bundle: FileBundle
     ) -> Iterator[tuple[Key, Any]]:
         """Yield each key with its task's result or a Lost, as they finish.
 
@@ -42,7 +42,7 @@ class TaskExecutor(ABC):
         try:
             while True:
                 for key, task in itertools.islice(waiting, max(2 * self.slots - len(running), 0)):
-                    running[future := self.submit(task, luggage)] = key
+                    running[future := self.submit(task, bundle)] = key
                     future.add_done_callback(done.put)
                 if not running:
                     return
@@ -59,7 +59,7 @@ class TaskExecutor(ABC):
                 future.cancel()
 
     @abstractmethod
-    def submit(self, task: WorkerTask, luggage: FileBundle) -> Any:
+    def submit(self, task: WorkerTask, bundle: FileBundle) -> Any:
         """Return a future for a task."""
 
     def result(self, future: Any) -> Any:
@@ -81,7 +81,7 @@ class LocalExecutor(TaskExecutor):
         self._pool = WorkerPool()
         self._threads = ThreadPoolExecutor(count)
 
-    def submit(self, task: WorkerTask, luggage: FileBundle) -> Any:
+    def submit(self, task: WorkerTask, bundle: FileBundle) -> Any:
         return self._threads.submit(self._pool.run, task, FileBundle(), self.on_news)
 
     def close(self) -> None:

@@ -120,11 +120,11 @@ def _mirrored(path: Path) -> str:
     return PurePosixPath(drive, *_absolute(path).parts[1:]).as_posix()
 
 
-def read_files(folder: Path, most_bytes: int = MAX_BYTES) -> dict[str, bytes]:
+def read_files(folder: Path, max_bytes: int = MAX_BYTES) -> dict[str, bytes]:
     """Return a folder's files by relative path, leaving out the largest if they are too much."""
     files = {}
     for size, path in sorted((path.stat().st_size, path) for path in _files_in(folder, "*")):
-        if (most_bytes := most_bytes - size) >= 0:
+        if (max_bytes := max_bytes - size) >= 0:
             files[path.relative_to(folder).as_posix()] = path.read_bytes()
     return files
 

@@ -101,7 +101,7 @@ class WorkerPool:
     def run(
         self,
         task: WorkerTask,
-        luggage: FileBundle,
+        bundle: FileBundle,
         on_news: Callable[[Any], None],
         is_cancelled: Callable[[], bool] = lambda: False,
     ) -> Any:
@@ -110,8 +110,8 @@ class WorkerPool:
         for _ in range(task.tries):
             if (process := self._take()) is None:
                 break
-            fresh = luggage if luggage.checksums != process.checksums else None
-            process.checksums = luggage.checksums
+            fresh = bundle if bundle.checksums != process.checksums else None
+            process.checksums = bundle.checksums
             process.send((task.function, task.argument, fresh))
             if self._stop_asked:
                 process.send("stop")

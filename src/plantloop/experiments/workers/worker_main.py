@@ -36,11 +36,11 @@ class WorkerContext:
         self._root = scratch / "luggage"
         self._paths: dict[str, str] = {}
 
-    def unpack(self, luggage: FileBundle) -> None:
+    def unpack(self, bundle: FileBundle) -> None:
         os.chdir(self.scratch)
         shutil.rmtree(self._root, ignore_errors=True)
-        self._paths = luggage.unpack(self._root)
-        (folder := self._root / luggage.working_folder).mkdir(parents=True, exist_ok=True)
+        self._paths = bundle.unpack(self._root)
+        (folder := self._root / bundle.working_folder).mkdir(parents=True, exist_ok=True)
         os.chdir(folder)
 
     def here(self, scenario: Any) -> Any:
@@ -105,11 +105,11 @@ def main(scratch: Path) -> None:
     threading.Thread(target=listen, daemon=True).start()
     with suppress(queue.Empty, KeyboardInterrupt):
         while True:
-            function, argument, luggage = tasks.get(timeout=_IDLE_SECONDS)
+            function, argument, bundle = tasks.get(timeout=_IDLE_SECONDS)
             send("started", None)
             try:
-                if luggage is not None:
-                    place.unpack(luggage)
+                if bundle is not None:
+                    place.unpack(bundle)
                 send("result", function(argument, place))
             except PlantloopError as error:
                 send("error", error)

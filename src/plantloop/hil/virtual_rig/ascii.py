@@ -185,12 +185,15 @@ class EmulatedAsciiDevice(EmulatedDevice):
             f"#{channel}(.+)": self._write,
             rf"\$6{channel}": self._reader("commanded"),
             rf"\$8{channel}": self._reader("level"),
-            rf"\$4{channel}": self._keeper("power_on"),
+            rf"\$4{channel}": self._hardware_manager("power_on"),
         }
         if len(module.outputs) > 1:
             commands[rf"\$7{channel}"] = self._reader("power_on")
         if module.profile.watchdog == "host":
-            commands |= {f"~4{channel}": self._reader("safe"), f"~5{channel}": self._keeper("safe")}
+            commands |= {
+                f"~4{channel}": self._reader("safe"),
+                f"~5{channel}": self._hardware_manager("safe"),
+            }
         return commands
 
     def _output(self, digit: str) -> EmulatedOutput:
@@ -205,7 +208,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
 
         return read
 
-    def _keeper(self, name: str) -> Callable[[str], str]:
+    def _hardware_manager(self, name: str) -> Callable[[str], str]:
         """Return a command that stores the present output as its safe or power-on level."""
 
         def keep(digit: str) -> str:

@@ -36,7 +36,7 @@ class ControllerSlot:
 
     Attributes:
         attached: A process holds the seat.
-        awaited: Lockstep and cascades wait for its answer. Off from a loss until it is heard again.
+        responsive: Lockstep and cascades wait for its answer. Off from a loss till it is heard.
         excused: The start of a batch does not wait for it. Off again once it is heard.
         in_charge: It owns all of its tags. Otherwise it is a standby.
         manual: An operator has its tags.
@@ -60,8 +60,8 @@ class ControllerSlot:
         self.counts = ControllerCounters()
         self.mail = Outbox()
         self.attached = False
-        self.awaited = True
-        self.excused = False
+        self.responsive = True
+        self.skip_ready_wait = False
         self.in_charge = not controller.standby
         self.manual = False
         self.lost = False
@@ -77,9 +77,9 @@ class ControllerSlot:
         self.memory = ""
         self._plan = plan
         self._process = process
-        self._transcript = CallLog(controller, process.emit)
+        self._call_log = CallLog(controller, process.emit)
         self._role: Role = "follow"
-        self._unbroken = True
+        self._batch_complete = True
         self._unheard_samples = 0
         self._offer: SampleMessage | None = None
         self._offers_passed = 0
@@ -101,7 +101,9 @@ class ControllerSlot:
     @property
     def answering(self) -> bool:
         return (
-            self.attached and self.awaited and self._unheard_samples < self._plan.watchdog_samples
+            self.attached
+            and self.responsive
+            and self._unheard_samples < self._plan.watchdog_samples
         )
 
     @property
@@ -126,86 +128,86 @@ class ControllerSlot:
     def attach(self, now: float, mid_batch: bool) -> None:
         """Seat a process that knows nothing of the run so far."""
         self.attached, self.failure, self.ready, self.ending = True, "", False, False
-        self.must_start, self._unbroken = True, not mid_batch
+        self.must_start, self._batch_complete = True, not mid_batch
         self.mail, self._offers_passed = Outbox(), 0
         self.mail.prepare, self.mail.offer = PrepareMessage(self._process.batch), self._offer
         if not self.can_join:
-            self.stand_down()
+            self.deactivate()
         self.offered_at = now
         self.hear(now)
-        self.note("info", "attached", "attached")
+        self.log_event("info", "attached", "attached")
         process = self._process
         applied = list(dict.fromkeys((*process.actuators, *self.wiring.owned)))
-        self._transcript.build(process.batch, process.sample, applied, self.memory)
+        self._call_log.build(process.batch, process.sample, applied, self.memory)
 
     def detach(self, failure: str) -> None:
         """Free the seat. The watchdog, not the loss of a connection, decides about safe values."""
         self.attached, self.failure, self.ready = False, failure, False
         if failure:
-            self._transcript.answer(None)
-            self.awaited, self.excused = False, True
-            self.note("error", "failed", f"failed: {failure}")
+            self._call_log.answer(None)
+            self.responsive, self.skip_ready_wait = False, True
+            self.log_event("error", "failed", f"failed: {failure}")
         else:
-            self.note("warning", "detached", "disconnected")
+            self.log_event("warning", "detached", "disconnected")
 
     def hear(self, now: float) -> None:
         """Take any word from the controller as a sign that it is worth waiting for."""
-        if not self.awaited:
+        if not self.responsive:
             self.offered_at = now
-        self.awaited, self.excused = True, False
+        self.responsive, self.skip_ready_wait = True, False
 
     def collect(self) -> ServerMessage | None:
         """Hand over the next message, if there is one."""
         mail = self.mail.collect()
-        self._transcript.ask(mail)
+        self._call_log.ask(mail)
         if not isinstance(mail, SampleMessage) or mail.role != "act":
             return mail
         if passed := self._offers_passed:
             self._offers_passed = 0
             self.counts.skipped_samples += passed
-            self.note("info", "skipped", f"skipped {passed} sample(s) to reach the newest")
+            self.log_event("info", "skipped", f"skipped {passed} sample(s) to reach the newest")
         mail.restart, self.must_start = self.must_start or self.lost, False
         return mail
 
     def begin_batch(self) -> None:
-        self.ready, self.must_start, self._unbroken = False, True, True
+        self.ready, self.must_start, self._batch_complete = False, True, True
         self.mail.prepare = PrepareMessage(self._process.batch)
 
     def take_notes(self, notes: tuple[str, ...]) -> None:
         """Record what the law has to say, unless it said the same in its last reply."""
         for note in notes:
             if note not in self._last_notes:
-                self.note("warning", "law_note", f"notes: {note}")
+                self.log_event("warning", "law_note", f"notes: {note}")
         self._last_notes = notes
 
     def take_ready(self, ready: ReadyMessage, in_time: bool) -> None:
-        self._transcript.answer(ready)
+        self._call_log.answer(ready)
         if ready.batch != self._process.batch:
             return
         self.ready = True
         if not in_time or self.manual:
-            self._unbroken = False
+            self._batch_complete = False
             if ready.profiles and not in_time:
-                self.note("info", "refused", "published its profile after the batch began")
+                self.log_event("info", "refused", "published its profile after the batch began")
             return
         for tag, points in ready.profiles.items():
             try:
                 self._process.set_profile(tag, self._clipped_profile(tag, points))
             except ValueError as error:
                 self.counts.refused += 1
-                self._unbroken = False
-                self.note("warning", "refused", f"had its profile for {tag} refused: {error}")
+                self._batch_complete = False
+                self.log_event("warning", "refused", f"had its profile for {tag} refused: {error}")
 
     def start_batch(self) -> None:
         """Settle the controller's standing as the clock starts."""
         if not self.ready:
-            self.excused, self._unbroken = True, False
+            self.skip_ready_wait, self._batch_complete = True, False
             if not self.failure:
-                self.note("warning", "not_ready", "is not ready; the batch starts without it")
+                self.log_event("warning", "not_ready", "is not ready; the batch starts without it")
 
-    def stand_down(self) -> None:
+    def deactivate(self) -> None:
         """Take no move from the law, not even for the open sample, until it has started anew."""
-        self.must_start, self._unbroken, self.silent_samples = True, False, 0
+        self.must_start, self._batch_complete, self.silent_samples = True, False, 0
         self._role = "follow"
         if self._offer is not None:
             self._offer.role = "follow"
@@ -214,7 +216,7 @@ class ControllerSlot:
         process = self._process
         self.answered_at = None
         if not may_act:
-            self.stand_down()
+            self.deactivate()
         if process.sample % self.controller.every:
             return
         self._earlier_troubles, self._troubles = self._troubles, set()
@@ -232,7 +234,7 @@ class ControllerSlot:
         self._offer = self.mail.offer = self._make_offer(self._role)
 
     def take_answer(self, answer: OutputMessage, now: float) -> None:
-        self._transcript.answer(answer)
+        self._call_log.answer(answer)
         if answer.sample == self._plan.moves:
             self.ending = False
             if answer.memory:
@@ -255,14 +257,14 @@ class ControllerSlot:
             self.recover()
 
     def lose(self) -> None:
-        self.lost, self._unbroken = True, False
+        self.lost, self._batch_complete = True, False
         if self._process.on_hardware or not self.controller.joins_mid_batch:
-            self.stand_down()
+            self.deactivate()
 
     def recover(self) -> None:
         if self.lost:
             self.lost, self.silent_samples = False, 0
-            self.note("warning", "resumed", "is back in charge")
+            self.log_event("warning", "resumed", "is back in charge")
 
     def held_up_a_reader(self) -> None:
         """Count a missed deadline for a master whose reader had to run without its answer."""
@@ -284,9 +286,9 @@ class ControllerSlot:
                 self._unheard_samples >= self._plan.watchdog_samples
                 and self.turn is not SamplePhase.CUT_OFF
             ):
-                self.awaited = False
+                self.responsive = False
             if self._unheard_samples == self._plan.watchdog_samples and not self.in_charge:
-                self.note("warning", "standby_silent", "does not answer, and cannot stand by")
+                self.log_event("warning", "standby_silent", "does not answer, and cannot stand by")
         self.turn, self._offer, self.mail.offer = SamplePhase.IDLE, None, None
         missed = "missed_deadline" in self._troubles
         self.counts.missed_deadlines += missed
@@ -300,10 +302,12 @@ class ControllerSlot:
         self.ending = self.attached
         self._offers_passed = 0
         self.mail.last_sample = self._make_offer("end")
-        self.mail.last_sample.complete = self._unbroken and not tripped and not self._bad_inputs()
+        self.mail.last_sample.complete = (
+            self._batch_complete and not tripped and not self._bad_inputs()
+        )
 
-    def note(self, level: Level, kind: str, what: str) -> None:
-        self._process.note(level, kind, self.name, f"controller '{self.name}' {what}")
+    def log_event(self, level: Level, kind: str, what: str) -> None:
+        self._process.log_event(level, kind, self.name, f"controller '{self.name}' {what}")
 
     def _make_offer(self, role: Role) -> SampleMessage:
         process, wiring = self._process, self.wiring
@@ -343,7 +347,7 @@ class ControllerSlot:
         )
         if clipped.points != points:
             self.counts.clipped += 1
-            self.note("info", "clipped", f"had its profile clipped to the range of {tag}")
+            self.log_event("info", "clipped", f"had its profile clipped to the range of {tag}")
         return clipped
 
     def _bad_inputs(self) -> list[str]:
@@ -351,5 +355,5 @@ class ControllerSlot:
 
     def _trouble(self, level: Level, kind: str, what: str) -> None:
         if kind not in self._earlier_troubles and kind not in self._troubles:
-            self.note(level, kind, what)
+            self.log_event(level, kind, what)
         self._troubles.add(kind)

@@ -61,17 +61,17 @@ class Engine:
         model: Plant | None,
         emit: Emit,
         hardware: Hardware | None = None,
-        resumption: ResumeState | None = None,
+        resume_state: ResumeState | None = None,
     ) -> None:
-        earlier = resumption or ResumeState()
+        earlier = resume_state or ResumeState()
         period = None if plan.speed is None else plan.sample_time / plan.speed
         self.plan = plan
         self.clock = SampleClock(period, earlier.wall_time)
-        self.process = ProcessImage(plan, model, hardware if resumption is None else None, emit)
+        self.process = ProcessImage(plan, model, hardware if resume_state is None else None, emit)
         self.outputs = OutputMonitor(self.process)
         self.leases = Leases(self.process, plan.manual_timeout)
-        self.roster = Ownership(plan, self.process, self.leases)
-        self.latch = TripLogic(plan, self.process, self.roster, self.leases)
+        self.ownership = Ownership(plan, self.process, self.leases)
+        self.trip_logic = TripLogic(plan, self.process, self.ownership, self.leases)
         self.phase = BatchPhase.WAITING
         self.started = False
         self.needs_reset = False
@@ -79,58 +79,58 @@ class Engine:
         self.outcome: RunOutcome | None = None
         self.error: BaseException | None = None
         self.samples_closed = earlier.samples
-        self.timetable = EventSchedule(plan, self.process, self.roster)
+        self.schedule = EventSchedule(plan, self.process, self.ownership)
         self._ready_by = NEVER
         self._row_is_open = False
-        if resumption is None:
-            self.guarded(self._begin_batch, 1)
+        if resume_state is None:
+            self.call_plant(self._begin_batch, 1)
         else:
-            self.guarded(self._resume, resumption, hardware)
+            self.call_plant(self._resume, resume_state, hardware)
 
     @property
     def state(self) -> State:
         if self.phase is BatchPhase.FINISHED:
             return "finished"
-        if self.latch.tripped:
+        if self.trip_logic.tripped:
             return "tripped"
         if self.phase is BatchPhase.WAITING:
             return "waiting"
-        return "safe" if self.roster.safe_actuators else "running"
+        return "safe" if self.ownership.safe_actuators else "running"
 
     @property
     def reason(self) -> str:
         """What holds the plant in its present state, in words; "" when all is well."""
         if self.outcome is not None:
             return self.outcome.reason
-        if self.latch.tripped:
-            return self.reset_problem() or f"ready for a reset; at the trip {self.latch.cause}"
+        if self.trip_logic.tripped:
+            return self.reset_problem() or f"ready for a reset; at the trip {self.trip_logic.cause}"
         if self.needs_reset:
             return f"waiting for a reset to start batch {self.process.batch}"
         if self.phase is BatchPhase.WAITING and (late := self._unready()):
-            return "waiting for " + ", ".join(seat.name for seat in late)
-        return self.roster.lost_owners or ""
+            return "waiting for " + ", ".join(slot.name for slot in late)
+        return self.ownership.lost_owners or ""
 
     @property
     def staying_safe(self) -> list[str]:
         """The wired actuators that are at their safe values, and that nothing is about to move."""
         process = self.process
-        moved = {*self.roster.controlled}
+        moved = {*self.ownership.controlled}
         if self.phase is not BatchPhase.RUNNING:
-            moved.update(self.timetable.scheduled_actuators)
+            moved.update(self.schedule.scheduled_actuators)
         return [
             tag
             for tag in process.actuators
-            if process.is_safe(tag) and (self.latch.tripped or tag not in moved)
+            if process.is_safe(tag) and (self.trip_logic.tripped or tag not in moved)
         ]
 
     @property
     def operator_state(self) -> OperatorState:
         """The operators' changes, for the record to keep in case the run is resumed."""
-        wanted = self.roster.wanted
+        wanted = self.ownership.wanted
         return OperatorState(
             self.process.batch,
-            dict(self.timetable.overrides),
-            [seat.name for seat in self.roster if seat.manual],
+            dict(self.schedule.overrides),
+            [slot.name for slot in self.ownership if slot.manual],
             None if wanted is None else wanted.name,
             self.clock.period,
             self.clock.paused,
@@ -138,12 +138,12 @@ class Engine:
 
     @property
     def counts(self) -> dict[str, ControllerCounters]:
-        return {seat.name: seat.counts for seat in self.roster}
+        return {slot.name: slot.counts for slot in self.ownership}
 
     @property
     def stepped_by_hand(self) -> bool:
         """Whether only ``step`` moves the plant: lockstep without controllers."""
-        return self.clock.period is None and not self.roster
+        return self.clock.period is None and not self.ownership
 
     @property
     def keeps_planned_time(self) -> bool:
@@ -155,26 +155,26 @@ class Engine:
         """Return why a reset must be refused now."""
         if (status := self.outputs.status).state == "unconfirmed":
             return warning_for(status)
-        if not self.latch.tripped:
+        if not self.trip_logic.tripped:
             return None
         awaited = "the safe values are not yet confirmed" if status.state == "pending" else None
-        return self.latch.reset_problem() or awaited
+        return self.trip_logic.reset_problem() or awaited
 
     def restore_actuators(self) -> None:
         """Put back what the scenario's events had set, or else do so when the clock starts."""
         is_watched = self.phase is BatchPhase.RUNNING or not self.process.on_hardware
-        if is_watched and not self.latch.tripped and self.process.sample != self.plan.moves:
-            self.timetable.restore()
+        if is_watched and not self.trip_logic.tripped and self.process.sample != self.plan.moves:
+            self.schedule.restore()
 
     def note_staying_safe(self) -> None:
         """Record each actuator that stays at its safe value although the plant goes on."""
         for tag in self.staying_safe:
             message = f"{tag} stays at its safe value: no controller or event is to move it now"
-            self.process.note("warning", "stays_safe", tag, message)
+            self.process.log_event("warning", "stays_safe", tag, message)
 
     def note_opened(self, source: Source) -> None:
         """Record that hardware is in use again, so that a resumed run knows to make it safe."""
-        self.process.note("info", "opened", source, f"{SOURCE_WORDS[source]} is open")
+        self.process.log_event("info", "opened", source, f"{SOURCE_WORDS[source]} is open")
 
     def open_row(self) -> SampleRow | None:
         """Return the present sample as it stands, unless its row has been emitted."""
@@ -185,47 +185,49 @@ class Engine:
 
         ``returning`` says that it has been in charge under an earlier server.
         """
-        seat = self.roster[name]
-        if wiring != seat.wiring:
-            raise RefusedError(f"its scenario wires that controller otherwise: {seat.wiring}")
+        slot = self.ownership[name]
+        if wiring != slot.wiring:
+            raise RefusedError(f"its scenario wires that controller otherwise: {slot.wiring}")
         self.require_unfinished()
-        if seat.answering:
+        if slot.answering:
             raise RefusedError("a controller of that name is already attached")
-        seat.attach(now, mid_batch=self.phase is not BatchPhase.WAITING or self.process.sample > 0)
+        slot.attach(now, mid_batch=self.phase is not BatchPhase.WAITING or self.process.sample > 0)
         if returning and self.process.on_hardware:
-            self.guarded(self.latch.trip, f"controller '{name}' was left from an earlier server")
-        if not self.started and all(each.attached for each in self.roster):
+            self.call_plant(
+                self.trip_logic.trip, f"controller '{name}' was left from an earlier server"
+            )
+        if not self.started and all(each.attached for each in self.ownership):
             self._ready_by = now + self.plan.ready_timeout
-        return self.plan.context(seat.controller)
+        return self.plan.context(slot.controller)
 
     def detach(self, name: str, now: float, failure: str = "") -> None:
         """Take note that a controller has gone, with its law's error if it reported one."""
         if self.phase is not BatchPhase.FINISHED:
-            self.roster[name].detach(failure)
+            self.ownership[name].detach(failure)
             if not self.started:
                 self._ready_by = NEVER
-            self.roster.release_readers(now)
+            self.ownership.release_readers(now)
 
-    def has_mail(self, name: str) -> bool:
-        return self.phase is not BatchPhase.FINISHED and bool(self.roster[name].mail)
+    def has_message(self, name: str) -> bool:
+        return self.phase is not BatchPhase.FINISHED and bool(self.ownership[name].mail)
 
     def collect(self, name: str) -> ServerMessage | None:
         """Hand over the next message for an attached controller, if there is one."""
-        return None if self.phase is BatchPhase.FINISHED else self.roster[name].collect()
+        return None if self.phase is BatchPhase.FINISHED else self.ownership[name].collect()
 
     def receive(self, name: str, reply: ReadyMessage | OutputMessage | None, now: float) -> None:
         """Take an attached controller's reply, or None as a mere sign of life."""
         if self.phase is BatchPhase.FINISHED:
             return
-        seat = self.roster[name]
-        seat.hear(now)
+        slot = self.ownership[name]
+        slot.hear(now)
         if reply is not None:
-            seat.take_notes(reply.notes)
+            slot.take_notes(reply.notes)
         if isinstance(reply, ReadyMessage):
-            seat.take_ready(reply, in_time=self.phase is BatchPhase.WAITING)
+            slot.take_ready(reply, in_time=self.phase is BatchPhase.WAITING)
         elif reply is not None:
-            self.guarded(seat.take_answer, reply, now)
-            self.roster.release_readers(now)
+            self.call_plant(slot.take_answer, reply, now)
+            self.ownership.release_readers(now)
 
     def step(self, now: float) -> int:
         """Publish the next sample for a client that paces the plant, and return its number.
@@ -236,7 +238,7 @@ class Engine:
             raise RefusedError("only a lockstep plant without controllers is stepped by hand")
         self.require_unfinished()
         self.tick(now)
-        self.guarded(
+        self.call_plant(
             self._next_batch if self.phase is BatchPhase.ENDING else self._next_sample, now
         )
         self.tick(now)
@@ -247,34 +249,34 @@ class Engine:
         if self.phase is BatchPhase.FINISHED:
             return
         if outcome.status != "failed":
-            if self.latch.cause is not None:
-                outcome = RunOutcome("tripped", self.latch.cause)
-            elif (lost := self.roster.lost_owners) is not None:
+            if self.trip_logic.cause is not None:
+                outcome = RunOutcome("tripped", self.trip_logic.cause)
+            elif (lost := self.ownership.lost_owners) is not None:
                 outcome = RunOutcome("failed", lost)
         if self._row_is_open:
             self._close_row(0)
         self.phase, self.outcome = BatchPhase.FINISHED, outcome
         message = ": ".join(filter(None, (f"the run ended as {outcome.status}", outcome.reason)))
-        self.process.note("info", "finished", "", message)
+        self.process.log_event("info", "finished", "", message)
         if self.process.on_hardware:
-            self.guarded(self.process.go_safe, self.process.actuators)
+            self.call_plant(self.process.go_safe, self.process.actuators)
 
     def next_tick(self) -> float:
         """Return the time at which ``tick`` next has work to do."""
-        seats, clock = self.roster, self.clock
+        slots, clock = self.ownership, self.clock
         if self.phase is BatchPhase.FINISHED or self.needs_reset or clock.paused:
             return NEVER
         if self.phase is BatchPhase.RUNNING:
             if clock.period is None:
                 return self._next_lockstep_tick()
-            blocked = any(seat.turn is SamplePhase.BLOCKED for seat in seats)
+            blocked = any(slot.turn is SamplePhase.BLOCKED for slot in slots)
             return clock.due(self.process.sample + (0.5 if blocked else 1))
         if self.phase is BatchPhase.WAITING:
             return self._ready_by if self._unready() else AT_ONCE
-        if not seats and self.process.batch < self.plan.batches:
+        if not slots and self.process.batch < self.plan.batches:
             # Nobody acknowledges sample N, so it stays for a period or until the next step.
             return NEVER if clock.period is None else clock.due(self.process.sample + 1)
-        learning = any(seat.ending and seat.attached and seat.awaited for seat in seats)
+        learning = any(slot.ending and slot.attached and slot.responsive for slot in slots)
         return self._ready_by if learning else AT_ONCE
 
     def tick(self, now: float) -> None:
@@ -282,32 +284,34 @@ class Engine:
         if now < self.next_tick():
             return
         if self.phase is BatchPhase.WAITING:
-            self.guarded(self._start_clock, now)
+            self.call_plant(self._start_clock, now)
         elif self.phase is BatchPhase.ENDING:
-            self.guarded(self._next_batch, now)
+            self.call_plant(self._next_batch, now)
         elif self.clock.period is None:
-            self.guarded(self._tick_lockstep, now)
+            self.call_plant(self._tick_lockstep, now)
         elif now < self.clock.due(self.process.sample + 1):
-            self.roster.release_readers(now, out_of_time=True)
+            self.ownership.release_readers(now, out_of_time=True)
         else:
-            self.guarded(self._next_sample, now)
+            self.call_plant(self._next_sample, now)
 
-    def pulse(self, now: float) -> None:
+    def heartbeat(self, now: float) -> None:
         """Look after hardware between samples. A shell that has any calls this often."""
         if self.phase is not BatchPhase.FINISHED:
-            self.guarded(self._pulse, now)
+            self.call_plant(self._heartbeat, now)
 
     def take_suspend(self, seconds: float) -> None:
         """Trip hardware that was left to itself for this long, which its own clocks did not see."""
         is_live = self.process.on_hardware and self.phase is not BatchPhase.FINISHED
         if is_live and seconds > MAX_SUSPEND_SECONDS:
-            self.guarded(self.latch.trip, f"nothing controlled the hardware for {seconds:.0f} s")
+            self.call_plant(
+                self.trip_logic.trip, f"nothing controlled the hardware for {seconds:.0f} s"
+            )
 
     def require_unfinished(self) -> None:
         if self.phase is BatchPhase.FINISHED:
             raise RefusedError("the run has finished")
 
-    def guarded(self, action: Callable[..., object], *arguments: object) -> None:
+    def call_plant(self, action: Callable[..., object], *arguments: object) -> None:
         """Run an action that reaches the plant, whose code may be the user's and may raise."""
         try:
             action(*arguments)
@@ -319,37 +323,37 @@ class Engine:
             else:
                 reason = f"the plant failed {where}: {describe(error)}"
             self.error = error
-            process.note("error", "plant_failed", "", reason)
+            process.log_event("error", "plant_failed", "", reason)
             self.stop(RunOutcome("failed", reason))
             process.invalidate()
 
-    def _pulse(self, now: float) -> None:
+    def _heartbeat(self, now: float) -> None:
         self.leases.expire(now)
         if self.phase is BatchPhase.WAITING and (self.next_source or self.process.on_hardware):
             self._change_source()
             self.process.measure()
             if not self.process.on_hardware:
-                self.latch.check_sample()
+                self.trip_logic.check_sample()
         if (hardware := self.process.sources.hardware) is not None:
-            self.latch.check_hardware(hardware)
+            self.trip_logic.check_hardware(hardware)
         self.outputs.watch()
 
     def _next_lockstep_tick(self) -> float:
-        if waits := [seat.offered_at for seat in self._awaited_answers()]:
+        if waits := [slot.offered_at for slot in self._awaited_answers()]:
             return min(waits) + self.plan.lockstep_timeout
         # With nobody to set the pace, a run without end would only fill the disk.
         deserted = self.plan.moves is None and not any(
-            seat.awaited or seat.owes_a_move for seat in self.roster
+            slot.responsive or slot.owes_a_move for slot in self.ownership
         )
-        return NEVER if deserted or not self.roster else AT_ONCE
+        return NEVER if deserted or not self.ownership else AT_ONCE
 
     def _tick_lockstep(self, now: float) -> None:
         awaited, timeout = self._awaited_answers(), self.plan.lockstep_timeout
         if not awaited:
             self._next_sample(now)
             return
-        silent = [seat for seat in awaited if now >= seat.offered_at + timeout]
-        self.roster.give_up_on(silent, f"was silent for {timeout:g} s", now)
+        silent = [slot for slot in awaited if now >= slot.offered_at + timeout]
+        self.ownership.give_up_on(silent, f"was silent for {timeout:g} s", now)
 
     def _begin_batch(self, batch: int) -> None:
         self._rewind(batch)
@@ -359,17 +363,17 @@ class Engine:
         process = self.process
         self.phase = BatchPhase.WAITING
         self.needs_reset = batch > 1 and process.on_hardware
-        all_safe = self.latch.tripped or process.sources.hardware is not None
-        process.begin_batch(batch, process.actuators if all_safe else self.roster.safe_actuators)
-        self.timetable.begin_batch(batch)
-        for seat in self.roster:
-            seat.begin_batch()
+        all_safe = self.trip_logic.tripped or process.sources.hardware is not None
+        process.begin_batch(batch, process.actuators if all_safe else self.ownership.safe_actuators)
+        self.schedule.begin_batch(batch)
+        for slot in self.ownership:
+            slot.begin_batch()
 
     def _take_first_readings(self) -> None:
         if (hardware := self.process.sources.hardware) is not None:
             # Its sample is taken when the clock starts. Till then, no event may move it.
             self.process.measure()
-            self.latch.check_hardware(hardware)
+            self.trip_logic.check_hardware(hardware)
         else:
             self._publish()
 
@@ -379,25 +383,25 @@ class Engine:
         with process.unrecorded():
             process.sources.switch(earlier.swaps.get(0, self.plan.source), None)
             self._rewind(earlier.batch)
-            replay(self.plan, process, self.timetable, earlier)
+            replay(self.plan, process, self.schedule, earlier)
             process.switch(earlier.source(self.plan), hardware)
-            self.roster.restore(earlier.take_overs, operator.manual, operator.hand_over)
+            self.ownership.restore(earlier.take_overs, operator.manual, operator.hand_over)
         self.needs_reset = self.needs_reset and hardware is not None
-        for seat in self.roster:
-            seat.counts = earlier.counts.get(seat.name, seat.counts)
-            seat.memory = earlier.memories.get(seat.name, "")
+        for slot in self.ownership:
+            slot.counts = earlier.counts.get(slot.name, slot.counts)
+            slot.memory = earlier.memories.get(slot.name, "")
         facts = ["the run was resumed by a new server", f"on {SOURCE_WORDS[process.sources.name]}"]
-        facts += [f"with '{seat.name}' in manual" for seat in self.roster if seat.manual]
+        facts += [f"with '{slot.name}' in manual" for slot in self.ownership if slot.manual]
         if self.clock.period is not None and hardware is None:
             self.clock.period = operator.period or self.clock.period
             self.clock.set_paused(operator.paused, 0.0)
             if operator.paused:
                 facts.append("with its clock paused")
-        process.note("warning", "run_resumed", "", ", ".join(facts))
+        process.log_event("warning", "run_resumed", "", ", ".join(facts))
         if hardware is not None:
             self.note_opened(process.sources.name)
         if earlier.trip_cause is not None or hardware is not None:
-            self.latch.trip(earlier.trip_cause or "the run was resumed on hardware")
+            self.trip_logic.trip(earlier.trip_cause or "the run was resumed on hardware")
         self._take_first_readings()
 
     def _start_clock(self, now: float) -> None:
@@ -405,8 +409,8 @@ class Engine:
         self.phase, self.started = BatchPhase.RUNNING, True
         self.clock.start(process.sample, now)
         if process.sample == 0:
-            process.note("info", "batch_started", "", f"batch {process.batch} started")
-        self.roster.start_batch(tripped=self.latch.tripped)
+            process.log_event("info", "batch_started", "", f"batch {process.batch} started")
+        self.ownership.start_batch(tripped=self.trip_logic.tripped)
         if (hardware := process.sources.hardware) is not None:
             hardware.reset(process.batch)
         if hardware is not None or not self._row_is_open:
@@ -417,16 +421,16 @@ class Engine:
     def _next_sample(self, now: float) -> None:
         clock, process = self.clock, self.process
         full_period = clock.gave_full_period(now)
-        self._close_row(sum(seat.close_sample(full_period) for seat in self.roster))
+        self._close_row(sum(slot.close_sample(full_period) for slot in self.ownership))
         process.advance()
         was_behind = clock.behind
         clock.take(process.sample, now)
         if clock.behind and not was_behind:
             message = f"the plant is {clock.lateness:.3g} s behind its clock, and catches up"
-            process.note("info", "stall", "", message)
+            process.log_event("info", "stall", "", message)
         self._change_source()
         self._publish()
-        self.roster.run_watchdog()
+        self.ownership.run_watchdog()
         self._open_sample(now)
 
     def _next_batch(self, now: float) -> None:
@@ -442,30 +446,32 @@ class Engine:
             if hardware is None:
                 self.outputs.begin_leaving()
             self.process.switch(name, hardware)
-            self.process.note("warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}")
+            self.process.log_event(
+                "warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}"
+            )
             self.needs_reset = self.needs_reset and hardware is not None
-            self.roster.change_plant()
+            self.ownership.change_plant()
             if hardware is not None:
-                self.latch.check_hardware(hardware)
+                self.trip_logic.check_hardware(hardware)
                 self.restore_actuators()
-                if not self.latch.tripped:
+                if not self.trip_logic.tripped:
                     self.note_staying_safe()
 
     def _publish(self) -> None:
-        self.timetable.apply_due(tripped=self.latch.tripped)
+        self.schedule.apply_due(tripped=self.trip_logic.tripped)
         self.process.measure(too_late=self.clock.behind)
-        self.latch.check_sample()
+        self.trip_logic.check_sample()
         self._row_is_open = True
 
     def _open_sample(self, now: float) -> None:
-        process, tripped = self.process, self.latch.tripped
+        process, tripped = self.process, self.trip_logic.tripped
         if process.sample != self.plan.moves:
-            self.roster.open_sample(tripped, now)
+            self.ownership.open_sample(tripped, now)
             return
         self.phase, self._ready_by = BatchPhase.ENDING, now + self.plan.ready_timeout
         process.begin_moves()
-        for seat in self.roster:
-            seat.end_batch(tripped)
+        for slot in self.ownership:
+            slot.end_batch(tripped)
         self._close_row(0)
         if process.on_hardware:
             self.leases.revoke(process.actuators)
@@ -473,7 +479,7 @@ class Engine:
 
     def _row(self, missed_deadlines: int) -> SampleRow:
         process, clock = self.process, self.clock
-        answers = [at for seat in self.roster if (at := seat.answered_at) is not None]
+        answers = [at for slot in self.ownership if (at := slot.answered_at) is not None]
         return SampleRow(
             process.batch,
             process.sample,
@@ -493,9 +499,11 @@ class Engine:
         self.samples_closed += 1
 
     def _awaited_answers(self) -> list[ControllerSlot]:
-        return [seat for seat in self.roster if seat.turn is SamplePhase.OFFERED and seat.awaited]
+        return [
+            slot for slot in self.ownership if slot.turn is SamplePhase.OFFERED and slot.responsive
+        ]
 
     def _unready(self) -> list[ControllerSlot]:
         # The run never starts without its controllers; a later batch may.
-        unready = [seat for seat in self.roster if not seat.ready]
-        return [seat for seat in unready if not (self.started and seat.excused)]
+        unready = [slot for slot in self.ownership if not slot.ready]
+        return [slot for slot in unready if not (self.started and slot.skip_ready_wait)]

@@ -20,11 +20,11 @@ class EventSchedule:
         overrides: The sample and value of a client's last write to each tag, in this batch.
     """
 
-    def __init__(self, plan: Plan, process: ProcessImage, roster: Ownership) -> None:
+    def __init__(self, plan: Plan, process: ProcessImage, ownership: Ownership) -> None:
         self.overrides: dict[str, tuple[int, float]] = {}
         self._plan = plan
         self._process = process
-        self._roster = roster
+        self._ownership = ownership
         self._changes: deque[ScheduledEvent] = deque()
         self._scheduled: dict[str, float] = {}
 
@@ -61,7 +61,7 @@ class EventSchedule:
             if process.is_safe(tag) and not process.is_in_force(tag, value):
                 process.set({tag: value})
                 message = f"as the scenario's events had it, changed {process.setting(tag, value)}"
-                process.note("info", "restored", tag, message)
+                process.log_event("info", "restored", tag, message)
 
     def apply_due(self, tripped: bool) -> None:
         process = self._process
@@ -70,11 +70,11 @@ class EventSchedule:
             for tag, value in change.values.items():
                 setting = process.setting(tag, value)
                 if no_moves and tag in process.actuators:
-                    process.note("warning", "refused", tag, f"no move can change {setting}")
+                    process.log_event("warning", "refused", tag, f"no move can change {setting}")
                     continue
                 process.set({tag: value})
                 aside = "" if process.is_wired(tag) else ", which is not wired to the hardware"
-                process.note("info", "change", tag, f"the scenario changed {setting}{aside}")
+                process.log_event("info", "change", tag, f"the scenario changed {setting}{aside}")
             if change.fault is not None:
                 self._inject(change.fault)
 
@@ -82,7 +82,7 @@ class EventSchedule:
         self._process.inject(fault)
         if fault.target != "controller":
             return
-        mail = self._roster[fault.subject].mail
+        mail = self._ownership[fault.subject].mail
         if fault.kind == "kill":
             mail.blow = FaultMessage("kill")
         elif fault.kind == "freeze" and self._plan.speed is not None:

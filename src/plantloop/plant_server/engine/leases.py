@@ -59,4 +59,6 @@ class Leases:
     def _lapse(self, tag: str, why: str) -> None:
         who = self._leases.pop(tag).holder.who
         self._process.go_safe([tag])
-        self._process.note("warning", "lapsed", tag, f"{tag} goes to its safe value: {who} {why}")
+        self._process.log_event(
+            "warning", "lapsed", tag, f"{tag} goes to its safe value: {who} {why}"
+        )

@@ -26,7 +26,7 @@ class OperatorCommands:
         signal = engine.plan.writable[tag]
         if not signal.admits(value):
             raise OutOfRangeError(f"{value:g} is outside the range of {tag}, {signal.range_text}")
-        if (owner := engine.roster.owners.get(tag)) is not None and not owner.manual:
+        if (owner := engine.ownership.owners.get(tag)) is not None and not owner.manual:
             raise OwnedError(f"controller '{owner.name}' owns {tag}")
         if (holder := engine.leases.holder(tag)) is not None and holder is not caller:
             raise OwnedError(f"{holder.who} holds {tag}")
@@ -35,17 +35,19 @@ class OperatorCommands:
         engine.require_unfinished()
         if signal.kind == "actuator" and not self._moves_are_possible():
             raise RefusedError(
-                f"the plant is {'tripped' if engine.latch.tripped else 'between batches'}"
+                f"the plant is {'tripped' if engine.trip_logic.tripped else 'between batches'}"
             )
         takes_hold = signal.kind == "actuator" and process.on_hardware and holder is None
         ends_profile = signal.kind == "setpoint" and process.profile(tag)
         if not process.is_in_force(tag, value) or takes_hold or ends_profile:
             # A PLC writes an actuator at every sample, which would drown the other events.
             level: Level = "debug" if signal.kind == "actuator" else "info"
-            process.note(level, "write", tag, f"{caller.who} changed {process.setting(tag, value)}")
+            process.log_event(
+                level, "write", tag, f"{caller.who} changed {process.setting(tag, value)}"
+            )
         engine.leases.grant([tag], caller, now)
-        engine.timetable.override(tag, value)
-        engine.guarded(process.set, {tag: value})
+        engine.schedule.override(tag, value)
+        engine.call_plant(process.set, {tag: value})
 
     def reset(self, caller: Caller) -> None:
         """Clear a trip. On hardware, also let lost owners resume, and the next batch start.
@@ -56,47 +58,50 @@ class OperatorCommands:
         engine.require_unfinished()
         if (problem := engine.reset_problem()) is not None:
             raise RefusedError(problem)
-        was_stopped = engine.latch.tripped or engine.needs_reset
+        was_stopped = engine.trip_logic.tripped or engine.needs_reset
         if was_stopped:
-            engine.latch.reset()
+            engine.trip_logic.reset()
             engine.needs_reset = False
         if self._process.on_hardware:
-            before = engine.roster.safe_actuators, engine.roster.orphans
-            problem = engine.roster.reset()
-            was_stopped |= before != (engine.roster.safe_actuators, engine.roster.orphans)
+            before = engine.ownership.safe_actuators, engine.ownership.unowned_tags
+            problem = engine.ownership.reset()
+            was_stopped |= before != (
+                engine.ownership.safe_actuators,
+                engine.ownership.unowned_tags,
+            )
             if problem is not None and not was_stopped:
                 raise RefusedError(problem)
         if was_stopped:
-            self._process.note("warning", "reset", "", f"{caller.who} reset the plant")
-            engine.guarded(engine.restore_actuators)
+            self._process.log_event("warning", "reset", "", f"{caller.who} reset the plant")
+            engine.call_plant(engine.restore_actuators)
             engine.note_staying_safe()
 
     def stop(self, caller: Caller) -> None:
         """Trip the plant."""
         self._engine.require_unfinished()
         self._record(caller, "stopped the plant")
-        self._engine.guarded(self._engine.latch.trip, f"{caller.who} stopped the plant")
+        self._engine.call_plant(self._engine.trip_logic.trip, f"{caller.who} stopped the plant")
 
     def hand_over(self, name: str, caller: Caller) -> None:
         """Put a standby in charge from the next sample on."""
         engine = self._engine
         engine.require_unfinished()
-        seat = engine.roster[name]
-        waiting = {*engine.roster.orphans, *engine.roster.safe_actuators}
-        if self._process.on_hardware and seat.tags & waiting:
+        slot = engine.ownership[name]
+        waiting = {*engine.ownership.unowned_tags, *engine.ownership.safe_actuators}
+        if self._process.on_hardware and slot.tags & waiting:
             raise RefusedError("after a loss on hardware, only a reset puts a controller in charge")
-        engine.roster.hand_over(seat)
+        engine.ownership.hand_over(slot)
         self._record(caller, f"asked for controller '{name}' to take over")
 
     def set_manual(self, name: str, manual: bool, caller: Caller, now: float) -> None:
         """Free a controller's tags for plain writes, at their present values; or give them back."""
         engine = self._engine
         engine.require_unfinished()
-        seat = engine.roster[name]
-        if seat.manual != manual:
-            engine.roster.set_manual(seat, manual)
+        slot = engine.ownership[name]
+        if slot.manual != manual:
+            engine.ownership.set_manual(slot, manual)
             if manual and self._moves_are_possible():
-                engine.leases.grant(seat.tags, caller, now)
+                engine.leases.grant(slot.tags, caller, now)
             self._record(
                 caller, f"put controller '{name}' in {'manual' if manual else 'automatic'}"
             )
@@ -119,7 +124,7 @@ class OperatorCommands:
         # While its clock stands, no trip watches over hardware sample by sample.
         engine = self._engine
         unwatched = self._process.on_hardware and engine.phase is not BatchPhase.RUNNING
-        return not engine.latch.tripped and not unwatched
+        return not engine.trip_logic.tripped and not unwatched
 
     def _require_own_clock(self) -> None:
         self._engine.require_unfinished()
@@ -129,4 +134,4 @@ class OperatorCommands:
             raise RefusedError("a lockstep run has no clock to change")
 
     def _record(self, caller: Caller, what: str) -> None:
-        self._process.note("info", "command", "", f"{caller.who} {what}")
+        self._process.log_event("info", "command", "", f"{caller.who} {what}")

@@ -36,7 +36,9 @@ class OutputMonitor:
             self._report_doubt(sources.name, status)
         elif status.state == "confirmed" and self._is_reported:
             self._is_reported = False
-            self._process.note("info", "confirmed", sources.name, "the outputs are confirmed again")
+            self._process.log_event(
+                "info", "confirmed", sources.name, "the outputs are confirmed again"
+            )
 
     def begin_leaving(self) -> None:
         """Take note that hardware is about to be left. Its doubt stays until ``report_left``."""
@@ -48,11 +50,11 @@ class OutputMonitor:
         self._left = status
         if status.state == "confirmed":
             self._is_reported = False
-            self._process.note("info", "left_safe", source, "safe values are confirmed")
+            self._process.log_event("info", "left_safe", source, "safe values are confirmed")
         else:
             self._report_doubt(source, status)
 
     def _report_doubt(self, source: str, status: OutputStatus) -> None:
         if not self._is_reported:
             self._is_reported = True
-            self._process.note("error", "unconfirmed", source, warning_for(status))
+            self._process.log_event("error", "unconfirmed", source, warning_for(status))

@@ -26,138 +26,138 @@ class Ownership:
         self._plan = plan
         self._process = process
         self._leases = leases
-        self._seats = {each.name: ControllerSlot(each, plan, process) for each in plan.controllers}
+        self._slots = {each.name: ControllerSlot(each, plan, process) for each in plan.controllers}
         self._masters = {
-            each.name: [self._seats[name] for name in plan.masters(each)]
+            each.name: [self._slots[name] for name in plan.masters(each)]
             for each in plan.controllers
         }
-        self.owners = {tag: seat for seat in self if seat.in_charge for tag in seat.wiring.owned}
+        self.owners = {tag: slot for slot in self if slot.in_charge for tag in slot.wiring.owned}
         self.wanted: ControllerSlot | None = None
 
     def __iter__(self) -> Iterator[ControllerSlot]:
-        return iter(self._seats.values())
+        return iter(self._slots.values())
 
     def __len__(self) -> int:
-        return len(self._seats)
+        return len(self._slots)
 
     def __getitem__(self, name: str) -> ControllerSlot:
-        if name not in self._seats:
-            raise RefusedError(f"there is no controller '{name}'; {suggest(name, self._seats)}")
-        return self._seats[name]
+        if name not in self._slots:
+            raise RefusedError(f"there is no controller '{name}'; {suggest(name, self._slots)}")
+        return self._slots[name]
 
     @property
-    def orphans(self) -> list[str]:
+    def unowned_tags(self) -> list[str]:
         owners = self.owners.items()
         return [
-            tag for tag, seat in owners if not seat.manual and (seat.lost or not seat.in_charge)
+            tag for tag, slot in owners if not slot.manual and (slot.lost or not slot.in_charge)
         ]
 
     @property
     def safe_actuators(self) -> list[str]:
         """The actuators that are at their safe values for want of a working controller."""
-        halted = [tag for seat in self if seat.halted and not seat.manual for tag in seat.tags]
-        return [tag for tag in (*self.orphans, *halted) if tag in self._process.actuators]
+        halted = [tag for slot in self if slot.halted and not slot.manual for tag in slot.tags]
+        return [tag for tag in (*self.unowned_tags, *halted) if tag in self._process.actuators]
 
     @property
     def lost_owners(self) -> str | None:
         """The controllers that have failed or are lost, and are not replaced, in words."""
-        bereft = {self.owners[tag] for tag in self.orphans}
+        without_owner = {self.owners[tag] for tag in self.unowned_tags}
         losses = [
-            f"controller '{seat.name}' "
-            + (f"failed: {seat.failure}" if seat.failure else "is lost")
-            for seat in self
-            if seat in bereft or (seat.failure and seat.in_charge and not seat.manual)
+            f"controller '{slot.name}' "
+            + (f"failed: {slot.failure}" if slot.failure else "is lost")
+            for slot in self
+            if slot in without_owner or (slot.failure and slot.in_charge and not slot.manual)
         ]
         return "; ".join(losses) if losses else None
 
     @property
     def controlled(self) -> set[str]:
         """The tags that a controller in automatic has, and is able to move."""
-        working = (seat for seat in self if seat.in_charge and not (seat.lost or seat.halted))
-        return {tag for seat in working if not seat.manual for tag in seat.tags}
+        working = (slot for slot in self if slot.in_charge and not (slot.lost or slot.halted))
+        return {tag for slot in working if not slot.manual for tag in slot.tags}
 
     def open_sample(self, tripped: bool, now: float) -> None:
         """Settle who is in charge from this sample on, and offer it."""
         process = self._process
         if self.wanted is not None and self.wanted.can_join:
             self._hand_over_now(self.wanted)
-        for seat in self:
-            cannot_start = seat.must_start and not seat.can_join
-            if cannot_start and not tripped and not seat.halted:
-                self.lose(seat, "cannot join in mid-batch, and waits for the next")
+        for slot in self:
+            cannot_start = slot.must_start and not slot.can_join
+            if cannot_start and not tripped and not slot.halted:
+                self.lose(slot, "cannot join in mid-batch, and waits for the next")
         if not process.on_hardware:
             self._replace_lost()
         process.begin_moves()
-        for seat in self:
+        for slot in self:
             barred = (
-                tripped or seat.manual or seat.halted or (seat.must_start and not seat.can_join)
+                tripped or slot.manual or slot.halted or (slot.must_start and not slot.can_join)
             )
-            seat.open_sample(
-                seat.in_charge and not barred and not (seat.lost and process.on_hardware)
+            slot.open_sample(
+                slot.in_charge and not barred and not (slot.lost and process.on_hardware)
             )
         self.release_readers(now)
 
     def release_readers(self, now: float, out_of_time: bool = False) -> None:
         """Offer the sample to each controller whose masters have answered or will not."""
-        for seat in self:
-            if seat.turn is not SamplePhase.BLOCKED:
+        for slot in self:
+            if slot.turn is not SamplePhase.BLOCKED:
                 continue
-            masters = self._masters[seat.name]
+            masters = self._masters[slot.name]
             busy = [
                 each for each in masters if each.in_charge and each.turn is not SamplePhase.IDLE
             ]
-            coming = (each.awaited and each.turn is not SamplePhase.CUT_OFF for each in busy)
+            coming = (each.responsive and each.turn is not SamplePhase.CUT_OFF for each in busy)
             if out_of_time or not any(coming):
                 for master in busy:
                     master.held_up_a_reader()
-                seat.release(now)
+                slot.release(now)
 
     def run_watchdog(self) -> None:
-        for seat in self:
-            if seat.silent_samples >= self._plan.watchdog_samples:
-                self.lose(seat, f"gave no valid answer on {seat.silent_samples} samples in a row")
+        for slot in self:
+            if slot.silent_samples >= self._plan.watchdog_samples:
+                self.lose(slot, f"gave no valid answer on {slot.silent_samples} samples in a row")
 
-    def give_up_on(self, seats: list[ControllerSlot], why: str, now: float) -> None:
+    def give_up_on(self, slots: list[ControllerSlot], why: str, now: float) -> None:
         """Stop waiting for controllers in lockstep, in the middle of a sample."""
-        for seat in seats:
-            seat.awaited = False
-        for seat in seats:
-            self.lose(seat, why)
+        for slot in slots:
+            slot.responsive = False
+        for slot in slots:
+            self.lose(slot, why)
         self.release_readers(now)
 
-    def lose(self, seat: ControllerSlot, why: str) -> None:
+    def lose(self, slot: ControllerSlot, why: str) -> None:
         """Give an owner's tags to standbys, or else put its actuators at their safe values."""
-        if seat.lost or seat.manual or not seat.in_charge:
+        if slot.lost or slot.manual or not slot.in_charge:
             return
-        seat.lose()
-        heirs = self._heirs_to(seat.tags)
-        taken = {tag: heir.name for heir in heirs for tag in heir.tags}
+        slot.lose()
+        successors = self._standbys_for(slot.tags)
+        taken = {tag: successor.name for successor in successors for tag in successor.tags}
         effects = [
             f"{tag} goes to '{taken[tag]}'"
             if tag in taken
             else f"{tag} goes to its safe value"
             if tag in self._process.actuators
             else f"{tag} is held"
-            for tag in seat.wiring.owned
+            for tag in slot.wiring.owned
         ]
-        seat.note("error", "lost", "; ".join([f"is lost: it {why}", *effects]))
-        self._install(heirs)
+        slot.log_event("error", "lost", "; ".join([f"is lost: it {why}", *effects]))
+        self._install(successors)
 
     def start_batch(self, tripped: bool) -> None:
         process = self._process
-        for seat in self:
-            if seat.ready and seat.lost and not tripped and not process.on_hardware:
+        for slot in self:
+            if slot.ready and slot.lost and not tripped and not process.on_hardware:
                 # It gets the batch that it would have had, not one that starts from safe values.
-                seat.recover()
-                owned = [tag for tag in seat.wiring.writes if tag in process.actuators]
+                slot.recover()
+                owned = [tag for tag in slot.wiring.writes if tag in process.actuators]
                 process.set({tag: float(self._plan.writable[tag].initial) for tag in owned})
-            seat.start_batch()
+            slot.start_batch()
 
     def change_plant(self) -> None:
         """Have every law start anew from the applied values."""
-        for seat in self:
-            seat.halted = False
-            seat.stand_down()
+        for slot in self:
+            slot.halted = False
+            slot.deactivate()
         self._make_safe()
 
     def restore(
@@ -165,54 +165,56 @@ class Ownership:
     ) -> None:
         """Give each controller the role that it had under an earlier server."""
         self._install([self[name] for name in take_overs])
-        for seat in self:
-            seat.manual = seat.in_charge and seat.name in manual
+        for slot in self:
+            slot.manual = slot.in_charge and slot.name in manual
         self.wanted = None if wanted is None else self[wanted]
 
     def reset(self) -> str | None:
         """Let lost owners that are back, or their standbys, resume. Return why others cannot."""
-        for seat in self:
-            if seat.lost and seat.take_over_problem is None and seat.can_join:
-                seat.recover()
+        for slot in self:
+            if slot.lost and slot.take_over_problem is None and slot.can_join:
+                slot.recover()
         self._replace_lost()
-        were_halted = [seat for seat in self if seat.halted]
-        for seat in were_halted:
-            seat.halted = False
+        were_halted = [slot for slot in self if slot.halted]
+        for slot in were_halted:
+            slot.halted = False
         self._make_safe(were_halted)
-        lost = dict.fromkeys(self.owners[tag] for tag in self.orphans)
+        lost = dict.fromkeys(self.owners[tag] for tag in self.unowned_tags)
         problems = [
-            f"controller '{seat.name}' {seat.take_over_problem or 'cannot take charge now'}"
-            for seat in lost
+            f"controller '{slot.name}' {slot.take_over_problem or 'cannot take charge now'}"
+            for slot in lost
         ]
         return "; ".join(problems) if problems else None
 
-    def hand_over(self, seat: ControllerSlot) -> None:
+    def hand_over(self, slot: ControllerSlot) -> None:
         """Put a standby in charge from the next sample on at which its law can join."""
         self.wanted = None
-        if not seat.in_charge:
-            self._succession(seat)
-            self.wanted = seat
-            if not seat.controller.joins_mid_batch:
-                seat.note("info", "joins_later", "cannot join in mid-batch, and joins at the next")
+        if not slot.in_charge:
+            self._failover_group(slot)
+            self.wanted = slot
+            if not slot.controller.joins_mid_batch:
+                slot.log_event(
+                    "info", "joins_later", "cannot join in mid-batch, and joins at the next"
+                )
 
-    def set_manual(self, seat: ControllerSlot, manual: bool) -> None:
-        if not seat.in_charge:
-            raise RefusedError(f"controller '{seat.name}' is a standby")
-        if seat.manual and not manual:
-            self._leases.revoke(seat.tags)
-        if seat.manual != manual:
-            seat.manual = manual
-            seat.stand_down()
+    def set_manual(self, slot: ControllerSlot, manual: bool) -> None:
+        if not slot.in_charge:
+            raise RefusedError(f"controller '{slot.name}' is a standby")
+        if slot.manual and not manual:
+            self._leases.revoke(slot.tags)
+        if slot.manual != manual:
+            slot.manual = manual
+            slot.deactivate()
             self._make_safe()
 
-    def _hand_over_now(self, seat: ControllerSlot) -> None:
+    def _hand_over_now(self, slot: ControllerSlot) -> None:
         self.wanted = None
         try:
-            self._install([] if seat.in_charge else self._succession(seat))
+            self._install([] if slot.in_charge else self._failover_group(slot))
         except RefusedError as refusal:
-            seat.note("warning", "refused", f"could not take over after all: {refusal}")
+            slot.log_event("warning", "refused", f"could not take over after all: {refusal}")
 
-    def _succession(self, first: ControllerSlot) -> list[ControllerSlot]:
+    def _failover_group(self, first: ControllerSlot) -> list[ControllerSlot]:
         """Return a standby and those that must take charge with it.
 
         Raises:
@@ -220,66 +222,70 @@ class Ownership:
         """
         if why := first.take_over_problem or (None if first.ready else "is not ready"):
             raise RefusedError(f"controller '{first.name}' {why}")
-        displaced = [seat for seat in self if seat.in_charge and seat.tags & first.tags]
-        if manual := next((seat for seat in displaced if seat.manual), None):
+        displaced = [slot for slot in self if slot.in_charge and slot.tags & first.tags]
+        if manual := next((slot for slot in displaced if slot.manual), None):
             raise RefusedError(f"controller '{manual.name}' is in manual")
-        heirs, left = [first], {tag for seat in displaced for tag in seat.tags} - first.tags
-        for seat in self._standbys():
-            if seat.tags and seat.tags <= left:
-                heirs.append(seat)
-                left -= seat.tags
-        if left := left.difference(self.orphans):
+        successors, left = [first], {tag for slot in displaced for tag in slot.tags} - first.tags
+        for slot in self._standbys():
+            if slot.tags and slot.tags <= left:
+                successors.append(slot)
+                left -= slot.tags
+        if left := left.difference(self.unowned_tags):
             raise RefusedError(f"no standby is there to take {', '.join(sorted(left))}")
-        return heirs
+        return successors
 
     def _standbys(self) -> list[ControllerSlot]:
-        able = (seat for seat in self if seat.ready and seat.can_join and not seat.in_charge)
-        return [seat for seat in able if seat.take_over_problem is None]
+        able = (slot for slot in self if slot.ready and slot.can_join and not slot.in_charge)
+        return [slot for slot in able if slot.take_over_problem is None]
 
-    def _heirs_to(self, tags: frozenset[str]) -> list[ControllerSlot]:
+    def _standbys_for(self, tags: frozenset[str]) -> list[ControllerSlot]:
         """Return the standbys that take these orphans, preferring those that displace no more."""
-        heirs: list[ControllerSlot] = []
+        successors: list[ControllerSlot] = []
         taken: set[str] = set()
-        for seat in sorted(self._standbys(), key=lambda seat: not seat.tags <= tags):
-            if seat.tags & tags and not seat.tags & taken:
+        for slot in sorted(self._standbys(), key=lambda slot: not slot.tags <= tags):
+            if slot.tags & tags and not slot.tags & taken:
                 try:
-                    more = [each for each in self._succession(seat) if each not in heirs]
+                    more = [each for each in self._failover_group(slot) if each not in successors]
                 except RefusedError:
                     continue
                 if not any(each.tags & taken for each in more):
-                    heirs += more
+                    successors += more
                     taken.update(*(each.tags for each in more))
-        return heirs
+        return successors
 
     def _replace_lost(self) -> None:
-        if (orphans := self.orphans) and (heirs := self._heirs_to(frozenset(orphans))):
-            self._install(heirs)
+        if (unowned_tags := self.unowned_tags) and (
+            successors := self._standbys_for(frozenset(unowned_tags))
+        ):
+            self._install(successors)
 
-    def _install(self, heirs: list[ControllerSlot]) -> None:
-        for heir in heirs:
-            for seat in self:
-                if seat.in_charge and seat.tags & heir.tags:
-                    seat.in_charge = seat.lost = seat.halted = False
-                    seat.stand_down()
-                    seat.note("info", "standby", "is now a standby")
-            heir.in_charge = True
-            self.owners.update(dict.fromkeys(heir.wiring.owned, heir))
-            self._leases.revoke(heir.tags)
-            heir.note("warning", "took_over", f"takes over {', '.join(heir.wiring.owned)}".rstrip())
+    def _install(self, successors: list[ControllerSlot]) -> None:
+        for successor in successors:
+            for slot in self:
+                if slot.in_charge and slot.tags & successor.tags:
+                    slot.in_charge = slot.lost = slot.halted = False
+                    slot.deactivate()
+                    slot.log_event("info", "standby", "is now a standby")
+            successor.in_charge = True
+            self.owners.update(dict.fromkeys(successor.wiring.owned, successor))
+            self._leases.revoke(successor.tags)
+            successor.log_event(
+                "warning", "took_over", f"takes over {', '.join(successor.wiring.owned)}".rstrip()
+            )
         self._make_safe()
 
     def _make_safe(self, already_noted: list[ControllerSlot] | None = None) -> None:
         """Put orphans at their safe values, and on hardware whatever is below them too."""
-        adrift = set(self.orphans)
-        while self._process.on_hardware and (seat := self._next_below(adrift)):
-            adrift |= seat.tags
-            if not seat.halted and seat not in (already_noted or ()):
-                seat.note("error", "halted", "has lost its master; its actuators go safe")
-            seat.halted = True
-            seat.stand_down()
+        unowned = set(self.unowned_tags)
+        while self._process.on_hardware and (slot := self._next_below(unowned)):
+            unowned |= slot.tags
+            if not slot.halted and slot not in (already_noted or ()):
+                slot.log_event("error", "halted", "has lost its master; its actuators go safe")
+            slot.halted = True
+            slot.deactivate()
         self._process.go_safe(self.safe_actuators)
 
-    def _next_below(self, adrift: set[str]) -> ControllerSlot | None:
-        working = (seat for seat in self if seat.in_charge and not seat.manual)
-        below = (seat for seat in working if adrift.intersection(seat.wiring.setpoints))
-        return next((seat for seat in below if not seat.tags <= adrift), None)
+    def _next_below(self, unowned: set[str]) -> ControllerSlot | None:
+        working = (slot for slot in self if slot.in_charge and not slot.manual)
+        below = (slot for slot in working if unowned.intersection(slot.wiring.setpoints))
+        return next((slot for slot in below if not slot.tags <= unowned), None)

@@ -24,7 +24,7 @@ class ProcessImage:
     Attributes:
         measurements: The readings of this sample; NaN where Bad.
         faults: Why each Bad reading is Bad.
-        guarded: The readings that trips see: on hardware, those before any injected fault.
+        trip_readings: The readings that trips see: on hardware, those before any injected fault.
         readings_taken: How often the plant has been measured.
         injected: The injected faults in force.
         recent_events: The newest events above the level ``debug``.
@@ -37,11 +37,11 @@ class ProcessImage:
         self.emit = emit
         self.batch = 1
         self.sample = 0
-        self.sources = SourceSelector(plan, model, hardware, self.note)
-        self.injected = FaultInjector(plan, self.note)
+        self.sources = SourceSelector(plan, model, hardware, self.log_event)
+        self.injected = FaultInjector(plan, self.log_event)
         self.measurements = dict.fromkeys(plan.measurements, math.nan)
         self.faults: Mapping[str, BadQuality] = {}
-        self.guarded = self._true = self.measurements
+        self.trip_readings = self._true = self.measurements
         self.readings_taken = 0
         self.recent_events: deque[RunEvent] = deque(maxlen=_RECENT_EVENTS)
         self._initial_inputs = {
@@ -72,7 +72,7 @@ class ProcessImage:
     def on_hardware(self) -> bool:
         return self.sources.name != "model"
 
-    def note(self, level: Level, kind: str, subject: str, message: str) -> None:
+    def log_event(self, level: Level, kind: str, subject: str, message: str) -> None:
         """Record an event at the present sample."""
         event = RunEvent(self.batch, self.sample, self.time, level, kind, subject, message)
         if level != "debug":
@@ -157,7 +157,7 @@ class ProcessImage:
         if faults != self.faults:
             self._note_quality(faults)
         self._true, self.measurements, self.faults = true_values, sensed, faults
-        self.guarded = true_values if self.on_hardware else sensed
+        self.trip_readings = true_values if self.on_hardware else sensed
         self.readings_taken += 1
 
     def invalidate(self) -> None:
@@ -285,6 +285,6 @@ class ProcessImage:
             if tag in faults and faults[tag] != self.faults.get(tag):
                 level: Level = "info" if faults[tag] is BadQuality.NOT_WIRED else "warning"
                 why = faults[tag].replace("_", " ")
-                self.note(level, "bad_measurement", tag, f"{tag} is Bad: {why}")
+                self.log_event(level, "bad_measurement", tag, f"{tag} is Bad: {why}")
             elif tag not in faults and tag in self.faults:
-                self.note("info", "good_measurement", tag, f"{tag} is Good again")
+                self.log_event("info", "good_measurement", tag, f"{tag} is Good again")

@@ -67,7 +67,7 @@ class ResumeState:
 
 
 def replay(
-    plan: Plan, process: ProcessImage, timetable: EventSchedule, earlier: ResumeState
+    plan: Plan, process: ProcessImage, schedule: EventSchedule, earlier: ResumeState
 ) -> None:
     """Go from sample 0 to the sample after the recorded ones, with no hardware attached.
 
@@ -79,7 +79,7 @@ def replay(
 
     def repeat_override(tag: str) -> None:
         value = overrides[tag][1]
-        timetable.override(tag, value)
+        schedule.override(tag, value)
         if tag not in process.actuators or not process.on_hardware:
             process.set({tag: value})
 
@@ -88,7 +88,7 @@ def replay(
             process.sources.switch(earlier.swaps[process.sample], None)
         values = {tag: value for tag, value in row.items() if not math.isnan(value)}
         setpoints = {tag: values.pop(tag) for tag in plan.setpoints}
-        for change in timetable.take_due():
+        for change in schedule.take_due():
             # The record has no value for what is not wired, but the twin needs one.
             process.set({tag: value for tag, value in change.values.items() if tag not in values})
             if change.fault is not None:

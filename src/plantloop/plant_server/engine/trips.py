@@ -20,12 +20,12 @@ class TripLogic:
     """
 
     def __init__(
-        self, plan: Plan, process: ProcessImage, roster: Ownership, leases: Leases
+        self, plan: Plan, process: ProcessImage, ownership: Ownership, leases: Leases
     ) -> None:
         self.cause: str | None = None
         self._plan = plan
         self._process = process
-        self._roster = roster
+        self._ownership = ownership
         self._leases = leases
         self._bad_samples = {trip.measurement: 0 for trip in plan.trips}
         self._newest = dict.fromkeys(self._bad_samples, math.nan)
@@ -40,17 +40,17 @@ class TripLogic:
             return
         self.cause = cause
         process = self._process
-        for seat in self._roster:
-            seat.stand_down()
+        for slot in self._ownership:
+            slot.deactivate()
         self._leases.revoke(process.actuators)
         process.go_safe(process.actuators)
-        process.note(
+        process.log_event(
             "error", "trip", "", f"tripped: {cause}; every actuator goes to its safe value"
         )
 
     def check_sample(self) -> None:
         """Check the readings of a new sample. Only samples count towards a trip on a Bad sensor."""
-        self._newest = self._process.guarded
+        self._newest = self._process.trip_readings
         self._check_limits(self._newest)
         for tag, count in self._bad_samples.items():
             self._bad_samples[tag] = count + 1 if math.isnan(self._newest[tag]) else 0

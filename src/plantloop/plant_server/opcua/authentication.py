@@ -53,13 +53,13 @@ class Authenticator:
         InputError: The folder cannot be used.
     """
 
-    def __init__(self, folder: Path, passes: Mapping[UserRole, str]) -> None:
+    def __init__(self, folder: Path, run_passwords: Mapping[UserRole, str]) -> None:
         self._folder = SecurityFolder(folder)
         self.certificate, self.key = self._folder.identity()
         if not certificates.application_uri(self.certificate):
             raise InputError(f"{self._folder.certificate} names no OPC UA application URI")
         self._has_users = bool(read_users(self._folder.users))
-        self._passes = passes
+        self._run_passwords = run_passwords
         self._logins = LoginChecker(self._folder.users)
         self._worker = ThreadPoolExecutor(1, "trust")
         self._revision: object = None
@@ -71,7 +71,7 @@ class Authenticator:
         found, end = [], self.certificate.not_valid_after_utc
         if end - datetime.now(UTC) < _EXPIRY_NOTICE:
             found.append(f"{self._folder.certificate} expires on {end:%Y-%m-%d}")
-        if not self._has_users and not self._passes:
+        if not self._has_users and not self._run_passwords:
             found.append(f"{self._folder.path} has no users yet; see 'plantloop security user'")
         return found
 
@@ -97,7 +97,7 @@ class Authenticator:
         self, name: str, password: str, certificate: x509.Certificate, host: str
     ) -> Admission:
         """Return on what a user is let in, or raise TurnedAwayError."""
-        for role, expected in list(self._passes.items()):
+        for role, expected in list(self._run_passwords.items()):
             is_own = name == own_user(role) and certificate == self.certificate
             if is_own and hmac.compare_digest(password.encode(errors="replace"), expected.encode()):
                 return Admission(certificate, name, role, None)

@@ -27,7 +27,7 @@ class ClientLog:
             self._note(kind, message)
 
     def log_in(self, who: str, certificate: str) -> None:
-        self._process.note("debug", "login", "", f"{who} logged in with {certificate}")
+        self._process.log_event("debug", "login", "", f"{who} logged in with {certificate}")
 
     def sum_up(self) -> None:
         """Close each minute that is over."""
@@ -39,5 +39,5 @@ class ClientLog:
                     self._note(kind, f"{more} more events '{kind}' in a minute were not recorded")
 
     def _note(self, kind: str, message: str) -> None:
-        self._process.note("warning", kind, "", message)
+        self._process.log_event("warning", kind, "", message)
         self._publish()

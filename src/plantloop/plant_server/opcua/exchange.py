@@ -17,14 +17,14 @@ _MAX_FAILURE = 2000
 class ExchangeService:
     """Hands a controller's reply to the engine, and returns its next message."""
 
-    def __init__(self, engine: Engine, pacer: ScanLoop) -> None:
+    def __init__(self, engine: Engine, scan_loop: ScanLoop) -> None:
         self._engine = engine
-        self._pacer = pacer
+        self._scan_loop = scan_loop
         self._identity = uuid.uuid4().hex
         self._seated: dict[object, str] = {}
         self._processes: dict[str, str] = {}
 
-    def is_seated(self, caller: object) -> bool:
+    def is_attached(self, caller: object) -> bool:
         return caller in self._seated
 
     async def handle(self, request: exchange.Request, caller: object) -> exchange.Response:
@@ -41,8 +41,8 @@ class ExchangeService:
             engine.receive(
                 name, None if isinstance(request, exchange.PollRequest) else request, now()
             )
-            await self._pacer.settle()
-            await self._pacer.wait_for_mail(name, _MAX_WAIT)
+            await self._scan_loop.settle()
+            await self._scan_loop.wait_for_message(name, _MAX_WAIT)
         if engine.outcome is not None:
             return exchange.FinishedResponse()
         if name is None or caller not in self._seated:
@@ -54,7 +54,7 @@ class ExchangeService:
     async def hang_up(self, caller: object, failure: str = "") -> None:
         if (name := self._seated.pop(caller, None)) is not None:
             self._engine.detach(name, now(), failure)
-            await self._pacer.settle()
+            await self._scan_loop.settle()
 
     async def _hold_up(self, caller: object) -> None:
         engine = self._engine
@@ -83,8 +83,8 @@ class ExchangeService:
         except RefusedError as refusal:
             return exchange.RefusalResponse(str(refusal))
         self._seated, self._processes[name] = others | {caller: name}, request.process
-        await self._pacer.settle()
+        await self._scan_loop.settle()
         realtime = engine.clock.period is not None
         return exchange.AttachResponse(
-            context, self._identity, realtime, engine.roster[name].memory
+            context, self._identity, realtime, engine.ownership[name].memory
         )

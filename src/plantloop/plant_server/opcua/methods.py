@@ -28,32 +28,32 @@ class PlantMethod(NamedTuple):
     is_early: Callable[[], bool] = lambda: False
 
 
-def plant_methods(engine: Engine, keeper: HardwareManager) -> dict[str, PlantMethod]:
+def plant_methods(engine: Engine, hardware_manager: HardwareManager) -> dict[str, PlantMethod]:
     """Return each method by the name of its node."""
-    desk, kinds = OperatorCommands(engine), ua.VariantType
+    operator, kinds = OperatorCommands(engine), ua.VariantType
     controller = [("Controller", kinds.String)]
     return {
         node_ids.STEP: PlantMethod(
             lambda _: engine.step(now()) % 2**32, (), [("Sample", kinds.UInt32)]
         ),
         node_ids.RESET: PlantMethod(
-            desk.reset,
-            is_early=lambda: engine.latch.tripped and engine.outputs.status.state == "pending",
+            operator.reset,
+            is_early=lambda: engine.trip_logic.tripped and engine.outputs.status.state == "pending",
         ),
-        node_ids.STOP: PlantMethod(desk.stop),
-        node_ids.HAND_OVER: PlantMethod(lambda by, name: desk.hand_over(name, by), controller),
+        node_ids.STOP: PlantMethod(operator.stop),
+        node_ids.HAND_OVER: PlantMethod(lambda by, name: operator.hand_over(name, by), controller),
         node_ids.MANUAL: PlantMethod(
-            lambda by, name: desk.set_manual(name, True, by, now()), controller
+            lambda by, name: operator.set_manual(name, True, by, now()), controller
         ),
         node_ids.AUTOMATIC: PlantMethod(
-            lambda by, name: desk.set_manual(name, False, by, now()), controller
+            lambda by, name: operator.set_manual(name, False, by, now()), controller
         ),
         node_ids.SWAP_SOURCE: PlantMethod(
-            lambda by, source: keeper.swap(source, engine, by), [("Source", kinds.String)]
+            lambda by, source: hardware_manager.swap(source, engine, by), [("Source", kinds.String)]
         ),
-        node_ids.PAUSE: PlantMethod(lambda by: desk.set_paused(True, by, now())),
-        node_ids.CONTINUE: PlantMethod(lambda by: desk.set_paused(False, by, now())),
+        node_ids.PAUSE: PlantMethod(lambda by: operator.set_paused(True, by, now())),
+        node_ids.CONTINUE: PlantMethod(lambda by: operator.set_paused(False, by, now())),
         node_ids.SET_SPEED: PlantMethod(
-            lambda by, speed: desk.set_speed(speed, by, now()), [("Speed", kinds.Double)]
+            lambda by, speed: operator.set_speed(speed, by, now()), [("Speed", kinds.Double)]
         ),
     }

@@ -39,7 +39,7 @@ class PlantServer:
         self._sessions = SessionTable(self._internal)
         self._server = Server(iserver=self._internal)
         self._listener = Listener(self._sessions, self._server._policies)
-        self._pacer: ScanLoop | None = None
+        self._scan_loop: ScanLoop | None = None
         self._namespace = 0
 
     async def prepare(self, gate: Authenticator | None) -> None:
@@ -79,7 +79,7 @@ class PlantServer:
         self,
         endpoint: Endpoint,
         engine: Engine,
-        keeper: HardwareManager,
+        hardware_manager: HardwareManager,
         scenario: str,
         past: HistorySource,
         timestamp: Callable[[], int],
@@ -89,20 +89,20 @@ class PlantServer:
         Raises:
             InputError: The address cannot be used.
         """
-        server, methods = self._server, plant_methods(engine, keeper)
+        server, methods = self._server, plant_methods(engine, hardware_manager)
         space = AddressSpace(server, engine, timestamp)
-        self._pacer = ScanLoop(engine, space.refresh)
-        self._watch = partial(keeper.watch, engine, self._pacer)
+        self._scan_loop = ScanLoop(engine, space.refresh)
+        self._watch = partial(hardware_manager.watch, engine, self._scan_loop)
         services = self._sessions.services = PlantServices(
-            engine, self._pacer, self._namespace, space.writable, methods, self._internal.aspace
+            engine, self._scan_loop, self._namespace, space.writable, methods, self._internal.aspace
         )
-        self._sessions.notices = ClientLog(engine.process, self._pacer.wake)
+        self._sessions.client_log = ClientLog(engine.process, self._scan_loop.wake)
         self._sessions.history = HistoryService(
             past, space.recorded, partial(past.checkpoint, engine)
         )
         shown = [
             StatusNode(node_ids.RECORD, ua.VariantType.String, lambda: past.problem),
-            *status_nodes(engine, keeper, scenario, lambda: services.refusal),
+            *status_nodes(engine, hardware_manager, scenario, lambda: services.refusal),
         ]
         await space.build(self._namespace, shown, methods)
 
@@ -118,8 +118,8 @@ class PlantServer:
 
     async def run(self) -> None:
         """Keep the clock going until the run ends."""
-        assert self._pacer is not None
-        tasks = [asyncio.create_task(self._pacer.run()), asyncio.create_task(self._watch())]
+        assert self._scan_loop is not None
+        tasks = [asyncio.create_task(self._scan_loop.run()), asyncio.create_task(self._watch())]
         try:
             # Should either raise, the run must end: hardware is never left with half a keeper.
             for done in asyncio.as_completed(tasks):
@@ -132,8 +132,8 @@ class PlantServer:
 
     def wake(self) -> None:
         """Call after changing the engine from outside, as by stopping it."""
-        if self._pacer is not None:
-            self._pacer.wake()
+        if self._scan_loop is not None:
+            self._scan_loop.wake()
 
     async def close(self) -> None:
         """Give clients a moment to see that the run has finished, then stop listening."""

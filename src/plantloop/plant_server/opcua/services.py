@@ -45,7 +45,7 @@ class PlantServices:
     def __init__(
         self,
         engine: Engine,
-        pacer: ScanLoop,
+        scan_loop: ScanLoop,
         namespace: int,
         writable: Mapping[ua.NodeId, str],
         commands: Mapping[str, PlantMethod],
@@ -53,11 +53,11 @@ class PlantServices:
     ) -> None:
         self.refusal = ""
         self._engine = engine
-        self._desk = OperatorCommands(engine)
-        self._pacer = pacer
+        self._operator = OperatorCommands(engine)
+        self._scan_loop = scan_loop
         self._writable = writable
         self._nodes = nodes
-        self._exchange = ExchangeService(engine, pacer)
+        self._exchange = ExchangeService(engine, scan_loop)
         self._plant = node_ids.node_id(node_ids.PLANT, namespace)
         self._exchange_method = node_ids.node_id(node_ids.EXCHANGE, namespace)
         self._commands = {
@@ -66,7 +66,7 @@ class PlantServices:
 
     async def write(self, items: list[ua.WriteValue], caller: Caller) -> list[ua.StatusCode]:
         results = [status(self._write(item, caller)) for item in items]
-        await self._pacer.settle()
+        await self._scan_loop.settle()
         return results
 
     async def call(self, request: ua.CallMethodRequest, caller: Caller) -> ua.CallMethodResult:
@@ -85,11 +85,11 @@ class PlantServices:
         while command.is_early() and now() < deadline:
             await asyncio.sleep(0.02)
         result = self._call_command(command, arguments, caller)
-        await self._pacer.settle()
+        await self._scan_loop.settle()
         return result
 
-    def is_seated(self, caller: Caller) -> bool:
-        return self._exchange.is_seated(caller)
+    def is_attached(self, caller: Caller) -> bool:
+        return self._exchange.is_attached(caller)
 
     def holders(self, items: list[ua.WriteValue]) -> set[Caller]:
         """Return the clients that hold any of the actuators that these items would write."""
@@ -102,9 +102,9 @@ class PlantServices:
         self._engine.leases.transfer(holder, successor)
 
     async def hang_up(self, caller: Caller) -> None:
-        self._engine.guarded(self._engine.leases.hang_up, caller)
+        self._engine.call_plant(self._engine.leases.hang_up, caller)
         await self._exchange.hang_up(caller)
-        await self._pacer.settle()
+        await self._scan_loop.settle()
 
     def _foreign_method_code(self, request: ua.CallMethodRequest) -> int:
         if (node := self._nodes.get(request.ObjectId)) is None:
@@ -159,7 +159,7 @@ class PlantServices:
         if (value := _number(item.Value.Value)) is None:
             return _Codes.BadTypeMismatch
         try:
-            self._desk.write(tag, value, caller, now())
+            self._operator.write(tag, value, caller, now())
         except RefusedError as refusal:
             return self._refuse(refusal)
         return _Codes.Good

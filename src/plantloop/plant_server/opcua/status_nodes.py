@@ -29,19 +29,21 @@ class StatusNode(NamedTuple):
 
 
 def status_nodes(
-    engine: Engine, keeper: HardwareManager, scenario: str, refusal: Callable[[], str]
+    engine: Engine, hardware_manager: HardwareManager, scenario: str, refusal: Callable[[], str]
 ) -> Iterator[StatusNode]:
     """Yield the nodes in the order in which subscribers are told of changes."""
     plan, process, clock = engine.plan, engine.process, engine.clock
-    for seat in engine.roster:
-        yield from _controller_views(seat)
+    for slot in engine.ownership:
+        yield from _controller_views(slot)
     yield StatusNode("Plant.Status.Scenario", _Kinds.String, lambda: scenario)
     yield StatusNode("Plant.Status.ManualTimeout", _Kinds.Double, lambda: plan.manual_timeout)
     yield StatusNode("Plant.Status.Events", _Kinds.String, partial(_recent_events, engine))
     yield StatusNode(node_ids.REFUSAL, _Kinds.String, refusal)
-    yield StatusNode("Plant.Status.Sources", _Kinds.String, partial(keeper.sources, engine))
+    yield StatusNode(
+        "Plant.Status.Sources", _Kinds.String, partial(hardware_manager.sources, engine)
+    )
     yield StatusNode(node_ids.SOURCE, _Kinds.String, lambda: process.sources.name)
-    yield StatusNode(node_ids.SWAP, _Kinds.String, partial(keeper.swap_status, engine))
+    yield StatusNode(node_ids.SWAP, _Kinds.String, partial(hardware_manager.swap_status, engine))
     yield StatusNode(node_ids.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
     yield StatusNode(node_ids.SAFE_ACTUATORS, _Kinds.String, lambda: engine.staying_safe)
     yield StatusNode(node_ids.OUTPUTS_REASON, _Kinds.String, lambda: engine.outputs.status.reason)
@@ -59,14 +61,14 @@ def status_nodes(
     yield StatusNode(node_ids.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
 
 
-def _controller_views(seat: ControllerSlot) -> Iterator[StatusNode]:
-    stem = f"{node_ids.CONTROLLERS}.{seat.name}"
-    yield StatusNode(f"{stem}.Role", _Kinds.String, lambda: seat.standing)
-    yield StatusNode(f"{stem}.Tags", _Kinds.String, lambda: list(seat.wiring.owned))
+def _controller_views(slot: ControllerSlot) -> Iterator[StatusNode]:
+    stem = f"{node_ids.CONTROLLERS}.{slot.name}"
+    yield StatusNode(f"{stem}.Role", _Kinds.String, lambda: slot.standing)
+    yield StatusNode(f"{stem}.Tags", _Kinds.String, lambda: list(slot.wiring.owned))
     yield StatusNode(
-        f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: seat.controller.joins_mid_batch
+        f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: slot.controller.joins_mid_batch
     )
-    yield StatusNode(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: seat.counts.missed_deadlines)
+    yield StatusNode(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: slot.counts.missed_deadlines)
 
 
 def _hardware_alarm(engine: Engine) -> str:

@@ -43,12 +43,12 @@ class PlcDriver:
         table: OpcuaTable,
         points: Mapping[str, PlcPoint],
         period: float,
-        notices: deque[DriverEvent],
+        events: deque[DriverEvent],
     ) -> None:
         self._login = read_login(table)
         self._table = table
         self._period = period
-        self._notices = notices
+        self._events = events
         self._surveyor = NodeDiscovery(table, points)
         self._points = self._surveyor.points
         self._outputs = [tag for tag, point in points.items() if point.is_output]
@@ -110,7 +110,7 @@ class PlcDriver:
         return self._points[tag].applied_value(value, self._steps[tag])
 
     def _new_board(self) -> PlcImage:
-        return PlcImage(self._points, self._table.timeout, self._period, self._notices, self._wake)
+        return PlcImage(self._points, self._table.timeout, self._period, self._events, self._wake)
 
     def _wake(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
@@ -179,23 +179,23 @@ class PlcDriver:
     def _note_cautions(self) -> None:
         for tag, point in self._points.items():
             if (problem := point.unit_problem()) is not None:
-                self.board.note("warning", "unit_differs", tag, f"{point.table.id} {problem}")
+                self.board.log_event("warning", "unit_differs", tag, f"{point.table.id} {problem}")
             elif point.conversion:
                 theirs, ours = (unit.name for unit in point.conversion)
                 message = f"{point.table.id} is in {theirs}, and is converted to {ours} for {tag}"
-                self.board.note("info", "unit_converted", tag, message)
+                self.board.log_event("info", "unit_converted", tag, message)
         if self._outputs and self._table.heartbeat is None:
             message = (
                 "there is no opcua.heartbeat: if this computer or the network fails, "
                 f"{' and '.join(self._outputs)} may stay on. The plant needs an independent cut-out"
             )
-            self.board.note("warning", "no_watchdog", self._table.endpoint, message)
+            self.board.log_event("warning", "no_watchdog", self._table.endpoint, message)
         if self._poll_seconds > min(self._period, self.board.longest_age / 2):
             message = (
                 f"reading the server took {self._poll_seconds:.2g} s, which is too slow for a "
                 f"sample every {self._period:g} s; readings will be repeated, or stale and Bad"
             )
-            self.board.note("warning", "slow_line", self._table.endpoint, message)
+            self.board.log_event("warning", "slow_line", self._table.endpoint, message)
 
     async def _serve(self) -> None:
         try:
@@ -203,7 +203,7 @@ class PlcDriver:
                 try:
                     await self._work()
                 except SessionError as error:
-                    await self._regain(error)
+                    await self._reconnect(error)
         except Exception as error:
             message = f"the OPC UA driver failed: {describe(error)}"
             self.board.trouble("the driver", message, time.monotonic(), at_once=True)
@@ -248,9 +248,9 @@ class PlcDriver:
         self._is_connected = False
         await self._session.close()
 
-    async def _regain(self, error: SessionError) -> None:
+    async def _reconnect(self, error: SessionError) -> None:
         endpoint, (pause, longest) = self._table.endpoint, _RECONNECT_PAUSES
-        self.board.note("error", "link_lost", endpoint, str(error))
+        self.board.log_event("error", "link_lost", endpoint, str(error))
         while not self._stopping:
             self.board.link_lost(str(error), time.monotonic())
             await self._drop()
@@ -266,7 +266,9 @@ class PlcDriver:
                 error = again
             else:
                 self.board.link_open(time.monotonic())
-                self.board.note("info", "link_back", endpoint, f"the server at {endpoint} is back")
+                self.board.log_event(
+                    "info", "link_back", endpoint, f"the server at {endpoint} is back"
+                )
                 return
         await self._drop()
 

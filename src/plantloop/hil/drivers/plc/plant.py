@@ -35,7 +35,7 @@ class Plc(Hardware):
         self.sample_time = sample_time
         self._points = lay_out(table, signals)
         self.wired = frozenset(self._points)
-        self._notices: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
+        self._events: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
         self._worker: PlcDriver | None = None
         self._closed_status = NEVER_OPENED
         self._cancelled = threading.Event()
@@ -93,9 +93,9 @@ class Plc(Hardware):
                 )
         return readings
 
-    def pulse(self) -> None:
+    def heartbeat(self) -> None:
         if worker := self._worker:
-            worker.board.pulse(time.monotonic())
+            worker.board.heartbeat(time.monotonic())
 
     def alarm(self) -> HardwareAlarm | None:
         return worker.board.alarm(time.monotonic()) if (worker := self._worker) else None
@@ -104,8 +104,8 @@ class Plc(Hardware):
         if worker := self._worker:
             worker.board.acknowledge(time.monotonic())
 
-    def notices(self) -> list[DriverEvent]:
-        return [self._notices.popleft() for _ in range(len(self._notices))]
+    def take_events(self) -> list[DriverEvent]:
+        return [self._events.popleft() for _ in range(len(self._events))]
 
     def _new_worker(self) -> PlcDriver:
-        return PlcDriver(self.parameters, self._points, self.sample_time, self._notices)
+        return PlcDriver(self.parameters, self._points, self.sample_time, self._events)

@@ -91,7 +91,7 @@ class PlcSession:
         self._client.name = self._client.description = "plantloop"
         self._client.application_uri = "urn:plantloop:client"
         self._client.session_timeout = 1000 * _SESSION_SECONDS
-        self._most_reads = self._most_writes = 0
+        self._max_reads = self._max_writes = 0
         self._is_broken = False
 
     async def open(self) -> None:
@@ -100,9 +100,9 @@ class PlcSession:
                 await self._connect()
         assert self._client.uaclient.protocol is not None
         self._client.uaclient.protocol.timeout = self._table.timeout
-        self._most_reads = 1  # until its limits are known
+        self._max_reads = 1  # until its limits are known
         reads, writes = map(content, await self.read(_LIMITS))
-        self._most_reads, self._most_writes = reads or 0, writes or 0
+        self._max_reads, self._max_writes = reads or 0, writes or 0
 
     async def namespaces(self) -> list[str]:
         """Return the server's namespace URIs, by their present index."""
@@ -116,7 +116,7 @@ class PlcSession:
     ) -> list[ua.DataValue]:
         """Read one attribute of each node, from the device rather than from a cache."""
         results = []
-        for part in _parts(nodes, self._most_reads):
+        for part in _parts(nodes, self._max_reads):
             items = [ua.ReadValueId(node, ua.UInt32(attribute)) for node in part]
             request = ua.ReadParameters(ua.Double(0), ua.TimestampsToReturn.Source, items)
             with self._failing("failed a read"):
@@ -127,7 +127,7 @@ class PlcSession:
         """Write bare values: many PLCs refuse one that has a status or a timestamp."""
         results = []
         attribute = ua.UInt32(ua.AttributeIds.Value)
-        for part in _parts(items, self._most_writes):
+        for part in _parts(items, self._max_writes):
             values = [
                 ua.WriteValue(node, attribute, None, ua.DataValue(variant, StatusCode=None))
                 for node, variant in part

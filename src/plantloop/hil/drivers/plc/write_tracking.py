@@ -58,11 +58,11 @@ class PlcImage(Interlock):
         points: Mapping[str, PlcPoint],
         timeout: float,
         period: float,
-        notices: deque[DriverEvent],
+        events: deque[DriverEvent],
         wake: Callable[[], None],
     ) -> None:
         outputs = {tag: point for tag, point in points.items() if point.is_output}
-        super().__init__(outputs, timeout, MAX_HEARTBEAT_PAUSE, notices, wake)
+        super().__init__(outputs, timeout, MAX_HEARTBEAT_PAUSE, events, wake)
         self.tick: float | None = None
         self.longest_age = poll_interval(period) + min(timeout, max(period, _MIN_GRACE))
         self._timeout = timeout
@@ -82,7 +82,7 @@ class PlcImage(Interlock):
             before, _ = self._readings.get(point.tag, (None, at))
             self._readings[point.tag] = (value, at)
         if isinstance(value, BadReading) and not isinstance(before, BadReading):
-            self.note("warning", "sensor_fault", point.tag, f"{point.tag}: {value.words}")
+            self.log_event("warning", "sensor_fault", point.tag, f"{point.tag}: {value.words}")
 
     def reading(self, tag: str, now: float) -> float | BadQuality:
         with self._lock:

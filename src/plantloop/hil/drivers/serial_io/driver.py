@@ -45,8 +45,10 @@ class SerialDriver:
         self._line.urgent = self._feed_and_write
         # Outputs first, so that they are safe whatever is wrong with an input.
         modules = sorted(timing.modules, key=lambda module: not module.outputs)
-        self._stations = [ModuleDriver(module, self._line, board) for module in modules]
-        self._outputs = [station for station in self._stations if station.module.outputs]
+        self._module_drivers = [ModuleDriver(module, self._line, board) for module in modules]
+        self._outputs = [
+            module_driver for module_driver in self._module_drivers if module_driver.module.outputs
+        ]
         self._thread = threading.Thread(target=self._run, name="rig", daemon=True)
         self._stopping = threading.Event()
         self._final_status = OutputStatus(
@@ -66,9 +68,9 @@ class SerialDriver:
             self._connect_all()
             self._thread.start()
         except BaseException as error:
-            for station in self._outputs:
+            for module_driver in self._outputs:
                 with suppress(ModuleError, PortError):
-                    station.disarm()
+                    module_driver.disarm()
             self._line.close()
             if isinstance(error, PortError):
                 raise InputError(str(error)) from error
@@ -94,41 +96,41 @@ class SerialDriver:
         self._line.open()
         started = time.monotonic()
         # Nothing is armed until every module has passed.
-        for step in (ModuleDriver.check_in, ModuleDriver.connect):
+        for step in (ModuleDriver.verify, ModuleDriver.connect):
             problems = [
-                station.explain(error)
-                for station in self._stations
-                if (error := self._insist(station, step, started))
+                module_driver.explain(error)
+                for module_driver in self._module_drivers
+                if (error := self._retry(module_driver, step, started))
             ]
             if problems:
                 raise InputError("\n".join(problems))
         self._poll()
-        for station in self._stations:
-            for kind, message in diagnosis.cautions(station.module).items():
-                self._board.note("warning", kind, station.module.name, message)
+        for module_driver in self._module_drivers:
+            for kind, message in diagnosis.cautions(module_driver.module).items():
+                self._board.log_event("warning", kind, module_driver.module.name, message)
         if self._poll_seconds > self._period:
             message = (
                 f"reading the rig took {self._poll_seconds:.2g} s, which is longer than a sample, "
                 f"{self._period:.2g} s; some samples will repeat a reading"
             )
-            self._board.note("warning", "slow_line", "", message)
+            self._board.log_event("warning", "slow_line", "", message)
         busy = max(self._poll_seconds, self._timing.shortest_period)
         interval = poll_schedule.poll_interval(self._period)
         self._board.longest_age = interval + 2 * busy + self._timing.stall
 
-    def _insist(
-        self, station: ModuleDriver, step: Callable[[ModuleDriver], None], started: float
+    def _retry(
+        self, module_driver: ModuleDriver, step: Callable[[ModuleDriver], None], started: float
     ) -> ModuleError | None:
         """Try a step a few times, and for as long as the module may be calibrating."""
         tries = 0
         while True:
             try:
-                step(station)
+                step(module_driver)
             except MismatchError as error:
                 return error
             except ModuleError as error:
                 tries += 1
-                is_early = time.monotonic() - started < station.module.profile.calibration
+                is_early = time.monotonic() - started < module_driver.module.profile.calibration
                 if tries >= _TRIES and not (is_early and isinstance(error, ReplyTimeoutError)):
                     return error
             else:
@@ -140,7 +142,7 @@ class SerialDriver:
                 try:
                     self._work()
                 except PortError as error:
-                    self._regain_port(error)
+                    self._reopen_port(error)
         except Exception as error:
             message = f"the rig's driver failed: {describe(error)}"
             self._board.trouble("", message, time.monotonic(), at_once=True)
@@ -150,9 +152,9 @@ class SerialDriver:
     def _work(self) -> None:
         """Do what is urgent, then the one task that is most overdue, or else wait for it."""
         self._board.wake.clear()
-        for station in self._outputs:
-            if self._board.take_restart(station.module.name):
-                station.restart()
+        for module_driver in self._outputs:
+            if self._board.take_restart(module_driver.module.name):
+                module_driver.restart()
                 self._fed_at = -math.inf
         with self._line.turn():
             pass
@@ -166,9 +168,9 @@ class SerialDriver:
             (poll_at, self._poll),
             (check_at, self._check),
         ]
-        for station in self._stations:
-            if not station.ready:
-                tasks.append((station.retry_at, partial(self._reconnect, station)))
+        for module_driver in self._module_drivers:
+            if not module_driver.ready:
+                tasks.append((module_driver.retry_at, partial(self._reconnect, module_driver)))
         due, task = min(tasks, key=lambda entry: entry[0])
         now = time.monotonic()
         if self._poll_first and poll_at <= now:
@@ -182,15 +184,15 @@ class SerialDriver:
 
     def _feed_and_write(self) -> None:
         self._feed()
-        for station in self._outputs:
-            for channel in station.module.outputs:
-                if station.is_behind(channel):
-                    station.attempt(partial(station.write, channel))
+        for module_driver in self._outputs:
+            for channel in module_driver.module.outputs:
+                if module_driver.is_behind(channel):
+                    module_driver.attempt(partial(module_driver.write, channel))
                     self._feed()
         # Last and one at a time, as each may keep the line for a whole failed exchange.
-        for station in self._outputs:
-            if not station.ready and (channels := station.left_on(time.monotonic())):
-                station.send_safe(channels[0])
+        for module_driver in self._outputs:
+            if not module_driver.ready and (channels := module_driver.left_on(time.monotonic())):
+                module_driver.send_safe(channels[0])
                 self._feed()
                 break
 
@@ -203,41 +205,41 @@ class SerialDriver:
         self._fed_at = now
         if not self._board.may_feed(now):
             return
-        armed = [station for station in self._outputs if station.armed]
-        for frame in sorted({station.device.feed_frame for station in armed} - {b""}):
+        armed = [module_driver for module_driver in self._outputs if module_driver.armed]
+        for frame in sorted({module_driver.device.feed_frame for module_driver in armed} - {b""}):
             with suppress(ModuleError):  # a bad echo, which the next exchange will report
                 self._line.broadcast(frame)
-        for station in armed:
-            if station.ready and not station.device.feed_frame:
-                station.attempt(station.feed)
+        for module_driver in armed:
+            if module_driver.ready and not module_driver.device.feed_frame:
+                module_driver.attempt(module_driver.feed)
 
     def _poll(self) -> None:
         self._polled_at, failures = time.monotonic(), self._line.failures
         self._poll_first = False
-        for station in self._stations:
-            if station.is_readable:
-                station.attempt(station.poll)
+        for module_driver in self._module_drivers:
+            if module_driver.is_readable:
+                module_driver.attempt(module_driver.poll)
         if self._line.failures == failures:
             self._poll_seconds = time.monotonic() - self._polled_at
         # Now, as the next poll is furthest off. Another program may have changed a setting.
-        ready = [station for station in self._stations if station.ready]
-        oldest = min(ready, key=lambda station: station.identified_at, default=None)
+        ready = [module_driver for module_driver in self._module_drivers if module_driver.ready]
+        oldest = min(ready, key=lambda module_driver: module_driver.identified_at, default=None)
         if oldest and self._polled_at - oldest.identified_at > _IDENTIFY_INTERVAL:
             oldest.attempt(oldest.check_identity)
 
     def _check(self) -> None:
         self._checked_at = time.monotonic()
-        for station in self._outputs:
-            station.attempt(station.check)
+        for module_driver in self._outputs:
+            module_driver.attempt(module_driver.check)
 
-    def _reconnect(self, station: ModuleDriver) -> None:
-        self._poll_first = not station.attempt(station.connect)
+    def _reconnect(self, module_driver: ModuleDriver) -> None:
+        self._poll_first = not module_driver.attempt(module_driver.connect)
 
-    def _regain_port(self, error: PortError) -> None:
+    def _reopen_port(self, error: PortError) -> None:
         port = self._timing.table.port
-        self._board.note("error", "port_lost", port, str(error))
-        for station in self._stations:
-            station.fail(error)
+        self._board.log_event("error", "port_lost", port, str(error))
+        for module_driver in self._module_drivers:
+            module_driver.fail(error)
         pause, longest = _REOPEN_INTERVALS
         while not self._line.is_open:
             if self._stopping.wait(pause):
@@ -246,7 +248,7 @@ class SerialDriver:
             with suppress(PortError):
                 self._line.open()
             self._board.worked(time.monotonic())
-        self._board.note("info", "port_back", port, f"the port {port} is open again")
+        self._board.log_event("info", "port_back", port, f"the port {port} is open again")
 
     def _confirm_safe(self, watch: float) -> OutputStatus:
         # No more feeds: a watchdog is what is left if this fails.
@@ -255,40 +257,47 @@ class SerialDriver:
         # Round after round, so that a dead module delays the others least.
         for _ in range(_TRIES):
             written = [each for each in unconfirmed if self._try(each.make_safe, each, unconfirmed)]
-            for station in unconfirmed:
-                for channel in station.left_on(math.inf):
-                    self._try(partial(station.send_safe, channel), station, {})
+            for module_driver in unconfirmed:
+                for channel in module_driver.left_on(math.inf):
+                    self._try(partial(module_driver.send_safe, channel), module_driver, {})
             if written:
                 time.sleep(SCAN_SECONDS)
-            for station in sorted(written, key=ModuleDriver.closing_watch):
-                confirm = partial(station.confirm_safe, max(watch, station.closing_watch()))
-                if self._try(confirm, station, unconfirmed):
-                    del unconfirmed[station]
-                    self._disarm(station)
+            for module_driver in sorted(written, key=ModuleDriver.closing_watch):
+                confirm = partial(
+                    module_driver.confirm_safe, max(watch, module_driver.closing_watch())
+                )
+                if self._try(confirm, module_driver, unconfirmed):
+                    del unconfirmed[module_driver]
+                    self._disarm(module_driver)
         if failures := self._line.failures:
             message = f"{failures} of {self._line.exchanges} requests on the line failed"
-            self._board.note("info", "line_errors", self._timing.table.port, message)
+            self._board.log_event("info", "line_errors", self._timing.table.port, message)
         doubts = [
-            f"{' and '.join(channel.tag for channel in station.module.outputs)} "
+            f"{' and '.join(channel.tag for channel in module_driver.module.outputs)} "
             f"may not be safe: {problem}"
-            for station, problem in unconfirmed.items()
+            for module_driver, problem in unconfirmed.items()
         ]
         return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED
 
-    def _disarm(self, station: ModuleDriver) -> None:
+    def _disarm(self, module_driver: ModuleDriver) -> None:
         problems: dict[ModuleDriver, str] = {}
-        if not any(self._try(station.disarm, station, problems) for _ in range(_TRIES)):
-            message = f"{problems[station]}; its outputs are safe, but its watchdog will trip"
-            self._board.note("warning", "watchdog_left_armed", station.module.name, message)
+        if not any(self._try(module_driver.disarm, module_driver, problems) for _ in range(_TRIES)):
+            message = f"{problems[module_driver]}; its outputs are safe, but its watchdog will trip"
+            self._board.log_event(
+                "warning", "watchdog_left_armed", module_driver.module.name, message
+            )
 
     def _try(
-        self, step: Callable[[], None], station: ModuleDriver, problems: dict[ModuleDriver, str]
+        self,
+        step: Callable[[], None],
+        module_driver: ModuleDriver,
+        problems: dict[ModuleDriver, str],
     ) -> bool:
         try:
             if not self._line.is_open:
                 self._line.open()
             step()
         except (ModuleError, PortError) as error:
-            problems[station] = station.describe(error)
+            problems[module_driver] = module_driver.describe(error)
             return False
         return True

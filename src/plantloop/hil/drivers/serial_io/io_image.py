@@ -29,16 +29,16 @@ class IoImage(Interlock):
         longest_age: A reading older than this is stale.
     """
 
-    def __init__(self, timing: LineTiming, speed: float, notices: deque[DriverEvent]) -> None:
+    def __init__(self, timing: LineTiming, speed: float, events: deque[DriverEvent]) -> None:
         self.wake = threading.Event()
         self.tick: float | None = None
         self.longest_age = math.inf
         self._speed = speed
         self._stall = timing.stall
         watchdogs = (module.watchdog for module in timing.modules if module.watchdog)
-        pulse_limit = HEARTBEAT_TIMEOUT + min(watchdogs, default=_DEFAULT_WATCHDOG)
+        heartbeat_timeout = HEARTBEAT_TIMEOUT + min(watchdogs, default=_DEFAULT_WATCHDOG)
         outputs = {each.tag: each for module in timing.modules for each in module.outputs}
-        super().__init__(outputs, timing.output_tolerance, pulse_limit, notices, self.wake.set)
+        super().__init__(outputs, timing.output_tolerance, heartbeat_timeout, events, self.wake.set)
         self._output_modules = {module.name for module in timing.modules if module.outputs}
         self._readings: dict[str, tuple[float | BadQuality, float]] = {}
         self._last_good: dict[str, tuple[float, float]] = {}
@@ -58,7 +58,7 @@ class IoImage(Interlock):
                 value = channel.range_problem(value, channel.table.plausible) or value
             if isinstance(value, str):
                 if self._readings.get(tag, (None,))[0] is not BadQuality.SENSOR_FAILURE:
-                    self.note("warning", "sensor_fault", tag, f"{tag}: {value}")
+                    self.log_event("warning", "sensor_fault", tag, f"{tag}: {value}")
                 self._readings[tag] = (BadQuality.SENSOR_FAILURE, at)
             else:
                 self._readings[tag] = self._last_good[tag] = (value, at)
@@ -95,7 +95,7 @@ class IoImage(Interlock):
         """
         with self._lock:
             alarm = self.alarm(now)
-            alive = self._pulse_at is None or now - self._pulse_at <= HEARTBEAT_TIMEOUT
+            alive = self._heartbeat_at is None or now - self._heartbeat_at <= HEARTBEAT_TIMEOUT
         return alive and not (alarm and alarm.lasting)
 
     def tripped(self, module: str, message: str) -> None:

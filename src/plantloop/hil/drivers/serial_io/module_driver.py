@@ -76,7 +76,7 @@ class ModuleDriver:
         self._slew = 0.0
         self._failures = 0
         self._cause: type[ModuleError] | None = None
-        self._starved = False
+        self._feed_withheld = False
         self._written: dict[IoChannel, float] = {}
         self._changed_at: dict[IoChannel, float] = {}
         # Earlier levels, each with the time until which it may still be read back.
@@ -127,7 +127,7 @@ class ModuleDriver:
             return
         if type(error) is not self._cause:
             self._cause = type(error)
-            self._board.note("warning", "module_fault", module.name, self.explain(error))
+            self._board.log_event("warning", "module_fault", module.name, self.explain(error))
         self.retry_at = now + self._back_off(now)
         self._failures += 1
 
@@ -144,7 +144,7 @@ class ModuleDriver:
 
     def connect(self) -> None:
         """Check the module and arm it. Only then may its outputs leave their safe values."""
-        self.check_in()
+        self.verify()
         self._arm()
         if not self._tripped:
             behind = [channel for channel in self.module.outputs if self._is_off_target(channel)]
@@ -153,10 +153,12 @@ class ModuleDriver:
         self.ready = True
         self._board.recovered(self.module.name, time.monotonic())
         if self._failures:
-            self._board.note("info", "module_back", self.module.name, f"{self.module.name} is back")
-        self._failures, self._cause, self._starved = 0, None, False
+            self._board.log_event(
+                "info", "module_back", self.module.name, f"{self.module.name} is back"
+            )
+        self._failures, self._cause, self._feed_withheld = 0, None, False
 
-    def check_in(self) -> None:
+    def verify(self) -> None:
         """Check the module's settings, and write those outputs that are to be safe."""
         self._identify()
         outputs = self.module.outputs
@@ -299,7 +301,7 @@ class ModuleDriver:
                 check()
 
     def _clear_trip(self) -> None:
-        self._wind_up()
+        self._restart_watchdog()
         self.device.clear_trip()
         self._tripped = False
         self._write_and_read_back(self.module.outputs, safe=True)
@@ -316,14 +318,14 @@ class ModuleDriver:
         # It is a stored setting, so it is written only if it differs.
         differs = self.device.watchdog() != seconds
         if differs or not self.armed:
-            self._wind_up()
+            self._restart_watchdog()
         if differs:
             self.device.set_watchdog(seconds)
             if self.device.watchdog() != seconds:
                 raise MismatchError(f"did not take a watchdog time-out of {seconds:g} s")
         self.armed = True
 
-    def _wind_up(self) -> None:
+    def _restart_watchdog(self) -> None:
         """Start the watchdog's time afresh, as it may have been running since an earlier run."""
         if self.device.feed_frame:
             self._line.broadcast(self.device.feed_frame)
@@ -335,7 +337,7 @@ class ModuleDriver:
         identity = self.check_identity()
         if identity.slew and not self._slew:
             message = f"{self.module.name} has a slew rate set, which also slows its going safe"
-            self._board.note("warning", "slew_rate", self.module.name, message)
+            self._board.log_event("warning", "slew_rate", self.module.name, message)
         self._slew = identity.slew
         if self.module.outputs:
             self.device.restarted()  # from here on, a restart is news
@@ -365,7 +367,7 @@ class ModuleDriver:
         self.device.store(channel, kind)
         level = channel.level_text(channel.safe_level)
         message = f"stored {level} as the {kind} value of {channel.tag} in {self.module.name}"
-        self._board.note("info", "stored_value", channel.tag, message)
+        self._board.log_event("info", "stored_value", channel.tag, message)
 
     def _is_off_target(self, channel: IoChannel) -> bool:
         return self._written.get(channel) != self._board.target(channel, time.monotonic())
@@ -456,9 +458,9 @@ class ModuleDriver:
 
     def _back_off(self, now: float) -> float:
         alarm = self._board.alarm(now)
-        if self.armed and self._failures and alarm and alarm.lasting and not self._starved:
+        if self.armed and self._failures and alarm and alarm.lasting and not self._feed_withheld:
             # Some watchdogs are fed by any request. Keep quiet once, so that this one can act.
-            self._starved = True
+            self._feed_withheld = True
             return self.module.table.watchdog + 0.5
         if not self._failures:
             return 0.0

@@ -38,8 +38,8 @@ class Rig(Hardware):
         modules = self._timing.modules
         self._channels = {each.tag: each for module in modules for each in module.channels}
         self.wired = frozenset(self._channels)
-        self._notices: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
-        self._board = IoImage(self._timing, speed, self._notices)
+        self._events: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
+        self._board = IoImage(self._timing, speed, self._events)
         self._worker: SerialDriver | None = None
         self._closed_status = NEVER_OPENED
 
@@ -85,8 +85,8 @@ class Rig(Hardware):
         tags = (signal.tag for signal in self.signals if signal.kind == "measurement")
         return {tag: self._reading(tag, now) for tag in tags}
 
-    def pulse(self) -> None:
-        self._board.pulse(time.monotonic())
+    def heartbeat(self) -> None:
+        self._board.heartbeat(time.monotonic())
 
     def alarm(self) -> HardwareAlarm | None:
         return self._board.alarm(time.monotonic()) if self._worker else None
@@ -95,11 +95,11 @@ class Rig(Hardware):
         if self._worker is not None:
             self._board.acknowledge(time.monotonic())
 
-    def notices(self) -> list[DriverEvent]:
-        return [self._notices.popleft() for _ in range(len(self._notices))]
+    def take_events(self) -> list[DriverEvent]:
+        return [self._events.popleft() for _ in range(len(self._events))]
 
     def _new_worker(self) -> SerialDriver:
-        self._board = IoImage(self._timing, self._speed, self._notices)
+        self._board = IoImage(self._timing, self._speed, self._events)
         return SerialDriver(self._timing, self._board, self.sample_time / self._speed)
 
     def _tick(self) -> None:

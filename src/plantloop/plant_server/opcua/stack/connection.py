@@ -71,8 +71,8 @@ class ClientConnection:
         Raises:
             TurnedAwayError: The connection must end. Decoding may raise anything else.
         """
-        is_seated = self.session is not None and self.session.is_seated
-        max_bytes = limits.CONTROLLER_REQUEST_BYTES if is_seated else limits.REQUEST_BYTES
+        is_attached = self.session is not None and self.session.is_attached
+        max_bytes = limits.CONTROLLER_REQUEST_BYTES if is_attached else limits.REQUEST_BYTES
         message: Any = await self._secure.receive(header, body, max_bytes)
         kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
         if kind == ua.MessageType.SecureClose:
@@ -102,7 +102,7 @@ class ClientConnection:
         try:
             await self._serve(requests.SERVICE_NAMES.get(number), header, body, reply)
         except ClientRejectedError as error:
-            self._table.notices.warn("client_refused", f"refused {self.who}: {error}")
+            self._table.client_log.warn("client_refused", f"refused {self.who}: {error}")
             reply(fault(error.code))
         except ServiceError as error:
             reply(fault(error.code))

@@ -73,7 +73,7 @@ class Listener:
     async def _keep_watch(self) -> None:
         while True:
             await asyncio.sleep(1)
-            self.server.notices.sum_up()
+            self.server.client_log.sum_up()
             self.server.count_second()
             for connection in list(self.connections):
                 if reason := connection.look():
@@ -108,7 +108,7 @@ class _Connection(asyncio.Protocol):
     @property
     def is_newcomer(self) -> bool:
         session = self.channel.session
-        return session is None or not (session in session.table.clients or session.is_seated)
+        return session is None or not (session in session.table.clients or session.is_attached)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         listener, self._transport = self._listener, cast(asyncio.Transport, transport)
@@ -153,7 +153,7 @@ class _Connection(asyncio.Protocol):
         if seconds["new"] > limits.NEWCOMER_SECONDS:
             return f"it has been without a session or a seat for {limits.NEWCOMER_SECONDS} s"
         # A controller in its seat is the watchdog's affair.
-        if session is None or session not in session.table.clients or session.is_seated:
+        if session is None or session not in session.table.clients or session.is_attached:
             return ""
         if max(session.publisher.starved_seconds, seconds["blocked"]) > limits.STALL_SECONDS:
             return f"it has not fetched its data for {limits.STALL_SECONDS} s"
@@ -163,8 +163,8 @@ class _Connection(asyncio.Protocol):
         return ""
 
     def drop(self, reason: str, kind: str = "client_dropped") -> None:
-        notices = self._listener.server.notices
-        notices.warn(kind, f"dropped {self.channel.who}: {reason}")
+        client_log = self._listener.server.client_log
+        client_log.warn(kind, f"dropped {self.channel.who}: {reason}")
         self.end()
 
     def end(self) -> None:
@@ -209,7 +209,7 @@ class _Connection(asyncio.Protocol):
         return header_from_binary(chunk), chunk
 
     def _refuse(self, code: int, reason: str) -> None:
-        notices = self._listener.server.notices
-        notices.warn("client_refused", f"refused {self.channel.who}: {reason}")
+        client_log = self._listener.server.client_log
+        client_log.warn("client_refused", f"refused {self.channel.who}: {reason}")
         message = ua.ErrorMessage(status(code), ua.String(status(code).name))
         self._transport.write(uatcp_to_binary(cast(Any, ua.MessageType.Error), message))

@@ -64,7 +64,7 @@ class SessionTable:
 
     services: PlantServices
     history: HistoryService
-    notices: ClientLog
+    client_log: ClientLog
 
     def __init__(self, stack: InternalServer) -> None:
         self.stack = stack
@@ -138,9 +138,9 @@ class ClientSession:
         return f"{someone} at {self.channel.address}"
 
     @property
-    def is_seated(self) -> bool:
+    def is_attached(self) -> bool:
         """Whether it is one of the scenario's controllers."""
-        return self.table.services.is_seated(self)
+        return self.table.services.is_attached(self)
 
     async def activate(self, identity: object, channel: SessionChannel) -> None:
         """Check the user, and bind the session to a channel of the certificate that made it.
@@ -272,11 +272,11 @@ class ClientSession:
 
     def _record_login(self, certificate: x509.Certificate) -> None:
         label = certificates.label(certificate)
-        self.table.notices.log_in(self.who, label)
+        self.table.client_log.log_in(self.who, label)
         claimed = self._names.application_uri or ""
         certified = certificates.application_uri(certificate)
         if claimed != certified:
-            self.table.notices.warn(
+            self.table.client_log.warn(
                 "uri_mismatch",
                 f"{self.who} gives the ApplicationUri {claimed[:_MAX_QUOTED_CHARACTERS]!r}, but "
                 f"its certificate {label} has {certified[:_MAX_QUOTED_CHARACTERS]!r}; "
@@ -289,7 +289,7 @@ class ClientSession:
         self.publisher.forget_requests()
         old.abandon()
         message = f"{self.who} resumed its session, whose link from {old.address} was lost"
-        self.table.notices.warn("reconnected", message)
+        self.table.client_log.warn("reconnected", message)
 
     def _succeeds(self, other: "ClientSession") -> bool:
         """Whether this is the same program's new session, made because the other's link died.
@@ -310,7 +310,7 @@ class ClientSession:
     async def _replace(self, other: "ClientSession") -> None:
         self.table.services.transfer_leases(other, self)
         message = f"{self.who} took over from its silent session at {other.channel.address}"
-        self.table.notices.warn("reconnected", message)
+        self.table.client_log.warn("reconnected", message)
         other.channel.abandon()
         await other.close()
 
@@ -321,5 +321,5 @@ class ClientSession:
         if self.role is UserRole.CONTROLLER or self.role.includes(needed):
             return True
         message = f"{self.who} may not {what}: that needs the role {needed}, not {self.role}"
-        self.table.notices.warn("denied", message)
+        self.table.client_log.warn("denied", message)
         return False
