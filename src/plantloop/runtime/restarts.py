@@ -1,7 +1,9 @@
 """When a crashed controller is started again. All times are wall seconds."""
 
-_FIRST_WAIT = 0.5
-_MAX_WAIT = 30.0
+from plantloop.core.backoff import backoff_delay
+
+_MIN_DELAY = 0.5
+_MAX_DELAY = 30.0
 _HEALTHY_SECONDS = 60.0
 
 
@@ -24,7 +26,7 @@ class RestartPolicy:
         self._crashes[name] = earlier + 1
         if earlier >= self._limit:
             return f"it is not restarted, as safety.restarts is {self._limit}"
-        wait = min(_FIRST_WAIT * 2.0**earlier, _MAX_WAIT)
+        wait = backoff_delay(earlier, _MIN_DELAY, _MAX_DELAY)
         self._due[name] = now + wait
         return f"it is restarted in {wait:g} s"
 

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from weakref import WeakValueDictionary
 
+from plantloop.core.backoff import backoff_delay
 from plantloop.core.errors import PlantloopError
 from plantloop.protocol.security.passwords import verify_password
 from plantloop.protocol.security.users import User, read_users
@@ -69,8 +70,9 @@ class LoginChecker:
         if is_right and user is not None:
             self._proven[name] = proof
             return user
-        pause = 0.0 if failures + 1 < FREE_TRIES else 2.0 ** min(failures + 1 - FREE_TRIES, 10)
-        self._failures[source, name] = (failures + 1, self._clock() + min(pause, MAX_PAUSE))
+        retries = failures + 1 - FREE_TRIES
+        pause = 0.0 if retries < 0 else backoff_delay(retries, 1.0, MAX_PAUSE)
+        self._failures[source, name] = (failures + 1, self._clock() + pause)
         if len(self._failures) > _MAX_REMEMBERED:
             del self._failures[next(iter(self._failures))]
         raise LoginError("the user name or the password is wrong")

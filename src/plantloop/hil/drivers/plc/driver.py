@@ -11,6 +11,7 @@ from contextlib import suppress
 
 from asyncua import ua
 
+from plantloop.core.backoff import backoff_delay
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import CONFIRMED, DriverEvent, OutputStatus
 from plantloop.core.signals import BadQuality
@@ -249,13 +250,14 @@ class PlcDriver:
         await self._session.close()
 
     async def _reconnect(self, error: SessionError) -> None:
-        endpoint, (pause, longest) = self._table.endpoint, _RECONNECT_PAUSES
+        endpoint = self._table.endpoint
+        retries = 0
         self.board.log_event("error", "link_lost", endpoint, str(error))
         while not self._stopping:
             self.board.link_lost(str(error), time.monotonic())
             await self._drop()
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, longest)
+            await asyncio.sleep(backoff_delay(retries, *_RECONNECT_PAUSES))
+            retries += 1
             try:
                 await self._connect()
                 # Only safe values can be waiting. They go first, as reading may still fail.

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from plantloop.core.backoff import backoff_delay
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import CONFIRMED, OutputStatus
 from plantloop.hil import poll_schedule
@@ -240,11 +241,11 @@ class SerialDriver:
         self._board.log_event("error", "port_lost", port, str(error))
         for module_driver in self._module_drivers:
             module_driver.fail(error)
-        pause, longest = _REOPEN_INTERVALS
+        retries = 0
         while not self._line.is_open:
-            if self._stopping.wait(pause):
+            if self._stopping.wait(backoff_delay(retries, *_REOPEN_INTERVALS)):
                 return
-            pause = min(2 * pause, longest)
+            retries += 1
             with suppress(PortError):
                 self._line.open()
             self._board.worked(time.monotonic())

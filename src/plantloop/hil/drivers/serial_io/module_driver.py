@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from plantloop.core.backoff import backoff_delay
 from plantloop.hil.drivers.serial_io import diagnosis
 from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
 from plantloop.hil.drivers.serial_io.channel import IoChannel
@@ -464,5 +465,4 @@ class ModuleDriver:
             return self.module.table.watchdog + 0.5
         if not self._failures:
             return 0.0
-        pause = min(0.1 * 2.0 ** min(self._failures, 10), _MAX_BACK_OFF)
-        return self._line.timing.table.timeout + pause
+        return self._line.timing.table.timeout + backoff_delay(self._failures, 0.1, _MAX_BACK_OFF)
