@@ -1,7 +1,13 @@
 import os
+import sys
+import time
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+from serial.urlhandler import protocol_socket
+
+from plantloop.cli.starter import write_starter
 
 from support.commands import Command
 
@@ -33,3 +39,21 @@ def plantloop(tmp_path):
     yield start
     for command in started:
         command.close()
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    """The starter, in the working folder. What is imported from there is forgotten afterwards."""
+    write_starter(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]
+
+
+@pytest.fixture(autouse=True)
+def _close_sockets_at_once(monkeypatch):
+    """pyserial sleeps for 0.3 s after closing a socket, which adds up over these tests."""
+    quick = SimpleNamespace(sleep=lambda seconds: None, time=time.time)
+    monkeypatch.setattr(protocol_socket, "time", quick)

@@ -4,14 +4,11 @@ import contextlib
 import io
 import os
 import sys
-from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
 from plantloop.cli import display
 from plantloop.cli.main import main
-
-ROOT = Path(__file__).parents[2]
 
 
 class Ended(NamedTuple):

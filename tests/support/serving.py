@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 from contextlib import contextmanager
-from pathlib import Path
 
 from support.commands import (
     ANY_PORT,
@@ -16,8 +15,7 @@ from support.commands import (
     wait_until,
     write_scenario,
 )
-
-NODE = Path(__file__).parents[1] / "node"
+from support.paths import NODE
 
 
 @contextmanager

@@ -1,0 +1,101 @@
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import pytest
+
+from plantloop import simulate
+from plantloop.testing import assert_completed, assert_tracks, assert_within
+
+from support.commands import assert_same_samples, read_samples
+from support.own import command, install
+from support.paths import ROOT
+
+EXAMPLES = ROOT / "examples"
+
+
+def run(name, folder=EXAMPLES):
+    result = simulate(folder / name / "scenario.toml")
+    assert_completed(result)
+    return result
+
+
+def test_each_is_listed_and_has_a_test():
+    folders = {path.name for path in EXAMPLES.iterdir() if path.is_dir() and path.name[0].isalpha()}
+    listed = re.findall(r"^\| \[(\w+)\]", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
+    assert folders <= set(listed)
+    assert {f"test_{name}" for name in folders - {"outside"}} <= set(globals())
+
+
+def test_own_law():
+    result = run("own_law")
+    assert set(result["reboiler_duty"]) == {320, 420}
+    assert_tracks(result, "reboiler_temperature", 0.5, start=600)
+
+
+def test_own_plant():
+    result = run("own_plant")
+    assert_tracks(result, "level", 0.005, start=800)
+    assert result["pump"][-1] == pytest.approx(2 * 1.5**0.5 + 0.5, abs=0.01)
+
+
+def test_dead_time():
+    result = run("dead_time")
+    assert_within(result, "moisture", 12, 12, end=30)
+    assert_within(result, "moisture", high=11.99, start=35)
+    assert_tracks(result, "moisture", 0.05, start=400)
+
+
+def test_learning():
+    result = run("learning")
+    errors = abs(result["level"][result["time"] == 200] - 1.5)
+    assert (np.diff(errors) < 0).all()
+    assert errors[-1] < 0.01 * errors[0]
+
+
+@pytest.mark.study
+@pytest.mark.timeout(600)
+def test_nonlinear_mpc(tmp_path, plantloop):
+    result = run("nonlinear_mpc")
+    assert_within(result, "level", low=1.1, start=100, end=100)  # it has moved ahead of the step
+    assert_tracks(result, "level", 0.01, start=170, end=190)
+    assert_within(result, "level", high=1.8001)
+    assert_within(result, "level", low=1.79, start=350)
+    plantloop("run", EXAMPLES / "nonlinear_mpc" / "scenario.toml", "--out", "run").succeed()
+    assert_same_samples(result, read_samples(tmp_path / "run"))
+    assert "all 80 moves are the same" in command("replay", tmp_path / "run").output
+
+
+def test_fmu(tmp_path):
+    folder = shutil.copytree(EXAMPLES / "fmu", tmp_path / "fmu")
+    build = [sys.executable, "-m", "pythonfmu", "build", "-f", "oven.py"]
+    subprocess.run(build, cwd=folder, check=True)
+    result = run("fmu", tmp_path)
+    assert_tracks(result, "temperature", 0.1, start=800)
+    assert result["power"][-1] == pytest.approx(2 * (120 - 5), abs=0.5)
+
+
+def test_package(tmp_path, monkeypatch):
+    project = tomllib.loads((EXAMPLES / "package" / "pyproject.toml").read_text())["project"]
+    ((group, offered),) = project["entry-points"].items()
+    points = "\n".join([f"[{group}]", *(" = ".join(item) for item in offered.items())])
+    install(tmp_path, "lab_laws", points, monkeypatch)
+    shutil.copy(EXAMPLES / "package" / "lab_laws.py", tmp_path)
+    assert run("package")["reboiler_duty"][-1] == 120 * 3.2
+
+
+def test_tuning(capsys):
+    runpy.run_path(EXAMPLES / "tuning" / "compare_gains.py", run_name="__main__")
+    first, second, third = map(float, re.findall(r"offset of (\S+) K", capsys.readouterr().out))
+    assert first > second > third > 0
+
+
+def test_testing():
+    tests = runpy.run_path(EXAMPLES / "testing" / "test_column.py")
+    for seed in (1, 2, 3):
+        tests["test_the_step_settles_whatever_the_noise"](seed)
+    tests["test_a_dead_sensor_switches_the_heater_off"]()
