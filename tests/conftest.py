@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from serial.urlhandler import protocol_socket
 
-from plantloop.cli.starter import write_starter
+from plantloop.cli.new import write_starter
 
 from support.commands import Command
 

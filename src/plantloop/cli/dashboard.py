@@ -18,7 +18,7 @@ from plantloop.cli.options import (
     ServerUrl,
     UserOption,
     parse_endpoint,
-    read_login,
+    read_credentials,
 )
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LineWriter, open_log
@@ -64,7 +64,7 @@ def dashboard(
         ListenAddress(host, port, users, https_certificate, https_key),
     )
     site.check()
-    login = read_login(security, user, password_file)
+    login = read_credentials(security, user, password_file)
     with site.listen() as listener, open_log(None, display.warn, "info") as log:
         from plantloop.dashboard.link import PlantLink
         from plantloop.dashboard.web_server import Dashboard

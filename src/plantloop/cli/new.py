@@ -1,4 +1,4 @@
-"""The command ``new``."""
+"""The command ``new``, which writes a starter project: a scenario, a plant, a law and a test."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,8 +6,17 @@ from typing import Annotated
 import typer
 
 from plantloop.cli import display
-from plantloop.cli.starter import FILES, write_starter
+from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
+
+FILES = {
+    "scenario.toml": "what to run",
+    "my_plant.py": "a heated tank, as two differential equations",
+    "my_law.py": "a PI controller",
+    "test_loop.py": "checks of the closed loop, for pytest",
+}
+
+_TEMPLATES = Path(__file__).parents[1] / "configs" / "starter"
 
 
 def new(
@@ -22,3 +31,31 @@ def new(
     scenario = str(folder / "scenario.toml")
     quote = '"' if " " in scenario else ""
     display.say(f"\nRun it with: plantloop run {quote}{scenario}{quote}")
+
+
+def write_starter(folder: Path) -> None:
+    """Write the starter, whole or not at all, into a new or empty folder.
+
+    Hidden entries and virtual environments do not count, as a new project begins with those.
+
+    Raises:
+        InputError: The folder holds something else, or cannot be written.
+    """
+    written: list[Path] = []
+    try:
+        if folder.is_file():
+            raise InputError(f"{folder} is a file; name a new or empty folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        for entry in sorted(folder.iterdir()):
+            if not entry.name.startswith(".") and not (entry / "pyvenv.cfg").exists():
+                advice = "name a new or empty one, as in 'plantloop new my-loop'"
+                raise InputError(f"the folder {folder.absolute()} holds {entry.name}; {advice}")
+        for name in FILES:
+            text = (_TEMPLATES / f"{name}.txt").read_text(encoding="utf-8")
+            with (folder / name).open("x", encoding="utf-8") as file:
+                written.append(folder / name)
+                file.write(text)
+    except OSError as error:
+        for path in written:
+            path.unlink(missing_ok=True)
+        raise InputError(f"the folder {folder} cannot be written: {error.strerror}") from error

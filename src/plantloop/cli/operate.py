@@ -17,7 +17,7 @@ from plantloop.cli.options import (
     ServerUrl,
     UserOption,
     parse_endpoint,
-    read_login,
+    read_credentials,
 )
 from plantloop.core.errors import InputError
 from plantloop.protocol.security.credentials import Credentials
@@ -43,7 +43,7 @@ def reset(
     """Clear a trip, unless its cause lasts. On hardware, also resume control or the next batch."""
     from plantloop.protocol import operator_client
 
-    _operate(endpoint, read_login(security, user, password_file), operator_client.reset)
+    _operate(endpoint, read_credentials(security, user, password_file), operator_client.reset)
 
 
 def stop(
@@ -55,7 +55,7 @@ def stop(
     """Trip a running plant: every actuator goes to its safe value until a reset."""
     from plantloop.protocol import operator_client
 
-    _operate(endpoint, read_login(security, user, password_file), operator_client.stop)
+    _operate(endpoint, read_credentials(security, user, password_file), operator_client.stop)
 
 
 def swap(
@@ -74,13 +74,13 @@ def swap(
     if controller is not None and source is None:
         _operate(
             endpoint,
-            read_login(security, user, password_file),
+            read_credentials(security, user, password_file),
             lambda plant: operator_client.hand_over(plant, controller),
         )
     elif source is not None and controller is None:
         _operate(
             endpoint,
-            read_login(security, user, password_file),
+            read_credentials(security, user, password_file),
             lambda plant: operator_client.swap_source(plant, source.value),
         )
     else:

@@ -78,7 +78,7 @@ def parse_endpoint(url: str) -> Endpoint:
     return endpoint
 
 
-def read_login(
+def read_credentials(
     security: Path | None, user: str | None, password_file: Path | None
 ) -> Credentials | None:
     """Return what the three options of a client say, or None if they ask for no security."""
@@ -91,11 +91,11 @@ def read_login(
     folder = SecurityFolder(expand_home(security))
     folder.identity()
     return Credentials(
-        folder.path, user, stored_password(password_file) or ask(f"Password of {user}: ")
+        folder.path, user, stored_password(password_file) or ask_password(f"Password of {user}: ")
     )
 
 
-def ask(prompt: str) -> str:
+def ask_password(prompt: str) -> str:
     """Ask for a password at the terminal, without showing it."""
     if sys.stdin is None or not sys.stdin.isatty():
         raise InputError(

@@ -10,8 +10,8 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from plantloop.cli import dashboard as dashboarding
 from plantloop.cli import display
+from plantloop.cli.dashboard import beside_run, check_run
 from plantloop.cli.options import (
     Out,
     Overrides,
@@ -22,7 +22,7 @@ from plantloop.cli.options import (
     UserOption,
     load,
     parse_endpoint,
-    read_login,
+    read_credentials,
 )
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.logs import open_log
@@ -72,7 +72,7 @@ def run(
     overrides = [*(overrides or []), *_secured_by(security)]
     loaded = _scenario_for(scenario, overrides, resume, out, in_process)
     if dashboard:
-        dashboarding.check_run(in_process, loaded.server.security_folder)
+        check_run(in_process, loaded.server.security_folder)
     if in_process:
         require_an_end(loaded)
         laws, folder = loaded.build_laws(), RunFolder.create(out, loaded)
@@ -91,10 +91,10 @@ def run(
     if loaded.plan.speed is None and not loaded.controllers:
         display.warn("lockstep without controllers: the plant moves when a client calls Plant.Step")
     with (
-        folder.given_back_on_refusal(),
+        folder.emptied_on_input_error(),
         display.progress_bar(loaded.plan) as move,
         open_log(folder.log("launcher")) as log,
-        dashboarding.beside_run(folder, dashboard) as tell_dashboard,
+        beside_run(folder, dashboard) as tell_dashboard,
     ):
 
         def listening(url: str) -> None:
@@ -127,7 +127,7 @@ def serve(
 
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     with (
-        folder.given_back_on_refusal(),
+        folder.emptied_on_input_error(),
         open_log(folder.log("server"), display.warn, "info") as log,
     ):
         outcome = ServerProcess(loaded, loaded.name, folder, log).run(address, _announce)
@@ -158,7 +158,7 @@ def control(
     name = next(iter(controllers)) if name is None else name
     if name not in controllers:
         raise InputError(f"{scenario} has no controller '{name}'; {suggest(name, controllers)}")
-    login = read_login(security, user, password_file)
+    login = read_credentials(security, user, password_file)
     if login is None and loaded.server.security is not None:
         raise InputError(f"{scenario} is for a secured server; give --security DIR and --user NAME")
     from plantloop.runtime import controller_process

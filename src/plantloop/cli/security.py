@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from plantloop.cli import display
-from plantloop.cli.options import PasswordFileOption, ask
+from plantloop.cli.options import PasswordFileOption, ask_password
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.files import expand_home
 from plantloop.protocol.security.passwords import hash_password, stored_password
@@ -94,8 +94,8 @@ def user(
     if (role := role or (known and known.role)) is None:
         raise InputError(f"'{name}' is a new user; add --role {', '.join(UserRole)}")
     if (password := stored_password(password_file)) is None:
-        password = ask(f"New password of {name}: ")
-        if ask("Once more: ") != password:
+        password = ask_password(f"New password of {name}: ")
+        if ask_password("Once more: ") != password:
             raise InputError("the two passwords differ; nothing has changed")
     entry = User(role, hash_password(password))
     # Read again, in case another command has added a user while this one was asking.

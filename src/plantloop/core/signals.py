@@ -9,7 +9,7 @@ from typing import Literal, get_args
 Kind = Literal["measurement", "actuator", "setpoint", "disturbance"]
 
 # Tags become NodeIds, CSV headers and SQL columns, so they hold nothing that needs escaping.
-_TAG = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+TAG_PATTERN = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 class BadQuality(StrEnum):
@@ -50,7 +50,7 @@ class Signal:
     delay: float = 0.0
 
     def __post_init__(self) -> None:
-        if not _TAG.fullmatch(self.tag):
+        if not TAG_PATTERN.fullmatch(self.tag):
             raise ValueError(
                 f"{self.tag!r} is not a valid tag: use a letter, "
                 "then up to 63 letters, digits or underscores"

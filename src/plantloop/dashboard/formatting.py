@@ -1,8 +1,8 @@
 """How the page spells numbers, times and qualities, and reads what an operator types."""
 
 import math
-import re
 
+from plantloop.core.decimal_comma import AMBIGUOUS, NUMBER, both_readings
 from plantloop.dashboard.snapshot import AnalogItem
 from plantloop.record.report.formatting import unit_label
 
@@ -16,8 +16,6 @@ _FAULTS = {
     "BadWaitingForInitialData": "no data yet",
 }
 _SOURCES = {"model": "model", "rig": "rig", "opcua": "OPC UA plant"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-_THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MAX_DECIMALS = 7
 
 
@@ -85,8 +83,9 @@ def parse_number(text: str) -> float:
         raise ValueError("type a number first")
     if len(text) > 40:
         raise ValueError("that is too long for a number")
-    if _THOUSANDS_OR_DECIMALS.fullmatch(text):
-        raise ValueError(f"{text} may mean {text.replace(',', '.')} or {text.replace(',', '')}")
-    if not _NUMBER.fullmatch(text) or math.isinf(value := float(text.replace(",", "."))):
+    if "," in text and AMBIGUOUS.fullmatch(text):
+        raise ValueError(f"{text} may mean {both_readings(text)}")
+    is_number = text.isascii() and NUMBER.fullmatch(text)
+    if not is_number or math.isinf(value := float(text.replace(",", "."))):
         raise ValueError(f"'{text}' is not a number")
     return value

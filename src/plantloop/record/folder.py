@@ -109,7 +109,7 @@ class RunFolder:
         return folder
 
     @contextmanager
-    def given_back_on_refusal(self) -> Iterator[None]:
+    def emptied_on_input_error(self) -> Iterator[None]:
         """Empty the folder if its run is refused after all, so that the command can be retried."""
         is_resumed = self.record.exists()
         claim = _time_written(self.scenario)

@@ -166,7 +166,7 @@ def test_a_refused_run_does_not_empty_the_folder_of_its_successor(tmp_path):
         RunFolder.create(folder.path, scenario)
         raise InputError("refused")
 
-    with pytest.raises(InputError, match="refused"), folder.given_back_on_refusal():
+    with pytest.raises(InputError, match="refused"), folder.emptied_on_input_error():
         refuse()
     assert folder.scenario.exists()
 

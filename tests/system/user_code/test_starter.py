@@ -5,7 +5,7 @@ import runpy
 import pytest
 
 from plantloop import simulate
-from plantloop.cli.starter import FILES
+from plantloop.cli.new import FILES
 
 from support.commands import assert_same_samples, read_samples, read_summary
 from support.own import command

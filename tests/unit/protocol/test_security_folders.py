@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding
 from typer.testing import CliRunner
 
-from plantloop.cli.options import load, read_login
+from plantloop.cli.options import load, read_credentials
 from plantloop.cli.security import security
 from plantloop.core.errors import InputError
 from plantloop.protocol.security import certificates
@@ -140,17 +140,17 @@ def test_strangers_cannot_fill_the_disk_or_choose_a_path(plant):
 
 
 def test_a_clients_options_go_together(plant, tmp_path, monkeypatch):
-    assert read_login(None, None, None) is None
-    assert read_login(plant.path, "someone", None).password == PASSWORD
-    assert PASSWORD not in repr(read_login(plant.path, "someone", None))
+    assert read_credentials(None, None, None) is None
+    assert read_credentials(plant.path, "someone", None).password == PASSWORD
+    assert PASSWORD not in repr(read_credentials(plant.path, "someone", None))
     with pytest.raises(InputError, match="both --security DIR and --user NAME"):
-        read_login(plant.path, None, None)
+        read_credentials(plant.path, None, None)
     with pytest.raises(InputError, match="the password file cannot be read") as caught:
-        read_login(plant.path, "someone", tmp_path / PASSWORD)
+        read_credentials(plant.path, "someone", tmp_path / PASSWORD)
     assert PASSWORD not in str(caught.value)
     monkeypatch.delenv("PLANTLOOP_PASSWORD")
     with pytest.raises(InputError, match="no terminal"):
-        read_login(plant.path, "someone", None)
+        read_credentials(plant.path, "someone", None)
 
 
 def test_beyond_loopback_a_scenario_needs_security_or_says_insecure(tmp_path, monkeypatch):

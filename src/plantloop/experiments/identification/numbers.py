@@ -8,23 +8,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from plantloop.core.arrays import Array
+from plantloop.core.decimal_comma import AMBIGUOUS, NUMBER, both_readings
 from plantloop.experiments.identification.table import CsvColumn
 
-LARGEST = 1e15
+MAX_MAGNITUDE = 1e15
 
 _BAD = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "bad"}
 _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?")
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell holds a number, or one of the ways to say that there is none."""
     cell = _plain(cell)
-    return cell.casefold() in _BAD or bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+    return cell.casefold() in _BAD or bool(NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
 def decimal_mark(columns: Sequence[CsvColumn], delimiter: str) -> str:
@@ -35,13 +34,13 @@ def decimal_mark(columns: Sequence[CsvColumn], delimiter: str) -> str:
     """
     mark = next(filter(None, (_shown(cell) for each in columns for cell in each.cells)), "")
     for column in columns:
-        unclear = [i for i, cell in enumerate(column.cells) if _EITHER.fullmatch(_plain(cell))]
+        unclear = [i for i, cell in enumerate(column.cells) if AMBIGUOUS.fullmatch(_plain(cell))]
         for used, index in {column.cells[i][-4]: i for i in reversed(unclear)}.items():
             if not mark and _has_fixed_decimals(column, used, delimiter):
                 mark = used
             if used != mark and not (mark and _groups_thousands(column, mark)):
                 cell = column.cells[index]
-                readings = f"{cell.replace(',', '.')} or {cell.replace(used, '')}"
+                readings = both_readings(cell)
                 problem = f"{cell!r} could mean {readings}; say which with --decimal point or comma"
                 raise column.error(index, problem)
     return mark or "."
@@ -50,7 +49,7 @@ def decimal_mark(columns: Sequence[CsvColumn], delimiter: str) -> str:
 def _shown(cell: str) -> str:
     """Return the decimal mark that a cell proves, if it does."""
     cell = _plain(cell)
-    if _EITHER.fullmatch(cell):
+    if AMBIGUOUS.fullmatch(cell):
         return ""
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] in _OTHER:
         return _OTHER[grouped[1]]
@@ -84,7 +83,7 @@ def read_numbers(column: CsvColumn, mark: str) -> Array:
 
 
 def _number(cell: str, mark: str) -> float:
-    if _OTHER[mark] in cell or not _NUMBER.fullmatch(cell):
+    if _OTHER[mark] in cell or not NUMBER.fullmatch(cell):
         if cell.casefold() in _BAD:
             return math.nan
         grouped = _GROUPED.fullmatch(cell)
@@ -92,10 +91,10 @@ def _number(cell: str, mark: str) -> float:
             cell = cell.replace(grouped[1], "")
         if _OTHER[mark] in cell and is_value(cell):
             raise ValueError(f"is not a number with a decimal {_NAMES[mark]}, as the others are")
-        if not _NUMBER.fullmatch(cell):
+        if not NUMBER.fullmatch(cell):
             raise ValueError("is not a number")
-    if abs(value := float(cell.replace(",", "."))) > LARGEST:
-        raise ValueError(f"is beyond the limit of {LARGEST:g}")
+    if abs(value := float(cell.replace(",", "."))) > MAX_MAGNITUDE:
+        raise ValueError(f"is beyond the limit of {MAX_MAGNITUDE:g}")
     return value
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from plantloop.core.errors import InputError
+from plantloop.core.signals import TAG_PATTERN
 from plantloop.experiments.identification.csv_source import read_csv
 from plantloop.experiments.identification.fit.excitation import ADVICE
 from plantloop.experiments.identification.fit.fitting import FitMethod, Identification, identify
@@ -20,8 +21,6 @@ from plantloop.experiments.identification.table import MAX_ROWS, split_unit
 
 MAX_TAGS = 12
 MAX_EXPERIMENTS = 100
-
-_TAG = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ def columns_by_tag(options: Sequence[str], flag: str) -> dict[str, str]:
         tag, equals, column = (part.strip() for part in option.partition("="))
         if not equals:
             tag, column = re.sub(r"\W+", "_", split_unit(tag)[0]).strip("_"), tag
-        if not _TAG.fullmatch(tag) or not column:
+        if not TAG_PATTERN.fullmatch(tag) or not column:
             raise InputError(
                 f"{flag} {option!r}: write it as TAG=COLUMN, where the tag is a letter and then "
                 "letters, digits or underscores"
