@@ -9,7 +9,7 @@ from serial.urlhandler import protocol_socket
 
 from plantloop.cli.new import write_starter
 
-from support.commands import Command
+from support.commands import CommandProcess
 
 settings.register_profile(
     "seeded",
@@ -33,7 +33,7 @@ def plantloop(tmp_path):
     started = []
 
     def start(*arguments):
-        started.append(Command(*arguments, cwd=tmp_path))
+        started.append(CommandProcess(*arguments, cwd=tmp_path))
         return started[-1]
 
     yield start

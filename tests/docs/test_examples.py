@@ -12,7 +12,7 @@ from plantloop import simulate
 from plantloop.testing import assert_completed, assert_tracks, assert_within
 
 from support.commands import assert_same_samples, read_samples
-from support.own import command, install
+from support.in_process_cli import command, install
 from support.paths import ROOT
 
 EXAMPLES = ROOT / "examples"

@@ -13,7 +13,7 @@ from plantloop import simulate, testing
 from plantloop.scenario.fmus import VariableTable
 
 from support.commands import read_samples
-from support.own import command
+from support.in_process_cli import command
 from support.paths import ROOT
 
 

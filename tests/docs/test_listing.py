@@ -1,4 +1,4 @@
-from support.own import command, install
+from support.in_process_cli import command, install
 
 
 def test_list_shows_what_packages_offer_without_importing_it(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from plantloop.hil.virtual_rig.faults import KINDS
 from plantloop.hil.virtual_rig.options import EmulationOptions
 from plantloop.scenario.loading import load_scenario
 
-from support.emulator import Stand
+from support.emulator import EmulatorBench
 from support.paths import ROOT
 
 PAGE = (ROOT / "docs" / "virtual-rig.md").read_text(encoding="utf-8")
@@ -23,7 +23,7 @@ def test_every_fault_and_variant_has_a_row():
 def test_the_examples_work():
     scenario, variant = map(tomllib.loads, examples("toml"))
     modules = scenario["rig"]["modules"][0], variant["rig"]["modules"][0]
-    stand = Stand(*modules, plant=load_scenario(scenario).plant)
+    stand = EmulatorBench(*modules, plant=load_scenario(scenario).plant)
     assert round(stand.bench.status()["actuators"]["reboiler_duty"]) == 200
     (lines,) = examples("text")
     for line in lines.splitlines():

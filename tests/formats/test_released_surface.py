@@ -34,7 +34,7 @@ from plantloop.protocol.exchange import Request, Response
 from plantloop.scenario.schema import ScenarioFile
 
 from support.scenarios import shipped
-from support.serving import served
+from support.servers import served
 
 LISTING = Path(__file__).with_name("released-surface.txt")
 MODULES_IN_THE_MANUAL = {

@@ -15,7 +15,7 @@ from plantloop.scenario.loading import load_scenario
 
 from support import fmus
 from support.commands import assert_same_samples, read_samples, write_scenario
-from support.own import command
+from support.in_process_cli import command
 
 PID = {"name": "c", "law": "pid", "measurement": "level", "actuator": "pump_flow", "gain": 1}
 RIG = {

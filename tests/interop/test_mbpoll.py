@@ -9,7 +9,7 @@ import pytest
 
 from plantloop.hil.virtual_rig.rig import VirtualRig
 
-from support.emulator import Dial, described, inputs, outputs, rig_table
+from support.emulator import PresetPlant, described, inputs, outputs, rig_table
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def rig():
         ),
         inputs("m-7018", 4, count=0, protocol="modbus", virtual={"tripped": True}),
     )
-    rig = VirtualRig(table, Dial(25, 300, 63.5), Dial.signals, 1, 0)
+    rig = VirtualRig(table, PresetPlant(25, 300, 63.5), PresetPlant.signals, 1, 0)
     yield rig
     rig.stop()
 

@@ -20,7 +20,7 @@ from support.commands import (
     write_scenario,
 )
 from support.paths import NODE
-from support.plc import Driven
+from support.plc import RunningPlc
 
 PASSWORD = "kettle-2468"
 
@@ -78,11 +78,11 @@ def scenario(table):
 
 def test_values_quality_and_heartbeat(table, peek):
     table["nodes"]["level"] = node("Broken")
-    with Driven(table) as driven:
+    with RunningPlc(table) as driven:
         assert peek("Heater") == 0
         driven.until_reads("level", BadQuality.SENSOR_FAILURE)
     del table["nodes"]["level"]
-    with Driven(table) as driven:
+    with RunningPlc(table) as driven:
         driven.plc.apply({"heater": 250})
         driven.until(lambda: driven.plc.advance(0.1) or 0 < peek("Beat") < 32760)
         assert peek("Heater") == 13824
@@ -93,20 +93,20 @@ def test_values_quality_and_heartbeat(table, peek):
 
 def test_a_temperature_is_converted_from_its_nodes_engineering_units(table):
     table["nodes"]["spare"] = node("Ambient")  # 77 degF
-    with Driven(table) as driven:
+    with RunningPlc(table) as driven:
         driven.until_reads("spare", pytest.approx(25))
 
 
 def test_wrong_nodes_are_named(table):
     table["nodes"] = {"kettle": node("Kettel"), "heater": node("Kettle")}
     with pytest.raises(InputError, match=r"Kettel is not a node of.*\n.*Kettle is read-only$"):
-        Driven(table).plc.open()
+        RunningPlc(table).plc.open()
 
 
 def test_each_step_to_a_secured_connection_is_explained(table, js, tmp_path, monkeypatch, peek):
     def refusal():
         with pytest.raises(InputError) as error:
-            Driven(table).plc.open()
+            RunningPlc(table).plc.open()
         assert PASSWORD not in str(error.value)
         return str(error.value)
 
@@ -124,7 +124,7 @@ def test_each_step_to_a_secured_connection_is_explained(table, js, tmp_path, mon
     assert "trusted\n" in js.stdout
     assert "password is wrong" in refusal()
     monkeypatch.setenv("PLANTLOOP_OPCUA_PASSWORD", PASSWORD)
-    with Driven(table) as driven:
+    with RunningPlc(table) as driven:
         driven.plc.apply({"heater": 500})
         driven.until(lambda: driven.plc.advance(0.1) or peek("Heater") == 27648)
 

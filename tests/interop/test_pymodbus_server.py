@@ -18,9 +18,9 @@ from plantloop.core.signals import BadQuality, Signal
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
-from support.modbus_server import Server
+from support.modbus_server import PymodbusServer
 from support.relay import relay_to
-from support.rigs import SIGNALS, Running, module, rig_table
+from support.rigs import SIGNALS, RunningRig, module, rig_table
 
 UNSCALED = (
     Signal("count", "measurement"),
@@ -47,8 +47,8 @@ def test_every_number_type_both_ways(kind, order, function, number):
     )
     layout = {"register": 2, "type": kind, "word_order": order}
     entry = module("modbus", 2, count=layout, heater=layout | {"write_function": function})
-    with Server([0, 0, *words]) as server:
-        with Running(rig_table(entry, port=server.url), UNSCALED) as running:
+    with PymodbusServer([0, 0, *words]) as server:
+        with RunningRig(rig_table(entry, port=server.url), UNSCALED) as running:
             assert running.rig.measure() == {"count": number}
             assert server.holding(2, len(words)) == [0] * len(words)
             running.rig.apply({"heater": number})
@@ -65,7 +65,7 @@ def scaled_rig(port):
 
 
 def test_scaling_clamping_and_the_warning_of_no_watchdog():
-    with Server([0, 0, 637]) as server, Running(scaled_rig(server.url)) as running:
+    with PymodbusServer([0, 0, 637]) as server, RunningRig(scaled_rig(server.url)) as running:
         assert running.rig.measure()["top"] == pytest.approx(63.7)
         assert running.rig.measure()["bottom"] is BadQuality.NOT_WIRED
         assert "independent cut-out" in running.messages("no_watchdog")[0]
@@ -77,7 +77,7 @@ def test_scaling_clamping_and_the_warning_of_no_watchdog():
 
 
 def test_an_output_changed_by_another_is_noticed_and_put_back():
-    with Server([0, 0, 637]) as server, Running(scaled_rig(server.url)) as running:
+    with PymodbusServer([0, 0, 637]) as server, RunningRig(scaled_rig(server.url)) as running:
         server.overwrite(0, 4000)
         wait_until(lambda: server.holding(0) == [0])
         assert "holds 4000 (390.72 W) for heater" in running.messages("module_fault")[0]
@@ -86,7 +86,7 @@ def test_an_output_changed_by_another_is_noticed_and_put_back():
 def test_a_float_that_is_no_number_is_bad():
     words = Client.convert_to_registers(math.nan, Client.DATATYPE.FLOAT32)
     entry = module("modbus", 2, count={"register": 0, "type": "float32"})
-    with Server(words) as server, Running(rig_table(entry, port=server.url)) as running:
+    with PymodbusServer(words) as server, RunningRig(rig_table(entry, port=server.url)) as running:
         assert running.rig.measure()["count"] is BadQuality.SENSOR_FAILURE
 
 
@@ -95,12 +95,12 @@ def test_a_float_that_is_no_number_is_bad():
     [(0x8000, BadQuality.SENSOR_FAILURE), (0x7FFF, BadQuality.SENSOR_FAILURE), (1500, 150), (0, 0)],
 )
 def test_the_end_of_a_registers_type_is_no_temperature(word, reading):
-    with Server([0, 0, word]) as server, Running(scaled_rig(server.url)) as running:
+    with PymodbusServer([0, 0, word]) as server, RunningRig(scaled_rig(server.url)) as running:
         running.wait_for("top", reading)
 
 
 def test_a_register_that_does_not_exist_is_a_refusal_at_the_start():
-    with Server([]) as server:
+    with PymodbusServer([]) as server:
         table = rig_table(module("modbus", 2, count={"register": 40001}), port=server.url)
         with pytest.raises(InputError, match=r"modbus at address 2 refused .* exception 2"):
             Rig(table, SIGNALS, 1, 1).open()
@@ -108,14 +108,14 @@ def test_a_register_that_does_not_exist_is_a_refusal_at_the_start():
 
 async def test_a_network_connection_that_dies_unseen_is_replaced():
     def outage(url):
-        with Running(scaled_rig(url).model_copy(update={"timeout": 0.25})) as running:
+        with RunningRig(scaled_rig(url).model_copy(update={"timeout": 0.25})) as running:
             running.rig.apply({"heater": 400})
             wait_until(lambda: server.holding(0) == [4095])
             relay.silence()
             running.wait_for_alarm(lasting=False)
             assert server.holding(0) == [0]
 
-    with Server([0, 0, 637]) as server:
+    with PymodbusServer([0, 0, 637]) as server:
         async with relay_to(server.url.replace("socket", "opc.tcp")) as relay:
             await asyncio.to_thread(outage, relay.endpoint.replace("opc.tcp", "socket"))
 
@@ -145,9 +145,9 @@ def rfc2217_gateway(url):
 def test_over_rfc2217():
     # 255 is the byte that Telnet must escape.
     with (
-        Server([0, 0, 255]) as server,
+        PymodbusServer([0, 0, 255]) as server,
         rfc2217_gateway(server.url) as url,
-        Running(scaled_rig(url)) as running,
+        RunningRig(scaled_rig(url)) as running,
     ):
         assert running.rig.measure()["top"] == pytest.approx(25.5)
         running.rig.apply({"heater": 400})

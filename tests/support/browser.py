@@ -34,7 +34,7 @@ def chromium():
             browser.close()
 
 
-class OperatorPage:
+class BrowserPage:
     """Notes every request and script error of a page."""
 
     def __init__(self, browser, url, width=1366, height=768):

@@ -30,7 +30,7 @@ def wait_until(condition, what="the condition"):
     return value
 
 
-class Command:
+class CommandProcess:
     """A running ``plantloop`` command. Its output goes to files, so it never blocks."""
 
     def __init__(self, *arguments, cwd):

@@ -10,7 +10,7 @@ from plantloop.hil.virtual_rig.emulator import RigEmulator
 from plantloop.models.ode_model import OdeModel
 
 
-class Dial(OdeModel):
+class PresetPlant(OdeModel):
     """``m0`` to ``m7`` read as they are set, and ``energy`` is the heater's integral."""
 
     sample_time = 1.0
@@ -67,9 +67,9 @@ def rtu(*parts):
     return body + FramerRTU.compute_CRC(body).to_bytes(2)
 
 
-class Stand:
+class EmulatorBench:
     def __init__(self, *modules, readings=(), plant=None, signals=None, speed=1, seed=0, **keys):
-        self.plant = plant or Dial(*readings)
+        self.plant = plant or PresetPlant(*readings)
         table = rig_table(*modules, **keys)
         self.bench = RigEmulator(table, self.plant, signals or self.plant.signals, speed, seed)
         self.now = 0.0

@@ -8,7 +8,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 
-class Server:
+class PymodbusServer:
     """Unit 2, with eight holding and eight input registers.
 
     Attributes:

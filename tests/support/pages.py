@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 MARKUP = "</svg><script>$x^$&"
 
 
-class Page(HTMLParser):
+class ParsedPage(HTMLParser):
     def __init__(self, path):
         super().__init__()
         self.tags, self.links, self.text = set(), [], ""

@@ -37,7 +37,7 @@ _READ_ONLY = ("TT1", "LT1")
 _programs = itertools.count()
 
 
-class StandIn:
+class FakePlc:
     """Runs on a thread of its own. ``load`` gives each test fresh nodes in a new namespace.
 
     Attributes:
@@ -186,7 +186,7 @@ class StandIn:
         return results
 
 
-class Driven:
+class RunningPlc:
     """Our side: the hardware, with the pulses that a server would give it while a test waits."""
 
     def __init__(self, table, signals=SIGNALS, sample_time=0.1):

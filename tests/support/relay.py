@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from plantloop.protocol.endpoint import Endpoint
 
 
-class Relay:
+class TcpRelay:
     def __init__(self, port):
         self.endpoint = ""
         self.sent = bytearray()
@@ -57,7 +57,7 @@ class Relay:
 
 @asynccontextmanager
 async def relay_to(endpoint):
-    relay = Relay(Endpoint.parse(endpoint).port)
+    relay = TcpRelay(Endpoint.parse(endpoint).port)
     async with await asyncio.start_server(relay._serve, "127.0.0.1", 0) as server:
         relay.endpoint = f"opc.tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         try:

@@ -65,7 +65,7 @@ def rtu(text, *words):
     return data + FramerRTU.compute_CRC(data).to_bytes(2, "big")
 
 
-class Script:
+class ScriptedDevice:
     """Answers each expected request in turn, on a loopback socket.
 
     A reply is a frame, None for silence, or a function that is given the connection.
@@ -100,7 +100,7 @@ class Script:
 @contextmanager
 def scripted(entry, *pairs, **keys):
     """Yield a module's driver. It must send exactly the requests of these pairs."""
-    script = Script(pairs)
+    script = ScriptedDevice(pairs)
     device, line = device_on(rig_table(entry, port=script.url, **keys))
     line.open()
     try:
@@ -110,7 +110,7 @@ def scripted(entry, *pairs, **keys):
         script.finish()
 
 
-class Still(Plant):
+class ConstantPlant(Plant):
     """A plant whose measurements stay apart, so that one taken for another shows."""
 
     signals = SIGNALS
@@ -130,12 +130,12 @@ class Still(Plant):
         pass
 
 
-class Bench:
+class RigBench:
     """The virtual rig, and the table that leads to it."""
 
     def __init__(self, *modules, **keys):
         table = rig_table(*modules, **{"baudrate": 115200, "timeout": 0.25, **keys})
-        self.virtual = VirtualRig(table, Still(None), SIGNALS, 1, 0)
+        self.virtual = VirtualRig(table, ConstantPlant(None), SIGNALS, 1, 0)
         self.table = table.model_copy(update={"port": self.virtual.start(None)})
 
     def __enter__(self):
@@ -165,7 +165,7 @@ def by_tag(levels):
     return {channel.tag: level for channel, level in levels.items()}
 
 
-class Running:
+class RunningRig:
     """An open rig, pulsed as the server would, with every notice kept."""
 
     def __init__(self, table, signals=SIGNALS, period=0.25):

@@ -25,7 +25,7 @@ def notes(result):
     return [event.message for event in result.events if event.kind == "law_note"]
 
 
-class Bench:
+class ReactorBench:
     """The reactor and a law, stepped by hand, so that a test decides what the law gets to see.
 
     Attributes:

@@ -7,7 +7,7 @@ from plantloop import simulate
 from plantloop.experiments.studies.catalogue import run_study
 from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH, case, errors, inputs
 
-from support.semibatch import USER_CODE, Bench, notes, with_plant
+from support.semibatch import USER_CODE, ReactorBench, notes, with_plant
 
 pytestmark = [pytest.mark.study, pytest.mark.timeout(600)]
 
@@ -63,7 +63,7 @@ def test_with_unit_horizons_the_first_move_settles():
 
 
 def test_losing_one_answer_in_twenty_costs_little():
-    bench, random = Bench(case()), np.random.default_rng(1)
+    bench, random = ReactorBench(case()), np.random.default_rng(1)
     error = [bench.run(heard=np.flatnonzero(random.random(60) >= 0.05)) for _ in range(30)]
     assert (np.max(error[4:], axis=0) <= [0.08, 3.5]).all()
 

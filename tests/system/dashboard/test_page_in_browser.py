@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from support.browser import OperatorPage, ask_plant, chromium, plant_reaches
-from support.commands import Command, read_log, reserved_endpoint, wait_until, write_scenario
+from support.browser import BrowserPage, ask_plant, chromium, plant_reaches
+from support.commands import CommandProcess, read_log, reserved_endpoint, wait_until, write_scenario
 from support.outside_rig import outside_rig, rig_scenario
 from support.scenarios import cascade, shipped
 
@@ -33,7 +33,7 @@ class Room:
 
     def start_dashboard(self, port):
         arguments = "dashboard", "--endpoint", self.endpoint, "--port", port
-        self.dashboard = Command(*arguments, cwd=self.home)
+        self.dashboard = CommandProcess(*arguments, cwd=self.home)
         self.url = self.dashboard.wait_for_line("dashboard at ")
 
     def start(self, scenario, name="plant"):
@@ -45,7 +45,9 @@ class Room:
             file = write_scenario(self.home / f"{name}.toml", scenario)
             command = "run" if scenario.get("controllers") else "serve"
             where = f"server.endpoint={self.endpoint}"
-            self.plant = Command(command, file, "--set", where, "--out", self.folder, cwd=self.home)
+            self.plant = CommandProcess(
+                command, file, "--set", where, "--out", self.folder, cwd=self.home
+            )
             assert self.plant.endpoint
 
     def end_plant(self):
@@ -54,7 +56,7 @@ class Room:
         self.plant = self.scenario = None
 
     def open(self, **size):
-        page = OperatorPage(self.browser, self.url, **size)
+        page = BrowserPage(self.browser, self.url, **size)
         expect(page.state).to_have_text("running")
         return page
 

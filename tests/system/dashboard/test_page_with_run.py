@@ -15,7 +15,7 @@ from plantloop.protocol.security.folder import SecurityFolder
 from plantloop.protocol.security.passwords import hash_password
 from plantloop.protocol.security.users import User, UserRole, read_users, write_users
 
-from support.browser import OperatorPage, chromium, plant_reaches
+from support.browser import BrowserPage, chromium, plant_reaches
 from support.commands import (
     read_log,
     read_summary,
@@ -24,7 +24,7 @@ from support.commands import (
     wait_until_gone,
     write_scenario,
 )
-from support.plc import StandIn
+from support.plc import FakePlc
 from support.scenarios import shipped
 
 pytestmark = [pytest.mark.study, pytest.mark.timeout(400)]
@@ -89,7 +89,7 @@ STOP_STATUS = "fetch('/_stop', {method: 'POST'}).then(r => r.ok ? r.json() : r.s
 def test_a_secured_runs_page_gives_each_user_their_role(plantloop, scenario, folder, tmp_path):
     with chromium() as browser:
         run = plantloop("run", scenario, "--dashboard", "--security", folder.path, "--out", "run")
-        with OperatorPage(browser, run.wait_for_line("dashboard at ")) as page:
+        with BrowserPage(browser, run.wait_for_line("dashboard at ")) as page:
             assert page.tab.evaluate(STOP_STATUS) == 401
             log_in(page, "op", "wrong")
             expect(page.tab.get_by_role("alert")).to_contain_text("password is wrong")
@@ -115,7 +115,7 @@ def test_a_secured_runs_page_gives_each_user_their_role(plantloop, scenario, fol
 
 
 def test_a_removed_users_manual_value_goes_safe_at_once(plantloop, folder, tmp_path):
-    with closing(StandIn()) as plc, chromium() as browser:
+    with closing(FakePlc()) as plc, chromium() as browser:
         plc.load()
         nodes = {"reboiler_temperature": plc.id("TT1"), "reboiler_duty": plc.id("Heater")}
         scenario = {
@@ -126,7 +126,7 @@ def test_a_removed_users_manual_value_goes_safe_at_once(plantloop, folder, tmp_p
         }
         path = write_scenario(tmp_path / "plc.toml", scenario)
         run = plantloop("run", path, "--dashboard", "--security", folder.path)
-        with OperatorPage(browser, run.wait_for_line("dashboard at ")) as page:
+        with BrowserPage(browser, run.wait_for_line("dashboard at ")) as page:
             log_in(page, "op")
             expect(page.state).to_have_text("running")
             page.give(lambda: page.enter("reboiler_duty", "300"), "to 300 W")

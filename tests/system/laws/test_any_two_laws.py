@@ -116,9 +116,9 @@ def moves_on_taking_over(system, owner, successor):
     return moves[:10], moves[10:]
 
 
-@pytest.mark.parametrize(("system", "owner", "standby"), PAIRS)
+@pytest.mark.parametrize(("system", "owner", "successor"), PAIRS)
 def test_no_move_is_much_larger_than_the_owners_last_ten(system, owner, successor):
     before, after = moves_on_taking_over(system, owner, successor)
-    # These two disagree on the best move, and the standby mends the owner's error at its own pace.
+    # These two disagree on the best move, and the successor corrects the error at its own tuning.
     leeway = 0.04 if {owner, successor} == {"inmpc", "batch_mpc"} else 0.005
     np.testing.assert_array_less(after.max(axis=0), 1.5 * before.max(axis=0) + leeway)

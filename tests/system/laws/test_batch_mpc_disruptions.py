@@ -13,31 +13,31 @@ from plantloop.experiments.studies.papers._cueli_2005_cases import (
     inputs,
 )
 
-from support.semibatch import SAFE, USER_CODE, Bench, notes, with_plant
+from support.semibatch import SAFE, USER_CODE, ReactorBench, notes, with_plant
 
 
 @pytest.fixture(scope="module")
 def memory():
-    return Bench(case()).train().law.export_memory()
+    return ReactorBench(case()).train().law.export_memory()
 
 
 @pytest.fixture
 def bench(memory):
     """A law that has learnt three batches."""
-    bench = Bench(case())
+    bench = ReactorBench(case())
     bench.law.import_memory(memory)
     return bench
 
 
 def test_a_law_that_sees_only_every_other_sample_still_learns():
-    bench = Bench(case())
+    bench = ReactorBench(case())
     first, _, _, fourth = (bench.run(sees=range(0, 60, 2)) for _ in range(4))
     assert first[0] > 0.35
     assert (fourth <= [0.06, 2.5]).all()
 
 
 def test_the_inputs_that_are_stored_are_those_really_applied():
-    bench = Bench(case(law={"smoothing": False}))
+    bench = ReactorBench(case(law={"smoothing": False}))
     bench.run(sees=set(range(2, 60)) - {17, 18, 59}, heard=set(range(60)) - {5, 30, 31})
     assert bench.moves[:2].tolist() == [[40, 1], [40, 1]]
     assert bench.law.export_memory()["inputs"] == bench.moves.tolist()
@@ -72,7 +72,7 @@ def test_a_new_process_takes_over_without_a_bump(bench):
 @pytest.mark.parametrize(("lost_at", "back_at"), [(1, 15), (5, 13), (15, 18), (25, 33)])
 @pytest.mark.parametrize("plant", [{}, MISMATCH], ids=["nominal", "mismatch"])
 def test_after_a_spell_at_the_safe_values_the_batch_recovers(plant, lost_at, back_at, new_process):
-    bench = Bench(case(plant=plant)).train(2)
+    bench = ReactorBench(case(plant=plant)).train(2)
     before = dict(enumerate(bench.moves[:lost_at])) if new_process else {}
     bench.run(imposed=before | dict.fromkeys(range(lost_at, back_at), SAFE), complete=False)
     temperature = bench.errors[back_at:, 0]
@@ -83,7 +83,7 @@ def test_after_a_spell_at_the_safe_values_the_batch_recovers(plant, lost_at, bac
 
 
 def test_linear_mpc_takes_over_and_skips_samples():
-    bench = Bench(case(law=MPC1))
+    bench = ReactorBench(case(law=MPC1))
     assert bench.run(sees=range(0, 60, 2))[0] < 1.2
     bench.run(imposed=dict.fromkeys(range(6), SAFE))
     assert (np.abs(bench.moves[6] - SAFE) <= [20, 1]).all()

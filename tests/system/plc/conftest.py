@@ -1,16 +1,16 @@
 import pytest
 
-from support.plc import StandIn
+from support.plc import FakePlc
 
 
 @pytest.fixture(scope="package")
-def stand_in():
-    server = StandIn()
+def fake_plc():
+    server = FakePlc()
     yield server
     server.close()
 
 
 @pytest.fixture
-def server(stand_in):
-    yield stand_in.load()
-    stand_in.frozen = False
+def server(fake_plc):
+    yield fake_plc.load()
+    fake_plc.frozen = False

@@ -13,7 +13,7 @@ from plantloop.hil.drivers.plc.plant import Plc
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 
 from support.commands import reserved_endpoint, wait_until
-from support.plc import SIGNALS, Driven
+from support.plc import SIGNALS, RunningPlc
 
 LIMITS = "Server_ServerCapabilities_OperationLimits_MaxNodesPer"
 
@@ -24,7 +24,7 @@ def heat(driven, server, watts=400):
 
 
 def test_it_starts_safe_converts_both_ways_and_ends_safe(server):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         assert server.is_safe()
         driven.until_reads("kettle", 65.5)
         driven.until_reads("level", 50)
@@ -56,7 +56,7 @@ def test_it_starts_safe_converts_both_ways_and_ends_safe(server):
 )
 def test_a_wrong_node_is_one_line_and_nothing_is_written(server, tag, name, words):
     with pytest.raises(InputError, match=f"^opcua.nodes.{tag}: [^\n]*{words}[^\n]*$"):
-        Driven(server.table(nodes={tag: server.id(name)})).plc.open()
+        RunningPlc(server.table(nodes={tag: server.id(name)})).plc.open()
     assert not server.writes
 
 
@@ -67,7 +67,7 @@ def test_every_wrong_node_is_named_at_once(server):
     nodes = {"kettle": "ns=999;s=TT1", "level": f"nsu={server.uri}x;s=LT1"}
     table = server.table(nodes=nodes, heartbeat=f"ns={server.index};s=Heater")
     with pytest.raises(InputError) as refusal:
-        Driven(table).plc.open()
+        RunningPlc(table).plc.open()
     problems = dict(line.split(": ", 1) for line in str(refusal.value).splitlines())
     assert "no namespace 999" in problems["opcua.nodes.kettle"]
     assert f"did you mean '{server.uri}'" in problems["opcua.nodes.level"]
@@ -82,12 +82,12 @@ def test_every_wrong_node_is_named_at_once(server):
 def test_a_safe_value_that_does_not_take_refuses_the_start(server, answer, words):
     server.answers["Heater"] = answer
     with pytest.raises(InputError, match=f"^opcua.nodes.heater: .*{words}"):
-        Driven(server.table(timeout=1)).plc.open()
+        RunningPlc(server.table(timeout=1)).plc.open()
 
 
 def test_an_unreachable_server_is_refused(server):
     with reserved_endpoint() as nowhere, pytest.raises(InputError) as refusal:
-        Driven(server.table(endpoint=nowhere)).plc.open()
+        RunningPlc(server.table(endpoint=nowhere)).plc.open()
     assert str(refusal.value) == (
         f"opcua.endpoint: the server at {nowhere} cannot be reached: connection refused"
     )
@@ -102,7 +102,7 @@ def test_a_vendors_type_is_traced_to_its_base_when_there_is_no_value(server):
     server.set_attribute("Valve", ua.AttributeIds.Value, ua.Variant())
     server.answers["Valve"] = "BadOutOfService"
     with pytest.raises(InputError, match="BadOutOfService"):
-        Driven(server.table()).plc.open()
+        RunningPlc(server.table()).plc.open()
     assert repr(server.written("Valve")) == "[27648]"
 
 
@@ -116,7 +116,7 @@ def test_a_servers_limits_on_a_request_are_kept(server, monkeypatch):
     for kind in ("Read", "Write"):
         limit = server._attribute(ua.NodeId(getattr(ua.ObjectIds, LIMITS + kind)))
         monkeypatch.setattr(limit, "value", ua.DataValue(ua.Variant(1, ua.VariantType.UInt32)))
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         driven.until_reads("level", 50)
     assert set(sizes) == {1}
@@ -138,7 +138,7 @@ def test_a_servers_limits_on_a_request_are_kept(server, monkeypatch):
     ],
 )
 def test_quality_is_passed_on(server, value, status, fault, words):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         server.set("LT1", value, status)
         driven.until(lambda: driven.said("sensor_fault"))
         assert words in driven.said("sensor_fault")[0]
@@ -150,10 +150,10 @@ def test_quality_is_passed_on(server, value, status, fault, words):
 
 
 def test_a_boolean_is_a_number(server):
-    with Driven(server.table(nodes={"spare": server.id("Switch")})) as driven:
+    with RunningPlc(server.table(nodes={"spare": server.id("Switch")})) as driven:
         driven.until_reads("spare", 1)
     nodes = {"heater": {"id": server.id("Switch"), "signal": [0, 1]}}
-    with Driven(server.table(nodes=nodes)) as driven:
+    with RunningPlc(server.table(nodes=nodes)) as driven:
         assert server["Switch"] is False
         driven.plc.apply({"heater": 400})
         driven.until(lambda: server["Switch"] is True)
@@ -161,7 +161,7 @@ def test_a_boolean_is_a_number(server):
 
 @pytest.mark.parametrize("answer", ["BadOutOfRange", "GoodClamped"])
 def test_a_refused_write_is_an_alarm_until_the_safe_value_reads_back(server, answer):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         server.answers["Heater"] = answer
         driven.plc.apply({"heater": 450})
@@ -178,7 +178,7 @@ def test_a_refused_write_is_an_alarm_until_the_safe_value_reads_back(server, ans
 
 
 def test_an_output_that_somebody_else_moves_is_an_alarm(server):
-    with Driven(server.table(timeout=1)) as driven:
+    with RunningPlc(server.table(timeout=1)) as driven:
         heat(driven, server)
         server.set("Heater", 77)
         assert "holds 77 W for heater, not the 400 W" in driven.until_alarm(lasting=False)
@@ -186,7 +186,7 @@ def test_an_output_that_somebody_else_moves_is_an_alarm(server):
 
 
 def test_a_short_outage_with_no_move_in_it_changes_nothing(server):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         server.set("TT1", 66)
         driven.until_reads("kettle", 66)  # so the write has been answered
@@ -200,7 +200,7 @@ def test_a_short_outage_with_no_move_in_it_changes_nothing(server):
 
 
 def test_a_move_during_an_outage_is_never_written(server):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         with server.down():
             driven.until(lambda: driven.said("link_lost"))
@@ -214,7 +214,7 @@ def test_a_move_during_an_outage_is_never_written(server):
 
 
 def test_a_lost_write_that_lands_late_is_written_over(server):
-    with Driven(server.table(timeout=1)) as driven:
+    with RunningPlc(server.table(timeout=1)) as driven:
         server.frozen = True
         driven.plc.apply({"heater": 499})
         driven.until(lambda: server.waiting)
@@ -230,7 +230,7 @@ def test_a_lost_write_that_lands_late_is_written_over(server):
 def test_namespaces_are_resolved_again_after_a_restart(server, by_index):
     ids = {"kettle": "TT1", "heater": "Heater"} if by_index else {}
     nodes = {tag: f"ns={server.index};s={name}" for tag, name in ids.items()}
-    with Driven(server.table(nodes=nodes)) as driven:
+    with RunningPlc(server.table(nodes=nodes)) as driven:
         with server.down():
             driven.until(lambda: driven.said("link_lost"))
             server.renumber()
@@ -242,7 +242,7 @@ def test_namespaces_are_resolved_again_after_a_restart(server, by_index):
 
 
 def test_a_missing_measurement_does_not_keep_the_outputs_from_going_safe(server):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         with server.without("TT1"):
             server.cut()
@@ -254,7 +254,7 @@ def test_a_missing_measurement_does_not_keep_the_outputs_from_going_safe(server)
 
 
 def test_a_server_that_is_not_running_gives_no_good_reading_and_is_sent_safe(server):
-    with Driven(server.table(timeout=1)) as driven:
+    with RunningPlc(server.table(timeout=1)) as driven:
         heat(driven, server)
         state = ua.Variant(ua.ServerState.CommunicationFault, ua.VariantType.Int32)
         server.set_standard(ua.ObjectIds.Server_ServerStatus_State, state)
@@ -271,7 +271,7 @@ def test_the_heartbeat_counts_on_from_where_it_stands_and_wraps(server):
         driven.plc.advance(0.1)
         return len(server.written("Beat")) >= 4
 
-    with Driven(server.table(heartbeat=server.id("Beat"))) as driven:
+    with RunningPlc(server.table(heartbeat=server.id("Beat"))) as driven:
         driven.until(sample)
         assert server.written("Beat")[:4] == [254, 255, 0, 1]
         assert not driven.said("no_watchdog")
@@ -282,14 +282,14 @@ def test_the_heartbeat_counts_on_from_where_it_stands_and_wraps(server):
 
 def test_it_goes_safe_by_itself_when_the_pulses_stop(server, monkeypatch):
     monkeypatch.setattr(write_tracking, "MAX_HEARTBEAT_PAUSE", 1.0)
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         wait_until(server.is_safe)
         assert "stood still" in driven.plc.alarm().message
 
 
 def test_closing_connects_again_to_confirm_the_safe_values(server):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         heat(driven, server)
         server.cut()
         assert driven.plc.close().state == "confirmed"
@@ -298,7 +298,7 @@ def test_closing_connects_again_to_confirm_the_safe_values(server):
 
 @pytest.mark.parametrize("fault", ["down", "deaf"])
 def test_closing_says_what_it_could_not_confirm(server, fault):
-    with Driven(server.table(timeout=0.5)) as driven:
+    with RunningPlc(server.table(timeout=0.5)) as driven:
         heat(driven, server)
         if fault == "deaf":
             server.answers["Heater"] = "Good"
@@ -314,7 +314,7 @@ def until_outputs(driven, state):
 
 
 def test_outputs_are_confirmed_only_by_a_read_back_and_made_safe_after_a_failed_close(server):
-    with Driven(server.table(timeout=0.5)) as driven:
+    with RunningPlc(server.table(timeout=0.5)) as driven:
         heat(driven, server)
         until_outputs(driven, "confirmed")
         server.answers["Heater"] = "Good"
@@ -334,7 +334,7 @@ def test_the_applied_value_is_the_one_that_the_node_holds(server):
         "heater": {"id": server.id("Switch"), "signal": [0, 1]},
         "cooling": {"id": server.id("Small"), "signal": [0, 4]},
     }
-    with Driven(server.table(nodes=nodes)) as driven:
+    with RunningPlc(server.table(nodes=nodes)) as driven:
         assert [driven.plc.applied_value("heater", watts) for watts in (240, 260)] == [0, 500]
         assert driven.plc.applied_value("cooling", 33) == 25
         driven.plc.apply({"heater": 260, "cooling": 33})
@@ -342,7 +342,7 @@ def test_the_applied_value_is_the_one_that_the_node_holds(server):
 
 
 def test_an_error_code_with_good_quality_is_bad(server):
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         server.set("TT1", -999)
         driven.until_reads("kettle", BadQuality.SENSOR_FAILURE)
         assert "far outside its range" in driven.said("sensor_fault")[0]
@@ -359,7 +359,7 @@ def test_temperatures_are_converted_both_ways_by_a_units_code_or_its_text(server
     server.set_unit("TT1", "Grad", "CEL")
     server.set_unit("Heater", "°F")
     table = server.table() | {"nodes": {"kettle": server.id("TT1"), "heater": server.id("Heater")}}
-    with Driven(table, signals) as driven:
+    with RunningPlc(table, signals) as driven:
         assert server["Heater"] == 68
         driven.until_reads("kettle", pytest.approx(338.65))
         driven.plc.apply({"heater": 50})
@@ -370,15 +370,15 @@ def test_temperatures_are_converted_both_ways_by_a_units_code_or_its_text(server
 
 def test_another_unit_is_named_and_an_output_that_it_would_scale_is_refused(server):
     server.set_unit("TT1", "bar", "BAR")
-    with Driven(server.table()) as driven:
+    with RunningPlc(server.table()) as driven:
         assert "is in bar, but kettle is in degC" in driven.said("unit_differs")[0]
     server.set_unit("Heater", "kW", "KWT")
     server.writes.clear()
     with pytest.raises(InputError, match="is in kW, but heater is in W; give signal and value"):
-        Driven(server.table()).plc.open()
+        RunningPlc(server.table()).plc.open()
     assert not server.writes
     scaled = {"heater": {"id": server.id("Heater"), "signal": [0, 0.5]}}
-    with Driven(server.table(nodes=scaled)) as driven:
+    with RunningPlc(server.table(nodes=scaled)) as driven:
         driven.plc.apply({"heater": 250})
         driven.until(lambda: server["Heater"] == 0.25)
 
@@ -386,10 +386,10 @@ def test_another_unit_is_named_and_an_output_that_it_would_scale_is_refused(serv
 @pytest.mark.parametrize("beat", ["Beat", "Switch"])
 def test_a_second_run_is_refused_before_it_writes_while_the_heartbeat_moves(server, beat):
     table = server.table(heartbeat=server.id(beat))
-    with Driven(table) as first, ThreadPoolExecutor() as pool:
+    with RunningPlc(table) as first, ThreadPoolExecutor() as pool:
         heat(first, server)
         server.writes.clear()
-        second = pool.submit(Driven(table, sample_time=10).plc.open)
+        second = pool.submit(RunningPlc(table, sample_time=10).plc.open)
         first.until(lambda: first.plc.advance(0.1) or second.done())
         assert "is counting, so another run has this PLC" in str(second.exception())
         assert {name for name, _ in server.writes} == {beat}

@@ -5,7 +5,7 @@ from plantloop import InputError, ScenarioError, simulate
 from plantloop.record.report import comparison, comparison_page
 from plantloop.record.report.comparison import differing_settings, metrics_tables, read_runs
 
-from support.pages import MARKUP, Page
+from support.pages import MARKUP, ParsedPage
 from support.scenarios import cascade
 
 NAMES = ("one/run", "two/run", "_<b>short")
@@ -55,7 +55,7 @@ def test_the_command_writes_a_new_page_and_leaves_the_runs_alone(folders, plantl
     said = plantloop("report", *folders).succeed().stdout
     assert "not equally long" in said
     assert said.endswith("Comparison: comparison-2.html\n")
-    page = Page(tmp_path / "comparison-2.html")
+    page = ParsedPage(tmp_path / "comparison-2.html")
     assert page.tags.isdisjoint({"script", "b"})
     assert all(link.startswith("#") for link in page.links)
     assert MARKUP in page.text

@@ -15,7 +15,7 @@ from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import assert_same_samples, read_samples, read_summary
-from support.pages import MARKUP, Page
+from support.pages import MARKUP, ParsedPage
 from support.paths import FORMAT_SAMPLES
 from support.scenarios import cascade
 
@@ -64,7 +64,7 @@ def test_the_summary_agrees_with_the_samples(folder):
 
 
 def test_the_report_stands_alone_and_keeps_text_as_text(folder):
-    page = Page(folder / "report.html")
+    page = ParsedPage(folder / "report.html")
     assert "svg" in page.tags
     assert "script" not in page.tags
     assert all(link.startswith(("#", "data:")) for link in page.links)
@@ -93,7 +93,7 @@ def test_a_record_of_format_1_opens_whole(stored):
     assert_same_samples(read_samples(stored.path), read_samples(STORED))
     for key, value in json.loads((STORED / "summary.json").read_bytes()).items():
         assert summary[key] == value
-    assert "the scenario set" in Page(stored.report).text
+    assert "the scenario set" in ParsedPage(stored.report).text
 
 
 def test_a_scenario_of_format_1_gives_the_same_run(tmp_path):

@@ -12,8 +12,8 @@ from plantloop.hil.drivers.serial_io.layout import lay_out
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
-from support.modbus_server import Server
-from support.rigs import SIGNALS, Bench, Running, module, rig_table
+from support.modbus_server import PymodbusServer
+from support.rigs import SIGNALS, RigBench, RunningRig, module, rig_table
 
 RELAY = {"register": 0, "signal": [0, 1]}
 
@@ -30,7 +30,7 @@ def _short_probation(monkeypatch):
 
 
 def relay_on(server, keys=RELAY):
-    return Running(rig_table(module("modbus", 2, heater=keys), port=server.url, timeout=0.2))
+    return RunningRig(rig_table(module("modbus", 2, heater=keys), port=server.url, timeout=0.2))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_a_safe_value_that_a_relay_would_round_to_full_power_is_refused():
 
 
 def test_a_relay_that_sticks_is_unconfirmed_until_it_is_read_back_off():
-    with Server([]) as server, relay_on(server) as running:
+    with PymodbusServer([]) as server, relay_on(server) as running:
         running.rig.apply({"heater": 500})
         running.wait_for_outputs("confirmed")
         server.reads_back = lambda word: 1
@@ -92,7 +92,7 @@ def test_a_relay_that_sticks_is_unconfirmed_until_it_is_read_back_off():
 
 
 def test_an_output_that_is_found_wrong_three_times_is_an_alarm():
-    with Server([]) as server, relay_on(server) as running:
+    with PymodbusServer([]) as server, relay_on(server) as running:
         for count in range(3):
             assert running.rig.alarm() is None
             server.overwrite(0, 1)
@@ -103,7 +103,7 @@ def test_an_output_that_is_found_wrong_three_times_is_an_alarm():
 def test_an_output_that_keeps_coming_back_on_is_never_confirmed(monkeypatch):
     monkeypatch.setattr(interlock, "PROBATION_SECONDS", 3.0)
     reads = itertools.count()
-    with Server([]) as server, relay_on(server) as running:
+    with PymodbusServer([]) as server, relay_on(server) as running:
         server.reads_back = lambda word: int(next(reads) % 4 == 3)
         running.wait_for_outputs("unconfirmed")
         states = set()
@@ -115,7 +115,10 @@ def test_an_output_that_keeps_coming_back_on_is_never_confirmed(monkeypatch):
 
 def test_a_stuck_heater_does_not_hide_the_temperature_on_its_device():
     entry = module("modbus", 2, heater=RELAY, top={"register": 0})
-    with Server([30]) as server, Running(rig_table(entry, port=server.url, timeout=0.1)) as running:
+    with (
+        PymodbusServer([30]) as server,
+        RunningRig(rig_table(entry, port=server.url, timeout=0.1)) as running,
+    ):
         server.reads_back = lambda word: 1
         running.wait_for_alarm(lasting=True)
         server.measure(0, 99)
@@ -130,9 +133,9 @@ def test_a_device_that_shows_a_write_a_moment_later_is_not_found_wrong():
         return word if time.monotonic() - first_read > 0.01 else word - 100
 
     table = {"register": 0, "signal": [0, 500]}
-    with Server([]) as server:
+    with PymodbusServer([]) as server:
         entry = module("modbus", 2, heater=table)
-        with Running(rig_table(entry, port=server.url, timeout=10)) as running:
+        with RunningRig(rig_table(entry, port=server.url, timeout=10)) as running:
             server.reads_back = late
             seen[0] = 0
             for watts in (100, 200, 300):
@@ -154,7 +157,7 @@ def test_a_device_that_shows_a_write_a_moment_later_is_not_found_wrong():
     ids=["holds its outputs", "has an unsafe watchdog value"],
 )
 def test_a_module_whose_watchdog_leaves_the_heater_on_is_written_safe(keys):
-    with Bench(module("m-7024", 2, **keys)) as bench, Running(bench.table) as running:
+    with RigBench(module("m-7024", 2, **keys)) as bench, RunningRig(bench.table) as running:
         running.rig.apply({"heater": 300})
         bench.wait_for("heater", 300)
         bench.command("trip module=2")
@@ -166,7 +169,7 @@ def test_a_module_whose_watchdog_leaves_the_heater_on_is_written_safe(keys):
 
 def test_an_output_that_slews_is_pending_until_its_terminals_are_safe():
     entry = module("i-7024", 2, heater=0, virtual={"slew": 8})
-    with Bench(entry) as bench, Running(bench.table) as running:
+    with RigBench(entry) as bench, RunningRig(bench.table) as running:
         running.rig.apply({"heater": 500})
         bench.wait_for("heater", 500)
         running.rig.apply({"heater": 0})

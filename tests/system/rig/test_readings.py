@@ -10,8 +10,8 @@ from plantloop.core.units import find_unit
 from plantloop.hil.drivers.serial_io.plant import Rig
 from plantloop.hil.virtual_rig.rig import VirtualRig
 
-from support.modbus_server import Server
-from support.rigs import Running, Still, module, rig_table
+from support.modbus_server import PymodbusServer
+from support.rigs import ConstantPlant, RunningRig, module, rig_table
 
 TENTHS = {"register": 0, "type": "int16", "signal": [0, 1000], "value": [0, 100]}
 BAD = BadQuality.SENSOR_FAILURE
@@ -32,9 +32,9 @@ BAD = BadQuality.SENSOR_FAILURE
 def test_a_reading_far_outside_its_range_is_bad_unless_plausible_decides(
     word, keys, reading, for_trips
 ):
-    with Server([word & 0xFFFF]) as server:
+    with PymodbusServer([word & 0xFFFF]) as server:
         table = rig_table(module("modbus", 2, top=TENTHS | keys), port=server.url)
-        with Running(table) as running:
+        with RunningRig(table) as running:
             assert running.rig.measure()["top"] == (
                 BAD if reading is BAD else pytest.approx(reading)
             )
@@ -43,9 +43,9 @@ def test_a_reading_far_outside_its_range_is_bad_unless_plausible_decides(
 
 
 def test_a_reading_that_has_passed_is_kept_for_the_trips_once():
-    with Server([300]) as server:
+    with PymodbusServer([300]) as server:
         table = rig_table(module("modbus", 2, top=TENTHS), port=server.url)
-        with Running(table) as running:
+        with RunningRig(table) as running:
             for word in (1100, 400):
                 server.measure(0, word)
                 running.wait_for("top", pytest.approx(word / 10))
@@ -57,7 +57,7 @@ def test_a_reading_that_has_passed_is_kept_for_the_trips_once():
     ("unit", "value"), [("K", 368.15), ("kelvin", 368.15), ("°F", 203), ("deg C", 95), ("", 95)]
 )
 def test_a_thermocouple_at_95_degc_is_read_and_emulated_in_its_tags_unit(unit, value):
-    class Warm(Still):
+    class Warm(ConstantPlant):
         VALUES = MappingProxyType({"top": value})
 
     in_unit = [Signal("top", "measurement", unit)]
@@ -67,7 +67,7 @@ def test_a_thermocouple_at_95_degc_is_read_and_emulated_in_its_tags_unit(unit, v
     table = table.model_copy(update={"port": virtual.start(None)})
     try:
         for signals, expected in ((in_celsius, 95), (in_unit, value)):
-            with Running(table, signals) as running:
+            with RunningRig(table, signals) as running:
                 assert running.rig.measure()["top"] == pytest.approx(expected)
                 assert not running.messages("unit_differs")
     finally:
@@ -77,7 +77,7 @@ def test_a_thermocouple_at_95_degc_is_read_and_emulated_in_its_tags_unit(unit, v
 def test_a_thermocouple_on_a_tag_that_is_no_temperature_is_named():
     signals = [Signal("top", "measurement", "bar")]
     table = rig_table(module("adam-4018+", top=0), baudrate=115200)
-    virtual = VirtualRig(table, Still(None), signals, 1, 0)
+    virtual = VirtualRig(table, ConstantPlant(None), signals, 1, 0)
     rig = Rig(table.model_copy(update={"port": virtual.start(None)}), signals, 1, 1)
     rig.open()
     rig.close()

@@ -7,9 +7,9 @@ from plantloop.core.signals import BadQuality
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
-from support.rigs import SIGNALS, Bench, Running, Still, module
+from support.rigs import SIGNALS, ConstantPlant, RigBench, RunningRig, module
 
-TOP, BOTTOM = (pytest.approx(Still.VALUES[tag], abs=0.05) for tag in ("top", "bottom"))
+TOP, BOTTOM = (pytest.approx(ConstantPlant.VALUES[tag], abs=0.05) for tag in ("top", "bottom"))
 PROTOCOLS = pytest.mark.parametrize("protocol", ["ascii", "modbus"])
 
 
@@ -49,8 +49,8 @@ def both_good(readings):
 )
 def test_every_input_module(profile, protocol):
     with (
-        Bench(module(profile, protocol=protocol, top=0, bottom=7)) as bench,
-        Running(bench.table) as running,
+        RigBench(module(profile, protocol=protocol, top=0, bottom=7)) as bench,
+        RunningRig(bench.table) as running,
     ):
         assert both_good(running.rig.measure())
         assert running.rig.measure()["level"] is BadQuality.NOT_WIRED
@@ -69,7 +69,10 @@ def test_every_input_module(profile, protocol):
     ids=["marker", "mask", "no detection", "current loop"],
 )
 def test_an_open_wire_spoils_its_channel_alone(profile, keys):
-    with Bench(module(profile, top=0, bottom=1, **keys)) as bench, Running(bench.table) as running:
+    with (
+        RigBench(module(profile, top=0, bottom=1, **keys)) as bench,
+        RunningRig(bench.table) as running,
+    ):
         bench.command("open tag=top")
         watch(running, lambda readings: readings["top"] is BadQuality.SENSOR_FAILURE)
         assert running.rig.measure()["bottom"] == BOTTOM
@@ -79,7 +82,7 @@ def test_an_open_wire_spoils_its_channel_alone(profile, keys):
 
 @PROTOCOLS
 def test_a_silent_module_is_bad_and_backed_off_alone(protocol):
-    with Bench(*two_modules(protocol)) as bench, Running(bench.table) as running:
+    with RigBench(*two_modules(protocol)) as bench, RunningRig(bench.table) as running:
         bench.command("silence module=1")
         watch(running, lambda readings: readings["top"] is BadQuality.NO_COMMUNICATION)
         start = bench.virtual.status()["requests"]
@@ -95,7 +98,7 @@ def test_a_silent_module_is_bad_and_backed_off_alone(protocol):
 def test_no_damaged_or_late_reply_becomes_a_good_reading(protocol):
     faults = ["late delay=0.4", "stray", "garbage", "cut", "bad-checksum", "wrong-length"]
     faults += ["refuse"] + ["wrong-address", "wrong-function"] * (protocol == "modbus")
-    with Bench(*two_modules(protocol)) as bench, Running(bench.table) as running:
+    with RigBench(*two_modules(protocol)) as bench, RunningRig(bench.table) as running:
         for fault in faults:
             before = len(running.messages("module_back"))
             bench.command(f"{fault} module=1 replies=1")
@@ -107,16 +110,16 @@ def test_no_damaged_or_late_reply_becomes_a_good_reading(protocol):
 
 @PROTOCOLS
 def test_an_echo_that_is_declared_and_replies_in_pieces(protocol):
-    with Bench(*two_modules(protocol), echo=True) as bench:
+    with RigBench(*two_modules(protocol), echo=True) as bench:
         bench.command("pieces")
-        with Running(bench.table) as running:
+        with RunningRig(bench.table) as running:
             assert both_good(running.rig.measure())
         with pytest.raises(InputError, match=r"set rig\.echo = true"):
             Rig(bench.table.model_copy(update={"echo": False}), SIGNALS, 1, 1).open()
 
 
 def test_a_module_that_returns_in_another_format_is_not_believed():
-    with Bench(*two_modules("ascii")) as bench, Running(bench.table) as running:
+    with RigBench(*two_modules("ascii")) as bench, RunningRig(bench.table) as running:
         bench.command("silence module=1")
         running.wait_for("top", BadQuality.NO_COMMUNICATION)
         bench.command("wrong-format module=1")
@@ -128,9 +131,9 @@ def test_a_module_that_returns_in_another_format_is_not_believed():
 
 
 def test_a_module_that_is_still_calibrating_is_waited_for():
-    with Bench(module("adam-4018", top=0, bottom=1)) as bench:
+    with RigBench(module("adam-4018", top=0, bottom=1)) as bench:
         bench.command("restart module=1 seconds=2")
-        with Running(bench.table) as running:
+        with RunningRig(bench.table) as running:
             assert both_good(running.rig.measure())
 
 
@@ -140,7 +143,7 @@ def test_every_module_that_fails_at_the_start_is_named():
         module("adam-4018+", 2, bottom=0, virtual={"range": "type-k"}),
         module("adam-4017", 3, level=0, virtual={"profile": "adam-4017+"}),
     ]
-    with Bench(*modules) as bench, pytest.raises(InputError) as caught:
+    with RigBench(*modules) as bench, pytest.raises(InputError) as caught:
         Rig(bench.table, SIGNALS, 1, 1).open()
     silent, wrong_range, wrong_model = str(caught.value).splitlines()
     assert "did not answer '$01M'" in silent

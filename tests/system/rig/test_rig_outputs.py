@@ -10,7 +10,7 @@ from plantloop.hil.drivers.serial_io.module_driver import ModuleDriver
 from plantloop.hil.drivers.serial_io.plant import Rig
 
 from support.commands import wait_until
-from support.rigs import SIGNALS, Bench, Running, module
+from support.rigs import SIGNALS, RigBench, RunningRig, module
 
 INPUTS = module("i-7018", 1, top=0)
 M_7024 = {"protocol": "modbus", "heater": {"channel": 0, "signal": [4000, 20000]}}
@@ -48,8 +48,8 @@ def reset_and_heat(bench, running):
     ],
 )
 def test_every_output_module_from_open_to_close_twice(profile, keys, armed, trusted):
-    with Bench(module(profile, 2, **{"heater": 0, **keys})) as bench:
-        with Running(bench.table) as running:
+    with RigBench(module(profile, 2, **{"heater": 0, **keys})) as bench:
+        with RunningRig(bench.table) as running:
             for _ in range(2):
                 running.rig.open()
                 bench.wait_for("heater", 0)
@@ -67,7 +67,7 @@ def test_every_output_module_from_open_to_close_twice(profile, keys, armed, trus
     ids=["dcon", "modbus"],
 )
 def test_the_watchdog_is_fed_past_a_silent_input_but_only_on_pulses(entry):
-    with Bench(INPUTS, entry) as bench, Running(bench.table, period=60) as running:
+    with RigBench(INPUTS, entry) as bench, RunningRig(bench.table, period=60) as running:
         heat(bench, running)
         bench.command("silence module=1 replies=4")
         wait_until(lambda: running.messages("module_back"))
@@ -80,7 +80,7 @@ def test_the_watchdog_is_fed_past_a_silent_input_but_only_on_pulses(entry):
 
 
 def test_without_a_watchdog_the_driver_itself_answers_a_loop_that_stands_still():
-    with Bench(module("adam-4021", heater=0)) as bench, Running(bench.table) as running:
+    with RigBench(module("adam-4021", heater=0)) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         running.pulsing = False
         bench.wait_for("heater", 0)
@@ -88,7 +88,7 @@ def test_without_a_watchdog_the_driver_itself_answers_a_loop_that_stands_still()
 
 
 def test_a_trip_found_at_the_start_waits_for_a_reset():
-    with Bench(dcon(virtual={"tripped": True})) as bench, Running(bench.table) as running:
+    with RigBench(dcon(virtual={"tripped": True})) as bench, RunningRig(bench.table) as running:
         assert "tripped its watchdog" in running.rig.alarm().message
         running.rig.apply({"heater": 300})
         assert running.rig.close().state == "confirmed"
@@ -99,7 +99,7 @@ def test_a_trip_found_at_the_start_waits_for_a_reset():
 
 def test_one_modules_trip_sends_the_others_safe():
     modules = [module("adam-4021", 1, heater=0), module("i-7021", 2, pump=0)]
-    with Bench(*modules) as bench, Running(bench.table) as running:
+    with RigBench(*modules) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         bench.command("trip module=2")
         bench.wait_for("heater", 0)
@@ -111,7 +111,7 @@ def test_one_modules_trip_sends_the_others_safe():
     [("silence module=2", "did not answer"), ("refuse module=2", "refused"), ("unplug", "port")],
 )
 def test_a_module_out_of_control_is_left_to_its_watchdog(fault, cause):
-    with Bench(INPUTS, dcon()) as bench, Running(bench.table) as running:
+    with RigBench(INPUTS, dcon()) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         bench.command(fault)
         assert cause in running.wait_for_alarm(lasting=True)
@@ -124,7 +124,7 @@ def test_a_module_out_of_control_is_left_to_its_watchdog(fault, cause):
 
 
 def test_a_range_changed_during_the_run_is_noticed():
-    with Bench(dcon()) as bench, Running(bench.table) as running:
+    with RigBench(dcon()) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         bench.command("wrong-range module=2")
         assert "heater needs 4-20mA" in running.wait_for_alarm(lasting=True)
@@ -132,7 +132,7 @@ def test_a_range_changed_during_the_run_is_noticed():
 
 
 def test_a_module_without_a_watchdog_is_sent_safe_once_it_is_back():
-    with Bench(module("adam-4021", heater=0)) as bench, Running(bench.table) as running:
+    with RigBench(module("adam-4021", heater=0)) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         bench.command("silence module=1")
         running.wait_for_alarm(lasting=True)
@@ -145,7 +145,7 @@ def test_a_module_without_a_watchdog_is_sent_safe_once_it_is_back():
 @pytest.mark.parametrize("ending", ["alarm", "close"])
 def test_a_module_that_hears_but_cannot_be_heard_is_sent_safe(protocol, ending):
     entry = module("adam-4024", protocol=protocol, pump=0, heater=1)
-    with Bench(entry, timeout=0.1) as bench, Running(bench.table) as running:
+    with RigBench(entry, timeout=0.1) as bench, RunningRig(bench.table) as running:
         running.rig.apply({"pump": 2})
         heat(bench, running)
         bench.command("garbage module=1")
@@ -162,7 +162,10 @@ def test_a_channel_that_refuses_does_not_keep_its_neighbour_on(monkeypatch):
         stock_write(device, channel, level)
 
     stock_write = AsciiDevice.write
-    with Bench(module("adam-4024", pump=0, heater=1)) as bench, Running(bench.table) as running:
+    with (
+        RigBench(module("adam-4024", pump=0, heater=1)) as bench,
+        RunningRig(bench.table) as running,
+    ):
         heat(bench, running)
         monkeypatch.setattr(AsciiDevice, "write", write)
         running.rig.apply({"pump": 2})
@@ -174,7 +177,10 @@ def test_a_channel_that_refuses_does_not_keep_its_neighbour_on(monkeypatch):
     "fault", ["unacknowledged module=2 replies=1", "restart module=2 seconds=0.1", "unplug"]
 )
 def test_after_a_brief_fault_the_newest_value_is_written_without_an_alarm(fault):
-    with Bench(INPUTS, dcon(watchdog=10), timeout=0.5) as bench, Running(bench.table) as running:
+    with (
+        RigBench(INPUTS, dcon(watchdog=10), timeout=0.5) as bench,
+        RunningRig(bench.table) as running,
+    ):
         heat(bench, running)
         bench.command(fault)
         running.rig.apply({"heater": 100})
@@ -187,7 +193,7 @@ def test_after_a_brief_fault_the_newest_value_is_written_without_an_alarm(fault)
 
 def test_a_mismatched_output_is_never_written():
     entry = dcon(virtual={"range": "0-20mA", "power_on": {"heater": 250}})
-    with Bench(entry) as bench:
+    with RigBench(entry) as bench:
         before = bench.actuator("heater")
         with pytest.raises(InputError, match="set to 0-20mA, but heater needs 4-20mA"):
             Rig(bench.table, SIGNALS, 1, 1).open()
@@ -196,20 +202,20 @@ def test_a_mismatched_output_is_never_written():
 
 @pytest.mark.parametrize(("key", "command"), [("safe", "~0250"), ("power_on", r"\$0240")])
 def test_a_stored_value_that_is_not_safe_is_changed_only_if_asked(key, command):
-    with Bench(dcon(virtual={key: {"heater": 250}})) as bench:
+    with RigBench(dcon(virtual={key: {"heater": 250}})) as bench:
         with pytest.raises(InputError, match=f"store_safe_values = true, or send '{command}'"):
             Rig(bench.table, SIGNALS, 1, 1).open()
         assert bench.actuator("heater") == 0
         asked = bench.table.modules[0].model_copy(update={"store_safe_values": True})
-        with Running(bench.table.model_copy(update={"modules": [asked]})) as running:
+        with RunningRig(bench.table.model_copy(update={"modules": [asked]})) as running:
             assert len(running.messages("stored_value")) == 1
-        with Running(bench.table) as running:
+        with RunningRig(bench.table) as running:
             assert running.messages("stored_value") == []
 
 
 def test_a_failed_start_leaves_the_outputs_safe_and_the_port_free():
     modules = [INPUTS, module("adam-4021", 2, heater=0, virtual={"power_on": {"heater": 250}})]
-    with Bench(*modules) as bench:
+    with RigBench(*modules) as bench:
         bench.command("silence module=1")
         rig = Rig(bench.table, SIGNALS, 1, 1)
         with pytest.raises(InputError, match="i-7018 at address 1 did not answer"):
@@ -223,7 +229,7 @@ def test_a_failed_start_leaves_the_outputs_safe_and_the_port_free():
 
 def test_a_close_that_cannot_be_confirmed_says_so_and_leaves_that_watchdog_armed():
     modules = [module("i-7021", 1, heater=0), module("i-7021", 2, pump=0)]
-    with Bench(*modules) as bench, Running(bench.table) as running:
+    with RigBench(*modules) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         bench.command("silence module=1")
         assert running.rig.close().reason.startswith(
@@ -234,7 +240,7 @@ def test_a_close_that_cannot_be_confirmed_says_so_and_leaves_that_watchdog_armed
 
 
 def test_a_close_waits_for_a_slewing_output():
-    with Bench(dcon(virtual={"slew": 8})) as bench, Running(bench.table) as running:
+    with RigBench(dcon(virtual={"slew": 8})) as bench, RunningRig(bench.table) as running:
         assert running.messages("slew_rate")
         heat(bench, running)
         assert running.rig.close().state == "confirmed"
@@ -242,7 +248,10 @@ def test_a_close_waits_for_a_slewing_output():
 
 
 def test_a_crash_of_the_driver_leaves_the_rig_safe(monkeypatch):
-    with Bench(INPUTS, module("adam-4021", 2, heater=0)) as bench, Running(bench.table) as running:
+    with (
+        RigBench(INPUTS, module("adam-4021", 2, heater=0)) as bench,
+        RunningRig(bench.table) as running,
+    ):
         heat(bench, running)
         monkeypatch.setattr(ModuleDriver, "poll", lambda module_driver: 1 / 0)
         assert "ZeroDivisionError" in running.wait_for_alarm(lasting=True)

@@ -4,7 +4,7 @@ from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.probe import probe_rig
 
 from support.commands import write_scenario
-from support.rigs import SIGNALS, Bench, module
+from support.rigs import SIGNALS, RigBench, module
 
 
 def test_a_probe_only_asks(monkeypatch):
@@ -16,7 +16,7 @@ def test_a_probe_only_asks(monkeypatch):
         lambda line, request, *rest: sent.append(request) or exchange(line, request, *rest),
     )
     unsafe = {"power_on": {"heater": 250}, "tripped": True}
-    with Bench(module("i-7024", 2, heater=0, store_safe_values=True, virtual=unsafe)) as bench:
+    with RigBench(module("i-7024", 2, heater=0, store_safe_values=True, virtual=unsafe)) as bench:
         [findings] = probe_rig(bench.table, SIGNALS)
     assert b"".join(sent).split() == b"$02M $022 $0280 ~0240 $0270 ~022 ~020".split()
     assert "power-on value 12 mA" in findings.remarks[0]
@@ -33,7 +33,7 @@ def test_a_probe_only_asks(monkeypatch):
 )
 def test_a_silent_module_does_not_hide_the_next(virtual, cause):
     modules = [module("i-7018", top=0, virtual=virtual), module("i-7018", 2, bottom=0)]
-    with Bench(*modules) as bench:
+    with RigBench(*modules) as bench:
         silent, sound = probe_rig(bench.table, SIGNALS)
     assert silent.problems == ["it did not answer '$01M' within 0.25 s"]
     assert cause in "".join(silent.causes)

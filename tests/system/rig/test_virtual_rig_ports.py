@@ -15,7 +15,7 @@ from plantloop.core.hardware import Hardware
 from plantloop.hil.virtual_rig.rig import VirtualRig
 
 from support.commands import TIMEOUT, wait_until
-from support.emulator import Dial, inputs, outputs, rig_table
+from support.emulator import PresetPlant, inputs, outputs, rig_table
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 SOCKET = "socket://127.0.0.1:0"
@@ -28,7 +28,9 @@ def build():
 
     def rig(plant=None, notify=lambda notice: None, **keys):
         table = rig_table(inputs("adam-4018+"), outputs("i-7021", 2), **keys)
-        built.append(VirtualRig(table, plant or Dial(), Dial.signals, 1, 0, notify=notify))
+        built.append(
+            VirtualRig(table, plant or PresetPlant(), PresetPlant.signals, 1, 0, notify=notify)
+        )
         return built[-1]
 
     yield rig
@@ -196,7 +198,7 @@ def test_a_rig_starts_once(build):
 
 
 def test_a_model_that_fails_takes_the_port_with_it(build):
-    class Fragile(Dial):
+    class Fragile(PresetPlant):
         def derivatives(self, time, state, inputs):
             return [1 / 0]
 
@@ -211,7 +213,7 @@ def test_a_model_that_fails_takes_the_port_with_it(build):
 
 
 def test_a_model_that_cannot_start_is_the_scenarios_fault(build):
-    class Stillborn(Dial):
+    class Stillborn(PresetPlant):
         def initial_state(self):
             raise KeyError("charge")
 

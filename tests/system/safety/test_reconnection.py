@@ -16,9 +16,9 @@ from plantloop.protocol.security.users import User, UserRole, write_users
 
 from support.clients import PlainClient
 from support.commands import TIMEOUT, count_events
-from support.plc import StandIn
+from support.plc import FakePlc
 from support.relay import relay_to
-from support.serving import served, wait_for_message
+from support.servers import served, wait_for_message
 
 PASSWORD = "correct horse battery"
 DUTY = "Actuators.reboiler_duty"
@@ -33,7 +33,7 @@ def site(tmp_path_factory):
         folder.create()
         folder.trust(folders["plant"].require())
     users = dict.fromkeys(("shift", "guest"), User(UserRole.OPERATOR, hash_password(PASSWORD)))
-    with closing(StandIn()) as plc:
+    with closing(FakePlc()) as plc:
         plc.load()
         nodes = {"reboiler_temperature": plc.id("TT1"), "reboiler_duty": plc.id("Heater")}
         scenario = {

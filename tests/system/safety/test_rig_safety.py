@@ -15,7 +15,7 @@ from support.commands import (
     wait_until,
     write_scenario,
 )
-from support.modbus_server import Server
+from support.modbus_server import PymodbusServer
 from support.outside_rig import outside_rig, rig_scenario
 
 REBOILER = "Measurements.reboiler_temperature"
@@ -152,7 +152,7 @@ def test_a_rig_that_fails_its_checks_starts_nothing(plantloop, tmp_path, scenari
 @pytest.fixture
 def relay_bath(plantloop, tmp_path):
     """Start a command on a relay that an event switches on, in a device from another library."""
-    with Server([300]) as device:
+    with PymodbusServer([300]) as device:
         channels = {
             "reboiler_temperature": {"register": 0, "signal": [0, 1000], "value": [0, 100]},
             "reboiler_duty": {"register": 0, "signal": [0, 1]},

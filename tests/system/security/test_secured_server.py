@@ -33,7 +33,7 @@ from support.commands import (
 )
 from support.relay import relay_to
 from support.scenarios import shipped
-from support.serving import history_by_node_opcua, served, wait_for_message
+from support.servers import history_by_node_opcua, served, wait_for_message
 
 PASSWORD = "correct hörse battery"
 DUTY = "Actuators.reboiler_duty"

@@ -7,7 +7,7 @@ from asyncua import ua
 
 from support.clients import plain_client
 from support.commands import ANY_PORT
-from support.serving import history_by_node_opcua, served
+from support.servers import history_by_node_opcua, served
 
 REBOILER, DUTY = "Measurements.reboiler_temperature", "Actuators.reboiler_duty"
 RECORDED = (

@@ -14,7 +14,7 @@ from plantloop.scenario.loading import load_scenario
 from support.clients import plain_client
 from support.commands import TIMEOUT
 from support.scenarios import shipped
-from support.serving import served, wait_for_message
+from support.servers import served, wait_for_message
 
 DUTY, REBOILER = "Actuators.reboiler_duty", "Measurements.reboiler_temperature"
 errors = ua.uaerrors

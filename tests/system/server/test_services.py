@@ -17,7 +17,7 @@ from plantloop.protocol.endpoint import Endpoint
 from support.clients import plain_client
 from support.commands import TIMEOUT
 from support.paths import ROOT
-from support.serving import served
+from support.servers import served
 
 Ids, Attributes, Times = ua.ObjectIds, ua.AttributeIds, ua.TimestampsToReturn
 PLANT, SAMPLE = ua.NodeId("Plant", 2), ua.NodeId("Plant.Clock.Sample", 2)

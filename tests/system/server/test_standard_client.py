@@ -10,7 +10,7 @@ import pytest
 from asyncua import Client, ua
 
 from support.clients import plain_client
-from support.commands import ANY_PORT, TIMEOUT, Command, require, write_scenario
+from support.commands import ANY_PORT, TIMEOUT, CommandProcess, require, write_scenario
 from support.paths import NODE
 
 DUTY, FEED = "Actuators.reboiler_duty", "Actuators.feed_flow"
@@ -26,7 +26,7 @@ def endpoint(tmp_path_factory):
         "setpoints": {"reboiler_temperature": 77.7},
     }
     path = write_scenario(folder / "open.toml", scenario)
-    server = Command("serve", path, "--endpoint", ANY_PORT, cwd=folder)
+    server = CommandProcess("serve", path, "--endpoint", ANY_PORT, cwd=folder)
     try:
         yield server.endpoint
     finally:

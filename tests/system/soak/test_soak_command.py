@@ -24,9 +24,9 @@ from plantloop.experiments.soak.settings import (
 )
 from plantloop.scenario.loading import load_scenario
 
-from support import own
+from support import in_process_cli
 from support.commands import (
-    Command,
+    CommandProcess,
     count_events,
     read_log,
     read_summary,
@@ -75,7 +75,7 @@ def soaked(tmp_path_factory):
     place = tmp_path_factory.mktemp("soak")
     write_scenario(place / "<i>column.toml", one_controller(clock={"speed": 100, "duration": 20}))
     options = ["--seconds", 10, "--faults", "--out", "out"]
-    with closing(Command("soak", "<i>column.toml", *options, cwd=place)) as command:
+    with closing(CommandProcess("soak", "<i>column.toml", *options, cwd=place)) as command:
         command.succeed(280)
         return place / "out", command.stdout, command.stderr
 
@@ -204,7 +204,7 @@ def test_a_soak_that_is_refused_at_its_start_gives_its_folder_back(tmp_path, mon
         raise InputError("the virtual rig did not start")
 
     monkeypatch.setattr(SoakRunner, "_start", refuse)
-    ended = own.command("soak", "rd-column-pi", "--loops", 2, "--out", tmp_path)
+    ended = in_process_cli.command("soak", "rd-column-pi", "--loops", 2, "--out", tmp_path)
     assert (ended.status, "did not start" in ended.output) == (2, True)
     assert not list(tmp_path.iterdir())
 

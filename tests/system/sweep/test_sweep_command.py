@@ -25,7 +25,7 @@ from plantloop.models.identified import stock_models
 
 from support import fmus
 from support.commands import (
-    Command,
+    CommandProcess,
     assert_same_samples,
     read_summary,
     reserved_endpoint,
@@ -89,7 +89,7 @@ def swept(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("sweep"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("OPENBLAS_NUM_THREADS", "4")
-        command = Command(*SWEEP, "--workers", 1, "--out", "out", cwd=project.path)
+        command = CommandProcess(*SWEEP, "--workers", 1, "--out", "out", cwd=project.path)
     with closing(command):
         assert command.wait() == 1, command.stderr
         project.stdout, project.stderr = command.stdout, command.stderr

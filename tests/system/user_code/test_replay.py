@@ -26,10 +26,10 @@ from plantloop.record.recorder import Recorder
 from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
-from support.bench import OPERATOR
 from support.commands import read_summary, write_scenario
+from support.engine_bench import OPERATOR
+from support.in_process_cli import command
 from support.other_laws import OTHER_LAWS
-from support.own import command
 from support.scenarios import USER_CODE, cascade, misbehaving, shipped
 
 GAIN = "controllers.reboiler.gain"

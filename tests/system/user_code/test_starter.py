@@ -8,7 +8,7 @@ from plantloop import simulate
 from plantloop.cli.new import FILES
 
 from support.commands import assert_same_samples, read_samples, read_summary
-from support.own import command
+from support.in_process_cli import command
 
 
 def test_it_passes_its_own_tests(project):

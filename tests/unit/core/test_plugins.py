@@ -8,7 +8,7 @@ import pytest
 from plantloop import Law, OdeModel, RunError, ScenarioError, Signal, Wiring, simulate
 
 from support.commands import assert_same_samples
-from support.own import command, install
+from support.in_process_cli import command, install
 
 SHORT = {"clock.duration": 50}
 CONSTANT = """\

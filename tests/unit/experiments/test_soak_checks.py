@@ -17,7 +17,7 @@ from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.records import RunEvent
 from plantloop.record.metrics import TimingSpread
 
-from support.bench import MASTER, PUMPER, SLAVE, Bench, PuppetRig
+from support.engine_bench import MASTER, PUMPER, SLAVE, EngineBench, FakeHardware
 
 SPARE = replace(PUMPER, name="spare", standby=True)
 MOVES = {"pumper": {"pump": 60}, "spare": {"pump": 61}, "master": {"target": 40}}
@@ -51,7 +51,7 @@ def breached(findings):
 @pytest.fixture
 def outage():
     """A controller that is silent from sample 5 to sample 14."""
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.run(5, **PUMPING)
     bench.run(10)
     bench.run(5, **PUMPING)
@@ -66,7 +66,7 @@ def test_an_outage_that_ends_well_passes_and_is_counted(outage):
 
 
 def test_a_check_without_data_does_not_pass():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.run(5, **PUMPING)
     assert audit(bench)["safety"].verdict == audit(bench)["recovery"].verdict == "not judged"
 
@@ -81,7 +81,7 @@ def test_a_missing_sample_is_caught(outage, index):
 
 
 def test_a_missing_end_of_a_batch_is_caught():
-    bench = Bench(moves=3, batches=2)
+    bench = EngineBench(moves=3, batches=2)
     bench.wait(10)
     samples = samples_of(bench)
     assert not breached(audit(bench, samples))
@@ -123,7 +123,7 @@ def test_a_lost_owners_actuator_that_is_not_safe_is_caught(outage, index):
 @pytest.mark.parametrize("leaves", [False, True])
 @pytest.mark.parametrize("standbys", [(), (SPARE,)])
 def test_a_watchdog_that_never_acts_is_caught(monkeypatch, leaves, standbys):
-    bench = Bench(PUMPER, *standbys)
+    bench = EngineBench(PUMPER, *standbys)
     monkeypatch.setattr(bench.engine.ownership, "run_watchdog", lambda: None)
     spares = {each.name: MOVES[each.name] for each in standbys}
     bench.run(5, **PUMPING, **spares)
@@ -135,7 +135,7 @@ def test_a_watchdog_that_never_acts_is_caught(monkeypatch, leaves, standbys):
 
 
 def test_a_hand_over_is_as_good_as_safe_values():
-    bench = Bench(PUMPER, SPARE)
+    bench = EngineBench(PUMPER, SPARE)
     bench.run(5, **PUMPING, spare=MOVES["spare"])
     bench.run(10, spare=MOVES["spare"])
     findings = audit(bench)
@@ -167,9 +167,11 @@ def test_a_trip_is_caught_unless_a_stall_tripped_hardware(outage):
 def test_no_mix_of_faults_and_stalls_makes_the_real_engine_look_wrong(seed):
     chance = random.Random(seed)
     slave = replace(SLAVE, every=chance.choice([1, 2]))
-    hardware = PuppetRig() if seed % 2 else None
+    hardware = FakeHardware() if seed % 2 else None
     batches = {"moves": 25, "batches": 99, "ready_timeout": 2} if seed % 3 == 0 else {}
-    bench = Bench(PUMPER, MASTER, slave, *[SPARE][: seed % 4 // 2], hardware=hardware, **batches)
+    bench = EngineBench(
+        PUMPER, MASTER, slave, *[SPARE][: seed % 4 // 2], hardware=hardware, **batches
+    )
     engine, states = bench.engine, {each.name: "well" for each in bench.plan.controllers}
     for _ in range(300):
         name, state = chance.choice(list(states)), chance.choice(["well", "well", "mute", "gone"])
@@ -248,7 +250,7 @@ def test_the_times_of_every_sample_are_counted(outage):
 
 @pytest.mark.parametrize("seconds", [1, 10, 30, 1800, 7_000_000])
 def test_the_schedule_is_seeded_and_kills_everyone_early(seconds):
-    plan = Bench(PUMPER, SPARE, SLAVE, speed=100).plan
+    plan = EngineBench(PUMPER, SPARE, SLAVE, speed=100).plan
     blows = schedule(plan, seconds, 3, 1)
     assert blows == schedule(plan, seconds, 3, 1) == sorted(blows)
     assert schedule(plan, seconds, 4, 1) != blows != schedule(plan, seconds, 3, 2)

@@ -11,7 +11,7 @@ from plantloop.core.errors import InputError
 from plantloop.protocol.security.folder import SecurityFolder
 from plantloop.protocol.security.users import read_users
 
-from support.own import command
+from support.in_process_cli import command
 
 
 def test_another_users_folder_is_named_as_closed(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.own import command
+from support.in_process_cli import command
 
 TYPO = "~nobody-here"  # for ~/nobody-here
 

@@ -9,7 +9,7 @@ import pytest
 from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH, MPC1, case
 
 from support.paths import FORMAT_SAMPLES
-from support.semibatch import USER_CODE, Bench
+from support.semibatch import USER_CODE, ReactorBench
 
 STORED = FORMAT_SAMPLES / "inmpc-memory-1.json"
 TIGHT = {"batch_limits": [5, 0.2], "move_limits": [3, 0.1]}
@@ -23,7 +23,7 @@ def memory():
 
 @pytest.mark.parametrize("law", [{}, {"preset": "long"}, TIGHT], ids=str)
 def test_a_restored_law_makes_the_same_moves(law):
-    original, restored = Bench(case(law=law)).train(2), Bench(case(law=law))
+    original, restored = ReactorBench(case(law=law)).train(2), ReactorBench(case(law=law))
     restored.law.import_memory(json.loads(json.dumps(original.law.export_memory())))
     for _ in range(2):
         assert restored.law.export_memory() == original.law.export_memory()
@@ -42,18 +42,18 @@ def test_a_restored_law_makes_the_same_moves(law):
     ids=str,
 )
 def test_a_stored_memory_opens_also_after_retuning(memory, law):
-    bench = Bench(case(law=law))
+    bench = ReactorBench(case(law=law))
     bench.law.import_memory(memory)
     assert bench.run()[0] < 0.05  # 0.4 K without it
 
 
 def test_linear_mpc_has_no_memory():
-    assert Bench(case(law=MPC1)).train(1).law.export_memory() is None
+    assert ReactorBench(case(law=MPC1)).train(1).law.export_memory() is None
 
 
 def refusal(scenario, memory):
     """Return why a memory is refused, having checked that the law is as it was."""
-    law = Bench(scenario).law
+    law = ReactorBench(scenario).law
     before = law.export_memory()
     with pytest.raises(ValueError, match=r"^[^\n]{10,200}$") as caught:
         law.import_memory(memory)

@@ -4,19 +4,19 @@ import pytest
 
 from plantloop.hil.virtual_rig.faults import RigFault
 
-from support.emulator import Stand, described, inputs, outputs, rtu
+from support.emulator import EmulatorBench, described, inputs, outputs, rtu
 
 READ, REPLY = rtu("01 03 0000 0002"), rtu("01 03 04 3D70 3D70")
 
 
 @pytest.fixture
 def stand():
-    return Stand(inputs("adam-4018+", count=2), outputs("i-7021", 2))
+    return EmulatorBench(inputs("adam-4018+", count=2), outputs("i-7021", 2))
 
 
 @pytest.fixture
 def modbus():
-    return Stand(inputs("adam-4018+", count=2, protocol="modbus"))
+    return EmulatorBench(inputs("adam-4018+", count=2, protocol="modbus"))
 
 
 @pytest.mark.parametrize(
@@ -71,14 +71,14 @@ def test_a_bad_checksum_leaves_the_rest_as_it_is(modbus):
     reply = modbus.send(READ)
     assert reply[:-2] == REPLY[:-2]
     assert reply[-2:] != REPLY[-2:]
-    stand = Stand(outputs("i-7021", checksum=True))
+    stand = EmulatorBench(outputs("i-7021", checksum=True))
     stand.stage("bad-checksum replies=1")
     assert [stand.ask("#0105.000A7") for _ in range(2)] == [">3F", ">3E"]
 
 
 def test_garbage_is_seeded():
     def garbage(seed):
-        stand = Stand(inputs("adam-4018+"), seed=seed)
+        stand = EmulatorBench(inputs("adam-4018+"), seed=seed)
         stand.stage("garbage")
         return stand.send(b"#010\r")
 
@@ -103,14 +103,14 @@ def test_pieces(modbus):
 
 
 def test_an_echo_makes_a_dead_module_look_as_if_it_took_a_write():
-    stand = Stand(outputs("adam-4024", protocol="modbus"))
+    stand = EmulatorBench(outputs("adam-4024", protocol="modbus"))
     stand.stage("echo")
     stand.stage("silence")
     assert (stand.modbus("01 06 0000 0FFF"), stand.heater) == ("01 06 00 00 0F FF", 0)
 
 
 def test_the_adapter_echoes_if_the_scenario_says_so_and_the_fault_is_then_that_it_stops():
-    stand = Stand(outputs("i-7021"), echo=True)
+    stand = EmulatorBench(outputs("i-7021"), echo=True)
     assert stand.send(b"~**\r$01M\r") == b"~**\r$01M\r!017021\r"
     stand.stage("echo")
     assert stand.ask("$01M") == "!017021"
@@ -157,7 +157,7 @@ def test_a_sensor_fault_hits_one_channel_at_its_next_conversion(stand, kind, fie
     ("virtual", "field"), [({}, "+025.00"), ({"open_wire": "hold"}, "+080.00")]
 )
 def test_a_module_that_cannot_tell_an_open_wire_gives_a_believable_number(virtual, field):
-    stand = Stand(inputs("i-7018", virtual=virtual), readings=[80])
+    stand = EmulatorBench(inputs("i-7018", virtual=virtual), readings=[80])
     stand.stage("open tag=m0")
     stand.wait(0.8)
     assert stand.ask("#010") == ">" + field
@@ -256,5 +256,5 @@ def test_a_wrong_line_is_refused_and_changes_nothing(stand, line, problem):
 
 @pytest.mark.parametrize("kind", ["wrong-model", "wrong-range", "wrong-format"])
 def test_a_fault_that_would_do_nothing_is_refused(kind):
-    stand = Stand(described(m0={"register": 0}))
+    stand = EmulatorBench(described(m0={"register": 0}))
     assert stand.command(kind).startswith(f"error: {kind} needs a module with")

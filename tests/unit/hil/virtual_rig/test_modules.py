@@ -7,7 +7,7 @@ import pytest
 
 from plantloop.core.signals import BadQuality
 
-from support.emulator import Stand, as_is, described, inputs, outputs
+from support.emulator import EmulatorBench, as_is, described, inputs, outputs
 
 BROKEN = BadQuality.SENSOR_FAILURE
 
@@ -32,7 +32,7 @@ def converse(stand, *pairs):
     ],
 )
 def test_identity(module, name, configuration):
-    converse(Stand(module), ("$01M", f"!01{name}"), ("$012", f"!01{configuration}"))
+    converse(EmulatorBench(module), ("$01M", f"!01{name}"), ("$012", f"!01{configuration}"))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_identity(module, name, configuration):
     ],
 )
 def test_what_a_model_does_not_know_gets_silence(module, requests):
-    converse(Stand(module), *((request, None) for request in requests))
+    converse(EmulatorBench(module), *((request, None) for request in requests))
 
 
 def test_ranges_per_channel_and_open_wires():
@@ -56,7 +56,7 @@ def test_ranges_per_channel_and_open_wires():
     module["channels"]["m1"]["range"] = "type-k"
     module["channels"]["m2"]["range"] = "4-20mA"
     converse(
-        Stand(module, readings=[BROKEN, 63.74, 25]),
+        EmulatorBench(module, readings=[BROKEN, 63.74, 25]),
         ("$018C0", "!01C0R10"),
         ("$018C1", "!01C1R0F"),
         ("$018C8", "?01"),
@@ -79,23 +79,31 @@ def test_ranges_per_channel_and_open_wires():
     ],
 )
 def test_markers(virtual, fields):
-    stand = Stand(inputs("adam-4018+", count=3, virtual=virtual), readings=[401, -101, BROKEN])
+    stand = EmulatorBench(
+        inputs("adam-4018+", count=3, virtual=virtual), readings=[401, -101, BROKEN]
+    )
     assert stand.ask("#01").startswith(">" + fields)
 
 
 def test_small_negative_readings_are_not_markers():
     module = inputs("i-7018", count=2, channel={"range": "type-k"})
-    converse(Stand(module, readings=[-0.3, -0.01]), ("#010", ">-0000.3"), ("#011", ">+0000.0"))
+    converse(
+        EmulatorBench(module, readings=[-0.3, -0.01]), ("#010", ">-0000.3"), ("#011", ">+0000.0")
+    )
 
 
 def test_a_current_loop_has_no_markers():
-    stand = Stand(inputs("adam-4017", count=4), readings=[50, 110, 1e9, BROKEN])
+    stand = EmulatorBench(inputs("adam-4017", count=4), readings=[50, 110, 1e9, BROKEN])
     assert stand.ask("#01").startswith(">+12.000+21.600+23.000+00.000")
 
 
 def test_a_configuration_that_needs_init_or_another_model_is_refused():
     refused = ("%0101310700", "%0101310640", "%0101310603", "%0101100600")
-    converse(Stand(outputs("i-7021")), *((each, "?01") for each in refused), ("$012", "!01310600"))
+    converse(
+        EmulatorBench(outputs("i-7021")),
+        *((each, "?01") for each in refused),
+        ("$012", "!01310600"),
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,7 +116,7 @@ def test_a_configuration_that_needs_init_or_another_model_is_refused():
     ],
 )
 def test_a_restart_shows_and_brings_the_power_on_value(profile, full, low, store, read):
-    stand = Stand(outputs(profile))
+    stand = EmulatorBench(outputs(profile))
     converse(stand, ("$015", "!011"), ("$015", "!010"))
     assert all(stand.ask(each)[0] in ">!" for each in (full, store, low))
     assert stand.heater == 0
@@ -119,7 +127,7 @@ def test_a_restart_shows_and_brings_the_power_on_value(profile, full, low, store
 
 
 def test_the_output_follows_its_slew_in_simulated_time():
-    stand = Stand(outputs("i-7021", virtual={"slew": 4}), speed=10)  # 1 mA/s
+    stand = EmulatorBench(outputs("i-7021", virtual={"slew": 4}), speed=10)  # 1 mA/s
     converse(stand, ("#0120.000", ">"), ("$018", "!0105.000"), ("$016", "!0120.000"))
     stand.wait(1.4)
     assert stand.heater == 500
@@ -142,7 +150,7 @@ def test_the_output_follows_its_slew_in_simulated_time():
     ],
 )
 def test_adam_4024_variants(virtual, request_, reply, watts):
-    stand = Stand(outputs("adam-4024", virtual=virtual))
+    stand = EmulatorBench(outputs("adam-4024", virtual=virtual))
     assert (stand.ask(request_), stand.heater) == (reply, watts)
 
 
@@ -157,16 +165,20 @@ def test_adam_4024_variants(virtual, request_, reply, watts):
     ],
 )
 def test_a_module_that_is_set_up_otherwise_is_silent(virtual, request_, reply):
-    converse(Stand(inputs("adam-4018+", virtual=virtual)), ("$01M", None), (request_, reply))
+    converse(
+        EmulatorBench(inputs("adam-4018+", virtual=virtual)), ("$01M", None), (request_, reply)
+    )
 
 
 def test_another_model_in_the_modules_place():
-    stand = Stand(outputs("i-7024", virtual={"profile": "i-7018"}))
+    stand = EmulatorBench(outputs("i-7024", virtual={"profile": "i-7018"}))
     assert (stand.ask("$01M"), stand.heater) == ("!017018", 350)
 
 
 def test_the_adam_input_map_is_unsigned():
-    stand = Stand(inputs("adam-4018+", count=3, protocol="modbus"), readings=[-100, 300, BROKEN])
+    stand = EmulatorBench(
+        inputs("adam-4018+", count=3, protocol="modbus"), readings=[-100, 300, BROKEN]
+    )
     assert stand.registers(0, 3) == stand.registers(0, 3, function=4) == [0, 52428, 65535]
     assert stand.registers(200, 8) == [0x10] * 8
     assert (stand.registers(210, 2), stand.registers(220)) == ([0x4018, 0x5000], [0xFF])
@@ -174,7 +186,7 @@ def test_the_adam_input_map_is_unsigned():
 
 
 def test_the_adam_4024_map():
-    stand = Stand(outputs("adam-4024", channel={"range": "+-10V"}, protocol="modbus"))
+    stand = EmulatorBench(outputs("adam-4024", channel={"range": "+-10V"}, protocol="modbus"))
     assert stand.modbus("01 10 0000 0002 04 0FFF 0001") == "01 10 00 00 00 02"
     assert (stand.registers(0, 2), stand.heater) == ([4095, 1], 500)
     assert [stand.registers(each)[0] for each in (200, 210, 214, 215)] == [0x32, 0x4024, 0, 0]
@@ -200,12 +212,12 @@ def test_the_adam_4024_map():
     ],
 )
 def test_exceptions(virtual, request_, reply):
-    stand = Stand(outputs("adam-4024", protocol="modbus", virtual=virtual))
+    stand = EmulatorBench(outputs("adam-4024", protocol="modbus", virtual=virtual))
     assert stand.modbus(request_) == reply
 
 
 def test_a_swapped_crc_gets_silence():
-    stand = Stand(inputs("adam-4018+", protocol="modbus"))
+    stand = EmulatorBench(inputs("adam-4018+", protocol="modbus"))
     assert stand.send(bytes.fromhex("01 03 00 00 00 08 0C 44")) == b""
 
 
@@ -214,7 +226,7 @@ def test_a_swapped_crc_gets_silence():
 )
 def test_the_m_7018_map_is_signed(virtual, words):
     module = inputs("m-7018", count=4, protocol="modbus", virtual=virtual)
-    stand = Stand(module, readings=[100, -100, 401, -271])
+    stand = EmulatorBench(module, readings=[100, -100, 401, -271])
     assert stand.registers(0, 4, function=4) == [8192, 0xE000, 0x7FFF, 0x8000]
     assert (stand.registers(128, function=4), stand.registers(486)) == ([2500], [0x10])
     assert stand.modbus("01 0F 010C 0001 01 01") == "01 0F 01 0C 00 01"
@@ -223,7 +235,7 @@ def test_the_m_7018_map_is_signed(virtual, words):
 
 @pytest.mark.parametrize(("signal", "word"), [([0, 16383], 16383), ([-1000, -10], 65526)])
 def test_the_m_7024_is_scaled_as_the_scenario_says(signal, word):
-    stand = Stand(outputs("m-7024", channel={"signal": signal}, protocol="modbus"))
+    stand = EmulatorBench(outputs("m-7024", channel={"signal": signal}, protocol="modbus"))
     stand.modbus(f"01 06 0000 {word:04X}")
     assert (stand.heater, stand.registers(0)) == (500, [word])
 
@@ -241,7 +253,7 @@ def test_the_m_7024_is_scaled_as_the_scenario_says(signal, word):
 )
 def test_described_registers(kind, layout, signal, order):
     keys = {"register": 7, "type": kind, "word_order": order, "signal": signal}
-    stand = Stand(described(m0=keys, heater=keys), readings=[75])
+    stand = EmulatorBench(described(m0=keys, heater=keys), readings=[75])
     level = signal[0] + 0.75 * (signal[1] - signal[0])
     data = struct.pack(layout, level if kind == "float32" else int(level))
     data = data if order == "high-first" else data[2:] + data[:2]
@@ -253,7 +265,7 @@ def test_described_registers(kind, layout, signal, order):
 
 
 def test_a_described_device_refuses_what_it_cannot_take():
-    stand = Stand(
+    stand = EmulatorBench(
         described(
             heater={"register": 0, "type": "float32", "write_function": 16},
             m0={"register": 2, "type": "float32", "table": "holding"},
@@ -268,7 +280,7 @@ def test_a_described_device_refuses_what_it_cannot_take():
 
 
 def test_both_protocols_share_a_line():
-    stand = Stand(
+    stand = EmulatorBench(
         inputs("adam-4017", 2, channel=as_is("+-10V")),
         outputs("adam-4024", protocol="modbus"),
         readings=[1.5],

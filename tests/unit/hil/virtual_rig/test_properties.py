@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from plantloop.hil.virtual_rig.faults import KINDS
 
-from support.emulator import Stand, described, inputs, outputs, rtu
+from support.emulator import EmulatorBench, described, inputs, outputs, rtu
 
 ASCII_INPUTS = ("adam-4017", "adam-4017+", "adam-4018", "adam-4018+", "adam-4019+", "i-7018")
 FLOAT = {"register": 0, "type": "float32"}
@@ -57,7 +57,7 @@ steps = st.lists(st.one_of(commands, frames, st.binary(max_size=300), lines), ma
 @given(modules, st.floats(), steps)
 def test_no_request_breaks_the_rig(module, reading, steps):
     witness = {"profile": "i-7018", "address": 0x77, "channels": {}}
-    stand = Stand(module, witness, readings=[reading])
+    stand = EmulatorBench(module, witness, readings=[reading])
     for step in steps:
         if isinstance(step, str):
             stand.command(step)
@@ -73,6 +73,6 @@ def test_no_request_breaks_the_rig(module, reading, steps):
 
 @given(st.one_of(st.text(), lines))
 def test_every_line_gets_one_line_back(line):
-    reply = Stand(inputs("adam-4018+")).command(line)
+    reply = EmulatorBench(inputs("adam-4018+")).command(line)
     assert reply.startswith(("ok ", "error: ", "{"))
     assert len(reply.splitlines()) == 1

@@ -10,7 +10,7 @@ from plantloop import simulate
 from plantloop.core.plant import Plant
 from plantloop.scenario.loading import load_scenario
 
-from support.emulator import Dial, Stand, inputs, outputs, rtu
+from support.emulator import EmulatorBench, PresetPlant, inputs, outputs, rtu
 
 
 def times(arrivals):
@@ -19,7 +19,7 @@ def times(arrivals):
 
 @pytest.mark.parametrize(("baudrate", "speed"), [(1200, 1), (9600, 1), (9600, 100), (115200, 1)])
 def test_an_ascii_read_takes_its_62_characters(baudrate, speed):
-    stand = Stand(inputs("adam-4018+"), baudrate=baudrate, speed=speed)
+    stand = EmulatorBench(inputs("adam-4018+"), baudrate=baudrate, speed=speed)
     assert times(stand.timed(b"#01\r", 1)) == pytest.approx([(4 + 58) * 10 / baudrate])
 
 
@@ -32,17 +32,17 @@ def test_an_ascii_read_takes_its_62_characters(baudrate, speed):
     ],
 )
 def test_a_modbus_read_takes_its_gap_too(baudrate, parity, seconds):
-    stand = Stand(inputs("adam-4018+", protocol="modbus"), baudrate=baudrate, parity=parity)
+    stand = EmulatorBench(inputs("adam-4018+", protocol="modbus"), baudrate=baudrate, parity=parity)
     assert times(stand.timed(rtu("01 03 0000 0008"))) == pytest.approx([seconds])
 
 
 def test_a_broadcast_and_the_modules_latency_hold_up_the_reply():
-    stand = Stand(outputs("i-7021", virtual={"latency": 0.05}))
+    stand = EmulatorBench(outputs("i-7021", virtual={"latency": 0.05}))
     assert times(stand.timed(b"~**\r$01M\r")) == pytest.approx([(4 + 5 + 8) / 960 + 0.05])
 
 
 def test_a_real_port_gets_no_wire_time_added():
-    stand = Stand(outputs("i-7021"))
+    stand = EmulatorBench(outputs("i-7021"))
     stand.bench.line.paced = False
     assert stand.bench.exchange(b"$01M\r", 0) == b"!017021\r"
 
@@ -51,14 +51,14 @@ def test_a_real_port_gets_no_wire_time_added():
     ("protocol", "request_"), [("ascii", b"#010\r"), ("modbus", rtu("01 03 0000 0001"))]
 )
 def test_a_request_may_come_byte_by_byte(protocol, request_):
-    stand = Stand(inputs("adam-4018+", protocol=protocol))
+    stand = EmulatorBench(inputs("adam-4018+", protocol=protocol))
     replies = [stand.send(bytes([byte])) for byte in request_]
     assert replies == [b""] * (len(request_) - 1) + [stand.send(request_)]
     assert replies[-1]
 
 
 def test_a_flood_is_dropped_and_the_line_recovers():
-    stand = Stand(inputs("adam-4018+"), baudrate=115200)
+    stand = EmulatorBench(inputs("adam-4018+"), baudrate=115200)
     for _ in range(1000):
         stand.bench.exchange(b"#01\r", 0)
     assert 0 < len(stand.wait(0.5)) < 100
@@ -75,7 +75,7 @@ def test_a_flood_is_dropped_and_the_line_recovers():
     ],
 )
 def test_ten_conversions_a_simulated_second_are_shared_by_the_channels(virtual, speed, period):
-    stand = Stand(inputs("adam-4018+", virtual=virtual), baudrate=921600, speed=speed)
+    stand = EmulatorBench(inputs("adam-4018+", virtual=virtual), baudrate=921600, speed=speed)
     changes, last = [], stand.send(b"#010\r", 0.01)
     for count in range(200):
         stand.plant.readings["m0"] = count
@@ -88,9 +88,9 @@ def test_ten_conversions_a_simulated_second_are_shared_by_the_channels(virtual, 
 
 def test_noise_is_seeded_and_does_not_depend_on_polling():
     def readings(seed, every):
-        signals = [replace(each, noise=0.5) for each in Dial.signals]
+        signals = [replace(each, noise=0.5) for each in PresetPlant.signals]
         module = inputs("adam-4018+", virtual={"disabled": [1, 2, 3, 4, 5, 6, 7]})
-        stand, seen = Stand(module, signals=signals, seed=seed), []
+        stand, seen = EmulatorBench(module, signals=signals, seed=seed), []
         stand.wait(0.05)
         for _ in range(400 // every):
             seen.append(float(stand.send(b"#010\r", 0.1 * every)[1:]))
@@ -103,7 +103,7 @@ def test_noise_is_seeded_and_does_not_depend_on_polling():
 
 
 def test_the_model_gets_the_quantised_output_at_its_own_speed():
-    stand = Stand(outputs("adam-4021"), speed=50)
+    stand = EmulatorBench(outputs("adam-4021"), speed=50)
     stand.ask("#0112.001")
     assert stand.heater == pytest.approx(500 * 2048 / 4095)
     stand.stage("set draught=50")
@@ -115,7 +115,7 @@ def test_the_model_gets_the_quantised_output_at_its_own_speed():
 
 
 def test_reset_starts_the_model_again_and_leaves_the_outputs():
-    stand = Stand(outputs("adam-4021"))
+    stand = EmulatorBench(outputs("adam-4021"))
     stand.ask("#0120.000")
     stand.stage("set draught=50")
     assert stand.command("reset") == "ok batch 2"
@@ -126,7 +126,7 @@ def test_reset_starts_the_model_again_and_leaves_the_outputs():
 
 def test_a_model_that_is_no_ode_moves_by_whole_samples():
     class Counter(Plant):
-        signals, sample_time = Dial.signals[:1], 5.0
+        signals, sample_time = PresetPlant.signals[:1], 5.0
 
         def reset(self, batch):
             self.moves = []
@@ -140,14 +140,14 @@ def test_a_model_that_is_no_ode_moves_by_whole_samples():
         def advance(self, seconds):
             self.moves.append(seconds)
 
-    stand = Stand(inputs("adam-4018+"), plant=Counter(None))
+    stand = EmulatorBench(inputs("adam-4018+"), plant=Counter(None))
     assert stand.bench.status()["measurements"] == {"m0": None}
     stand.wait(12)
     assert (stand.plant.moves, stand.ask("#010")) == ([5, 5], ">+002.00")
 
 
 def test_a_stall_is_caught_up_while_the_modules_answer():
-    stand = Stand(inputs("adam-4018+"))
+    stand = EmulatorBench(inputs("adam-4018+"))
     stand.now = 60
     assert stand.ask("$01M") == "!014018P"
     assert stand.bench.status()["time"] == pytest.approx(60, abs=0.11)
@@ -157,7 +157,7 @@ def test_a_stall_is_caught_up_while_the_modules_answer():
 def test_the_column_cools_as_it_does_in_a_simulation():
     scenario = {"plant": {"model": "rd_column", "noise": False}, "clock": {"duration": 600}}
     module = {"profile": "adam-4021", "address": 1, "channels": {"reboiler_duty": {}}}
-    stand = Stand(module, plant=load_scenario(scenario).plant, speed=100)
+    stand = EmulatorBench(module, plant=load_scenario(scenario).plant, speed=100)
     stand.wait(6)
     expected = simulate(scenario | {"events": [{"at": 0, "actuators": {"reboiler_duty": 0}}]})
     for tag, value in stand.bench.status()["measurements"].items():

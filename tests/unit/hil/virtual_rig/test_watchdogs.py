@@ -1,12 +1,12 @@
 import pytest
 
-from support.emulator import Stand, described, outputs
+from support.emulator import EmulatorBench, described, outputs
 
 M_7024 = {"channel": {"signal": [0, 1000]}, "protocol": "modbus"}
 
 
 def heating(**virtual):
-    stand = Stand(outputs("i-7024", virtual={"watchdog": 1, **virtual}), speed=100)
+    stand = EmulatorBench(outputs("i-7024", virtual={"watchdog": 1, **virtual}), speed=100)
     assert stand.ask("#010+20.000") == ">"
     return stand
 
@@ -75,13 +75,13 @@ def test_the_stored_safe_value_is_the_one_taken():
 
 def test_modules_start_commissioned_with_each_actuators_safe_value():
     module = {"profile": "i-7021", "address": 1, "channels": {"valve": {}}}
-    stand = Stand(module)
+    stand = EmulatorBench(module)
     assert stand.bench.status()["actuators"] == {"heater": 350, "valve": 100}
     assert stand.ask("~014") == "!0120.000"
 
 
 def test_tripped_at_the_start():
-    stand = Stand(outputs("i-7021", virtual={"tripped": True, "power_on": {"heater": 500}}))
+    stand = EmulatorBench(outputs("i-7021", virtual={"tripped": True, "power_on": {"heater": 500}}))
     assert (stand.ask("#0120.000"), stand.heater) == ("!", 0)
 
 
@@ -89,7 +89,7 @@ def test_tripped_at_the_start():
     ("virtual", "change"), [({}, "stays at 500"), ({"on_expiry": "safe"}, "goes from 500 to 0")]
 )
 def test_an_adam_timer_holds_the_heater_on_unless_told_otherwise(virtual, change):
-    stand = Stand(outputs("adam-4024", virtual=virtual))
+    stand = EmulatorBench(outputs("adam-4024", virtual=virtual))
     assert [stand.ask("#01C0+20.000"), stand.ask("$01X0005")] == ["!01C0", "!01"]
     stand.wait(0.5)
     assert [notice.message for notice in stand.bench.notices] == [
@@ -104,7 +104,7 @@ def test_an_adam_timer_holds_the_heater_on_unless_told_otherwise(virtual, change
 )
 def test_the_m_7000_watchdog(when_tripped, reply):
     virtual = {"when_tripped": when_tripped, "safe_register": 96}
-    stand = Stand(outputs("m-7024", virtual=virtual, **M_7024))
+    stand = EmulatorBench(outputs("m-7024", virtual=virtual, **M_7024))
     assert stand.modbus("01 05 0104 FF00") == "01 85 03"  # no time-out yet
     assert stand.modbus("01 06 01E8 0100") == "01 86 03"
     for request in ("06 0060 0064", "06 01E8 0005", "05 0104 FF00", "06 0000 03E8"):
@@ -120,7 +120,9 @@ def test_the_m_7000_watchdog(when_tripped, reply):
 
 @pytest.mark.parametrize(("unit", "state"), [("00", "armed"), ("01", "tripped")])
 def test_a_modbus_watchdog_that_only_broadcasts_feed(unit, state):
-    stand = Stand(outputs("m-7024", virtual={"watchdog": 0.5, "fed_by": "broadcast"}, **M_7024))
+    stand = EmulatorBench(
+        outputs("m-7024", virtual={"watchdog": 0.5, "fed_by": "broadcast"}, **M_7024)
+    )
     for _ in range(10):
         stand.modbus(unit + "03 0000 0001")
     assert stand.watchdog == state
@@ -128,7 +130,7 @@ def test_a_modbus_watchdog_that_only_broadcasts_feed(unit, state):
 
 @pytest.mark.parametrize(("virtual", "watts"), [({}, 400), ({"watchdog": 1}, 0)])
 def test_a_described_device_has_a_timer_only_if_told(virtual, watts):
-    stand = Stand(described(heater={"register": 0}, virtual=virtual))
+    stand = EmulatorBench(described(heater={"register": 0}, virtual=virtual))
     stand.modbus("01 06 0000 0190")
     stand.wait(2)
     assert stand.heater == watts

@@ -2,7 +2,7 @@ import pytest
 
 from plantloop.core.errors import ScenarioError
 
-from support.emulator import Stand, described, inputs, outputs
+from support.emulator import EmulatorBench, described, inputs, outputs
 
 
 def named(profile, **channels):
@@ -49,7 +49,7 @@ def named(profile, **channels):
 )
 def test_a_module_that_cannot_be_played_is_refused_by_key(module, key, problem):
     with pytest.raises(ScenarioError) as caught:
-        Stand(module)
+        EmulatorBench(module)
     assert caught.value.key == f"rig.modules.0.{key}"
     assert problem in caught.value.problem
 
@@ -63,12 +63,12 @@ def test_a_module_that_cannot_be_played_is_refused_by_key(module, key, problem):
 )
 def test_modules_that_clash_are_refused(second, message):
     with pytest.raises(ScenarioError, match=message):
-        Stand(inputs("i-7018"), second)
+        EmulatorBench(inputs("i-7018"), second)
 
 
 def test_a_reverse_acting_drive_on_part_of_the_range():
     scaling = {"range": "0-10V", "signal": [2, 6], "value": [500, 0]}
-    stand = Stand(outputs("i-7021", channel=scaling))
+    stand = EmulatorBench(outputs("i-7021", channel=scaling))
     assert stand.ask("$016") == "!0106.000"
     for level, watts in (("03.000", 375), ("00.000", 500), ("10.000", 0)):
         stand.ask(f"#01{level}")

@@ -12,7 +12,7 @@ from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage,
 from plantloop.core.plan import ControllerPlan, TripLimit
 from plantloop.plant_server.engine.errors import RefusedError
 
-from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
+from support.engine_bench import MASTER, OPERATOR, PUMPER, SLAVE, EngineBench, FakeHardware
 
 CONTROLLERS = {
     each.name: each
@@ -30,8 +30,8 @@ numbers = st.sampled_from([-1e9, 0.0, 33.0, 66.0, 1e9, math.nan, math.inf])
 class Machine(RuleBasedStateMachine):
     @initialize(on_rig=st.booleans(), lockstep=st.booleans())
     def start(self, on_rig, lockstep):
-        self.rig = PuppetRig()
-        self.bench = Bench(
+        self.rig = FakeHardware()
+        self.bench = EngineBench(
             *CONTROLLERS.values(),
             hardware=self.rig if on_rig else None,
             speed=None if lockstep and not on_rig else 10.0,

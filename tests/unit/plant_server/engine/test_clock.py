@@ -5,11 +5,11 @@ from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.engine import NEVER
 from plantloop.plant_server.engine.errors import RefusedError
 
-from support.bench import PUMPER, SLAVE, Bench
+from support.engine_bench import PUMPER, SLAVE, EngineBench
 
 
 def test_the_clock_starts_once_every_controller_has_attached():
-    bench = Bench(PUMPER, SLAVE, start=False)
+    bench = EngineBench(PUMPER, SLAVE, start=False)
     bench.join("pumper")
     bench.wait(1000)
     assert (bench.engine.state, bench.engine.reason) == ("waiting", "waiting for slave")
@@ -19,13 +19,13 @@ def test_the_clock_starts_once_every_controller_has_attached():
 
 
 def test_without_controllers_the_clock_starts_at_once():
-    bench = Bench()
+    bench = EngineBench()
     bench.wait(3)
     assert [row.time for row in bench.rows] == [0, 10, 20]
 
 
 def test_late_ticks_do_not_add_up():
-    bench = Bench()
+    bench = EngineBench()
     start = bench.now
     for sample in range(1, 1001):
         assert bench.engine.next_tick() == pytest.approx(start + sample, abs=1e-9)
@@ -34,7 +34,7 @@ def test_late_ticks_do_not_add_up():
 
 
 def test_an_answer_acts_from_its_own_sample_on():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.wait(0.25)
     assert bench.answer("pumper", pump=60).applied["pump"] == 40
     bench.wait(1)
@@ -44,7 +44,7 @@ def test_an_answer_acts_from_its_own_sample_on():
 
 
 def test_a_missing_answer_holds_the_value_and_a_late_one_is_dropped():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=60)
     bench.wait(1)
     old = bench.engine.collect("pumper")
@@ -57,7 +57,7 @@ def test_a_missing_answer_holds_the_value_and_a_late_one_is_dropped():
 
 
 def test_a_slow_controller_skips_to_the_newest_sample():
-    bench = Bench(PUMPER, watchdog_samples=10)
+    bench = EngineBench(PUMPER, watchdog_samples=10)
     bench.answer("pumper", pump=60)
     bench.wait(4)
     assert bench.answer("pumper", pump=61).sample == 4
@@ -66,7 +66,7 @@ def test_a_slow_controller_skips_to_the_newest_sample():
 
 
 def test_a_model_catches_up_after_a_stall_and_blames_no_controller():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=60)
     bench.stall(20.5)
     assert bench.engine.process.sample == 20
@@ -77,7 +77,7 @@ def test_a_model_catches_up_after_a_stall_and_blames_no_controller():
 
 
 def test_a_controller_is_due_on_every_nth_sample_only():
-    bench = Bench(ControllerPlan("pumper", PUMPER.wiring, every=3), start=False)
+    bench = EngineBench(ControllerPlan("pumper", PUMPER.wiring, every=3), start=False)
     assert bench.engine.attach("pumper", PUMPER.wiring, bench.now).sample_time == 30
     bench.get_ready("pumper")
     bench.wait(0)
@@ -91,7 +91,7 @@ def test_a_controller_is_due_on_every_nth_sample_only():
 
 
 def test_lockstep_moves_as_soon_as_everyone_has_answered():
-    bench = Bench(PUMPER, SLAVE, speed=None)
+    bench = EngineBench(PUMPER, SLAVE, speed=None)
     bench.answer("pumper", pump=1)
     bench.wait(5)
     assert bench.engine.process.sample == 0
@@ -101,7 +101,7 @@ def test_lockstep_moves_as_soon_as_everyone_has_answered():
 
 
 def test_lockstep_names_a_silent_controller_and_goes_on_without_it():
-    bench = Bench(PUMPER, SLAVE, speed=None, lockstep_timeout=4)
+    bench = EngineBench(PUMPER, SLAVE, speed=None, lockstep_timeout=4)
     bench.answer("slave", valve=2)
     bench.wait(4)
     assert "controller 'pumper' is lost: it was silent for 4 s" in bench.happened("lost")[0].message
@@ -111,13 +111,13 @@ def test_lockstep_names_a_silent_controller_and_goes_on_without_it():
 
 
 def test_an_endless_lockstep_run_waits_once_every_controller_is_lost():
-    bench = Bench(PUMPER, speed=None)
+    bench = EngineBench(PUMPER, speed=None)
     bench.wait(10)
     assert bench.engine.next_tick() == NEVER
 
 
 def test_a_client_steps_a_lockstep_plant_without_controllers():
-    bench = Bench(speed=None, moves=2, batches=2)
+    bench = EngineBench(speed=None, moves=2, batches=2)
     assert [bench.engine.step(bench.now) for _ in range(5)] == [1, 2, 0, 1, 2]
     assert bench.engine.state == "finished"
     with pytest.raises(RefusedError):
@@ -127,7 +127,7 @@ def test_a_client_steps_a_lockstep_plant_without_controllers():
 @pytest.mark.parametrize(("controllers", "speed"), [((), 10.0), ((PUMPER,), None)])
 def test_step_is_refused_in_any_other_case(controllers, speed):
     with pytest.raises(RefusedError):
-        Bench(*controllers, speed=speed).engine.step(100)
+        EngineBench(*controllers, speed=speed).engine.step(100)
 
 
 @pytest.mark.parametrize(
@@ -140,4 +140,4 @@ def test_step_is_refused_in_any_other_case(controllers, speed):
 )
 def test_a_stranger_gets_no_seat(name, wiring, words):
     with pytest.raises(RefusedError, match=words):
-        Bench(PUMPER).engine.attach(name, wiring, 100)
+        EngineBench(PUMPER).engine.attach(name, wiring, 100)

@@ -9,14 +9,23 @@ from plantloop.plant_server.engine.errors import NotWiredError, OwnedError, Refu
 from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.plant_server.engine.resume import ResumeState
 
-from support.bench import MASTER, OPERATOR, PUMPER, SLAVE, Bench, Client, Puppet, PuppetRig
+from support.engine_bench import (
+    MASTER,
+    OPERATOR,
+    PUMPER,
+    SLAVE,
+    EngineBench,
+    FakeClient,
+    FakeHardware,
+    FakePlant,
+)
 
 SAFE = {"pump": 0, "valve": 100, "rain": 1}
 PUMPING = {"pumper": {"pump": 60}}
 
 
 def on_rig(*controllers, **plan):
-    return Bench(*controllers, hardware=PuppetRig(), **plan)
+    return EngineBench(*controllers, hardware=FakeHardware(), **plan)
 
 
 def test_hardware_and_its_laws_start_from_the_safe_values_without_a_reset():
@@ -109,17 +118,17 @@ def test_a_plain_write_owns_an_actuator_until_it_is_no_longer_repeated():
         bench.wait(4.9)
         bench.engine.heartbeat(bench.now)
     with pytest.raises(OwnedError, match="the operator holds pump"):
-        bench.write("pump", 99, Client("another"))
+        bench.write("pump", 99, FakeClient("another"))
     assert bench.rig.inputs["pump"] == 30
     bench.engine.heartbeat(bench.now + 0.11)
     assert bench.rig.inputs["pump"] == 0
-    bench.write("pump", 99, Client("another"))
+    bench.write("pump", 99, FakeClient("another"))
 
 
 def test_a_plain_write_lapses_when_its_client_disconnects():
     bench = on_rig()
     bench.write("pump", 30)
-    bench.engine.leases.hang_up(Client("another"))
+    bench.engine.leases.hang_up(FakeClient("another"))
     assert bench.rig.inputs["pump"] == 30
     bench.engine.leases.hang_up(OPERATOR)
     assert bench.rig.inputs["pump"] == 0
@@ -183,12 +192,12 @@ def test_the_end_of_a_run_applies_the_safe_values():
 
 
 def test_a_resumed_run_needs_a_reset_and_replays_nothing_into_hardware():
-    class Watched(PuppetRig):
+    class Watched(FakeHardware):
         def apply(self, inputs):
             assert inputs == SAFE
 
     rows = [{"pump": 60.0, "valve": 5.0, "rain": math.nan, "level": 4.0, "target": 30.0}] * 3
-    bench = Bench(PUMPER, hardware=Watched(), resume_state=ResumeState(rows=rows))
+    bench = EngineBench(PUMPER, hardware=Watched(), resume_state=ResumeState(rows=rows))
     offer = bench.run(2, **PUMPING)["pumper"]
     assert (bench.engine.state, offer.sample, offer.setpoints) == ("tripped", 4, {"level": 4})
 
@@ -202,7 +211,7 @@ def test_a_controller_left_from_an_earlier_server_needs_a_reset():
 
 
 def test_a_swap_both_ways_loses_no_sample_and_leaves_the_rig_safe():
-    bench, rig = Bench(PUMPER), PuppetRig()
+    bench, rig = EngineBench(PUMPER), FakeHardware()
     rig.readings["level"] = 7.0
     bench.run(1, **PUMPING)
     bench.engine.next_source = ("rig", rig)
@@ -224,7 +233,7 @@ def test_a_twin_runs_on_the_same_inputs():
 
 
 def test_a_twin_that_fails_does_not_stop_the_rig():
-    class Broken(Puppet):
+    class Broken(FakePlant):
         def advance(self, seconds):
             raise ZeroDivisionError
 

@@ -2,13 +2,13 @@ import pytest
 
 from plantloop.plant_server.engine.errors import OwnedError
 
-from support.bench import OPERATOR, PUMPER, Bench
+from support.engine_bench import OPERATOR, PUMPER, EngineBench
 
 PUMPING = {"pumper": {"pump": 60}}
 
 
 def test_manual_holds_the_value_and_automatic_starts_from_the_operators():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.run(1, **PUMPING)
     bench.operator.set_manual("pumper", True, OPERATOR, bench.now)
     bench.run(1, pumper={"pump": 99})
@@ -23,7 +23,7 @@ def test_manual_holds_the_value_and_automatic_starts_from_the_operators():
 
 
 def test_stop_is_a_trip_that_names_its_sender():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.operator.stop(OPERATOR)
     bench.run(2, **PUMPING)
     assert bench.column("pump") == [0, 0]
@@ -33,7 +33,7 @@ def test_stop_is_a_trip_that_names_its_sender():
 
 
 def test_a_pause_takes_no_sample_and_leaves_none_to_catch_up():
-    bench = Bench()
+    bench = EngineBench()
     bench.wait(1.25)
     bench.operator.set_paused(True, OPERATOR, bench.now)
     bench.wait(500)
@@ -43,7 +43,7 @@ def test_a_pause_takes_no_sample_and_leaves_none_to_catch_up():
 
 
 def test_a_new_speed_keeps_the_share_of_the_sample_that_has_passed():
-    bench = Bench()
+    bench = EngineBench()
     bench.wait(7.25)
     bench.operator.set_speed(5, OPERATOR, bench.now)
     assert bench.engine.next_tick() == pytest.approx(bench.now + 1.5)

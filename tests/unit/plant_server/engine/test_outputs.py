@@ -9,14 +9,14 @@ from plantloop.core.plan import ScheduledEvent, TripLimit
 from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import RefusedError
 
-from support.bench import OPERATOR, PUMPER, Bench, PuppetRig
+from support.engine_bench import OPERATOR, PUMPER, EngineBench, FakeHardware
 
 PUMPING = {"pumper": {"pump": 60}}
 SILENT = OutputStatus("unconfirmed", "module 2 is silent")
 
 
 def on_rig(*controllers, **plan):
-    return Bench(*controllers, hardware=PuppetRig(), **plan)
+    return EngineBench(*controllers, hardware=FakeHardware(), **plan)
 
 
 def subjects(bench, kind):
@@ -102,7 +102,7 @@ def test_a_reset_is_judged_by_the_newest_reading_and_not_by_the_last_sample(read
     assert bench.engine.state == "running"
 
 
-@pytest.mark.parametrize("make", [Bench, on_rig], ids=["model", "rig"])
+@pytest.mark.parametrize("make", [EngineBench, on_rig], ids=["model", "rig"])
 def test_a_reset_restores_what_events_had_set_before_the_law_resumes(make):
     changes = [ScheduledEvent(0, {"valve": 30.0}), ScheduledEvent(30, {"valve": 45.0})]
     bench = make(PUMPER, changes=changes)
@@ -127,18 +127,20 @@ def test_a_reset_names_what_stays_safe_and_does_not_undo_an_operators_write():
 
 
 def test_a_swap_to_the_rig_does_not_leave_the_stirrer_off_under_the_heater():
-    bench, rig = Bench(PUMPER, changes=[ScheduledEvent(0, {"valve": 30.0})]), PuppetRig()
+    bench, rig = EngineBench(PUMPER, changes=[ScheduledEvent(0, {"valve": 30.0})]), FakeHardware()
     bench.engine.next_source = ("rig", rig)
     bench.run(1, **PUMPING)
     assert (rig.inputs["valve"], rig.inputs["pump"]) == (30, 0)
 
 
 def test_a_swap_to_a_rig_that_is_too_hot_switches_nothing_on():
-    class Hot(PuppetRig):
+    class Hot(FakeHardware):
         def apply(self, inputs):
             assert inputs["valve"] == 100
 
-    bench = Bench(changes=[ScheduledEvent(0, {"valve": 30.0})], trips=[TripLimit("heat", above=80)])
+    bench = EngineBench(
+        changes=[ScheduledEvent(0, {"valve": 30.0})], trips=[TripLimit("heat", above=80)]
+    )
     rig = Hot()
     rig.readings["heat"] = math.nextafter(80, 90)
     bench.engine.next_source = ("rig", rig)
@@ -148,7 +150,7 @@ def test_a_swap_to_a_rig_that_is_too_hot_switches_nothing_on():
 
 @pytest.mark.parametrize(
     ("make", "seconds", "state"),
-    [(on_rig, 3600, "tripped"), (on_rig, 1, "running"), (Bench, 3600, "running")],
+    [(on_rig, 3600, "tripped"), (on_rig, 1, "running"), (EngineBench, 3600, "running")],
 )
 def test_a_long_suspend_trips_hardware(make, seconds, state):
     bench = make(PUMPER)

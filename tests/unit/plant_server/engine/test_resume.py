@@ -14,14 +14,14 @@ from plantloop.record.recorder import Recorder
 from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
-from support.bench import OPERATOR, PuppetRig
+from support.engine_bench import OPERATOR, FakeHardware
 from support.scenarios import shipped
 
 HOT = "reboiler_temperature"
 DUTY = "reboiler_duty"
 
 
-class ColumnRig(PuppetRig):
+class ColumnRig(FakeHardware):
     wired = (HOT, DUTY, "feed_flow")
 
     def measure(self):

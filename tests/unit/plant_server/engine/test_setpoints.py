@@ -8,13 +8,13 @@ from plantloop.core.plan import ControllerPlan, ScheduledEvent
 from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.plant_server.engine.errors import OutOfRangeError, OwnedError
 
-from support.bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, Bench
+from support.engine_bench import MASTER, PUMPER, SETPOINTS, SIGNALS, SLAVE, EngineBench
 
 RAMP = {"level": SetpointProfile([(10, 2), (30, 4)]), "target": 30.0}
 
 
 def test_a_profile_is_joined_by_lines_and_level_at_its_ends():
-    bench = Bench(setpoints=RAMP)
+    bench = EngineBench(setpoints=RAMP)
     bench.wait(5)
     assert bench.column("level_setpoint") == [2, 2, 3, 4, 4]
 
@@ -25,14 +25,16 @@ def test_two_points_at_one_time_make_a_step():
 
 
 def test_a_law_gets_a_profile_once():
-    bench = Bench(PUMPER, setpoints=RAMP)
+    bench = EngineBench(PUMPER, setpoints=RAMP)
     assert bench.answer("pumper", pump=1).profiles == {"level": ((10, 2), (30, 4))}
     bench.wait(1)
     assert bench.answer("pumper", pump=1).profiles == {}
 
 
 def test_a_write_overrides_the_scenario_until_the_next_event_or_batch():
-    bench = Bench(setpoints=RAMP, changes=[ScheduledEvent(25, {"level": 5.0})], moves=4, batches=2)
+    bench = EngineBench(
+        setpoints=RAMP, changes=[ScheduledEvent(25, {"level": 5.0})], moves=4, batches=2
+    )
     bench.wait(1)
     bench.write("level", 9)
     bench.wait(20)
@@ -40,7 +42,7 @@ def test_a_write_overrides_the_scenario_until_the_next_event_or_batch():
 
 
 def test_a_row_keeps_the_set_point_that_the_law_saw():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.write("level", 9)
     assert bench.answer("pumper", pump=1).setpoints == {"level": 2}
     bench.wait(2)
@@ -49,13 +51,13 @@ def test_a_row_keeps_the_set_point_that_the_law_saw():
 
 def test_a_delayed_measurement_is_recorded_beside_an_equally_delayed_set_point():
     signals = (replace(SIGNALS[0], delay=20), *SIGNALS[1:], *SETPOINTS)
-    bench = Bench(signals=signals, setpoints=RAMP, moves=5, batches=2)
+    bench = EngineBench(signals=signals, setpoints=RAMP, moves=5, batches=2)
     bench.wait(20)
     assert bench.column("level_setpoint") == [2, 2, 2, 2, 3, 4] * 2
 
 
 def test_a_clients_write_to_a_free_actuator_persists_on_a_model():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.write("valve", 12)
     bench.wait(100)
     assert set(bench.column("valve")) == {12}
@@ -63,7 +65,7 @@ def test_a_clients_write_to_a_free_actuator_persists_on_a_model():
 
 @pytest.mark.parametrize("value", [-0.001, 100.001, math.nan, math.inf])
 def test_a_write_out_of_range_changes_nothing(value):
-    bench = Bench()
+    bench = EngineBench()
     with pytest.raises(OutOfRangeError):
         bench.write("pump", value)
     assert bench.plant.inputs["pump"] == 40
@@ -72,18 +74,18 @@ def test_a_write_out_of_range_changes_nothing(value):
 @pytest.mark.parametrize("tag", ["target", "valve"])
 def test_an_owned_tag_refuses_other_writers(tag):
     with pytest.raises(OwnedError):
-        Bench(MASTER, SLAVE).write(tag, 1)
+        EngineBench(MASTER, SLAVE).write(tag, 1)
 
 
 def test_the_slave_runs_after_its_master_in_the_same_sample():
-    bench = Bench(SLAVE, MASTER)
+    bench = EngineBench(SLAVE, MASTER)
     assert not bench.engine.has_message("slave")
     bench.answer("master", target=55)
     assert bench.answer("slave", valve=1).setpoints == {"target": 55}
 
 
 def test_at_half_the_period_the_slave_runs_on_the_held_set_point():
-    bench = Bench(SLAVE, MASTER)
+    bench = EngineBench(SLAVE, MASTER)
     bench.wait(0.49)
     assert not bench.engine.has_message("slave")
     bench.wait(0.01)
@@ -95,7 +97,7 @@ def test_at_half_the_period_the_slave_runs_on_the_held_set_point():
 
 
 def test_the_slave_of_a_lost_master_goes_on_without_waiting():
-    bench = Bench(SLAVE, MASTER)
+    bench = EngineBench(SLAVE, MASTER)
     bench.answer("master", target=55)
     for _ in range(5):
         bench.wait(0.5)
@@ -108,7 +110,7 @@ def test_the_slave_of_a_lost_master_goes_on_without_waiting():
 
 def test_a_law_publishes_a_profile_before_the_batch():
     planner = ControllerPlan("planner", Wiring(plans=["target"]))
-    bench = Bench(planner, SLAVE, start=False)
+    bench = EngineBench(planner, SLAVE, start=False)
     bench.join("planner", target=((0, 40), (20, 200)))
     bench.join("slave")
     bench.wait(0)

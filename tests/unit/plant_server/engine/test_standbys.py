@@ -5,7 +5,7 @@ from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.records import RunOutcome
 
-from support.bench import OPERATOR, PUMPER, SLAVE, Bench, PuppetRig
+from support.engine_bench import OPERATOR, PUMPER, SLAVE, EngineBench, FakeHardware
 
 SPARE = ControllerPlan("spare", PUMPER.wiring, standby=True)
 BOTH = ControllerPlan("both", Wiring(["heat"], [], ["pump", "valve"]), standby=True)
@@ -25,9 +25,9 @@ def owners(bench):
     return {tag: slot.name for tag, slot in bench.engine.ownership.owners.items()}
 
 
-@pytest.mark.parametrize("hardware", [None, PuppetRig()], ids=["model", "hardware"])
+@pytest.mark.parametrize("hardware", [None, FakeHardware()], ids=["model", "hardware"])
 def test_a_standby_takes_over_from_the_held_value(hardware):
-    bench = Bench(PUMPER, SPARE, hardware=hardware)
+    bench = EngineBench(PUMPER, SPARE, hardware=hardware)
     assert run(bench, 1, "pumper", "spare")["spare"].role == "follow"
     offer = run(bench, 4, "spare")["spare"]
     assert (offer.restart, offer.applied["pump"]) == (True, 60)
@@ -37,7 +37,7 @@ def test_a_standby_takes_over_from_the_held_value(hardware):
 
 
 def test_a_returning_owner_becomes_the_standby():
-    bench = Bench(PUMPER, SPARE)
+    bench = EngineBench(PUMPER, SPARE)
     run(bench, 5, "spare")
     assert run(bench, 3, "pumper", "spare")["pumper"].role == "follow"
     run(bench, 5, "pumper")
@@ -46,15 +46,15 @@ def test_a_returning_owner_becomes_the_standby():
 
 
 def test_a_silent_standby_does_not_take_over():
-    bench = Bench(PUMPER, SPARE)
+    bench = EngineBench(PUMPER, SPARE)
     run(bench, 4, "pumper")
     bench.wait(4)
     assert (bench.plant.inputs["pump"], len(bench.happened("standby_silent"))) == (0, 1)
 
 
-@pytest.mark.parametrize(("hardware", "pump"), [(None, 61), (PuppetRig(), 0)])
+@pytest.mark.parametrize(("hardware", "pump"), [(None, 61), (FakeHardware(), 0)])
 def test_a_standby_that_comes_after_the_loss_needs_a_reset_on_hardware(hardware, pump):
-    bench = Bench(PUMPER, SPARE, hardware=hardware)
+    bench = EngineBench(PUMPER, SPARE, hardware=hardware)
     bench.wait(5)
     run(bench, 3, "spare")
     assert bench.column("pump")[-1] == pump
@@ -67,7 +67,7 @@ def test_a_standby_that_comes_after_the_loss_needs_a_reset_on_hardware(hardware,
 
 
 def test_one_law_takes_over_from_two_and_hands_back():
-    bench, names = Bench(PUMPER, SLAVE, BOTH), ("pumper", "slave", "both")
+    bench, names = EngineBench(PUMPER, SLAVE, BOTH), ("pumper", "slave", "both")
     bench.operator.hand_over("both", OPERATOR)
     run(bench, 2, *names)
     bench.operator.hand_over("pumper", OPERATOR)
@@ -78,7 +78,7 @@ def test_one_law_takes_over_from_two_and_hands_back():
 
 
 def test_a_hand_over_that_would_leave_an_actuator_alone_is_refused():
-    bench = Bench(PUMPER, SLAVE, BOTH)
+    bench = EngineBench(PUMPER, SLAVE, BOTH)
     bench.operator.hand_over("both", OPERATOR)
     run(bench, 6, "pumper", "both")
     with pytest.raises(RefusedError, match="no standby is there to take valve"):
@@ -88,13 +88,13 @@ def test_a_hand_over_that_would_leave_an_actuator_alone_is_refused():
 
 
 def test_a_standby_that_displaces_no_one_else_is_preferred():
-    bench = Bench(PUMPER, SLAVE, BOTH, SPARE)
+    bench = EngineBench(PUMPER, SLAVE, BOTH, SPARE)
     run(bench, 5, "slave", "both", "spare")
     assert owners(bench) == {"pump": "spare", "valve": "slave"}
 
 
 def test_what_no_standby_takes_of_a_lost_owner_goes_safe():
-    bench = Bench(PUMPER, SLAVE, BOTH)
+    bench = EngineBench(PUMPER, SLAVE, BOTH)
     bench.operator.hand_over("both", OPERATOR)
     run(bench, 5, "pumper", "both")
     run(bench, 5, "pumper")
@@ -104,7 +104,7 @@ def test_what_no_standby_takes_of_a_lost_owner_goes_safe():
 
 def test_a_law_that_cannot_join_in_mid_batch_takes_over_at_the_next():
     late = ControllerPlan("spare", PUMPER.wiring, standby=True, joins_mid_batch=False)
-    bench = Bench(PUMPER, late, moves=3, batches=2)
+    bench = EngineBench(PUMPER, late, moves=3, batches=2)
     bench.operator.hand_over("spare", OPERATOR)
     run(bench, 4, "pumper", "spare")
     bench.get_ready("pumper")
@@ -116,7 +116,7 @@ def test_a_law_that_cannot_join_in_mid_batch_takes_over_at_the_next():
 
 
 def test_such_a_law_leaves_its_actuator_safe_after_a_restart():
-    bench = Bench(ControllerPlan("pumper", PUMPER.wiring, joins_mid_batch=False))
+    bench = EngineBench(ControllerPlan("pumper", PUMPER.wiring, joins_mid_batch=False))
     run(bench, 2, "pumper")
     bench.engine.detach("pumper", bench.now)
     bench.join("pumper")

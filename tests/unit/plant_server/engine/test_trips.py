@@ -4,13 +4,13 @@ from plantloop.core.plan import ScheduledEvent, TripLimit
 from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import RefusedError
 
-from support.bench import PUMPER, Bench
+from support.engine_bench import PUMPER, EngineBench
 
 TRIPS = [TripLimit("heat", above=80, below=5)]
 
 
 def tripped(*controllers, reading=81.0, **plan):
-    bench = Bench(*controllers, trips=TRIPS, **plan)
+    bench = EngineBench(*controllers, trips=TRIPS, **plan)
     bench.plant.readings["heat"] = reading
     bench.wait(1)
     return bench

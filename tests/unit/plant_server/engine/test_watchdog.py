@@ -6,11 +6,11 @@ from plantloop.core.messages import OutputMessage
 from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.records import RunOutcome
 
-from support.bench import PUMPER, SLAVE, Bench
+from support.engine_bench import PUMPER, SLAVE, EngineBench
 
 
 def test_the_third_silent_sample_sends_that_owners_actuators_safe():
-    bench = Bench(PUMPER, SLAVE)
+    bench = EngineBench(PUMPER, SLAVE)
     bench.answer("pumper", pump=60)
     for _ in range(6):
         bench.answer("slave", valve=7)
@@ -21,7 +21,7 @@ def test_the_third_silent_sample_sends_that_owners_actuators_safe():
 
 
 def test_one_answer_starts_the_count_again():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     for _ in range(4):
         bench.answer("pumper", pump=60)
         bench.wait(3)
@@ -32,7 +32,7 @@ def test_one_answer_starts_the_count_again():
     "values", [{"pump": math.nan}, {"pump": math.inf}, {}, {"pump": 1.0, "valve": 1.0}]
 )
 def test_an_invalid_answer_counts_as_none(values):
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     for _ in range(4):
         bench.answer("pumper", **values)
         bench.wait(1)
@@ -43,7 +43,7 @@ def test_an_invalid_answer_counts_as_none(values):
 
 
 def test_a_value_out_of_range_is_clipped_and_the_law_sees_that():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=250)
     bench.wait(1)
     assert bench.answer("pumper", pump=-1).applied["pump"] == 100
@@ -53,7 +53,7 @@ def test_a_value_out_of_range_is_clipped_and_the_law_sees_that():
 
 @pytest.mark.parametrize("reading", [math.nan, math.inf, BadQuality.NO_COMMUNICATION])
 def test_a_law_is_skipped_while_its_measurement_is_bad(reading):
-    bench = Bench(PUMPER, SLAVE)
+    bench = EngineBench(PUMPER, SLAVE)
     bench.plant.readings["level"] = reading
     roles = []
     for _ in range(5):
@@ -66,7 +66,7 @@ def test_a_law_is_skipped_while_its_measurement_is_bad(reading):
 
 
 def test_on_a_model_a_returning_controller_resumes_from_the_safe_value():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=60)
     bench.wait(5)
     offer = bench.answer("pumper", pump=5)
@@ -75,7 +75,7 @@ def test_on_a_model_a_returning_controller_resumes_from_the_safe_value():
 
 
 def test_a_new_process_takes_a_lost_ones_seat():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.wait(4)
     bench.join("pumper")
     assert bench.answer("pumper", pump=5).restart
@@ -83,7 +83,7 @@ def test_a_new_process_takes_a_lost_ones_seat():
 
 
 def test_a_broken_connection_alone_changes_no_actuator():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=60)
     bench.engine.detach("pumper", bench.now)
     bench.wait(3)
@@ -93,14 +93,14 @@ def test_a_broken_connection_alone_changes_no_actuator():
 
 
 def test_a_run_that_ends_with_a_lost_owner_has_failed():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     bench.wait(4)
     bench.engine.stop(RunOutcome("interrupted"))
     assert bench.engine.outcome == ("failed", "controller 'pumper' is lost")
 
 
 def test_a_laws_note_is_recorded_once_for_a_spell():
-    bench = Bench(PUMPER)
+    bench = EngineBench(PUMPER)
     for notes in [("fell back",), ("fell back",), (), ("fell back",)]:
         offer = bench.engine.collect("pumper")
         bench.engine.receive(

@@ -28,7 +28,7 @@ MASTER = ControllerPlan("master", Wiring(["level"], ["level"], ["target"]))
 SLAVE = ControllerPlan("slave", Wiring(["heat"], ["target"], ["valve"]))
 
 
-class Puppet(Plant):
+class FakePlant(Plant):
     """Reads whatever the test says, and remembers what acted in each sample."""
 
     signals = SIGNALS
@@ -53,7 +53,7 @@ class Puppet(Plant):
         self.acted.append(self.inputs)
 
 
-class PuppetRig(Puppet, Hardware):
+class FakeHardware(FakePlant, Hardware):
     """Hardware on which everything but the rain is wired."""
 
     wired = ("level", "heat", "pump", "valve")
@@ -92,15 +92,15 @@ class PuppetRig(Puppet, Hardware):
     def take_events(self): ...
 
 
-class Client:
+class FakeClient:
     def __init__(self, who):
         self.who = who
 
 
-OPERATOR = Client("the operator")
+OPERATOR = FakeClient("the operator")
 
 
-class Bench:
+class EngineBench:
     """In realtime, which is the default here, a period is one second."""
 
     def __init__(
@@ -115,7 +115,7 @@ class Bench:
         defaults["source"] = "rig" if hardware else "model"
         self.plan = Plan(controllers=controllers, **defaults | plan)
         self.rig = hardware
-        self.plant = plant or Puppet()
+        self.plant = plant or FakePlant()
         self.now = 100.0
         self.rows, self.events, self.learnt = [], [], []
         self.engine = Engine(self.plan, self.plant, self._keep, hardware, resume_state)

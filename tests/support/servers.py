@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from support.commands import (
     ANY_PORT,
     TIMEOUT,
-    Command,
+    CommandProcess,
     read_log,
     require,
     wait_until,
@@ -22,7 +22,7 @@ from support.paths import NODE
 def served(folder, scenario):
     """Serve a scenario into ``folder / "run"``."""
     path = write_scenario(folder / "scenario.toml", scenario)
-    server = Command("serve", path, "--endpoint", ANY_PORT, "--out", "run", cwd=folder)
+    server = CommandProcess("serve", path, "--endpoint", ANY_PORT, "--out", "run", cwd=folder)
     try:
         yield server
     finally:

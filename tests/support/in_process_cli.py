@@ -11,7 +11,7 @@ from plantloop.cli import display
 from plantloop.cli.main import main
 
 
-class Ended(NamedTuple):
+class CommandResult(NamedTuple):
     status: int
     output: str
 
@@ -28,7 +28,7 @@ def command(*arguments):
         try:
             main()
         except SystemExit as end:
-            return Ended(end.code or 0, output.getvalue())
+            return CommandResult(end.code or 0, output.getvalue())
     raise AssertionError("the command did not exit")
 
 
