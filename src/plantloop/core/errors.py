@@ -1,4 +1,4 @@
-"""The errors that plantloop raises, under one root, and the words that go in them."""
+"""The errors that plantloop raises, under one root, and helpers for their messages."""
 
 import difflib
 import inspect
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE_FOLDER = Path(__file__).parents[1]
-_MAX_WORDS = 1500
+_MAX_LENGTH = 1500
 _USERS_PACKAGES: set[str] = set()
 
 
@@ -18,14 +18,14 @@ class PlantloopError(Exception):
 
 
 class InputError(PlantloopError):
-    """What the user asked for cannot be started. Nothing was run or overwritten."""
+    """A command cannot start with the input given. Nothing was run or overwritten."""
 
 
 class ScenarioError(InputError):
     """A scenario is wrong.
 
     Attributes:
-        problem: What is wrong.
+        problem: The fault, in words.
         key: The dotted key at fault, or "" for the scenario as a whole.
         origin: The file or shipped name, or "" where it is not known.
     """
@@ -65,7 +65,7 @@ def nearest(name: str, valid: Iterable[str]) -> str | None:
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
-    """Return the second half of a message about an unknown name: what would be valid."""
+    """Return the second half of a message about an unknown name, with the valid ones."""
     choices = {choice.casefold(): choice for choice in valid}
     if not choices:
         return "there are none to choose from"
@@ -81,7 +81,7 @@ def describe(error: BaseException) -> str:
     if isinstance(error, SyntaxError) and error.filename and _is_users(error.filename, ""):
         return f"{type(error).__name__}: {error.msg} ({error.filename}, line {error.lineno})"
     words = " ".join(str(error).split())
-    words = words if len(words) <= _MAX_WORDS else f"{words[:_MAX_WORDS]}..."
+    words = words if len(words) <= _MAX_LENGTH else f"{words[:_MAX_LENGTH]}..."
     return f"{type(error).__name__}: {words}".removesuffix(": ") + raised_at(error)
 
 
@@ -97,10 +97,12 @@ def place_of(definition: Any) -> str:
     """Return " (file, line N)" for a function or class that the user wrote, or else ""."""
     try:
         if isinstance(definition, type):
-            file, line = inspect.getfile(definition), inspect.getsourcelines(definition)[1]
+            file = inspect.getfile(definition)
+            line = inspect.getsourcelines(definition)[1]
         else:
             code = inspect.unwrap(definition).__code__
-            file, line = code.co_filename, code.co_firstlineno
+            file = code.co_filename
+            line = code.co_firstlineno
     except (AttributeError, OSError, TypeError, ValueError, SyntaxError):
         return ""  # a notebook keeps no source of a class, and compiled code has none
     return f" ({file}, line {line})" if _is_users(file, definition.__module__) else ""
@@ -116,7 +118,8 @@ def _is_users(file: str, module: str) -> bool:
         return False
     if module.partition(".")[0] in _USERS_PACKAGES or file.startswith("<"):
         return True
-    path, libraries = Path(file), (_PACKAGE_FOLDER, Path(traceback.__file__).parent)
+    path = Path(file)
+    libraries = (_PACKAGE_FOLDER, Path(traceback.__file__).parent)
     return (
         path.suffix == ".py"
         and {"site-packages", "dist-packages"}.isdisjoint(path.parts)

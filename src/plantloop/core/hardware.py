@@ -1,4 +1,4 @@
-"""The Hardware interface: a Plant whose process is real, and goes on whatever we do."""
+"""The Hardware interface: a Plant whose process is physical, and cannot be paused."""
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
@@ -8,7 +8,7 @@ from plantloop.core.plant import Plant
 
 
 class HardwareAlarm(NamedTuple):
-    """Why the outputs cannot be trusted to follow what is applied. It trips the plant.
+    """A fault after which the outputs cannot be trusted to follow their commands. It trips.
 
     Attributes:
         message: The cause, naming the device.
@@ -40,7 +40,7 @@ CONFIRMED = OutputStatus("confirmed")
 
 
 class DriverEvent(NamedTuple):
-    """Something for the run's events. ``subject`` is a tag, a device or empty."""
+    """An entry for the run's events. ``subject`` is a tag, a device or empty."""
 
     level: Literal["debug", "info", "warning", "error"]
     kind: str
@@ -54,9 +54,9 @@ class Hardware(Plant):
     Only ``open``, ``close`` and ``make_safe`` wait, and they are never called on the server's
     clock. The first two may alternate many times. In between, ``apply`` has the newest values
     written at once and ignores tags that are not wired. ``measure`` gives every measurement: a
-    fresh reading, or a Fault for one that is stale, doubtful or not wired. ``reset`` marks the
-    start of a batch and ``advance`` each later tick; they move nothing, but tell when readings
-    are wanted.
+    fresh reading, or the BadQuality of one that is stale, doubtful or not wired. ``reset`` marks
+    the start of a batch and ``advance`` each later tick. They move nothing, but tell the driver
+    when readings are wanted.
 
     Attributes:
         wired: The measurements and actuators that are connected.
@@ -104,7 +104,7 @@ class Hardware(Plant):
 
     @abstractmethod
     def heartbeat(self) -> None:
-        """Take a sign, four a second, that the control loop is alive. Watchdogs are fed on it."""
+        """Take the control loop's heartbeat, four a second. Watchdogs are fed only on it."""
 
     @abstractmethod
     def alarm(self) -> HardwareAlarm | None:
@@ -118,11 +118,11 @@ class Hardware(Plant):
         """
 
     def release(self) -> None:
-        """Let go of whatever outlives ``close``, at the end of the run."""
+        """Free whatever outlives ``close``, at the end of the run."""
 
     def inject(self, fault: str, active: bool) -> None:
         """Begin or end a line fault. Only the virtual rig has any."""
 
     @abstractmethod
     def take_events(self) -> list[DriverEvent]:
-        """Hand over what has happened since the last call, ``open`` and ``close`` included."""
+        """Hand over the events since the last call, ``open`` and ``close`` included."""

@@ -12,7 +12,7 @@ from plantloop.core.setpoint_profile import SetpointProfile
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """What a law sees of one sample.
+    """One sample, with only the tags that a law may see.
 
     Attributes:
         batch: Counts from 1.
@@ -48,7 +48,7 @@ class Law(ABC):
     ValueError to refuse its settings.
 
     Attributes:
-        Settings: What the law's ``[[controllers]]`` table may hold.
+        Settings: The keys of the law's ``[[controllers]]`` table.
         joins_mid_batch: False for a law that can only take charge at sample 0. Its actuators are
             then safe from a loss or a trip until the next batch, and a hand-over waits for that.
     """

@@ -109,7 +109,7 @@ def _close_quietly(file: TextIO) -> None:
         file.close()
 
 
-class _Forward(logging.Handler):
+class _ForwardingHandler(logging.Handler):
     def __init__(self, log: Log) -> None:
         super().__init__(logging.WARNING)
         self._log = log
@@ -119,6 +119,7 @@ class _Forward(logging.Handler):
 
 
 def forward_asyncua(log: Log) -> None:
-    """Keep asyncua's complaints, which are mostly about clients that left, in the file only."""
+    """Keep asyncua's warnings, which are mostly about clients that left, in the file only."""
     logger = logging.getLogger("asyncua")
-    logger.handlers, logger.propagate = [_Forward(log)], False
+    logger.handlers = [_ForwardingHandler(log)]
+    logger.propagate = False

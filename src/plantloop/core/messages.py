@@ -1,6 +1,7 @@
-"""What the engine and a controller say to each other, in memory or over OPC UA.
+"""The messages between the engine and a controller, in memory or over OPC UA.
 
-A batch is one Prepare answered by Ready, then an Offer for each sample answered by an Answer.
+A batch is one PrepareMessage, answered by a ReadyMessage, and then a SampleMessage for each sample,
+answered by an OutputMessage. The ``type`` tags and the fields' names are fixed by the wire format.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class SampleMessage:
     Attributes:
         measurements: NaN where Bad, which never happens in the role "act".
         applied: Every actuator, and the set points that the law owns, before this sample's moves.
-        profiles: Set-point profiles that changed since the last offer; no points means constant.
+        profiles: Set-point profiles that changed since the last sample; no points means constant.
         restart: The law was not in charge just before, so it must start from ``applied``.
         complete: In the role "end": the law was in charge throughout, and its inputs are Good.
     """
@@ -57,10 +58,10 @@ class ReadyMessage:
 
 @dataclass(slots=True)
 class OutputMessage:
-    """The reply to an offer. It has values only in the role "act".
+    """The reply to a sample. It has values only in the role "act".
 
     Attributes:
-        memory: After a complete batch, what the law has learnt, as JSON; else "".
+        memory: After a complete batch, the law's memory, as JSON; else "".
     """
 
     batch: int

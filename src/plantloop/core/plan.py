@@ -1,4 +1,4 @@
-"""What the engine is to run: a checked scenario, in the engine's own terms."""
+"""The plan of a run: a checked scenario, in the engine's own terms."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ class Wiring:
 
 @dataclass(frozen=True)
 class Context:
-    """What a law may know of the run: no parameters, disturbances or true values.
+    """The facts of the run that a law may know: no parameters, disturbances or true values.
 
     Attributes:
         sample_time: Simulated seconds between the law's own samples.
@@ -82,11 +82,11 @@ class InjectedFault:
     """A fault that the scenario brings about.
 
     Attributes:
-        target: What kind of thing is at fault.
+        target: The kind of thing that is at fault.
         subject: The tag or the controller; for the virtual rig, its own words for the fault.
-        kind: What goes wrong, as docs/faults.md lists.
+        kind: The kind of fault, as docs/faults.md lists.
         size: In the tag's unit, per second for a drift; seconds for a delay.
-        probability: The share of samples that it strikes.
+        probability: The share of samples on which it acts.
         duration: Simulated seconds. It ends with the batch at the latest.
     """
 
@@ -135,7 +135,7 @@ class Plan:
             lead to safe values.
         lockstep_timeout: Wall seconds that lockstep waits for an answer.
         ready_timeout: Wall seconds that the plant waits for the laws around a batch.
-        manual_timeout: Wall seconds for which a plain client's write holds on hardware.
+        manual_timeout: Wall seconds for which a client's write to an actuator holds on hardware.
         seed: Seeds the sensors' noise and the faults.
         source: The plant with which the run starts.
         twin: Whether the model runs beside hardware, on the same inputs.

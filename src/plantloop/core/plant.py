@@ -16,7 +16,7 @@ class Plant(ABC):
     ``apply`` whenever an input changes. None of them may wait: they run on the server's clock.
 
     Attributes:
-        Parameters: What the scenario's ``[plant.parameters]`` may hold.
+        Parameters: The keys of the scenario's ``[plant.parameters]``.
         signals: The measurements, actuators and disturbances.
         sample_time: The default sample time, s.
         batch_length: The default length of a batch, s, or None for a continuous process.

@@ -13,7 +13,7 @@ TAG_PATTERN = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 class BadQuality(StrEnum):
-    """Why a measurement is Bad. A plant reports one of these in place of a number."""
+    """The reason that a measurement is Bad. A plant reports one of these in place of a number."""
 
     SENSOR_FAILURE = "sensor_failure"
     NO_COMMUNICATION = "no_communication"

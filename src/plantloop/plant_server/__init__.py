@@ -1,1 +1,1 @@
-"""Signals, plants, the sample engine, and the OPC UA server around it. Internal."""
+"""The plant side: the sample engine, its scan loop, and the OPC UA server around it."""

@@ -1,4 +1,4 @@
-"""Opens, watches over and closes a run's hardware, off the server's clock."""
+"""Opens, swaps and closes a run's hardware, off the server's clock."""
 
 import asyncio
 import math
@@ -12,7 +12,6 @@ from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.outputs import warning_for
-from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.plant_server.scan_loop import ScanLoop, now
 
 _HEARTBEAT_SECONDS = 0.25
@@ -20,7 +19,7 @@ _RETRY_SECONDS = 1.0
 
 
 class HardwareManager:
-    """Keeps hardware open while it is the plant, and makes it safe again and again once it is not.
+    """Keeps hardware open while it is the plant, and afterwards retries until it is confirmed safe.
 
     Args:
         name: The source that the hardware is.
@@ -48,11 +47,12 @@ class HardwareManager:
         self._closed_status = CONFIRMED
 
     def sources(self, engine: Engine) -> list[str]:
-        """Return what the plant can be."""
+        """Return the sources that the plant can be swapped to, the present one included."""
         model = ["model"] if engine.process.sources.model_failure is None else []
         return model + ([] if self.hardware is None else [self.name])
 
     def is_swapping(self, engine: Engine) -> bool:
+        """Return whether a swap is under way."""
         left_open = self._is_open and not engine.process.on_hardware
         return engine.next_source is not None or left_open or _is_running(self._swap)
 
@@ -105,7 +105,7 @@ class HardwareManager:
         if source == "model":
             if (failure := engine.process.sources.model_failure) is not None:
                 raise RefusedError(failure)
-            engine.next_source = ("model", None)
+            engine.request_swap("model", None)
         elif source != self.name:
             choices = " or ".join(self.sources(engine))
             raise RefusedError(f"this run has no source '{source}'; its plant can be {choices}")
@@ -114,13 +114,13 @@ class HardwareManager:
         elif not engine.keeps_planned_time:
             raise RefusedError("the clock is paused, or its speed is not the scenario's")
         else:
-            self._swap = asyncio.create_task(self._take_up(engine))
+            self._swap = asyncio.create_task(self._swap_to_hardware(engine))
         self._refusal = None
         message = f"{caller.who} asked for a swap to {SOURCE_WORDS[source]}"
         engine.process.log_event("info", "command", "", message)
 
     async def watch(self, engine: Engine, scan_loop: ScanLoop) -> None:
-        """Until the run ends, give the hardware its sign of life and the engine its news."""
+        """Until the run ends, give the hardware its heartbeat, and record the drivers' events."""
         while self.hardware is not None and engine.outcome is None:
             if self._is_open:
                 self.hardware.heartbeat()
@@ -146,15 +146,14 @@ class HardwareManager:
             await self._leave(engine)
         if self.hardware is not None:
             self.hardware.release()
-        if self._is_in_doubt and engine is not None and engine.outcome is not None:
-            reasons = filter(None, (warning_for(self._closed_status), engine.outcome.reason))
-            engine.outcome = RunOutcome("failed", "; ".join(reasons))
+        if engine is not None:
+            engine.fail_if_unconfirmed()
 
     @property
     def _is_in_doubt(self) -> bool:
         return self._closed_status.state != "confirmed"
 
-    async def _take_up(self, engine: Engine) -> None:
+    async def _swap_to_hardware(self, engine: Engine) -> None:
         if self._retry is not None:
             await self._retry
         try:
@@ -166,7 +165,7 @@ class HardwareManager:
             engine.note_opened(self.name)
             await asyncio.to_thread(self._commit_record)
             if engine.keeps_planned_time:
-                engine.next_source = (self.name, self.hardware)
+                engine.request_swap(self.name, self.hardware)
                 return
             self._refusal = "the clock was changed meanwhile"
         engine.process.log_event("warning", "refused", self.name, f"no swap: {self._refusal}")
@@ -179,11 +178,11 @@ class HardwareManager:
             engine.outputs.report_left(self.name, status)
 
     def _pass_events(self, engine: Engine, drop: bool = False) -> None:
-        # Each retry would tell of the same failures again.
-        drop = drop or _is_running(self._retry)
-        for notice in self.hardware.take_events() if self.hardware is not None else ():
-            if not drop:
-                engine.process.log_event(*notice)
+        assert self.hardware is not None
+        for event in self.hardware.take_events():
+            # Each retry would report the same failures again.
+            if not drop and not _is_running(self._retry):
+                engine.process.log_event(*event)
 
 
 def _is_running(task: asyncio.Task[None] | None) -> bool:

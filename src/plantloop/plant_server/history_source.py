@@ -1,4 +1,4 @@
-"""What a server needs of a run's record, to serve its history. Times are timestamps."""
+"""The interface through which a server reads a run's record for HistoryRead."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -9,7 +9,7 @@ from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.records import RecordColumn
 
 Quantity = RecordColumn | str
-"""A recorded column, or one of ``journal.POSITION_COLUMNS``."""
+"""A recorded column, or one of ``records.POSITION_COLUMNS``."""
 
 HistoryRow = tuple[int, Sequence[float | BadQuality]]
 """A sample's timestamp, and the values that were asked for."""
@@ -29,7 +29,7 @@ class HistorySource(Protocol):
 
     @property
     def problem(self) -> str:
-        """Why it is not being written in full, or ""."""
+        """The text of ``Plant.Status.Record``, which is empty while all is being written."""
 
     def checkpoint(self, engine: Engine) -> None:
         """Take the open sample as it stands."""

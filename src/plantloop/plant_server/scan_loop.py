@@ -16,21 +16,21 @@ class ScanLoop:
     def __init__(self, engine: Engine, publish: Callable[[], Awaitable[None]]) -> None:
         self._engine = engine
         self._publish = publish
-        self._alarm: asyncio.Future[None] | None = None
-        self._alarm_time = NEVER
+        self._wake_up: asyncio.Future[None] | None = None
+        self._wake_time = NEVER
         self._waiting: dict[str, asyncio.Future[None]] = {}
 
     async def run(self) -> None:
         """Keep time until the run ends."""
         await self.settle()
         while self._engine.outcome is None:
-            self._alarm_time = self._engine.next_tick()
-            self._alarm = asyncio.get_running_loop().create_future()
-            await _wait(self._alarm, self._alarm_time - now())
+            self._wake_time = self._engine.next_tick()
+            self._wake_up = asyncio.get_running_loop().create_future()
+            await _wait(self._wake_up, self._wake_time - now())
             await self.settle()
 
     async def settle(self) -> None:
-        """Call after handing anything to the engine: does what is due and wakes who waits."""
+        """Tick the engine and wake its waiters. Call this after handing it anything."""
         engine = self._engine
         engine.tick(now())
         finished = engine.outcome is not None
@@ -38,14 +38,14 @@ class ScanLoop:
             if finished or engine.has_message(name):
                 _wake(waiter)
         # Lockstep's time-out moves later with each sample; waking early for it does no harm.
-        if finished or engine.next_tick() < self._alarm_time:
+        if finished or engine.next_tick() < self._wake_time:
             self.wake()
         await self._publish()
 
     def wake(self) -> None:
         """Have ``run`` look at the engine again."""
-        if self._alarm is not None:
-            _wake(self._alarm)
+        if self._wake_up is not None:
+            _wake(self._wake_up)
 
     async def wait_for_message(self, name: str, seconds: float) -> None:
         """Wait until the controller has a message or the run ends, or else for ``seconds``."""

@@ -114,8 +114,7 @@ class InProcessRun:
         engine.detach(name, time.perf_counter())
         if not self._scenario.resolved["safety"]["restarts"]:
             del self._runners[name]
-            engine.ownership[name].skip_ready_wait = True
-            engine.ownership.give_up_on([engine.ownership[name]], "was killed", time.perf_counter())
+            engine.give_up_on(name, "was killed", time.perf_counter())
             return
         context = engine.attach(name, controller.plan.wiring, time.perf_counter())
         law = controller.build_law(context, engine.ownership[name].memory)

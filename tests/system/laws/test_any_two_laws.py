@@ -110,7 +110,7 @@ def moves_on_taking_over(system, owner, successor):
     run = InProcessRun(loaded, loaded.build_laws(), watch)
     with suppress(KeyboardInterrupt):
         run.run()
-    assert all(run.engine.ownership[table["name"]].standing == "active" for table in spares)
+    assert all(run.engine.ownership[table["name"]].role == "active" for table in spares)
     spans = [np.ptp(loaded.plan.writable[tag].range) for tag in tags]
     moves = abs(np.diff(values[first - 11 : first + 4], axis=0)) / spans
     return moves[:10], moves[10:]

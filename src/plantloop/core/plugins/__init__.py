@@ -57,7 +57,8 @@ def find_class(
     where, colon, name = reference.rpartition(":")
     if (found := handed_class(reference)) is not None:
         if not issubclass(found, base):
-            raise ScenarioError(f"{name} must be a subclass of plantloop.{base.__name__}", key)
+            problem = f"{found.__name__} must be a subclass of plantloop.{base.__name__}"
+            raise ScenarioError(problem, key)
         _count_as_users(found.__module__)
     elif where.endswith(".py"):
         path = (folder / expand_home(where)).absolute()

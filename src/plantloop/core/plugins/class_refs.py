@@ -1,7 +1,7 @@
 """Lets a class itself stand where a scenario names one.
 
-It travels through the scenario as a ticket: the name by which another process might find it,
-behind a prefix by which this process finds the very class.
+It travels through the scenario as a class reference: the name by which another process might
+find it, behind a prefix by which this process finds the very class.
 """
 
 import re
@@ -23,12 +23,12 @@ def class_ref(handed: type) -> str:
 
 
 def handed_class(reference: str) -> type | None:
-    """Return the class behind a ticket, or None for any other reference."""
+    """Return the class behind a class reference, or None for any other text."""
     return _CLASSES.get(reference)
 
 
 def without_class_refs(value: Any) -> Any:
-    """Return a copy of plain data in which each ticket is a reference fit for a file."""
+    """Return a copy of plain data in which each class reference has lost its prefix."""
     if isinstance(value, dict):
         return {key: without_class_refs(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -26,7 +26,7 @@ def _compile(path: Path) -> CodeType:
     return compile(source, str(path), "exec", dont_inherit=True)
 
 
-class _Loader(SourceFileLoader):
+class _UncachedLoader(SourceFileLoader):
     """Keeps no bytecode, which would hide an edit made within the same second."""
 
     def get_code(self, fullname: str) -> CodeType:
@@ -41,8 +41,9 @@ class _SiblingModuleFinder:
         self._imported: dict[str, Path] = {}
 
     def begin(self, module: str, folder: Path) -> None:
-        """Forget earlier neighbours, which may have been edited or belong to another folder."""
-        stale, self._imported = self._imported, {}
+        """Forget earlier sibling modules, which may have been edited or lie in another folder."""
+        stale = self._imported
+        self._imported = {}
         for name in [name for name in list(sys.modules) if name.partition(".")[0] in stale]:
             sys.modules.pop(name, None)
         self._files |= stale | {module: folder}
@@ -56,7 +57,9 @@ class _SiblingModuleFinder:
         folder = self._imported.get(importer) or self._files.get(importer)
         if path is not None or folder is None:
             return None
-        if (spec := FileFinder(str(folder), (_Loader, [".py"])).find_spec(name)) is not None:
+        if (
+            spec := FileFinder(str(folder), (_UncachedLoader, [".py"])).find_spec(name)
+        ) is not None:
             self._imported[name] = folder
         return spec
 

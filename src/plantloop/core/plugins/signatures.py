@@ -21,7 +21,7 @@ def check_methods(found: type, base: type, key: str) -> None:
         is_plain = inspect.isfunction(inspect.getattr_static(found, name))
         count = len(wanted) - (is_class_method or not is_plain)
         if inspect.iscoroutinefunction(method) or not _takes(method, count):
-            form = "@classmethod " * is_class_method + f"def {name}({', '.join(wanted)})"
+            form = f"{'@classmethod ' if is_class_method else ''}def {name}({', '.join(wanted)})"
             problem = f"{found.__name__}.{name} must be written as '{form}'{place_of(method)}"
             raise ScenarioError(problem, key)
 

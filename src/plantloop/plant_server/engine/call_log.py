@@ -1,4 +1,4 @@
-"""What each law was really given and what it answered, which is all that a replay needs.
+"""The log of each law's inputs and answers, which is all that a replay needs.
 
 The rows cannot tell: a late answer is dropped, a slow law skips samples, and a trip or an operator
 may change an actuator between the answer and the row.
@@ -9,24 +9,19 @@ import zlib
 from dataclasses import asdict
 from typing import Any
 
-from plantloop.core.messages import (
-    OutputMessage,
-    PrepareMessage,
-    ReadyMessage,
-    SampleMessage,
-    ServerMessage,
-)
+from plantloop.core import messages
+from plantloop.core.messages import OutputMessage, PrepareMessage, ReadyMessage, SampleMessage
 from plantloop.core.plan import ControllerPlan
 from plantloop.plant_server.engine.records import Emit, LawCall
 
 
 def fingerprint(memory: str) -> int:
-    """Return what stands for a law's memory in a transcript."""
+    """Return the checksum that stands for a law's memory in the log."""
     return zlib.crc32(memory.encode())
 
 
 class CallLog:
-    """Pairs each message that a controller collects with its reply, and emits the two as a Call."""
+    """Pairs each message that a controller collects with its reply, and emits the two as one."""
 
     def __init__(self, controller: ControllerPlan, emit: Emit) -> None:
         self._controller = controller
@@ -35,8 +30,9 @@ class CallLog:
         self._given: tuple[float, ...] = ()
 
     def build(self, batch: int, sample: int, applied: list[str], memory: str) -> None:
-        """Take note of a new law, which knows nothing but ``memory``."""
-        controller, self._asked = self._controller, None
+        """Log a new law, which knows nothing but ``memory``."""
+        controller = self._controller
+        self._asked = None
         details = {
             "wiring": asdict(controller.wiring),
             "every": controller.every,
@@ -45,17 +41,20 @@ class CallLog:
         }
         self._emit(LawCall(controller.name, batch, sample, "build", (), details))
 
-    def ask(self, mail: ServerMessage | None) -> None:
-        if isinstance(mail, SampleMessage):
+    def ask(self, sent: messages.ServerMessage | None) -> None:
+        """Open a call with the message that the controller has collected."""
+        if isinstance(sent, PrepareMessage):
+            self._asked = sent
+        elif isinstance(sent, SampleMessage):
+            self._asked = sent
             # Copied now: in-process, the law gets these very dictionaries and may change them.
-            given = (*mail.measurements.values(), *mail.setpoints.values(), *mail.applied.values())
-            self._asked, self._given = mail, given
-        elif isinstance(mail, PrepareMessage):
-            self._asked = mail
+            given = (*sent.measurements.values(), *sent.setpoints.values(), *sent.applied.values())
+            self._given = given
 
     def answer(self, reply: ReadyMessage | OutputMessage | None) -> None:
         """Emit the open call. Without a reply, the law raised."""
-        asked, self._asked = self._asked, None
+        asked = self._asked
+        self._asked = None
         name = self._controller.name
         details: dict[str, Any] = {"failed": True} if reply is None else {}
         if isinstance(asked, PrepareMessage):

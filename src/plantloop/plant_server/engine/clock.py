@@ -1,4 +1,4 @@
-"""When samples are due, and how late they were. All times are wall seconds."""
+"""The sample clock: due times and lateness. All times are wall seconds."""
 
 # Ticks jitter, so two in a row are often a little less than one period apart.
 _FULL_PERIOD = 0.75
@@ -23,6 +23,7 @@ class SampleClock:
 
     @property
     def paused(self) -> bool:
+        """Whether an operator has paused it."""
         return self._paused_at is not None
 
     @property
@@ -36,10 +37,12 @@ class SampleClock:
         return self.period is not None and self.lateness >= self.period
 
     def start(self, sample: int, now: float) -> None:
+        """Start a batch, or go on with a resumed one, at this sample."""
         self._batch_start = now - sample * (self.period or 0)
         if self._run_start is None:
             self._run_start = now
-        self.taken_at, self.lateness = now, 0.0
+        self.taken_at = now
+        self.lateness = 0.0
 
     def due(self, sample: float) -> float:
         """Return when a sample is due in realtime: counted from the start, so nothing drifts."""
@@ -47,6 +50,7 @@ class SampleClock:
         return self._batch_start + sample * self.period
 
     def take(self, sample: int, now: float) -> None:
+        """Keep the time and the lateness of a new sample."""
         self.taken_at = now
         self.lateness = 0.0 if self.period is None else now - self.due(sample)
 
@@ -55,6 +59,7 @@ class SampleClock:
         return self.period is None or now - self.taken_at >= _FULL_PERIOD * self.period
 
     def set_paused(self, paused: bool, now: float) -> None:
+        """Pause the clock, or let it go on as if no time had passed."""
         if self._paused_at is not None:
             self._batch_start += now - self._paused_at
         self._paused_at = now if paused else None
@@ -64,4 +69,5 @@ class SampleClock:
         assert self.period is not None
         self.set_paused(self.paused, now)
         passed = min((now - self.due(sample)) / self.period, 1)
-        self.period, self._batch_start = period, now - (sample + passed) * period
+        self.period = period
+        self._batch_start = now - (sample + passed) * period

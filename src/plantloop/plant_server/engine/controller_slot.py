@@ -1,55 +1,38 @@
-"""The engine's dealings with one controller: its turn, its answers and its watchdog's count."""
+"""The server's state for one controller: its mode, its messages and its watchdog's count."""
 
 import math
-from enum import Enum, auto
-from typing import Literal
 
-from plantloop.core.messages import (
-    OutputMessage,
-    PrepareMessage,
-    ReadyMessage,
-    Role,
-    SampleMessage,
-    ServerMessage,
-)
+from plantloop.core import messages
+from plantloop.core.messages import OutputMessage, ReadyMessage, SampleMessage
 from plantloop.core.plan import ControllerPlan, Plan
 from plantloop.core.setpoint_profile import Points, SetpointProfile
+from plantloop.plant_server.engine import controller_states as states
 from plantloop.plant_server.engine.call_log import CallLog
+from plantloop.plant_server.engine.controller_states import ControllerMode, SamplePhase
 from plantloop.plant_server.engine.outbox import Outbox
 from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.engine.records import ControllerCounters, Level, MemoryRecord
 
-ControllerMode = Literal["absent", "active", "standby", "manual", "lost", "halted"]
-
-
-class SamplePhase(Enum):
-    """How far a controller has come in the open sample."""
-
-    IDLE = auto()  # not due, or done
-    BLOCKED = auto()  # due, once its masters have answered
-    OFFERED = auto()  # its answer is awaited
-    CUT_OFF = auto()  # due, but an injected fault keeps the sample from it
+_MANUAL = {ControllerMode.MANUAL, ControllerMode.MANUAL_LOST, ControllerMode.MANUAL_HALTED}
+_RESPONSIVE = {states.ResponseState.ANSWERING, states.ResponseState.UNREADY}
+_EXPECTED_AT_START = {states.ResponseState.ANSWERING, states.ResponseState.SILENT}
 
 
 class ControllerSlot:
-    """A place in the scenario that one controller process at a time may fill.
+    """A controller of the scenario, to which one process at a time may attach.
+
+    Only its own methods change its three states, by the tables of ``controller_states``.
 
     Attributes:
-        attached: A process holds the seat.
-        responsive: Lockstep and cascades wait for its answer. Off from a loss till it is heard.
-        excused: The start of a batch does not wait for it. Off again once it is heard.
-        in_charge: It owns all of its tags. Otherwise it is a standby.
-        manual: An operator has its tags.
-        lost: The watchdog has taken its actuators.
-        halted: On hardware, its actuators are safe because a master above it was lost.
-        failure: Why its law stopped, as the controller reported it, or "".
+        attached: A process is attached.
+        failure: The error with which its law stopped, as the controller reported it.
         ready: It has prepared for the present batch.
         ending: It has yet to acknowledge the last sample of a batch.
         must_start: Its law was not in charge at the sample before.
         silent_samples: Samples in a row on which it should have given a valid answer, and did not.
-        offered_at: When the wait for its answer began, in wall seconds.
+        sent_at: When the wait for its answer began, in wall seconds.
         answered_at: When its valid answer to the open sample came, or None.
-        memory: What its law had learnt after its last complete batch, as JSON; or "".
+        memory: The JSON of what its law had learnt after its last complete batch; or "".
     """
 
     def __init__(self, controller: ControllerPlan, plan: Plan, process: ProcessImage) -> None:
@@ -58,129 +41,155 @@ class ControllerSlot:
         self.wiring = controller.wiring
         self.tags = frozenset(controller.wiring.owned)
         self.counts = ControllerCounters()
-        self.mail = Outbox()
-        self.attached = False
-        self.responsive = True
-        self.skip_ready_wait = False
-        self.in_charge = not controller.standby
-        self.manual = False
-        self.lost = False
-        self.halted = False
-        self.failure = ""
-        self.ready = False
-        self.ending = False
-        self.must_start = True
-        self.turn = SamplePhase.IDLE
-        self.silent_samples = 0
-        self.offered_at = 0.0
+        self.outbox = Outbox()
+        self.mode = ControllerMode.STANDBY if controller.standby else ControllerMode.ACTIVE
+        self.response = states.ResponseState.ANSWERING
+        self.phase = SamplePhase.IDLE
+        self.attached = self.ready = self.ending = False
+        self.failure: str | None = None
+        self.must_start = self._batch_complete = True
+        self.silent_samples = self._unheard_samples = self._skipped_samples = 0
+        self.sent_at = 0.0
         self.answered_at: float | None = None
         self.memory = ""
         self._plan = plan
         self._process = process
         self._call_log = CallLog(controller, process.emit)
-        self._role: Role = "follow"
-        self._batch_complete = True
-        self._unheard_samples = 0
-        self._offer: SampleMessage | None = None
-        self._offers_passed = 0
-        # What is wrong in the open sample and the one before, so that a spell is noted once.
-        self._troubles: set[str] = set()
-        self._earlier_troubles: set[str] = set()
+        self._request: messages.Role = "follow"
+        self._sent: SampleMessage | None = None
+        # The problems of the open sample and the one before, so that a lasting one is logged once.
+        self._problems: set[str] = set()
+        self._earlier_problems: set[str] = set()
         self._last_notes: tuple[str, ...] = ()
 
     @property
-    def standing(self) -> ControllerMode:
+    def role(self) -> str:
+        """The mode as it is published."""
         if self.manual:
             return "manual"
-        if self.lost:
-            return "lost"
-        if not self.attached:
-            return "absent"
-        return "halted" if self.halted else "active" if self.in_charge else "standby"
+        return self.mode.value if self.attached or self.mode is ControllerMode.LOST else "absent"
+
+    @property
+    def in_charge(self) -> bool:
+        """Whether it owns its tags."""
+        return self.mode is not ControllerMode.STANDBY
+
+    @property
+    def manual(self) -> bool:
+        """Whether an operator has its tags."""
+        return self.mode in _MANUAL
+
+    @property
+    def responsive(self) -> bool:
+        """Whether lockstep and cascades wait for its answer."""
+        return self.response in _RESPONSIVE
+
+    @property
+    def is_expected_at_start(self) -> bool:
+        """Whether the start of a later batch waits for it."""
+        return self.response in _EXPECTED_AT_START
 
     @property
     def answering(self) -> bool:
-        return (
-            self.attached
-            and self.responsive
-            and self._unheard_samples < self._plan.watchdog_samples
-        )
+        """Whether a process is attached, and has been heard within the watchdog's time."""
+        is_heard = self._unheard_samples < self._plan.watchdog_samples
+        return self.attached and self.responsive and is_heard
 
     @property
     def take_over_problem(self) -> str | None:
-        """Why it could not take charge at any sample, to follow its name."""
+        """The reason that it could not take charge at any sample, to follow its name."""
         if not self.answering:
             return "does not answer" if self.attached else "is not connected"
-        if bad := self._bad_inputs():
-            return f"reads {', '.join(bad)}, which is Bad"
-        return None
+        bad = self._bad_inputs()
+        return f"reads {', '.join(bad)}, which is Bad" if bad else None
 
     @property
     def owes_a_move(self) -> bool:
-        """Whether its silence would bring the watchdog closer."""
-        return self.in_charge and not self.lost and (self._role == "act" or self.silent_samples > 0)
+        """Whether a missed answer would count towards its watchdog."""
+        is_asked = self._request == "act" or self.silent_samples > 0
+        return self.mode is ControllerMode.ACTIVE and is_asked
 
     @property
     def can_join(self) -> bool:
         """Whether its law could take charge at the present sample."""
         return self.controller.joins_mid_batch or self._process.sample == 0
 
+    def may_change_mode(self, event: str) -> bool:
+        """Return whether an event of the table ``MODES`` applies in the present mode."""
+        return (self.mode, event) in states.MODES
+
+    def change_mode(self, event: str) -> None:
+        """Take an event of the table ``MODES``."""
+        self.mode = states.MODES[self.mode, event]
+
+    def change_response(self, event: str) -> None:
+        """Take an event of the table ``RESPONSES``."""
+        self.response = states.RESPONSES[self.response, event]
+
     def attach(self, now: float, mid_batch: bool) -> None:
-        """Seat a process that knows nothing of the run so far."""
-        self.attached, self.failure, self.ready, self.ending = True, "", False, False
-        self.must_start, self._batch_complete = True, not mid_batch
-        self.mail, self._offers_passed = Outbox(), 0
-        self.mail.prepare, self.mail.offer = PrepareMessage(self._process.batch), self._offer
+        """Attach a process that knows nothing of the run so far."""
+        process = self._process
+        self.attached = self.must_start = True
+        self.ready = self.ending = False
+        self.failure = None
+        self._batch_complete = not mid_batch
+        self._skipped_samples = 0
+        self.outbox = Outbox(prepare=messages.PrepareMessage(process.batch), sample=self._sent)
         if not self.can_join:
             self.deactivate()
-        self.offered_at = now
+        self.sent_at = now
         self.hear(now)
         self.log_event("info", "attached", "attached")
-        process = self._process
         applied = list(dict.fromkeys((*process.actuators, *self.wiring.owned)))
         self._call_log.build(process.batch, process.sample, applied, self.memory)
 
-    def detach(self, failure: str) -> None:
-        """Free the seat. The watchdog, not the loss of a connection, decides about safe values."""
-        self.attached, self.failure, self.ready = False, failure, False
-        if failure:
-            self._call_log.answer(None)
-            self.responsive, self.skip_ready_wait = False, True
-            self.log_event("error", "failed", f"failed: {failure}")
-        else:
+    def detach(self, failure: str | None) -> None:
+        """Detach the process. The watchdog, not a lost connection, decides about safe values."""
+        self.attached = self.ready = False
+        self.failure = failure
+        if failure is None:
             self.log_event("warning", "detached", "disconnected")
+        else:
+            self._call_log.answer(None)
+            self.change_response("failed")
+            self.log_event("error", "failed", f"failed: {failure}")
 
     def hear(self, now: float) -> None:
-        """Take any word from the controller as a sign that it is worth waiting for."""
+        """Take any message from the controller as a sign that it is worth waiting for."""
         if not self.responsive:
-            self.offered_at = now
-        self.responsive, self.skip_ready_wait = True, False
+            self.sent_at = now
+        self.change_response("heard")
 
-    def collect(self) -> ServerMessage | None:
+    def collect(self) -> messages.ServerMessage | None:
         """Hand over the next message, if there is one."""
-        mail = self.mail.collect()
-        self._call_log.ask(mail)
-        if not isinstance(mail, SampleMessage) or mail.role != "act":
-            return mail
-        if passed := self._offers_passed:
-            self._offers_passed = 0
-            self.counts.skipped_samples += passed
-            self.log_event("info", "skipped", f"skipped {passed} sample(s) to reach the newest")
-        mail.restart, self.must_start = self.must_start or self.lost, False
-        return mail
+        message = self.outbox.collect()
+        self._call_log.ask(message)
+        if isinstance(message, SampleMessage) and message.role == "act":
+            if skipped := self._skipped_samples:
+                self._skipped_samples = 0
+                self.counts.skipped_samples += skipped
+                self.log_event(
+                    "info", "skipped", f"skipped {skipped} sample(s) to reach the newest"
+                )
+            message.restart = self.must_start or self.mode is ControllerMode.LOST
+            self.must_start = False
+        return message
 
     def begin_batch(self) -> None:
-        self.ready, self.must_start, self._batch_complete = False, True, True
-        self.mail.prepare = PrepareMessage(self._process.batch)
+        """Ask the law to prepare the batch that the process image has begun."""
+        self.ready = False
+        self.must_start = self._batch_complete = True
+        self.outbox.prepare = messages.PrepareMessage(self._process.batch)
 
     def take_notes(self, notes: tuple[str, ...]) -> None:
-        """Record what the law has to say, unless it said the same in its last reply."""
+        """Record the law's notes, except those of its last reply."""
         for note in notes:
             if note not in self._last_notes:
                 self.log_event("warning", "law_note", f"notes: {note}")
         self._last_notes = notes
 
     def take_ready(self, ready: ReadyMessage, in_time: bool) -> None:
+        """Mark the law as prepared, and put its profiles in force if the batch has not begun."""
         self._call_log.answer(ready)
         if ready.batch != self._process.batch:
             return
@@ -199,41 +208,48 @@ class ControllerSlot:
                 self.log_event("warning", "refused", f"had its profile for {tag} refused: {error}")
 
     def start_batch(self) -> None:
-        """Settle the controller's standing as the clock starts."""
+        """Go on without a controller that is not ready when the clock starts."""
         if not self.ready:
-            self.skip_ready_wait, self._batch_complete = True, False
-            if not self.failure:
+            self.change_response("missed start")
+            self._batch_complete = False
+            if self.failure is None:
                 self.log_event("warning", "not_ready", "is not ready; the batch starts without it")
 
     def deactivate(self) -> None:
         """Take no move from the law, not even for the open sample, until it has started anew."""
-        self.must_start, self._batch_complete, self.silent_samples = True, False, 0
-        self._role = "follow"
-        if self._offer is not None:
-            self._offer.role = "follow"
+        self.must_start = True
+        self._batch_complete = False
+        self.silent_samples = 0
+        self._request = "follow"
+        if self._sent is not None:
+            self._sent.role = "follow"
 
     def open_sample(self, may_act: bool) -> None:
+        """Make the controller due if this sample is one of its own."""
         process = self._process
         self.answered_at = None
         if not may_act:
             self.deactivate()
         if process.sample % self.controller.every:
             return
-        self._earlier_troubles, self._troubles = self._troubles, set()
+        self._earlier_problems = self._problems
+        self._problems = set()
         cut_off = process.injected and process.injected.silences(self.name)
-        self.turn = SamplePhase.CUT_OFF if cut_off else SamplePhase.BLOCKED
-        self._role = "act" if may_act else "follow"
+        self.phase = states.PHASES[self.phase, "link fault" if cut_off else "due"]
+        self._request = "act" if may_act else "follow"
         if may_act and (bad := self._bad_inputs()):
-            self._role = "follow"
+            self._request = "follow"
             self.counts.bad_inputs += 1
-            self._trouble("warning", "bad_input", f"is skipped while {', '.join(bad)} is Bad")
+            self._log_problem("warning", "bad_input", f"is skipped while {', '.join(bad)} is Bad")
 
-    def release(self, now: float) -> None:
-        """Offer the open sample, with the set points as they stand."""
-        self.turn, self.offered_at = SamplePhase.OFFERED, now
-        self._offer = self.mail.offer = self._make_offer(self._role)
+    def send_sample(self, now: float) -> None:
+        """Put the open sample in the outbox, with the set points as they stand."""
+        self.phase = states.PHASES[self.phase, "masters done"]
+        self.sent_at = now
+        self._sent = self.outbox.sample = self._sample_message(self._request)
 
     def take_answer(self, answer: OutputMessage, now: float) -> None:
+        """Apply an answer to the open sample. Count a late one, and keep what a batch taught."""
         self._call_log.answer(answer)
         if answer.sample == self._plan.moves:
             self.ending = False
@@ -241,58 +257,58 @@ class ControllerSlot:
                 self.memory = answer.memory
                 self._process.emit(MemoryRecord(self.name, answer.batch, answer.memory))
             return
-        offer = self._offer
-        if offer is None or (answer.batch, answer.sample) != (offer.batch, offer.sample):
+        sent = self._sent
+        if sent is None or (answer.batch, answer.sample) != (sent.batch, sent.sample):
             self.counts.late_answers += bool(answer.values)
             return
-        self.turn, self._offer, self.mail.offer, self._unheard_samples = (
-            SamplePhase.IDLE,
-            None,
-            None,
-            0,
-        )
-        if offer.role == "act" and self._apply(answer.values):
+        self.phase = states.PHASES[self.phase, "answered"]
+        self._sent = self.outbox.sample = None
+        self._unheard_samples = 0
+        if sent.role == "act" and self._apply(answer.values):
             self.answered_at = now
             self.silent_samples = 0
             self.recover()
 
     def lose(self) -> None:
-        self.lost, self._batch_complete = True, False
+        """Mark it as lost. On a model, a law that can join in mid-batch is still asked to act."""
+        self.change_mode("watchdog")
+        self._batch_complete = False
         if self._process.on_hardware or not self.controller.joins_mid_batch:
             self.deactivate()
 
     def recover(self) -> None:
-        if self.lost:
-            self.lost, self.silent_samples = False, 0
+        """Put it back in charge, if it is lost."""
+        if self.may_change_mode("recovered"):
+            self.change_mode("recovered")
+            self.silent_samples = 0
             self.log_event("warning", "resumed", "is back in charge")
 
-    def held_up_a_reader(self) -> None:
-        """Count a missed deadline for a master whose reader had to run without its answer."""
-        if self._role == "act":
-            self._trouble("info", "missed_deadline", "missed its deadline")
+    def miss_deadline(self) -> None:
+        """Count a missed deadline for the open sample, if a move was asked for."""
+        if self._request == "act":
+            self._log_problem("info", "missed_deadline", "missed its deadline")
 
     def close_sample(self, had_full_period: bool) -> bool:
-        """End the controller's turn, and return whether it missed its deadline."""
+        """End the open sample for the controller, and return whether it missed its deadline."""
         if self._process.sample % self.controller.every:
             return False
-        unheard = self.turn is not SamplePhase.IDLE
-        silent = unheard and self._role == "act"
+        unheard = self.phase is not SamplePhase.IDLE
+        silent = unheard and self._request == "act"
         if silent:
-            self._trouble("info", "missed_deadline", "missed its deadline")
-            self._offers_passed += self.attached and self.mail.offer is not None
+            self.miss_deadline()
+            self._skipped_samples += self.attached and self.outbox.sample is not None
         if unheard and had_full_period:
             self._unheard_samples += 1
-            if (
-                self._unheard_samples >= self._plan.watchdog_samples
-                and self.turn is not SamplePhase.CUT_OFF
-            ):
-                self.responsive = False
-            if self._unheard_samples == self._plan.watchdog_samples and not self.in_charge:
+            overdue = self._unheard_samples - self._plan.watchdog_samples
+            if overdue >= 0 and self.phase is not SamplePhase.CUT_OFF:
+                self.change_response("timed out")
+            if overdue == 0 and not self.in_charge:
                 self.log_event("warning", "standby_silent", "does not answer, and cannot stand by")
-        self.turn, self._offer, self.mail.offer = SamplePhase.IDLE, None, None
-        missed = "missed_deadline" in self._troubles
+        self.phase = states.PHASES[self.phase, "sample closed"]
+        self._sent = self.outbox.sample = None
+        missed = "missed_deadline" in self._problems
         self.counts.missed_deadlines += missed
-        if (silent and had_full_period) or not self._troubles.isdisjoint(("refused", "bad_input")):
+        if (silent and had_full_period) or not self._problems.isdisjoint(("refused", "bad_input")):
             self.silent_samples += 1
         return missed
 
@@ -300,51 +316,48 @@ class ControllerSlot:
         """Give the law sample N to learn from. It is kept for a law that is still busy."""
         self.answered_at = None
         self.ending = self.attached
-        self._offers_passed = 0
-        self.mail.last_sample = self._make_offer("end")
-        self.mail.last_sample.complete = (
-            self._batch_complete and not tripped and not self._bad_inputs()
-        )
+        self._skipped_samples = 0
+        last = self.outbox.last_sample = self._sample_message("end")
+        last.complete = self._batch_complete and not tripped and not self._bad_inputs()
 
-    def log_event(self, level: Level, kind: str, what: str) -> None:
-        self._process.log_event(level, kind, self.name, f"controller '{self.name}' {what}")
+    def log_event(self, level: Level, kind: str, text: str) -> None:
+        """Record an event whose message is the controller's name and then the text."""
+        self._process.log_event(level, kind, self.name, f"controller '{self.name}' {text}")
 
-    def _make_offer(self, role: Role) -> SampleMessage:
-        process, wiring = self._process, self.wiring
+    def _sample_message(self, role: messages.Role) -> SampleMessage:
+        process = self._process
         # A follower does not use the set points, so it must not fix them for the record.
-        setpoint = process.value if role == "follow" else process.hand_out
+        setpoint = process.value if role == "follow" else process.latch_setpoint
         return SampleMessage(
             role,
             process.batch,
             process.sample,
             process.time,
-            measurements={tag: process.measurements[tag] for tag in wiring.measurements},
-            setpoints={tag: setpoint(tag) for tag in wiring.setpoints},
-            applied=process.applied(wiring.owned),
-            profiles={tag: process.profile(tag) for tag in wiring.setpoints},
+            measurements={tag: process.measurements[tag] for tag in self.wiring.measurements},
+            setpoints={tag: setpoint(tag) for tag in self.wiring.setpoints},
+            applied=process.applied(self.wiring.owned),
+            profiles={tag: process.profile(tag) for tag in self.wiring.setpoints},
         )
 
     def _apply(self, values: dict[str, float]) -> bool:
         """Put an answer in force, whole or not at all."""
         if values.keys() != set(self.wiring.writes) or not all(map(math.isfinite, values.values())):
             self.counts.refused += 1
-            self._trouble("warning", "refused", f"had its answer refused: {values}")
+            self._log_problem("warning", "refused", f"had its answer refused: {values}")
             return False
         clipped = {tag: self._plan.writable[tag].clip(value) for tag, value in values.items()}
         if clipped != values:
             self.counts.clipped += 1
             tags = ", ".join(tag for tag in values if values[tag] != clipped[tag])
-            self._trouble("info", "clipped", f"was clipped to the range of {tags}")
+            self._log_problem("info", "clipped", f"was clipped to the range of {tags}")
         self._process.set(clipped)
         return True
 
     def _clipped_profile(self, tag: str, points: Points) -> SetpointProfile:
         if tag not in self.wiring.plans:
             raise ValueError("it does not plan that set point")
-        signal = self._plan.writable[tag]
-        clipped = SetpointProfile(
-            (time, signal.clip(value)) for time, value in SetpointProfile(points).points
-        )
+        clip = self._plan.writable[tag].clip
+        clipped = SetpointProfile((at, clip(value)) for at, value in SetpointProfile(points).points)
         if clipped.points != points:
             self.counts.clipped += 1
             self.log_event("info", "clipped", f"had its profile clipped to the range of {tag}")
@@ -353,7 +366,7 @@ class ControllerSlot:
     def _bad_inputs(self) -> list[str]:
         return [tag for tag in self.wiring.measurements if tag in self._process.faults]
 
-    def _trouble(self, level: Level, kind: str, what: str) -> None:
-        if kind not in self._earlier_troubles and kind not in self._troubles:
-            self.log_event(level, kind, what)
-        self._troubles.add(kind)
+    def _log_problem(self, level: Level, kind: str, text: str) -> None:
+        if kind not in self._earlier_problems and kind not in self._problems:
+            self.log_event(level, kind, text)
+        self._problems.add(kind)

@@ -1,4 +1,4 @@
-"""The sample engine. Requests and a time go in; rows, events and offers come out.
+"""The sample engine. Requests and a time go in; rows, events and messages come out.
 
 A shell calls ``tick`` whenever ``next_tick`` has come, and asks for ``next_tick`` again after
 anything it hands in. Every ``now`` is in wall seconds on one monotonic clock.
@@ -15,7 +15,8 @@ from plantloop.core.messages import OutputMessage, ReadyMessage, ServerMessage
 from plantloop.core.plan import SOURCE_WORDS, Context, Plan, Source, Wiring
 from plantloop.core.plant import Plant
 from plantloop.plant_server.engine.clock import SampleClock
-from plantloop.plant_server.engine.controller_slot import ControllerSlot, SamplePhase
+from plantloop.plant_server.engine.controller_slot import ControllerSlot
+from plantloop.plant_server.engine.controller_states import SamplePhase
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.event_schedule import EventSchedule
 from plantloop.plant_server.engine.leases import Leases
@@ -23,7 +24,7 @@ from plantloop.plant_server.engine.outputs import OutputMonitor, warning_for
 from plantloop.plant_server.engine.ownership import Ownership
 from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.engine.records import ControllerCounters, Emit, RunOutcome, SampleRow
-from plantloop.plant_server.engine.resume import OperatorState, ResumeState, replay
+from plantloop.plant_server.engine.resume import OperatorState, ResumeState, replay, restore
 from plantloop.plant_server.engine.trips import TripLogic
 
 State = Literal["waiting", "running", "safe", "tripped", "finished"]
@@ -35,7 +36,7 @@ MAX_SUSPEND_SECONDS = 4.0
 
 
 class BatchPhase(Enum):
-    """Where a batch is."""
+    """The stage that a batch has reached."""
 
     WAITING = auto()  # its first sample is published, and the laws get ready
     RUNNING = auto()
@@ -89,6 +90,7 @@ class Engine:
 
     @property
     def state(self) -> State:
+        """The published state of the plant."""
         if self.phase is BatchPhase.FINISHED:
             return "finished"
         if self.trip_logic.tripped:
@@ -99,7 +101,7 @@ class Engine:
 
     @property
     def reason(self) -> str:
-        """What holds the plant in its present state, in words; "" when all is well."""
+        """The published reason for that state; empty while the plant runs normally."""
         if self.outcome is not None:
             return self.outcome.reason
         if self.trip_logic.tripped:
@@ -138,6 +140,7 @@ class Engine:
 
     @property
     def counts(self) -> dict[str, ControllerCounters]:
+        """Each controller's counters, by name."""
         return {slot.name: slot.counts for slot in self.ownership}
 
     @property
@@ -151,6 +154,27 @@ class Engine:
         planned = self.plan.speed and self.plan.sample_time / self.plan.speed
         return self.clock.period == planned and not self.clock.paused
 
+    @property
+    def moves_are_possible(self) -> bool:
+        """Whether an actuator may leave its safe value. Hardware needs a running clock for it."""
+        is_running = self.phase is BatchPhase.RUNNING or not self.process.on_hardware
+        return is_running and not self.trip_logic.tripped
+
+    def trip(self, cause: str) -> None:
+        """Trip the plant."""
+        self.call_plant(self.trip_logic.trip, cause)
+
+    def request_swap(self, source: Source, hardware: Hardware | None) -> None:
+        """Change the plant at the next sample, to the model or to hardware that is open."""
+        self.next_source = (source, hardware)
+
+    def fail_if_unconfirmed(self) -> None:
+        """Turn the outcome into a failure if the hardware was not confirmed safe at the end."""
+        status = self.outputs.closed_status
+        if self.outcome is not None and status.state != "confirmed":
+            reasons = filter(None, (warning_for(status), self.outcome.reason))
+            self.outcome = RunOutcome("failed", "; ".join(reasons))
+
     def reset_problem(self) -> str | None:
         """Return why a reset must be refused now."""
         if (status := self.outputs.status).state == "unconfirmed":
@@ -162,8 +186,7 @@ class Engine:
 
     def restore_actuators(self) -> None:
         """Put back what the scenario's events had set, or else do so when the clock starts."""
-        is_watched = self.phase is BatchPhase.RUNNING or not self.process.on_hardware
-        if is_watched and not self.trip_logic.tripped and self.process.sample != self.plan.moves:
+        if self.moves_are_possible and self.process.sample != self.plan.moves:
             self.schedule.restore()
 
     def note_staying_safe(self) -> None:
@@ -181,35 +204,40 @@ class Engine:
         return self._row(0) if self._row_is_open else None
 
     def attach(self, name: str, wiring: Wiring, now: float, returning: bool = False) -> Context:
-        """Give a controller its seat, which a silent process gives up to a new one.
+        """Attach a controller's process. It replaces an earlier one only if that is silent.
 
         ``returning`` says that it has been in charge under an earlier server.
         """
         slot = self.ownership[name]
         if wiring != slot.wiring:
-            raise RefusedError(f"its scenario wires that controller otherwise: {slot.wiring}")
+            problem = f"controller '{name}' reads and writes other tags in the server's scenario"
+            raise RefusedError(f"{problem}: {slot.wiring}")
         self.require_unfinished()
         if slot.answering:
             raise RefusedError("a controller of that name is already attached")
         slot.attach(now, mid_batch=self.phase is not BatchPhase.WAITING or self.process.sample > 0)
         if returning and self.process.on_hardware:
-            self.call_plant(
-                self.trip_logic.trip, f"controller '{name}' was left from an earlier server"
-            )
+            self.trip(f"controller '{name}' was left from an earlier server")
         if not self.started and all(each.attached for each in self.ownership):
             self._ready_by = now + self.plan.ready_timeout
         return self.plan.context(slot.controller)
 
-    def detach(self, name: str, now: float, failure: str = "") -> None:
-        """Take note that a controller has gone, with its law's error if it reported one."""
+    def detach(self, name: str, now: float, failure: str | None = None) -> None:
+        """Detach a controller's process, with its law's error if it reported one."""
         if self.phase is not BatchPhase.FINISHED:
-            self.ownership[name].detach(failure)
+            self.ownership[name].detach(failure or None)
             if not self.started:
                 self._ready_by = NEVER
             self.ownership.release_readers(now)
 
+    def give_up_on(self, name: str, why: str, now: float) -> None:
+        """Wait no more for a detached controller that will not be restarted."""
+        self.ownership[name].change_response("failed")
+        self.ownership.give_up_on([self.ownership[name]], why, now)
+
     def has_message(self, name: str) -> bool:
-        return self.phase is not BatchPhase.FINISHED and bool(self.ownership[name].mail)
+        """Return whether ``collect`` would give the controller a message."""
+        return self.phase is not BatchPhase.FINISHED and bool(self.ownership[name].outbox)
 
     def collect(self, name: str) -> ServerMessage | None:
         """Hand over the next message for an attached controller, if there is one."""
@@ -238,9 +266,8 @@ class Engine:
             raise RefusedError("only a lockstep plant without controllers is stepped by hand")
         self.require_unfinished()
         self.tick(now)
-        self.call_plant(
-            self._next_batch if self.phase is BatchPhase.ENDING else self._next_sample, now
-        )
+        is_ending = self.phase is BatchPhase.ENDING
+        self.call_plant(self._next_batch if is_ending else self._next_sample, now)
         self.tick(now)
         return self.process.sample
 
@@ -255,7 +282,8 @@ class Engine:
                 outcome = RunOutcome("failed", lost)
         if self._row_is_open:
             self._close_row(0)
-        self.phase, self.outcome = BatchPhase.FINISHED, outcome
+        self.phase = BatchPhase.FINISHED
+        self.outcome = outcome
         message = ": ".join(filter(None, (f"the run ended as {outcome.status}", outcome.reason)))
         self.process.log_event("info", "finished", "", message)
         if self.process.on_hardware:
@@ -263,13 +291,14 @@ class Engine:
 
     def next_tick(self) -> float:
         """Return the time at which ``tick`` next has work to do."""
-        slots, clock = self.ownership, self.clock
+        slots = self.ownership
+        clock = self.clock
         if self.phase is BatchPhase.FINISHED or self.needs_reset or clock.paused:
             return NEVER
         if self.phase is BatchPhase.RUNNING:
             if clock.period is None:
                 return self._next_lockstep_tick()
-            blocked = any(slot.turn is SamplePhase.BLOCKED for slot in slots)
+            blocked = any(slot.phase is SamplePhase.BLOCKED for slot in slots)
             return clock.due(self.process.sample + (0.5 if blocked else 1))
         if self.phase is BatchPhase.WAITING:
             return self._ready_by if self._unready() else AT_ONCE
@@ -295,7 +324,7 @@ class Engine:
             self.call_plant(self._next_sample, now)
 
     def heartbeat(self, now: float) -> None:
-        """Look after hardware between samples. A shell that has any calls this often."""
+        """Check leases, trips and outputs between samples. With hardware, call it often."""
         if self.phase is not BatchPhase.FINISHED:
             self.call_plant(self._heartbeat, now)
 
@@ -303,11 +332,10 @@ class Engine:
         """Trip hardware that was left to itself for this long, which its own clocks did not see."""
         is_live = self.process.on_hardware and self.phase is not BatchPhase.FINISHED
         if is_live and seconds > MAX_SUSPEND_SECONDS:
-            self.call_plant(
-                self.trip_logic.trip, f"nothing controlled the hardware for {seconds:.0f} s"
-            )
+            self.trip(f"nothing controlled the hardware for {seconds:.0f} s")
 
     def require_unfinished(self) -> None:
+        """Raise RefusedError if the run is over."""
         if self.phase is BatchPhase.FINISHED:
             raise RefusedError("the run has finished")
 
@@ -339,20 +367,20 @@ class Engine:
         self.outputs.watch()
 
     def _next_lockstep_tick(self) -> float:
-        if waits := [slot.offered_at for slot in self._awaited_answers()]:
+        if waits := [slot.sent_at for slot in self._awaited_answers()]:
             return min(waits) + self.plan.lockstep_timeout
         # With nobody to set the pace, a run without end would only fill the disk.
-        deserted = self.plan.moves is None and not any(
+        is_unpaced = self.plan.moves is None and not any(
             slot.responsive or slot.owes_a_move for slot in self.ownership
         )
-        return NEVER if deserted or not self.ownership else AT_ONCE
+        return NEVER if is_unpaced or not self.ownership else AT_ONCE
 
     def _tick_lockstep(self, now: float) -> None:
-        awaited, timeout = self._awaited_answers(), self.plan.lockstep_timeout
-        if not awaited:
+        timeout = self.plan.lockstep_timeout
+        if not (awaited := self._awaited_answers()):
             self._next_sample(now)
             return
-        silent = [slot for slot in awaited if now >= slot.offered_at + timeout]
+        silent = [slot for slot in awaited if now >= slot.sent_at + timeout]
         self.ownership.give_up_on(silent, f"was silent for {timeout:g} s", now)
 
     def _begin_batch(self, batch: int) -> None:
@@ -379,24 +407,17 @@ class Engine:
 
     def _resume(self, earlier: ResumeState, hardware: Hardware | None) -> None:
         process = self.process
-        operator = earlier.operator
         with process.unrecorded():
             process.sources.switch(earlier.swaps.get(0, self.plan.source), None)
             self._rewind(earlier.batch)
             replay(self.plan, process, self.schedule, earlier)
             process.switch(earlier.source(self.plan), hardware)
-            self.ownership.restore(earlier.take_overs, operator.manual, operator.hand_over)
+            restore(earlier, self.ownership, self.clock if hardware is None else None)
         self.needs_reset = self.needs_reset and hardware is not None
-        for slot in self.ownership:
-            slot.counts = earlier.counts.get(slot.name, slot.counts)
-            slot.memory = earlier.memories.get(slot.name, "")
-        facts = ["the run was resumed by a new server", f"on {SOURCE_WORDS[process.sources.name]}"]
+        facts = [f"the run was resumed by a new server, on {SOURCE_WORDS[process.sources.name]}"]
         facts += [f"with '{slot.name}' in manual" for slot in self.ownership if slot.manual]
-        if self.clock.period is not None and hardware is None:
-            self.clock.period = operator.period or self.clock.period
-            self.clock.set_paused(operator.paused, 0.0)
-            if operator.paused:
-                facts.append("with its clock paused")
+        if self.clock.paused:
+            facts.append("with its clock paused")
         process.log_event("warning", "run_resumed", "", ", ".join(facts))
         if hardware is not None:
             self.note_opened(process.sources.name)
@@ -406,7 +427,8 @@ class Engine:
 
     def _start_clock(self, now: float) -> None:
         process = self.process
-        self.phase, self.started = BatchPhase.RUNNING, True
+        self.phase = BatchPhase.RUNNING
+        self.started = True
         self.clock.start(process.sample, now)
         if process.sample == 0:
             process.log_event("info", "batch_started", "", f"batch {process.batch} started")
@@ -419,7 +441,8 @@ class Engine:
         self._open_sample(now)
 
     def _next_sample(self, now: float) -> None:
-        clock, process = self.clock, self.process
+        clock = self.clock
+        process = self.process
         full_period = clock.gave_full_period(now)
         self._close_row(sum(slot.close_sample(full_period) for slot in self.ownership))
         process.advance()
@@ -440,22 +463,22 @@ class Engine:
             self._begin_batch(self.process.batch + 1)
 
     def _change_source(self) -> None:
-        if self.next_source is not None:
-            (name, hardware), self.next_source = self.next_source, None
-            self.leases.revoke(self.process.actuators)
-            if hardware is None:
-                self.outputs.begin_leaving()
-            self.process.switch(name, hardware)
-            self.process.log_event(
-                "warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}"
-            )
-            self.needs_reset = self.needs_reset and hardware is not None
-            self.ownership.change_plant()
-            if hardware is not None:
-                self.trip_logic.check_hardware(hardware)
-                self.restore_actuators()
-                if not self.trip_logic.tripped:
-                    self.note_staying_safe()
+        if self.next_source is None:
+            return
+        name, hardware = self.next_source
+        self.next_source = None
+        self.leases.revoke(self.process.actuators)
+        if hardware is None:
+            self.outputs.begin_leaving()
+            self.needs_reset = False
+        self.process.switch(name, hardware)
+        self.process.log_event("warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}")
+        self.ownership.change_plant()
+        if hardware is not None:
+            self.trip_logic.check_hardware(hardware)
+            self.restore_actuators()
+            if not self.trip_logic.tripped:
+                self.note_staying_safe()
 
     def _publish(self) -> None:
         self.schedule.apply_due(tripped=self.trip_logic.tripped)
@@ -464,11 +487,13 @@ class Engine:
         self._row_is_open = True
 
     def _open_sample(self, now: float) -> None:
-        process, tripped = self.process, self.trip_logic.tripped
+        process = self.process
+        tripped = self.trip_logic.tripped
         if process.sample != self.plan.moves:
             self.ownership.open_sample(tripped, now)
             return
-        self.phase, self._ready_by = BatchPhase.ENDING, now + self.plan.ready_timeout
+        self.phase = BatchPhase.ENDING
+        self._ready_by = now + self.plan.ready_timeout
         process.begin_moves()
         for slot in self.ownership:
             slot.end_batch(tripped)
@@ -478,7 +503,8 @@ class Engine:
             process.go_safe(process.actuators)
 
     def _row(self, missed_deadlines: int) -> SampleRow:
-        process, clock = self.process, self.clock
+        process = self.process
+        clock = self.clock
         answers = [at for slot in self.ownership if (at := slot.answered_at) is not None]
         return SampleRow(
             process.batch,
@@ -493,17 +519,15 @@ class Engine:
         )
 
     def _close_row(self, missed_deadlines: int) -> None:
-        row = self._row(missed_deadlines)
         self._row_is_open = False
-        self.process.emit(row)
+        self.process.emit(self._row(missed_deadlines))
         self.samples_closed += 1
 
     def _awaited_answers(self) -> list[ControllerSlot]:
-        return [
-            slot for slot in self.ownership if slot.turn is SamplePhase.OFFERED and slot.responsive
-        ]
+        sent = (slot for slot in self.ownership if slot.phase is SamplePhase.SENT)
+        return [slot for slot in sent if slot.responsive]
 
     def _unready(self) -> list[ControllerSlot]:
         # The run never starts without its controllers; a later batch may.
         unready = [slot for slot in self.ownership if not slot.ready]
-        return [slot for slot in unready if not (self.started and slot.skip_ready_wait)]
+        return [slot for slot in unready if slot.is_expected_at_start or not self.started]

@@ -1,4 +1,4 @@
-"""The ways in which the engine says no. Each message is a reason that an operator can read."""
+"""The engine's refusals. Each message is a reason that an operator can read."""
 
 from plantloop.core.errors import PlantloopError
 

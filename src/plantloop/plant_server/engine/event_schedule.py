@@ -34,23 +34,23 @@ class EventSchedule:
         return self._scheduled.keys()
 
     def begin_batch(self, batch: int) -> None:
+        """Queue the events of a batch, in the order of their times."""
         changes = [change for change in self._plan.changes if change.from_batch <= batch]
         self._changes = deque(sorted(changes, key=lambda change: change.at))
         self._scheduled.clear()
         self.overrides.clear()
 
     def take_due(self) -> Iterator[ScheduledEvent]:
+        """Take the events that have fallen due off the queue, without applying them."""
         process = self._process
         while self._changes and self._changes[0].at <= process.time + TIME_TOLERANCE:
             change = self._changes.popleft()
-            values = change.values.items()
-            self._scheduled.update(
-                (tag, value) for tag, value in values if tag in process.actuators
-            )
+            values = change.values
+            self._scheduled |= {tag: values[tag] for tag in values if tag in process.actuators}
             yield change
 
     def override(self, tag: str, value: float) -> None:
-        """Take note of a client's write, which outranks what earlier events have set."""
+        """Keep a client's write, which outranks what earlier events have set."""
         self.overrides[tag] = (self._process.sample, value)
         self._scheduled.pop(tag, None)
 
@@ -60,15 +60,16 @@ class EventSchedule:
         for tag, value in self._scheduled.items():
             if process.is_safe(tag) and not process.is_in_force(tag, value):
                 process.set({tag: value})
-                message = f"as the scenario's events had it, changed {process.setting(tag, value)}"
+                message = f"restored {process.change_text(tag, value)}, as an event had set it"
                 process.log_event("info", "restored", tag, message)
 
     def apply_due(self, tripped: bool) -> None:
+        """Apply the events that have fallen due. No actuator moves in a trip, or at sample N."""
         process = self._process
         for change in self.take_due():
             no_moves = tripped or process.sample == self._plan.moves
             for tag, value in change.values.items():
-                setting = process.setting(tag, value)
+                setting = process.change_text(tag, value)
                 if no_moves and tag in process.actuators:
                     process.log_event("warning", "refused", tag, f"no move can change {setting}")
                     continue
@@ -82,8 +83,8 @@ class EventSchedule:
         self._process.inject(fault)
         if fault.target != "controller":
             return
-        mail = self._ownership[fault.subject].mail
+        outbox = self._ownership[fault.subject].outbox
         if fault.kind == "kill":
-            mail.blow = FaultMessage("kill")
+            outbox.fault = FaultMessage("kill")
         elif fault.kind == "freeze" and self._plan.speed is not None:
-            mail.blow = FaultMessage("freeze", fault.duration / self._plan.speed)
+            outbox.fault = FaultMessage("freeze", fault.duration / self._plan.speed)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from plantloop.core.plan import InjectedFault, Plan
 from plantloop.core.setpoint_profile import TIME_TOLERANCE
-from plantloop.plant_server.engine.records import Level
+from plantloop.plant_server.engine.records import LogEvent
 
 
 @dataclass
@@ -16,7 +16,7 @@ class _ActiveFault:
     """A fault while it lasts.
 
     Attributes:
-        strikes: Whether it acts in the present sample.
+        acts: Whether it acts in the present sample.
         held: A stuck sensor's reading, or an actuator's position in the sample before.
         commands: A delayed actuator's commands since the fault began, the oldest first.
     """
@@ -24,7 +24,7 @@ class _ActiveFault:
     fault: InjectedFault
     start: float
     chance: random.Random
-    strikes: bool = True
+    acts: bool = True
     held: float = math.nan
     commands: deque[float] = field(default_factory=deque)
 
@@ -45,9 +45,9 @@ def _describe(fault: InjectedFault) -> str:
 class FaultInjector:
     """The faults in force. Several on one subject act in the order in which they began."""
 
-    def __init__(self, plan: Plan, note: Callable[[Level, str, str, str], None]) -> None:
+    def __init__(self, plan: Plan, log_event: LogEvent) -> None:
         self._plan = plan
-        self._note = note
+        self._log_event = log_event
         self._active: list[_ActiveFault] = []
         self._begun = 0
 
@@ -57,21 +57,20 @@ class FaultInjector:
     def begin(self, fault: InjectedFault, batch: int, time: float, position: float) -> None:
         """Put a fault in force. ``position`` is where its actuator stands, if it has one."""
         self._begun += 1
-        active = _ActiveFault(
-            fault, time, random.Random(f"{self._plan.seed} {batch} {self._begun}")
-        )
-        active.strikes = active.chance.random() < fault.probability
+        chance = random.Random(f"{self._plan.seed} {batch} {self._begun}")
+        active = _ActiveFault(fault, time, chance)
+        active.acts = active.chance.random() < fault.probability
         if fault.target == "actuator":
             active.held = position
             active.commands = deque(maxlen=delayed_samples(fault, self._plan.sample_time))
         self._active.append(active)
-        self._note("warning", "fault", fault.subject, f"injected: {_describe(fault)}")
+        self._log_event("warning", "fault", fault.subject, f"injected: {_describe(fault)}")
 
     def advance(self, time: float, commands: Mapping[str, float]) -> list[InjectedFault]:
         """Leave a sample in which these were commanded. Return the faults that end at ``time``."""
         moved = dict(commands)
         for active in self._active:
-            active.strikes = active.chance.random() < active.fault.probability
+            active.acts = active.chance.random() < active.fault.probability
             if active.fault.target == "actuator":
                 command = moved[tag := active.fault.subject]
                 moved[tag] = active.held = _position(active, command)
@@ -79,21 +78,23 @@ class FaultInjector:
         return self._end(lambda each: each.start + each.fault.duration <= time + TIME_TOLERANCE)
 
     def end_batch(self) -> list[InjectedFault]:
+        """End every fault, and return them."""
         self._begun = 0
         return self._end(lambda _: True)
 
     def positions(self, commands: Mapping[str, float]) -> dict[str, float]:
-        """Return what reaches the plant of these commands."""
+        """Return the actuators' positions for these commands."""
         positions = dict(commands)
-        for active in self._striking("actuator"):
+        for active in self._acting("actuator"):
             positions[active.fault.subject] = _position(active, positions[active.fault.subject])
         return positions
 
     def distort(self, readings: Mapping[str, float], time: float) -> dict[str, float]:
-        """Return what faulty sensors make of these readings, in which NaN is Bad."""
+        """Return the readings with the sensors' faults applied. NaN is Bad."""
         distorted = dict(readings)
-        for active in self._striking("measurement"):
-            fault, tag = active.fault, active.fault.subject
+        for active in self._acting("measurement"):
+            fault = active.fault
+            tag = fault.subject
             if fault.kind == "dropout":
                 distorted[tag] = math.nan
             elif fault.kind == "stuck":
@@ -105,28 +106,28 @@ class FaultInjector:
 
     def link_delay(self, controller: str) -> float:
         """Return the simulated seconds by which a controller's answers are held up."""
-        faults = (active.fault for active in self._striking("controller"))
+        faults = (active.fault for active in self._acting("controller"))
         return sum(
             each.size for each in faults if (each.subject, each.kind) == (controller, "delay")
         )
 
     def silences(self, controller: str) -> bool:
         """Whether the present sample does not reach a controller."""
-        faults = (active.fault for active in self._striking("controller"))
+        faults = (active.fault for active in self._acting("controller"))
         kinds = {each.kind for each in faults if each.subject == controller}
         # Without a wall clock, an answer that would be a period late is as good as none.
         late = self._plan.speed is None and self.link_delay(controller) >= self._plan.sample_time
         return late or not kinds.isdisjoint(("loss", "cut", "freeze"))
 
-    def _striking(self, target: str) -> Iterator[_ActiveFault]:
-        return (each for each in self._active if each.strikes and each.fault.target == target)
+    def _acting(self, target: str) -> Iterator[_ActiveFault]:
+        return (each for each in self._active if each.acts and each.fault.target == target)
 
     def _end(self, is_over: Callable[[_ActiveFault], bool]) -> list[InjectedFault]:
         ended = [active.fault for active in self._active if is_over(active)]
         self._active = [active for active in self._active if not is_over(active)]
         for fault in ended:
             if fault.kind != "kill":
-                self._note("info", "fault_ended", fault.subject, f"ended: {_describe(fault)}")
+                self._log_event("info", "fault_ended", fault.subject, f"ended: {_describe(fault)}")
         return ended
 
 

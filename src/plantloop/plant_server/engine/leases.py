@@ -1,4 +1,4 @@
-"""Plain clients' hold on the actuators of hardware, which lapses unless it is renewed."""
+"""Leases: a client's hold on an actuator of hardware, which lapses unless it is renewed."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
@@ -27,6 +27,7 @@ class Leases:
         self._leases: dict[str, _Lease] = {}
 
     def holder(self, tag: str) -> Caller | None:
+        """Return the client that has an actuator, if any."""
         return self._leases[tag].holder if tag in self._leases else None
 
     def grant(self, tags: Iterable[str], holder: Caller, now: float) -> None:
@@ -47,11 +48,13 @@ class Leases:
                 self._leases[tag] = lease._replace(holder=successor)
 
     def expire(self, now: float) -> None:
+        """End the leases that were not renewed in time."""
         for tag, lease in list(self._leases.items()):
             if now - lease.renewed_at >= self._seconds:
                 self._lapse(tag, f"did not repeat its write within {self._seconds:g} s")
 
     def hang_up(self, holder: Caller) -> None:
+        """End the leases of a client that has disconnected."""
         for tag, lease in list(self._leases.items()):
             if lease.holder is holder:
                 self._lapse(tag, "disconnected")

@@ -1,16 +1,13 @@
-"""What an operator or any plain client can ask of the engine. Each request is recorded."""
+"""The commands that an operator or any other OPC UA client gives the engine. Each is recorded."""
 
-from plantloop.plant_server.engine.engine import BatchPhase, Engine
-from plantloop.plant_server.engine.errors import (
-    NotWiredError,
-    OutOfRangeError,
-    OwnedError,
-    RefusedError,
-)
+from plantloop.plant_server.engine import errors
+from plantloop.plant_server.engine.engine import Engine
+from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.records import Level
 
-SPEEDS = (1e-6, 1e12)
+MIN_SPEED = 1e-6
+MAX_SPEED = 1e12
 
 
 class OperatorCommands:
@@ -22,29 +19,29 @@ class OperatorCommands:
 
     def write(self, tag: str, value: float, caller: Caller, now: float) -> None:
         """Set an actuator, a set point or a disturbance."""
-        engine, process = self._engine, self._process
+        engine = self._engine
+        process = self._process
         signal = engine.plan.writable[tag]
         if not signal.admits(value):
-            raise OutOfRangeError(f"{value:g} is outside the range of {tag}, {signal.range_text}")
+            problem = f"{value:g} is outside the range of {tag}, {signal.range_text}"
+            raise errors.OutOfRangeError(problem)
         if (owner := engine.ownership.owners.get(tag)) is not None and not owner.manual:
-            raise OwnedError(f"controller '{owner.name}' owns {tag}")
+            raise errors.OwnedError(f"controller '{owner.name}' owns {tag}")
         if (holder := engine.leases.holder(tag)) is not None and holder is not caller:
-            raise OwnedError(f"{holder.who} holds {tag}")
+            raise errors.OwnedError(f"{holder.who} holds {tag}")
         if not process.is_wired(tag):
-            raise NotWiredError(f"{tag} is not wired to the hardware")
+            raise errors.NotWiredError(f"{tag} is not wired to the hardware")
         engine.require_unfinished()
-        if signal.kind == "actuator" and not self._moves_are_possible():
-            raise RefusedError(
-                f"the plant is {'tripped' if engine.trip_logic.tripped else 'between batches'}"
-            )
-        takes_hold = signal.kind == "actuator" and process.on_hardware and holder is None
+        if signal.kind == "actuator" and not engine.moves_are_possible:
+            state = "tripped" if engine.trip_logic.tripped else "between batches"
+            raise RefusedError(f"the plant is {state}")
+        takes_lease = signal.kind == "actuator" and process.on_hardware and holder is None
         ends_profile = signal.kind == "setpoint" and process.profile(tag)
-        if not process.is_in_force(tag, value) or takes_hold or ends_profile:
+        if not process.is_in_force(tag, value) or takes_lease or ends_profile:
             # A PLC writes an actuator at every sample, which would drown the other events.
             level: Level = "debug" if signal.kind == "actuator" else "info"
-            process.log_event(
-                level, "write", tag, f"{caller.who} changed {process.setting(tag, value)}"
-            )
+            change = process.change_text(tag, value)
+            process.log_event(level, "write", tag, f"{caller.who} changed {change}")
         engine.leases.grant([tag], caller, now)
         engine.schedule.override(tag, value)
         engine.call_plant(process.set, {tag: value})
@@ -63,12 +60,10 @@ class OperatorCommands:
             engine.trip_logic.reset()
             engine.needs_reset = False
         if self._process.on_hardware:
-            before = engine.ownership.safe_actuators, engine.ownership.unowned_tags
-            problem = engine.ownership.reset()
-            was_stopped |= before != (
-                engine.ownership.safe_actuators,
-                engine.ownership.unowned_tags,
-            )
+            ownership = engine.ownership
+            before = (ownership.safe_actuators, ownership.unowned_tags)
+            problem = ownership.reset()
+            was_stopped |= before != (ownership.safe_actuators, ownership.unowned_tags)
             if problem is not None and not was_stopped:
                 raise RefusedError(problem)
         if was_stopped:
@@ -80,7 +75,7 @@ class OperatorCommands:
         """Trip the plant."""
         self._engine.require_unfinished()
         self._record(caller, "stopped the plant")
-        self._engine.call_plant(self._engine.trip_logic.trip, f"{caller.who} stopped the plant")
+        self._engine.trip(f"{caller.who} stopped the plant")
 
     def hand_over(self, name: str, caller: Caller) -> None:
         """Put a standby in charge from the next sample on."""
@@ -94,37 +89,32 @@ class OperatorCommands:
         self._record(caller, f"asked for controller '{name}' to take over")
 
     def set_manual(self, name: str, manual: bool, caller: Caller, now: float) -> None:
-        """Free a controller's tags for plain writes, at their present values; or give them back."""
+        """Free a controller's tags for clients to write, as they stand; or return them."""
         engine = self._engine
         engine.require_unfinished()
         slot = engine.ownership[name]
         if slot.manual != manual:
             engine.ownership.set_manual(slot, manual)
-            if manual and self._moves_are_possible():
+            if manual and engine.moves_are_possible:
                 engine.leases.grant(slot.tags, caller, now)
-            self._record(
-                caller, f"put controller '{name}' in {'manual' if manual else 'automatic'}"
-            )
+            mode = "manual" if manual else "automatic"
+            self._record(caller, f"put controller '{name}' in {mode}")
 
     def set_paused(self, paused: bool, caller: Caller, now: float) -> None:
+        """Pause a model's realtime clock, or let it go on."""
         self._require_own_clock()
         if paused != self._engine.clock.paused:
             self._engine.clock.set_paused(paused, now)
             self._record(caller, "paused the clock" if paused else "let the clock go on")
 
     def set_speed(self, speed: float, caller: Caller, now: float) -> None:
+        """Set the simulated seconds per wall second of a model's realtime clock."""
         self._require_own_clock()
-        if not SPEEDS[0] <= speed <= SPEEDS[1]:
-            raise OutOfRangeError(f"the speed must be from {SPEEDS[0]:g} to {SPEEDS[1]:g}")
+        if not MIN_SPEED <= speed <= MAX_SPEED:
+            raise errors.OutOfRangeError(f"the speed must be from {MIN_SPEED:g} to {MAX_SPEED:g}")
         engine = self._engine
         engine.clock.set_period(engine.plan.sample_time / speed, self._process.sample, now)
         self._record(caller, f"changed the speed to {speed:g}")
-
-    def _moves_are_possible(self) -> bool:
-        # While its clock stands, no trip watches over hardware sample by sample.
-        engine = self._engine
-        unwatched = self._process.on_hardware and engine.phase is not BatchPhase.RUNNING
-        return not engine.trip_logic.tripped and not unwatched
 
     def _require_own_clock(self) -> None:
         self._engine.require_unfinished()

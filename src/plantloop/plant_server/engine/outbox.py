@@ -1,54 +1,53 @@
 """The messages that wait for one controller."""
 
+from dataclasses import dataclass, field
+
 from plantloop.core.messages import FaultMessage, PrepareMessage, SampleMessage, ServerMessage
 from plantloop.core.setpoint_profile import Points
 
 
+@dataclass(slots=True)
 class Outbox:
-    """Holds at most one message of each kind, so only the newest sample is ever on offer.
+    """Holds at most one message of each kind, so a controller only ever gets the newest sample.
 
     The kinds go out in the order of the attributes.
     """
 
-    def __init__(self) -> None:
-        self.blow: FaultMessage | None = None
-        self.last_sample: SampleMessage | None = None
-        self.prepare: PrepareMessage | None = None
-        self.offer: SampleMessage | None = None
-        self._profiles_sent: dict[str, Points] = {}
+    fault: FaultMessage | None = None
+    last_sample: SampleMessage | None = None
+    prepare: PrepareMessage | None = None
+    sample: SampleMessage | None = None
+    _profiles_sent: dict[str, Points] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
-        return bool(self.offer or self.prepare or self.last_sample or self.blow)
+        return bool(self.sample or self.prepare or self.last_sample or self.fault)
 
     def collect(self) -> ServerMessage | None:
-        mail: ServerMessage | None
-        if self.blow:
-            mail, self.blow = self.blow, None
-        elif self.last_sample:
-            mail, self.last_sample = self._with_new_profiles(self.last_sample), None
-        elif self.prepare:
-            mail, self.prepare = self.prepare, None
-        else:
-            mail, self.offer = self.offer and self._with_new_profiles(self.offer), None
-        return mail
+        """Take out the next message, if there is one."""
+        for kind in ("fault", "last_sample", "prepare", "sample"):
+            message: ServerMessage | None = getattr(self, kind)
+            if message is not None:
+                setattr(self, kind, None)
+                return self._with_new_profiles(message) if message.type == "offer" else message
+        return None
 
-    def _with_new_profiles(self, offer: SampleMessage) -> SampleMessage:
+    def _with_new_profiles(self, message: SampleMessage) -> SampleMessage:
         new = {
             tag: points
-            for tag, points in offer.profiles.items()
+            for tag, points in message.profiles.items()
             if self._profiles_sent.get(tag, ()) is not points
         }
         self._profiles_sent.update(new)
         # Spelt out, as dataclasses.replace would cost more than a PI law does.
         return SampleMessage(
-            offer.role,
-            offer.batch,
-            offer.sample,
-            offer.time,
-            offer.measurements,
-            offer.setpoints,
-            offer.applied,
+            message.role,
+            message.batch,
+            message.sample,
+            message.time,
+            message.measurements,
+            message.setpoints,
+            message.applied,
             new,
-            offer.restart,
-            offer.complete,
+            message.restart,
+            message.complete,
         )

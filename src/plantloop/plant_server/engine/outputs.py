@@ -12,18 +12,22 @@ def warning_for(status: OutputStatus) -> str:
 
 
 class OutputMonitor:
-    """Keeps the doubt about outputs as state, and records when it begins and ends."""
+    """Keeps the doubt about outputs as state, and records when it begins and ends.
+
+    Attributes:
+        closed_status: The status of hardware that has been left, by a swap or at the end.
+    """
 
     def __init__(self, process: ProcessImage) -> None:
         self._process = process
-        self._left = CONFIRMED
+        self.closed_status = CONFIRMED
         self._is_reported = False
 
     @property
     def status(self) -> OutputStatus:
         """The status of the hardware that is the plant, or else of any that has been left."""
         hardware = self._process.sources.hardware
-        return self._left if hardware is None else hardware.output_status()
+        return self.closed_status if hardware is None else hardware.output_status()
 
     def watch(self) -> None:
         """Record it when the plant's outputs are out of control, and when they are back."""
@@ -43,11 +47,11 @@ class OutputMonitor:
     def begin_leaving(self) -> None:
         """Take note that hardware is about to be left. Its doubt stays until ``report_left``."""
         status = self.status
-        self._left = status if status.state == "unconfirmed" else SAFE_VALUES_PENDING
+        self.closed_status = status if status.state == "unconfirmed" else SAFE_VALUES_PENDING
 
     def report_left(self, source: str, status: OutputStatus) -> None:
         """Take the result of an attempt to make hardware safe that is not, or no more, in use."""
-        self._left = status
+        self.closed_status = status
         if status.state == "confirmed":
             self._is_reported = False
             self._process.log_event("info", "left_safe", source, "safe values are confirmed")

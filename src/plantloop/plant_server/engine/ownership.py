@@ -1,24 +1,25 @@
-"""Who owns each tag: losses, standbys, hand-overs, and the order within a cascade."""
+"""Tag ownership: failover to standbys, hand-overs, and the order within a cascade."""
 
 from collections.abc import Collection, Iterator, Sequence
 
 from plantloop.core.errors import suggest
 from plantloop.core.plan import Plan
-from plantloop.plant_server.engine.controller_slot import ControllerSlot, SamplePhase
+from plantloop.plant_server.engine.controller_slot import ControllerSlot
+from plantloop.plant_server.engine.controller_states import ControllerMode, SamplePhase
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.leases import Leases
 from plantloop.plant_server.engine.process_image import ProcessImage
 
 
 class Ownership:
-    """The seats, in scenario order, which settles every tie.
+    """The controllers' slots, in scenario order, which settles every tie.
 
     A controller takes charge of all its tags or of none. So one that takes over displaces every
     owner that it overlaps, and their other tags need standbys of their own.
 
     Attributes:
-        owners: The seat that holds each tag; a tag not listed is free. A tag whose seat is lost
-            or no longer in charge is an orphan, and stays safe.
+        owners: The slot that has each tag; a tag not listed is free. A tag whose slot is lost or
+            has become a standby is unowned, and stays safe.
         wanted: The standby that is to take over as soon as it can.
     """
 
@@ -47,15 +48,14 @@ class Ownership:
 
     @property
     def unowned_tags(self) -> list[str]:
-        owners = self.owners.items()
-        return [
-            tag for tag, slot in owners if not slot.manual and (slot.lost or not slot.in_charge)
-        ]
+        """The tags whose controller is lost or displaced, and that no other has taken."""
+        gone = (ControllerMode.LOST, ControllerMode.STANDBY)
+        return [tag for tag, slot in self.owners.items() if slot.mode in gone]
 
     @property
     def safe_actuators(self) -> list[str]:
         """The actuators that are at their safe values for want of a working controller."""
-        halted = [tag for slot in self if slot.halted and not slot.manual for tag in slot.tags]
+        halted = [tag for slot in self if slot.mode is ControllerMode.HALTED for tag in slot.tags]
         return [tag for tag in (*self.unowned_tags, *halted) if tag in self._process.actuators]
 
     @property
@@ -73,46 +73,41 @@ class Ownership:
     @property
     def controlled(self) -> set[str]:
         """The tags that a controller in automatic has, and is able to move."""
-        working = (slot for slot in self if slot.in_charge and not (slot.lost or slot.halted))
-        return {tag for slot in working if not slot.manual for tag in slot.tags}
+        return {tag for slot in self if slot.mode is ControllerMode.ACTIVE for tag in slot.tags}
 
     def open_sample(self, tripped: bool, now: float) -> None:
-        """Settle who is in charge from this sample on, and offer it."""
+        """Settle which controllers are in charge from this sample on, and send it to them."""
         process = self._process
         if self.wanted is not None and self.wanted.can_join:
             self._hand_over_now(self.wanted)
         for slot in self:
-            cannot_start = slot.must_start and not slot.can_join
-            if cannot_start and not tripped and not slot.halted:
+            if slot.must_start and not slot.can_join and not tripped:
                 self.lose(slot, "cannot join in mid-batch, and waits for the next")
         if not process.on_hardware:
             self._replace_lost()
         process.begin_moves()
         for slot in self:
-            barred = (
-                tripped or slot.manual or slot.halted or (slot.must_start and not slot.can_join)
-            )
-            slot.open_sample(
-                slot.in_charge and not barred and not (slot.lost and process.on_hardware)
-            )
+            # On a model, a lost controller resumes with its first valid answer.
+            may_resume = slot.mode is ControllerMode.LOST and not process.on_hardware
+            barred = tripped or (slot.must_start and not slot.can_join)
+            slot.open_sample((slot.mode is ControllerMode.ACTIVE or may_resume) and not barred)
         self.release_readers(now)
 
     def release_readers(self, now: float, out_of_time: bool = False) -> None:
-        """Offer the sample to each controller whose masters have answered or will not."""
+        """Send the sample to each controller whose masters have answered or will not."""
         for slot in self:
-            if slot.turn is not SamplePhase.BLOCKED:
+            if slot.phase is not SamplePhase.BLOCKED:
                 continue
-            masters = self._masters[slot.name]
-            busy = [
-                each for each in masters if each.in_charge and each.turn is not SamplePhase.IDLE
-            ]
-            coming = (each.responsive and each.turn is not SamplePhase.CUT_OFF for each in busy)
+            masters = (each for each in self._masters[slot.name] if each.in_charge)
+            busy = [each for each in masters if each.phase is not SamplePhase.IDLE]
+            coming = (each.responsive and each.phase is not SamplePhase.CUT_OFF for each in busy)
             if out_of_time or not any(coming):
                 for master in busy:
-                    master.held_up_a_reader()
-                slot.release(now)
+                    master.miss_deadline()
+                slot.send_sample(now)
 
     def run_watchdog(self) -> None:
+        """Declare each controller lost that has been silent for too many samples."""
         for slot in self:
             if slot.silent_samples >= self._plan.watchdog_samples:
                 self.lose(slot, f"gave no valid answer on {slot.silent_samples} samples in a row")
@@ -120,14 +115,14 @@ class Ownership:
     def give_up_on(self, slots: list[ControllerSlot], why: str, now: float) -> None:
         """Stop waiting for controllers in lockstep, in the middle of a sample."""
         for slot in slots:
-            slot.responsive = False
+            slot.change_response("timed out")
         for slot in slots:
             self.lose(slot, why)
         self.release_readers(now)
 
     def lose(self, slot: ControllerSlot, why: str) -> None:
         """Give an owner's tags to standbys, or else put its actuators at their safe values."""
-        if slot.lost or slot.manual or not slot.in_charge:
+        if not slot.may_change_mode("watchdog"):
             return
         slot.lose()
         successors = self._standbys_for(slot.tags)
@@ -144,9 +139,11 @@ class Ownership:
         self._install(successors)
 
     def start_batch(self, tripped: bool) -> None:
+        """Settle each controller's mode as the clock starts."""
         process = self._process
         for slot in self:
-            if slot.ready and slot.lost and not tripped and not process.on_hardware:
+            is_back = slot.ready and slot.may_change_mode("recovered")
+            if is_back and not tripped and not process.on_hardware:
                 # It gets the batch that it would have had, not one that starts from safe values.
                 slot.recover()
                 owned = [tag for tag in slot.wiring.writes if tag in process.actuators]
@@ -155,8 +152,8 @@ class Ownership:
 
     def change_plant(self) -> None:
         """Have every law start anew from the applied values."""
+        self._release_halted()
         for slot in self:
-            slot.halted = False
             slot.deactivate()
         self._make_safe()
 
@@ -166,19 +163,17 @@ class Ownership:
         """Give each controller the role that it had under an earlier server."""
         self._install([self[name] for name in take_overs])
         for slot in self:
-            slot.manual = slot.in_charge and slot.name in manual
+            if slot.name in manual and slot.in_charge:
+                slot.change_mode("manual")
         self.wanted = None if wanted is None else self[wanted]
 
     def reset(self) -> str | None:
         """Let lost owners that are back, or their standbys, resume. Return why others cannot."""
         for slot in self:
-            if slot.lost and slot.take_over_problem is None and slot.can_join:
+            if slot.take_over_problem is None and slot.can_join:
                 slot.recover()
         self._replace_lost()
-        were_halted = [slot for slot in self if slot.halted]
-        for slot in were_halted:
-            slot.halted = False
-        self._make_safe(were_halted)
+        self._make_safe(already_logged=self._release_halted())
         lost = dict.fromkeys(self.owners[tag] for tag in self.unowned_tags)
         problems = [
             f"controller '{slot.name}' {slot.take_over_problem or 'cannot take charge now'}"
@@ -193,19 +188,24 @@ class Ownership:
             self._failover_group(slot)
             self.wanted = slot
             if not slot.controller.joins_mid_batch:
-                slot.log_event(
-                    "info", "joins_later", "cannot join in mid-batch, and joins at the next"
-                )
+                message = "cannot join in mid-batch, and joins at the next"
+                slot.log_event("info", "joins_later", message)
 
     def set_manual(self, slot: ControllerSlot, manual: bool) -> None:
+        """Change a controller from automatic to manual, or back."""
         if not slot.in_charge:
             raise RefusedError(f"controller '{slot.name}' is a standby")
-        if slot.manual and not manual:
+        if not manual:
             self._leases.revoke(slot.tags)
-        if slot.manual != manual:
-            slot.manual = manual
-            slot.deactivate()
-            self._make_safe()
+        slot.change_mode("manual" if manual else "automatic")
+        slot.deactivate()
+        self._make_safe()
+
+    def _release_halted(self) -> list[ControllerSlot]:
+        halted = [slot for slot in self if slot.may_change_mode("released")]
+        for slot in halted:
+            slot.change_mode("released")
+        return halted
 
     def _hand_over_now(self, slot: ControllerSlot) -> None:
         self.wanted = None
@@ -218,14 +218,15 @@ class Ownership:
         """Return a standby and those that must take charge with it.
 
         Raises:
-            RefusedError: A tag that is in good hands would be left without an owner.
+            RefusedError: A tag that has a working owner would be left without an owner.
         """
         if why := first.take_over_problem or (None if first.ready else "is not ready"):
             raise RefusedError(f"controller '{first.name}' {why}")
         displaced = [slot for slot in self if slot.in_charge and slot.tags & first.tags]
         if manual := next((slot for slot in displaced if slot.manual), None):
             raise RefusedError(f"controller '{manual.name}' is in manual")
-        successors, left = [first], {tag for slot in displaced for tag in slot.tags} - first.tags
+        successors = [first]
+        left = {tag for slot in displaced for tag in slot.tags} - first.tags
         for slot in self._standbys():
             if slot.tags and slot.tags <= left:
                 successors.append(slot)
@@ -239,7 +240,7 @@ class Ownership:
         return [slot for slot in able if slot.take_over_problem is None]
 
     def _standbys_for(self, tags: frozenset[str]) -> list[ControllerSlot]:
-        """Return the standbys that take these orphans, preferring those that displace no more."""
+        """Return the standbys that take these tags, preferring those that displace no other."""
         successors: list[ControllerSlot] = []
         taken: set[str] = set()
         for slot in sorted(self._standbys(), key=lambda slot: not slot.tags <= tags):
@@ -254,38 +255,35 @@ class Ownership:
         return successors
 
     def _replace_lost(self) -> None:
-        if (unowned_tags := self.unowned_tags) and (
-            successors := self._standbys_for(frozenset(unowned_tags))
-        ):
+        if (tags := self.unowned_tags) and (successors := self._standbys_for(frozenset(tags))):
             self._install(successors)
 
     def _install(self, successors: list[ControllerSlot]) -> None:
         for successor in successors:
             for slot in self:
                 if slot.in_charge and slot.tags & successor.tags:
-                    slot.in_charge = slot.lost = slot.halted = False
+                    slot.change_mode("displaced")
                     slot.deactivate()
                     slot.log_event("info", "standby", "is now a standby")
-            successor.in_charge = True
+            successor.change_mode("take over")
             self.owners.update(dict.fromkeys(successor.wiring.owned, successor))
             self._leases.revoke(successor.tags)
-            successor.log_event(
-                "warning", "took_over", f"takes over {', '.join(successor.wiring.owned)}".rstrip()
-            )
+            message = f"takes over {', '.join(successor.wiring.owned)}".rstrip()
+            successor.log_event("warning", "took_over", message)
         self._make_safe()
 
-    def _make_safe(self, already_noted: list[ControllerSlot] | None = None) -> None:
-        """Put orphans at their safe values, and on hardware whatever is below them too."""
+    def _make_safe(self, already_logged: Collection[ControllerSlot] = ()) -> None:
+        """Put unowned tags at their safe values, and on hardware the cascades below them too."""
         unowned = set(self.unowned_tags)
         while self._process.on_hardware and (slot := self._next_below(unowned)):
             unowned |= slot.tags
-            if not slot.halted and slot not in (already_noted or ()):
+            if slot.mode is ControllerMode.ACTIVE and slot not in already_logged:
                 slot.log_event("error", "halted", "has lost its master; its actuators go safe")
-            slot.halted = True
+            slot.change_mode("master lost")
             slot.deactivate()
         self._process.go_safe(self.safe_actuators)
 
     def _next_below(self, unowned: set[str]) -> ControllerSlot | None:
-        working = (slot for slot in self if slot.in_charge and not slot.manual)
+        working = (slot for slot in self if slot.may_change_mode("master lost"))
         below = (slot for slot in working if unowned.intersection(slot.wiring.setpoints))
         return next((slot for slot in below if not slot.tags <= unowned), None)

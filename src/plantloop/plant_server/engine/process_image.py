@@ -1,4 +1,4 @@
-"""The plant as the engine sees it: where the run is, and the present value of every tag."""
+"""The process image: the present batch and sample, and the value of every tag."""
 
 import math
 from collections import deque
@@ -15,7 +15,7 @@ from plantloop.plant_server.engine.faults import FaultInjector
 from plantloop.plant_server.engine.records import Emit, Level, RunEvent, columns
 from plantloop.plant_server.engine.source_selector import SourceSelector
 
-_RECENT_EVENTS = 200
+_MAX_RECENT_EVENTS = 200
 
 
 class ProcessImage:
@@ -43,7 +43,7 @@ class ProcessImage:
         self.faults: Mapping[str, BadQuality] = {}
         self.trip_readings = self._true = self.measurements
         self.readings_taken = 0
-        self.recent_events: deque[RunEvent] = deque(maxlen=_RECENT_EVENTS)
+        self.recent_events: deque[RunEvent] = deque(maxlen=_MAX_RECENT_EVENTS)
         self._initial_inputs = {
             tag: float(signal.initial)
             for tag, signal in plan.writable.items()
@@ -53,7 +53,7 @@ class ProcessImage:
         self._commands = self._inputs = self._positions = self._initial_inputs
         self.actuators = [tag for tag in self._inputs if plan.writable[tag].kind == "actuator"]
         self._setpoints = dict(plan.setpoints)
-        self._seen: dict[str, float] = {}
+        self._latched: dict[str, float] = {}
         self._before_moves: dict[str, float] = {}
         self._columns = columns(plan)
         self._past_setpoints: dict[str, deque[float]] = {
@@ -70,6 +70,7 @@ class ProcessImage:
 
     @property
     def on_hardware(self) -> bool:
+        """Whether the plant is a rig or a PLC."""
         return self.sources.name != "model"
 
     def log_event(self, level: Level, kind: str, subject: str, message: str) -> None:
@@ -93,10 +94,11 @@ class ProcessImage:
     def begin_batch(self, batch: int, hold_safe: Iterable[str]) -> None:
         """Go to sample 0 with every tag at its initial value, but for ``hold_safe``."""
         plan = self._plan
-        self._mend(self.injected.end_batch())
-        self.batch, self.sample = batch, 0
+        self._clear_rig_faults(self.injected.end_batch())
+        self.batch = batch
+        self.sample = 0
         self._setpoints = dict(plan.setpoints)
-        self._seen.clear()
+        self._latched.clear()
         for past in self._past_setpoints.values():
             past.clear()
         self._sensors = {
@@ -107,17 +109,18 @@ class ProcessImage:
         self.set(self._initial_inputs | self._safe_values(hold_safe))
 
     def advance(self) -> None:
+        """Go to the next sample, with the inputs held."""
         for tag, past in self._past_setpoints.items():
             past.append(self._in_row(tag))
         self.sample += 1
-        self._seen.clear()
+        self._latched.clear()
         self.sources.advance(self._plan.sample_time)
         if self.injected:
-            self._mend(self.injected.advance(self.time, self._commands))
+            self._clear_rig_faults(self.injected.advance(self.time, self._commands))
             self._apply()
 
     def switch(self, name: Source, hardware: Hardware | None) -> None:
-        """Change the plant. Hardware gets its safe values, whether it is left or taken up."""
+        """Change the plant. Hardware gets its safe values, whether it is left or swapped to."""
         if (left := self.sources.hardware) is not None:
             left.apply(self._commands | self._safe_values(self.actuators))
         self.sources.switch(name, hardware)
@@ -128,6 +131,7 @@ class ProcessImage:
         self._apply()
 
     def inject(self, fault: InjectedFault) -> None:
+        """Begin an injected fault."""
         position = self._positions.get(fault.subject, math.nan)
         self.injected.begin(fault, self.batch, self.time, position)
         if fault.target == "rig" and self.sources.hardware is not None:
@@ -136,15 +140,16 @@ class ProcessImage:
     def measure(self, too_late: bool = False) -> None:
         """Read the plant. Hardware cannot say what it read at a time that has passed."""
         readings = self.sources.measure()
-        true_values, faults = {}, {}
+        true_values = {}
+        faults = {}
         for tag in self._sensors:
             reading = readings[tag]
             if too_late and self.on_hardware and reading is not BadQuality.NOT_WIRED:
                 reading = BadQuality.NOT_SAMPLED
-            if isinstance(reading, BadQuality) or not math.isfinite(reading):
-                faults[tag] = (
-                    reading if isinstance(reading, BadQuality) else BadQuality.SENSOR_FAILURE
-                )
+            elif not isinstance(reading, BadQuality) and not math.isfinite(reading):
+                reading = BadQuality.SENSOR_FAILURE
+            if isinstance(reading, BadQuality):
+                faults[tag] = reading
                 reading = math.nan
             true_values[tag] = float(reading)
         sensed = true_values
@@ -155,8 +160,10 @@ class ProcessImage:
             bad = (tag for tag, value in sensed.items() if math.isnan(value))
             faults = {tag: faults.get(tag, BadQuality.SENSOR_FAILURE) for tag in bad}
         if faults != self.faults:
-            self._note_quality(faults)
-        self._true, self.measurements, self.faults = true_values, sensed, faults
+            self._log_quality(faults)
+        self._true = true_values
+        self.measurements = sensed
+        self.faults = faults
         self.trip_readings = true_values if self.on_hardware else sensed
         self.readings_taken += 1
 
@@ -166,12 +173,15 @@ class ProcessImage:
         self.faults = dict.fromkeys(self.measurements, BadQuality.NO_COMMUNICATION)
 
     def reading(self, tag: str) -> float | BadQuality:
+        """Return a measurement of this sample, or why it is Bad."""
         return self.faults.get(tag) or self.measurements[tag]
 
     def prediction(self, tag: str) -> float:
+        """Return the twin's value of a measurement; NaN where it has none."""
         return self.sources.predictions[tag]
 
     def residual(self, tag: str) -> float:
+        """Return a measurement less the twin's value."""
         return self.measurements[tag] - self.sources.predictions[tag]
 
     def value(self, tag: str) -> float:
@@ -197,8 +207,8 @@ class ProcessImage:
         """Whether a writable tag has any effect."""
         return tag in self._setpoints or self.sources.is_wired(tag)
 
-    def setting(self, tag: str, value: float) -> str:
-        """Return the end of a sentence that begins "somebody changed"."""
+    def change_text(self, tag: str, value: float) -> str:
+        """Describe a change for a message, as in "the set point of level to 2 m"."""
         signal = self._plan.writable[tag]
         name = f"the set point of {tag}" if signal.kind == "setpoint" else tag
         return f"{name} to {value:g} {signal.unit}".rstrip()
@@ -212,6 +222,7 @@ class ProcessImage:
             self._apply()
 
     def set_profile(self, tag: str, profile: SetpointProfile) -> None:
+        """Make a set point follow a profile from here on."""
         self._setpoints[tag] = profile
 
     def go_safe(self, tags: Iterable[str]) -> None:
@@ -227,11 +238,10 @@ class ProcessImage:
         others = {tag: self._before_moves[tag] for tag in self.actuators}
         return others | {tag: self.value(tag) for tag in owned}
 
-    def hand_out(self, setpoint: str) -> float:
+    def latch_setpoint(self, setpoint: str) -> float:
         """Return a set point for a law. The sample's row keeps this value, whatever comes later."""
-        if setpoint not in self._seen:
-            self._seen[setpoint] = self.value(setpoint)
-        return self._seen[setpoint]
+        value = self._latched[setpoint] = self._in_row(setpoint)
+        return value
 
     def profile(self, tag: str) -> Points:
         """Return a set point's profile, or no points where it is constant."""
@@ -239,6 +249,7 @@ class ProcessImage:
         return setpoint.points if isinstance(setpoint, SetpointProfile) else ()
 
     def row_values(self) -> tuple[float, ...]:
+        """Return the present values in the order of the record's columns."""
         values = []
         for _, tag, kind, _ in self._columns:
             if kind == "measurement":
@@ -258,7 +269,7 @@ class ProcessImage:
         return tuple(values)
 
     def _in_row(self, setpoint: str) -> float:
-        return self._seen[setpoint] if setpoint in self._seen else self.value(setpoint)
+        return self._latched[setpoint] if setpoint in self._latched else self.value(setpoint)
 
     def _apply(self) -> None:
         self._inputs = self.sources.applied(self._commands)
@@ -266,12 +277,12 @@ class ProcessImage:
         if self.injected:
             positions = self.injected.positions(self._commands)
             if self.on_hardware:
-                # No make-believe fault may keep a real heater from its safe value.
+                # No injected fault may keep a real heater from its safe value.
                 safe = self._safe_values(self.actuators).items()
                 positions.update(item for item in safe if item in self._inputs.items())
         self._positions = self.sources.apply(positions)
 
-    def _mend(self, ended: Iterable[InjectedFault]) -> None:
+    def _clear_rig_faults(self, ended: Iterable[InjectedFault]) -> None:
         for fault in ended:
             if fault.target == "rig" and self.sources.hardware is not None:
                 self.sources.hardware.inject(fault.subject, False)
@@ -280,7 +291,7 @@ class ProcessImage:
         wired = (tag for tag in tags if tag in self.actuators and self.sources.is_wired(tag))
         return {tag: float(self._plan.writable[tag].safe) for tag in wired}
 
-    def _note_quality(self, faults: Mapping[str, BadQuality]) -> None:
+    def _log_quality(self, faults: Mapping[str, BadQuality]) -> None:
         for tag in self._sensors:
             if tag in faults and faults[tag] != self.faults.get(tag):
                 level: Level = "info" if faults[tag] is BadQuality.NOT_WIRED else "warning"

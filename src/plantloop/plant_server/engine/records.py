@@ -1,4 +1,4 @@
-"""What comes out of the engine: rows, events, counts and an outcome."""
+"""The types of the engine's output: rows, events, counters and an outcome."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class RunEvent(NamedTuple):
 
 
 class MemoryRecord(NamedTuple):
-    """What a controller's law knows after a complete batch, as JSON."""
+    """The memory of a controller's law after a complete batch, as JSON."""
 
     controller: str
     batch: int
@@ -72,9 +72,9 @@ class LawCall(NamedTuple):
     """One call on a controller's law, for a replay.
 
     Attributes:
-        kind: The law is built, prepares a batch, or gets an offer in one of the three roles.
-        numbers: The offer's measurements, set points and applied values, then the law's moves.
-        details: What most calls lack, in JSON's types.
+        kind: The law is built, prepares a batch, or gets a sample in one of the three roles.
+        numbers: The sample's measurements, set points and applied values, then the law's moves.
+        details: The fields that few calls have, in JSON's types.
     """
 
     controller: str
@@ -87,10 +87,12 @@ class LawCall(NamedTuple):
 
 Entry = SampleRow | RunEvent | MemoryRecord | LawCall
 Emit = Callable[[Entry], None]
+LogEvent = Callable[[Level, str, str, str], None]
+"""Records an event from its level, kind, subject and message."""
 
 
 class RunOutcome(NamedTuple):
-    """How a run ended, and why in words where it did not complete."""
+    """The status with which a run ended, and the reason unless it completed."""
 
     status: Status
     reason: str = ""
@@ -98,7 +100,7 @@ class RunOutcome(NamedTuple):
 
 @dataclass
 class ControllerCounters:
-    """What went wrong for one controller, in samples."""
+    """The number of samples on which one controller had each kind of problem."""
 
     missed_deadlines: int = 0
     late_answers: int = 0

@@ -5,7 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from plantloop.core.plan import Plan, Source
+from plantloop.plant_server.engine.clock import SampleClock
 from plantloop.plant_server.engine.event_schedule import EventSchedule
+from plantloop.plant_server.engine.ownership import Ownership
 from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.engine.records import ControllerCounters
 
@@ -33,7 +35,7 @@ class OperatorState:
 
 @dataclass(frozen=True)
 class ResumeState:
-    """Where a run had got to.
+    """The state of a run at the end of its record.
 
     Attributes:
         batch: The batch to go on with.
@@ -42,11 +44,11 @@ class ResumeState:
         wall_time: The wall time of the last of them.
         trip_cause: Why the plant was tripped at the end, if it was.
         counts: Each controller's counts.
-        memories: What each learning controller had learnt, as JSON.
+        memories: The memory of each learning controller, as JSON.
         swaps: The source from each of these samples of the batch on; before them, the plan's.
         hardware_in_use: Whether hardware was opened, and not confirmed safe after that.
         take_overs: The controllers that took over, in their order.
-        operator: What else the operators had changed.
+        operator: The operators' other changes.
     """
 
     batch: int = 1
@@ -62,7 +64,7 @@ class ResumeState:
     operator: OperatorState = field(default_factory=OperatorState)
 
     def source(self, plan: Plan) -> Source:
-        """Return what the plant was at the end."""
+        """Return the source that was the plant at the end."""
         return self.swaps[max(self.swaps)] if self.swaps else plan.source
 
 
@@ -108,3 +110,15 @@ def replay(
     for tag, (sample, _) in overrides.items():
         if sample >= process.sample:
             repeat_override(tag)
+
+
+def restore(earlier: ResumeState, ownership: Ownership, model_clock: SampleClock | None) -> None:
+    """Give the controllers their modes, counters and memories, and a model's clock its pace."""
+    operator = earlier.operator
+    ownership.restore(earlier.take_overs, operator.manual, operator.hand_over)
+    for slot in ownership:
+        slot.counts = earlier.counts.get(slot.name, slot.counts)
+        slot.memory = earlier.memories.get(slot.name, "")
+    if model_clock is not None and model_clock.period is not None:
+        model_clock.period = operator.period or model_clock.period
+        model_clock.set_paused(operator.paused, 0.0)

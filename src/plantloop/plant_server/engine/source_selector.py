@@ -1,4 +1,4 @@
-"""The model and the hardware of a run: which of them is the plant, and the twin beside it."""
+"""Selects the model or the hardware as the plant, and runs the twin beside hardware."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,25 +8,21 @@ from plantloop.core.hardware import Hardware
 from plantloop.core.plan import Plan, Source
 from plantloop.core.plant import Plant
 from plantloop.core.signals import BadQuality
-from plantloop.plant_server.engine.records import Level
+from plantloop.plant_server.engine.records import LogEvent
 
 
 class SourceSelector:
     """Passes the engine's calls on. A model that is neither the plant nor a twin stands still.
 
     Attributes:
-        name: What the plant is now.
+        name: The source that is the plant now.
         hardware: The plant, if it is hardware. While a record is replayed, there is none.
         model_failure: Why there is no model to use, as after it has failed beside hardware.
         predictions: The twin's outputs; NaN where it has none.
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        model: Plant | None,
-        hardware: Hardware | None,
-        note: Callable[[Level, str, str, str], None],
+        self, plan: Plan, model: Plant | None, hardware: Hardware | None, log_event: LogEvent
     ) -> None:
         self.name = plan.source
         self.hardware = hardware
@@ -34,15 +30,19 @@ class SourceSelector:
         self.predictions = dict.fromkeys(plan.measurements, math.nan)
         self._plan = plan
         self._model = model
-        self._note = note
+        self._log_event = log_event
 
     def is_wired(self, tag: str) -> bool:
+        """Return whether a tag reaches the plant."""
         return self.hardware is None or tag in self.hardware.wired
 
     def switch(self, name: Source, hardware: Hardware | None) -> None:
-        self.name, self.hardware = name, hardware
+        """Make another source the plant."""
+        self.name = name
+        self.hardware = hardware
 
     def reset(self, batch: int) -> None:
+        """Reset the model for a batch, whether it is in use or not."""
         self._to_model(lambda model: model.reset(batch), even_if_idle=True)
 
     def applied(self, inputs: dict[str, float]) -> dict[str, float]:
@@ -63,21 +63,20 @@ class SourceSelector:
         return applied
 
     def advance(self, seconds: float) -> None:
+        """Move the plant and the twin on by one sample."""
         if self.hardware is not None:
             self.hardware.advance(seconds)
         self._to_model(lambda model: model.advance(seconds))
 
     def measure(self) -> Mapping[str, float | BadQuality]:
+        """Return the plant's readings, and keep the twin's predictions."""
         outputs: dict[str, float | BadQuality] = {}
         self._to_model(lambda model: outputs.update(model.measure()))
         if self._plan.twin:
-            values = ((tag, outputs.get(tag, math.nan)) for tag in self.predictions)
-            self.predictions = {
-                tag: math.nan
-                if isinstance(value, BadQuality) or math.isinf(value)
-                else float(value)
-                for tag, value in values
-            }
+            for tag in self.predictions:
+                value = outputs.get(tag, math.nan)
+                is_bad = isinstance(value, BadQuality) or math.isinf(value)
+                self.predictions[tag] = math.nan if is_bad else float(value)
         return outputs if self.hardware is None else self.hardware.measure()
 
     def _to_model(self, call: Callable[[Plant], None], even_if_idle: bool = False) -> None:
@@ -89,6 +88,7 @@ class SourceSelector:
             try:
                 call(self._model)
             except (Exception, SystemExit) as error:
-                # A fault in a model must not end a run on the real thing.
+                # A fault in a model must not end a run on hardware.
                 self.model_failure = f"the model failed: {describe(error)}"
-                self._note("warning", "twin_failed", "", f"{self.model_failure}; the run goes on")
+                message = f"{self.model_failure}; the run goes on"
+                self._log_event("warning", "twin_failed", "", message)

@@ -32,6 +32,7 @@ class TripLogic:
 
     @property
     def tripped(self) -> bool:
+        """Whether the plant is tripped."""
         return self.cause is not None
 
     def trip(self, cause: str) -> None:

@@ -63,7 +63,7 @@ def status_nodes(
 
 def _controller_views(slot: ControllerSlot) -> Iterator[StatusNode]:
     stem = f"{node_ids.CONTROLLERS}.{slot.name}"
-    yield StatusNode(f"{stem}.Role", _Kinds.String, lambda: slot.standing)
+    yield StatusNode(f"{stem}.Role", _Kinds.String, lambda: slot.role)
     yield StatusNode(f"{stem}.Tags", _Kinds.String, lambda: list(slot.wiring.owned))
     yield StatusNode(
         f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: slot.controller.joins_mid_batch

@@ -131,7 +131,7 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def swap(self):
         on_rig = self.engine.process.on_hardware
-        self.engine.next_source = ("model", None) if on_rig else ("rig", self.rig)
+        self.engine.request_swap(*(("model", None) if on_rig else ("rig", self.rig)))
 
     @rule()
     def stop(self):

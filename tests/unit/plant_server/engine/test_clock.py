@@ -134,7 +134,7 @@ def test_step_is_refused_in_any_other_case(controllers, speed):
     ("name", "wiring", "words"),
     [
         ("pumpr", PUMPER.wiring, "did you mean 'pumper'"),
-        ("pumper", Wiring(writes=["valve"]), "wires that controller otherwise"),
+        ("pumper", Wiring(writes=["valve"]), "reads and writes other tags"),
         ("pumper", PUMPER.wiring, "already attached"),
     ],
 )

@@ -214,10 +214,10 @@ def test_a_swap_both_ways_loses_no_sample_and_leaves_the_rig_safe():
     bench, rig = EngineBench(PUMPER), FakeHardware()
     rig.readings["level"] = 7.0
     bench.run(1, **PUMPING)
-    bench.engine.next_source = ("rig", rig)
+    bench.engine.request_swap("rig", rig)
     offer = bench.run(2, **PUMPING)["pumper"]
     assert (offer.restart, offer.applied["pump"], rig.inputs["pump"]) == (True, 0, 60)
-    bench.engine.next_source = ("model", None)
+    bench.engine.request_swap("model", None)
     offer = bench.run(2, **PUMPING)["pumper"]
     assert (offer.restart, offer.applied["pump"], rig.inputs) == (True, 60, SAFE)
     assert bench.column("level") == [1, 1, 7, 7, 1]

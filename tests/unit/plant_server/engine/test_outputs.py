@@ -62,7 +62,7 @@ def test_a_trip_is_not_reset_before_its_safe_values_are_read_back():
 def test_doubt_about_a_rig_outlasts_the_swap_away_from_it():
     bench = on_rig(PUMPER)
     outputs = bench.engine.outputs
-    bench.engine.next_source = ("model", None)
+    bench.engine.request_swap("model", None)
     bench.run(1, **PUMPING)
     assert outputs.status.state == "pending"
     outputs.report_left("rig", SILENT)
@@ -128,7 +128,7 @@ def test_a_reset_names_what_stays_safe_and_does_not_undo_an_operators_write():
 
 def test_a_swap_to_the_rig_does_not_leave_the_stirrer_off_under_the_heater():
     bench, rig = EngineBench(PUMPER, changes=[ScheduledEvent(0, {"valve": 30.0})]), FakeHardware()
-    bench.engine.next_source = ("rig", rig)
+    bench.engine.request_swap("rig", rig)
     bench.run(1, **PUMPING)
     assert (rig.inputs["valve"], rig.inputs["pump"]) == (30, 0)
 
@@ -143,7 +143,7 @@ def test_a_swap_to_a_rig_that_is_too_hot_switches_nothing_on():
     )
     rig = Hot()
     rig.readings["heat"] = math.nextafter(80, 90)
-    bench.engine.next_source = ("rig", rig)
+    bench.engine.request_swap("rig", rig)
     bench.wait(1)
     assert (bench.engine.state, bench.engine.error) == ("tripped", None)
 

@@ -84,11 +84,11 @@ class Served:
         self.answer()
 
     def swap(self, source):
-        self.engine.next_source = (source, self.rig if source == "rig" else None)
+        self.engine.request_swap(source, self.rig if source == "rig" else None)
         self.run(1)
 
     def roles(self):
-        return [slot.standing for slot in self.engine.ownership]
+        return [slot.role for slot in self.engine.ownership]
 
     def end(self):
         self.recorder.checkpoint(self.engine)
