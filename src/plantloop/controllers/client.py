@@ -7,17 +7,19 @@ work at that time and is set up to outlast any law, so a worker thread would add
 import asyncio
 import os
 import signal
+import sys
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any, NoReturn
 
 from asyncua import ua
-from structlog.typing import FilteringBoundLogger
 
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import InputError, LinkError, describe
 from plantloop.core.law import Law
+from plantloop.core.logs import Log
 from plantloop.core.messages import FaultMessage, PrepareMessage, SampleMessage
 from plantloop.core.plan import Context, ControllerPlan
 from plantloop.protocol import exchange, node_ids
@@ -40,10 +42,7 @@ class ControllerClient:
     """
 
     def __init__(
-        self,
-        controller: ControllerPlan,
-        build_law: Callable[[Context, str], Law],
-        log: FilteringBoundLogger,
+        self, controller: ControllerPlan, build_law: Callable[[Context, str], Law], log: Log
     ) -> None:
         self._controller = controller
         self._build_law = build_law
@@ -53,12 +52,12 @@ class ControllerClient:
         self._run_is_over = False
 
     async def run(self, endpoint: Endpoint, login: Credentials | None = None) -> bool:
-        """Return whether the law lasted until the end of the run.
+        """Run the law, and return whether it lasted until the end of the run.
 
         Raises:
-            InputError: The server has no free seat for this controller.
-            LinkError: What answers is not a plant or not trusted, refuses the login, or has given
-                the seat to another process.
+            InputError: The server has no free slot for this controller.
+            LinkError: The server is no plant server, is not trusted, refuses the login, or has
+                given the controller's slot to another process.
         """
         self._log.info(f"waiting for the plant server at {endpoint}")
         while not self._run_is_over:
@@ -74,22 +73,21 @@ class ControllerClient:
         return True
 
     async def _serve(self, plant: PlantConnection, endpoint: Endpoint) -> bool:
-        name, wiring = self._controller.name, self._controller.wiring
-        request = exchange.AttachRequest(
-            exchange.VERSION, name, wiring, self._process, self._server
-        )
-        welcome = await _exchange(plant, request)
-        if isinstance(welcome, exchange.RefusalResponse):
-            raise InputError(f"the plant at {endpoint} refused '{name}': {welcome.reason}")
-        if not isinstance(welcome, exchange.AttachResponse):
+        name = self._controller.name
+        wiring = self._controller.wiring
+        attach = exchange.AttachRequest(exchange.VERSION, name, wiring, self._process, self._server)
+        reply = await _exchange(plant, attach)
+        if isinstance(reply, exchange.RefusalResponse):
+            raise InputError(f"the plant at {endpoint} refused '{name}': {reply.reason}")
+        if not isinstance(reply, exchange.AttachResponse):
             self._run_is_over = True
             return True
-        self._server = welcome.server
-        plant.set_timeout(_REALTIME_TIMEOUT if welcome.realtime else _LOCKSTEP_TIMEOUT)
-        self._log.info("attached", sample_time=welcome.context.sample_time)
+        self._server = reply.server
+        plant.set_timeout(_REALTIME_TIMEOUT if reply.realtime else _LOCKSTEP_TIMEOUT)
+        self._log.info("attached", sample_time=reply.context.sample_time)
         try:
-            runner = LawRunner(self._build_law(welcome.context, welcome.memory), wiring)
-            await self._follow(plant, runner, welcome.context.batches)
+            runner = LawRunner(self._build_law(reply.context, reply.memory), wiring)
+            await self._answer_samples(plant, runner, reply.context.batches)
         except LinkError:
             raise
         except (Exception, SystemExit) as error:
@@ -100,37 +98,63 @@ class ControllerClient:
             return False
         return True
 
-    async def _follow(self, plant: PlantConnection, runner: LawRunner, batches: int) -> None:
+    async def _answer_samples(
+        self, plant: PlantConnection, runner: LawRunner, batches: int
+    ) -> None:
         request: exchange.Request = exchange.PollRequest()
-        while not isinstance(
-            response := await _exchange(plant, request), exchange.FinishedResponse
-        ):
-            if isinstance(response, exchange.RefusalResponse):
-                raise LinkError(f"the plant server dropped this controller: {response.reason}")
-            if isinstance(response, FaultMessage):
-                _suffer(response)
-            elif isinstance(response, SampleMessage) and response.role == "end":
+        while not isinstance(reply := await _exchange(plant, request), exchange.FinishedResponse):
+            if isinstance(reply, exchange.RefusalResponse):
+                raise LinkError(f"the plant server dropped this controller: {reply.reason}")
+            if isinstance(reply, FaultMessage):
+                _apply_fault(reply)
+            elif isinstance(reply, SampleMessage) and reply.role == "end":
                 # The server may be gone by the time that a slow law has learnt from the last batch.
-                self._run_is_over = response.batch == batches
-            request = (
-                runner.handle(response)
-                if isinstance(response, SampleMessage | PrepareMessage)
-                else exchange.PollRequest()
-            )
+                self._run_is_over = reply.batch == batches
+            if isinstance(reply, SampleMessage | PrepareMessage):
+                request = runner.handle(reply)
+            else:
+                request = exchange.PollRequest()
         self._run_is_over = True
 
 
-def _suffer(blow: FaultMessage) -> None:
-    if blow.kind == "kill":
+def new_event_loop() -> asyncio.AbstractEventLoop:
+    """Return the process's event loop, which a KeyboardInterrupt ends wherever it is raised.
+
+    It is uvloop where that exists, which takes a tenth off a lockstep sample.
+    """
+    if sys.platform == "win32":
+        return asyncio.new_event_loop()
+    import uvloop
+
+    loop = uvloop.new_event_loop()
+    loop.set_exception_handler(_on_exception)
+    return loop
+
+
+def _on_exception(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # uvloop reports a KeyboardInterrupt during the read of a reply as a broken connection.
+    if isinstance(error := context.get("exception"), KeyboardInterrupt) and "transport" in context:
+        loop.call_soon(_raise, error)
+    else:
+        loop.default_exception_handler(context)
+
+
+def _raise(error: BaseException) -> NoReturn:
+    raise error
+
+
+def _apply_fault(fault: FaultMessage) -> None:
+    """Kill or freeze this process, as the scenario asks."""
+    if fault.kind == "kill":
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-    time.sleep(blow.seconds)
+    time.sleep(fault.seconds)
 
 
 async def _exchange(plant: PlantConnection, request: exchange.Request) -> exchange.Response:
     argument = ua.Variant(exchange.encode_request(request), ua.VariantType.ByteString)
     result = await plant.call(node_ids.EXCHANGE, argument)
     if result.StatusCode.value == ua.StatusCodes.BadUserAccessDenied:
-        raise LinkError("the plant server gives a seat only to a user with the role controller")
+        raise LinkError("the plant server lets only a user with the role controller attach")
     if not result.StatusCode.is_good():
         raise LinkError(f"the plant server answered {result.StatusCode.name}")
     return exchange.decode_response(result.OutputArguments[0].Value)

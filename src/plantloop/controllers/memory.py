@@ -1,4 +1,4 @@
-"""What a law has learnt: as JSON on its way to the server, and as a versioned file."""
+"""The memory of a learning law: as JSON on its way to the server, and as a versioned file."""
 
 import json
 import zlib
@@ -30,7 +30,7 @@ def from_file(law: str, text: str) -> str:
     """Return the memory in a file's text, as JSON.
 
     Raises:
-        ValueError: With what is wrong with the file, to follow its name.
+        ValueError: The file is unusable. The message is worded to follow the file's name.
     """
     try:
         file = json.loads(text)

@@ -12,11 +12,11 @@ from plantloop.core.plan import Wiring
 from plantloop.core.setpoint_profile import SetpointProfile
 
 _MAX_NOTES = 20
-_MAX_NOTE = 500
+_MAX_NOTE_LENGTH = 500
 
 
 class LawRunner:
-    """Drives one law. Whatever the law raises passes through."""
+    """Calls one law and checks what it returns. The law's exceptions pass through."""
 
     def __init__(self, law: Law, wiring: Wiring) -> None:
         self._law = law
@@ -24,6 +24,7 @@ class LawRunner:
         self._profiles: Mapping[str, SetpointProfile] = {}
 
     def handle(self, message: PrepareMessage | SampleMessage) -> ReadyMessage | OutputMessage:
+        """Make the calls that a message asks for, and return the reply to the engine."""
         if isinstance(message, PrepareMessage):
             return self._prepare(message.batch)
         sample = self._sample(message)
@@ -63,8 +64,9 @@ class LawRunner:
             raise ContractError(problem) from error
 
     def _take_notes(self) -> tuple[str, ...]:
-        notes, self._law._notes = self._law._notes, []
-        return tuple(dict.fromkeys(str(note)[:_MAX_NOTE] for note in notes[:_MAX_NOTES]))
+        notes = self._law._notes[:_MAX_NOTES]
+        self._law._notes = []
+        return tuple(dict.fromkeys(str(note)[:_MAX_NOTE_LENGTH] for note in notes))
 
     def _step(self, sample: Sample) -> dict[str, float]:
         outputs = self._law.step(sample)
@@ -74,18 +76,18 @@ class LawRunner:
         wanted = f"a dict with one number for each of {list(self._wiring.writes)}"
         raise ContractError.of(self._law.step, wanted, outputs)
 
-    def _sample(self, offer: SampleMessage) -> Sample:
-        if offer.profiles:
+    def _sample(self, message: SampleMessage) -> Sample:
+        if changed := message.profiles:
             # A new mapping, so that a sample which the law has kept does not change under it.
-            kept = {tag: each for tag, each in self._profiles.items() if tag not in offer.profiles}
-            new = {tag: SetpointProfile(points) for tag, points in offer.profiles.items() if points}
+            kept = {tag: each for tag, each in self._profiles.items() if tag not in changed}
+            new = {tag: SetpointProfile(points) for tag, points in changed.items() if points}
             self._profiles = kept | new
         return Sample(
-            offer.batch,
-            offer.sample,
-            offer.time,
-            offer.measurements,
-            offer.setpoints,
-            offer.applied,
+            message.batch,
+            message.sample,
+            message.time,
+            message.measurements,
+            message.setpoints,
+            message.applied,
             self._profiles,
         )

@@ -2,8 +2,7 @@
 
 import asyncio
 
-from plantloop.controllers.client import ControllerClient
-from plantloop.controllers.event_loop import new_event_loop
+from plantloop.controllers.client import ControllerClient, new_event_loop
 from plantloop.core.logs import Log, forward_asyncua
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.credentials import Credentials

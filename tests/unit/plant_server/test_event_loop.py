@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from plantloop.controllers.event_loop import new_event_loop
+from plantloop.controllers.client import new_event_loop
 
 
 def test_a_stop_signal_that_comes_while_a_reply_is_read_ends_the_controller():
