@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test studies lint bench node-peers constraints clean
+.PHONY: demo unit test studies lint bench node-peers constraints clean
 
 demo: .venv/installed
 	$(BIN)/plantloop run rd-column-pi
+
+# The tests that need no process, socket or terminal.
+unit: .venv/installed-test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal tests/unit
 
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal

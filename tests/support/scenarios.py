@@ -35,3 +35,12 @@ def cascade(**clock):
         },
         "controllers": [pid | slave, pid | master],
     }
+
+
+def learner(batches=3, events=(), **law):
+    return {
+        "plant": {"model": f"{USER_CODE}:Tank"},
+        "clock": {"mode": "lockstep", "duration": 4, "batches": batches, "lockstep_timeout": 60},
+        "controllers": [{"name": "pupil", "law": f"{USER_CODE}:Learner", **law}],
+        "events": list(events),
+    }

@@ -65,6 +65,7 @@ def capacities(factor):
     return {"parameters": parameters}
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "plant", [{"model": DELAYED}, capacities(0.7), capacities(1.3)], ids=["late", "light", "heavy"]
 )

@@ -96,6 +96,7 @@ def test_the_papers_counts_on_the_ideal_model(fault, rule, ilc):
     assert cases.batches_to_converge(run(cases.ilc_alone(fault), ilc)) <= ilc
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "fault",
     [

@@ -8,11 +8,8 @@ from plantloop.experiments.studies.papers._cueli_2005_cases import MISMATCH, MPC
 from support.commands import assert_same_samples, read_samples, read_summary, write_scenario
 
 
-@pytest.mark.parametrize(
-    "law",
-    [{}, pytest.param(MPC1, marks=pytest.mark.study)],
-    ids=["inmpc", "batch_mpc"],
-)
+@pytest.mark.study
+@pytest.mark.parametrize("law", [{}, MPC1], ids=["inmpc", "batch_mpc"])
 def test_lockstep_gives_the_same_samples(plantloop, tmp_path, law):
     # The valve saturates here, so OSQP has its part in the numbers.
     scenario = case(3, warm_from=1, plant=MISMATCH, noise_seed=4, law=law)

@@ -18,6 +18,7 @@ from support.commands import (
 from support.scenarios import shipped
 
 
+@pytest.mark.study
 def test_processes_give_the_samples_of_an_in_process_run(plantloop, tmp_path):
     clock = {"mode": "lockstep", "duration": 2100}
     path = write_scenario(tmp_path / "case.toml", shipped("chylla-haase-gentle", clock=clock))

@@ -5,30 +5,17 @@ import json
 import numpy as np
 import pytest
 
-from plantloop import ScenarioError, simulate
-from plantloop.controllers.memory import as_file
+from plantloop import simulate
 
 from support.commands import read_samples, write_scenario
-from support.paths import FORMAT_SAMPLES
-from support.scenarios import USER_CODE, shipped
-
-STORED = FORMAT_SAMPLES / "run-1" / "memory.json"
-
-
-def campaign(batches=3, events=(), **law):
-    return {
-        "plant": {"model": f"{USER_CODE}:Tank"},
-        "clock": {"mode": "lockstep", "duration": 4, "batches": batches, "lockstep_timeout": 60},
-        "controllers": [{"name": "pupil", "law": f"{USER_CODE}:Learner", **law}],
-        "events": list(events),
-    }
+from support.scenarios import learner, shipped
 
 
 def test_a_later_run_goes_on_from_the_file_and_leaves_it_alone(tmp_path):
-    simulate(campaign(), out=tmp_path / "first")
+    simulate(learner(), out=tmp_path / "first")
     (saved,) = (tmp_path / "first" / "memory").iterdir()
     before = saved.read_bytes()
-    later = simulate(campaign(memory=saved), out=tmp_path / "later")
+    later = simulate(learner(memory=saved), out=tmp_path / "later")
     assert list(later["heater"][::5]) == [33, 34, 35]
     assert saved.read_bytes() == before
     assert json.loads((tmp_path / "later" / "memory" / "pupil.json").read_text())["memory"] == {
@@ -36,42 +23,12 @@ def test_a_later_run_goes_on_from_the_file_and_leaves_it_alone(tmp_path):
     }
 
 
-def test_a_file_of_format_1_opens():
-    assert simulate(campaign(memory=STORED))["heater"][0] == 37
-
-
 def test_a_killed_learner_loses_only_that_batch(plantloop, tmp_path):
     kill = {"at": 2, "from_batch": 3, "fault": {"controller": "pupil", "kind": "kill"}}
-    path = write_scenario(tmp_path / "case.toml", campaign(4, [kill]))
+    path = write_scenario(tmp_path / "case.toml", learner(4, [kill]))
     plantloop("run", path, "--out", "run").succeed()
     assert list(read_samples(tmp_path / "run")["heater"][4::5]) == [30, 31, 32, 32]
     assert json.loads((tmp_path / "run" / "memory" / "pupil.json").read_text())["batch"] == 2
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        (STORED.read_text()[:-20], "is damaged, or not a memory file"),
-        ("[]", "is damaged, or not a memory file"),
-        (STORED.read_text().replace('"lessons": 7', '"lessons": 8'), "checksum does not match"),
-        (STORED.read_text().replace('"format": 1', '"format": 2'), "needs a newer plantloop"),
-        (as_file("ilc", 1, "{}"), "was learnt by the law 'ilc', not by 'Learner'"),
-        (as_file("Learner", 1, '{"lessons": "many"}'), "does not fit: lessons must be"),
-    ],
-)
-def test_a_damaged_or_foreign_file_is_named_and_left_alone(tmp_path, text, words):
-    (path := tmp_path / "memory.json").write_text(text)
-    with pytest.raises(
-        ScenarioError, match=rf"controllers\.pupil\.memory: .*memory\.json.*{words}"
-    ):
-        simulate(campaign(memory=path), out=tmp_path / "run")
-    assert path.read_text() == text
-    assert list(tmp_path.iterdir()) == [path]
-
-
-def test_a_law_that_learns_nothing_takes_no_memory():
-    with pytest.raises(ScenarioError, match="the law pid learns nothing"):
-        simulate("rd-column-pi", overrides={"controllers.reboiler.memory": STORED})
 
 
 @pytest.mark.study

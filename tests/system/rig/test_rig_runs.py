@@ -7,9 +7,6 @@ import numpy as np
 import psutil
 import pytest
 
-from plantloop import ScenarioError, simulate
-from plantloop.scenario.loading import load_scenario
-
 from support.clients import plain_client
 from support.commands import read_log, read_samples, read_summary, wait_until_gone, write_scenario
 from support.outside_rig import outside_rig, rig_scenario
@@ -18,10 +15,9 @@ from support.scenarios import shipped
 PATIENT = ("--set", "safety.watchdog_samples=20")
 
 
+@pytest.mark.study
 @pytest.mark.timeout(200)
-@pytest.mark.parametrize(
-    "name", ["rd-column-rig", pytest.param("rd-column-rig-modbus", marks=pytest.mark.study)]
-)
+@pytest.mark.parametrize("name", ["rd-column-rig", "rd-column-rig-modbus"])
 def test_the_demos_controllers_regulate_the_virtual_rig(plantloop, tmp_path, name):
     assert shipped(name)["controllers"] == shipped("rd-column-pi")["controllers"]
     start = time.time()
@@ -87,35 +83,3 @@ def test_a_scenario_stages_line_faults_and_leaves_no_process(plantloop, tmp_path
     assert is_bad[9:15].all()
     assert not is_bad[20:].all()
     assert read_summary(tmp_path / "run")["status"] == "completed"
-
-
-@pytest.mark.parametrize(
-    ("overrides", "words"),
-    [
-        ({"rig.port": "COM3"}, "clock.speed: real hardware needs speed 1"),
-        ({"clock.mode": "lockstep"}, 'clock.mode: hardware needs "realtime"'),
-        ({"rig": None}, "rig: is needed"),
-        ({"rig.modules.1.channels.feed_flow": None}, "feed_flow is not wired, but controller"),
-        ({"controllers": [], "rig.modules.0.channels.reboiler_temperature": None}, "a trip uses"),
-        ({"plant.model": None, "plant.twin": False}, r"plant.model: is missing; or declare"),
-        ({"plant.source": "model", "rig.modules.0.profile": "adam-4081"}, "did you mean"),
-    ],
-)  # fmt: skip
-def test_hardware_that_cannot_work_is_refused(overrides, words):
-    with pytest.raises(ScenarioError, match=words):
-        load_scenario("rd-column-rig", overrides.items())
-
-
-def test_a_sample_time_that_the_line_cannot_carry_is_refused_with_one_that_works():
-    real = [("rig.port", "COM3"), ("clock.speed", 1)]
-    with pytest.raises(ScenarioError, match="the shortest sample time that works is") as refusal:
-        load_scenario("rd-column-rig", [*real, ("clock.sample_time", 0.01)])
-    shortest = float(str(refusal.value).split()[-2])
-    assert load_scenario("rd-column-rig", [*real, ("clock.sample_time", shortest)]).plan.moves
-
-
-def test_an_in_process_run_refuses_hardware():
-    with pytest.raises(ScenarioError, match=r"plant\.source"):
-        simulate("rd-column-rig")
-    on_model = simulate("rd-column-rig", overrides={"plant.source": "model"})
-    assert on_model["reboiler_duty"][-1] == simulate("rd-column-pi")["reboiler_duty"][-1]

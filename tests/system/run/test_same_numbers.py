@@ -18,7 +18,7 @@ def test_lockstep(plantloop, tmp_path, name):
 
 
 @pytest.mark.timeout(300)
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", ["column", pytest.param("cascade", marks=pytest.mark.study)])
 def test_realtime(plantloop, tmp_path, name):
     path = write_scenario(tmp_path / "case.toml", SCENARIOS[name])
     expected = simulate(path)

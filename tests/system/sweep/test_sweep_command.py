@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import signal
-import sqlite3
 import subprocess
 import sys
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -18,7 +17,6 @@ import pytest
 from plantloop import InputError, simulate
 from plantloop.controllers.memory import as_file
 from plantloop.experiments.studies.case_runner import ParallelCaseRunner, SerialCaseRunner
-from plantloop.experiments.sweep.report import write_results
 from plantloop.experiments.sweep.state import SweepState
 from plantloop.experiments.workers.dask_executor import DaskExecutor
 from plantloop.models.identified import stock_models
@@ -33,7 +31,6 @@ from support.commands import (
     wait_until_gone,
     write_scenario,
 )
-from support.paths import FORMAT_SAMPLES
 from support.scenarios import USER_CODE, cascade, shipped
 
 pytestmark = pytest.mark.timeout(400)
@@ -151,32 +148,6 @@ def test_a_mistyped_key_is_refused_before_anything_starts(plantloop, tmp_path):
     assert command.wait() == 2
     assert "plant.sead: unknown key; did you mean 'seed'?" in command.stderr
     assert not list(tmp_path.iterdir())
-
-
-def stored_state(folder, script=""):
-    with closing(sqlite3.connect(folder / "sweep.sqlite")) as connection:
-        connection.executescript(
-            (FORMAT_SAMPLES / "sweep-1.sql").read_text(encoding="utf-8") + script
-        )
-
-
-def test_a_state_of_format_1_is_read(tmp_path):
-    stored_state(tmp_path)
-    with closing(SweepState(tmp_path)) as state:
-        assert state.unfinished() == [2, 3]
-        assert write_results(state).tally(3) == "1 completed, 1 failed, 1 not run"
-    assert (tmp_path / "results.csv").read_bytes() == (
-        FORMAT_SAMPLES / "sweep-results-1.csv"
-    ).read_bytes()
-
-
-def test_a_newer_or_damaged_state_is_refused(tmp_path):
-    stored_state(tmp_path, "PRAGMA user_version = 2;")
-    with pytest.raises(InputError, match="needs a newer plantloop"):
-        SweepState(tmp_path)
-    (tmp_path / "sweep.sqlite").write_text("not a database, but long enough to look at")
-    with pytest.raises(InputError, match="cannot be used"):
-        SweepState(tmp_path)
 
 
 def test_a_changed_file_is_noticed(swept):

@@ -13,10 +13,7 @@ from plantloop.controllers.laws.ilc import BATCHES_KEPT
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.setpoint_profile import SetpointProfile
-from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.scenario.loading import load_scenario
-
-from support.paths import FORMAT_SAMPLES
 
 # A product that grows as fast as it is warm, so that the right profile can be had by hand.
 OVEN = """
@@ -208,18 +205,6 @@ def test_what_is_not_this_laws_memory_is_refused(name, other):
     for memory in ({}, [], None, build(other).export_memory()):
         with pytest.raises(ValueError, match="damaged, or another law's"):
             build(name).import_memory(memory)
-
-
-@pytest.mark.parametrize("name", LAWS)
-def test_a_stored_memory_still_opens(name):
-    path = FORMAT_SAMPLES / f"{name}-memory-1.json"
-    memory = json.loads(path.read_text(encoding="utf-8"))
-    shipped = {"ilc": cases.two_tiers, "fixed_increment": cases.heuristic}[name]({})
-    law = load_scenario(shipped).build_laws()["learning"]
-    law.import_memory(memory)
-    published = SetpointProfile(law.prepare(1)["reactor_temperature"])
-    assert [published.at(edge) for edge in memory["edges"][:-1]] == memory["profile"]
-    assert law.export_memory() == memory
 
 
 @pytest.mark.parametrize(

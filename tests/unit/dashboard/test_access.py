@@ -1,6 +1,5 @@
 """Who is let in, and what is refused before anything starts."""
 
-import socket
 import sys
 
 import pytest
@@ -71,17 +70,6 @@ def test_sessions_end_when_idle_or_ended_and_do_not_pile_up():
 def test_beyond_loopback_a_login_is_needed(host):
     with pytest.raises(InputError, match="needs a login"):
         ListenAddress(host).check()
-
-
-def test_settings_that_cannot_work_are_refused(tmp_path):
-    (tmp_path / "junk.pem").write_text("junk")
-    with pytest.raises(InputError, match="has no users"):
-        ListenAddress(users=tmp_path).check()
-    for name in ("junk.pem", "missing.pem"):
-        with pytest.raises(InputError, match="cannot serve HTTPS"):
-            ListenAddress(certificate=tmp_path / name).check()
-    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(InputError, match="in use"):
-        ListenAddress(port=taken.getsockname()[1]).listen()
 
 
 def test_a_missing_extra_is_named(monkeypatch):

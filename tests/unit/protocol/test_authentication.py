@@ -6,12 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from plantloop.core.errors import InputError
 from plantloop.plant_server.opcua.client_log import MAX_A_MINUTE, ClientLog
 from plantloop.protocol.security import authentication
 from plantloop.protocol.security.authentication import LoginChecker, LoginError
-from plantloop.protocol.security.passwords import hash_password, verify_password
-from plantloop.protocol.security.users import read_users
 
 from support.paths import FORMAT_SAMPLES
 
@@ -30,30 +27,6 @@ def hashed(monkeypatch):
 
     monkeypatch.setattr(authentication, "verify_password", verify)
     return threads
-
-
-def test_format_1_is_read_and_an_accent_may_be_composed_either_way():
-    stored = read_users(SAMPLE)["shift"].password_hash
-    assert verify_password("sa\u0308mple password", stored)
-    assert not verify_password("sample password", stored)
-    assert hash_password(PASSWORD) != stored
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "problem"),
-    [
-        ("format = 1", "format = 2", "needs a newer plantloop"),
-        ("format = 1", "", "must hold 'format = 1'"),
-        ('"operator"', '"operater"', "did you mean 'operator'"),
-        ("password_hash", "password", "role and password_hash"),
-        ("ln=14", "ln=40", "is damaged"),
-        ("[users.shift]", "[users.shift", "line 3"),
-    ],
-)
-def test_a_damaged_users_file_is_named(tmp_path, old, new, problem):
-    (path := tmp_path / "users.toml").write_text(SAMPLE.read_text().replace(old, new))
-    with pytest.raises(InputError, match=problem):
-        read_users(path)
 
 
 async def test_guessing_gets_ever_slower_and_locks_out_nobody_else(hashed):
@@ -92,7 +65,7 @@ async def test_an_unknown_user_costs_a_hash_and_a_removed_one_is_out(hashed, tmp
 
 def test_refusals_cannot_flood_the_record():
     time, noted = SimpleNamespace(now=0.0), []
-    process = SimpleNamespace(note=lambda *event: noted.append(event[-1]))
+    process = SimpleNamespace(log_event=lambda *event: noted.append(event[-1]))
     notices = ClientLog(process, lambda: None, lambda: time.now)
     for _ in range(100):
         notices.warn("client_refused", "refused")

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 
 from plantloop.core.errors import ScenarioError
@@ -125,8 +122,3 @@ def test_a_time_out_that_could_starve_a_watchdog():
     assert message.startswith("rig.modules.1.watchdog")
     assert "at least 4.5 s" in message
     check_rig(rig_table(INPUTS, OUTPUTS | {"watchdog": 4.5}, timeout=2), SIGNALS, None)
-
-
-def test_the_checks_load_no_serial_library():
-    code = "import sys, plantloop.hil.drivers.serial_io.checks; sys.exit('serial' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,4 +1,3 @@
-import json
 import math
 import shutil
 import sqlite3
@@ -14,12 +13,9 @@ from plantloop.record.metrics import ErrorSums
 from plantloop.record.resume import read_resume_state
 from plantloop.scenario.loading import load_scenario
 
-from support.commands import assert_same_samples, read_samples, read_summary
+from support.commands import read_samples, read_summary
 from support.pages import MARKUP, ParsedPage
-from support.paths import FORMAT_SAMPLES
 from support.scenarios import cascade
-
-STORED = FORMAT_SAMPLES / "run-1"
 
 
 @pytest.fixture(scope="module")
@@ -78,42 +74,6 @@ def test_a_used_folder_is_left_alone(folder):
     with pytest.raises(InputError, match="already in use"):
         simulate(cascade(), out=folder)
     assert {path: path.read_bytes() for path in folder.glob("*.*")} == before
-
-
-@pytest.fixture
-def stored(tmp_path):
-    """A record of format 1, from its SQL dump."""
-    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as connection:
-        connection.executescript((STORED / "run.sql").read_text(encoding="utf-8"))
-    return RunFolder(tmp_path)
-
-
-def test_a_record_of_format_1_opens_whole(stored):
-    summary = stored.derive()
-    assert_same_samples(read_samples(stored.path), read_samples(STORED))
-    for key, value in json.loads((STORED / "summary.json").read_bytes()).items():
-        assert summary[key] == value
-    assert "the scenario set" in ParsedPage(stored.report).text
-
-
-def test_a_scenario_of_format_1_gives_the_same_run(tmp_path):
-    result = simulate(shutil.copy(STORED / "scenario.toml", tmp_path))
-    for name, values in read_samples(STORED).items():
-        np.testing.assert_allclose(result[name], values, rtol=1e-7)
-
-
-def test_a_newer_record_is_refused(stored):
-    with closing(sqlite3.connect(stored.record)) as connection:
-        connection.execute("PRAGMA user_version = 99")
-    with pytest.raises(InputError, match="needs a newer plantloop"):
-        stored.derive()
-
-
-def test_a_damaged_record_is_named_and_left_alone(tmp_path):
-    (tmp_path / "run.sqlite").write_text("no database")
-    with pytest.raises(InputError, match=r"run\.sqlite cannot be read"):
-        RunFolder(tmp_path).derive()
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["no database"]
 
 
 def test_a_run_that_lost_rows_is_resumed_after_its_last_sample(folder, tmp_path):

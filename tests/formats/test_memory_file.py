@@ -1,0 +1,41 @@
+"""A stored memory file opens, and a damaged or foreign one is refused."""
+
+import pytest
+
+from plantloop import ScenarioError, simulate
+from plantloop.controllers.memory import as_file
+
+from support.paths import FORMAT_SAMPLES
+from support.scenarios import learner
+
+STORED = FORMAT_SAMPLES / "run-1" / "memory.json"
+
+
+def test_a_file_of_format_1_opens():
+    assert simulate(learner(memory=STORED))["heater"][0] == 37
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (STORED.read_text()[:-20], "is damaged, or not a memory file"),
+        ("[]", "is damaged, or not a memory file"),
+        (STORED.read_text().replace('"lessons": 7', '"lessons": 8'), "checksum does not match"),
+        (STORED.read_text().replace('"format": 1', '"format": 2'), "needs a newer plantloop"),
+        (as_file("ilc", 1, "{}"), "was learnt by the law 'ilc', not by 'Learner'"),
+        (as_file("Learner", 1, '{"lessons": "many"}'), "does not fit: lessons must be"),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_named_and_left_alone(tmp_path, text, words):
+    (path := tmp_path / "memory.json").write_text(text)
+    with pytest.raises(
+        ScenarioError, match=rf"controllers\.pupil\.memory: .*memory\.json.*{words}"
+    ):
+        simulate(learner(memory=path), out=tmp_path / "run")
+    assert path.read_text() == text
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_law_that_learns_nothing_takes_no_memory():
+    with pytest.raises(ScenarioError, match="the law pid learns nothing"):
+        simulate("rd-column-pi", overrides={"controllers.reboiler.memory": STORED})
