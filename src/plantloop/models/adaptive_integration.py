@@ -31,6 +31,7 @@ _ABSOLUTE_TOLERANCE = 1e-12  # of a state's size
 _MAX_OVERESTIMATE = 1e4  # of a state's size; a pass that assumed more is repeated
 _MIN_SIZE = 1e-100
 _MAX_SIZE = 1e250
+_UNDERFLOW = 1e-150  # a state below it is zero
 _SIZE_FLOORS = (1e-12, 1.0, 1e12)
 _MAX_PASSES = 10
 _MAX_FAILURES = 12
@@ -89,6 +90,8 @@ def _lsoda(
     reached = float(report["tcur"][0])
     if not 0 < reached <= 2 * seconds:  # it refused to start
         return _SolverTurn(0.0, state, max_step)
+    if np.isnan(path[1]).any():  # its Jacobian divides by a share of a state that has underflowed
+        raise FloatingPointError("a state is not a number")
     return _SolverTurn(reached, path[1], float(report["hu"][0]))
 
 
@@ -179,7 +182,7 @@ class _SampleProblem:
                 continue
             longest = min(self._max_step, 2 * longest)
             now += turn.seconds
-            state = turn.state
+            state = np.where(abs(turn.state) < _UNDERFLOW, 0.0, turn.state)
             peaks = np.maximum(peaks, abs(state))
             if not peaks.max() < _MAX_SIZE:
                 raise _no_solution()

@@ -6,7 +6,8 @@ Each state's error is measured against that state alone, so its unit does not ma
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,10 @@ _MOVEMENT_TOLERANCE = 1e-2
 _ROUNDING = 1e-12  # of a state's size
 _REFINEMENTS = (1, 4, 16)
 _MAX_STEPS = 2000
+
+
+class _ZeroCrossingError(Exception):
+    """The equations do carry the state of this index through zero."""
 
 
 # A model that computes with numpy would warn of each overflow in a step that is thrown away.
@@ -37,6 +42,44 @@ def integrate(
     Raises:
         DivergenceError: No finite solution was found.
     """
+    end = _solve(derivatives, time, state, seconds, max_step)
+    # A rate such as -x/(K + x) dies away so close to zero that any solver can step past the place.
+    # So a change of sign stands only if the rate at zero itself leads across.
+    sides = {
+        index: math.copysign(1.0, before)
+        for index, before in enumerate(state)
+        if before < 0 < end[index] or end[index] < 0 < before
+    }
+    while sides:
+        try:
+            bounded = _solve(partial(_bounded, derivatives, sides), time, state, seconds, max_step)
+        except _ZeroCrossingError as crossing:
+            del sides[crossing.args[0]]
+        else:
+            return [0.0 if sides.get(i, 0) * x < 0 else x for i, x in enumerate(bounded)]
+    return end
+
+
+def _bounded(
+    derivatives: Derivatives, sides: Mapping[int, float], time: float, state: Sequence[float]
+) -> Sequence[float]:
+    """Return the rates with zero in place of each state that has left its side of zero."""
+    crossed = [index for index, side in sides.items() if side * state[index] < 0]
+    if not crossed:
+        return derivatives(time, state)
+    try:
+        rates = derivatives(time, [0.0 if i in crossed else x for i, x in enumerate(state)])
+    except (ArithmeticError, ValueError) as error:  # as for sin(x)/x
+        raise _ZeroCrossingError(crossed[0]) from error
+    for index in crossed:
+        if not sides[index] * rates[index] >= 0:
+            raise _ZeroCrossingError(index)
+    return rates
+
+
+def _solve(
+    derivatives: Derivatives, time: float, state: Sequence[float], seconds: float, max_step: float
+) -> Sequence[float]:
     for refinement in _REFINEMENTS:
         steps = refinement * max(1, math.ceil(seconds / max_step))
         if steps > _MAX_STEPS:

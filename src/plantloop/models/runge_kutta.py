@@ -14,6 +14,11 @@ _START = _PROBE * (1 - _PROBE) ** 2
 _END = _PROBE**2 * (_PROBE - 1)
 # The basis's derivatives. That for the change is 1, and that for the end is minus this one.
 _START_SLOPE = math.sqrt(3) / 6
+# Shares of a rate. A simple pole within a step makes a defect of over 0.12 of the rate's variation.
+_MAX_DEFECT = 0.05
+_STEADY_VARIATION = 1e-2
+_ROUNDING = 1e-12
+_MIN_MOVEMENT = 1e-6  # of a state in a step; the rate of one at rest is mostly rounding
 
 
 def runge_kutta(
@@ -24,7 +29,8 @@ def runge_kutta(
     The error is the larger of two estimates, each of which is blind to something. One compares
     the last stage with the slope at the step's end; it misses forcing by time, and a kink that
     both have passed. The other is the defect: by how much the cubic through the step's ends
-    fails the equations at one point between them. It is infinite where a rate is NaN.
+    fails the equations at one point between them. It is infinite where a rate is NaN, or where
+    a steady rate varies as no smooth one does: the step may then have passed a narrow pole.
     """
     step = seconds / steps
     half = step / 2
@@ -47,7 +53,16 @@ def runge_kutta(
         probe = derivatives(time + _PROBE * step, between)
         for index, total in enumerate(sums):
             slope = total / 6 + _START_SLOPE * (first[index] - last[index])
-            error = step * abs(slope - probe[index])
+            defect = abs(slope - probe[index])
+            error = step * defect
+            variation = abs(first[index] - last[index])
+            if defect > _MAX_DEFECT * variation and step * abs(slope) > _MIN_MOVEMENT * abs(
+                end[index]
+            ):
+                variation = max(variation, abs(first[index] - second[index]))
+                is_steady = variation < _STEADY_VARIATION * abs(slope)
+                if is_steady and defect > _MAX_DEFECT * variation + _ROUNDING * abs(slope):
+                    error = math.inf
             if not error <= errors[index]:
                 errors[index] = error if error < math.inf else math.inf
             if (error := sixth * abs(fourth[index] - last[index])) > errors[index]:

@@ -264,6 +264,40 @@ def test_a_state_that_holds_only_rounding_does_not_stop_the_solver():
     assert course(hanging, [0, 0, 0], 1, 40)[-1] == pytest.approx([9.81 / 70, 0, 0], abs=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-9, -1, 1e9])
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("constant", [1e-5, 1e-7, 1e-12])
+def test_a_substrate_is_used_up_and_no_more(constant, order, unit):
+    def uptake(_, x):
+        rate = x[0] ** order / (constant**order + x[0] ** order)
+        return [-rate, rate, x[3], -x[2]]
+
+    for period in (0.27, 0.63, 1.9):
+        states = course(uptake, [1, 0, 1, 1e-3], period, 6, unit)
+        at = times(period, 6)
+        assert states[-1, :2] == pytest.approx([0, 1], abs=1e-6)
+        assert states[:, 2] == pytest.approx(np.cos(at) + 1e-3 * np.sin(at), abs=1e-4)
+
+
+@pytest.mark.parametrize("constant", [1e-5, 1e-7, 1e-8])
+@pytest.mark.parametrize("period", [0.09, 0.27, 0.63])
+def test_a_conversion_stops_at_one(constant, period):
+    states = course(lambda _, x: [(1 - x[0]) / (constant + 1 - x[0])], [0], period, 15)
+    assert states[-1, 0] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_state_passes_a_zero_at_which_its_rate_cannot_be_computed():
+    states = course(lambda _, x: [-x[0] / x[0]], [1], 0.27, 6)
+    assert states[:, 0] == pytest.approx(1 - times(0.27, 6))
+
+
+@pytest.mark.parametrize("rate", [300, 1e4, 1e5, 1e7])
+@pytest.mark.parametrize("period", [0.1, 0.18, 2])
+def test_a_state_that_underflows_is_no_divergence(rate, period):
+    states = course(lambda _, x: [-rate * x[0]], [1], period, 30)
+    assert abs(states).max() < 1e-10
+
+
 DIVERGING = {
     "square": lambda _, x: x * x,
     "cube": lambda _, x: x * x * x,
