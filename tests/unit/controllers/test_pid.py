@@ -12,8 +12,9 @@ def build(period=2.0, **settings):
     return Pid(settings, Context(period, None, 1, {}, {"heater": HEATER}))
 
 
-def sample(index, error, applied):
-    return Sample(1, index, 2.0 * index, {"heat": -error}, {"heat": 0.0}, {"heater": applied})
+def sample(index, error, applied, period=2.0, setpoint=0.0):
+    values = {"heat": setpoint - error}, {"heat": setpoint}, {"heater": applied}
+    return Sample(1, index, period * index, *values)
 
 
 def outputs(errors, applied=50.0, first_index=0, forced=(), **settings):
@@ -33,7 +34,7 @@ def oven(setpoints, noise=0.0, step=0.0, **settings):
     noises = noise * np.random.default_rng(4).normal(size=len(setpoints))
     lags, power, rows = [45.0] * 3, 25.0, []
     for index, (setpoint, misreading) in enumerate(zip(setpoints, noises, strict=True)):
-        seen = sample(index, setpoint - lags[2] - misreading, power)
+        seen = sample(index, setpoint - lags[2] - misreading, power, period=1.0)
         if not index:
             law.start(seen)
         power = law.step(seen)["heater"]
@@ -144,3 +145,56 @@ def test_a_relay_under_noise_and_derivative_action_leaves_no_offset():
 @pytest.mark.parametrize("start", [{"first_index": 7}, {"bumpless_start": True}])
 def test_it_takes_over_from_the_applied_value_without_a_kick(start):
     assert outputs([4, 4], applied=31, gain=5, derivative_time=9, **start) == [31, 31]
+
+
+@pytest.mark.parametrize("applied", [100, 99, 70])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_after_a_take_over_at_a_limit_a_smaller_error_keeps_the_output_there(sign, applied):
+    start = {"first_index": 9, "applied": 50 + sign * (applied - 50)}
+    errors = [50 * sign] * 100 + [20 * sign, -sign]
+    values = outputs(errors, gain=4, integral_time=100, **start)
+    assert values[-2] == 50 + 50 * sign
+    assert values[-1] == pytest.approx(50 + sign * (applied - 50 - 4.08))
+
+
+@pytest.mark.parametrize("integral_time", [None, 100])
+def test_soon_after_a_take_over_at_a_limit_the_output_is_at_least_p(integral_time):
+    start = {"first_index": 9, "applied": 100, "integral_time": integral_time}
+    assert 80 <= outputs([50] * 5 + [20], gain=4, **start)[-1] < 100
+
+
+@pytest.mark.parametrize("derivative_time", [0, 15])
+@pytest.mark.parametrize("wild", [-1e4, -30, 30, 1e4])
+@pytest.mark.parametrize("position", [0, 1, 2])
+def test_a_wild_reading_at_a_take_over_is_forgotten(position, wild, derivative_time):
+    errors = [wild if index == position else 0 for index in range(6)]
+    tuning = {"gain": 4, "integral_time": 100, "derivative_time": derivative_time}
+    assert outputs(errors, first_index=9, **tuning)[-1] == pytest.approx(50)
+
+
+def test_a_set_point_step_just_after_a_take_over_gets_its_proportional_step():
+    law = build(gain=4)
+    law.start(sample(9, 0, 50))
+    assert law.step(sample(9, 0, 50)) == {"heater": 50}
+    assert law.step(sample(10, 30, 50, setpoint=30)) == {"heater": 100}
+
+
+@pytest.mark.parametrize("setpoint", [21, 119])
+def test_noise_in_the_derivative_leaves_no_offset_close_to_a_limit(setpoint):
+    temperatures, _ = oven([setpoint] * 9000, noise=0.1)
+    assert temperatures[-2000:].mean() == pytest.approx(setpoint, abs=0.1)
+
+
+def test_noise_does_not_wind_it_up_at_a_set_point_out_of_reach():
+    _, power = oven([125] * 5000 + [110] * 20, noise=0.1)
+    assert power[-15:].mean() < 90
+
+
+@pytest.mark.parametrize(("form", "after_gap"), [("position", 60), ("velocity", 70)])
+def test_the_position_forms_derivative_counts_the_time_of_missed_samples(form, after_gap):
+    law = build(gain=1, derivative_time=10, form=form)
+    values = [50.0]
+    law.start(sample(0, 0, 50))
+    for index in (0, 1, 2, 5, 6):
+        values.append(law.step(sample(index, index, values[-1]))["heater"])
+    assert values[1:] == pytest.approx([50, 56, 57, after_gap, 61])

@@ -123,18 +123,22 @@ class DecoupledPid(PairedLaw):
         super().start(sample)
         bumpless = self.settings.bumpless_start or sample.index > 0
         self._last_applied = self._applied(sample)
-        for loop, applied, error in zip(
-            self._loops, self._last_applied, self._errors(sample), strict=True
+        for loop, applied, inputs in zip(
+            self._loops, self._last_applied, self._inputs(sample), strict=True
         ):
-            loop.start(applied, error if bumpless else 0.0)
+            loop.start(applied, *inputs, bumpless)
         for each in self._decouplers:
             each.reset()
 
     def step(self, sample: Sample) -> Mapping[str, float]:
-        errors, applied = self._errors(sample), self._applied(sample)
-        moves = [loop.move(error) for loop, error in zip(self._loops, errors, strict=True)]
+        applied = self._applied(sample)
+        periods = self._periods_passed(sample)
+        moves = [
+            loop.move(*inputs, periods)
+            for loop, inputs in zip(self._loops, self._inputs(sample), strict=True)
+        ]
         # Nothing moved on the samples that the law missed, but the decouplers' tails ran on.
-        gap = [0.0] * min(self._periods_passed(sample) - 1, _MAX_GAP)
+        gap = [0.0] * min(periods - 1, _MAX_GAP)
         outputs = []
         for loop, other in ((0, 1), (1, 0)):
             if self.settings.form == "inverted":
@@ -146,9 +150,9 @@ class DecoupledPid(PairedLaw):
         self._last_applied = applied
         return dict(zip(self.settings.actuators, outputs, strict=True))
 
-    def _errors(self, sample: Sample) -> list[float]:
+    def _inputs(self, sample: Sample) -> list[tuple[float, float]]:
         return [
-            sample.setpoints[name] - sample.measurements[tag]
+            (sample.setpoints[name], sample.measurements[tag])
             for name, tag in zip(self._setpoints, self.settings.measurements, strict=True)
         ]
 

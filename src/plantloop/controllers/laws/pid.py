@@ -74,13 +74,15 @@ class Pid(Law):
 
     def start(self, sample: Sample) -> None:
         bumpless = self.settings.bumpless_start or sample.index > 0
-        old_error = self._error(sample) if bumpless else 0.0
-        self._loop.start(sample.applied[self.settings.actuator], old_error)
+        self._last_time = sample.time
+        self._loop.start(sample.applied[self.settings.actuator], *self._inputs(sample), bumpless)
 
     def step(self, sample: Sample) -> Mapping[str, float]:
         actuator = self.settings.actuator
-        self._loop.move(self._error(sample))
+        periods = round((sample.time - self._last_time) / self.context.sample_time)
+        self._last_time = sample.time
+        self._loop.move(*self._inputs(sample), periods)
         return {actuator: self._loop.output(sample.applied[actuator])}
 
-    def _error(self, sample: Sample) -> float:
-        return sample.setpoints[self._setpoint] - sample.measurements[self.settings.measurement]
+    def _inputs(self, sample: Sample) -> tuple[float, float]:
+        return sample.setpoints[self._setpoint], sample.measurements[self.settings.measurement]

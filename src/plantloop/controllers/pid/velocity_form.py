@@ -31,15 +31,16 @@ class VelocityForm:
         shares = 1 + self._integral + self._derivative, -1 - 2 * self._derivative, self._derivative
         return [self._gain * share for share in shares]
 
-    def move(self, error: float) -> float:
-        """Take e(k), and return Δu."""
+    def move(self, error: float, periods: int = 1) -> float:
+        """Take e(k), and return Δu. D spreads the error's change over the periods that it took."""
         last, before_last = self._past_errors
-        self._past_errors = (error, last)
+        earlier_change = (error - last) * (1 - 1 / periods)
+        self._past_errors = (error, last + earlier_change)
         self.proportional = self._gain * error
         self.integral_move = self._integral * self.proportional
-        self.derivative = self._gain * self._derivative * (error - last)
+        self.derivative = self._gain * self._derivative * (error - last) / periods
         return self._gain * (
             (error - last)
             + self._integral * error
-            + self._derivative * (error - 2 * last + before_last)
+            + self._derivative * (error - 2 * last + before_last - earlier_change)
         )
