@@ -2,7 +2,7 @@
 
 Each takes the Result of ``plantloop.simulate``, and raises AssertionError with the place, the
 value and the limit. A mistake in the test itself, such as a window without samples, raises
-ValueError or KeyError: no assertion passes for want of something to check.
+ValueError or KeyError: an assertion with nothing to check never passes.
 """
 
 import math
@@ -39,7 +39,7 @@ def assert_within(
     end: float = math.inf,
     batch: int | None = None,
 ) -> None:
-    """Assert that a column stays from ``low`` to ``high``. A Bad sample does not.
+    """Assert that a column stays from ``low`` to ``high``. A Bad sample fails the assertion.
 
     Args:
         result: The run.
@@ -52,12 +52,12 @@ def assert_within(
     """
     if not low <= high or (low, high) == (-math.inf, math.inf):
         raise ValueError("give low, high or both, with low not above high")
-    values, unit = result[name], result.units[name]
+    values = result[name]
+    unit = result.units[name]
     claim = f"from {low:g} to {_amount(high, unit)}"
     if math.isinf(low) or math.isinf(high):
-        claim = (
-            f"at most {_amount(high, unit)}" if low < -high else f"at least {_amount(low, unit)}"
-        )
+        word, limit = ("most", high) if low < -high else ("least", low)
+        claim = f"at {word} {_amount(limit, unit)}"
     _check(
         result,
         _window(result, start, end, batch),
@@ -90,7 +90,8 @@ def assert_tracks(
     """
     if not 0 <= tolerance < math.inf:
         raise ValueError(f"the tolerance must be finite and not negative, not {tolerance}")
-    values, unit = result[name], result.units[name]
+    values = result[name]
+    unit = result.units[name]
     targets = result[f"{setpoint or name.removesuffix('_true')}_setpoint"]
     _check(
         result,
@@ -102,7 +103,8 @@ def assert_tracks(
 
 
 def _window(result: Result, start: float, end: float, batch: int | None) -> NDArray[np.intp]:
-    time, batches = result["time"], result["batch"]
+    time = result["time"]
+    batches = result["batch"]
     inside = (time >= start - TIME_TOLERANCE) & (time <= end + TIME_TOLERANCE)
     rows = np.flatnonzero(inside if batch is None else inside & (batches == batch))
     if not rows.size:

@@ -1,4 +1,4 @@
-"""What the commands put on the terminal. No text from a scenario is read as markup."""
+"""The commands' terminal output. No text from a scenario is read as markup."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,7 +10,7 @@ from rich.table import Table
 
 from plantloop.core.plan import Plan
 from plantloop.record.folder import RunFolder
-from plantloop.record.report import formatting
+from plantloop.record.report.formatting import METRICS, metric_text, milliseconds
 from plantloop.runtime.progress import RunProgress
 
 _BATCHES_AT_EACH_END = 2
@@ -52,7 +52,7 @@ def show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], numbers: 
 
 @contextmanager
 def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
-    """Show a progress bar on standard error, and yield the function that moves it."""
+    """Show a progress bar on standard error, and yield the function that updates it."""
     bar = bars.Progress(
         bars.TextColumn("{task.description:<8}", markup=False),
         bars.BarColumn(),
@@ -65,7 +65,7 @@ def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
     )
     task = bar.add_task("starting", start=False, total=plan.total_samples, where="")
 
-    def move(progress: RunProgress) -> None:
+    def update(progress: RunProgress) -> None:
         batch = f"batch {progress.batch}, " if plan.batches > 1 else ""
         where = f"{batch}t = {progress.time:.10g} s"
         if progress.samples:
@@ -74,7 +74,7 @@ def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
 
     bar.start()
     try:
-        yield move
+        yield update
     finally:
         with suppress(OSError):  # the terminal has been closed
             bar.stop()
@@ -82,17 +82,19 @@ def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
 
 def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
     """Print how a run ended, its error metrics and timing, and where its report is."""
-    timing, status = summary["timing"], summary["status"]
+    timing = summary["timing"]
+    status = summary["status"]
     ended = f"{status}: {summary['reason']}" if summary["reason"] else status
     say(f"{summary['scenario']}: {ended}", "bold" if status == "completed" else "bold red")
-    headings, rows = ["Output", "Batch", *formatting.METRICS.values()], _metric_rows(summary)
+    headings = ["Output", "Batch", *METRICS.values()]
+    rows = _metric_rows(summary)
     if rows:
         widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
         fits = sum(widths) + 2 * (len(widths) - 1) <= _out.width
         show_table(headings, rows if fits else _with_units_apart(rows), numbers=5)
     line = f"{summary['samples']} samples in {timing['wall_seconds']:.1f} s"
     if timing["loop_latency"]["p50"] is not None:
-        line += f", median loop latency {formatting.milliseconds(timing['loop_latency']['p50'])}"
+        line += f", median loop latency {milliseconds(timing['loop_latency']['p50'])}"
     say(f"{line}, missed deadlines: {timing['missed_deadlines']}")
     say(f"Report: {folder.report}")
 
@@ -100,10 +102,7 @@ def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
 def _metric_rows(summary: dict[str, Any]) -> list[list[str]]:
     return [
         [tag, str(figures["batch"])]
-        + [
-            formatting.metric_text(name, figures[name], summary["units"][tag])
-            for name in formatting.METRICS
-        ]
+        + [metric_text(name, figures[name], summary["units"][tag]) for name in METRICS]
         for tag, batches in summary["metrics"].items()
         for index, figures in enumerate(batches)
         if min(index, len(batches) - 1 - index) < _BATCHES_AT_EACH_END

@@ -145,11 +145,13 @@ def identify(
         start or 0,
         math.inf if end is None else end,
     )
-    path, warnings = results.free_path(out), list[str]()
+    path = results.free_path(out)
+    warnings = list[str]()
     try:
         outcome = identify_files([expand_home(each) for each in data], request, method, warnings)
         found = outcome.identification
-        picture = results.write_files(path, results.model_text(found), plot.comparison_png(outcome))
+        text = results.model_text(found)
+        plot_path = results.write_files(path, text, plot.comparison_png(outcome))
         display.say(f"{kind} model, sampled every {found.model.sample_time:g} s", "bold")
         headings = ["Experiment", "Input", "Output", "Fit", "Validation"]
         display.show_table(headings, results.fit_rows(found), numbers=2)
@@ -159,7 +161,7 @@ def identify(
     finally:
         for warning in warnings:
             display.warn(f"warning: {warning}")
-    display.say(f"Model: {path}\nPlot: {picture}")
+    display.say(f"Model: {path}\nPlot: {plot_path}")
 
 
 def _method(kind: str, **options: Any) -> "FitMethod":

@@ -1,8 +1,7 @@
-"""The commands that only look: ``list``, ``check`` and ``report``."""
+"""The commands that start no run: ``list``, ``check`` and ``report``."""
 
 import inspect
 import os
-from itertools import count
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +16,7 @@ from plantloop.core.law import Law
 from plantloop.core.plant import Plant
 from plantloop.core.plugins import registered, shipped_class, shipped_names
 from plantloop.models import plants
-from plantloop.record.folder import RunFolder, replacing
+from plantloop.record.folder import RunFolder, numbered, replacing
 from plantloop.record.report import comparison, formatting
 from plantloop.runtime.in_process import require_an_end
 from plantloop.runtime.preflight import check_first_batch, check_start
@@ -61,19 +60,18 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     display.say(f"{loaded.plant_name}, sampled every {plan.sample_time:g} s {length}, {clock}")
     for name, controller in loaded.controllers.items():
         wiring = controller.plan.wiring
-        reads, writes = (
-            ", ".join(tags) or "nothing" for tags in (wiring.measurements, wiring.owned)
-        )
+        reads = ", ".join(wiring.measurements) or "nothing"
+        writes = ", ".join(wiring.owned) or "nothing"
         role = "standby" if controller.plan.standby else "controller"
         display.say(f"{role} '{name}' ({controller.table['law']}): {reads} -> {writes}")
     display.say(f"events: {len(plan.changes)}, trips: {len(plan.trips)}")
     if (hardware := loaded.hardware).description and not hardware.is_usable:
         display.say(f"a swap to {hardware.description} would be refused: {hardware.problem}")
-    _say_what_is_left(loaded)
+    _show_unchecked(loaded)
 
 
-def _say_what_is_left(scenario: Scenario) -> None:
-    """Name what a run may still refuse."""
+def _show_unchecked(scenario: Scenario) -> None:
+    """Print the reasons for which a run may still be refused."""
     try:
         require_an_end(scenario)
     except ScenarioError as error:
@@ -81,9 +79,7 @@ def _say_what_is_left(scenario: Scenario) -> None:
     untried = []
     if scenario.plan.source != "model":
         untried.append(f"whether {scenario.hardware.description} answers")
-    elif scenario.trial is None and scenario.resolved["plant"]["model"] not in shipped_names(
-        plants
-    ):
+    elif scenario.trial is None and scenario.plant_name not in shipped_names(plants):
         untried.append("the plant's own methods")
     if scenario.endpoint is not None:
         untried.append(f"whether this computer can listen at {scenario.endpoint}")
@@ -115,7 +111,7 @@ def _compare(folders: list[Path], out: Path | None) -> None:
     if out is not None and os.path.lexists(out):
         raise InputError(f"{out} exists, and nothing is overwritten; name a new file")
     runs = comparison.read_runs(folders)
-    names = (Path(f"comparison-{n}.html" if n > 1 else "comparison.html") for n in count(1))
+    names = (Path(f"{stem}.html") for stem in numbered("comparison"))
     path = out or next(name for name in names if not os.path.lexists(name))
     with replacing(path) as file:
         file.write(render_comparison(runs))
@@ -125,9 +121,8 @@ def _compare(folders: list[Path], out: Path | None) -> None:
         for row in table
     ]
     if rows:
-        display.show_table(
-            ["Output", "Run", "Batch", *formatting.METRICS.values()], rows, numbers=5
-        )
+        headings = ["Output", "Run", "Batch", *formatting.METRICS.values()]
+        display.show_table(headings, rows, numbers=5)
     if not comparison.are_alike(runs):
         display.say("The runs are not equally long, so IAE and ISE cannot be compared.")
     display.say(f"Comparison: {path}")

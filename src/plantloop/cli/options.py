@@ -81,7 +81,7 @@ def parse_endpoint(url: str) -> Endpoint:
 def read_credentials(
     security: Path | None, user: str | None, password_file: Path | None
 ) -> Credentials | None:
-    """Return what the three options of a client say, or None if they ask for no security."""
+    """Return the credentials from a client's three security options, or None if none is given."""
     if security is None and user is None and password_file is None:
         return None
     if security is None or not user:
@@ -90,9 +90,8 @@ def read_credentials(
 
     folder = SecurityFolder(expand_home(security))
     folder.identity()
-    return Credentials(
-        folder.path, user, stored_password(password_file) or ask_password(f"Password of {user}: ")
-    )
+    password = stored_password(password_file) or ask_password(f"Password of {user}: ")
+    return Credentials(folder.path, user, password)
 
 
 def ask_password(prompt: str) -> str:

@@ -51,10 +51,10 @@ def replay(
         raise InputError(f"--tolerance must be finite and not negative, not {tolerance}")
     run = RecordedRun(expand_home(folder), scenario, map(parse_override, overrides or []))
     controllers = run.select(name)
-    with _moves_to(out) as keep:
-        comparisons = [run.replay(controller, tolerance, keep) for controller in controllers]
+    with _moves_to(out) as on_move:
+        comparisons = [run.replay(controller, tolerance, on_move) for controller in controllers]
     _show(comparisons)
-    compared = any(tally.compared for each in comparisons for tally in each.tallies.values())
+    compared = any(counts.compared for each in comparisons for counts in each.counts.values())
     if not compared or any(each.differs for each in comparisons):
         raise typer.Exit(EXIT_FAILED)
 
@@ -79,19 +79,19 @@ def _moves_to(path: Path | None) -> Iterator[Callable[[ReplayedMove], None]]:
 
 
 def _show(comparisons: Sequence[ReplayComparison]) -> None:
-    tallies = [(c.controller, tag, tally) for c in comparisons for tag, tally in c.tallies.items()]
+    by_tag = [(c.controller, tag, each) for c in comparisons for tag, each in c.counts.items()]
     rows = [
         [name, tag, str(each.compared), str(each.differing), f"{each.largest:.3g} {each.unit}"]
-        for name, tag, each in tallies
+        for name, tag, each in by_tag
     ]
     headings = ["Controller", "Writes", "Compared", "Different", "Largest difference"]
     display.show_table(headings, rows, numbers=3)
     for comparison in comparisons:
-        firsts = [_first(tally.first) for tally in comparison.tallies.values() if tally.first]
+        firsts = [_first(counts.first) for counts in comparison.counts.values() if counts.first]
         for line in (*firsts, *comparison.failures, *comparison.remarks):
             display.say(f"'{comparison.controller}' {line}")
-    compared = sum(tally.compared for _, _, tally in tallies)
-    differing = sum(tally.differing for _, _, tally in tallies)
+    compared = sum(counts.compared for _, _, counts in by_tag)
+    differing = sum(counts.differing for _, _, counts in by_tag)
     if any(each.failures for each in comparisons):
         display.say(f"a law fails; until then, {differing} of {compared} moves differ", "bold red")
     elif differing:

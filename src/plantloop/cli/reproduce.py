@@ -11,7 +11,7 @@ from plantloop.core.errors import PlantloopError, describe
 from plantloop.experiments.studies import verdicts
 from plantloop.experiments.studies.case_runner import ParallelCaseRunner
 from plantloop.experiments.studies.catalogue import description, find_study, study_names
-from plantloop.experiments.studies.reproduction import Reproduction, StudySection
+from plantloop.experiments.studies.reproduction import ReproductionFolder, StudySection
 from plantloop.experiments.studies.study import Study
 from plantloop.experiments.workers.executor import TaskExecutor
 from plantloop.runtime.result import Result
@@ -43,65 +43,67 @@ def reproduce(
         display.show_table(["Studies", "", "Runs"], rows, numbers=1)
         return
 
-    chapters = [
-        StudySection(name, description(each), each.citation) for name, each in studies.items()
-    ]
+    sections = [StudySection(name, description(s), s.citation) for name, s in studies.items()]
     status = 0
-    with closing(worker_options.open_workers(workers, scheduler)) as crew:
-        reproduction = Reproduction.create(out, "lockstep" if opcua else "in-process", chapters)
+    with closing(worker_options.open_workers(workers, scheduler)) as executor:
+        reproduction = ReproductionFolder.create(
+            out, "lockstep" if opcua else "in-process", sections
+        )
         try:
-            for chapter in chapters:
-                folder = reproduction.path / chapter.name if opcua else None
-                _run(studies[chapter.name], chapter, crew, folder)
+            for section in sections:
+                folder = reproduction.path / section.name if opcua else None
+                _run(studies[section.name], section, executor, folder)
                 reproduction.write()
-                _show(chapter)
+                _show(section)
         except KeyboardInterrupt:
             status = EXIT_INTERRUPTED
             reproduction.write()
-    for chapter in chapters:
-        style = "bold" if chapter.passed else "bold red"
-        display.say(f"{chapter.name}: {chapter.conclusion}", style)
+    for section in sections:
+        style = "bold" if section.passed else "bold red"
+        display.say(f"{section.name}: {section.conclusion}", style)
     display.say(f"Report: {reproduction.report}")
-    raise typer.Exit(status or (0 if all(each.passed for each in chapters) else EXIT_FAILED))
+    raise typer.Exit(status or (0 if all(each.passed for each in sections) else EXIT_FAILED))
 
 
-def _run(
-    study: Study, chapter: StudySection, crew: TaskExecutor, opcua_folder: Path | None
-) -> None:
-    """Fill in a chapter, under a progress bar. A study that fails does not stop the others."""
-    from plantloop.experiments.studies.page import render_plot
+def _run(study: Study, section: StudySection, executor: TaskExecutor, folder: Path | None) -> None:
+    """Fill in a section, under a progress bar. A study that fails does not stop the others.
+
+    With a ``folder``, the scenarios run over OPC UA, and their run folders go there.
+    """
+    from plantloop.record.report.figures import render
 
     def finished(name: str, result: Result) -> None:
-        chapter.runs.append({"name": name, "status": result.status, "reason": result.reason})
+        section.runs.append({"name": name, "status": result.status, "reason": result.reason})
 
-    chapter.status = "interrupted"  # unless it gets further
+    section.status = "interrupted"  # unless it gets further
     try:
-        with worker_options.showing(*worker_options.counting(chapter.name, "runs")) as bar:
+        with worker_options.showing(*worker_options.counting(section.name, "runs")) as bar:
             task = bar.add_task("", total=study.runs)
-            lab = ParallelCaseRunner(crew, opcua_folder, lambda _: bar.advance(task), finished)
-            findings = study.run(lab)
-            chapter.comparisons, chapter.remarks = findings.comparisons, findings.remarks
-            chapter.plots = [(plot.title, render_plot(plot)) for plot in findings.plots]
+            runner = ParallelCaseRunner(executor, folder, lambda _: bar.advance(task), finished)
+            result = study.run(runner)
+            section.comparisons = result.comparisons
+            section.remarks = result.remarks
+            section.plots = [(plot.title, render(plot.draw)) for plot in result.plots]
     except Exception as error:
-        chapter.status = "failed"
-        chapter.reason = str(error) if isinstance(error, PlantloopError) else describe(error)
+        section.status = "failed"
+        section.reason = str(error) if isinstance(error, PlantloopError) else describe(error)
     else:
-        chapter.status = "completed"
+        section.status = "completed"
 
 
-def _show(chapter: StudySection) -> None:
-    display.say(f"{chapter.name}: {chapter.description}", "bold")
-    display.say(chapter.citation)
-    for group, lines in verdicts.lines_by_group(chapter.comparisons).items():
+def _show(section: StudySection) -> None:
+    display.say(f"{section.name}: {section.description}", "bold")
+    display.say(section.citation)
+    for group, lines in verdicts.lines_by_group(section.comparisons).items():
         display.say(f"\n{group}", "bold")
         # A column with nothing in it would only crowd a narrow terminal.
         columns = zip(verdicts.HEADINGS, *lines, strict=True)
         headings, *rows = zip(*(each for each in columns if set(each[1:]) != {"-"}), strict=True)
         display.show_table(headings, rows)
     display.say()
-    for run in chapter.runs:
+    for run in section.runs:
         if run["status"] != "completed":
             display.say(f"The run '{run['name']}' {run['status']}: {run['reason']}")
-    for remark in chapter.remarks:
+    for remark in section.remarks:
         display.say(f"- {remark}")
     display.say()

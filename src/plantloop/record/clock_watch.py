@@ -1,4 +1,4 @@
-"""Notices that the computer was suspended, or that its time of day was set."""
+"""Detects that the computer was suspended, or that its time of day was set."""
 
 import sys
 import time
@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 MIN_JUMP_SECONDS = 0.5
 MIN_STANDSTILL_SECONDS = 10.0
 
-_MAX_READING_SECONDS = 0.05
+_MAX_READ_SECONDS = 0.05
 
 
 class ClockReading(NamedTuple):
@@ -27,7 +27,7 @@ class ClockReading(NamedTuple):
 
 
 class ClockEvent(NamedTuple):
-    """A break in time. ``seconds`` is negative for a clock that was set back."""
+    """A suspend or a clock jump. ``seconds`` is negative for a clock that was set back."""
 
     kind: Literal["suspended", "clock_jump"]
     seconds: float
@@ -39,7 +39,7 @@ def read_clocks() -> ClockReading:
     while True:
         uptime = _uptime()
         reading = ClockReading(time.time(), time.perf_counter(), uptime, time.process_time())
-        if _uptime() - uptime < _MAX_READING_SECONDS:
+        if _uptime() - uptime < _MAX_READ_SECONDS:
             return reading
 
 
@@ -52,7 +52,7 @@ def _uptime() -> float:
 
 
 def clock_events(before: ClockReading, after: ClockReading) -> list[ClockEvent]:
-    """Return what happened between two readings that were meant to be a moment apart."""
+    """Return the suspend and the clock jump, if any, between two consecutive readings."""
     passed = after.uptime - before.uptime
     paced = after.steady - before.steady
     events = []

@@ -9,13 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from plantloop.plant_server.engine.records import (
-    RecordColumn,
-    RunEvent,
-    RunOutcome,
-    SampleRow,
-    columns,
-)
+from plantloop.plant_server.engine import records
 from plantloop.scenario.loading import Scenario
 
 Array = NDArray[np.float64]
@@ -26,7 +20,7 @@ TIMING_COLUMNS = ("wall_time", "tick_lateness", "loop_latency", "missed_deadline
 
 @dataclass(frozen=True)
 class RunHeader:
-    """What is known of a run before it starts. ``speed`` is None unless it is realtime."""
+    """The facts that are fixed before a run starts. ``speed`` is None unless it is realtime."""
 
     name: str
     description: str
@@ -36,7 +30,7 @@ class RunHeader:
     sample_time: float
     started: str
     plantloop_version: str
-    columns: Sequence[RecordColumn]
+    columns: Sequence[records.RecordColumn]
 
     @classmethod
     def of(cls, scenario: Scenario, name: str, mode: Mode) -> "RunHeader":
@@ -49,7 +43,7 @@ class RunHeader:
             sample_time=scenario.plan.sample_time,
             started=datetime.now(UTC).isoformat(timespec="seconds"),
             plantloop_version=version("plantloop"),
-            columns=columns(scenario.plan),
+            columns=records.columns(scenario.plan),
         )
 
 
@@ -60,14 +54,14 @@ class RunData:
     Attributes:
         table: A row per sample: batch, sample, time, the header's columns, the timing columns.
             A Bad or absent value is NaN.
-        counts: For each controller, the fields of ``journal.Counts``.
+        counts: For each controller, the fields of ``ControllerCounters``.
     """
 
     header: RunHeader
     table: Array
-    events: Sequence[RunEvent]
+    events: Sequence[records.RunEvent]
     counts: dict[str, dict[str, int]]
-    outcome: RunOutcome
+    outcome: records.RunOutcome
 
     @property
     def batch(self) -> NDArray[np.int64]:
@@ -81,13 +75,13 @@ class RunData:
     def time(self) -> Array:
         return self.table[:, 2]
 
-    def values(self, column: RecordColumn) -> Array:
+    def values(self, column: records.RecordColumn) -> Array:
         return self.table[:, 3 + self.header.columns.index(column)]
 
     def timing(self, name: str) -> Array:
         return self.table[:, TIMING_COLUMNS.index(name) - len(TIMING_COLUMNS)]
 
-    def find(self, tag: str, kind: str) -> RecordColumn | None:
+    def find(self, tag: str, kind: str) -> records.RecordColumn | None:
         matches = (each for each in self.header.columns if (each.tag, each.kind) == (tag, kind))
         return next(matches, None)
 
@@ -113,11 +107,11 @@ def table_width(header: RunHeader) -> int:
     return 3 + len(header.columns) + len(TIMING_COLUMNS)
 
 
-def sample_cells(row: SampleRow) -> tuple[float, ...]:
+def sample_cells(row: records.SampleRow) -> tuple[float, ...]:
     """Return a row's part of ``RunData.table`` up to the timing columns."""
     return (row.batch, row.sample, row.time, *row.values)
 
 
-def timing_cells(row: SampleRow) -> tuple[float, ...]:
+def timing_cells(row: records.SampleRow) -> tuple[float, ...]:
     """Return a row's values for ``TIMING_COLUMNS``."""
     return (row.wall_time, row.tick_lateness, row.loop_latency, row.missed_deadlines)

@@ -13,22 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantloop.core.errors import InputError
-from plantloop.plant_server.engine.records import (
-    LawCall,
-    RecordColumn,
-    RunEvent,
-    RunOutcome,
-    SampleRow,
-)
-from plantloop.record.data import (
-    TIMING_COLUMNS,
-    Array,
-    RunData,
-    RunHeader,
-    sample_cells,
-    table_width,
-    timing_cells,
-)
+from plantloop.plant_server.engine import records
+from plantloop.plant_server.engine.records import LawCall, RunEvent, SampleRow
+from plantloop.record import data
+from plantloop.record.data import Array, RunData, RunHeader
 
 FORMAT = 1
 APPLICATION_ID = 0x504C4F4F  # "PLOO"
@@ -38,7 +26,10 @@ STARTED_ON_HARDWARE = "started_on_hardware"
 
 _MAX_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-_CUT_OFF = RunOutcome("failed", "the record has no end: the server was killed, or is still running")
+_SEVERITY = "CASE level WHEN 'error' THEN 0 WHEN 'warning' THEN 1 WHEN 'info' THEN 2 ELSE 3 END"
+_CUT_OFF = records.RunOutcome(
+    "failed", "the record has no end: the server was killed, or is still running"
+)
 
 _SCHEMA = """
 PRAGMA application_id = {application_id};
@@ -67,7 +58,7 @@ CREATE TABLE calls (
 class RunDatabase:
     """A record that is being written. One thread at a time may use it.
 
-    An existing one is added to, and loses its outcome until the run ends again.
+    An existing record is appended to, and has no outcome until the run ends again.
     """
 
     def __init__(self, path: Path, header: RunHeader) -> None:
@@ -94,20 +85,19 @@ class RunDatabase:
         """Store entries and facts, all or none. A row replaces an earlier one of its sample."""
         rows = [entry for entry in entries if isinstance(entry, SampleRow)]
         faults = [(*row[:2], tag, str(fault)) for row in rows for tag, fault in row.faults.items()]
+        events = [_storable(each) for each in entries if isinstance(each, RunEvent)]
         with self._connection:
-            self._insert("samples", [sample_cells(row) for row in rows])
-            self._insert("timing", [(*row[:2], *timing_cells(row)) for row in rows])
+            self._insert("samples", [data.sample_cells(row) for row in rows])
+            self._insert("timing", [(*row[:2], *data.timing_cells(row)) for row in rows])
             self._insert("qualities", faults)
-            self._insert(
-                "events", [_storable(each) for each in entries if isinstance(each, RunEvent)]
-            )
+            self._insert("events", events)
             self._insert("calls", [_packed(each) for each in entries if isinstance(each, LawCall)])
             self._insert("run", [(key, json.dumps(value)) for key, value in facts.items()])
         if rows:
             self._newest = (rows[-1].batch, rows[-1].sample, rows[-1].wall_time)
 
     def close(self) -> None:
-        """Leave a single file, which can be copied and read from a read-only place."""
+        """Close the record as a single file, which can be copied, and read on a read-only disk."""
         with closing(self._connection):
             try:
                 self._connection.execute("PRAGMA busy_timeout = 0")
@@ -116,7 +106,7 @@ class RunDatabase:
                 pass  # A reader has it open. The record is whole with its log beside it.
 
     def copy_to(self, path: Path) -> None:
-        """Copy the record, also one whose files were deleted. Of a damaged one, what it can."""
+        """Copy the record, even if its files were deleted. The copy of a damaged one is partial."""
         with closing(sqlite3.connect(path)) as copy:
             try:
                 self._connection.backup(copy)
@@ -125,7 +115,7 @@ class RunDatabase:
                     raise
 
     def is_found_at(self, path: Path) -> bool:
-        """Whether a file is sound and has the newest row that was committed. It reads all of it."""
+        """Whether a file is intact and has the newest committed row. This reads the whole file."""
         query = "SELECT 1 FROM timing WHERE (batch, sample, wall_time) = (?, ?, ?)"
         try:
             with reading(path) as connection:
@@ -136,7 +126,7 @@ class RunDatabase:
             return False
 
     def abandon(self, checkpoint: bool = False) -> None:
-        """Close a record whose path may be another's, where ``close`` would delete that one's log.
+        """Close a record whose path another run may have taken; ``close`` would delete its log.
 
         With ``checkpoint``, a file that was moved away from its own log is made complete first.
         """
@@ -150,7 +140,8 @@ class RunDatabase:
         if not rows:
             return
         width = len(rows[0])
-        slots, per_statement = f"({','.join('?' * width)})", _MAX_VARIABLES // width
+        slots = f"({','.join('?' * width)})"
+        per_statement = _MAX_VARIABLES // width
         for start in range(0, len(rows), per_statement):
             part = rows[start : start + per_statement]
             statement = f"INSERT OR REPLACE INTO {table} VALUES {','.join([slots] * len(part))}"
@@ -169,11 +160,9 @@ def _packed(call: LawCall) -> tuple[Any, ...]:
 
 def read_calls(path: Path, controller: str) -> Iterator[LawCall]:
     """Yield the calls on a controller's law in their order. It raises as ``read_run`` does."""
-    query = "SELECT batch, sample, kind, numbers, details FROM calls WHERE controller = ?"
+    query = "SELECT * FROM calls WHERE controller = ? ORDER BY rowid"
     with reading(path) as connection:
-        for batch, sample, kind, packed, details in connection.execute(
-            f"{query} ORDER BY rowid", [controller]
-        ):
+        for _, batch, sample, kind, packed, details in connection.execute(query, [controller]):
             numbers = struct.unpack_from(f"<{len(packed) // 8}d", packed)
             yield LawCall(controller, batch, sample, kind, numbers, json.loads(details or "{}"))
 
@@ -190,7 +179,7 @@ def read_run(path: Path) -> RunData:
 
 
 class RecordPieces(NamedTuple):
-    """A record that is being read.
+    """A record that is open for reading piece by piece.
 
     Attributes:
         outline: The run without its rows, and with only its most serious events.
@@ -211,12 +200,9 @@ class RecordPieces(NamedTuple):
 def read_in_pieces(path: Path, max_events: int) -> Iterator[RecordPieces]:
     """Read a record of any length in bounded memory. It raises as ``read_run`` does."""
     with reading(path) as connection:
-        ranked = (
-            "CASE level WHEN 'error' THEN 0 WHEN 'warning' THEN 1 WHEN 'info' THEN 2 ELSE 3 END"
-        )
         events = connection.execute(
             "SELECT * FROM events WHERE rowid IN"
-            f" (SELECT rowid FROM events ORDER BY {ranked}, rowid LIMIT ?) ORDER BY rowid",
+            f" (SELECT rowid FROM events ORDER BY {_SEVERITY}, rowid LIMIT ?) ORDER BY rowid",
             [max_events],
         )
         outline = _outline(connection, events)
@@ -227,14 +213,14 @@ def read_in_pieces(path: Path, max_events: int) -> Iterator[RecordPieces]:
 
 
 def read_header(path: Path) -> RunHeader:
-    """Read only what a record says of its run as a whole. It raises as ``read_run`` does."""
+    """Read only a record's header. It raises as ``read_run`` does."""
     with reading(path) as connection:
         return _header(_facts(connection))
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """Open one snapshot of a record. Whatever shows it to be unreadable raises InputError."""
+    """Open one snapshot of a record. Any sign that it is unreadable raises InputError."""
     if not path.is_file():
         raise InputError(f"{path.parent} is not a run folder: it has no {path.name}")
     try:
@@ -256,7 +242,7 @@ def _facts(connection: sqlite3.Connection) -> dict[str, Any]:
 
 
 def _header(facts: Mapping[str, Any]) -> RunHeader:
-    columns = [RecordColumn(*column) for column in facts["header"]["columns"]]
+    columns = [records.RecordColumn(*column) for column in facts["header"]["columns"]]
     return RunHeader(**facts["header"] | {"columns": columns})
 
 
@@ -265,16 +251,16 @@ def _outline(connection: sqlite3.Connection, events: Iterable[Sequence[Any]]) ->
     header = _header(facts)
     return RunData(
         header,
-        np.empty((0, table_width(header))),
+        np.empty((0, data.table_width(header))),
         [RunEvent(*event) for event in events],
         facts.get("controllers", {}),
-        RunOutcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
+        records.RunOutcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
     )
 
 
 def _rows(connection: sqlite3.Connection) -> Iterator[Sequence[float | None]]:
     return connection.execute(
-        f"SELECT samples.*, {', '.join(f'timing.{name}' for name in TIMING_COLUMNS)}"
+        f"SELECT samples.*, {', '.join(f'timing.{name}' for name in data.TIMING_COLUMNS)}"
         " FROM samples JOIN timing USING (batch, sample) ORDER BY batch, sample"
     )
 
@@ -294,11 +280,12 @@ def _unix_times(connection: sqlite3.Connection) -> Iterator[float | None] | None
 
 
 def _table(rows: Iterable[Sequence[float | None]], header: RunHeader) -> Array:
-    return np.fromiter(rows, dtype=np.dtype((np.float64, table_width(header))))
+    return np.fromiter(rows, dtype=np.dtype((np.float64, data.table_width(header))))
 
 
 def _tables(connection: sqlite3.Connection, header: RunHeader) -> Iterator[Array]:
-    rows, size = _rows(connection), CELLS_PER_PIECE // table_width(header)
+    rows = _rows(connection)
+    size = CELLS_PER_PIECE // data.table_width(header)
     while True:
         yield (table := _table(islice(rows, size), header))
         if len(table) < size:

@@ -1,4 +1,4 @@
-"""Which rows of a long run to plot, so that no spike and no gap is lost."""
+"""Min-max decimation: picks the rows of a long run to plot, so that no spike or gap is lost."""
 
 import math
 
@@ -7,28 +7,29 @@ from numpy.typing import NDArray
 
 from plantloop.record.data import Array
 
-STRETCHES = 500
-"""About one for each two pixels of a plot."""
+PLOT_BUCKETS = 500
+"""The number of buckets of consecutive rows: about one for each two pixels of a plot."""
 
 
-def telling_rows(table: Array, stretch: int) -> NDArray[np.intp]:
-    """Return both ends, and each column's lowest, highest and a Bad row in each ``stretch``."""
-    count, stretch = len(table), min(stretch, len(table))
-    if stretch <= 4:
+def min_max_rows(table: Array, bucket_size: int) -> NDArray[np.intp]:
+    """Return the first and last row, and each column's lowest, highest and a Bad row by bucket."""
+    count = len(table)
+    bucket_size = min(bucket_size, count)
+    if bucket_size <= 4:
         return np.arange(count)
-    padded = np.pad(table, ((0, -count % stretch), (0, 0)), mode="edge")
-    stretches = padded.reshape(-1, stretch, table.shape[1])
-    bad = np.isnan(stretches)
-    starts = np.arange(0, count, stretch)[:, None]
+    padded = np.pad(table, ((0, -count % bucket_size), (0, 0)), mode="edge")
+    buckets = padded.reshape(-1, bucket_size, table.shape[1])
+    bad = np.isnan(buckets)
+    starts = np.arange(0, count, bucket_size)[:, None]
     rows = [
         np.array([0, count - 1]),
-        (starts + np.where(bad, np.inf, stretches).argmin(axis=1)).ravel(),
-        (starts + np.where(bad, -np.inf, stretches).argmax(axis=1)).ravel(),
+        (starts + np.where(bad, np.inf, buckets).argmin(axis=1)).ravel(),
+        (starts + np.where(bad, -np.inf, buckets).argmax(axis=1)).ravel(),
         (starts + bad.argmax(axis=1))[bad.any(axis=1)],
     ]
     return np.unique(np.concatenate(rows))
 
 
-def extremes(values: Array, stretches: int = STRETCHES) -> NDArray[np.intp]:
+def extremes(values: Array, buckets: int = PLOT_BUCKETS) -> NDArray[np.intp]:
     """Return the rows to plot of one series: all, if there are few."""
-    return telling_rows(values[:, None], math.ceil(len(values) / stretches))
+    return min_max_rows(values[:, None], math.ceil(len(values) / buckets))

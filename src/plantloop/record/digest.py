@@ -1,7 +1,7 @@
-"""What reports need of a run, from one pass over it in bounded memory."""
+"""The digest of a run: all that reports need, gathered in one pass in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from plantloop.record.data import Array, RunData
-from plantloop.record.database import read_in_pieces
-from plantloop.record.decimation import STRETCHES, telling_rows
+from plantloop.record.database import RecordPieces, read_in_pieces
+from plantloop.record.decimation import PLOT_BUCKETS, min_max_rows
 from plantloop.record.metrics import OutputErrors, TimingSpread
 from plantloop.record.report.batches import MAX_OVERLAID, choose_batches
 
@@ -18,70 +18,62 @@ SUMMARY_FORMAT = 1
 MAX_EVENTS = 500
 
 _SPREADS = ("tick_lateness", "loop_latency")
+_OnPiece = Callable[[RunData, Iterator[float | None] | None], None]
 
 
 @dataclass(frozen=True)
 class RunDigest:
-    """A run, boiled down.
+    """A run's summary, and the rows and events that a report shows.
 
     Attributes:
-        thinned: Its rows that are worth plotting, the last of each batch among them, and its most
-            serious events.
-        summary: The content of ``summary.json``, which is of every sample.
-        spreads: Of ``tick_lateness`` and ``loop_latency``.
-        event_count: How many events it has in all.
+        decimated: The rows to plot, which include the last of each batch, and the most serious
+            events.
+        summary: The content of ``summary.json``, computed from every sample.
+        spreads: The distributions of ``tick_lateness`` and ``loop_latency``.
+        event_count: The number of events in the whole run.
     """
 
-    thinned: RunData
+    decimated: RunData
     summary: dict[str, Any]
     spreads: Mapping[str, TimingSpread]
     event_count: int
 
 
-def read_digest(
-    record: Path,
-    on_piece: Callable[[RunData, Iterator[float | None] | None], None] = lambda *_: None,
-) -> RunDigest:
-    """Digest a record. ``on_piece`` sees every row on the way, and ``Pieces.unix_times``.
+def read_digest(record: Path, on_piece: _OnPiece = lambda *_: None) -> RunDigest:
+    """Digest a record. ``on_piece`` is called with each piece, and ``RecordPieces.unix_times``.
 
     Raises:
         InputError: It is missing, damaged, or of a newer format.
     """
     with read_in_pieces(record, MAX_EVENTS) as stored:
-        return _digest(
-            stored.outline,
-            stored.lengths,
-            stored.tables,
-            stored.event_count,
-            lambda piece: on_piece(piece, stored.unix_times),
-        )
+        return _digest(stored, on_piece)
 
 
 def digest(run: RunData) -> RunDigest:
     """Digest a run that is in memory."""
     lengths = {batch: int(rows.stop - rows.start) for batch, rows in run.batch_rows().items()}
-    return _digest(run, lengths, [run.table], len(run.events), lambda _: None)
+    pieces = RecordPieces(run, lengths, len(run.events), iter([run.table]), None)
+    return _digest(pieces, lambda *_: None)
 
 
-def _digest(
-    outline: RunData,
-    lengths: Mapping[int, int],
-    tables: Iterable[Array],
-    event_count: int,
-    on_piece: Callable[[RunData], None],
-) -> RunDigest:
-    header, samples = outline.header, sum(lengths.values())
+def _digest(pieces: RecordPieces, on_piece: _OnPiece) -> RunDigest:
+    outline, lengths, event_count, tables, unix_times = pieces
+    header = outline.header
+    samples = sum(lengths.values())
     overlaid = {batch: lengths[batch] for batch in choose_batches(list(lengths), MAX_OVERLAID)}
-    errors, spreads = OutputErrors(header.sample_time), {name: TimingSpread() for name in _SPREADS}
-    kept, wall_seconds, missed = [], 0.0, 0
+    errors = OutputErrors(header.sample_time)
+    spreads = {name: TimingSpread() for name in _SPREADS}
+    kept = []
+    wall_seconds = 0.0
+    missed = 0
     for table in tables:
-        on_piece(piece := replace(outline, table=table))
+        on_piece(piece := replace(outline, table=table), unix_times)
         errors.add(piece)
         for name, spread in spreads.items():
             spread.add(piece.timing(name))
         wall_seconds = float(piece.timing("wall_time").max(initial=wall_seconds))
         missed += int(piece.timing("missed_deadlines").sum())
-        kept.append(_thinned(piece, samples, overlaid))
+        kept.append(_decimated(piece, samples, overlaid))
     summary = {
         "format": SUMMARY_FORMAT,
         "scenario": header.name,
@@ -103,15 +95,15 @@ def _digest(
     return RunDigest(replace(outline, table=np.concatenate(kept)), summary, spreads, event_count)
 
 
-def _thinned(piece: RunData, samples: int, overlaid: Mapping[int, int]) -> Array:
-    """Return the rows that the trends need, and those that batches on their own axis do."""
+def _decimated(piece: RunData, samples: int, overlaid: Mapping[int, int]) -> Array:
+    """Return the rows needed for the trends, and for the batches that are overlaid."""
     plotted = np.column_stack(
         [piece.table[:, 2 : 3 + len(piece.header.columns)], *piece.errors().values()]
     )
-    rows = [telling_rows(plotted, math.ceil(samples / STRETCHES))]
+    rows = [min_max_rows(plotted, math.ceil(samples / PLOT_BUCKETS))]
     for batch, part in piece.batch_rows().items():
         rows.append(np.array([part.stop - 1]))
         if batch in overlaid:
-            stretch = math.ceil(overlaid[batch] / STRETCHES)
-            rows.append(part.start + telling_rows(plotted[part], stretch))
+            bucket_size = math.ceil(overlaid[batch] / PLOT_BUCKETS)
+            rows.append(part.start + min_max_rows(plotted[part], bucket_size))
     return piece.table[np.unique(np.concatenate(rows))]

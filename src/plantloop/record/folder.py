@@ -9,20 +9,20 @@ import re
 import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
-from plantloop.core.errors import InputError
+from plantloop.core.errors import InputError, ScenarioError
 from plantloop.core.files import expand_home
 from plantloop.plant_server.engine.records import POSITION_COLUMNS
 from plantloop.record.data import RunData
 from plantloop.record.database import read_header
 from plantloop.record.digest import read_digest
-from plantloop.scenario.document import write_document
+from plantloop.scenario.document import Document, read_document, write_document
 from plantloop.scenario.loading import Scenario
 
 UNIX_TIME = "unix_time"
@@ -30,7 +30,7 @@ UNIX_TIME = "unix_time"
 
 @dataclass
 class RunFolder:
-    """The places of a run's files.
+    """The paths of a run's files.
 
     Attributes:
         was_restored: The folder was lost during the run, and ``path`` is where the run goes on.
@@ -62,20 +62,27 @@ class RunFolder:
     def log(self, process: str) -> Path:
         return self.path / "logs" / f"{process}.jsonl"
 
+    def read_scenario(self) -> Document:
+        """Return the run's scenario as plain data, or raise InputError that names the file."""
+        try:
+            return read_document(self.scenario)
+        except ScenarioError as error:
+            raise InputError(f"{self.scenario} {error}") from error
+
     def memory(self, controller: str) -> Path:
         return self.path / "memory" / f"{controller}.json"
 
     def follow(self, path: Path) -> None:
-        """Stand for the folder in which the run has been restored."""
+        """Switch to the folder in which the run has been restored."""
         self.path = path
         self.was_restored = True
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other servers out. The system frees the lock however this process ends.
+        """Lock the folder against other servers. The lock is freed however this process ends.
 
         Raises:
-            InputError: Another server has it.
+            InputError: Another server holds the lock.
         """
         # SQLite's file lock is the one that works alike on every system.
         try:
@@ -110,18 +117,17 @@ class RunFolder:
 
     @contextmanager
     def emptied_on_input_error(self) -> Iterator[None]:
-        """Empty the folder if its run is refused after all, so that the command can be retried."""
+        """Empty the folder if its run raises InputError, so that the command can be retried."""
         is_resumed = self.record.exists()
         claim = _time_written(self.scenario)
         try:
             yield
         except InputError:
             # If the folder was deleted meanwhile, what is there is another run's.
-            if is_resumed or _time_written(self.scenario) != claim:
-                raise
-            shutil.rmtree(self.path / "logs", ignore_errors=True)
-            self.scenario.unlink(missing_ok=True)
-            self.record.unlink(missing_ok=True)
+            if not is_resumed and _time_written(self.scenario) == claim:
+                shutil.rmtree(self.path / "logs", ignore_errors=True)
+                self.scenario.unlink(missing_ok=True)
+                self.record.unlink(missing_ok=True)
             raise
 
     def derive(self) -> dict[str, Any]:
@@ -151,7 +157,8 @@ def claim_folder(path: Path | None, name: str, first_file: str, text: str = "") 
         InputError: It holds something, or cannot be written.
     """
     try:
-        place = _new_folder(name) if path is None else expand_home(path)
+        stem = re.sub(r"[^\w-]+", "-", name)[:60] + f"-{datetime.now():%Y%m%d-%H%M%S}"
+        place = make_numbered_folder(Path("runs", stem)) if path is None else expand_home(path)
         if place.is_file():
             raise InputError(f"the output folder {path} is a file")
         place.mkdir(parents=True, exist_ok=True)
@@ -179,17 +186,17 @@ def _unwritable(path: Path | None, error: OSError) -> InputError:
     return InputError(f"the output folder {path or 'runs'} cannot be written: {error.strerror}")
 
 
-def _new_folder(name: str) -> Path:
-    """Make a folder under ``runs``, named after ``name`` and the time."""
-    stem = re.sub(r"[^\w-]+", "-", name)[:60] + f"-{datetime.now():%Y%m%d-%H%M%S}"
-    for attempt in itertools.count(1):
-        path = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
-        try:
-            path.mkdir(parents=True)
-        except FileExistsError:
-            if not path.parent.is_dir():
-                raise
-        else:
+def numbered(stem: str) -> Iterator[str]:
+    """Yield ``stem``, ``stem-2``, ``stem-3`` and so on, as candidates for a free name."""
+    return (stem if count == 1 else f"{stem}-{count}" for count in itertools.count(1))
+
+
+def make_numbered_folder(first: Path) -> Path:
+    """Make a new folder at this path, or at the first numbered one that is free."""
+    first.parent.mkdir(parents=True, exist_ok=True)
+    for path in map(Path, numbered(str(first))):
+        with suppress(FileExistsError):
+            path.mkdir()
             break
     return path
 

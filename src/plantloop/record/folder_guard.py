@@ -4,7 +4,6 @@ A process can still read a deleted file that it has open, so nothing need be los
 keeps its inode number, which tells it from any other file that gets its name.
 """
 
-import itertools
 import os
 import shutil
 import sqlite3
@@ -15,13 +14,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from plantloop.core.errors import InputError
-from plantloop.record.folder import RunFolder, replacing
+from plantloop.record.folder import RunFolder, make_numbered_folder, replacing
 from plantloop.record.history import StampedDatabase
 
 _FileId = tuple[int, int]
 
 
-class Restoration(NamedTuple):
+class RestoredFolder(NamedTuple):
     """A folder that has been restored. ``is_whole`` is False if earlier samples were destroyed."""
 
     path: Path
@@ -46,14 +45,14 @@ class FolderGuard:
             for path in (folder.scenario, *folder.path.glob("memory/*.json"))
         }
         self._locks = ExitStack()
-        self._logs: dict[_FileId, _HeldLog] = {}
+        self._logs: dict[_FileId, _OpenLog] = {}
         self.database = open_database(self._place.record)
         self._ids = self._present_ids()
         self._size = self._place.record.stat().st_size
         self._is_overwritten = False
 
     def is_intact(self) -> bool:
-        """Whether the folder's path still leads to this run's files. Ask before each commit."""
+        """Whether the folder's path still leads to this run's files. Call it before a commit."""
         place = self._place
         has_files = all((place.path / name).exists() for name in self._files)
         if self._present_ids() != self._ids or not has_files:
@@ -64,16 +63,16 @@ class FolderGuard:
         return not self._is_overwritten
 
     def after_commit(self) -> None:
-        """Take note of the record's new size, and keep the logs of an intact folder complete."""
+        """Remember the record's size, and copy new lines from logs that were deleted or moved."""
         self._size = self._place.record.stat().st_size
         present = set()
         for path in self._place.lock.parent.glob("*.jsonl"):
             if (file_id := _file_id(path)) is not None:
                 present.add(file_id)
                 if file_id not in self._logs:
-                    self._logs[file_id] = _HeldLog(path)
+                    self._logs[file_id] = _OpenLog(path)
         for file_id in self._logs.keys() - present:
-            self._logs[file_id].copy_news(self._place.lock.parent)
+            self._logs[file_id].copy_new_lines(self._place.lock.parent)
 
     def save_memory(self, controller: str, text: str) -> None:
         """Write a controller's memory file, whole or not at all."""
@@ -81,11 +80,11 @@ class FolderGuard:
         _write(path, text)
         self._files[path.relative_to(self._place.path)] = text
 
-    def restore(self) -> Restoration:
+    def restore(self) -> RestoredFolder:
         """Write the folder again: in its place, or else beside it, or else as a temporary folder.
 
         Raises:
-            InputError: No place takes it. The record still takes commits.
+            InputError: No folder can be written. The open record still accepts commits.
         """
         failure: Exception | None = None
         for path, is_new in self._places():
@@ -95,7 +94,7 @@ class FolderGuard:
                 failure = error
                 if is_new:
                     shutil.rmtree(path, ignore_errors=True)
-        raise InputError(f"the run folder is gone, and no place takes it: {failure}")
+        raise InputError(f"the run folder is gone, and cannot be restored anywhere: {failure}")
 
     def close(self) -> None:
         with self._locks:
@@ -108,7 +107,7 @@ class FolderGuard:
 
     def _present_ids(self) -> dict[Path, _FileId | None]:
         place = self._place
-        return {path: _file_id(path) for path in (place.lock, place.record, *_companions(place))}
+        return {path: _file_id(path) for path in (place.lock, place.record, *_wal_files(place))}
 
     def _is_own(self, path: Path) -> bool:
         with suppress(OSError):
@@ -121,7 +120,7 @@ class FolderGuard:
         has_own_record = self._is_own(place.record) and not self._is_overwritten
         if not has_own_record:
             # SQLite would apply this run's write-ahead log to any other record of that name.
-            for path in filter(self._is_own, _companions(place)):
+            for path in filter(self._is_own, _wal_files(place)):
                 path.unlink(missing_ok=True)
         if has_own_record or (self._is_own(place.lock) and not os.path.lexists(place.record)):
             yield place.path, False
@@ -133,11 +132,11 @@ class FolderGuard:
                     place.scenario.touch(exist_ok=False)
                     yield place.path, True
         with suppress(OSError):
-            yield _new_folder_beside(place.path), True
+            yield make_numbered_folder(Path(f"{place.path}-restored")), True
         with suppress(OSError):
             yield Path(tempfile.mkdtemp(prefix=f"{place.path.name}-restored-")), True
 
-    def _fill(self, place: RunFolder) -> Restoration:
+    def _fill(self, place: RunFolder) -> RestoredFolder:
         if not self._is_own(place.lock):
             self._locks.enter_context(place.locked())
             self._ids[place.lock] = _file_id(place.lock)
@@ -146,17 +145,17 @@ class FolderGuard:
             if not path.exists() or not path.stat().st_size:
                 _write(path, text)
         is_whole = True
-        if self._is_overwritten or not all(map(self._is_own, (place.record, *_companions(place)))):
+        if self._is_overwritten or not all(map(self._is_own, (place.record, *_wal_files(place)))):
             is_whole = self._move_record(place)
         self._place = place
         self._ids = self._present_ids()
         self._size = place.record.stat().st_size
         self._is_overwritten = False
         self._folder.follow(place.path)
-        return Restoration(place.path, is_whole)
+        return RestoredFolder(place.path, is_whole)
 
     def _move_record(self, place: RunFolder) -> bool:
-        """Go on in a copy of the record, and return whether that has the earlier samples."""
+        """Continue in a copy of the record, and return whether the copy has the earlier samples."""
         draft = place.record.with_name(f"{place.record.name}.{os.getpid()}.part")
         try:
             self.database.copy_to(draft)
@@ -164,7 +163,7 @@ class FolderGuard:
             if not is_whole:
                 draft.unlink(missing_ok=True)
                 self._open_database(draft).close()
-            for path in _companions(place):
+            for path in _wal_files(place):
                 path.unlink(missing_ok=True)
             draft.replace(place.record)
         finally:
@@ -175,15 +174,15 @@ class FolderGuard:
         return is_whole
 
 
-class _HeldLog:
-    """A process's log. That process goes on writing to it after it has lost its name."""
+class _OpenLog:
+    """A log that is held open, as its process still writes to it after it is deleted or moved."""
 
     def __init__(self, path: Path) -> None:
         self._name = path.name
         self._file = path.open("rb")
 
-    def copy_news(self, folder: Path) -> None:
-        """Add what has not been copied yet to the log of that name in a folder."""
+    def copy_new_lines(self, folder: Path) -> None:
+        """Append the lines not yet copied to the log of the same name in a folder."""
         if self._file.peek(1):
             with (folder / self._name).open("ab") as copy:
                 shutil.copyfileobj(self._file, copy)
@@ -200,7 +199,7 @@ def _file_id(path: Path) -> _FileId | None:
     return status.st_dev, status.st_ino
 
 
-def _companions(folder: RunFolder) -> list[Path]:
+def _wal_files(folder: RunFolder) -> list[Path]:
     return [Path(f"{folder.record}{suffix}") for suffix in ("-wal", "-shm")]
 
 
@@ -208,12 +207,3 @@ def _write(path: Path, text: str) -> None:
     path.parent.mkdir(exist_ok=True)
     with replacing(path) as file:
         file.write(text)
-
-
-def _new_folder_beside(path: Path) -> Path:
-    for attempt in itertools.count(1):
-        beside = Path(f"{path}-restored" if attempt == 1 else f"{path}-restored-{attempt}")
-        with suppress(FileExistsError):
-            beside.mkdir()
-            break
-    return beside

@@ -27,7 +27,7 @@ _QUALITY = """(
 
 
 class StampedRow(NamedTuple):
-    """A row with its source timestamp, and what the computer's clock read then."""
+    """A row with its source timestamp, and the computer's time of day at that moment."""
 
     timestamp: int
     time_of_day: int
@@ -84,10 +84,7 @@ class RecordSnapshot:
         arguments = [*(each for _, given in cells for each in given), *sorted((first, last))]
         with closing(self._connection.execute(query, arguments)) as rows:
             for timestamp, *values in rows:
-                yield (
-                    timestamp,
-                    [BadQuality(each) if type(each) is str else each for each in values],
-                )
+                yield timestamp, [BadQuality(x) if type(x) is str else x for x in values]
 
 
 def _cell(quantity: Quantity) -> tuple[str, tuple[str, ...]]:
@@ -98,6 +95,5 @@ def _cell(quantity: Quantity) -> tuple[str, tuple[str, ...]]:
     if quantity.kind == "measurement":
         return f"coalesce({value}, {_QUALITY}, ?)", (quantity.tag, BadQuality.NOT_SAMPLED.value)
     is_twin = quantity.kind in ("predicted", "residual")
-    return f"coalesce({value}, ?)", (
-        (BadQuality.NOT_SAMPLED if is_twin else BadQuality.NOT_WIRED).value,
-    )
+    quality = BadQuality.NOT_SAMPLED if is_twin else BadQuality.NOT_WIRED
+    return f"coalesce({value}, ?)", (quality.value,)

@@ -10,9 +10,11 @@ from plantloop.record.data import Array, RunData
 
 Figures = dict[str, float | None]
 
-_MIN_DECADE, _DECADES = -9, 18
-# How many times are kept exactly, and the bins to a decade.
-_FINE, _COARSE = (100_000, 2000), (0, 100)
+_MIN_DECADE = -9
+_DECADES = 18
+# The number of times that are kept exactly, and the number of bins per decade.
+_FINE = (100_000, 2000)
+_COARSE = (0, 100)
 
 
 @dataclass(slots=True)
@@ -75,9 +77,9 @@ def output_metrics(run: RunData) -> dict[str, list[Figures]]:
 
 
 class TimingSpread:
-    """How times, in seconds, are distributed. Past 100,000 of them, percentiles hold to 0.1 %.
+    """A distribution of times in seconds. Past 100,000 times, percentiles are accurate to 0.1 %.
 
-    A coarse one holds to 2 % throughout, and is small enough to keep thousands of.
+    A coarse one is always accurate to 2 %, and so small that thousands can be kept.
     """
 
     def __init__(self, coarse: bool = False) -> None:
@@ -89,7 +91,7 @@ class TimingSpread:
 
     @classmethod
     def total(cls, coarse_ones: Iterable["TimingSpread"]) -> "TimingSpread":
-        """Return the spread of all their times together."""
+        """Return the combined distribution of several coarse ones."""
         total = cls(coarse=True)
         for each in coarse_ones:
             total.count += each.count

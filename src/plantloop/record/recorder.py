@@ -13,22 +13,15 @@ from typing import Any
 from plantloop.controllers.memory import as_file
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LEVELS, Log
+from plantloop.plant_server.engine import records
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.records import (
-    Entry,
-    LawCall,
-    MemoryRecord,
-    RunEvent,
-    RunOutcome,
-    SampleRow,
-)
 from plantloop.plant_server.history_source import HistorySnapshot
 from plantloop.plant_server.opcua.timestamps import Timestamps
 from plantloop.record.clock_watch import clock_events, read_clocks
 from plantloop.record.data import RunHeader
 from plantloop.record.database import STARTED_ON_HARDWARE, reading
 from plantloop.record.folder import RunFolder
-from plantloop.record.folder_guard import FolderGuard, Restoration
+from plantloop.record.folder_guard import FolderGuard, RestoredFolder
 from plantloop.record.history import RecordSnapshot, StampedDatabase, StampedRow
 from plantloop.scenario.loading import Scenario
 from plantloop.scenario.wiring import law_name
@@ -36,18 +29,19 @@ from plantloop.scenario.wiring import law_name
 CHECKPOINT_SECONDS = 0.25
 
 _MAX_WAITING_ENTRIES = 200_000
-# Preparing a transaction holds the interpreter lock, so a backlog goes in parts. While the disk
-# refuses, a small part is enough to find out whether it still does.
-_MAX_AT_ONCE, _MAX_TO_PROBE = 2000, 50
+# Preparing a transaction holds the interpreter lock, so a backlog goes in parts. While writes
+# fail, a small part is enough to find out whether they still do.
+_MAX_ENTRIES_PER_COMMIT = 2000
+_MAX_ENTRIES_PER_RETRY = 50
 _SLOW_DISK_SECONDS = 10.0
-_FRESHNESS_SECONDS = 0.3
-_RESTORE_AGAIN_SECONDS = 5.0
+_SNAPSHOT_COMMIT_TIMEOUT = 0.3
+_RESTORE_RETRY_SECONDS = 5.0
 
 
 class Recorder:
     """Takes the engine's rows and events, and commits them from a thread four times a second.
 
-    While the disk refuses, entries wait in memory up to a bound; beyond it the newest are dropped.
+    While writes fail, entries wait in memory up to a bound; beyond it the newest are dropped.
     A folder that is deleted or moved is restored.
 
     Attributes:
@@ -62,7 +56,7 @@ class Recorder:
         log: Log,
         timestamp: Timestamps | None = None,
     ) -> None:
-        """With ``timestamp``, which gives that of the present sample, it can serve history."""
+        """Open the record. History can be served only with ``timestamp``, the present sample's."""
         open_database = partial(StampedDatabase, header=header, is_served=timestamp is not None)
         try:
             self._guard = FolderGuard(folder, open_database)
@@ -73,21 +67,22 @@ class Recorder:
         self.problem = ""
         self._folder = folder
         self._timestamp = timestamp
-        self._laws = {
-            name: law_name(each.table["law"]) for name, each in scenario.controllers.items()
-        }
-        self._learnt: dict[str, MemoryRecord] = {}
-        self._saved: dict[str, MemoryRecord] = {}
+        controllers = scenario.controllers
+        self._laws = {name: law_name(each.table["law"]) for name, each in controllers.items()}
+        self._learnt: dict[str, records.MemoryRecord] = {}
+        self._saved: dict[str, records.MemoryRecord] = {}
         self._log = log
-        self._waiting: deque[SampleRow | RunEvent | LawCall | StampedRow] = deque()
+        self._waiting: deque[
+            records.SampleRow | records.RunEvent | records.LawCall | StampedRow
+        ] = deque()
         self._facts: dict[str, Any] = {}
         self._stored_facts: dict[str, Any] = {}
-        self._open_row: SampleRow | None = None
+        self._open_row: records.SampleRow | None = None
         self._dropped = 0
         self._error: str | None = None
         self._write_problem = ""
         self._folder_problem = ""
-        self._restorations: deque[Restoration] = deque()
+        self._restorations: deque[RestoredFolder] = deque()
         self._lost_earlier_samples = False
         self._folder_error: str | None = None
         self._restore_at = 0.0
@@ -98,23 +93,23 @@ class Recorder:
         self._thread = threading.Thread(target=self._keep_committing, daemon=True)
         self._thread.start()
 
-    def emit(self, entry: Entry) -> None:
-        if isinstance(entry, MemoryRecord):
+    def emit(self, entry: records.Entry) -> None:
+        if isinstance(entry, records.MemoryRecord):
             self._learnt = self._learnt | {entry.controller: entry}
         elif len(self._waiting) < _MAX_WAITING_ENTRIES:
-            if isinstance(entry, SampleRow) and self._timestamp is not None:
+            if isinstance(entry, records.SampleRow) and self._timestamp is not None:
                 stamp = self._timestamp()
                 self._waiting.append(StampedRow(stamp, self._timestamp.time_of_day, entry))
             else:
                 self._waiting.append(entry)
         else:
             self._dropped += 1
-        if isinstance(entry, RunEvent):
+        if isinstance(entry, records.RunEvent):
             fields = entry._asdict()
             self._log.log(LEVELS[fields.pop("level")], fields.pop("message"), **fields)
 
     def checkpoint(self, engine: Engine) -> None:
-        """Store the open sample as it stands, so that a slow clock loses no more in a crash."""
+        """Store the unfinished sample, so that a crash loses no more when samples are far apart."""
         row = engine.open_row()
         if row is not None and row != self._open_row:
             self._open_row = row
@@ -129,8 +124,8 @@ class Recorder:
 
     @contextmanager
     def snapshot(self) -> Iterator[HistorySnapshot]:
-        """Open the record for reading, with all that waits if the disk allows. For any thread."""
-        if self._error is None and self._writing.acquire(timeout=_FRESHNESS_SECONDS):
+        """Commit the waiting entries if possible, and open the record to read. For any thread."""
+        if self._error is None and self._writing.acquire(timeout=_SNAPSHOT_COMMIT_TIMEOUT):
             try:
                 if not self._closing.is_set():
                     self._commit()
@@ -141,7 +136,7 @@ class Recorder:
         with reading(self._folder.record) as connection:
             yield RecordSnapshot(connection)
 
-    def close(self, engine: Engine) -> RunOutcome:
+    def close(self, engine: Engine) -> records.RunOutcome:
         """Store the rest, and return the run's outcome: failed, if the record is not whole."""
         assert engine.outcome is not None
         self._closing.set()
@@ -152,19 +147,17 @@ class Recorder:
         self.checkpoint(engine)
         outcome = engine.outcome
         if self._lost_earlier_samples:
-            outcome = RunOutcome(
-                "failed", "the record was overwritten, and its earlier samples lost"
-            )
+            reason = "the record was overwritten, and its earlier samples lost"
+            outcome = records.RunOutcome("failed", reason)
         if self._dropped:
-            outcome = RunOutcome(
-                "failed", f"{self._dropped} samples or events could not be recorded"
-            )
+            reason = f"{self._dropped} samples or events could not be recorded"
+            outcome = records.RunOutcome("failed", reason)
         self._facts = self._facts | {"outcome": outcome}
         with self._writing:
             self._commit()
             self._guard.close()
         if (error := self._error or self._folder_error) is not None:
-            return RunOutcome("failed", f"the record could not be completed: {error}")
+            return records.RunOutcome("failed", f"the record could not be completed: {error}")
         return outcome
 
     def _watch_clocks(self, engine: Engine) -> None:
@@ -176,13 +169,13 @@ class Recorder:
                 engine.take_suspend(event.seconds)
 
     def _report(self, engine: Engine) -> None:
-        """Tell of trouble by an event, which reaches clients even if no file takes it."""
+        """Report problems as events, which reach clients even if no file can be written."""
         while self._restorations:
             path, is_whole = self._restorations.popleft()
-            fate = "with all its samples" if is_whole else "without its earlier samples"
+            consequence = "with all its samples" if is_whole else "without its earlier samples"
             self._folder_problem = (
                 "files of the run folder were deleted, moved or replaced; "
-                f"the run goes on, {fate}, in {path}"
+                f"the run goes on, {consequence}, in {path}"
             )
             engine.process.log_event("error", "folder_restored", "", self._folder_problem)
         self._report_writing(engine)
@@ -195,8 +188,8 @@ class Recorder:
             cause = f"the disk has not answered for {_SLOW_DISK_SECONDS:g} s"
         problem = "some samples or events were lost" if self._dropped else ""
         if cause is not None:
-            fate = "samples are being lost" if self._dropped else "samples wait in memory"
-            problem = f"cannot write the run record, and will keep trying ({cause}); {fate}"
+            consequence = "samples are being lost" if self._dropped else "samples wait in memory"
+            problem = f"cannot write the run record, and will keep trying ({cause}); {consequence}"
         if problem == self._write_problem:
             return
         self._write_problem = problem
@@ -212,14 +205,17 @@ class Recorder:
                 self._commit()
 
     def _commit(self) -> None:
-        # Taken first, so that no memory is ever on disk before the batch that taught it.
-        learnt, facts, left = self._learnt, self._facts, len(self._waiting)
-        size = _MAX_TO_PROBE if self._error else _MAX_AT_ONCE
-        self._keep_folder()
+        # Taken first, so that no memory is ever on disk before the batch that it was learnt from.
+        learnt = self._learnt
+        facts = self._facts
+        left = len(self._waiting)
+        size = _MAX_ENTRIES_PER_RETRY if self._error else _MAX_ENTRIES_PER_COMMIT
+        self._check_folder()
         try:
             while left > size:
                 self._store(size, {})
-                left, size = left - size, _MAX_AT_ONCE
+                left = left - size
+                size = _MAX_ENTRIES_PER_COMMIT
             self._store(left, {} if facts == self._stored_facts else facts)
             if self._folder_error is None:
                 self._save(learnt)
@@ -233,7 +229,7 @@ class Recorder:
                 self._guard.after_commit()
         self._busy_since = None
 
-    def _keep_folder(self) -> None:
+    def _check_folder(self) -> None:
         self._busy_since = time.monotonic()
         try:
             if self._guard.is_intact():
@@ -246,7 +242,7 @@ class Recorder:
                 self._folder_error = None
         except (InputError, OSError) as error:
             self._folder_error = str(error)
-            self._restore_at = time.monotonic() + _RESTORE_AGAIN_SECONDS
+            self._restore_at = time.monotonic() + _RESTORE_RETRY_SECONDS
 
     def _store(self, count: int, facts: dict[str, Any]) -> None:
         self._busy_since = time.monotonic()
@@ -257,7 +253,7 @@ class Recorder:
             self._waiting.extendleft(reversed(entries))
             raise
 
-    def _save(self, learnt: dict[str, MemoryRecord]) -> None:
+    def _save(self, learnt: dict[str, records.MemoryRecord]) -> None:
         for name, each in learnt.items():
             if self._saved.get(name) is not each:
                 self._guard.save_memory(name, as_file(self._laws[name], each.batch, each.memory))

@@ -1,4 +1,4 @@
-"""Reads from a run folder what a new server needs to go on with its run."""
+"""Reads from a run folder the state that a new server needs to resume the run."""
 
 import json
 from collections.abc import Sequence
@@ -17,17 +17,20 @@ from plantloop.scenario.wiring import read_memory
 
 
 def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
-    """Return where the record ends.
+    """Return the state at the end of the record.
 
     Raises:
         InputError: The run is over, or its files are damaged or do not fit together.
     """
-    run, plan = read_run(folder.record), scenario.plan
+    run = read_run(folder.record)
+    plan = scenario.plan
+    mismatch = f"{folder.scenario} no longer fits the record beside it"
     if list(run.header.columns) != columns(plan) or run.header.sample_time != plan.sample_time:
-        raise InputError(f"{folder.scenario} no longer fits the record beside it")
+        raise InputError(mismatch)
     batch, rows = max(run.batch_rows().items(), default=(1, slice(0, 0)))
     if plan.moves is not None and plan.moves in run.sample[rows]:
-        batch, rows = batch + 1, slice(0, 0)
+        batch = batch + 1
+        rows = slice(0, 0)
     # A full disk may have cost rows. Over such a gap the inputs are taken as held.
     recorded = run.sample[rows]
     samples = np.arange(recorded.max(initial=-1) + 1)
@@ -45,7 +48,7 @@ def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
     operator = _read_operator_state(folder)
     named = {*take_overs, *operator.manual, operator.hand_over} - {None}
     if not named <= scenario.controllers.keys():
-        raise InputError(f"{folder.scenario} no longer fits the record beside it")
+        raise InputError(mismatch)
     inputs = {
         column.tag: run.values(column)[rows]
         for column in run.header.columns

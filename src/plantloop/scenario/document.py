@@ -29,9 +29,11 @@ _PASTED = {
 def locate(scenario: str | os.PathLike[str]) -> Path:
     """Return the file for a path or a shipped name. A file of that name wins."""
     text = os.fspath(scenario)
-    path, shipped = expand_home(text), shipped_scenarios()
+    path = expand_home(text)
+    shipped = shipped_scenarios()
     try:
-        is_folder, exists = path.is_dir(), path.exists()
+        is_folder = path.is_dir()
+        exists = path.exists()
     except OSError as error:
         raise ScenarioError(f"cannot be read: {error.strerror}") from error
     if exists and not is_folder:
@@ -44,7 +46,7 @@ def locate(scenario: str | os.PathLike[str]) -> Path:
 
 
 def folder_of(path: Path) -> Path:
-    """Return what a scenario's paths are relative to: its folder, unless it is a shipped one."""
+    """Return the base of a scenario's paths: its folder, or for a shipped one the working one."""
     return Path() if path in shipped_scenarios().values() else path.parent
 
 
@@ -61,7 +63,7 @@ def read_document(path: Path) -> Document:
 
 
 def write_document(document: Document) -> str:
-    """Return a resolved scenario as TOML that ``read_document`` takes back."""
+    """Return a resolved scenario as TOML that ``read_document`` can read."""
     try:
         text = tomli_w.dumps(document, indent=2)
     except TypeError as error:
@@ -72,18 +74,18 @@ def write_document(document: Document) -> str:
     return text
 
 
-def _hint(text: str, complaint: str) -> str:
-    """Quote the line that the parser stopped at, and name the usual slips."""
-    found = re.search(r"at line (\d+)", complaint)
+def _hint(text: str, message: str) -> str:
+    """Quote the line that the parser stopped at, and name the usual mistakes."""
+    found = re.search(r"at line (\d+)", message)
     if found is None:
         return ""
     line = text.split("\n")[int(found[1]) - 1].partition("#")[0].strip(" \t")
-    slips = [slip for marks, slip in _PASTED.items() if set(marks) & set(line)]
+    mistakes = [mistake for marks, mistake in _PASTED.items() if set(marks) & set(line)]
     if re.search(r"=\s*-?\d+,\d+$", line):
-        slips.append("a decimal comma; use a point")
+        mistakes.append("a decimal comma; use a point")
     if re.search(r'"[^"]*\\', line):
-        slips.append("a backslash in double quotes; use / or single quotes")
-    return f": {line[:80]!r}" + (f" has {slips[0]}" if slips else "")
+        mistakes.append("a backslash in double quotes; use / or single quotes")
+    return f": {line[:80]!r}" + (f" has {mistakes[0]}" if mistakes else "")
 
 
 def plain(value: Any, depth: int = 0) -> Any:

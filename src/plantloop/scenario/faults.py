@@ -10,6 +10,7 @@ from plantloop.plant_server.engine.faults import delayed_samples
 from plantloop.scenario.hardware import VIRTUAL
 from plantloop.scenario.schema import FaultTable
 from plantloop.scenario.tags import find_signal
+from plantloop.scenario.validation import reported_at
 
 _Target = Literal["measurement", "actuator", "controller", "rig"]
 
@@ -49,7 +50,8 @@ def read_fault(
     targets: list[_Target] = [target for target in get_args(_Target) if target in given]
     if len(targets) != 1:
         raise ScenarioError("needs exactly one of measurement, actuator, controller and rig", key)
-    target, subject = targets[0], given.pop(targets[0])
+    target = targets[0]
+    subject = given.pop(targets[0])
     if target == "rig":
         _check_keys(set(given), set(), {"duration"}, "a fault of the rig", key)
         _check_line_fault(subject, rig, f"{key}.rig")
@@ -76,7 +78,7 @@ def read_fault(
 
 
 def check_delays(plan: Plan) -> None:
-    """Refuse delay faults that together would hold back more commands than memory should."""
+    """Refuse delay faults that together would queue too many commands in memory."""
     steps = []
     for index, change in enumerate(plan.changes):
         if change.fault and (samples := delayed_samples(change.fault, plan.sample_time)):
@@ -104,10 +106,8 @@ def _check_line_fault(words: str, rig: RigTable | None, key: str) -> None:
 
     if rig is None or rig.port != VIRTUAL:
         raise ScenarioError('needs rig.port = "virtual"', key)
-    try:
+    with reported_at(key, InputError):
         fault = RigFault.parse(words)
-    except InputError as error:
-        raise ScenarioError(str(error), key) from error
     if fault.module not in (None, *(module.address for module in rig.modules)):
         raise ScenarioError(f"no module has the address {fault.module}", key)
     if fault.tag not in (None, *(tag for module in rig.modules for tag in module.channels)):

@@ -119,7 +119,7 @@ def read_parameters(fmu: FmuDescription, table: Mapping[str, Any]) -> dict[str, 
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads the FMU's name ``tank.area`` as a table."""
+    """Yield values by dotted name, as TOML reads the FMU's name ``tank.area`` as a table."""
     for name, value in table.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{name}.")

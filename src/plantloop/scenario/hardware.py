@@ -19,9 +19,9 @@ class HardwareUse(NamedTuple):
     """A scenario's hardware.
 
     Attributes:
-        source: What ``plant.source`` and a swap call it.
-        description: What it is, in words.
-        problem: Why it cannot be the plant, if so.
+        source: Its name in ``plant.source`` and in a swap.
+        description: Its name in messages.
+        problem: The reason that it cannot be the plant, or None.
         is_real: Whether something physical may be behind it.
         tables: Its tables in the resolved scenario.
         opcua: The other server, if that is the hardware.
@@ -41,7 +41,7 @@ class HardwareUse(NamedTuple):
 
 
 def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: Path) -> HardwareUse:
-    """Check ``[rig]`` and ``[opcua]``. What only stands in the way of a swap raises nothing.
+    """Check ``[rig]`` and ``[opcua]``. A problem that only prevents a swap is not raised.
 
     A run has one kind of hardware. Where both tables are given, it is the rig, unless
     ``plant.source`` is "opcua".
@@ -112,9 +112,8 @@ def _check_wired(plan: Plan, wired: Collection[str], key: str) -> None:
     users = [(trip.measurement, "a trip") for trip in plan.trips]
     for each in plan.controllers:
         actuators = [tag for tag in each.wiring.writes if plan.writable[tag].kind == "actuator"]
-        users += [
-            (tag, f"controller '{each.name}'") for tag in (*each.wiring.measurements, *actuators)
-        ]
+        used = (*each.wiring.measurements, *actuators)
+        users += [(tag, f"controller '{each.name}'") for tag in used]
     for tag, user in users:
         if tag not in wired:
             raise ScenarioError(f"{tag} is not wired, but {user} uses it", key)
@@ -139,5 +138,5 @@ def _check_virtual(rig: RigTable, plan: Plan, model: Plant | None) -> None:
     from plantloop.hil.virtual_rig.rig import VirtualRig
 
     if model is None:
-        raise ScenarioError("the virtual rig needs plant.model to play", "rig.port")
+        raise ScenarioError("the virtual rig needs plant.model to simulate", "rig.port")
     VirtualRig(rig, model, plan.signals, plan.speed or 1, plan.seed, sample_time=plan.sample_time)

@@ -1,4 +1,4 @@
-"""From a file, a shipped name or a dictionary to a checked scenario."""
+"""Loads and checks a scenario from a file, a shipped name or a dictionary."""
 
 import math
 import os
@@ -25,7 +25,7 @@ from plantloop.scenario.plants import DescribedPlant, read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
 from plantloop.scenario.server import ServerTable, read_server
 from plantloop.scenario.validation import validate
-from plantloop.scenario.wiring import ScenarioController, check_together, read_controller
+from plantloop.scenario.wiring import ScenarioController, check_controllers, read_controller
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -40,7 +40,7 @@ class Scenario:
     Attributes:
         origin: The path or shipped name, as the user gave it.
         plant: The model, unless the scenario is for hardware that has none.
-        hardware: What it says of hardware.
+        hardware: Its hardware, and whether that can be used.
         resolved: The scenario with its overrides and every default filled in.
         trial: Starts a copy of a user's model, if the run needs that model.
     """
@@ -57,7 +57,7 @@ class Scenario:
 
     @property
     def endpoint(self) -> Endpoint | None:
-        """Where to listen, if the scenario says."""
+        """The address to listen at, if the scenario gives one."""
         return self.server.address
 
     @property
@@ -77,7 +77,7 @@ class Scenario:
 
     def build_laws(self, try_plant: bool = True) -> dict[str, Law]:
         """Build every law and try out a user's model, which is the last check before a run."""
-        with _coming_from(self.origin):
+        with errors_from(self.origin):
             if try_plant and self.trial is not None:
                 self.trial()
             return {
@@ -93,20 +93,22 @@ def load_scenario(source: Source, overrides: Iterable[tuple[str, Any]] = ()) -> 
         ScenarioError: With the file, the key and what is wrong.
     """
     origin = "" if isinstance(source, Mapping) else os.fspath(source)
-    with _coming_from(origin):
+    with errors_from(origin):
         if isinstance(source, Mapping):
-            document, folder = plain(source), Path()
+            document = plain(source)
+            folder = Path()
         else:
             path = locate(source)
-            document, folder = read_document(path), folder_of(path)
+            document = read_document(path)
+            folder = folder_of(path)
         return _resolve(_validated(document, overrides), folder, origin)
 
 
 def load_controllers(
     document: Document, overrides: Iterable[tuple[str, Any]], folder: Path, origin: str
 ) -> tuple[Plan, list[ScenarioController]]:
-    """Check a scenario as far as its laws, with no look at its server, hardware or events."""
-    with _coming_from(origin):
+    """Check a scenario's plant, clock and laws, but not its server, hardware or events."""
+    with errors_from(origin):
         file = _validated(document, overrides)
         _, plan, controllers = _read_loop(file, read_plant(file.plant, folder), folder)
         for controller in controllers:
@@ -123,7 +125,8 @@ def _validated(document: Document, overrides: Iterable[tuple[str, Any]]) -> Scen
 
 
 @contextmanager
-def _coming_from(origin: str) -> Iterator[None]:
+def errors_from(origin: str) -> Iterator[None]:
+    """Name the scenario's file or shipped name in any ScenarioError."""
     try:
         yield
     except ScenarioError as error:
@@ -133,9 +136,8 @@ def _coming_from(origin: str) -> Iterator[None]:
 def _read_loop(
     file: ScenarioFile, described: DescribedPlant, folder: Path
 ) -> tuple[ClockTable, Plan, list[ScenarioController]]:
-    clock = validate(
-        ClockTable, described.clock | file.clock.model_dump(exclude_none=True), "clock"
-    )
+    given = file.clock.model_dump(exclude_none=True)
+    clock = validate(ClockTable, described.clock | given, "clock")
     if clock.sample_time is None:
         why = "the model states none" if described.model else "there is no model to take it from"
         raise ScenarioError(f"is needed, as {why}", "clock.sample_time")
@@ -171,14 +173,13 @@ def _read_loop(
         source=file.plant.source,
         twin=file.plant.twin,
     )
-    check_together(plan)
+    check_controllers(plan)
     return clock, plan, controllers
 
 
 def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     described = read_plant(file.plant, folder)
     clock, plan, controllers = _read_loop(file, described, folder)
-    plant = described.model
     changes = [
         replace(
             tags.read_event(event, f"events.{index}", plan.signals, plan.owners),
@@ -190,10 +191,11 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     check_delays(plan)
     _check_columns(plan)
 
-    server, hardware = read_server(file.server, folder), read_hardware(file, plan, plant, folder)
-    if described.unvouched and hardware.is_real and hardware.is_usable:
+    server = read_server(file.server, folder)
+    hardware = read_hardware(file, plan, described.model, folder)
+    if described.missing_safe and hardware.is_real and hardware.is_usable:
         problem = "is needed for hardware, as an FMU does not say which value is safe"
-        raise ScenarioError(problem, f"plant.variables.{described.unvouched[0]}.safe")
+        raise ScenarioError(problem, f"plant.variables.{described.missing_safe[0]}.safe")
 
     resolved = file.model_dump(by_alias=True) | dict(hardware.tables)
     resolved["plant"].update(described.table, noise=described.noisy)
@@ -206,7 +208,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     return Scenario(
         origin,
         plan,
-        plant,
+        described.model,
         {controller.plan.name: controller for controller in controllers},
         server,
         without_class_refs(plain(resolved)),

@@ -20,7 +20,7 @@ from plantloop.models.ode_model import OdeModel, try_out
 from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
 from plantloop.scenario.stored_settings import stored_table
-from plantloop.scenario.validation import blamed_on, read_settings
+from plantloop.scenario.validation import read_settings, reported_at, setup_errors_at
 
 
 class DescribedPlant(NamedTuple):
@@ -28,9 +28,9 @@ class DescribedPlant(NamedTuple):
 
     Attributes:
         clock: Its defaults for ``[clock]``.
-        table: What the resolved scenario's ``[plant]`` gains.
+        table: The keys that it adds to the resolved scenario's ``[plant]``.
         trial: Starts a second copy of the model, and raises ScenarioError if that fails.
-        unvouched: The actuators whose safe value nobody has stated.
+        missing_safe: The actuators whose safe value nobody has stated.
     """
 
     model: Plant | None
@@ -39,7 +39,7 @@ class DescribedPlant(NamedTuple):
     clock: dict[str, Any]
     table: dict[str, Any]
     trial: Callable[[], None] | None = None
-    unvouched: Sequence[str] = ()
+    missing_safe: Sequence[str] = ()
 
 
 def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
@@ -62,18 +62,16 @@ def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
     is_shipped = reference in shipped_names(plants)
 
     def build() -> Any:
-        with blamed_on("plant"):
+        with setup_errors_at("plant"):
             return kind(parameters) if is_shipped else _checked(kind(parameters))
 
     def trial() -> None:
         model = build()
-        with blamed_on("plant"):
+        with setup_errors_at("plant"):
             try_out(model)
 
-    resolved = {
-        "model": reference,
-        "parameters": stored_table(parameters, table.parameters, folder),
-    }
+    stored = stored_table(parameters, table.parameters, folder)
+    resolved = {"model": reference, "parameters": stored}
     # Any other Plant of a user's may well switch something on, so only a run may call it.
     is_tried = issubclass(kind, OdeModel) and not is_shipped
     return _described(build(), table, resolved)._replace(trial=trial if is_tried else None)
@@ -86,7 +84,7 @@ def _described(model: Plant, table: PlantTable, resolved: dict[str, Any]) -> Des
 
 
 def _in_plain_types(signal: Signal) -> Signal:
-    """Return a signal as it can be stored and sent to a controller, which numpy's types cannot."""
+    """Return a signal in built-in types, as numpy's cannot be stored or sent to a controller."""
     names = ("initial", "safe", "noise", "resolution", "delay")
     try:
         low, high = map(float, signal.range)
@@ -98,10 +96,8 @@ def _in_plain_types(signal: Signal) -> Signal:
 
 
 def _read_fmu(table: PlantTable, path: Path) -> DescribedPlant:
-    try:
+    with reported_at("plant.model", InputError):
         fmu = read_description(path)
-    except InputError as error:
-        raise ScenarioError(str(error), "plant.model") from error
     signals = fmus.read_signals(fmu, table.variables)
     parameters = fmus.read_parameters(fmu, table.parameters)
     for signal, variable in signals:
@@ -112,23 +108,24 @@ def _read_fmu(table: PlantTable, path: Path) -> DescribedPlant:
     def trial() -> None:
         from plantloop.models.fmu.library import FmuError
 
-        try:
-            with closing(FmuPlant(fmu, signals, parameters)) as copy:
-                copy.reset(1)
-        except (FmuError, OSError) as error:
-            raise ScenarioError(str(error), "plant.model") from error
+        with (
+            reported_at("plant.model", FmuError, OSError),
+            closing(FmuPlant(fmu, signals, parameters)) as copy,
+        ):
+            copy.reset(1)
 
     actuators = (signal.tag for signal, _ in signals if signal.kind == "actuator")
     model = FmuPlant(fmu, signals, parameters)
     return _described(model, table, {"model": str(path), "parameters": parameters})._replace(
         trial=trial,
-        unvouched=[tag for tag in actuators if "safe" not in table.variables.get(tag, {})],
+        missing_safe=[tag for tag in actuators if "safe" not in table.variables.get(tag, {})],
     )
 
 
 def _checked(model: Any) -> Any:
-    """Check what a user's plant declares, and from here on every reading that it gives."""
-    name, signals = type(model).__name__, getattr(model, "signals", None)
+    """Check a user's plant's declarations, and wrap ``measure`` to check every reading."""
+    name = type(model).__name__
+    signals = getattr(model, "signals", None)
     problem = None
     if not isinstance(signals, Sequence) or not all(isinstance(s, Signal) for s in signals):
         problem = f"{name}.signals must be a list of plantloop.Signal"
@@ -137,23 +134,22 @@ def _checked(model: Any) -> Any:
     elif len({signal.tag.lower() for signal in signals}) < len(signals):
         problem = f"{name}.signals has a tag twice"
     for key in ("sample_time", "batch_length", "max_step"):
-        if (value := getattr(model, key, None)) is not None and not (
-            is_number(value) and value > 0
-        ):
+        value = getattr(model, key, None)
+        if value is not None and not (is_number(value) and value > 0):
             problem = f"{name}.{key} must be a number of seconds above 0, not {value!r}"
     if problem is not None:
         raise ContractError(problem + place_of(type(model)))
 
     tags = [signal.tag for signal in model.signals if signal.kind == "measurement"]
     measure = model.measure
-    culprit = model.outputs if type(model).measure is OdeModel.measure else measure
+    method = model.outputs if type(model).measure is OdeModel.measure else measure
 
     @functools.wraps(measure)
     def checked_measure() -> Mapping[str, float | BadQuality]:
         readings = measure()
         if isinstance(readings, Mapping) and all(_is_reading(readings.get(tag)) for tag in tags):
             return readings
-        raise ContractError.of(culprit, f"a dict with one real number for each of {tags}", readings)
+        raise ContractError.of(method, f"a dict with one real number for each of {tags}", readings)
 
     model.measure = checked_measure
     return model
@@ -178,10 +174,9 @@ def _declared_signal(tag: str, table: SignalTable) -> Signal:
     if (table.safe is None) == (table.kind == "actuator"):
         problem = "is missing" if table.safe is None else "is only for an actuator"
         raise ScenarioError(problem, f"{key}.safe")
-    safe, (low, high) = math.nan if table.safe is None else table.safe, table.range
+    safe = math.nan if table.safe is None else table.safe
+    low, high = table.range
     if table.safe is not None and not low <= safe <= high:
         raise ScenarioError(f"must lie within the range, {low:g} to {high:g}", f"{key}.safe")
-    try:
+    with reported_at(key, ValueError):
         return Signal(tag, table.kind, table.unit, (low, high), initial=safe, safe=safe)
-    except ValueError as error:
-        raise ScenarioError(str(error), key) from error

@@ -86,7 +86,7 @@ class ControllerTable(Settings):
 
 
 class FaultTable(Settings):
-    """An event's ``fault``. Which keys go together is in ``scenario.faults``."""
+    """An event's ``fault``. ``scenario.faults`` lists the keys that go together."""
 
     measurement: str | None = None
     actuator: str | None = None
@@ -109,7 +109,7 @@ class EventTable(Settings):
     fault: FaultTable | None = None
 
     @model_validator(mode="after")
-    def _changes_something(self) -> Self:
+    def _check_not_empty(self) -> Self:
         if not (self.setpoints or self.disturbances or self.actuators or self.fault):
             raise ValueError("changes nothing; give setpoints, disturbances, actuators or a fault")
         return self
@@ -123,7 +123,7 @@ class TripTable(Settings):
     below: float | None = None
 
     @model_validator(mode="after")
-    def _leaves_room(self) -> Self:
+    def _check_limits(self) -> Self:
         if self.above is None and self.below is None:
             raise ValueError("needs a limit: above, below or both")
         if self.above is not None and self.below is not None and self.below >= self.above:

@@ -1,4 +1,4 @@
-"""The ``[server]`` table: where the plant listens, and for whom."""
+"""The ``[server]`` table: the plant server's endpoint and security."""
 
 from pathlib import Path
 from typing import Annotated
@@ -32,7 +32,7 @@ class ServerTable(Settings):
 
 
 def read_server(server: ServerTable, folder: Path) -> ServerTable:
-    """Check the table, and return it as it holds from any folder.
+    """Check the table, and return it with an absolute security folder.
 
     The security folder need not exist: a controller's computer reads the same scenario.
     """

@@ -1,4 +1,4 @@
-"""Turns a law's or a plant's settings into a table from which another process gets the same."""
+"""Turns a law's or plant's settings into a table that another process reads back unchanged."""
 
 import warnings
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from plantloop.scenario.validation import validate
 
 
 def stored_table(settings: Settings, given: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return the settings with their defaults filled in, as far as they then read back alike.
+    """Return the settings with their defaults filled in, for each key that then reads back equal.
 
     A user's validator may convert a value, as from minutes to seconds, and would do so again. A
     default may be invalid, or of a type that TOML lacks. Such a key stays as it was ``given``.
@@ -33,7 +33,7 @@ def stored_table(settings: Settings, given: Mapping[str, Any], folder: Path) -> 
 
     with warnings.catch_warnings(action="ignore"):  # of a value that a validator gave another type
         full = settings.model_dump(by_alias=True)
-    # Settings that hold objects without equality never read back alike, so nothing can be told.
+    # Settings that hold objects without equality never read back equal, so the test says nothing.
     if reads_back(full) or not reads_back(given):
         return full
     table = dict(given)

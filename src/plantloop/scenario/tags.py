@@ -10,7 +10,7 @@ from plantloop.core.plan import ScheduledEvent, TripLimit
 from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.core.signals import Kind, Signal
 from plantloop.scenario.schema import EventTable, SensorTable, SetpointTable, TripTable
-from plantloop.scenario.validation import validate
+from plantloop.scenario.validation import reported_at, validate
 
 _WORDS = {"setpoint": "set point"}
 
@@ -50,11 +50,10 @@ def read_setpoint(
         table = validate(SetpointTable, entry, key)
         if any(signal.tag == tag and signal.kind != "measurement" for signal in signals):
             raise ScenarioError("the plant has an input of that name; choose another", key)
-        try:
+        with reported_at(key, ValueError):
             signal = Signal(tag, "setpoint", table.unit, (table.range[0], table.range[1]))
-        except ValueError as error:
-            raise ScenarioError(str(error), key) from error
-        entry, key = table.initial, f"{key}.initial"
+        entry = table.initial
+        key = f"{key}.initial"
     else:
         measurement = find_signal(signals, tag, ["measurement"], key)
         signal = Signal(tag, "setpoint", measurement.unit, measurement.range)
@@ -63,10 +62,8 @@ def read_setpoint(
         return signal, _within_range(entry, signal, key)
     if not isinstance(entry, list) or not all(_is_point(point) for point in entry):
         raise ScenarioError("must be a number, or a profile [[time, value], ...]", key)
-    try:
+    with reported_at(key, ValueError):
         profile = SetpointProfile(entry)
-    except ValueError as error:
-        raise ScenarioError(str(error), key) from error
     for _, value in profile.points:
         _within_range(value, signal, key)
     return signal, profile

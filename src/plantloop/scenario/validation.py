@@ -1,4 +1,4 @@
-"""Validates a table, and puts pydantic's complaint in the words of a scenario file."""
+"""Validates a table, and rewords pydantic's errors in the terms of a scenario file."""
 
 import reprlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -38,8 +38,17 @@ _NOT_IN_TOML = {"tuple_type", "set_type", "frozen_set_type", "is_instance_of"}
 
 
 @contextmanager
-def blamed_on(key: str) -> Iterator[None]:
-    """Report whatever a plant's or law's own set-up code raises as a fault of its table."""
+def reported_at(key: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Raise an exception of these kinds as a ScenarioError at ``key``, with the same text."""
+    try:
+        yield
+    except kinds as error:
+        raise ScenarioError(str(error), key) from error
+
+
+@contextmanager
+def setup_errors_at(key: str) -> Iterator[None]:
+    """Report whatever a plant's or law's own set-up code raises as an error in its table."""
     try:
         yield
     except ScenarioError as error:
@@ -52,7 +61,8 @@ def read_settings(
     owner: type, name: str, data: Any, key: str, folder: Path, other_keys: Collection[str] = ()
 ) -> Settings:
     """Validate a table against the class that a law or a plant declares under ``name``."""
-    model, what = getattr(owner, name), f"{owner.__name__}.{name}"
+    model = getattr(owner, name)
+    what = f"{owner.__name__}.{name}"
     if not (isinstance(model, type) and issubclass(model, Settings)):
         place = place_of(model) or place_of(owner)
         raise ScenarioError(f"{what} must be a subclass of plantloop.Settings{place}", key)
@@ -82,7 +92,7 @@ def validate(
         error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
         where = _dotted(key, data, error["loc"])
         if error["type"] != "extra_forbidden":
-            raise ScenarioError(_problem(error), where) from None
+            raise ScenarioError(_error_text(error), where) from None
         *path, name = error["loc"]
         valid = [*_keys_at(model, path), *(() if path else other_keys)]
         raise ScenarioError(f"unknown key; {suggest(str(name), valid)}", where) from None
@@ -97,8 +107,10 @@ def _validated(model: type[_Model], data: Any, context: dict[str, Any]) -> _Mode
     return model.model_validate_json(to_json(data, serialize_unknown=True), context=context)
 
 
-def _problem(error: ErrorDetails) -> str:
-    kind, context, value = error["type"], error.get("ctx", {}), error["input"]
+def _error_text(error: ErrorDetails) -> str:
+    kind = error["type"]
+    context = error.get("ctx", {})
+    value = error["input"]
     if kind == "missing":
         return "is missing"
     if kind == "value_error":
@@ -114,7 +126,7 @@ def _problem(error: ErrorDetails) -> str:
 
 
 def _dotted(key: str, data: Any, location: Sequence[int | str]) -> str:
-    """Spell a place as ``--set`` does, with a list entry's name where it has one."""
+    """Write a dotted key as ``--set`` does, with a list entry's name where it has one."""
     parts = [key] if key else []
     for step in location:
         try:

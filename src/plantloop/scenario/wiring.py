@@ -8,14 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.controllers import laws, memory
-from plantloop.core.errors import (
-    ContractError,
-    InputError,
-    ScenarioError,
-    describe,
-    place_of,
-    raised_at,
-)
+from plantloop.core import errors
+from plantloop.core.errors import ContractError, InputError, ScenarioError, place_of
 from plantloop.core.files import expand_home, read_text
 from plantloop.core.law import Law
 from plantloop.core.plan import Context, ControllerPlan, Plan, Wiring
@@ -26,7 +20,7 @@ from plantloop.core.signals import Kind, Signal
 from plantloop.scenario.schema import ControllerTable
 from plantloop.scenario.stored_settings import stored_table
 from plantloop.scenario.tags import find_signal
-from plantloop.scenario.validation import blamed_on, read_settings
+from plantloop.scenario.validation import read_settings, reported_at, setup_errors_at
 
 
 @dataclass(frozen=True)
@@ -35,7 +29,7 @@ class ScenarioController:
 
     Attributes:
         table: Its scenario table, with every default filled in.
-        memory: What its ``memory`` file holds, as JSON; or "".
+        memory: The content of its ``memory`` file as JSON, or "".
     """
 
     plan: ControllerPlan
@@ -45,9 +39,9 @@ class ScenarioController:
     memory: str
 
     def build_law(self, context: Context, learnt: str = "") -> Law:
-        """Build the law, with what it has ``learnt`` in this run or else with its file's memory."""
+        """Build the law with the memory ``learnt`` in this run, or else with that of its file."""
         key = f"controllers.{self.plan.name}"
-        with blamed_on(key):
+        with setup_errors_at(key):
             law = self.law(self.settings, context)
             if not hasattr(law, "_notes"):
                 problem = "__init__() must call super().__init__(settings, context)"
@@ -57,14 +51,14 @@ class ScenarioController:
                 law.import_memory(json.loads(learnt or self.memory))
             except Exception as error:
                 is_refusal = isinstance(error, ValueError)
-                why = f"{error}{raised_at(error)}" if is_refusal else describe(error)
+                why = f"{error}{errors.raised_at(error)}" if is_refusal else errors.describe(error)
                 source = "what it learnt in this run" if learnt else self.table["memory"]
                 raise ScenarioError(f"{source} does not fit: {why}", f"{key}.memory") from error
         return law
 
 
 def law_name(reference: str) -> str:
-    """Return what a memory file calls a law: its shipped name or its class, wherever that lies."""
+    """Return a law's name in a memory file: its shipped name, or its class without the module."""
     return reference.rpartition(":")[2]
 
 
@@ -91,7 +85,7 @@ def read_controller(
     own_keys = table.model_extra or {}
     settings = read_settings(law, "Settings", own_keys, key, folder, ControllerTable.model_fields)
     is_fixed = not callable(law.wiring)
-    with blamed_on(key):
+    with setup_errors_at(key):
         wiring = law.wiring if is_fixed else law.wiring(settings)
         if not isinstance(wiring, Wiring) and is_fixed:
             raise ContractError(f"{law.__name__}.wiring must be a plantloop.Wiring{place_of(law)}")
@@ -121,15 +115,13 @@ def read_controller(
         if law.import_memory is Law.import_memory:
             raise ScenarioError(f"the law {law_name(reference)} learns nothing", f"{key}.memory")
         resolved["memory"] = str(path := (folder / expand_home(table.memory)).absolute())
-        try:
+        with reported_at(f"{key}.memory", InputError):
             learnt = read_memory(path, reference)
-        except InputError as error:
-            raise ScenarioError(str(error), f"{key}.memory") from error
     plan = ControllerPlan(table.name, wiring, table.every, table.standby, law.joins_mid_batch)
     return ScenarioController(plan, law, settings, without_class_refs(resolved), learnt)
 
 
-def check_together(plan: Plan) -> None:
+def check_controllers(plan: Plan) -> None:
     """Refuse a name used twice, two active writers of one tag, and cascades that form a cycle."""
     names: set[str] = set()
     owners: dict[str, str] = {}
@@ -141,7 +133,9 @@ def check_together(plan: Plan) -> None:
         names.add(controller.name.casefold())
         if controller.standby and controller.wiring.plans:
             raise ScenarioError("a law that plans set points cannot be a standby", f"{key}.standby")
-        for tag in () if controller.standby else controller.wiring.owned:
+        if controller.standby:
+            continue
+        for tag in controller.wiring.owned:
             if tag in owners:
                 problem = f"'{tag}' is already written by controller '{owners[tag]}'"
                 problem += "; to have both, give one of them standby = true"

@@ -7,8 +7,8 @@ import pytest
 from plantloop import simulate
 from plantloop.experiments.studies.case_runner import SerialCaseRunner
 from plantloop.experiments.studies.catalogue import find_study
-from plantloop.experiments.studies.page import render_plot
 from plantloop.experiments.studies.papers._cagatay_2022_cases import column_case, column_controllers
+from plantloop.record.report.figures import render
 
 from support.commands import assert_same_samples, read_log, wait_until
 
@@ -49,7 +49,7 @@ def test_the_ranking_on_the_reaction_temperature(findings):
 
 @pytest.mark.study
 def test_every_plot_draws(findings):
-    assert all("decoupled" in render_plot(plot) for plot in findings.plots)
+    assert all("decoupled" in render(plot.draw) for plot in findings.plots)
 
 
 def test_the_shipped_scenario_is_the_studys_tour():

@@ -5,9 +5,9 @@ import pytest
 
 from plantloop import simulate
 from plantloop.experiments.studies.case_runner import SerialCaseRunner
-from plantloop.experiments.studies.page import render_plot
 from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.experiments.studies.papers.gupta_2022 import Gupta2022
+from plantloop.record.report.figures import render
 from plantloop.scenario.loading import load_scenario
 
 from support.commands import assert_same_samples, read_log, read_samples, read_summary
@@ -166,7 +166,7 @@ def test_the_study_meets_every_threshold():
     assert len(names) == Gupta2022.runs
     assert findings.missed == []
     assert sum(each.passed is True for each in findings.comparisons) == 32
-    assert "338 K: 7 regions" in [render_plot(plot) for plot in findings.plots][-1]
+    assert "338 K: 7 regions" in [render(plot.draw) for plot in findings.plots][-1]
 
 
 @pytest.mark.study

@@ -3,7 +3,7 @@
 import pytest
 
 from plantloop.experiments.studies.catalogue import run_study
-from plantloop.experiments.studies.page import render_plot
+from plantloop.record.report.figures import render
 
 # Summer, winter and overall RMSOD in degF, from an independent calculation.
 CALCULATED = {
@@ -31,4 +31,4 @@ def test_every_threshold_is_met():
         means = [ours[group, f"RMSOD (°F), {of} mean"] for of in ("summer", "winter", "overall")]
         assert means == pytest.approx(expected, abs=0.005), group
     for plot in findings.plots:
-        assert render_plot(plot).startswith("<svg")
+        assert render(plot.draw).startswith("<svg")

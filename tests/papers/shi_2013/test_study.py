@@ -3,9 +3,9 @@ import pytest
 
 from plantloop import simulate
 from plantloop.experiments.studies.case_runner import SerialCaseRunner
-from plantloop.experiments.studies.page import render_plot
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
 from plantloop.experiments.studies.papers import shi_2013
+from plantloop.record.report.figures import render
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def test_the_study_meets_every_threshold():
     assert sum(each.passed is True for each in findings.comparisons) == 87
     assert sum(each.standing == "not reproduced" for each in findings.comparisons) == 3
     assert len(names) == study.runs
-    assert all(render_plot(plot).startswith("<svg") for plot in findings.plots)
+    assert all(render(plot.draw).startswith("<svg") for plot in findings.plots)
 
 
 @pytest.mark.study

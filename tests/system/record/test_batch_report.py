@@ -11,6 +11,7 @@ from plantloop.record.data import RunData, RunHeader
 from plantloop.record.digest import digest
 from plantloop.record.report import batch_plots, plots
 from plantloop.record.report.batches import choose_batches, end_errors
+from plantloop.record.report.figures import render
 from plantloop.record.report.page import render_report
 
 MOVES = 4
@@ -69,7 +70,7 @@ def test_errors_are_drawn_against_the_batch_number():
 
 @pytest.mark.parametrize(("setpoint", "dashed"), [(zero, 1), (lambda batch, _: batch, 3)])
 def test_batches_are_overlaid_and_a_shared_set_point_is_drawn_once(setpoint, dashed):
-    panels = drawn(batch_plots._draw_overlay, campaign(3, rows=-2, setpoint=setpoint))
+    panels = drawn(batch_plots.draw_overlay, campaign(3, rows=-2, setpoint=setpoint))
     assert [line.get_linestyle() for line in panels["level"]] == ["-"] * 3 + ["--"] * dashed
     assert panels["level"][1].get_xydata().tolist() == [[10 * k, k / 2] for k in range(5)]
     assert panels["level: error"][1].get_ydata()[-1] == setpoint(2, MOVES) - 2
@@ -98,14 +99,14 @@ def test_errors_that_are_nil_bad_or_huge_can_be_drawn(value):
         2, measurement=lambda batch, _: np.where(batch == 1, value * 0, value), setpoint=zero
     )
     assert "level: error" in batch_plots.errors_by_batch(digest(run))
-    assert "level: error" in batch_plots.overlaid_batches(run)
+    assert "level: error" in render(batch_plots.draw_overlay, run)
 
 
 def test_a_twins_prediction_shares_the_panel_and_its_residual_has_its_own():
     run = campaign(1, predicted=lambda _, sample: sample - 1, residual=lambda *_: 1)
-    panels = drawn(plots._draw_trends, run)
+    panels = drawn(plots.draw_trends, run)
     assert list(panels) == ["level", "level: residual"]
     assert [line.get_label() for line in panels["level"]] == ["measured", "predicted"]
     assert panels["level"][1].get_ydata().tolist() == [-1, 0, 1, 2, 3]
     assert panels["level: residual"][-1].get_ydata().tolist() == [1] * 5
-    assert ">K</text>" in plots.trends(run)
+    assert ">K</text>" in render(plots.draw_trends, run)

@@ -91,11 +91,11 @@ def test_a_record_read_in_pieces_gives_the_figures_of_the_whole(tmp_path, monkey
     for batch, figures in enumerate(expected["metrics"]["y0"]):
         assert pieces.summary["metrics"]["y0"][batch] == pytest.approx(figures, rel=1e-12)
 
-    kept = pieces.thinned.values(whole.header.columns[0])
+    kept = pieces.decimated.values(whole.header.columns[0])
     assert len(kept) < 21_000
     assert (np.nanmax(kept), np.isnan(kept).sum()) == (99, 1)
-    assert (len(pieces.thinned.events), pieces.event_count) == (500, 21_001)
-    assert pieces.thinned.events[-1].message == "the last event"
+    assert (len(pieces.decimated.events), pieces.event_count) == (500, 21_001)
+    assert pieces.decimated.events[-1].message == "the last event"
 
     folder.derive()
     np.testing.assert_array_equal(read_samples(folder.path)["y0"], whole.table[:, 3])

@@ -45,7 +45,7 @@ def add_study(body):
         "from plantloop.experiments.studies.study import *\n"
         "class Other(Study):\n"
         "    citation, runs = 'Another paper', 0\n"
-        f"    def run(self, lab): {body}\n"
+        f"    def run(self, runner): {body}\n"
     )
 
 

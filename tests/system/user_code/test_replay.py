@@ -49,7 +49,7 @@ def compare(folder, scenario=None, overrides=()):
 def assert_same(comparisons):
     for each in comparisons.values():
         assert not each.differs, each
-        assert all(tally.compared and tally.largest == 0 for tally in each.tallies.values()), each
+        assert all(tally.compared and tally.largest == 0 for tally in each.counts.values()), each
 
 
 @pytest.fixture(scope="module")
@@ -355,7 +355,7 @@ def test_a_changed_planner_differs_in_its_profile_alone(tmp_path):
     assert_same(as_a_stranger(tmp_path / "run"))
     comparisons = compare(tmp_path / "run", overrides={"controllers.p.end": 20})
     assert [name for name, each in comparisons.items() if each.differs] == ["p"]
-    assert comparisons["p"].tallies["content"].first[1:] == (1, None, 10, "content", 30, 25)
+    assert comparisons["p"].counts["content"].first[1:] == (1, None, 10, "content", 30, 25)
 
 
 def test_a_law_wired_otherwise_is_compared_with_what_was_applied(column):

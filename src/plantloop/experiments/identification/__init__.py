@@ -1,1 +1,1 @@
-"""The shell of ``plantloop identify``: run folders and CSV files in, a model file out."""
+"""System identification: reads run folders and CSV files, and writes a model file."""

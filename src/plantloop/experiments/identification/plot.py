@@ -1,4 +1,4 @@
-"""Plots measured against predicted."""
+"""Plots the measured outputs against those that an identified model predicts."""
 
 import io
 import math
@@ -20,12 +20,14 @@ from plantloop.record.report.formatting import unit_label
 
 MAX_PLOTTED = 4
 
-_MEASURED, _HELD_OUT = "#9a9a9a", "#fdf3d9"
+_MEASURED = "#9a9a9a"
+_HELD_OUT = "#fdf3d9"
 
 
 def comparison_png(outcome: IdentificationResult) -> bytes:
     """Return a column for each of the first experiments: its outputs, then its inputs that move."""
-    model, columns = outcome.identification.model, dict[str, list[FitComparison]]()
+    model = outcome.identification.model
+    columns: dict[str, list[FitComparison]] = {}
     for each in outcome.identification.comparisons:
         columns.setdefault(each.experiment.name, []).append(each)
     shown = list(columns.items())[:MAX_PLOTTED]
@@ -55,13 +57,16 @@ def comparison_png(outcome: IdentificationResult) -> bytes:
 def _draw_experiment(
     panels: list[Axes], comparisons: Sequence[FitComparison], model: IdentifiedModel, start: float
 ) -> None:
-    experiment, first, split = comparisons[0].experiment, comparisons[0].first, comparisons[0].split
+    experiment = comparisons[0].experiment
+    first = comparisons[0].first
+    split = comparisons[0].split
     seconds = start + model.sample_time * (first + np.arange(len(comparisons[0].predicted)))
     unit, scale = ("s", 1) if seconds[-1] <= 600 else ("min", 60)
     time = seconds / scale
 
     def line(axes: Axes, values: Array, colour: str, label: str = "", held: bool = False) -> None:
-        rows, style = extremes(values), "steps-post" if held else "default"
+        rows = extremes(values)
+        style = "steps-post" if held else "default"
         axes.plot(time[rows], values[rows], color=colour, label=label, drawstyle=style)
 
     for axes, each in zip(panels, comparisons, strict=False):

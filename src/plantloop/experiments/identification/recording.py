@@ -1,4 +1,4 @@
-"""Data as it was recorded, and the checks that make an experiment of it."""
+"""Recorded data, and the checks that turn it into an experiment."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ _WINDOW = "choose a part without it by --start or --end"
 
 @dataclass(frozen=True)
 class DataRequest:
-    """What the user asks of the data.
+    """The user's choice of columns, sample time and time window.
 
     Attributes:
         inputs: The column for each tag of the model; empty for a run folder's default.
@@ -28,8 +28,8 @@ class DataRequest:
         time: A CSV file's time column, if it is not to be found by its name.
         decimal: A CSV file's decimal mark, if it is not to be found from its cells.
         sample_time: The model's, s, if it is not the data's.
-        start: Seconds after each recording's first sample, before which it is left out.
-        end: Likewise, after which.
+        start: The start of the window, in seconds from each recording's first sample.
+        end: The end of the window, likewise.
     """
 
     inputs: Mapping[str, str] = field(default_factory=dict)
@@ -77,8 +77,10 @@ class CheckedRecording(NamedTuple):
     start: float
 
 
-def check(recording: Recording, request: DataRequest, warnings: list[str]) -> CheckedRecording:
-    """Cut a recording to the part that is wanted, check it, and thin it to the sample time."""
+def check_recording(
+    recording: Recording, request: DataRequest, warnings: list[str]
+) -> CheckedRecording:
+    """Cut a recording to the part that is wanted, check it, and decimate it to the sample time."""
     time = recording.time
     if len(time) < 2:
         raise InputError(f"{recording.name}: not enough data: it has under two samples")
@@ -87,9 +89,10 @@ def check(recording: Recording, request: DataRequest, warnings: list[str]) -> Ch
     start = max(request.start, recording.settled - REST_SAMPLES * (request.sample_time or usual))
     inside = np.flatnonzero((time >= start - slack) & (time <= request.end + slack))
     if len(inside) < 2:
+        until = f" to {request.end:.10g} s" if request.end < np.inf else ""
         raise InputError(
             f"{recording.name}: not enough data: it ends at {time[-1]:.10g} s, and has under two "
-            f"samples from {start:.10g} s" + f" to {request.end:.10g} s" * (request.end < np.inf)
+            f"samples from {start:.10g} s{until}"
         )
     rows = np.arange(inside[0], inside[-1] + 1)
     sample_time = _sample_time(recording, rows)

@@ -1,6 +1,5 @@
-"""What an identification leaves behind: the model file, its plot, and tables of figures."""
+"""The results of an identification: the model file, its plot, and tables of figures."""
 
-import itertools
 import math
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,19 +10,20 @@ from plantloop.core.errors import InputError
 from plantloop.core.files import expand_home
 from plantloop.experiments.identification.fit.fitting import Identification
 from plantloop.models.identified import FORMAT, MAX_BYTES, IdentifiedModel
+from plantloop.record.folder import numbered
 from plantloop.record.report.formatting import metric_text
 
-POOR_FIT = 50
+MIN_GOOD_FIT = 50
 
 
 def free_path(out: Path | None) -> Path:
-    """Return where the model is to go; its plot goes beside it, as ``.png``.
+    """Return a free path for the model; its plot goes beside it, as ``.png``.
 
     Raises:
         InputError: ``out`` is not a new ``.toml`` file in a folder that exists.
     """
     if out is None:
-        names = (Path("model.toml" if n == 1 else f"model-{n}.toml") for n in itertools.count(1))
+        names = (Path(f"{stem}.toml") for stem in numbered("model"))
         return next(path for path in names if not any(each.exists() for each in _files(path)))
     out = expand_home(out)
     if out.suffix.lower() != ".toml":
@@ -100,5 +100,5 @@ def poor_fits(identification: Identification) -> list[str]:
         f"{each.experiment.name}: the response of {each.output} to {', '.join(each.inputs)} is "
         "predicted poorly; the plot shows whether it is just weak, or needs another model"
         for each in identification.comparisons
-        if each.fit < POOR_FIT or each.validation_fit < POOR_FIT
+        if each.fit < MIN_GOOD_FIT or each.validation_fit < MIN_GOOD_FIT
     ]

@@ -1,4 +1,4 @@
-"""Reads run folders, and works out from them what the user need not say."""
+"""Reads run folders, and finds their inputs, outputs and usable samples."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.errors import InputError, suggest
 from plantloop.experiments.identification.recording import DataRequest, Recording
 from plantloop.plant_server.engine.records import RecordColumn
-from plantloop.record.data import RunData
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
-from plantloop.scenario.document import read_document
 
 _EXCITATION_LAWS = ("prbs", "gbn", "steps")
 _ENDING_EVENTS = {"trip": "the plant tripped", "lost": "a controller was lost"}
@@ -33,13 +31,10 @@ class RunSource:
 
     def __init__(self, path: Path, warnings: list[str]) -> None:
         folder = RunFolder(path)
-        self._name, self._warnings = str(path), warnings
-        self._data: RunData = read_run(folder.record)
-        try:
-            tables = read_document(folder.scenario).get("controllers", [])
-        except ScenarioError as error:
-            raise InputError(f"{folder.scenario} {error}") from error
-        self._tables: Sequence[dict[str, Any]] = tables
+        self._name = str(path)
+        self._warnings = warnings
+        self._data = read_run(folder.record)
+        self._tables: Sequence[dict[str, Any]] = folder.read_scenario().get("controllers", [])
         batches = self._data.batch_rows()
         if not batches:
             raise InputError(f"{path}: not enough data: the run has no samples")
@@ -68,7 +63,7 @@ class RunSource:
         return _RecordedBatch(name, rows, min(starts, default=0))
 
     def moving(self, kind: str) -> list[str]:
-        """Return the tags of a kind that change once the plant has settled; no Bad one does."""
+        """Return the tags of a kind that change once the plant has settled. Bad is no change."""
         data = self._data
         spans = [
             (batch.rows, data.time[batch.rows] >= batch.settled - data.header.sample_time)
@@ -84,11 +79,9 @@ class RunSource:
         ]
 
     def recordings(self, request: DataRequest) -> list[Recording]:
-        """Return one for each batch."""
-        columns = {
-            tag: self._column(name)
-            for tag, name in (*request.inputs.items(), *request.outputs.items())
-        }
+        """Return a recording for each batch."""
+        names = {**request.inputs, **request.outputs}
+        columns = {tag: self._column(name) for tag, name in names.items()}
         self._warn_of_other_causes([columns[tag].name for tag in request.inputs])
         return [
             self._recording(batch, columns, request)

@@ -1,4 +1,4 @@
-"""From run folders and CSV files to an identified model."""
+"""Identifies a model from run folders and CSV files."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,15 +7,11 @@ from pathlib import Path
 
 from plantloop.core.errors import InputError
 from plantloop.core.signals import TAG_PATTERN
+from plantloop.experiments.identification import recording
 from plantloop.experiments.identification.csv_source import read_csv
 from plantloop.experiments.identification.fit.excitation import ADVICE
 from plantloop.experiments.identification.fit.fitting import FitMethod, Identification, identify
-from plantloop.experiments.identification.recording import (
-    DataRequest,
-    Recording,
-    check,
-    common_sample_time,
-)
+from plantloop.experiments.identification.recording import DataRequest
 from plantloop.experiments.identification.run_source import RunSource
 from plantloop.experiments.identification.table import MAX_ROWS, split_unit
 
@@ -37,7 +33,8 @@ def columns_by_tag(options: Sequence[str], flag: str) -> dict[str, str]:
     for option in options:
         tag, equals, column = (part.strip() for part in option.partition("="))
         if not equals:
-            tag, column = re.sub(r"\W+", "_", split_unit(tag)[0]).strip("_"), tag
+            column = tag
+            tag = re.sub(r"\W+", "_", split_unit(column)[0]).strip("_")
         if not TAG_PATTERN.fullmatch(tag) or not column:
             raise InputError(
                 f"{flag} {option!r}: write it as TAG=COLUMN, where the tag is a letter and then "
@@ -69,7 +66,7 @@ def identify_files(
             f"a model has at most {MAX_TAGS} inputs and {MAX_TAGS} outputs; "
             "choose with --input and --output"
         )
-    recordings: list[Recording] = []
+    recordings: list[recording.Recording] = []
     for path in paths:
         recordings += runs[path].recordings(request) if path in runs else read_csv(path, request)
         if sum(len(each.time) for each in recordings) > MAX_ROWS:
@@ -78,22 +75,19 @@ def identify_files(
             raise InputError(f"the data has more batches than the limit of {MAX_EXPERIMENTS}")
     if not recordings:
         raise InputError("not enough data: no samples are left")
-    checked = [check(each, request, warnings) for each in recordings]
+    checked = [recording.check_recording(each, request, warnings) for each in recordings]
     units = {tag: unit for each in recordings for tag, unit in each.units.items()}
     experiments = [each.experiment for each in checked]
-    identification = identify(experiments, common_sample_time(checked), method, units)
+    identification = identify(experiments, recording.common_sample_time(checked), method, units)
     warnings += identification.warnings
-    return IdentificationResult(
-        identification, {each.experiment.name: each.start for each in checked}
-    )
+    starts = {each.experiment.name: each.start for each in checked}
+    return IdentificationResult(identification, starts)
 
 
 def _with_defaults(request: DataRequest, runs: Sequence[RunSource]) -> DataRequest:
     """Take the actuators that move as inputs, and the measurements that do as outputs."""
-    inputs, outputs = (
-        {tag: tag for run in runs for tag in run.moving(kind)}
-        for kind in ("actuator", "measurement")
-    )
+    inputs = {tag: tag for run in runs for tag in run.moving("actuator")}
+    outputs = {tag: tag for run in runs for tag in run.moving("measurement")}
     if not (request.inputs or inputs):
         raise InputError(f"not enough excitation: no actuator moves; {ADVICE}")
     if not (request.outputs or outputs):

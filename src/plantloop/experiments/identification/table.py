@@ -34,7 +34,7 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 def folded(name: str) -> str:
-    """Return a name without what differs between spellings of it: case and separators."""
+    """Return a name in lower case and without separators, to compare spellings of it."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
@@ -55,7 +55,7 @@ class CsvTable:
     """A CSV text whose header is the row, near the top, that holds the most of ``names``.
 
     Attributes:
-        delimiter: What separates the cells.
+        delimiter: The character between the cells.
         header: The headings.
     """
 
@@ -77,8 +77,10 @@ class CsvTable:
             words = sum(any(map(str.isalpha, cell)) for cell in cells)
             found = {index for name in names for index in positions(cells, name)[:1]}
             if words > 1 and (score := (len(found), words)) > self._best:
-                self._best, self._header_row = score, row
-                self.delimiter, self.header = delimiter, cells
+                self._best = score
+                self._header_row = row
+                self.delimiter = delimiter
+                self.header = cells
 
     def position(self, name: str) -> int:
         """Return the one column that has this name."""
@@ -102,8 +104,10 @@ class CsvTable:
             if not any(cells) or cells == self.header or _is_comment(cells[0]):
                 continue
             if any(cells[width:]):
-                hint = "; decimal commas need semicolons between cells" * (self.delimiter == ",")
-                raise InputError(f"row {row} has {len(cells)} cells, and the header {width}{hint}")
+                problem = f"row {row} has {len(cells)} cells, and the header {width}"
+                if self.delimiter == ",":
+                    problem += "; decimal commas need semicolons between cells"
+                raise InputError(problem)
             if len(rows) == MAX_ROWS:
                 raise InputError(f"has more rows than the limit of {MAX_ROWS:,}")
             rows.append(row)

@@ -29,7 +29,8 @@ def is_clock_time(cell: str) -> bool:
 
 def read_clock_times(column: CsvColumn) -> Array:
     """Return seconds from the first cell. A time without a date may pass midnight."""
-    seconds, dates = np.empty(len(column.cells)), list[str]()
+    seconds = np.empty(len(column.cells))
+    dates: list[str] = []
     for index, cell in enumerate(column.cells):
         if not (found := _STAMP.fullmatch(cell)):
             # Spreadsheets and pandas drop the time of day at midnight.
@@ -71,9 +72,8 @@ def _days(dates: list[str], column: CsvColumn) -> Array:
         if not orders:
             cell = reprlib.repr(column.cells[index])
             raise column.error(index, f"{cell} has no date like 2026-03-14, or like those above")
-    days = min(
-        (np.array([_readings(text)[order] for text in dates]) for order in orders), key=np.ptp
-    )
+    candidates = (np.array([_readings(text)[order] for text in dates]) for order in orders)
+    days = min(candidates, key=np.ptp)
     return np.asarray(days - days[0], dtype=float)
 
 
@@ -85,7 +85,8 @@ def _readings(text: str) -> dict[str, int]:
     for order in ("ymd", "dmy", "mdy"):
         with suppress(ValueError):
             fields = dict(zip(order, parts, strict=True))
-            year, month = int(fields["y"]), fields["m"]
+            year = int(fields["y"])
+            month = fields["m"]
             number = int(month) if month.isdecimal() else _MONTHS.index(month[:3]) + 1
             readings[order] = date(year + 2000 * (year < 100), number, int(fields["d"])).toordinal()
     return readings

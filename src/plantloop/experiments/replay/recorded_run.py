@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from plantloop.core.errors import InputError, ScenarioError, suggest
+from plantloop.core.errors import InputError, suggest
 from plantloop.core.plan import ControllerPlan
 from plantloop.experiments.replay.replayer import ReplayComparison, ReplayedMove, Replayer
 from plantloop.experiments.replay.synthetic_calls import SyntheticCalls
@@ -13,11 +14,11 @@ from plantloop.plant_server.engine.records import LawCall
 from plantloop.record.database import read_calls, read_run
 from plantloop.record.folder import RunFolder
 from plantloop.scenario.document import Document, folder_of, locate, read_document
-from plantloop.scenario.loading import load_controllers
+from plantloop.scenario.loading import errors_from, load_controllers
 from plantloop.scenario.wiring import ScenarioController
 
 _KEPT_TABLES = ("format", "plant", "clock", "setpoints", "controllers")
-# A record holds every setting. One that lacks these is from before they existed, and ran so.
+# A record holds every setting. One without these keys is older than they are, and ran with these.
 _IMPLIED_SETTINGS = {"pid": {"form": "velocity"}, "decoupled_pid": {"pid_form": "velocity"}}
 
 
@@ -39,13 +40,15 @@ class RecordedRun:
     ) -> None:
         self._folder = RunFolder(path)
         self._run = read_run(self._folder.record)
-        origin, folder = str(self._folder.scenario), Path()
+        origin = str(self._folder.scenario)
+        folder = Path()
         recorded = _read(origin)[0]
         document = {key: recorded[key] for key in _KEPT_TABLES if key in recorded}
         document["controllers"] = [_as_it_ran(each) for each in document.get("controllers", [])]
         if scenario is not None:
             other, folder = _read(scenario)
-            origin, document["controllers"] = scenario, other.get("controllers", [])
+            origin = scenario
+            document["controllers"] = other.get("controllers", [])
         overrides = list(overrides)
         for key, _ in overrides:
             if key.partition(".")[0] != "controllers" and key != "plant.model":
@@ -69,17 +72,18 @@ class RecordedRun:
         self,
         controller: ScenarioController,
         tolerance: float = 0.0,
-        keep: Callable[[ReplayedMove], None] = lambda _: None,
+        on_move: Callable[[ReplayedMove], None] = lambda _: None,
     ) -> ReplayComparison:
-        """Feed one law, handing each of its moves to ``keep``."""
-        name, record = controller.plan.name, self._folder.record
-        if (twin := self._wired_like(controller.plan)) is not None:
-            player = Replayer(controller, self._plan, tolerance, keep, as_applied=False)
-            comparison = player.play(read_calls(record, twin))
+        """Replay one law, and call ``on_move`` with each of its moves."""
+        name = controller.plan.name
+        record = self._folder.record
+        replayer = partial(Replayer, controller, self._plan, tolerance, on_move)
+        if (match := self._wired_like(controller.plan)) is not None:
+            comparison = replayer(as_applied=False).play(read_calls(record, match))
             why = "the recorded law was not in charge, had a Bad input, or gave no answer"
         elif name in self._run.counts and self._first_call(name) is None:
-            player = Replayer(controller, self._plan, tolerance, keep, as_applied=False)
-            comparison, why = player.play([]), "it never attached"
+            comparison = replayer(as_applied=False).play([])
+            why = "it never attached"
         else:
             planned = {
                 (call.batch, tag): points
@@ -87,10 +91,8 @@ class RecordedRun:
                 for call in read_calls(record, other)
                 for tag, points in call.details.get("plans", {}).items()
             }
-            player = Replayer(controller, self._plan, tolerance, keep, as_applied=True)
-            comparison = player.play(
-                SyntheticCalls(self._run, self._plan, controller.plan, planned).calls()
-            )
+            calls = SyntheticCalls(self._run, self._plan, controller.plan, planned).calls()
+            comparison = replayer(as_applied=True).play(calls)
             comparison.remarks.append(
                 "is compared with what the plant applied, whoever wrote that, as no recorded "
                 "controller has its tags and its rate"
@@ -104,7 +106,7 @@ class RecordedRun:
         return comparison
 
     def _wired_like(self, controller: ControllerPlan) -> str | None:
-        """Return a recorded controller with the same tags and rate, its namesake if that is one."""
+        """Return a recorded controller with the same tags and rate, preferably its namesake."""
         for name in sorted(self._run.counts, key=lambda name: name != controller.name):
             if (call := self._first_call(name)) is None:
                 if name == controller.name:
@@ -128,8 +130,6 @@ def _as_it_ran(table: Any) -> Any:
 
 
 def _read(scenario: str) -> tuple[Document, Path]:
-    try:
+    with errors_from(scenario):
         path = locate(scenario)
         return read_document(path), folder_of(path)
-    except ScenarioError as error:
-        raise ScenarioError(error.problem, error.key, scenario) from error

@@ -1,4 +1,4 @@
-"""Makes recorded calls on a law, and keeps count of where it answers otherwise."""
+"""Repeats recorded calls on a law, and counts the moves that differ from the record."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -18,7 +18,7 @@ ROUNDING = 1e-9
 
 
 class ReplayedMove(NamedTuple):
-    """One value of a law's, then and now. ``sample`` is None for a point of a planned profile."""
+    """One move, recorded and replayed. ``sample`` is None for a point of a planned profile."""
 
     controller: str
     batch: int
@@ -30,7 +30,7 @@ class ReplayedMove(NamedTuple):
 
     @property
     def difference(self) -> float:
-        """Its size; infinite if only one of the two is a number."""
+        """The size of the difference; infinite if only one of the two is a number."""
         if self.recorded == self.replayed or all(map(math.isnan, self[-2:])):
             return 0.0
         size = abs(self.replayed - self.recorded)
@@ -39,7 +39,7 @@ class ReplayedMove(NamedTuple):
 
 @dataclass
 class DifferenceCounts:
-    """The moves of one tag."""
+    """The number of one tag's moves that were compared, and of those that differ."""
 
     unit: str
     compared: int = 0
@@ -58,23 +58,23 @@ class DifferenceCounts:
 
 @dataclass
 class ReplayComparison:
-    """How one controller's law fared.
+    """The result of replaying one controller's law.
 
     Attributes:
         steps: The samples at which its moves were compared.
-        failures: What it raised where the recorded law did not.
-        remarks: What else a reader must know, such as what could not be compared.
+        failures: The exceptions that it raised where the recorded law did not.
+        remarks: Further notes, such as on samples that could not be compared.
     """
 
     controller: str
-    tallies: dict[str, DifferenceCounts]
+    counts: dict[str, DifferenceCounts]
     steps: int = 0
     failures: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
     @property
     def differs(self) -> bool:
-        return bool(self.failures) or any(each.differing for each in self.tallies.values())
+        return bool(self.failures) or any(each.differing for each in self.counts.values())
 
 
 class Replayer:
@@ -84,7 +84,7 @@ class Replayer:
         controller: The law to call, which need not be the one that was recorded.
         plan: The run.
         tolerance: The difference that does not count, in each tag's unit.
-        keep: Gets every move.
+        on_move: Is called with every move.
         as_applied: The recorded values are those that the plant applied, so the law's are clipped
             as the plant would clip them.
     """
@@ -94,20 +94,22 @@ class Replayer:
         controller: ScenarioController,
         plan: Plan,
         tolerance: float,
-        keep: Callable[[ReplayedMove], None],
+        on_move: Callable[[ReplayedMove], None],
         as_applied: bool,
     ) -> None:
-        self._controller, self._plan, self._keep = controller, plan, keep
-        self._tolerance, self._as_applied = tolerance, as_applied
+        self._controller = controller
+        self._plan = plan
+        self._on_move = on_move
+        self._tolerance = tolerance
+        self._as_applied = as_applied
         self._runner: LawRunner | None = None
         self._wiring = Wiring()
         self._inputs: list[Iterable[str]] = []
-        # What this law knew at the point at which the recorded one had each of its memories.
+        # This law's memory at each point where the recorded law saved its own, by that one's key.
         self._memories: dict[int, str] = {}
-        tallies = {
-            tag: DifferenceCounts(plan.writable[tag].unit) for tag in controller.plan.wiring.owned
-        }
-        self._comparison = ReplayComparison(controller.plan.name, tallies)
+        owned = controller.plan.wiring.owned
+        counts = {tag: DifferenceCounts(plan.writable[tag].unit) for tag in owned}
+        self._comparison = ReplayComparison(controller.plan.name, counts)
 
     def play(self, calls: Iterable[LawCall]) -> ReplayComparison:
         for call in calls:
@@ -118,16 +120,18 @@ class Replayer:
         return self._comparison
 
     def _build(self, call: LawCall) -> None:
-        controller, wiring = self._controller, Wiring(**call.details["wiring"])
+        controller = self._controller
+        self._wiring = wiring = Wiring(**call.details["wiring"])
         groups = (wiring.measurements, wiring.setpoints, call.details["applied"])
-        self._wiring, self._inputs = wiring, [dict.fromkeys(tags) for tags in groups]
+        self._inputs = [dict.fromkeys(tags) for tags in groups]
         memory = self._memories.get(call.details["memory"], "")
         law = controller.build_law(self._plan.context(controller.plan), memory)
         self._runner = LawRunner(law, controller.plan.wiring)
 
     def _ask(self, runner: LawRunner, call: LawCall) -> ReadyMessage | OutputMessage | None:
         """Return the law's reply, unless it or the recorded law raised."""
-        message, comparison = self._message(call), self._comparison
+        message = self._message(call)
+        comparison = self._comparison
         where = f"at sample {call.sample} of batch {call.batch}"
         try:
             reply = runner.handle(message)
@@ -166,7 +170,8 @@ class Replayer:
             self._compare_plans(call.batch, call.details.get("plans", {}), reply.profiles)
         elif call.kind == "act":
             self._comparison.steps += 1
-            writes, time = self._wiring.writes, self._plan_time(call.sample)
+            writes = self._wiring.writes
+            time = self._plan_time(call.sample)
             recorded = dict(zip(writes, call.numbers[::-1][: len(writes)][::-1], strict=True))
             for tag, value in recorded.items():
                 self._count(call.batch, call.sample, time, tag, value, reply.values[tag])
@@ -177,7 +182,8 @@ class Replayer:
         self, batch: int, recorded: Mapping[str, Points], replayed: Mapping[str, Points]
     ) -> None:
         for tag in self._wiring.plans:
-            then, now = recorded.get(tag, ()), replayed.get(tag, ())
+            then = recorded.get(tag, ())
+            now = replayed.get(tag, ())
             times = [time for time, _ in then]
             if times == [time for time, _ in now]:
                 # Point by point, which also sees both sides of a step.
@@ -194,8 +200,8 @@ class Replayer:
         if self._as_applied and math.isfinite(new):
             new = self._plan.writable[tag].clip(new)
         move = ReplayedMove(self._comparison.controller, batch, sample, time, tag, old, new)
-        self._comparison.tallies[tag].add(move, self._tolerance)
-        self._keep(move)
+        self._comparison.counts[tag].add(move, self._tolerance)
+        self._on_move(move)
 
     def _plan_time(self, sample: int) -> float:
         return round(sample * self._plan.sample_time, 10)

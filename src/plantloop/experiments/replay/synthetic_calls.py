@@ -1,4 +1,4 @@
-"""Makes up, from a run's samples, the calls on a law that no recorded controller is wired like."""
+"""Builds a law's calls from a run's samples, where no recorded controller has its wiring."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,9 +15,9 @@ from plantloop.record.data import Array, RunData
 
 
 class SyntheticCalls:
-    """Offers a law each sample at which it is due, and expects the values that the plant applied.
+    """The calls for each sample at which a law is due, with the applied values as its moves.
 
-    It makes no move while the plant is tripped or one of its tags is Bad, and starts anew after.
+    The law makes no move while the plant is tripped or one of its tags is Bad, and then restarts.
 
     Args:
         run: The record.
@@ -33,7 +33,10 @@ class SyntheticCalls:
         controller: ControllerPlan,
         planned: Mapping[tuple[int, str], Points],
     ) -> None:
-        self._run, self._plan, self._controller, self._planned = run, plan, controller, planned
+        self._run = run
+        self._plan = plan
+        self._controller = controller
+        self._planned = planned
         self._wiring = wiring = controller.wiring
         actuators = [tag for tag, signal in plan.writable.items() if signal.kind == "actuator"]
         self._applied = list(dict.fromkeys((*actuators, *wiring.owned)))
@@ -46,7 +49,9 @@ class SyntheticCalls:
             yield from self._batch(batch, rows)
 
     def _batch(self, batch: int, rows: slice) -> Iterator[LawCall]:
-        controller, wiring, time = self._controller, self._wiring, self._run.time[rows]
+        controller = self._controller
+        wiring = self._wiring
+        time = self._run.time[rows]
         written = {tag: self._written(batch, tag, rows) for tag in self._applied}
         targets = {tag: self._setpoint(batch, tag, rows) for tag in wiring.setpoints}
         measured = [
@@ -61,7 +66,8 @@ class SyntheticCalls:
         }
         yield LawCall(controller.name, batch, 0, "prepare", (), {"plans": plans})
         sent: dict[str, Points] = {}
-        must_start, unbroken = True, True
+        must_start = True
+        batch_complete = True
         for row, sample in enumerate(self._run.sample[rows].tolist()):
             is_last = sample == self._plan.moves
             if sample % controller.every and not is_last:
@@ -69,14 +75,19 @@ class SyntheticCalls:
             is_bad = any(math.isnan(column[row]) for column in (*measured, *moves))
             cannot_join = must_start and sample > 0 and not controller.joins_mid_batch
             is_idle = is_bad or cannot_join or self._tripped[rows.start + row]
-            unbroken = unbroken and not is_idle
+            batch_complete = batch_complete and not is_idle
             ahead = {t: points if row < end else () for t, (_, points, end) in targets.items()}
-            news = {tag: points for tag, points in ahead.items() if sent.get(tag) is not points}
-            details = {"profiles": news, "restart": must_start, "complete": is_last and unbroken}
+            changed = {tag: points for tag, points in ahead.items() if sent.get(tag) is not points}
+            details = {
+                "profiles": changed,
+                "restart": must_start,
+                "complete": is_last and batch_complete,
+            }
             numbers = tuple(float(column[row]) for column in (*columns, *moves))
             role: Role = "end" if is_last else "follow" if is_idle else "act"
             yield LawCall(controller.name, batch, sample, role, numbers, details)
-            sent, must_start = ahead, is_idle
+            sent = ahead
+            must_start = is_idle
 
     def _column(self, tag: str, kind: str) -> Array:
         if (column := self._run.find(tag, kind)) is None:
@@ -89,7 +100,7 @@ class SyntheticCalls:
         return self._column(tag, "actuator")[rows]
 
     def _before(self, tag: str, values: Array) -> Array:
-        """Return what was in force as each sample began. What is not wired stays at its start."""
+        """Return the value in force as each sample began. An unwired tag keeps its initial one."""
         signal = self._plan.writable[tag]
         first = signal.initial if self._plan.source == "model" else signal.safe
         if (start := self._plan.setpoints.get(tag)) is not None:
@@ -98,20 +109,22 @@ class SyntheticCalls:
         return np.where(np.isnan(before), signal.initial, before)
 
     def _setpoint(self, batch: int, tag: str, rows: slice) -> tuple[Array, Points, int]:
-        """Return a set point's values, its profile, and the row from which it leaves that."""
-        values, measurement = self._column(tag, "setpoint")[rows], self._plan.measurements.get(tag)
+        """Return a set point's values, its profile, and the first row that is off the profile."""
+        values = self._column(tag, "setpoint")[rows]
+        measurement = self._plan.measurements.get(tag)
         # The record delays a set point as much as its measurement is late, so the last are unknown.
         late = round(measurement.delay / self._plan.sample_time) if measurement else 0
         known = values[min(late, len(values) - 1) :]
         values = np.pad(known, (0, len(values) - len(known)), mode="edge")
-        points, start = self._planned.get((batch, tag)), self._plan.setpoints[tag]
+        points = self._planned.get((batch, tag))
+        start = self._plan.setpoints[tag]
         profile = SetpointProfile(points) if points else start
         if not isinstance(profile, SetpointProfile):
             return values, (), 0
         planned = np.array([profile.at(time) for time in self._run.time[rows].tolist()])
-        strays = np.flatnonzero(known != planned[: len(known)])
-        if strays.size:
-            return values, profile.points, int(strays[0])
+        off_profile = np.flatnonzero(known != planned[: len(known)])
+        if off_profile.size:
+            return values, profile.points, int(off_profile[0])
         return planned, profile.points, len(planned)
 
 
@@ -123,7 +136,9 @@ def _tripped(run: RunData) -> list[bool]:
         for event in run.events
         if event.kind in ("trip", "reset")
     }
-    pending, state, states = sorted(changes.items(), reverse=True), False, []
+    pending = sorted(changes.items(), reverse=True)
+    state = False
+    states = []
     for place in zip(run.batch.tolist(), run.sample.tolist(), strict=True):
         while pending and pending[-1][0] <= place:
             state = pending.pop()[1]

@@ -1,6 +1,5 @@
 """Runs a study's scenarios: one after another in this process, or side by side on workers."""
 
-import itertools
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -13,16 +12,17 @@ from plantloop.experiments.workers.file_bundle import anchored, pack, write_file
 from plantloop.experiments.workers.pool import TaskFailure, WorkerTask
 from plantloop.experiments.workers.run_case import Case, run_in_process, run_over_opcua
 from plantloop.experiments.workers.worker_main import WorkerContext
+from plantloop.record.folder import numbered
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import plain
 
 
 @dataclass(frozen=True)
 class SerialCaseRunner:
-    """A lab that runs one scenario after another, in this process.
+    """Runs one scenario after another, in this process.
 
     Attributes:
-        starting: Is told each case's name before it runs.
+        starting: Is called with each case's name before it runs.
     """
 
     starting: Callable[[str], None] = lambda _: None
@@ -37,12 +37,12 @@ class SerialCaseRunner:
 
 @dataclass(frozen=True)
 class ParallelCaseRunner:
-    """A lab that hands its scenarios to workers, as a sweep does.
+    """Hands scenarios to workers, as a sweep does.
 
     Attributes:
-        opcua_folder: Where each run over OPC UA gets its run folder. None runs in-process.
-        progressed: Is told each case's name as it finishes.
-        finished: Is told each case's name and result, in their own order, when all have finished.
+        opcua_folder: The parent of the run folders, to run over OPC UA. None runs in-process.
+        progressed: Is called with each case's name as it finishes.
+        finished: Is called with each case's name and result, in order, when all have finished.
     """
 
     workers: TaskExecutor
@@ -74,8 +74,9 @@ class ParallelCaseRunner:
 
 
 def _run(job: tuple[Case, str | None], place: WorkerContext) -> tuple[Result, dict[str, bytes]]:
-    """Run a case on a worker: over OPC UA if its run folder has a name, and bring that back."""
-    case, name = place.here(job[0]), job[1]
+    """Run a case on a worker: over OPC UA if it has a folder name, and return those files."""
+    case = place.here(job[0])
+    name = job[1]
     if name is None:
         return run_in_process(case), {}
     with TemporaryDirectory(dir=place.scratch) as scratch:
@@ -84,5 +85,5 @@ def _run(job: tuple[Case, str | None], place: WorkerContext) -> tuple[Result, di
 
 def _free_place(parent: Path, name: str, taken: Collection[Path]) -> Path:
     stem = re.sub(r"\W+", "-", name).strip("-")[:60] or "run"
-    places = (parent / (stem if count == 1 else f"{stem}-{count}") for count in itertools.count(1))
+    places = (parent / each for each in numbered(stem))
     return next(place for place in places if place not in taken and not place.exists())

@@ -24,7 +24,7 @@ class StudySection:
 
     Attributes:
         status: ``not run``, then ``completed``, ``failed`` or ``interrupted``.
-        reason: Why it failed, or "".
+        reason: The cause of a failure, or "".
         runs: The name, status and reason of each scenario that was run.
         plots: Each plot's title and SVG text.
     """
@@ -46,17 +46,17 @@ class StudySection:
     @property
     def conclusion(self) -> str:
         if self.status == "completed":
-            return verdicts.tally(self.comparisons)
+            return verdicts.summary(self.comparisons)
         return f"{self.status}: {self.reason}" if self.reason else self.status
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class ReproductionFolder:
     """The studies of one command, and their folder. ``mode`` is in-process or lockstep."""
 
     path: Path
     mode: str
-    chapters: Sequence[StudySection]
+    sections: Sequence[StudySection]
     started: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
 
     @property
@@ -68,42 +68,43 @@ class Reproduction:
         return self.path / _RESULTS_FILE
 
     @classmethod
-    def create(cls, path: Path | None, mode: str, chapters: Sequence[StudySection]) -> Self:
+    def create(cls, path: Path | None, mode: str, sections: Sequence[StudySection]) -> Self:
         """Claim a new or empty folder, by default a new one under ``runs``.
 
         Raises:
             InputError: It holds something, or cannot be written.
         """
-        reproduction = cls(claim_folder(path, "reproduce", _RESULTS_FILE), mode, chapters)
+        reproduction = cls(claim_folder(path, "reproduce", _RESULTS_FILE), mode, sections)
         reproduction.write()
         return reproduction
 
     def write(self) -> None:
-        """Bring both files up to date with the chapters."""
+        """Bring both files up to date with the sections."""
         # Imported late: every command loads this module, and matplotlib is slow to load.
-        from plantloop.experiments.studies.page import render_page
+        from plantloop.record.report.page import render_page
 
         results = {
             "format": FORMAT,
             "plantloop_version": version("plantloop"),
             "started": self.started,
             "mode": self.mode,
-            "passed": all(chapter.passed for chapter in self.chapters),
-            "studies": [_study_entry(chapter) for chapter in self.chapters],
+            "passed": all(section.passed for section in self.sections),
+            "studies": [_study_entry(section) for section in self.sections],
         }
         with replacing(self.results) as file:
             file.write(json.dumps(results, indent=2, allow_nan=False) + "\n")
         with replacing(self.report) as file:
-            file.write(render_page(results=results, chapters=self.chapters))
+            content = {"verdicts": verdicts, "results": results, "sections": self.sections}
+            file.write(render_page("plantloop.experiments.studies", "page.html.jinja", **content))
 
 
-def _study_entry(chapter: StudySection) -> dict[str, Any]:
+def _study_entry(section: StudySection) -> dict[str, Any]:
     return {
-        "name": chapter.name,
-        "citation": chapter.citation,
-        "status": chapter.status,
-        "reason": chapter.reason,
-        "passed": chapter.passed,
+        "name": section.name,
+        "citation": section.citation,
+        "status": section.status,
+        "reason": section.reason,
+        "passed": section.passed,
         "comparisons": [
             {
                 "group": each.group,
@@ -115,10 +116,10 @@ def _study_entry(chapter: StudySection) -> dict[str, Any]:
                 "passed": each.passed,
                 "standing": verdicts.standing(each),
             }
-            for each in chapter.comparisons
+            for each in section.comparisons
         ],
-        "remarks": list(chapter.remarks),
-        "runs": chapter.runs,
+        "remarks": list(section.remarks),
+        "runs": section.runs,
     }
 
 

@@ -1,4 +1,4 @@
-"""The Study interface: experiments in, the paper's figures beside ours out."""
+"""The Study interface: runs a paper's experiments, and compares our figures with the paper's."""
 
 import math
 from abc import ABC, abstractmethod
@@ -27,12 +27,12 @@ class PaperComparison:
 
     Attributes:
         group: The heading that it stands under, such as "Table 8".
-        quantity: What it is, with its unit.
+        quantity: Its name, with its unit.
         paper: The paper's figure as printed, or "" where it has none.
-        ours: What the runs gave.
+        ours: The value from our runs.
         low: The least value that passes.
         high: The greatest value that passes. With neither limit, the figure is only reported.
-        standing: What passing says about the paper.
+        standing: The evidence for the paper's result that a pass gives.
     """
 
     group: str
@@ -76,12 +76,12 @@ class Study(ABC):
 
     Attributes:
         citation: The paper.
-        runs: The number of scenarios that ``run`` hands to the lab, for the progress bar.
+        runs: The number of scenarios that ``run`` hands to its runner, for the progress bar.
     """
 
     citation: ClassVar[str]
     runs: ClassVar[int]
 
     @abstractmethod
-    def run(self, lab: CaseRunner) -> StudyResult:
+    def run(self, runner: CaseRunner) -> StudyResult:
         """Run the experiments."""

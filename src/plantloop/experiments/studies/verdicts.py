@@ -1,4 +1,4 @@
-"""How a comparison is put in words, alike on the terminal and on the page."""
+"""Puts a comparison in words, alike for the terminal and the page."""
 
 import math
 from collections.abc import Sequence
@@ -23,14 +23,14 @@ class VerdictLine(NamedTuple):
 
 
 def standing(comparison: PaperComparison) -> Standing:
-    """Return what the figure says about the paper: one that missed reproduces nothing."""
+    """Return a figure's standing. A paper's figure that was missed is "not reproduced"."""
     if comparison.passed is False and comparison.standing != "beyond the paper":
         return "not reproduced"
     return comparison.standing
 
 
 def line(comparison: PaperComparison) -> VerdictLine:
-    """Spell a comparison, with as many digits as it takes to tell the figure from its limits."""
+    """Format a comparison, with as many digits as it takes to tell the figure from its limits."""
     values = (comparison.ours, comparison.low, comparison.high)
     for digits in range(4, 18):
         ours, low, high = spelt = [_number(value, digits) for value in values]
@@ -44,7 +44,8 @@ def line(comparison: PaperComparison) -> VerdictLine:
         threshold = f"at least {low}"
     else:
         threshold = low if low == high else f"{low} to {high}"
-    paper, verdict = comparison.paper or "-", _VERDICTS[comparison.passed]
+    paper = comparison.paper or "-"
+    verdict = _VERDICTS[comparison.passed]
     return VerdictLine(comparison.quantity, paper, ours, threshold, verdict, standing(comparison))
 
 
@@ -56,8 +57,8 @@ def lines_by_group(comparisons: Sequence[PaperComparison]) -> dict[str, list[Ver
     return groups
 
 
-def tally(comparisons: Sequence[PaperComparison]) -> str:
-    """Return how many thresholds were met, and how many figures are short of a reproduction."""
+def summary(comparisons: Sequence[PaperComparison]) -> str:
+    """Return how many thresholds were met, and how many figures are not true reproductions."""
     verdicts = [each.passed for each in comparisons if each.passed is not None]
     standings = [standing(each) for each in comparisons]
     text = f"{sum(verdicts)} of {len(verdicts)} thresholds met"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import matplotlib
@@ -13,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from plantloop.record.data import Array, RunData
-from plantloop.record.decimation import STRETCHES, extremes
+from plantloop.record.decimation import PLOT_BUCKETS, extremes
 from plantloop.record.digest import RunDigest
 from plantloop.record.report import plots
 from plantloop.record.report.batches import MAX_OVERLAID, choose_batches, end_errors
@@ -23,18 +22,14 @@ MAX_MARKERS = 40
 
 _MAX_PANELS = 12
 _INPUTS = ("actuator", "disturbance")
-# Errors get a logarithmic axis once they span this ratio, down to this part of the largest.
-_WIDE_RATIO, _FLOOR = 30, 1e-6
+# Errors get a logarithmic axis once they span this ratio, down to this fraction of the largest.
+_WIDE_RATIO = 30
+_FLOOR = 1e-6
 
 
 def errors_by_batch(digest: RunDigest) -> str:
     """Plot each output's error against the batch number; "" for one batch, or no set point."""
-    return render(partial(_draw_errors, digest=digest)) if digest.summary["batches"] > 1 else ""
-
-
-def overlaid_batches(run: RunData) -> str:
-    """Plot up to MAX_OVERLAID batches on one time axis; "" for a single batch."""
-    return render(partial(_draw_overlay, run=run)) if len(run.batch_rows()) > 1 else ""
+    return render(_draw_errors, digest) if digest.summary["batches"] > 1 else ""
 
 
 def batch_colours(count: int) -> list[Any]:
@@ -56,10 +51,12 @@ def grid(figure: Figure, count: int, height: float, label: str) -> list[Axes]:
 
 
 def _draw_errors(figure: Figure, digest: RunDigest) -> None:
-    run, metrics = digest.thinned, dict(list(digest.summary["metrics"].items())[:_MAX_PANELS])
+    run = digest.decimated
+    metrics = dict(list(digest.summary["metrics"].items())[:_MAX_PANELS])
     if not metrics:
         return
-    at_end, batches = end_errors(run), np.array(list(run.batch_rows()))
+    at_end = end_errors(run)
+    batches = np.array(list(run.batch_rows()))
     units = {each.tag: each.unit for each in run.header.columns if each.kind == "measurement"}
     for axes, tag in zip(grid(figure, len(metrics), 2.4, "Batch"), metrics, strict=True):
         series = {
@@ -69,7 +66,7 @@ def _draw_errors(figure: Figure, digest: RunDigest) -> None:
         }
         sizes = plots.drawable(np.abs(np.array(list(series.values()), dtype=float)))
         for (label, colour, marker), values in zip(series, sizes, strict=True):
-            rows = extremes(values, STRETCHES // 2)
+            rows = extremes(values, PLOT_BUCKETS // 2)
             style = f"-{marker}" if len(batches) <= MAX_MARKERS else "-"
             axes.plot(batches[rows], values[rows], style, color=colour, label=label, markersize=4)
         scale_errors(axes, sizes[sizes > 0])
@@ -89,8 +86,9 @@ def scale_errors(axes: Axes, sizes: Array) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _draw_overlay(figure: Figure, run: RunData) -> None:
-    if not (columns := plots.panels(run)[:_MAX_PANELS]):
+def draw_overlay(figure: Figure, run: RunData) -> None:
+    """Draw up to MAX_OVERLAID batches on one time axis."""
+    if not (columns := plots.all_panels(run)[:_MAX_PANELS]):
         return
     rows = run.batch_rows()
     chosen = {batch: rows[batch] for batch in choose_batches(list(rows), MAX_OVERLAID)}
@@ -114,18 +112,15 @@ def _draw_overlay(figure: Figure, run: RunData) -> None:
         plots.label_panel(axes, run, column)
         if column in setpoints:
             overlay(axes, run.values(setpoints[column]), "setpoint")
-            # What a law has gained is often too small to see beside the batch's own course.
+            # The improvement is often too small to see on the scale of the trajectory itself.
             overlay(axes := next(places), run.values(setpoints[column]) - values, "error")
             axes.set(title=f"{column.tag}: error", ylabel=plots.difference_label(column.unit))
             axes.margins(x=0.005, y=0.08)
     figure.align_ylabels()
 
-    keys = [
-        Line2D([], [], color=colour, label=str(batch) if place else f"batch {batch}")
-        for place, (batch, colour) in enumerate(
-            zip(chosen, batch_colours(len(chosen)), strict=True)
-        )
-    ]
+    labels = [str(batch) if place else f"batch {batch}" for place, batch in enumerate(chosen)]
+    colours = zip(labels, batch_colours(len(chosen)), strict=True)
+    keys = [Line2D([], [], color=colour, label=label) for label, colour in colours]
     if any(column.kind == "setpoint" for column in run.header.columns):
         keys.append(Line2D([], [], color=GREY, linestyle="--", label="set point"))
     figure.legend(handles=keys, loc="outside upper center", ncols=len(keys), columnspacing=1.2)
@@ -133,12 +128,15 @@ def _draw_overlay(figure: Figure, run: RunData) -> None:
 
 def _overlay(axes: Axes, traces: Sequence[tuple[Array, Array]], kind: str) -> None:
     """Draw a ``(time, values)`` trace for each batch; a set point that they share, just once."""
-    colours, width = batch_colours(len(traces)), 0.8 if kind == "setpoint" else 1.1
+    colours = batch_colours(len(traces))
+    width = 0.8 if kind == "setpoint" else 1.1
     longest = max(traces, key=lambda trace: len(trace[0]))
     if kind == "setpoint" and all(np.array_equal(y, longest[1][: len(y)]) for _, y in traces):
-        traces, colours, width = [longest], [GREY], 1.3
+        traces = [longest]
+        colours = [GREY]
+        width = 1.3
     for (time, values), colour in zip(traces, colours, strict=True):
-        rows = extremes(values, STRETCHES // 2)
+        rows = extremes(values, PLOT_BUCKETS // 2)
         is_held = not plots.ramps(values) if kind == "setpoint" else kind in _INPUTS
         axes.plot(
             time[rows],

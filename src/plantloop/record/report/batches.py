@@ -1,4 +1,4 @@
-"""A run of several batches: how each ended, and which to show where not all fit."""
+"""The end errors of a run's batches, and the choice of batches to show where not all fit."""
 
 import math
 from collections.abc import Sequence
@@ -25,9 +25,9 @@ def end_errors(run: RunData) -> dict[str, dict[int, float | None]]:
     }
 
 
-def choose_batches(batches: Sequence[int], most: int) -> list[int]:
-    """Return up to ``most`` batches with the first and last, densest early, when a law learns."""
-    if len(batches) <= most:
+def choose_batches(batches: Sequence[int], limit: int) -> list[int]:
+    """Return up to ``limit`` batches: the first, the last, and mostly early ones, as laws learn."""
+    if len(batches) <= limit:
         return list(batches)
-    places = (max(rank + 1, round(len(batches) ** (rank / (most - 1)))) for rank in range(most))
+    places = (max(rank + 1, round(len(batches) ** (rank / (limit - 1)))) for rank in range(limit))
     return [batches[place - 1] for place in places]

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plantloop.core.errors import InputError, ScenarioError
+from plantloop.core.errors import InputError
 from plantloop.record.digest import RunDigest, read_digest
 from plantloop.record.folder import RunFolder
-from plantloop.record.report import formatting
-from plantloop.scenario.document import Document, read_document
+from plantloop.record.report.formatting import METRICS, metric_text
+from plantloop.scenario.document import Document
 
 MAX_RUNS = 10
 
-_MAX_VALUE = 60
+_MAX_CHARACTERS = 60
 _ABSENT = "not set"
 
 
@@ -49,15 +49,10 @@ def read_runs(paths: Sequence[Path]) -> list[ComparedRun]:
     for index, place in enumerate(places):
         if place in places[:index]:
             raise InputError(f"{paths[index]} is named twice")
-    runs = []
-    for name, path in zip(_short_names(places), paths, strict=True):
-        folder = RunFolder(path)
-        digest = read_digest(folder.record)
-        try:
-            runs.append(ComparedRun(name, digest, read_document(folder.scenario)))
-        except ScenarioError as error:
-            raise InputError(f"{folder.scenario} {error}") from error
-    return runs
+    return [
+        ComparedRun(name, read_digest(folder.record), folder.read_scenario())
+        for name, folder in zip(_short_names(places), map(RunFolder, paths), strict=True)
+    ]
 
 
 def _short_names(places: Sequence[Path]) -> list[str]:
@@ -75,7 +70,7 @@ def differing_settings(scenarios: Sequence[Document]) -> dict[str, list[str]]:
     for key in sorted(keys, key=lambda key: key.partition(".")[0]):
         values = [each.get(key) for each in flat]
         if any(value != values[0] for value in values) and key != "description":
-            differing[key] = _spelt(values)
+            differing[key] = _short_texts(values)
     return differing
 
 
@@ -95,12 +90,12 @@ def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:
         yield from _flattened(item, f"{key}.{name}" if key else name)
 
 
-def _spelt(values: Sequence[Any]) -> list[str]:
-    """Spell values briefly. Long ones are numbered, as they may differ only in what is cut off."""
+def _short_texts(values: Sequence[Any]) -> list[str]:
+    """Format values briefly. Long ones are numbered, as they may differ only in what is cut off."""
     texts = [_text(value) for value in values]
-    long = list(dict.fromkeys(text for text in texts if len(text) > _MAX_VALUE))
+    long = list(dict.fromkeys(text for text in texts if len(text) > _MAX_CHARACTERS))
     return [
-        f"{text[:_MAX_VALUE]}… (variant {long.index(text) + 1})" if text in long else text
+        f"{text[:_MAX_CHARACTERS]}… (variant {long.index(text) + 1})" if text in long else text
         for text in texts
     ]
 
@@ -129,11 +124,8 @@ def metrics_tables(runs: Sequence[ComparedRun]) -> dict[str, list[MetricsRow]]:
             MetricsRow(
                 name,
                 figures["batch"],
-                {
-                    key: formatting.metric_text(key, figures[key], units[name])
-                    for key in formatting.METRICS
-                },
-                {key for key in formatting.METRICS if ranked and _is_lowest(name, key, last)},
+                {key: metric_text(key, figures[key], units[name]) for key in METRICS},
+                {key for key in METRICS if ranked and _is_lowest(name, key, last)},
             )
             for name, figures in last.items()
         ]
@@ -142,7 +134,7 @@ def metrics_tables(runs: Sequence[ComparedRun]) -> dict[str, list[MetricsRow]]:
 
 def are_alike(runs: Sequence[ComparedRun]) -> bool:
     """Whether the runs' last batches are equally long, so that their integrals can be compared."""
-    return len({tuple(run.digest.thinned.time[-1:]) for run in runs}) == 1
+    return len({tuple(run.digest.decimated.time[-1:]) for run in runs}) == 1
 
 
 def _is_lowest(name: str, key: str, last: Mapping[str, Mapping[str, float | None]]) -> bool:

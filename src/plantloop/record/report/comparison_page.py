@@ -1,7 +1,6 @@
 """Renders the page that compares runs."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,20 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from plantloop.plant_server.engine.records import RecordColumn
-from plantloop.record.decimation import STRETCHES, extremes
+from plantloop.record.decimation import PLOT_BUCKETS, extremes
 from plantloop.record.report import batch_plots, comparison, plots
 from plantloop.record.report.comparison import ComparedRun
 from plantloop.record.report.figures import GREY, render
 from plantloop.record.report.page import render_page
 
-# Told apart with any colour vision, and by their dashes in grey.
+# Distinguishable with any colour vision, and by their dashes when printed in grey.
 _COLOURS = ("#1f5fa8", "#d1731a", "#009e73", "#b04f8f", "#56a9dd")
 _DASHES = ("-", (0, (5, 1.2)), (0, (4, 1, 1, 1)), (0, (1.5, 1)))
 _MAX_SETTINGS = 200
 
 
 def render_comparison(runs: Sequence[ComparedRun]) -> str:
-    """Return the page."""
+    """Return the HTML page that compares these runs."""
     settings = comparison.differing_settings([run.scenario for run in runs])
     has_batches = any(run.digest.summary["batches"] > 1 for run in runs)
     return render_page(
@@ -36,24 +35,24 @@ def render_comparison(runs: Sequence[ComparedRun]) -> str:
         metrics=comparison.metrics_tables(runs),
         alike=comparison.are_alike(runs),
         has_batches=has_batches,
-        trends=render(partial(draw_overlay, runs=runs)),
-        batch_errors=render(partial(draw_errors, runs=runs)) if has_batches else "",
+        trends=render(draw_overlay, runs),
+        batch_errors=render(draw_errors, runs) if has_batches else "",
     )
 
 
 def draw_overlay(figure: Figure, runs: Sequence[ComparedRun]) -> None:
     """Draw each run's trends on one time axis. A tag shares its panel only in the same unit."""
-    data = [run.digest.thinned for run in runs]
+    data = [run.digest.decimated for run in runs]
     found = (column for each in data if len(each.table) for column in plots.all_panels(each))
     columns = list(dict.fromkeys(found))[: plots.MAX_PANELS]
     if not columns:
         return
     seconds = [plots.seconds_in_a_row(each) for each in data]
     unit, scale = plots.time_unit(max(float(each.max(initial=0)) for each in seconds))
-    stretches = 2 * STRETCHES // max(2, len(runs))
+    buckets = 2 * PLOT_BUCKETS // max(2, len(runs))
 
     def line(axes: Axes, index: int, column: RecordColumn, **style: object) -> None:
-        plots.trace(axes, data[index], column, seconds[index] / scale, stretches, **style)
+        plots.trace(axes, data[index], column, seconds[index] / scale, buckets, **style)
 
     figure.set_size_inches(10, 0.7 + 1.7 * len(columns))
     all_axes = figure.subplots(len(columns), sharex=True, squeeze=False)[:, 0]
@@ -71,8 +70,8 @@ def draw_overlay(figure: Figure, runs: Sequence[ComparedRun]) -> None:
                     drawn.append(values)
         any_setpoint = any_setpoint or bool(drawn)
         plots.label_panel(axes, data[having[0]], column)
-    in_a_row = any(run.digest.summary["batches"] > 1 for run in runs)
-    all_axes[-1].set_xlabel(f"Simulated time ({unit})" + ", batches in a row" * in_a_row)
+    has_batches = any(run.digest.summary["batches"] > 1 for run in runs)
+    all_axes[-1].set_xlabel(plots.time_label(unit, has_batches))
     figure.align_ylabels()
     _legend(figure, runs, any_setpoint)
 
@@ -105,8 +104,8 @@ def _style(index: int) -> dict[str, Any]:
 
 
 def _legend(figure: Figure, runs: Sequence[ComparedRun], with_setpoint: bool) -> None:
-    keys = {run.name: Line2D([], [], **_style(index)) for index, run in enumerate(runs)}
-    labels, lines = [name[-40:] for name in keys], list(keys.values())
+    labels = [run.name[-40:] for run in runs]
+    lines = [Line2D([], [], **_style(index)) for index in range(len(runs))]
     if with_setpoint:
         labels.append("set point")
         lines.append(Line2D([], [], color=GREY, linestyle=":", linewidth=1))

@@ -1,16 +1,22 @@
-"""The look of every figure, and its way into a page as SVG text."""
+"""The style of every figure, and its conversion to SVG text."""
 
 import io
 import re
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-BLUE, PALE_BLUE, GREEN, PALE_GREEN = "#1f5fa8", "#8fb4dd", "#2b7a4b", "#9ccbb0"
-GREY, ORANGE, RED = "#333333", "#d1731a", "#b3261e"
+BLUE = "#1f5fa8"
+PALE_BLUE = "#8fb4dd"
+GREEN = "#2b7a4b"
+PALE_GREEN = "#9ccbb0"
+GREY = "#333333"
+ORANGE = "#d1731a"
+RED = "#b3261e"
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#7a4fa3", "#1a9aa8", "#8a6d3b", "#777777")
 STYLE = {
     "svg.fonttype": "none",
@@ -33,13 +39,13 @@ STYLE = {
 _PATH = re.compile(r'<path d="[^"]*"')
 
 
-def render(draw: Callable[[Figure], None]) -> str:
-    """Return what ``draw`` puts on a figure as an SVG element, or "" if that is nothing."""
+def render(draw: Callable[..., None], *arguments: Any) -> str:
+    """Call ``draw(figure, *arguments)``, and return an SVG element, or "" if it drew nothing."""
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         # The browser draws the text, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((10, 4), layout="constrained")
-        draw(figure)
+        draw(figure, *arguments)
         if not figure.axes:
             return ""
         text = io.StringIO()

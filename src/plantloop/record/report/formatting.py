@@ -1,4 +1,4 @@
-"""How figures are spelt, alike in the report and on the terminal."""
+"""Formats numbers and units, alike for the report and the terminal."""
 
 _UNITS = {"degC": "°C"}
 _DIFFERENCES = {"degC": "K", "°C": "K"}

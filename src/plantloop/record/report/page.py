@@ -6,7 +6,8 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from plantloop.record.digest import RunDigest
 from plantloop.record.report import batch_plots, formatting, plots
-from plantloop.record.report import batches as campaign
+from plantloop.record.report.batches import MAX_OVERLAID, choose_batches, end_errors
+from plantloop.record.report.figures import render
 
 _MAX_TABLED_BATCHES = 30
 
@@ -16,10 +17,9 @@ def render_page(package: str, template: str, **values: Any) -> str:
 
     Everything but the figures is escaped; matplotlib escapes their text.
     """
+    loaders = [PackageLoader(each, ".") for each in (package, "plantloop.record.report")]
     pages = Environment(
-        loader=ChoiceLoader(
-            [PackageLoader(each, ".") for each in (package, "plantloop.record.report")]
-        ),
+        loader=ChoiceLoader(loaders),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -30,7 +30,8 @@ def render_page(package: str, template: str, **values: Any) -> str:
 
 def render_report(digest: RunDigest) -> str:
     """Return the page of one run."""
-    run, summary = digest.thinned, digest.summary
+    run = digest.decimated
+    summary = digest.summary
     batches = list(run.batch_rows())
     return render_page(
         "plantloop.record.report",
@@ -39,13 +40,13 @@ def render_report(digest: RunDigest) -> str:
         summary=summary,
         events=run.events,
         event_count=digest.event_count,
-        trends=plots.trends(run),
+        trends=render(plots.draw_trends, run),
         left_out=[column.name for column in plots.all_panels(run)[plots.MAX_PANELS :]],
-        is_thinned=summary["samples"] > len(run.table),
+        is_decimated=summary["samples"] > len(run.table),
         batch_errors=batch_plots.errors_by_batch(digest),
-        overlaid=batch_plots.overlaid_batches(run),
-        overlaid_count=min(len(batches), campaign.MAX_OVERLAID),
-        tabled=set(campaign.choose_batches(batches, _MAX_TABLED_BATCHES)),
-        end_errors=campaign.end_errors(run) if len(batches) > 1 else {},
-        histograms=plots.timing_histograms(digest.spreads),
+        overlaid=render(batch_plots.draw_overlay, run) if len(batches) > 1 else "",
+        overlaid_count=min(len(batches), MAX_OVERLAID),
+        tabled=set(choose_batches(batches, _MAX_TABLED_BATCHES)),
+        end_errors=end_errors(run) if len(batches) > 1 else {},
+        histograms=render(plots.draw_timing, digest.spreads),
     )

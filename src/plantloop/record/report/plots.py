@@ -1,7 +1,6 @@
-"""The report's figures, as SVG text."""
+"""Draws the report's trends and timing histograms."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,40 +10,21 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from plantloop.plant_server.engine.records import RecordColumn
 from plantloop.record.data import Array, RunData
-from plantloop.record.decimation import STRETCHES, extremes
+from plantloop.record.decimation import PLOT_BUCKETS, extremes
 from plantloop.record.metrics import TimingSpread
-from plantloop.record.report.figures import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PALE_BLUE,
-    PALE_GREEN,
-    RED,
-    render,
-)
+from plantloop.record.report.figures import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, PALE_GREEN, RED
 from plantloop.record.report.formatting import metric_text, unit_label
 
 MAX_PANELS = 24
 
 _MAX_GAPS = 100
 _MAX_MARKS = 20
-_LARGEST = 1e150  # matplotlib's own arithmetic overflows on the last samples of a runaway
+_MAX_MAGNITUDE = 1e150  # matplotlib's own arithmetic overflows on the last samples of a runaway
 _MARKED_EVENTS = {"trip": "trip", "lost": "controller lost", "plant_failed": "plant failed"}
 
 
-def trends(run: RunData) -> str:
-    """Plot outputs with their set points and residuals, actuators, and changed disturbances."""
-    return render(partial(_draw_trends, run=run))
-
-
-def timing_histograms(spreads: Mapping[str, TimingSpread]) -> str:
-    """Plot how late the ticks were and how long the answers took; "" if neither was measured."""
-    return render(partial(_draw_timing, spreads=spreads))
-
-
 def all_panels(run: RunData) -> list[RecordColumn]:
-    """Return the columns that are worth a panel of their own, the most telling first."""
+    """Return the columns that are worth a panel of their own, the most important first."""
 
     def of_kind(kind: str) -> list[RecordColumn]:
         return [column for column in run.header.columns if column.kind == kind]
@@ -68,22 +48,17 @@ def all_panels(run: RunData) -> list[RecordColumn]:
     ]
 
 
-def panels(run: RunData) -> list[RecordColumn]:
-    """Return the columns that get one."""
-    return all_panels(run)[:MAX_PANELS]
-
-
 def seconds_in_a_row(run: RunData) -> Array:
     """Return each row's time with the batches side by side, each starting where the last ended."""
     return run.time + (run.batch - 1) * float(run.time.max(initial=0))
 
 
 def trace(
-    axes: Axes, run: RunData, column: RecordColumn, time: Array, stretches: int, **style: Any
+    axes: Axes, run: RunData, column: RecordColumn, time: Array, buckets: int, **style: Any
 ) -> None:
-    """Draw a column, thinned to so many stretches. An input is held from sample to sample."""
+    """Draw a column, decimated to so many buckets. An input is held from sample to sample."""
     values = run.values(column)
-    rows = extremes(values, stretches)
+    rows = extremes(values, buckets)
     # A gap between batches, so that no line is drawn through the reset.
     gaps = np.flatnonzero(np.diff(run.batch[rows])) + 1
     if len(gaps) > _MAX_GAPS:
@@ -102,7 +77,7 @@ def trace(
 
 
 def ramps(setpoint: Array) -> bool:
-    """Whether a set point moves at most samples. Drawn as stairs, it would seem to lag."""
+    """Whether a set point changes at most of its samples. Drawn as stairs, it would seem to lag."""
     return bool(np.count_nonzero(np.diff(setpoint)) > len(setpoint) / 2)
 
 
@@ -124,15 +99,22 @@ def time_unit(seconds: float) -> tuple[str, int]:
     return ("s", 1) if seconds <= 600 else ("min", 60) if seconds <= 5 * 3600 else ("h", 3600)
 
 
+def time_label(unit: str, has_batches: bool) -> str:
+    """Return the label of an axis of simulated time."""
+    return f"Simulated time ({unit}){', batches in a row' if has_batches else ''}"
+
+
 def drawable(values: Array) -> Array:
     """Return the values, cut off where they are too large to draw."""
-    return values.clip(-_LARGEST, _LARGEST)
+    return values.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE)
 
 
-def _draw_trends(figure: Figure, run: RunData) -> None:
-    if not len(run.table) or not (columns := panels(run)):
+def draw_trends(figure: Figure, run: RunData) -> None:
+    """Draw outputs with their set points and residuals, actuators, and changed disturbances."""
+    if not len(run.table) or not (columns := all_panels(run)[:MAX_PANELS]):
         return
-    batch_length, seconds = float(run.time.max()), seconds_in_a_row(run)
+    batch_length = float(run.time.max())
+    seconds = seconds_in_a_row(run)
     unit, scale = time_unit(seconds[-1])
     marks = [
         ((event.time + (event.batch - 1) * batch_length) / scale, _MARKED_EVENTS[event.kind])
@@ -145,9 +127,8 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
     figure.set_layout_engine(None)
     figure.set_size_inches(10, height := 0.4 + 1.7 * len(columns))
     margins = {"left": 0.095, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.5 / height}
-    all_axes = figure.subplots(
-        len(columns), sharex=True, squeeze=False, gridspec_kw=margins | {"hspace": 0.27}
-    )[:, 0]
+    layout = margins | {"hspace": 0.27}
+    all_axes = figure.subplots(len(columns), sharex=True, squeeze=False, gridspec_kw=layout)[:, 0]
     for axes, column in zip(all_axes, columns, strict=True):
         _draw_panel(axes, run, column, seconds / scale)
         axes.yaxis.set_label_coords(-0.085, 0.5)
@@ -166,12 +147,12 @@ def _draw_trends(figure: Figure, run: RunData) -> None:
             va="top",
             color=RED,
         )
-    all_axes[-1].set_xlabel(f"Simulated time ({unit})" + (", batches in a row" * (batches > 1)))
+    all_axes[-1].set_xlabel(time_label(unit, batches > 1))
 
 
 def _draw_panel(axes: Axes, run: RunData, column: RecordColumn, time: Array) -> None:
     def line(each: RecordColumn, label: str, colour: str, dashes: str = "-") -> None:
-        trace(axes, run, each, time, STRETCHES, label=label, color=colour, linestyle=dashes)
+        trace(axes, run, each, time, PLOT_BUCKETS, label=label, color=colour, linestyle=dashes)
 
     true = run.find(column.tag, "true")
     if column.kind == "measurement":
@@ -196,7 +177,8 @@ def _draw_panel(axes: Axes, run: RunData, column: RecordColumn, time: Array) -> 
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0, borderpad=0.2)
 
 
-def _draw_timing(figure: Figure, spreads: Mapping[str, TimingSpread]) -> None:
+def draw_timing(figure: Figure, spreads: Mapping[str, TimingSpread]) -> None:
+    """Draw histograms of tick lateness and loop latency, as far as they were measured."""
     histograms = {name: spread.histogram() for name, spread in spreads.items()}
     measured = {
         name.replace("_", " ").capitalize(): (1000 * seconds, counts)
@@ -209,7 +191,8 @@ def _draw_timing(figure: Figure, spreads: Mapping[str, TimingSpread]) -> None:
     all_axes = figure.subplots(1, len(measured), squeeze=False)[0]
     for axes, (title, (values, counts)) in zip(all_axes, measured.items(), strict=True):
         # Both axes logarithmic, because the rare slow sample is the one that matters.
-        low, high = np.floor(np.log10(values.min())), np.floor(np.log10(values.max())) + 1
+        low = np.floor(np.log10(values.min()))
+        high = np.floor(np.log10(values.max())) + 1
         axes.hist(values, np.logspace(low, high, 61).tolist(), weights=counts, color=BLUE, log=True)
         axes.set(title=title, xlabel="Wall time (ms)", ylabel="Samples", xscale="log")
         axes.set_ylim(0.6, max(10, axes.get_ylim()[1]))

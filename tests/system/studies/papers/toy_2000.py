@@ -25,8 +25,8 @@ class Toy(Study):
     runs = 2
     most = 80.0
 
-    def run(self, lab):
-        results = lab.run({"open loop": OPEN_LOOP, "closed / loop": CLOSED_LOOP})
+    def run(self, runner):
+        results = runner.run({"open loop": OPEN_LOOP, "closed / loop": CLOSED_LOOP})
         opened, closed = (result["reboiler_temperature"] for result in results.values())
         comparisons = [
             PaperComparison("Table 1", "Open [degC]", "78.6", opened[-1], 78, self.most),

@@ -121,7 +121,8 @@ def settled_error(result: Result, experiment: str = "tour") -> float:
     """Return the worst mean error over the last 300 s before each change, and before the end, K."""
     if result.status != "completed":
         return np.nan
-    time, scenario = result["time"], EXPERIMENTS[experiment]
+    time = result["time"]
+    scenario = EXPERIMENTS[experiment]
     ends = [*(event["at"] for event in scenario["events"]), scenario["clock"]["duration"]]
     windows = [(end - 300 <= time) & (time < end) for end in ends]
     errors = [result[f"{tag}_setpoint"] - result[tag] for tag in OUTPUTS]

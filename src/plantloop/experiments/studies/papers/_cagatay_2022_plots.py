@@ -30,7 +30,8 @@ def draw_runs(runs: Runs, figure: Figure) -> None:
         for name, run in runs.items():
             axes.plot(run["time"] / scale, run[tag], label=name, drawstyle=style, linewidth=1)
         if tag in OUTPUTS:
-            time, setpoint = first["time"] / scale, first[f"{tag}_setpoint"]
+            setpoint = first[f"{tag}_setpoint"]
+            time = first["time"] / scale
             axes.step(time, setpoint, "k--", where="post", linewidth=0.8, label="set point")
         else:
             axes.set_xlabel(f"Time ({unit})")

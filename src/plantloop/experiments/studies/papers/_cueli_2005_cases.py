@@ -11,11 +11,15 @@ from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document
 
 BATCHES = 30
+PROOF_BATCHES = 15
 READINGS = 61
 OUTPUTS = (("temperature", "K"), ("concentration", "mmol/L"))
 
 MISMATCH = {"pre_exponential_factor": 1.392e17, "adiabatic_rise": 21, "efficiency_offset": 0.92}
 OVERLOAD = {"pre_exponential_factor": 1.392e17, "adiabatic_rise": 23, "efficiency_offset": 0.90}
+
+BATCH_LIMITS = [5, 0.2]
+MOVE_LIMITS = [3, 0.1]
 
 MPC1 = {"law": "batch_mpc", "test_steps": [40, 1], "preset": None, "batch_limits": None}
 MPC2 = MPC1 | {"move_weights": [1e-4, 1.296e-5]}
@@ -49,6 +53,31 @@ def case(
     return scenario
 
 
+CASES = {
+    "nominal": case(),
+    "unit horizons": case(law={"preset": "unit"}),
+    "MPC 1": case(1, law=MPC1),
+    "MPC 2": case(1, law=MPC2),
+    "MPC 1, warm water": case(1, warm_from=1, law=MPC1),
+    "MPC 1, mismatch": case(1, plant=MISMATCH, law=MPC1),
+    "warm water": case(warm_from=1),
+    "warm water from batch 11": case(13, warm_from=11),
+    "mismatch": case(plant=MISMATCH),
+    "warm water, noise": case(warm_from=1, noise_seed=1),
+    "mismatch, noise": case(plant=MISMATCH, noise_seed=1),
+    "warm water, mismatch, noise": case(warm_from=1, plant=MISMATCH, noise_seed=1),
+    "long horizons, warm water": case(warm_from=1, law={"preset": "long"}),
+    "long horizons, warm water, noise": case(warm_from=1, noise_seed=1, law={"preset": "long"}),
+    "overload": case(warm_from=1, plant=OVERLOAD),
+    "overload, valve to 100 %": case(warm_from=1, plant=OVERLOAD, law={"limits": None}),
+    "temperature limit 317.5 K": case(law={"output_limits": [[298, 317.5], [0, 1]]}),
+    "tight limits": case(
+        warm_from=1, law={"batch_limits": BATCH_LIMITS, "move_limits": MOVE_LIMITS}
+    ),
+    "unit horizons, no smoothing": case(PROOF_BATCHES, law={"preset": "unit", "smoothing": False}),
+}
+
+
 def by_batch(result: Result, name: str) -> Array:
     """Return a column, free of noise, with a row for each batch; NaN where a run fell short."""
     table = np.full((max(BATCHES, result["batch"].max(initial=0)), READINGS), np.nan)
@@ -59,8 +88,7 @@ def by_batch(result: Result, name: str) -> Array:
 def errors(result: Result) -> Array:
     """Return each batch's RMS error after reading 0, in K and mmol/L, shape (batches, 2)."""
     temperature, concentration = (
-        by_batch(result, tag) - by_batch(result, f"{tag}_setpoint")
-        for tag in ("temperature", "concentration")
+        by_batch(result, tag) - by_batch(result, f"{tag}_setpoint") for tag, _ in OUTPUTS
     )
     squares = np.stack((temperature, 1000 * concentration), axis=-1)[:, 1:] ** 2
     rms: Array = np.sqrt(squares.mean(axis=1))

@@ -3,12 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from plantloop.experiments.studies.papers._cueli_2005_cases import (
-    OUTPUTS,
-    READINGS,
-    by_batch,
-    errors,
-)
+from plantloop.experiments.studies.papers import _cueli_2005_cases as cases
+from plantloop.experiments.studies.papers._cueli_2005_cases import by_batch
 from plantloop.experiments.studies.papers._runs import Runs
 from plantloop.runtime.result import Result
 
@@ -17,13 +13,12 @@ def draw_learning(results: Runs, figure: Figure) -> None:
     """Plot each output's error against the batch number, beside the linear MPC's."""
     figure.set_figheight(4.2)
     names = ("nominal", "unit horizons", "warm water", "mismatch", "long horizons, warm water")
-    for column, (axes, (output, unit)) in enumerate(
-        zip(figure.subplots(1, 2), OUTPUTS, strict=True)
-    ):
+    panels = zip(figure.subplots(1, 2), cases.OUTPUTS, strict=True)
+    for column, (axes, (output, unit)) in enumerate(panels):
         for name in (*names, "warm water from batch 11"):
-            error = errors(results[name])[:, column]
+            error = cases.errors(results[name])[:, column]
             axes.semilogy(np.arange(1, len(error) + 1), error, ".-", linewidth=1, label=name)
-        linear = errors(results["MPC 1"])[0, column]
+        linear = cases.errors(results["MPC 1"])[0, column]
         axes.axhline(linear, color="black", linestyle="--", label="linear MPC, nominal")
         axes.set(xlabel="Batch", ylabel=f"RMS {output} error ({unit})")
         axes.yaxis.set_major_formatter("{x:g}")
@@ -34,7 +29,7 @@ def draw_learning(results: Runs, figure: Figure) -> None:
 def draw_batches(learning: Result, linear: Result, figure: Figure) -> None:
     """Overlay some batches of INMPC, and one of the linear MPC."""
     figure.set_figheight(8)
-    time = 15 * np.arange(READINGS)
+    time = 15 * np.arange(cases.READINGS)
     lines = [("linear MPC", linear, 0, "0.55")] + [
         (f"INMPC, batch {batch}", learning, batch - 1, colour)
         for batch, colour in ((1, "C1"), (2, "C2"), (3, "C0"), (30, "C3"))

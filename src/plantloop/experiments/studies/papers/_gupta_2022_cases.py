@@ -27,8 +27,8 @@ _INTERVAL_ENDS = BatchIntervals(15, 6000, 30).edges[1:]
 
 
 def two_tiers(fault: Mapping[str, float], seed: int = 1, unlimited: bool = False) -> Document:
-    """ILC above explicit MPC. The seed sets both the noise and the law's simulated batches."""
-    name = "transesterification-ilc" + "-unlimited" * unlimited
+    """Return ILC above explicit MPC. The seed sets the noise and the law's simulated batches."""
+    name = "transesterification-ilc-unlimited" if unlimited else "transesterification-ilc"
     changes = {"plant.parameters": fault, "plant.seed": seed, "controllers.learning.seed": seed}
     return shipped(name, changes)
 
@@ -45,12 +45,12 @@ def on_ideal_model(scenario: Document) -> Document:
 
 
 def ilc_alone(fault: Mapping[str, float], seed: int = 1) -> Document:
-    """ILC on the ideal model."""
+    """Return ILC on the ideal model."""
     return changed(on_ideal_model(two_tiers(fault, seed)), {"clock.batches": 10})
 
 
 def heuristic(fault: Mapping[str, float]) -> Document:
-    """2 K hotter with each batch, above explicit MPC."""
+    """Return the heuristic of 2 K hotter with each batch, above explicit MPC."""
     law = {
         "name": "learning",
         "law": "fixed_increment",
@@ -64,12 +64,12 @@ def heuristic(fault: Mapping[str, float]) -> Document:
 
 
 def cooling_only(fault: Mapping[str, float]) -> Document:
-    """Two tiers on the plant as printed, whose jacket has no hot stream."""
+    """Return two tiers on the plant as printed, whose jacket has no hot stream."""
     return changed(two_tiers(fault), {"controllers.temperature.actuators": ["coolant_flow"]})
 
 
 def nominal_batch(law: str, seed: int = 1) -> Document:
-    """One healthy batch, held at 338 K by ``explicit_mpc`` or ``online_mpc``."""
+    """Return one healthy batch, held at 338 K by ``explicit_mpc`` or ``online_mpc``."""
     changes = {"controllers.learning": None, "controllers.temperature.law": law, "clock.batches": 1}
     return changed(two_tiers({}, seed), changes)
 

@@ -53,9 +53,8 @@ def draw_batches(runs: Mapping[str, Result], figure: Figure) -> None:
 def draw_regions(tables: Mapping[float, ExplicitSolution], figure: Figure) -> None:
     """Fill each critical region, with a panel for each temperature of linearisation."""
     figure.set_size_inches(10, 4.6)
-    for axes, (level, table) in zip(
-        figure.subplots(1, 2, sharey=True), tables.items(), strict=True
-    ):
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (level, table) in zip(panels, tables.items(), strict=True):
         for region in sorted(table.regions, key=lambda each: _moves(each).sum()):
             moves = _moves(region)
             shade = matplotlib.colormaps["coolwarm"](0.5 - 0.45 * moves.mean())
@@ -74,7 +73,8 @@ def corners(region: CriticalRegion) -> Array:
     for normal, offset in zip(region.normals, region.offsets, strict=True):
         kept = []
         for here, there in zip(polygon, np.roll(polygon, -1, axis=0), strict=True):
-            first, second = normal @ here - offset, normal @ there - offset
+            first = normal @ here - offset
+            second = normal @ there - offset
             if first <= 0:
                 kept.append(here)
             if first * second < 0:

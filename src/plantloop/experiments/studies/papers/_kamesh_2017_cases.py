@@ -118,7 +118,7 @@ def _neural_settings(tuning: MasterTuning) -> dict[str, Any]:
 
 
 def run_name(law: str, product: str, case: str) -> str:
-    """Return the name under which the study hands a scenario to the lab."""
+    """Return the name under which the study runs a scenario."""
     return f"{MASTERS[law]}, {product}, {case}"
 
 
@@ -149,9 +149,8 @@ class BatchScore(NamedTuple):
 def deviation(result: Result) -> Array:
     """Return the reactor's true temperature less its set point at each sample, degF."""
     temperature = true_values(result, "reactor_temperature")
-    return np.asarray(
-        FAHRENHEIT_PER_KELVIN * (temperature - result["reactor_temperature_setpoint"])
-    )
+    difference = temperature - result["reactor_temperature_setpoint"]
+    return np.asarray(FAHRENHEIT_PER_KELVIN * difference)
 
 
 def score(result: Result, batch: int = 1) -> BatchScore:
@@ -159,9 +158,7 @@ def score(result: Result, batch: int = 1) -> BatchScore:
     rows = (result["batch"] == batch) & (result["time"] >= FIRST_FEED)
     if result.status == "failed" or not rows.any():
         return BatchScore(np.nan, np.nan, np.nan)
-    error, valve = deviation(result)[rows], (result["valve_position"][rows] - 50) / 100
-    return BatchScore(
-        float(np.sqrt(np.mean(error**2))),
-        float(np.abs(error).max()),
-        float(np.sqrt(np.mean(valve**2))),
-    )
+    error = deviation(result)[rows]
+    valve = (result["valve_position"][rows] - 50) / 100
+    rmsod, nrmsid = (float(np.sqrt(np.mean(each**2))) for each in (error, valve))
+    return BatchScore(rmsod, float(np.abs(error).max()), nrmsid)

@@ -1,4 +1,4 @@
-"""What the studies share: scenarios derived from the shipped ones, and readings of their runs."""
+"""Helpers for the studies: derive scenarios from the shipped ones, and read their runs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -12,8 +12,10 @@ from plantloop.runtime.result import Result
 
 Case = dict[str, Any]
 
-ESTER, TEMPERATURE = OUTPUTS = ("ester_concentration", "reactor_temperature")
-FEED, COOLANT = INPUTS = ("feed_flow", "coolant_flow")
+OUTPUTS = ("ester_concentration", "reactor_temperature")
+INPUTS = ("feed_flow", "coolant_flow")
+ESTER, TEMPERATURE = OUTPUTS
+FEED, COOLANT = INPUTS
 SAMPLE_TIME = 2.0  # s
 MODEL_LENGTH = 200  # samples
 CORNER = np.array([3.196, 337.77])  # of the soft limits: the cheapest, and the paper's result
@@ -21,7 +23,9 @@ NOMINAL = np.array([0.073, 0.0062])  # the flows that hold it, m³/s
 FIRST_COOLANT_FLOW = 0.012  # before the start-up, m³/s
 UPSET_TIME = 1000  # s
 
-RICHER, WARMER, ALL_FOUR = "feed triglyceride", "feed temperature", "all four"
+RICHER = "feed triglyceride"
+WARMER = "feed temperature"
+ALL_FOUR = "all four"
 UPSETS = {
     RICHER: {"feed_triglyceride": 1.1655},
     WARMER: {"feed_temperature": 336.15},
@@ -30,7 +34,10 @@ UPSETS = {
 }
 UPSETS[ALL_FOUR] = {tag: value for each in UPSETS.values() for tag, value in each.items()}
 
-TWO_LAYER, PRINTED, CONSTRAINED, PID = "two-layer", "W = 0", "constrained", "PID"
+TWO_LAYER = "two-layer"
+PRINTED = "W = 0"
+CONSTRAINED = "constrained"
+PID = "PID"
 VARIANTS: dict[str, dict[str, Any]] = {
     TWO_LAYER: {},
     PRINTED: {"input_weights": [0, 0]},
@@ -135,7 +142,8 @@ def inputs(run: Result) -> Array:
 
 def errors(run: Result) -> tuple[Array, Array]:
     """Return each output's distance from the corner: before the upset, and from then on."""
-    distance, early = np.abs(outputs(run) - CORNER), run["time"] < UPSET_TIME
+    distance = np.abs(outputs(run) - CORNER)
+    early = run["time"] < UPSET_TIME
     return distance[early], distance[~early]
 
 

@@ -22,7 +22,8 @@ def step_responses(title: str, identified: Array, exact: Array) -> StudyPlot:
 
     def draw(figure: Figure) -> None:
         figure.set_size_inches(10, 5.5)
-        grid, samples = figure.subplots(2, 2, sharex=True), np.arange(len(identified) + 1)
+        grid = figure.subplots(2, 2, sharex=True)
+        samples = np.arange(len(identified) + 1)
         for row, column in np.ndindex(2, 2):
             axes = grid[row, column]
             axes.plot(samples, [0, *identified[:, row, column]], label="identified")

@@ -5,25 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from plantloop.experiments.studies import study
+from plantloop.experiments.studies.papers import _cagatay_2022_cases as cases
 from plantloop.experiments.studies.papers import _cagatay_2022_plots as plots
-from plantloop.experiments.studies.papers._cagatay_2022_cases import (
-    EXPERIMENTS,
-    OUTPUTS,
-    column_case,
-    column_controllers,
-    largest_error,
-    settled_error,
-    table_8_cases,
-)
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.study import (
-    CaseRunner,
-    PaperComparison,
-    Standing,
-    Study,
-    StudyPlot,
-    StudyResult,
-)
+from plantloop.experiments.studies.study import PaperComparison, Standing, StudyPlot
 from plantloop.runtime.result import Result
 
 _SECTIONS = ("reaction", "reboiler")
@@ -64,7 +50,7 @@ _REMARKS = (
 )
 
 
-class Cagatay2022(Study):
+class Cagatay2022(study.Study):
     """NLGPC against PID, with and without decoupling, on a reactive-distillation column."""
 
     citation = (
@@ -72,33 +58,31 @@ class Cagatay2022(Study):
         "distillation column process for biodiesel production, Turkish Journal of Engineering "
         "6(1), 40-53 (2022)"
     )
-    runs = len(_PRINTED) + len(EXPERIMENTS) * len(column_controllers())
+    runs = len(_PRINTED) + len(cases.EXPERIMENTS) * len(cases.column_controllers())
 
-    def run(self, lab: CaseRunner) -> StudyResult:
-        controllers = column_controllers()
-        cases = {f"Table 8, {name}": case for name, case in table_8_cases().items()} | {
-            f"{experiment}, {name}": column_case(experiment, tables)
-            for experiment in EXPERIMENTS
+    def run(self, runner: study.CaseRunner) -> study.StudyResult:
+        controllers = cases.column_controllers()
+        scenarios = {f"Table 8, {name}": case for name, case in cases.table_8_cases().items()} | {
+            f"{experiment}, {name}": cases.column_case(experiment, tables)
+            for experiment in cases.EXPERIMENTS
             for name, tables in controllers.items()
         }
-        results = lab.run(cases)
+        results = runner.run(scenarios)
         table_8 = {name: results[f"Table 8, {name}"] for name in _PRINTED}
         column = {
             experiment: {name: results[f"{experiment}, {name}"] for name in controllers}
-            for experiment in EXPERIMENTS
+            for experiment in cases.EXPERIMENTS
         }
 
         def plot(title: str, runs: Runs, names: Sequence[str]) -> StudyPlot:
             return StudyPlot(title, partial(plots.draw_runs, {name: runs[name] for name in names}))
 
         shown = [name for name in controllers if name != "PID"]  # it would hide PI
-        return StudyResult(
+        divergence = partial(plots.draw_errors, table_8)
+        return study.StudyResult(
             [*_claims(table_8), *_table_8(table_8), *_column_errors(column), *_decoupling(column)],
             [
-                StudyPlot(
-                    "Table 8: NLGPC diverges without decoupling",
-                    partial(plots.draw_errors, table_8),
-                ),
+                StudyPlot("Table 8: NLGPC diverges without decoupling", divergence),
                 plot("Table 8: decoupled NLGPC", table_8, ["decoupled NLGPC"]),
                 plot("Table 8: PID", table_8, _PIDS),
                 plot("rd_column: the paper's four set-point pairs", column["tour"], shown),
@@ -111,14 +95,14 @@ class Cagatay2022(Study):
 
 def _metric(result: Result, metric: str, loop: int) -> float:
     """Return a metric, or NaN, which misses every threshold, for a run that was cut short."""
-    value = result.metrics[OUTPUTS[loop]][0][metric] if result.status == "completed" else None
+    value = result.metrics[cases.OUTPUTS[loop]][0][metric] if result.status == "completed" else None
     return np.nan if value is None else value
 
 
 def _claims(runs: Runs) -> Iterator[PaperComparison]:
     claim = partial(PaperComparison, "The paper's conclusions from Table 8")
     cells = {name: np.array([_metric(run, *cell) for cell in _CELLS]) for name, run in runs.items()}
-    beyond = np.flatnonzero(largest_error(runs["non-decoupled NLGPC"]) > 100)
+    beyond = np.flatnonzero(cases.largest_error(runs["non-decoupled NLGPC"]) > 100)
     first = float(beyond[0]) if beyond.size else np.inf
     yield claim("Non-decoupled NLGPC: time to a 100 K error (s)", "diverges", first, high=30)
     wins = np.sum(cells["decoupled NLGPC"] < np.minimum(*(cells[name] for name in _PIDS)))
@@ -130,14 +114,18 @@ def _claims(runs: Runs) -> Iterator[PaperComparison]:
 def _table_8(runs: Runs) -> Iterator[PaperComparison]:
     for name, run in runs.items():
         for index, (metric, loop) in enumerate(_CELLS):
-            printed, low, high = _PRINTED[name][index], -np.inf, np.inf
+            printed = _PRINTED[name][index]
+            low = -np.inf
+            high = np.inf
             standing: Standing = "not reproduced"
             if name in _CALCULATED:
-                low, high = 0.98 * _CALCULATED[name][index], 1.02 * _CALCULATED[name][index]
+                low, high = (factor * _CALCULATED[name][index] for factor in (0.98, 1.02))
             if name == "decoupled NLGPC":
-                low, high = max(low, 0.85 * float(printed)), min(high, 1.15 * float(printed))
+                low = max(low, 0.85 * float(printed))
+                high = min(high, 1.15 * float(printed))
                 standing = "calibrated"
-            quantity, ours = f"{metric.upper()}, {_SECTIONS[loop]}", _metric(run, metric, loop)
+            quantity = f"{metric.upper()}, {_SECTIONS[loop]}"
+            ours = _metric(run, metric, loop)
             yield PaperComparison(f"Table 8: {name}", quantity, printed, ours, low, high, standing)
 
 
@@ -147,20 +135,18 @@ def _beyond(group: str, quantity: str, ours: float, low: float, high: float) -> 
 
 def _column_errors(column: Mapping[str, Runs]) -> Iterator[PaperComparison]:
     for experiment, calculated in _CALCULATED_IAE.items():
+        group = f"IAE of the {experiment} run (K·s)"
         for (name, run), pair in zip(column[experiment].items(), calculated, strict=True):
             for loop, expected in enumerate(pair):
                 margin = max(0.05 * expected, 2)
+                limits = (expected - margin, expected + margin)
                 yield _beyond(
-                    f"IAE of the {experiment} run (K·s)",
-                    f"{name}, {_SECTIONS[loop]}",
-                    _metric(run, "iae", loop),
-                    expected - margin,
-                    expected + margin,
+                    group, f"{name}, {_SECTIONS[loop]}", _metric(run, "iae", loop), *limits
                 )
     for experiment in _CALCULATED_IAE:
         group = f"worst mean error in the last 300 s of a stretch of the {experiment} run (K)"
         for name, run in column[experiment].items():
-            yield _beyond(group, name, settled_error(run, experiment), -np.inf, 0.03)
+            yield _beyond(group, name, cases.settled_error(run, experiment), -np.inf, 0.03)
 
 
 def _decoupling(column: Mapping[str, Runs]) -> Iterator[PaperComparison]:

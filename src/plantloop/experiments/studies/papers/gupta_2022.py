@@ -7,15 +7,10 @@ from functools import partial
 import numpy as np
 
 from plantloop.core.arrays import Array
+from plantloop.experiments.studies import study
 from plantloop.experiments.studies.papers import _gupta_2022_cases as cases
 from plantloop.experiments.studies.papers import _gupta_2022_plots as plots
-from plantloop.experiments.studies.study import (
-    CaseRunner,
-    PaperComparison,
-    Study,
-    StudyPlot,
-    StudyResult,
-)
+from plantloop.experiments.studies.study import PaperComparison, StudyPlot
 from plantloop.runtime.result import Result
 from plantloop.scenario.document import Document
 
@@ -66,7 +61,7 @@ def _scenarios() -> dict[str, Document]:
     return scenarios
 
 
-class Gupta2022(Study):
+class Gupta2022(study.Study):
     """Batch-to-batch ILC above explicit MPC, on a transesterification with a fault."""
 
     citation = (
@@ -77,39 +72,24 @@ class Gupta2022(Study):
     )
     runs = 33
 
-    def run(self, lab: CaseRunner) -> StudyResult:
-        runs = _Runs(lab.run(_scenarios()))
+    def run(self, runner: study.CaseRunner) -> study.StudyResult:
+        runs = _SchemeRuns(runner.run(_scenarios()))
         schemes = {case: {each: runs.of(case, each)[0] for each in _SCHEMES} for case in _CASES}
         two_tiers = {case: schemes[case]["two tiers"] for case in _CASES}
         tables = {level: cases.critical_regions(level) for level in _LEVELS}
-        regions = [
-            PaperComparison(
-                "Explicit MPC",
-                f"critical regions at {level:g} K",
-                "6",
-                len(table.regions),
-                *(7, 7),
-                "not reproduced",
-            )
-            for level, table in tables.items()
-        ]
+        row = partial(PaperComparison, "Explicit MPC", low=7, high=7, standing="not reproduced")
+        regions = [row(f"critical regions at {t:g} K", "6", len(tables[t].regions)) for t in tables]
         drawn = {level: tables[level] for level in (_LEVELS[0], _LEVELS[-1])}
-        return StudyResult(
-            [*_counts(runs), *_end_points(runs), *_two_tiers(runs), *_mpc(runs), *regions],
-            [
-                StudyPlot(
-                    "End-point error against batch", partial(plots.draw_convergence, schemes)
-                ),
-                StudyPlot("Two tiers, batches overlaid", partial(plots.draw_batches, two_tiers)),
-                StudyPlot(
-                    "Critical regions of the explicit MPC", partial(plots.draw_regions, drawn)
-                ),
-            ],
-            _REMARKS,
-        )
+        figures = {
+            "End-point error against batch": partial(plots.draw_convergence, schemes),
+            "Two tiers, batches overlaid": partial(plots.draw_batches, two_tiers),
+            "Critical regions of the explicit MPC": partial(plots.draw_regions, drawn),
+        }
+        rows = [*_counts(runs), *_end_points(runs), *_two_tiers(runs), *_mpc(runs), *regions]
+        return study.StudyResult(rows, [StudyPlot(*each) for each in figures.items()], _REMARKS)
 
 
-class _Runs(dict[str, Result]):
+class _SchemeRuns(dict[str, Result]):
     def of(self, case: str, scheme: str) -> list[Result]:
         """Return a scheme's run, or its run for each seed."""
         name = f"{case}, {scheme}"
@@ -118,17 +98,17 @@ class _Runs(dict[str, Result]):
     def worst(self, case: str, scheme: str, figure: Callable[[Result], float]) -> float:
         """Return the largest figure over the seeds; NaN if a run did not complete."""
         runs = self.of(case, scheme)
-        return float(
-            np.max([figure(run) if run.status == "completed" else math.nan for run in runs])
-        )
+        figures = [figure(run) if run.status == "completed" else math.nan for run in runs]
+        return float(np.max(figures))
 
 
-def _counts(runs: _Runs) -> Iterator[PaperComparison]:
+def _counts(runs: _SchemeRuns) -> Iterator[PaperComparison]:
     printed = {"case 1": (12, 6, 4), "case 2": (20, 9, 6)}
     for case, (heuristic, alone, both) in printed.items():
         row = partial(PaperComparison, f"Batches to converge, {case}")
         count = partial(runs.worst, case, figure=cases.batches_to_converge)
-        exact, near = (heuristic, heuristic), (heuristic - 1, heuristic + 1)
+        exact = (heuristic, heuristic)
+        near = (heuristic - 1, heuristic + 1)
         yield row("+2 K heuristic", str(heuristic), count("heuristic"), *exact, "calibrated")
         ours = count("heuristic above MPC")
         yield row("+2 K heuristic above MPC", "", ours, *near, "beyond the paper")
@@ -142,19 +122,19 @@ def _counts(runs: _Runs) -> Iterator[PaperComparison]:
         yield beyond("ILC alone, FAME noise 0.018 kmol/m³", ours=count("noisy FAME"))
 
 
-def _end_points(runs: _Runs) -> Iterator[PaperComparison]:
+def _end_points(runs: _SchemeRuns) -> Iterator[PaperComparison]:
     row = partial(PaperComparison, "Without learning or heating (kmol/m³)")
     for case, paper in zip(cases.FAULTS, (0.8948, 0.8492, 0.8346), strict=True):
         ours = runs.worst(case, "at 338 K", lambda run: run["fame"][-1])
         limits = (round(paper - 2e-4, 4), round(paper + 2e-4, 4))
         yield row(f"end FAME at 338 K, {case}", str(paper), ours, *limits, "calibrated")
-    for case, least in zip(_CASES, (0.035, 0.05), strict=True):
+    for case, low in zip(_CASES, (0.035, 0.05), strict=True):
         ours = runs.worst(case, "cooling only", lambda run: cases.errors(run)[:, -1].min())
         quantity = f"lowest end error with cooling only, {case}"
-        yield row(quantity, "", ours, low=least, standing="beyond the paper")
+        yield row(quantity, "", ours, low=low, standing="beyond the paper")
 
 
-def _two_tiers(runs: _Runs) -> Iterator[PaperComparison]:
+def _two_tiers(runs: _SchemeRuns) -> Iterator[PaperComparison]:
     def end(case: str, batch: int) -> float:
         return runs.worst(case, "two tiers", lambda run: cases.errors(run)[batch - 1, -1])
 
@@ -162,21 +142,13 @@ def _two_tiers(runs: _Runs) -> Iterator[PaperComparison]:
         return runs.worst(case, "two tiers", lambda run: _rms(cases.errors(run)[batch - 1]))
 
     row = partial(PaperComparison, "Two tiers (errors in kmol/m³)")
-    yield row(
-        "case 1, end error of batch 1", "0.0456", end("case 1", 1), 0.0446, 0.0466, "calibrated"
-    )
+    calibrated = partial(row, standing="calibrated")
+    not_reproduced = partial(row, standing="not reproduced")
+    yield calibrated("case 1, end error of batch 1", "0.0456", end("case 1", 1), 0.0446, 0.0466)
     yield row("case 1, end error of batch 4", "0.0136", end("case 1", 4), high=0.0136)
     yield row("case 1, RMSE of batch 1", "0.0506", rmse("case 1", 1), 0.0476, 0.0536)
-    yield row(
-        "case 1, RMSE of batch 4",
-        "0.0302",
-        rmse("case 1", 4),
-        high=0.0302,
-        standing="not reproduced",
-    )
-    yield row(
-        "case 2, end error of batch 1", "0.0602", end("case 2", 1), 0.0592, 0.0612, "calibrated"
-    )
+    yield not_reproduced("case 1, RMSE of batch 4", "0.0302", rmse("case 1", 4), high=0.0302)
+    yield calibrated("case 2, end error of batch 1", "0.0602", end("case 2", 1), 0.0592, 0.0612)
     beyond = partial(row, paper="", standing="beyond the paper")
     yield beyond("case 2, end error of batch 6", ours=end("case 2", 6), high=0.012)
     for case in _CASES:
@@ -186,13 +158,14 @@ def _two_tiers(runs: _Runs) -> Iterator[PaperComparison]:
 
 
 def _mpc(runs: Mapping[str, Result]) -> Iterator[PaperComparison]:
-    explicit, online = runs["explicit_mpc"], runs["online_mpc"]
+    explicit = runs["explicit_mpc"]
+    online = runs["online_mpc"]
     fame = drift = gap = math.nan
     if explicit.status == online.status == "completed":
-        fame, drift = explicit["fame"][-1], _rms(explicit["reactor_temperature_true"] - 338)
-        gap = max(
-            abs(explicit[tag] - online[tag]).max() for tag in ("coolant_flow", "heating_flow")
-        )
+        fame = explicit["fame"][-1]
+        drift = _rms(explicit["reactor_temperature_true"] - 338)
+        flows = ("coolant_flow", "heating_flow")
+        gap = max(abs(explicit[tag] - online[tag]).max() for tag in flows)
     row = partial(PaperComparison, "Explicit MPC", paper="", standing="beyond the paper")
     yield row("nominal batch, end FAME (kmol/m³)", ours=fame, low=0.8938, high=0.8958)
     yield row("nominal batch, RMS temperature error (K)", ours=drift, high=0.7)

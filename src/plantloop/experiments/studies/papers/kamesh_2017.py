@@ -7,29 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from plantloop.experiments.studies import study
+from plantloop.experiments.studies.papers import _kamesh_2017_cases as cases
 from plantloop.experiments.studies.papers import _kamesh_2017_plots as plots
-from plantloop.experiments.studies.papers._kamesh_2017_cases import (
-    BAND,
-    BATCHES,
-    MASTERS,
-    SEASONS,
-    SETPOINTS,
-    BatchScore,
-    campaign,
-    loss_of_cooling,
-    run_name,
-    score,
-)
+from plantloop.experiments.studies.papers._kamesh_2017_cases import BatchScore, run_name
 from plantloop.experiments.studies.papers._kamesh_2017_tables import PRINTED, TABLE_IV
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.study import (
-    CaseRunner,
-    PaperComparison,
-    Standing,
-    Study,
-    StudyPlot,
-    StudyResult,
-)
+from plantloop.experiments.studies.study import PaperComparison, Standing, StudyPlot
 from plantloop.runtime.result import Result
 
 _TABLES = {"A": "Table II", "B": "Table III"}
@@ -67,18 +51,17 @@ _REMARKS = (
 )
 
 
-def _cases() -> dict[str, dict[str, Any]]:
-    cases = {
-        run_name(*case): campaign(*case) for case in itertools.product(MASTERS, SETPOINTS, SEASONS)
-    }
-    for product, (label, change) in itertools.product(SETPOINTS, TABLE_IV.items()):
-        scenario = campaign("ann_ekfmpc", product, "summer", 1)
+def _scenarios() -> dict[str, dict[str, Any]]:
+    combinations = itertools.product(cases.MASTERS, cases.SETPOINTS, cases.SEASONS)
+    scenarios = {run_name(*case): cases.campaign(*case) for case in combinations}
+    for product, (label, change) in itertools.product(cases.SETPOINTS, TABLE_IV.items()):
+        scenario = cases.campaign("ann_ekfmpc", product, "summer", 1)
         scenario["plant"]["parameters"] |= change.parameters
-        cases[run_name("ann_ekfmpc", product, label)] = scenario | {"events": change.events}
-    return cases | {_LOSS_OF_COOLING: loss_of_cooling("feed_preview")}
+        scenarios[run_name("ann_ekfmpc", product, label)] = scenario | {"events": change.events}
+    return scenarios | {_LOSS_OF_COOLING: cases.loss_of_cooling("feed_preview")}
 
 
-class Kamesh2017(Study):
+class Kamesh2017(study.Study):
     """Adaptive ANN-EKFMPC against ANN-MPC on the Chylla-Haase reactor (Tables II to IV)."""
 
     citation = (
@@ -86,44 +69,32 @@ class Kamesh2017(Study):
         "multiproduct semibatch polymerization reactor case study, IEEE Transactions on Neural "
         "Networks and Learning Systems (2017), doi 10.1109/TNNLS.2016.2614878"
     )
-    runs = len(_cases())
+    runs = len(_scenarios())
 
-    def run(self, lab: CaseRunner) -> StudyResult:
-        results = lab.run(_cases())
+    def run(self, runner: study.CaseRunner) -> study.StudyResult:
+        results = runner.run(_scenarios())
         scores = {
             (law, product): [
-                score(results[run_name(law, product, season)], batch)
-                for season, batch in itertools.product(SEASONS, range(1, BATCHES + 1))
+                cases.score(results[run_name(law, product, season)], batch)
+                for season, batch in itertools.product(cases.SEASONS, range(1, cases.BATCHES + 1))
             ]
-            for law, product in itertools.product(MASTERS, SETPOINTS)
+            for law, product in itertools.product(cases.MASTERS, cases.SETPOINTS)
         }
+        unprinted = [case for case in scores if case not in PRINTED]
         comparisons = [
             *(row for case in PRINTED for row in _campaign_rows(*case, scores[case])),
-            *(_lead(product, scores) for product in SETPOINTS),
-            *(row for product in SETPOINTS for row in _disturbance_rows(product, results)),
-            *(
-                row
-                for case in scores
-                if case not in PRINTED
-                for row in _campaign_rows(*case, scores[case])
-            ),
+            *(_lead(product, scores) for product in cases.SETPOINTS),
+            *(row for product in cases.SETPOINTS for row in _disturbance_rows(product, results)),
+            *(row for case in unprinted for row in _campaign_rows(*case, scores[case])),
             _cooling_lost(results[_LOSS_OF_COOLING]),
         ]
-        figures = [
-            StudyPlot("RMSOD of each batch", partial(plots.draw_campaign, scores=scores)),
-            *(
-                StudyPlot(
-                    f"Product {product}, summer, batch {BATCHES}",
-                    partial(plots.draw_batch, results=results, product=product),
-                )
-                for product in SETPOINTS
-            ),
-            StudyPlot(
-                "Loss of cooling: product B with a long second feed, under feed preview",
-                partial(plots.draw_loss_of_cooling, result=results[_LOSS_OF_COOLING]),
-            ),
-        ]
-        return StudyResult(comparisons, figures, _REMARKS)
+        figures = [StudyPlot("RMSOD of each batch", partial(plots.draw_campaign, scores=scores))]
+        for product in cases.SETPOINTS:
+            draw = partial(plots.draw_batch, results=results, product=product)
+            figures.append(StudyPlot(f"Product {product}, summer, batch {cases.BATCHES}", draw))
+        title = "Loss of cooling: product B with a long second feed, under feed preview"
+        draw = partial(plots.draw_loss_of_cooling, result=results[_LOSS_OF_COOLING])
+        return study.StudyResult(comparisons, [*figures, StudyPlot(title, draw)], _REMARKS)
 
 
 def _pooled(scores: Sequence[BatchScore]) -> BatchScore:
@@ -147,7 +118,9 @@ def _campaign_rows(
     law: str, product: str, scores: Sequence[BatchScore]
 ) -> Iterator[PaperComparison]:
     rows: dict[str, BatchScore] = {}
-    for season, batches in zip(SEASONS, (scores[:BATCHES], scores[BATCHES:]), strict=True):
+    for season, batches in zip(
+        cases.SEASONS, (scores[: cases.BATCHES], scores[cases.BATCHES :]), strict=True
+    ):
         if (law, product) in PRINTED:
             rows |= {f"{season} batch {n}": each for n, each in enumerate(batches, 1)}
         rows[f"{season} mean"] = _pooled(batches)
@@ -155,19 +128,19 @@ def _campaign_rows(
 
     printed = PRINTED.get((law, product))
     table = _TABLES[product] if printed else "Not in the paper"
-    group = f"{table}: {MASTERS[law]}, product {product}"
+    group = f"{table}: {cases.MASTERS[law]}, product {product}"
 
     row = partial(_comparison, law, product, group)
     measures = (
         ("RMSOD (°F)", "rmsod", _MAX_RMSOD[law][product]),
         ("NRMSID", "nrmsid", _MAX_NRMSID),
     )
-    for column, (quantity, field, most) in enumerate(measures):
+    for column, (quantity, field, limit) in enumerate(measures):
         figures = printed[column].split() if printed else [""] * len(rows)
         for (label, ours), paper in zip(rows.items(), figures, strict=True):
-            high = most if ours is overall else np.inf
+            high = limit if ours is overall else np.inf
             yield row(f"{quantity}, {label}", paper, getattr(ours, field), high)
-    yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", overall.peak, BAND)
+    yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", overall.peak, cases.BAND)
 
 
 def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[BatchScore]]) -> PaperComparison:
@@ -185,7 +158,9 @@ def _lead(product: str, scores: Mapping[tuple[str, str], Sequence[BatchScore]]) 
 
 def _disturbance_rows(product: str, results: Runs) -> Iterator[PaperComparison]:
     row = partial(_comparison, "ann_ekfmpc", product, f"Table IV: ANN-EKFMPC, product {product}")
-    scores = {label: score(results[run_name("ann_ekfmpc", product, label)]) for label in TABLE_IV}
+    scores = {
+        label: cases.score(results[run_name("ann_ekfmpc", product, label)]) for label in TABLE_IV
+    }
     column = 0 if product == "A" else 2
     for label, ours in scores.items():
         paper = TABLE_IV[label].printed.split()[column]
@@ -193,15 +168,12 @@ def _disturbance_rows(product: str, results: Runs) -> Iterator[PaperComparison]:
     for label, ours in scores.items():
         yield row(f"NRMSID, {label}", TABLE_IV[label].printed.split()[column + 1], ours.nrmsid)
     worst = _pooled(list(scores.values())).peak
-    yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", worst, high=BAND)
+    yield row(f"Peak deviation (°F), worst of {len(scores)} batches", "", worst, high=cases.BAND)
 
 
 def _cooling_lost(result: Result) -> PaperComparison:
+    group = "Not in the paper: loss of cooling"
+    quantity = "Peak deviation (°F), product B with a second feed of 40 minutes"
     return PaperComparison(
-        "Not in the paper: loss of cooling",
-        "Peak deviation (°F), product B with a second feed of 40 minutes",
-        "",
-        score(result).peak,
-        low=BAND,
-        standing="beyond the paper",
+        group, quantity, "", cases.score(result).peak, low=cases.BAND, standing="beyond the paper"
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,29 +10,12 @@ from numpy.typing import ArrayLike
 from plantloop.core.arrays import Array
 from plantloop.core.errors import PlantloopError
 from plantloop.experiments.identification.fit.fitting import Identification
+from plantloop.experiments.studies import study
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
 from plantloop.experiments.studies.papers import _shi_2013_plots as plots
 from plantloop.experiments.studies.papers._runs import Runs
-from plantloop.experiments.studies.papers._shi_2013_cases import (
-    ALL_FOUR,
-    CONSTRAINED,
-    CORNER,
-    INPUTS,
-    NOMINAL,
-    OUTPUTS,
-    PID,
-    PRINTED,
-    TWO_LAYER,
-    UPSETS,
-)
-from plantloop.experiments.studies.study import (
-    CaseRunner,
-    PaperComparison,
-    Standing,
-    Study,
-    StudyPlot,
-    StudyResult,
-)
+from plantloop.experiments.studies.papers._shi_2013_cases import ALL_FOUR, PID, PRINTED, TWO_LAYER
+from plantloop.experiments.studies.study import PaperComparison, Standing, StudyPlot
 from plantloop.models.identified import IdentifiedModel
 from plantloop.runtime.result import Result
 
@@ -73,7 +57,7 @@ _REMARKS = (
 )
 
 
-class Shi2013(Study):
+class Shi2013(study.Study):
     """Two-layer predictive control of a biodiesel CSTR, from identification to disturbances."""
 
     citation = (
@@ -83,39 +67,35 @@ class Shi2013(Study):
     )
     runs = 28
 
-    def run(self, lab: CaseRunner) -> StudyResult:
+    def run(self, runner: study.CaseRunner) -> study.StudyResult:
         experiments = {"GBN": cases.experiment(), "GBN, noise": cases.experiment(noise=True)}
-        opened = _completed(lab.run(cases.small_steps() | experiments))
-        exact, found = cases.exact_response(opened), cases.fit(opened["GBN"])
-        identified = found.model.step_response(OUTPUTS, INPUTS, cases.MODEL_LENGTH)
+        opened = _completed(runner.run(cases.small_steps() | experiments))
+        exact = cases.exact_response(opened)
+        found = cases.fit(opened["GBN"])
+        identified = found.model.step_response(cases.OUTPUTS, cases.INPUTS, cases.MODEL_LENGTH)
         noisy = cases.two_layer(cases.fit(opened["GBN, noise"]).model, ALL_FOUR, noise=True)
-        runs = _completed(lab.run(closed_loop_cases(found.model) | {"noise": noisy}))
+        runs = _completed(runner.run(closed_loop_cases(found.model) | {"noise": noisy}))
+        group = "With sensor noise, in identification and control"
+        row = partial(_at_most, group, "true peak error, all four", _OUTPUTS, standing=_BEYOND)
         comparisons = [
             *_plant(opened, exact),
             *identification_figures(found, exact),
             *closed_loop_figures(runs),
-            *_at_most(
-                "With sensor noise, in identification and control",
-                "true peak error, all four",
-                _OUTPUTS,
-                _peaks(runs["noise"]),
-                (0.015, 0.33),
-                standing=_BEYOND,
-            ),
+            *row(_peaks(runs["noise"]), (0.015, 0.33)),
         ]
         responses = plots.step_responses("Step responses (Figures 8 and 9)", identified, exact)
-        return StudyResult(comparisons, [responses, *_trends(runs)], _REMARKS)
+        return study.StudyResult(comparisons, [responses, *_trends(runs)], _REMARKS)
 
 
 def closed_loop_cases(model: IdentifiedModel) -> dict[str, cases.Case]:
     """Return the runs without noise. Each one with a disturbance begins with the start-up."""
-    controllers = [(law, upset) for law in (TWO_LAYER, PRINTED) for upset in UPSETS]
+    controllers = [(law, upset) for law in (TWO_LAYER, PRINTED) for upset in cases.UPSETS]
     return {
         **{
             f"{law}, {upset}": cases.two_layer(model, upset, **cases.VARIANTS[law])
-            for law, upset in (*controllers, (CONSTRAINED, ALL_FOUR))
+            for law, upset in (*controllers, (cases.CONSTRAINED, ALL_FOUR))
         },
-        **{f"{PID}, {upset}": cases.pid(upset) for upset in UPSETS},
+        **{f"{PID}, {upset}": cases.pid(upset) for upset in cases.UPSETS},
         "opposite costs": cases.two_layer(model, None, costs=[-1, 1]),
         "QP, 0": cases.two_layer(model, None, cost_target=0),
         "QP, 0.1": cases.two_layer(model, None, cost_target=0.1),
@@ -131,16 +111,17 @@ def closed_loop_figures(runs: Runs) -> list[PaperComparison]:
 def identification_figures(found: Identification, exact: Array) -> Iterator[PaperComparison]:
     """Judge a model against the plant's small-signal response."""
     group = "Identification (Figures 4 to 9)"
-    identified = found.model.step_response(OUTPUTS, INPUTS, cases.MODEL_LENGTH)
+    identified = found.model.step_response(cases.OUTPUTS, cases.INPUTS, cases.MODEL_LENGTH)
     error = 100 * np.abs(identified - exact[: len(identified)]).max(axis=0) / np.abs(exact[-1])
     for row, column in np.ndindex(2, 2):
         name = _channel(row, column)
         # The feed's effect on the temperature is the least linear.
-        most, least = (8, 75) if name == "T from Fo" else (2, 97)
-        fit = found.comparison(OUTPUTS[row], INPUTS[column]).validation_fit
+        max_error, min_fit = (8, 75) if name == "T from Fo" else (2, 97)
+        fit = found.comparison(cases.OUTPUTS[row], cases.INPUTS[column]).validation_fit
         quantity = f"{name}: worst error of the step response (% of gain)"
-        yield PaperComparison(group, quantity, "", error[row, column], high=most)
-        yield PaperComparison(group, f"{name}: validation fit (%)", "small errors", fit, low=least)
+        yield PaperComparison(group, quantity, "", error[row, column], high=max_error)
+        quantity = f"{name}: validation fit (%)"
+        yield PaperComparison(group, quantity, "small errors", fit, low=min_fit)
 
 
 def _completed(runs: Runs) -> Runs:
@@ -163,11 +144,11 @@ def _at_most(
     quantity: str,
     names: Sequence[str],
     ours: Array,
-    most: Sequence[float],
+    highs: Sequence[float],
     paper: Sequence[str] = ("", ""),
     standing: Standing = "reproduced",
 ) -> Iterator[PaperComparison]:
-    for name, value, high, printed in zip(names, ours, most, paper, strict=True):
+    for name, value, high, printed in zip(names, ours, highs, paper, strict=True):
         yield PaperComparison(group, f"{quantity}: {name}", printed, value, -_ANY, high, standing)
 
 
@@ -189,36 +170,36 @@ def _near(
 
 
 def _plant(runs: Runs, exact: Array) -> Iterator[PaperComparison]:
-    group, gains = "The plant", exact[-1]
+    group = "The plant"
+    gains = exact[-1]
     steady = np.mean([cases.outputs(runs[name])[-1] for name in cases.small_steps()], axis=0)
-    yield from _near(group, "steady state", _OUTPUTS, steady, CORNER, 1e-5, "calibrated")
+    yield from _near(group, "steady state", _OUTPUTS, steady, cases.CORNER, 1e-5, "calibrated")
     for row, column in np.ndindex(2, 2):
         low, high = sorted(_GAINS[row, column] * np.array([0.99, 1.01]))
-        yield PaperComparison(
-            group,
-            f"gain, {_channel(row, column)} (per m³/s)",
-            ("about -7", "about -900")[row] if column else "",
-            gains[row, column],
-            low,
-            high,
-            "calibrated" if column else _BEYOND,
-        )
+        quantity = f"gain, {_channel(row, column)} (per m³/s)"
+        paper = ("about -7", "about -900")[row] if column else ""
+        standing: Standing = "calibrated" if column else _BEYOND
+        yield PaperComparison(group, quantity, paper, gains[row, column], low, high, standing)
     seconds = cases.settling_times(np.abs(exact / gains - 1), np.array(0.02)).max()
-    samples, quantity = 1 + seconds / cases.SAMPLE_TIME, "open-loop settling to 2 % (samples)"
-    yield PaperComparison(
-        group, quantity, "model length 200", samples, high=200, standing="calibrated"
-    )
+    samples = 1 + seconds / cases.SAMPLE_TIME
+    quantity = "open-loop settling to 2 % (samples)"
+    yield PaperComparison(group, quantity, "model length 200", samples, -_ANY, 200, "calibrated")
 
 
 def _targets(runs: Runs) -> Iterator[PaperComparison]:
-    group, run = "Steady-state targets (equation 55)", runs[f"{TWO_LAYER}, {ALL_FOUR}"]
+    group = "Steady-state targets (equation 55)"
+    run = runs[f"{TWO_LAYER}, {ALL_FOUR}"]
     targets = cases.targets(run)[: len(cases.errors(run)[0])]
-    worst = targets[np.abs(targets - CORNER).argmax(axis=0), [0, 1]]
-    yield from _near(group, "LP, throughout start-up", _OUTPUTS, worst, CORNER, 1e-4, "reproduced")
+    worst = targets[np.abs(targets - cases.CORNER).argmax(axis=0), [0, 1]]
+    yield from _near(
+        group, "LP, throughout start-up", _OUTPUTS, worst, cases.CORNER, 1e-4, "reproduced"
+    )
     flows = cases.inputs(run)[len(targets) - 1]
-    yield from _near(group, "after start-up", _INPUTS, flows, NOMINAL, NOMINAL / 200, "calibrated")
+    yield from _near(
+        group, "after start-up", _INPUTS, flows, cases.NOMINAL, cases.NOMINAL / 200, "calibrated"
+    )
     for name, quantity, corner in (
-        ("QP, 0", "QP with cost target 0", CORNER),
+        ("QP, 0", "QP with cost target 0", cases.CORNER),
         ("opposite costs", "LP with opposite costs", (3.0536, 338.25)),
     ):
         last = cases.targets(runs[name])[-1]
@@ -232,23 +213,17 @@ def _start_up(runs: Runs) -> Iterator[PaperComparison]:
     group = "Start-up (Figures 10 and 11)"
     errors = {law: cases.errors(runs[f"{law}, {ALL_FOUR}"])[0] for law in (*cases.VARIANTS, PID)}
     for law, error in errors.items():
-        most, in_paper = 500 if law == PRINTED else 150, law in (TWO_LAYER, PRINTED)
-        yield from _at_most(
-            group,
-            f"{law}, settling",
-            _TIMES,
-            cases.settling_times(error),
-            (most, most),
-            ("by about 400" if in_paper else "", ""),
-            "reproduced" if in_paper else _BEYOND,
-        )
+        highs = (500, 500) if law == PRINTED else (150, 150)
+        in_paper = law in (TWO_LAYER, PRINTED)
+        paper = ("by about 400" if in_paper else "", "")
+        standing: Standing = "reproduced" if in_paper else _BEYOND
+        times = cases.settling_times(error)
+        yield from _at_most(group, f"{law}, settling", _TIMES, times, highs, paper, standing)
     quantity = "integral of |error| in E, as a share of PID's"
     two_layer, printed, pid = (errors[law][:, 0].sum() for law in (TWO_LAYER, PRINTED, PID))
     # It holds only with the W that was chosen here.
-    share = two_layer / pid
-    yield PaperComparison(
-        group, f"{TWO_LAYER}, {quantity}", "below 1", share, -_ANY, 1, "calibrated"
-    )
+    label = f"{TWO_LAYER}, {quantity}"
+    yield PaperComparison(group, label, "below 1", two_layer / pid, -_ANY, 1, "calibrated")
     yield _against_pid(group, f"{PRINTED}, {quantity}", printed / pid)
     two_layer, pid = (_coolant_travel(runs[f"{law}, {ALL_FOUR}"]) for law in (TWO_LAYER, PID))
     yield _against_pid(group, f"{TWO_LAYER}, travel of Fc, as a share of PID's", two_layer / pid)
@@ -265,16 +240,17 @@ def _coolant_travel(run: Result) -> float:
 
 
 def _disturbances(runs: Runs) -> Iterator[PaperComparison]:
-    for law in (TWO_LAYER, PRINTED, PID, CONSTRAINED):
+    for law in (TWO_LAYER, PRINTED, PID, cases.CONSTRAINED):
         group = f"Disturbances (Figures 12 and 13): {law}"
-        own = {upset: runs[key] for upset in UPSETS if (key := f"{law}, {upset}") in runs}
+        own = {upset: runs[key] for upset in cases.UPSETS if (key := f"{law}, {upset}") in runs}
         standing: Standing = "reproduced" if law in (TWO_LAYER, PRINTED) else _BEYOND
         for upset, run in own.items():
             yield from _peak_errors(group, law, upset, run)
         slowest = np.max([cases.settling_times(cases.errors(run)[1]) for run in own.values()], 0)
         paper = ("", "") if standing == _BEYOND else ("< 1000", "< 1000")
         yield from _at_most(group, "slowest recovery", _TIMES, slowest, (999, 999), paper, standing)
-        flows, final = cases.inputs(own[ALL_FOUR])[-1], np.array([0.16435, 0.02133])
+        flows = cases.inputs(own[ALL_FOUR])[-1]
+        final = np.array([0.16435, 0.02133])
         yield from _near(group, "final, all four", _INPUTS, flows, final, final / 200, _BEYOND)
         if law == TWO_LAYER:
             yield from _worst_upsets(group, own)
@@ -284,22 +260,23 @@ def _worst_upsets(group: str, runs: Runs) -> Iterator[PaperComparison]:
     for row, worst in enumerate((cases.RICHER, cases.WARMER)):
         others = (_peaks(run)[row] for upset, run in runs.items() if upset not in (worst, ALL_FOUR))
         quantity = f"peak in {'ET'[row]}: {worst} over the next worst"
-        yield PaperComparison(
-            group, quantity, "above 1", _peaks(runs[worst])[row] / max(others), low=1
-        )
+        ratio = _peaks(runs[worst])[row] / max(others)
+        yield PaperComparison(group, quantity, "above 1", ratio, low=1)
 
 
 def _peak_errors(group: str, law: str, upset: str, run: Result) -> Iterator[PaperComparison]:
-    most = _MAX_PEAKS[upset]
+    highs = _MAX_PEAKS[upset]
     if law in (PRINTED, PID) and upset in (cases.RICHER, ALL_FOUR):
-        most = (_MAX_ESTER_PEAK_WITHOUT_W, most[1])
-    standing, paper = _BEYOND, ("", "")
+        highs = (_MAX_ESTER_PEAK_WITHOUT_W, highs[1])
+    standing = _BEYOND
+    paper = ("", "")
     if law in (TWO_LAYER, PRINTED) and upset != ALL_FOUR:
-        standing, paper = "reproduced", _PRINTED_PEAKS.get(upset, paper)
+        standing = "reproduced"
+        paper = _PRINTED_PEAKS.get(upset, paper)
         if upset == cases.RICHER:
             # W was chosen to meet this figure.
             standing = "calibrated" if law == TWO_LAYER else "not reproduced"
-    figures = _at_most(group, f"peak, {upset}", _OUTPUTS, _peaks(run), most, paper, standing)
+    figures = _at_most(group, f"peak, {upset}", _OUTPUTS, _peaks(run), highs, paper, standing)
     return (each for each in figures if each.passed is not None)
 
 
@@ -314,12 +291,11 @@ def _relaxation(runs: Runs) -> Iterator[PaperComparison]:
 
 def _trends(runs: Runs) -> list[StudyPlot]:
     laws = {law: runs[f"{law}, {ALL_FOUR}"] for law in (*cases.VARIANTS, PID)}
-    singles = {upset: runs[f"{TWO_LAYER}, {upset}"] for upset in UPSETS if upset != ALL_FOUR}
+    singles = {upset: runs[f"{TWO_LAYER}, {upset}"] for upset in cases.UPSETS if upset != ALL_FOUR}
+    one_at_a_time = "One disturbance at a time, two-layer (Figures 12 and 13)"
     return [
         plots.trends("Start-up (Figures 10 and 11)", laws, 0, 150),
-        plots.trends(
-            "One disturbance at a time, two-layer (Figures 12 and 13)", singles, 950, 1600
-        ),
+        plots.trends(one_at_a_time, singles, 950, 1600),
         plots.trends("All four disturbances at once", laws, 950, 1600),
         plots.trends("Ranked relaxation", {name: runs[name] for name in _RELAXED}, 0, 800),
     ]
