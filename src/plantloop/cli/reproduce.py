@@ -46,9 +46,8 @@ def reproduce(
     sections = [StudySection(name, description(s), s.citation) for name, s in studies.items()]
     status = 0
     with closing(worker_options.open_workers(workers, scheduler)) as executor:
-        reproduction = ReproductionFolder.create(
-            out, "lockstep" if opcua else "in-process", sections
-        )
+        mode = "lockstep" if opcua else "in-process"
+        reproduction = ReproductionFolder.create(out, mode, sections)
         try:
             for section in sections:
                 folder = reproduction.path / section.name if opcua else None

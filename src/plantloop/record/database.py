@@ -14,7 +14,7 @@ import numpy as np
 
 from plantloop.core.errors import InputError
 from plantloop.plant_server.engine import records
-from plantloop.plant_server.engine.records import LawCall, RunEvent, SampleRow
+from plantloop.plant_server.engine.records import LawCall, RunEvent, RunOutcome, SampleRow
 from plantloop.record import data
 from plantloop.record.data import Array, RunData, RunHeader
 
@@ -27,9 +27,7 @@ STARTED_ON_HARDWARE = "started_on_hardware"
 _MAX_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _SEVERITY = "CASE level WHEN 'error' THEN 0 WHEN 'warning' THEN 1 WHEN 'info' THEN 2 ELSE 3 END"
-_CUT_OFF = records.RunOutcome(
-    "failed", "the record has no end: the server was killed, or is still running"
-)
+_CUT_OFF = RunOutcome("failed", "the record has no end: the server was killed, or is still running")
 
 _SCHEMA = """
 PRAGMA application_id = {application_id};
@@ -160,9 +158,10 @@ def _packed(call: LawCall) -> tuple[Any, ...]:
 
 def read_calls(path: Path, controller: str) -> Iterator[LawCall]:
     """Yield the calls on a controller's law in their order. It raises as ``read_run`` does."""
-    query = "SELECT * FROM calls WHERE controller = ? ORDER BY rowid"
+    query = "SELECT batch, sample, kind, numbers, details FROM calls WHERE controller = ?"
     with reading(path) as connection:
-        for _, batch, sample, kind, packed, details in connection.execute(query, [controller]):
+        rows = connection.execute(f"{query} ORDER BY rowid", [controller])
+        for batch, sample, kind, packed, details in rows:
             numbers = struct.unpack_from(f"<{len(packed) // 8}d", packed)
             yield LawCall(controller, batch, sample, kind, numbers, json.loads(details or "{}"))
 
@@ -254,7 +253,7 @@ def _outline(connection: sqlite3.Connection, events: Iterable[Sequence[Any]]) ->
         np.empty((0, data.table_width(header))),
         [RunEvent(*event) for event in events],
         facts.get("controllers", {}),
-        records.RunOutcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
+        RunOutcome(*facts["outcome"]) if "outcome" in facts else _CUT_OFF,
     )
 
 

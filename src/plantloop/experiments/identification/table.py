@@ -52,7 +52,7 @@ def positions(header: Sequence[str], name: str) -> list[int]:
 
 
 class CsvTable:
-    """A CSV text whose header is the row, near the top, that holds the most of ``names``.
+    """A CSV text whose header is the row near the top that best matches ``names``.
 
     Attributes:
         delimiter: The character between the cells.

@@ -77,7 +77,7 @@ def trace(
 
 
 def ramps(setpoint: Array) -> bool:
-    """Whether a set point changes at most of its samples. Drawn as stairs, it would seem to lag."""
+    """Whether a set point changes in over half its samples. As stairs, it would seem to lag."""
     return bool(np.count_nonzero(np.diff(setpoint)) > len(setpoint) / 2)
 
 

@@ -36,7 +36,7 @@ def case(
     """Return a scenario in which the law keeps the nominal model.
 
     Args:
-        batches: How many to run.
+        batches: The number of batches.
         warm_from: The first batch in which the cooling water runs warm, if it does.
         plant: The plant's parameters, where they differ from the law's.
         noise_seed: Turns the sensors' noise on.
