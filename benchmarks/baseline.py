@@ -1,4 +1,4 @@
-"""The yardstick of every benchmark: one bare asyncua Read between two processes on loopback."""
+"""The baseline of every benchmark: one bare asyncua Read between two processes on loopback."""
 
 import asyncio
 import statistics
@@ -27,7 +27,8 @@ async def _read(port: int, count: int) -> list[float]:
     client = Client(f"opc.tcp://127.0.0.1:{port}")
     client.session_timeout = 60_000
     async with client:
-        node, seconds = client.get_node(_NODE), []
+        node = client.get_node(_NODE)
+        seconds = []
         for _ in range(count):
             start = time.perf_counter()
             await node.read_value()
@@ -51,11 +52,11 @@ def bare_read_seconds() -> float:
 
 
 def verdict(
-    what: str, figure: float, *, most: float | None = None, least: float | None = None
+    what: str, figure: float, *, maximum: float | None = None, minimum: float | None = None
 ) -> bool:
     """Print a figure beside its target, and return whether it meets it."""
-    met = (most is None or figure <= most) and (least is None or figure >= least)
-    target = f"at most {most:g}" if least is None else f"at least {least:g}"
+    met = (maximum is None or figure <= maximum) and (minimum is None or figure >= minimum)
+    target = f"at most {maximum:g}" if minimum is None else f"at least {minimum:g}"
     print(f"{what}: {figure:.4g} ({target}) {'ok' if met else 'MISSED'}")
     return met
 

@@ -1,4 +1,4 @@
-"""How much faster than real time the 20-batch ANN-EKFMPC campaign runs in-process.
+"""The speed of the 20-batch ANN-EKFMPC campaign in-process, as a multiple of real time.
 
 With --sensitivity it prints instead how many of product A's five summer batches, which have the
 least margin, each master keeps within 1 degF when moves are late, thermometers are noisy or the
@@ -51,7 +51,8 @@ class LateSlave(SplitRangePi):
         self._waiting = {self.settings.actuator: sample.applied[self.settings.actuator]}
 
     def step(self, sample):
-        late, self._waiting = self._waiting, super().step(sample)
+        late = self._waiting
+        self._waiting = super().step(sample)
         return late
 
 
@@ -66,9 +67,9 @@ def speed() -> bool:
     results = [simulate(campaign("ann_ekfmpc", *case)) for case in CASES]
     seconds = time.perf_counter() - start
     simulated = sum(BATCHES * result["time"][-1] for result in results)
-    fast = verdict("20 batches of ANN-EKFMPC, times real time", simulated / seconds, least=2000)
+    fast = verdict("20 batches of ANN-EKFMPC, times real time", simulated / seconds, minimum=2000)
     peak = max(each.peak for each in scores(results))
-    return verdict("their peak deviation, degF", peak, most=BAND) and fast
+    return verdict("their peak deviation, degF", peak, maximum=BAND) and fast
 
 
 def sensitivity() -> None:

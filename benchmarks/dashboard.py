@@ -1,4 +1,4 @@
-"""What three open pages cost the control loop, whether memory is bounded, and how soon stale shows.
+"""The dashboard's load on the control loop, its memory growth, and its time to show stale data.
 
 Usage: dashboard.py [SECONDS], the length of each of the two long parts; 120 by default.
 """
@@ -60,18 +60,18 @@ def enter(tab: Page, label: str, number: float) -> None:
 
 
 def deadlines(tabs: list[Page], dashboard: psutil.Process, seconds: float) -> bool:
-    """Count from the start of the run, so that opening the pages counts too."""
+    """Count missed deadlines from the start of the run, including while the pages open."""
     dashboard.cpu_percent()
     tabs[0].wait_for_timeout(1000 * seconds)
     print(f"the dashboard's process takes {dashboard.cpu_percent():.0f} % of a core")
     labels = tabs[0].get_by_text("missed deadlines:").all_text_contents()
     assert len(labels) == 2
     missed = sum(int(label.split()[-1]) for label in labels)
-    return verdict("missed deadlines with three pages at 10 samples a second", missed, most=0)
+    return verdict("missed deadlines with three pages at 10 samples a second", missed, maximum=0)
 
 
 def stale_seconds(tab: Page, what: str, process: psutil.Process) -> bool:
-    """Freezing is the hard case: no socket closes."""
+    """Time the stale mark after a freeze, which is the hard case because no socket closes."""
     tab.wait_for_timeout(3000)
     shows(tab, "running")
     start = time.perf_counter()
@@ -85,19 +85,20 @@ def stale_seconds(tab: Page, what: str, process: psutil.Process) -> bool:
     if seconds < 0.5:
         print(f"the page was stale before the {what} was frozen: the machine is too busy MISSED")
         return False
-    return verdict(f"seconds until a frozen {what} shows as stale", seconds, most=2)
+    return verdict(f"seconds until a frozen {what} shows as stale", seconds, maximum=2)
 
 
 def memory(tabs: list[Page], dashboard: psutil.Process, seconds: float) -> bool:
-    """Compare the middle and the end of a hard time: 100 samples a second, orders, and reloads."""
+    """Compare memory halfway and at the end, at 100 samples a second with commands and reloads."""
     watched, _, reloaded = tabs
     tools = watched.context.new_cdp_session(watched)
     enter(watched, "New speed", 1000)
     expect(watched.locator(".reply")).to_contain_text("Changed the speed")
 
-    def after_half(least_orders: int) -> tuple[float, float, int]:
-        end, turn = time.monotonic() + seconds / 2, 0
-        while time.monotonic() < end or turn < least_orders:
+    def after_half(min_commands: int) -> tuple[float, float, int]:
+        end = time.monotonic() + seconds / 2
+        turn = 0
+        while time.monotonic() < end or turn < min_commands:
             turn += 1
             enter(watched, "set point of reboiler_temperature", 78 + turn % 2)
             watched.wait_for_timeout(200)
@@ -109,13 +110,14 @@ def memory(tabs: list[Page], dashboard: psutil.Process, seconds: float) -> bool:
         return dashboard.memory_info().rss / MEGABYTE, heap / MEGABYTE, nodes
 
     # However short the time, the first half fills the page's list of events.
-    middle, end = after_half(60), after_half(20)
+    middle = after_half(60)
+    end = after_half(20)
     print(f"process {end[0]:.0f} MB, a page's heap {end[1]:.1f} MB and {end[2]} DOM nodes")
     return all(
         [
-            verdict("growth of the process, MB", end[0] - middle[0], most=8),
-            verdict("growth of a page's heap, MB", end[1] - middle[1], most=2),
-            verdict("growth of a page's DOM, nodes", end[2] - middle[2], most=400),
+            verdict("growth of the process, MB", end[0] - middle[0], maximum=8),
+            verdict("growth of a page's heap, MB", end[1] - middle[1], maximum=2),
+            verdict("growth of a page's DOM, nodes", end[2] - middle[2], maximum=400),
         ]
     )
 

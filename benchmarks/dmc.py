@@ -30,7 +30,8 @@ VARIANTS = {
 def step_seconds(overrides: Mapping[str, Any]) -> list[float]:
     """Run the scenario in-process, and return how long each of the law's steps took."""
     scenario = load_scenario("cstr-two-layer", overrides.items())
-    laws, seconds = scenario.build_laws(), []
+    laws = scenario.build_laws()
+    seconds = []
     step = laws["reactor"].step
 
     def timed(sample: Sample) -> Mapping[str, float]:
@@ -55,7 +56,7 @@ def main() -> int:
     for name, overrides in VARIANTS.items():
         seconds = step_seconds(overrides)
         median = statistics.median(seconds)
-        met.append(verdict(f"{name}: median step in Reads", median / read, most=20))
+        met.append(verdict(f"{name}: median step in Reads", median / read, maximum=20))
         print(f"  median {1000 * median:.2f} ms, longest {1000 * max(seconds):.1f} ms")
     return 0 if all(met) else 1
 

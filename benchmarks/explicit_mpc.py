@@ -60,7 +60,7 @@ def main() -> bool:
     met = True
     for what, times in (("move", moves), ("whole step", steps)):
         explicit, online = (statistics.median(times[name]) for name in LAWS)
-        met &= verdict(f"online over explicit, {what}", online / explicit, least=3)
+        met &= verdict(f"online over explicit, {what}", online / explicit, minimum=3)
     return met
 
 

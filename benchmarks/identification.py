@@ -1,4 +1,4 @@
-"""How the time and the memory of identifying from a CSV file grow with its rows."""
+"""The time and memory of identification from a CSV file, against its number of rows."""
 
 import sys
 import tempfile
@@ -31,7 +31,7 @@ def write_log(path: Path, rows: int) -> Path:
 
 
 def cost(path: Path, method: FitMethod) -> tuple[float, int]:
-    """Return the least seconds of three fits, and the peak bytes of a fourth."""
+    """Return the shortest time of three fits, and the peak bytes of a fourth."""
     seconds = []
     for _ in range(3):
         start = time.process_time()
@@ -45,15 +45,15 @@ def cost(path: Path, method: FitMethod) -> tuple[float, int]:
 
 
 def main() -> bool:
-    """Take "about ten times" as at most twelve."""
+    """Check that ten times the rows cost at most twelve times the time and memory."""
     met = []
     with tempfile.TemporaryDirectory() as folder:
         logs = [write_log(Path(folder, f"{rows}.csv"), rows) for rows in (ROWS, 10 * ROWS)]
         for kind in ("arx", "narimax", "fir"):
             (short, small), (long, large) = (cost(log, FitMethod(kind=kind)) for log in logs)
             print(f"{kind}, {10 * ROWS:,} rows: {long:.2f} s, {large / 1e6:.0f} MB")
-            met.append(verdict(f"{kind}: time of ten times the rows", long / short, most=12))
-            met.append(verdict(f"{kind}: memory of ten times the rows", large / small, most=12))
+            met.append(verdict(f"{kind}: time of ten times the rows", long / short, maximum=12))
+            met.append(verdict(f"{kind}: memory of ten times the rows", large / small, maximum=12))
     return all(met)
 
 

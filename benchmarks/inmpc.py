@@ -23,7 +23,8 @@ def median_step(settings: dict[str, object]) -> float:
     overrides = [(f"controllers.reactor.{key}", value) for key, value in settings.items()]
     scenario = load_scenario("semibatch-inmpc", [("clock.batches", 3), *overrides])
     laws = scenario.build_laws()
-    step, seconds = laws["reactor"].step, []
+    step = laws["reactor"].step
+    seconds = []
 
     def timed(sample):
         start = time.perf_counter()
@@ -40,14 +41,14 @@ def median_step(settings: dict[str, object]) -> float:
 
 
 def main() -> bool:
-    """Take Reads and steps in turns, so that a change in the machine's speed meets both alike."""
+    """Take Reads and steps in turns, so that a change in the machine's speed affects both alike."""
     ratios = {name: [] for name in VARIANTS}
     with bare_server() as read:
         for _ in range(ROUNDS):
             for name, settings in VARIANTS.items():
                 ratios[name].append(median_step(settings) / statistics.median(read(READS)))
     met = [
-        verdict(f"INMPC step in bare Reads, {name}", statistics.median(rounds), most=5)
+        verdict(f"INMPC step in bare Reads, {name}", statistics.median(rounds), maximum=5)
         for name, rounds in ratios.items()
     ]
     return all(met)

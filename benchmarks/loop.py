@@ -54,7 +54,7 @@ def run_column(samples: int, loops: int = 1, **clock: object) -> tuple[RunData, 
 
 
 def lockstep() -> bool:
-    """Compare means, in turns, so that a change in the machine's speed meets all alike."""
+    """Compare means, in turns, so that a change in the machine's speed affects all alike."""
     rounds = []
     with bare_server() as read, peer.do_mpc_loop() as sides:
         for _ in range(ROUNDS):
@@ -68,13 +68,14 @@ def lockstep() -> bool:
         )
     )
     print(f"the rounds range from {min(ours / bare):.2f} to {max(ours / bare):.2f} bare Reads")
-    cheap = verdict("lockstep sample in bare Reads", np.median(ours / bare), most=1.5)
-    return verdict("times faster than do-mpc", np.median(theirs / ours), least=9) and cheap
+    cheap = verdict("lockstep sample in bare Reads", np.median(ours / bare), maximum=1.5)
+    return verdict("times faster than do-mpc", np.median(theirs / ours), minimum=9) and cheap
 
 
 def sleep_lateness(ticks: int) -> list[float]:
     """Return how late a bare loop wakes for each absolute deadline, in seconds."""
-    start, late = time.perf_counter(), []
+    start = time.perf_counter()
+    late = []
     for tick in range(1, ticks + 1):
         due = start + tick * PERIOD
         time.sleep(max(0, due - time.perf_counter()))
@@ -83,7 +84,7 @@ def sleep_lateness(ticks: int) -> list[float]:
 
 
 def clock() -> bool:
-    """Take the drift as how much further behind k periods the last samples are than the first."""
+    """Measure lateness, and drift as the lateness of the last samples minus that of the first."""
     bare = sleep_lateness(1000)
     before = sum(os.times()[2:4])
     run, _ = run_column(10_000, speed=10 / PERIOD)
@@ -95,8 +96,8 @@ def clock() -> bool:
     print(f"tick lateness {1000 * np.median(behind):.3f} ms, time.sleep {1000 * bare:.3f} ms")
     print(f"missed deadlines {missed}; all processes together used {busy:.0%} of a core")
     print(f"do-mpc's clock loses {peer.clock_loss(0.02, 20):.1%} at 50 samples a second")
-    prompt = verdict("median lateness in that of time.sleep", np.median(behind) / bare, most=2)
-    return verdict("drift over 10,000 samples, in periods", abs(periods), most=1) and prompt
+    prompt = verdict("median lateness in that of time.sleep", np.median(behind) / bare, maximum=2)
+    return verdict("drift over 10,000 samples, in periods", abs(periods), maximum=1) and prompt
 
 
 def start() -> bool:
@@ -109,7 +110,7 @@ def start() -> bool:
         rounds.append((bare, run_column(1, loops=2, speed=1000)[1]))
     print("an empty server {:.2f} s, plantloop run {:.2f} s".format(*np.median(rounds, axis=0)))
     return verdict(
-        "start in that of an empty server", np.median([b / a for a, b in rounds]), most=1.5
+        "start in that of an empty server", np.median([b / a for a, b in rounds]), maximum=1.5
     )
 
 

@@ -15,7 +15,8 @@ ROUNDS = 5
 
 def recorded_samples() -> list[Sample]:
     """Return what the law saw in a run of the shipped scenario."""
-    run, wiring = simulate(SCENARIO), load_scenario(SCENARIO).plan.controllers[0].wiring
+    run = simulate(SCENARIO)
+    wiring = load_scenario(SCENARIO).plan.controllers[0].wiring
     return [
         Sample(
             batch=1,
@@ -42,13 +43,15 @@ def step_seconds(samples: list[Sample]) -> float:
 
 
 def main() -> bool:
-    """Measure both in turns, so that a change in the machine's speed meets both alike."""
+    """Measure both in turns, so that a change in the machine's speed affects both alike."""
     samples = recorded_samples()
     with bare_server() as read:
         pairs = [(step_seconds(samples), statistics.median(read(1000))) for _ in range(ROUNDS)]
     step, bare = (1000 * statistics.median(each) for each in zip(*pairs, strict=True))
     print(f"bare Read {bare:.3f} ms, NLGPC step {step:.3f} ms")
-    return verdict("NLGPC step in bare Reads", statistics.median(s / r for s, r in pairs), most=1)
+    return verdict(
+        "NLGPC step in bare Reads", statistics.median(s / r for s, r in pairs), maximum=1
+    )
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ Advance = Callable[[Plant, float], None]
 
 def lsoda_step(tolerance: float, plant: Plant, seconds: float) -> None:
     """Advance a plant by one call of LSODA."""
-    start, options = plant._time, {"method": "LSODA", "rtol": tolerance, "atol": tolerance}
+    start = plant._time
+    options = {"method": "LSODA", "rtol": tolerance, "atol": tolerance}
     span = (start, start + seconds)
     if isinstance(plant, OdeModel):
         equations = lambda time, state: plant.derivatives(time, state.tolist(), plant._inputs)  # noqa: E731
@@ -59,7 +60,8 @@ def play(
 ) -> tuple[np.ndarray, float]:
     """Return the outputs under these inputs, without sensor delays, and the seconds of a step."""
     plant.reset(1)
-    outputs, seconds = [], 0.0
+    outputs = []
+    seconds = 0.0
     for held in inputs:
         plant.apply(held)
         start = time.process_time()
@@ -72,8 +74,10 @@ def play(
 
 def compare(name: str, accuracy: dict[str, float]) -> bool:
     """Print how much faster the plant's step is, and that it is accurate enough."""
-    scenario, run = load_scenario(name), simulate(name, overrides={"clock.batches": 1})
-    plant, model = scenario.plant, scenario.plant_name
+    scenario = load_scenario(name)
+    run = simulate(name, overrides={"clock.batches": 1})
+    plant = scenario.plant
+    model = scenario.plant_name
     tags = [each.tag for each in plant.signals if each.kind != "measurement"]
     inputs = [{tag: float(run[tag][k]) for tag in tags} for k in range(len(run["time"]) - 1)]
     allowed = [
@@ -90,9 +94,9 @@ def compare(name: str, accuracy: dict[str, float]) -> bool:
     pairs = [[play(plant, inputs, step)[1] for step in steps] for _ in range(ROUNDS)]
     ours, theirs = (1e6 * statistics.median(each) for each in zip(*pairs, strict=True))
     print(f"{model}: {ours:.0f} µs; LSODA at {loosest:g}: {theirs:.0f} µs")
-    accurate = verdict(f"{model}: error over that allowed", error(own_step), most=1)
+    accurate = verdict(f"{model}: error over that allowed", error(own_step), maximum=1)
     ratio = statistics.median(slow / fast for fast, slow in pairs)
-    return verdict(f"{model}: times faster", ratio, least=1.5) and accurate
+    return verdict(f"{model}: times faster", ratio, minimum=1.5) and accurate
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""How close the rig's driver comes to the wire: its time over that of its bytes at 9600 baud.
+"""The serial driver's poll cycle, relative to the wire time of its bytes at 9600 baud.
 
 The driver polls the virtual rig without a pause, with outputs changing and watchdogs fed. The
-yardstick is the bytes really exchanged, plus the 3.5 characters that Modbus needs between frames.
+baseline is the bytes really exchanged, plus the 3.5 characters that Modbus needs between frames.
 """
 
 import sys
@@ -67,7 +67,7 @@ if __name__ == "__main__":
         ("Modbus", _table("modbus", "adam-4024"), 3.5),
     )
     met = [
-        verdict(f"{name} poll cycle / wire time and gaps", _ratio(table, gap), most=1.3)
+        verdict(f"{name} poll cycle / wire time and gaps", _ratio(table, gap), maximum=1.3)
         for name, table, gap in cases
     ]
     sys.exit(not all(met))

@@ -24,14 +24,14 @@ def soak(loops: int, seconds: float) -> dict[str, Any]:
     changes = [("controllers.reaction", None), ("clock.speed", 10 / PERIOD)]
     scenario = without_end(load_scenario("rd-column-pi", changes), faults=False)
     require_memory(scenario, loops)
-    order = SoakSettings("scale", loops, seconds)
+    settings = SoakSettings("scale", loops, seconds)
     with tempfile.TemporaryDirectory() as folder:
-        supervisor = SoakRunner(order, range(1, loops + 1), scenario.resolved, Path(folder))
-        with on_stop_signals(lambda _: supervisor.stop()):
-            share = supervisor.run()
-    if share.interrupted:
+        runner = SoakRunner(settings, range(1, loops + 1), scenario.resolved, Path(folder))
+        with on_stop_signals(lambda _: runner.stop()):
+            worker_result = runner.run()
+    if worker_result.interrupted:
         sys.exit(130)
-    return SoakResult(order, "", PERIOD, [share]).document()
+    return SoakResult(settings, "", PERIOD, [worker_result]).document()
 
 
 def plot(results: dict[int, dict[str, Any]], path: Path) -> None:
@@ -64,7 +64,8 @@ def main() -> bool:
     results = {}
     for loops in sorted(options.loops):
         result = results[loops] = soak(loops, options.seconds)
-        timing, latency = result["timing"], result["timing"]["loop_latency"]
+        timing = result["timing"]
+        latency = result["timing"]["loop_latency"]
         cores = sum(
             each["cpu_share"] or 0 for loop in result["loops"] for each in loop["processes"]
         )
@@ -77,9 +78,9 @@ def main() -> bool:
         plot(results, options.plot)
     missed = 100 * timing["missed_deadlines"] / timing["answers_due"]
     met = [
-        verdict(f"missed deadlines with {loops} loops, %", missed, most=0.1),
-        verdict("largest process, MB", result["peak_megabytes"], most=150),
-        verdict("breaches", sum(loop["breaches"] for loop in result["loops"]), most=0),
+        verdict(f"missed deadlines with {loops} loops, %", missed, maximum=0.1),
+        verdict("largest process, MB", result["peak_megabytes"], maximum=150),
+        verdict("breaches", sum(loop["breaches"] for loop in result["loops"]), maximum=0),
     ]
     return all(met)
 

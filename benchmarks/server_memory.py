@@ -26,7 +26,7 @@ PLANTLOOP = [sys.executable, "-P", "-m", "plantloop"]
 PASSWORD = secrets.token_urlsafe()
 
 
-class Ignore:
+class SilentHandler:
     """A subscription's handler."""
 
     def datachange_notification(self, *_: object) -> None:
@@ -42,12 +42,12 @@ async def connect(url: str, login: Credentials) -> Client:
 
 
 async def visit(url: str, login: Credentials, is_polite: bool) -> None:
-    """Do what an operator's screen does, then say goodbye or just vanish."""
+    """Subscribe and read history as an HMI does, then disconnect or drop the link."""
     client = await connect(url, login)
     space = await client.get_namespace_index("urn:plantloop")
     names = ("Measurements.reboiler_temperature", "Actuators.reboiler_duty", "Status.Events")
     nodes = [client.get_node(f"ns={space};s=Plant.{name}") for name in names]
-    subscription = await client.create_subscription(10, Ignore())
+    subscription = await client.create_subscription(10, SilentHandler())
     await subscription.subscribe_data_change(nodes)
     await nodes[0].read_raw_history(numvalues=100)
     if not is_polite:
@@ -60,7 +60,8 @@ async def measure(
     url: str, login: Credentials, server: psutil.Process, samples: int, visits: int
 ) -> list[float]:
     """Spread the visits over the samples, and return the megabytes after each tenth of both."""
-    watcher, megabytes = await connect(url, login), []
+    watcher = await connect(url, login)
+    megabytes = []
     space = await watcher.get_namespace_index("urn:plantloop")
     sample = watcher.get_node(f"ns={space};s=Plant.Clock.Sample")
     for done in range(1, visits + 1):
@@ -108,12 +109,10 @@ def main() -> bool:
         server = start("serve loop.toml --out run")
         url = server.stdout.readline().split()[-1]
         start(f"control loop.toml --endpoint {url} --security client --user loop")
-        login, process = (
-            Credentials(Path(folder, "client"), "loop", PASSWORD),
-            psutil.Process(server.pid),
-        )
+        login = Credentials(Path(folder, "client"), "loop", PASSWORD)
+        process = psutil.Process(server.pid)
         megabytes = asyncio.run(measure(url, login, process, size.samples, size.reconnections))
-    return verdict("growth after the first tenth, in MB", megabytes[-1] - megabytes[0], most=10)
+    return verdict("growth after the first tenth, in MB", megabytes[-1] - megabytes[0], maximum=10)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ def soak(folder: Path, seconds: str = "1800", loops: str = "8") -> bool:
         f"largest growth {max((each for each in grown if each is not None), default=0):.2f} MB"
     )
     failed = sum(check["verdict"] != "passed" for check in result["checks"].values())
-    return verdict("checks that did not pass", failed, most=0) and result["status"] == "passed"
+    return verdict("checks that did not pass", failed, maximum=0) and result["status"] == "passed"
 
 
 if __name__ == "__main__":

@@ -49,9 +49,9 @@ def compare(folder: Path, cases: int) -> bool:
     met = []
     for where, (one, two) in seconds.items():
         print(f"{cases} cases, {where}: {one:.1f} s on one worker, {two:.1f} s on two")
-        met.append(verdict(f"two {where} workers beside one", one / two, least=1.7))
+        met.append(verdict(f"two {where} workers beside one", one / two, minimum=1.7))
     tables = {path.read_bytes() for path in folder.glob("*/results.csv")}
-    return verdict("different results.csv among the four", len(tables), most=1) and all(met)
+    return verdict("different results.csv among the four", len(tables), maximum=1) and all(met)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A plant that is no ODE: it moves by whole samples, and has a dead time."""
+"""A plant that is not an ODE: it moves by whole samples, and has a dead time."""
 
 import math
 from collections import deque

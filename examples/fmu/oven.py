@@ -10,7 +10,10 @@ class Oven(Fmi2Slave):
 
     def __init__(self, **arguments):
         super().__init__(**arguments)
-        self.power, self.room, self.T, self.capacity = 0.0, 20.0, 20.0, 500.0
+        self.power = 0.0
+        self.room = 20.0
+        self.T = 20.0
+        self.capacity = 500.0
         self.register_variable(Real("power", causality=Fmi2Causality.input))
         self.register_variable(Real("room", causality=Fmi2Causality.input))
         self.register_variable(Real("T", causality=Fmi2Causality.output))

@@ -17,7 +17,7 @@ class LevelMpc(Law):
     """Nonlinear MPC of a tank's level, which looks ahead in the set point and keeps a limit."""
 
     class Settings(Settings):
-        """The tuning, and the law's own idea of the tank."""
+        """The tuning, and the law's own model of the tank."""
 
         horizon: PositiveInt = 15
         move_weight: PositiveFloat = 0.001
@@ -45,7 +45,8 @@ class LevelMpc(Law):
         mpc.set_objective(lterm=(level - target) ** 2, mterm=(level - target) ** 2)
         mpc.set_rterm(pump=settings.move_weight)
         low, high = context.outputs["pump"].range
-        mpc.bounds["lower", "_u", "pump"], mpc.bounds["upper", "_u", "pump"] = low, high
+        mpc.bounds["lower", "_u", "pump"] = low
+        mpc.bounds["upper", "_u", "pump"] = high
         mpc.bounds["lower", "_x", "level"] = 0.01
         mpc.bounds["upper", "_x", "level"] = settings.highest_level
         self.targets = mpc.get_tvp_template()

@@ -9,7 +9,9 @@ import sys
 
 from asyncua import Client
 
-GAIN, INTEGRAL_TIME, LIMITS = 25.0, 170.0, (280.0, 420.0)  # W/K, s, W
+GAIN = 25.0  # W/K
+INTEGRAL_TIME = 170.0  # s
+LIMITS = (280.0, 420.0)  # W
 INPUTS = (
     "Status.State",
     "Clock.SampleTime",
@@ -35,7 +37,8 @@ async def control(endpoint):
                 error = setpoint - temperature
                 change = 0 if last_error is None else error - last_error
                 duty += GAIN * (change + error * sample_time / INTEGRAL_TIME)
-                duty, last_error = min(max(duty, LIMITS[0]), LIMITS[1]), error
+                duty = min(max(duty, LIMITS[0]), LIMITS[1])
+                last_error = error
                 await nodes[-1].write_value(duty)
                 print(f"{temperature:6.2f} degC  {duty:6.1f} W")
             await plant.call_method(step)  # returns once the next sample is published

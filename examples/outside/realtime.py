@@ -9,7 +9,9 @@ import sys
 
 from asyncua import Client, ua
 
-GAIN, INTEGRAL_TIME, LIMITS = 25.0, 170.0, (280.0, 420.0)  # W/K, s, W
+GAIN = 25.0  # W/K
+INTEGRAL_TIME = 170.0  # s
+LIMITS = (280.0, 420.0)  # W
 INPUTS = (
     "Status.State",
     "Clock.Time",
@@ -19,8 +21,8 @@ INPUTS = (
 )
 
 
-class News(asyncio.Event):
-    """Is set by any notification, so a slow controller skips to the newest sample."""
+class ChangeEvent(asyncio.Event):
+    """An event that any notification sets, so a slow controller skips to the newest sample."""
 
     def datachange_notification(self, node, value, data):
         self.set()
@@ -34,12 +36,13 @@ async def control(endpoint):
     async with Client(endpoint) as client:
         space = await client.get_namespace_index("urn:plantloop")
         nodes = [client.get_node(f"ns={space};s=Plant.{name}") for name in INPUTS]
-        news, before = News(), None
-        subscription = await client.create_subscription(10, news)
-        # The clock, as a measurement that does not change notifies nobody.
+        changed = ChangeEvent()
+        before = None
+        subscription = await client.create_subscription(10, changed)
+        # Subscribe to the clock: a measurement that does not change sends no notification.
         await subscription.subscribe_data_change(nodes[:2], sampling_interval=0)
-        while await news.wait():
-            news.clear()
+        while await changed.wait():
+            changed.clear()
             values = await client.read_attributes(nodes)  # one Read never mixes two samples
             state, time, setpoint, temperature, duty = (each.Value.Value for each in values)
             if state == "finished":

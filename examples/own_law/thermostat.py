@@ -22,7 +22,8 @@ class Thermostat(Law):
         return Wiring(measurements=tags, setpoints=tags, writes=[settings.actuator])
 
     def step(self, sample):
-        tag, actuator = self.settings.measurement, self.settings.actuator
+        tag = self.settings.measurement
+        actuator = self.settings.actuator
         error = sample.setpoints[tag] - sample.measurements[tag]
         if abs(error) <= self.settings.dead_band:
             return {actuator: sample.applied[actuator]}

@@ -1,4 +1,4 @@
-"""A law that a package offers by name."""
+"""A law that a package registers by name."""
 
 from plantloop import Law, Settings, Wiring
 
