@@ -14,11 +14,11 @@ SCALE = float(Path(__file__).with_name("scale.txt").read_text())
 class HeldSettings(Settings):
     value: float = 300
     how: str = "well"
-    operator: str
+    folder: str
 
 
 class Held(Law):
-    """Holds the heater. It signs in at the test's desk, where a file can keep it waiting."""
+    """Holds the heater. It logs each start in the test's folder, where a file can make it wait."""
 
     Settings = HeldSettings
 
@@ -27,12 +27,12 @@ class Held(Law):
         return Wiring(writes=["reboiler_duty"])
 
     def start(self, sample):
-        value, how, operator = self.settings.value, self.settings.how, Path(self.settings.operator)
+        value, how, folder = self.settings.value, self.settings.how, Path(self.settings.folder)
         assert os.environ["OPENBLAS_NUM_THREADS"] == "1"
-        with (operator / "visits").open("a") as visits:
+        with (folder / "visits").open("a") as visits:
             visits.write(f"{value:g} {os.getpid()} {__file__}\n")
         print("noise on standard output")  # noqa: T201
-        while how == "hang" or (operator / f"hold-{value:g}").exists():
+        while how == "hang" or (folder / f"hold-{value:g}").exists():
             time.sleep(0.02)
         if how == "raise":
             raise ValueError("as <b>planned</b>")

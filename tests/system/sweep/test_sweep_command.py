@@ -50,7 +50,7 @@ class Project:
         (own / "sweep_offset.py").write_text("def offset():\n    return 5\n")
         (own / "scale.txt").write_text("1.25")
         (path / "visits").touch()
-        law = {"name": "held", "law": "sweep_law.py:Held", "desk": str(path)}
+        law = {"name": "held", "law": "sweep_law.py:Held", "folder": str(path)}
         write_scenario(own / "held.toml", shipped(controllers=[law], clock={"duration": 100}))
 
     def visits(self):
