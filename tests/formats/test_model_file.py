@@ -7,7 +7,7 @@ import tomli_w
 
 from plantloop.core.errors import ScenarioError
 from plantloop.core.settings import Settings
-from plantloop.models.identified import ModelInput, ModelSetting, stock_models
+from plantloop.models.identified import ModelInput, ModelSetting, shipped_models
 from plantloop.scenario.document import override, plain
 from plantloop.scenario.validation import validate
 
@@ -45,7 +45,7 @@ def test_a_step_response_stays_at_its_last_value():
     assert model.polynomials("level", "pump").b.tolist() == [1, 2, 1]
 
 
-@pytest.mark.parametrize("reference", [SAMPLE.name, *stock_models()])
+@pytest.mark.parametrize("reference", [SAMPLE.name, *shipped_models()])
 def test_the_resolved_setting_needs_no_file(reference, tmp_path):
     model = load(reference)
     text = tomli_w.dumps(plain(LawSettings(model=model).model_dump(by_alias=True)))
@@ -107,6 +107,6 @@ def test_a_wrong_model_is_refused(model, message):
 )
 def test_a_model_that_does_not_suit_the_law_is_refused(needs, message):
     model = load(SAMPLE.name)
-    model.require(["level"], ["pump", "valve"], 2)
+    model.check_suits(["level"], ["pump", "valve"], 2)
     with pytest.raises(ScenarioError, match=f"model: .*{message}"):
-        model.require(*needs)
+        model.check_suits(*needs)

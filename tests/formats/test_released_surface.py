@@ -29,7 +29,7 @@ from plantloop.controllers import laws
 from plantloop.core.plugins import shipped_class, shipped_names
 from plantloop.experiments.studies.catalogue import study_names
 from plantloop.models import plants
-from plantloop.models.identified import stock_models
+from plantloop.models.identified import shipped_models
 from plantloop.protocol.exchange import Request, Response
 from plantloop.scenario.schema import ScenarioFile
 
@@ -104,7 +104,7 @@ def keys_of(annotation, path, seen=()):
 def shipped_things():
     yield from keys_of(ScenarioFile, "scenario")
     yield from (f"scenario {name}" for name in shipped_scenarios())
-    yield from (f"model {name}" for name in stock_models())
+    yield from (f"model {name}" for name in shipped_models())
     yield from (f"study {name}" for name in study_names())
     for kind, package, base, table in (
         ("law", laws, Law, "Settings"),

@@ -174,7 +174,9 @@ class IdentifiedModel(Settings):
             seen.add(name)
         return self
 
-    def require(self, outputs: Iterable[str], inputs: Iterable[str], sample_time: float) -> None:
+    def check_suits(
+        self, outputs: Iterable[str], inputs: Iterable[str], sample_time: float
+    ) -> None:
         """Check, in a law's constructor, that the model suits it.
 
         Raises:
@@ -226,7 +228,7 @@ def _step_response(a: Array, b: Array, samples: int) -> Array:
     return response[order:]
 
 
-def stock_models() -> dict[str, Path]:
+def shipped_models() -> dict[str, Path]:
     """Return the file of each shipped model, by name."""
     return {path.stem: path for path in sorted(_STOCK.glob("*.toml"))}
 
@@ -236,7 +238,7 @@ def _table(reference: Any, info: ValidationInfo) -> Any:
         return reference
     if not isinstance(reference, str):
         raise ValueError("must be a model file's path, a shipped model's name, or a table")
-    stock = stock_models()
+    stock = shipped_models()
     path = stock.get(reference) or scenario_folder(info) / expand_home(reference)
     try:
         return parse_toml(read_text(path, MAX_BYTES))

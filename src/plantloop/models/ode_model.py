@@ -104,7 +104,7 @@ class OdeModel(Plant):
         return rates
 
 
-def try_out(model: OdeModel) -> None:
+def check_ode_model(model: OdeModel) -> None:
     """Call each of a model's methods at its initial state, so that a slip shows before a run."""
     model.reset(1)
     inputs = {each.tag: float(each.initial) for each in model.signals if each.kind != "measurement"}

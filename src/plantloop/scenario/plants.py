@@ -16,7 +16,7 @@ from plantloop.core.signals import BadQuality, Signal
 from plantloop.models import plants
 from plantloop.models.fmu.description import read_description
 from plantloop.models.fmu.plant import FmuPlant
-from plantloop.models.ode_model import OdeModel, try_out
+from plantloop.models.ode_model import OdeModel, check_ode_model
 from plantloop.scenario import fmus
 from plantloop.scenario.schema import PlantTable, SignalTable
 from plantloop.scenario.stored_settings import stored_table
@@ -68,7 +68,7 @@ def read_plant(table: PlantTable, folder: Path) -> DescribedPlant:
     def trial() -> None:
         model = build()
         with setup_errors_at("plant"):
-            try_out(model)
+            check_ode_model(model)
 
     stored = stored_table(parameters, table.parameters, folder)
     resolved = {"model": reference, "parameters": stored}

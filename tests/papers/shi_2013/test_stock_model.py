@@ -5,9 +5,9 @@ import pytest
 
 from plantloop import simulate
 from plantloop.experiments.studies.papers import _shi_2013_cases as cases
-from plantloop.models.identified import IdentifiedModel, stock_models
+from plantloop.models.identified import IdentifiedModel, shipped_models
 
-TEXT = stock_models()["biodiesel-cstr"].read_text(encoding="utf-8")
+TEXT = shipped_models()["biodiesel-cstr"].read_text(encoding="utf-8")
 STOCK = IdentifiedModel.model_validate(tomllib.loads(TEXT))
 
 

@@ -19,7 +19,7 @@ from plantloop.controllers.memory import as_file
 from plantloop.experiments.studies.case_runner import ParallelCaseRunner, SerialCaseRunner
 from plantloop.experiments.sweep.state import SweepState
 from plantloop.experiments.workers.dask_executor import DaskExecutor
-from plantloop.models.identified import stock_models
+from plantloop.models.identified import shipped_models
 
 from support import fmus
 from support.commands import (
@@ -281,7 +281,7 @@ def test_a_killed_sweep_frees_its_dask_workers(project, plantloop, cluster):
 @pytest.mark.study
 def test_a_studys_lab_takes_fmu_model_and_memory_files_to_dask(cluster, tmp_path):
     (memory := tmp_path / "learnt.json").write_text(as_file("Learner", 1, '{"lessons": 7}'))
-    model = shutil.copy(stock_models()["rd-column-fitted-arx"], tmp_path / "model.toml")
+    model = shutil.copy(shipped_models()["rd-column-fitted-arx"], tmp_path / "model.toml")
     column = shipped("rd-column-nlgpc", clock={"duration": 200})
     column["controllers"][0]["model"] = model
     learner = {"name": "learner", "law": f"{USER_CODE}:Learner", "memory": memory}

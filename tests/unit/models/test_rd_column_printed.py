@@ -5,9 +5,9 @@ import pytest
 from scipy.signal import lfilter
 
 from plantloop import RunError, simulate
-from plantloop.controllers.common.poles import largest_pole
+from plantloop.controllers.common.stability import largest_pole
 from plantloop.experiments.studies.papers._cagatay_2022_cases import INPUTS, OUTPUTS, table_8_cases
-from plantloop.models.identified import IdentifiedModel, stock_models
+from plantloop.models.identified import IdentifiedModel, shipped_models
 from plantloop.scenario.document import read_document
 
 
@@ -23,7 +23,7 @@ def stepped(kind, inputs=(4.0, 420), parameters=None, **clock):
 
 def printed(kind):
     return IdentifiedModel.model_validate(
-        read_document(stock_models()[f"rd-column-printed-{kind}"])
+        read_document(shipped_models()[f"rd-column-printed-{kind}"])
     )
 
 

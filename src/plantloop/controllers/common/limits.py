@@ -6,7 +6,7 @@ from plantloop.core.errors import ScenarioError
 from plantloop.core.signals import Signal
 
 
-def require_in_range(signal: Signal, values: Sequence[float], key: str) -> None:
+def check_in_range(signal: Signal, values: Sequence[float], key: str) -> None:
     """Refuse the setting ``key`` unless the signal's range takes in all these values."""
     if min(values) < signal.range[0] or max(values) > signal.range[1]:
         raise ScenarioError(f"must lie within the range of {signal.tag}, {signal.range_text}", key)
@@ -17,7 +17,7 @@ def limits_of(
 ) -> tuple[float, float]:
     """Return the low and the high for one output, by default its range, or raise ScenarioError."""
     low, high = limits or output.range
-    require_in_range(output, (low, high), key)
+    check_in_range(output, (low, high), key)
     return low, high
 
 

@@ -47,7 +47,7 @@ class PairedLaw(Law):
 
     def __init__(self, settings: PairedSettings, context: Context) -> None:
         super().__init__(settings, context)
-        settings.model.require(settings.measurements, settings.actuators, context.sample_time)
+        settings.model.check_suits(settings.measurements, settings.actuators, context.sample_time)
         self._setpoints = self.wiring(settings).setpoints
         self._outputs = [context.outputs[tag] for tag in settings.actuators]
         self._limits = limits_of_each(self._outputs, settings.limits)

@@ -37,5 +37,5 @@ PerActuator = Annotated[list[_Entry], one_for_each("actuators")]
 
 Horizon = Annotated[int, Field(ge=1, le=200)]
 Pole = Annotated[float, Field(ge=0, lt=1)]
-Allowance = Annotated[float, Field(gt=0, allow_inf_nan=True)]
+MaxChange = Annotated[float, Field(gt=0, allow_inf_nan=True)]
 """The greatest size of a change; it may be infinite."""

@@ -1,4 +1,4 @@
-"""Whether a linear law is stable in a loop with its own model, away from its limits.
+"""Stability checks: of a filter, and of a linear law's loop with its own model, without limits.
 
 A loop is given by its characteristic matrix D, for which the moves obey D(q)·Δu = 0, where q is
 the backward shift z⁻¹. The zeros of det D are the closed loop's poles. They are counted by the
@@ -22,7 +22,8 @@ CharacteristicMatrix = Callable[[Complex], Complex]
 
 UNSTABLE = "the loop is unstable on the law's own model, and will run to its limits or oscillate"
 
-# Beyond an integrator whose coefficients were rounded to four decimals.
+# Both admit an integrator whose coefficients were rounded to four decimals.
+_MAX_FILTER_POLE = 1.0001
 _MAX_POLE = 1.0002
 _MAX_PHASE_STEP = 0.5  # rad
 _MAX_BISECTIONS = 20
@@ -91,3 +92,13 @@ def is_predictive_loop_unstable(
     # The series ends in a constant, so Δ times it is a polynomial.
     polynomial = np.diff(feedback, axis=0, prepend=0)
     return is_loop_unstable(lambda shift: np.asarray(polyval(shift, polynomial)).transpose(2, 0, 1))
+
+
+def largest_pole(denominator: Array) -> float:
+    """Return the largest modulus among the poles of 1/denominator(z⁻¹), or 0 if it has none."""
+    return float(np.abs(np.roots(denominator)).max(initial=0))
+
+
+def is_unstable(denominator: Array) -> bool:
+    """Whether 1/denominator(z⁻¹) grows faster than an integrator."""
+    return largest_pole(denominator) > _MAX_FILTER_POLE

@@ -7,7 +7,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from plantloop.controllers.common.limits import require_in_range
+from plantloop.controllers.common.limits import check_in_range
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -75,7 +75,7 @@ class Excitation(Law):
     def _require_in_range(self, values: Sequence[float], key: str) -> None:
         if not all(map(math.isfinite, values)):
             raise ScenarioError("must be finite", key)
-        require_in_range(self.context.outputs[self.settings.actuator], values, key)
+        check_in_range(self.context.outputs[self.settings.actuator], values, key)
 
     def _require_a_sample(self, seconds: float, key: str) -> None:
         if seconds < (period := self.context.sample_time) * (1 - 1e-9):

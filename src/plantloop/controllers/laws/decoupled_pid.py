@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from plantloop.controllers.common.paired_loops import PairedLaw, PairedSettings
-from plantloop.controllers.common.poles import is_unstable, largest_pole
 from plantloop.controllers.common.settings import PerMeasurement
-from plantloop.controllers.common.stability import Complex
+from plantloop.controllers.common.stability import Complex, is_unstable, largest_pole
 from plantloop.controllers.pid.algorithm import PidForm, PidLoop, PidTuning
 from plantloop.controllers.pid.decoupling import (
     NO_DECOUPLER,

@@ -8,8 +8,8 @@ from plantloop.controllers.estimators.calorimeter import BatchContents, Calorime
 from plantloop.controllers.pid.cascade_master import (
     CascadeMaster,
     MasterSettings,
+    check_unit,
     mean_of,
-    require_unit,
 )
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
@@ -53,8 +53,8 @@ class FeedPreview(CascadeMaster):
 
     def __init__(self, settings: FeedPreviewSettings, context: Context) -> None:
         super().__init__(settings, context)
-        require_unit("K", [context.measurements[settings.measurement]], "measurement")
-        require_unit("K", context.measurements.values(), "inner_measurements")
+        check_unit("K", [context.measurements[settings.measurement]], "measurement")
+        check_unit("K", context.measurements.values(), "inner_measurements")
 
     def start(self, sample: Sample) -> None:
         super().start(sample)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from plantloop.controllers.common.settings import Allowance, Horizon, PerActuator, Pole
+from plantloop.controllers.common.settings import Horizon, MaxChange, PerActuator, Pole
 from plantloop.controllers.mpc.batch.base import BatchPredictiveLaw
 from plantloop.controllers.mpc.batch.learning import (
     RunningBatch,
@@ -41,7 +41,7 @@ class InmpcSettings(BatchSettings):
     preset: Literal["paper", "long", "unit"] = "paper"
     prediction_horizon: Horizon | None = None
     control_horizon: ControlHorizon | None = None
-    batch_limits: PerActuator[Allowance] | None = None
+    batch_limits: PerActuator[MaxChange] | None = None
     roll_off: Pole = 0.1
     smoothing: bool = True
 

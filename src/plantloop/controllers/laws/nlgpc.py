@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from plantloop.controllers.common.paired_loops import PairedLaw, PairedSettings
-from plantloop.controllers.common.poles import is_unstable, largest_pole
 from plantloop.controllers.common.rounding import RoundingCarry
 from plantloop.controllers.common.settings import Horizon, PerMeasurement, Pole
+from plantloop.controllers.common.stability import is_unstable, largest_pole
 from plantloop.controllers.mpc.gpc.controller import Gpc, Pair
 from plantloop.core.arrays import Array
 from plantloop.core.errors import ScenarioError

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from plantloop.controllers.common.limits import require_in_range
-from plantloop.controllers.pid.cascade_master import require_unit
+from plantloop.controllers.common.limits import check_in_range
+from plantloop.controllers.pid.cascade_master import check_unit
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -82,9 +82,9 @@ class SplitRangePi(Law):
             problem = f"must range from 0 to 100, but {valve.tag} has {valve.range_text}"
             raise ScenarioError(problem, "actuator")
         inlet = context.measurements[settings.inlet_measurement]
-        require_unit(inlet.unit, context.measurements.values(), "outlet_measurement")
+        check_unit(inlet.unit, context.measurements.values(), "outlet_measurement")
         # Water given in degC to a plant in K would make the valve's cooling look 5 times stronger.
-        require_in_range(inlet, [settings.cooling_water_temperature], "cooling_water_temperature")
+        check_in_range(inlet, [settings.cooling_water_temperature], "cooling_water_temperature")
         if settings.steam_temperature <= settings.cooling_water_temperature:
             raise ScenarioError("must be above cooling_water_temperature", "steam_temperature")
         period = context.sample_time

@@ -38,7 +38,7 @@ class PiMasterSettings(MasterSettings):
     integral_time: Positive = 400
 
 
-def require_unit(unit: str, signals: Iterable[Signal], key: str) -> None:
+def check_unit(unit: str, signals: Iterable[Signal], key: str) -> None:
     """Refuse the setting ``key`` unless each of its signals has this unit."""
     for signal in signals:
         if signal.unit != unit:
@@ -70,7 +70,7 @@ class CascadeMaster(Law):
         if output.kind != "setpoint":
             problem = f"must be a slave's set point, but {output.tag} is an actuator of the plant"
             raise ScenarioError(problem, "actuator")
-        require_unit(context.measurements[settings.measurement].unit, [output], "actuator")
+        check_unit(context.measurements[settings.measurement].unit, [output], "actuator")
         self.output = output
         self._setpoint = self.wiring(settings).setpoints[0]
         self._started = self._offset = 0.0
@@ -88,14 +88,14 @@ class CascadeMaster(Law):
         measured = sample.measurements[self.settings.measurement]
         self._offset = measured - sample.setpoints[self._setpoint]
 
-    def heating_up(self, time: float) -> bool:
+    def is_heating_up(self, time: float) -> bool:
         return time - self._started < self.settings.heat_up_time
 
     def reference(self, sample: Sample, ahead: float = 0.0) -> float:
         """Return the reference ``ahead`` seconds after the sample."""
         time = sample.time + ahead
         setpoint = sample.setpoint_at(self._setpoint, time)
-        if not self.heating_up(time):
+        if not self.is_heating_up(time):
             return setpoint
         progress = (time - self._started) / self.settings.heat_up_time
         return setpoint + self._offset * (1 - progress**2 * (3 - 2 * progress))

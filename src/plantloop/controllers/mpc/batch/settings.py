@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from plantloop.controllers.common.settings import Allowance, PerActuator, PerMeasurement, Tags
+from plantloop.controllers.common.settings import MaxChange, PerActuator, PerMeasurement, Tags
 from plantloop.core.plant import Plant
 from plantloop.core.settings import Positive, Span
 from plantloop.models.nominal_settings import NominalModelSettings
@@ -36,7 +36,7 @@ class BatchSettings(NominalModelSettings):
     move_weights: PerActuator[Positive]
     output_limits: PerMeasurement[Span] | None = None
     limits: PerActuator[Span] | None = None
-    move_limits: PerActuator[Allowance] | None = None
+    move_limits: PerActuator[MaxChange] | None = None
 
     @classmethod
     def check_model(cls, found: type[Plant], reference: str) -> None:

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from plantloop.controllers.common.limits import limits_of_each
 from plantloop.controllers.common.rounding import RoundingCarry
-from plantloop.controllers.common.settings import Allowance, PerActuator, PerMeasurement, Tags
+from plantloop.controllers.common.settings import MaxChange, PerActuator, PerMeasurement, Tags
 from plantloop.controllers.mpc.dmc.moves import DmcTuning, MovePlanner
 from plantloop.controllers.mpc.dmc.step_response import StepResponsePredictor
 from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
@@ -57,7 +57,7 @@ class DynamicSettings(Settings):
     output_weights: PerMeasurement[Positive]
     move_weights: PerActuator[Positive]
     limits: PerActuator[Span] | None = None
-    move_limits: PerActuator[Allowance] | None = None
+    move_limits: PerActuator[MaxChange] | None = None
     constrained: bool = False
     limit_weights: PerMeasurement[Positive] | None = None
     iterations: Count = 10_000
@@ -108,7 +108,7 @@ class DynamicLayer:
     ) -> None:
         self._settings, self._sample_time = settings, context.sample_time
         measurements, actuators = settings.measurements, settings.actuators
-        settings.model.require(measurements, actuators, context.sample_time)
+        settings.model.check_suits(measurements, actuators, context.sample_time)
         self._response = _settled_response(settings.model, measurements, actuators)
         for row, tag in enumerate(measurements):
             if not self._response[: settings.prediction_horizon, row].any():

@@ -12,8 +12,8 @@ from plantloop.controllers.mpc.neural.network import NetworkSettings, NeuralNetw
 from plantloop.controllers.pid.cascade_master import (
     PiMaster,
     PiMasterSettings,
+    check_unit,
     mean_of,
-    require_unit,
 )
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
@@ -53,7 +53,7 @@ class NeuralMaster(PiMaster):
 
     def __init__(self, settings: NeuralSettings, context: Context) -> None:
         super().__init__(settings, context)
-        require_unit(self.output.unit, context.measurements.values(), "inner_measurements")
+        check_unit(self.output.unit, context.measurements.values(), "inner_measurements")
         low, high = settings.network.input_range
         if not low <= self.output.range[0] < self.output.range[1] <= high:
             problem = f"must contain the range of {self.output.tag}, {self.output.range_text}"
@@ -73,7 +73,7 @@ class NeuralMaster(PiMaster):
         measured = sample.measurements[settings.measurement]
         inner = mean_of(sample, settings.inner_measurements)
         self._learn(sample.time, measured, inner)
-        if self.heating_up(sample.time) or not self._trustworthy(measured, inner):
+        if self.is_heating_up(sample.time) or not self._trustworthy(measured, inner):
             return {settings.actuator: self.pi_output(sample)}
         steps, period = settings.prediction_horizon + 1, self.context.sample_time
         problem = MoveProblem(
