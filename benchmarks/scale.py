@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from plantloop.experiments.soak.result import SoakResult
 from plantloop.experiments.soak.runner import SoakRunner
-from plantloop.experiments.soak.settings import SoakSettings, require_memory, without_end
+from plantloop.experiments.soak.settings import SoakSettings, check_memory, without_end
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import load_scenario
 
@@ -23,7 +23,7 @@ def soak(loops: int, seconds: float) -> dict[str, Any]:
     """Run the column with its reboiler loop, two processes a loop, and return ``soak.json``."""
     changes = [("controllers.reaction", None), ("clock.speed", 10 / PERIOD)]
     scenario = without_end(load_scenario("rd-column-pi", changes), faults=False)
-    require_memory(scenario, loops)
+    check_memory(scenario, loops)
     settings = SoakSettings("scale", loops, seconds)
     with tempfile.TemporaryDirectory() as folder:
         runner = SoakRunner(settings, range(1, loops + 1), scenario.resolved, Path(folder))

@@ -18,7 +18,7 @@ from plantloop.core.plugins import registered, shipped_class, shipped_names
 from plantloop.models import plants
 from plantloop.record.folder import RunFolder, numbered, replacing
 from plantloop.record.report import comparison, formatting
-from plantloop.runtime.in_process import require_an_end
+from plantloop.runtime.in_process import check_in_process
 from plantloop.runtime.preflight import check_first_batch, check_start
 from plantloop.scenario.document import read_document
 from plantloop.scenario.loading import Scenario
@@ -73,7 +73,7 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
 def _show_unchecked(scenario: Scenario) -> None:
     """Print the reasons for which a run may still be refused."""
     try:
-        require_an_end(scenario)
+        check_in_process(scenario)
     except ScenarioError as error:
         display.say(f"run --in-process would be refused: {error.key}: {error.problem}")
     untried = []

@@ -32,14 +32,13 @@ from plantloop.protocol.security.users import UserRole
 from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
 from plantloop.record.resume import read_resume_state
-from plantloop.runtime.in_process import require_an_end, run_recorded
+from plantloop.runtime.in_process import check_in_process, run_recorded
 from plantloop.runtime.preflight import check_start
 from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
-from plantloop.runtime.supervisor import RunCallbacks, Supervisor
+from plantloop.runtime.supervisor import ANY_FREE_PORT, RunCallbacks, Supervisor
 from plantloop.scenario.loading import Scenario
 
-_ANY_FREE_PORT = Endpoint("127.0.0.1", 0)
 _STANDARD_PORT = Endpoint("127.0.0.1", 4840)
 
 _OptionalScenario = Annotated[
@@ -74,7 +73,7 @@ def run(
     if dashboard:
         check_run(in_process, loaded.server.security_folder)
     if in_process:
-        require_an_end(loaded)
+        check_in_process(loaded)
         laws, folder = loaded.build_laws(), RunFolder.create(out, loaded)
         with (
             display.progress_bar(loaded.plan) as move,
@@ -85,7 +84,7 @@ def run(
         _conclude(folder, outcome)
 
     check_start(loaded)
-    endpoint = loaded.endpoint or _ANY_FREE_PORT
+    endpoint = loaded.endpoint or ANY_FREE_PORT
     endpoint.bind_address()
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     if loaded.plan.speed is None and not loaded.controllers:

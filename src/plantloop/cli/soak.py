@@ -44,43 +44,39 @@ def soak(
 
     The exit status is 1 if a check is breached.
     """
-    from plantloop.experiments.soak.settings import SoakSettings, require_memory, without_end
+    from plantloop.experiments.soak import cluster, result, runner, schedule
+    from plantloop.experiments.soak.settings import SoakSettings, check_memory, without_end
 
     loaded = load(scenario, overrides)
-    order = SoakSettings(loaded.name, loops, seconds, faults, seed)
+    settings = SoakSettings(loaded.name, loops, seconds, faults, seed)
     endless = without_end(loaded, faults)
-    from plantloop.experiments.soak.cluster import open_cluster, soak_on_cluster
-    from plantloop.experiments.soak.result import RESULT_FILE, SoakResult
-    from plantloop.experiments.soak.runner import SoakRunner
-    from plantloop.experiments.soak.schedule import period_of
-
     with ExitStack() as stack:
-        cluster = None
         if scheduler is None:
-            require_memory(endless, loops)
+            check_memory(endless, loops)
         else:
-            cluster = stack.enter_context(closing(open_cluster(scheduler, display.warn)))
-        folder = claim_folder(out, f"soak-{order.name}", RESULT_FILE)
-        stack.enter_context(_given_back_on_refusal(folder / RESULT_FILE))
+            executor = stack.enter_context(closing(cluster.open_cluster(scheduler, display.warn)))
+        folder = claim_folder(out, f"soak-{settings.name}", result.RESULT_FILE)
+        stack.enter_context(_emptied_on_input_error(folder / result.RESULT_FILE))
         started = datetime.now(UTC).isoformat(timespec="seconds")
-        show = stack.enter_context(_progress(order))
-        if cluster is None:
-            supervisor = SoakRunner(order, range(1, loops + 1), endless.resolved, folder, show)
-            stack.enter_context(on_stop_signals(lambda _: supervisor.stop()))
-            shares = [supervisor.run()]
+        show = stack.enter_context(_progress(settings))
+        if scheduler is None:
+            local = runner.SoakRunner(settings, range(1, loops + 1), endless.resolved, folder, show)
+            stack.enter_context(on_stop_signals(lambda _: local.stop()))
+            workers = [local.run()]
         else:
-            stack.enter_context(on_stop_signals(lambda _: cluster.ask_to_stop()))
-            shares = soak_on_cluster(order, endless.resolved, folder, cluster, show)
+            stack.enter_context(on_stop_signals(lambda _: executor.ask_to_stop()))
+            workers = cluster.soak_on_cluster(settings, endless.resolved, folder, executor, show)
     from plantloop.experiments.soak.report import REPORT_FILE, write_report
 
-    document = write_report(SoakResult(order, started, period_of(endless.plan), shares), folder)
+    period = schedule.period_of(endless.plan)
+    document = write_report(result.SoakResult(settings, started, period, workers), folder)
     _show(document)
     display.say(f"Report: {folder / REPORT_FILE}")
     raise typer.Exit(_EXIT_STATUS[document["status"]])
 
 
 @contextmanager
-def _given_back_on_refusal(claim: Path) -> Iterator[None]:
+def _emptied_on_input_error(claim: Path) -> Iterator[None]:
     """Empty the folder of a soak in which no loop started, so that the command can be retried."""
     try:
         yield
@@ -93,30 +89,32 @@ def _given_back_on_refusal(claim: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _progress(order: "SoakSettings") -> Iterator[Callable[["SoakStatus"], None]]:
+def _progress(settings: "SoakSettings") -> Iterator[Callable[["SoakStatus"], None]]:
     """Show a bar on a terminal, and a line now and then in a file."""
     words = bars.TextColumn("{task.fields[words]}")
     columns = (bars.TextColumn("{task.description:<8}"), bars.BarColumn(), words)
     stages: set[tuple[str, int]] = set()
 
     def show(status: "SoakStatus") -> None:
-        words = f"{status.seconds:.0f}/{order.seconds:g} s, {status.samples} samples"
+        words = f"{status.seconds:.0f}/{settings.seconds:g} s, {status.samples} samples"
         if status.phase in ("running", "settling"):
-            words += f", {status.faults} faults, {status.loops_well}/{order.loops} loops well"
+            words += f", {status.faults} faults, {status.healthy_loops}/{settings.loops} healthy"
         bar.update(task, completed=status.seconds, description=status.phase, words=words)
-        stage = (status.phase, int(_LINES_WITHOUT_TERMINAL * status.seconds / order.seconds))
+        stage = (status.phase, int(_LINES_WITHOUT_TERMINAL * status.seconds / settings.seconds))
         if bar.disable and stage not in stages:
             stages.add(stage)
             display.warn(f"{status.phase}: {words}")
 
     with worker_options.showing(*columns, disable=not display._err.is_terminal) as bar:
-        task = bar.add_task("starting", total=order.seconds, words="")
+        task = bar.add_task("starting", total=settings.seconds, words="")
         yield show
 
 
 def _show(soak: dict[str, Any]) -> None:
-    checks, timing, status = soak["checks"].values(), soak["timing"], soak["status"]
-    display.say(f"soak of {soak['scenario']}: {status}", "bold" + " red" * (status != "passed"))
+    checks = soak["checks"].values()
+    timing = soak["timing"]
+    style = "bold" if soak["status"] == "passed" else "bold red"
+    display.say(f"soak of {soak['scenario']}: {soak['status']}", style)
     rows = [[check["title"], check["verdict"], check["evidence"]] for check in checks]
     display.show_table(["Check", "Verdict", "Judged on"], rows)
     for check in checks:

@@ -33,7 +33,7 @@ START_LIMIT = 120.0
 """Wall seconds for every controller to attach."""
 
 
-def stop_limit(scenario: Scenario) -> float:
+def stop_timeout(scenario: Scenario) -> float:
     """Return the wall seconds for a server to end its run once asked, unless its model hangs."""
     # Making sure of safe values on a line that has gone silent takes a few time-outs.
     return 120.0 if scenario.hardware.is_usable else 10.0
@@ -51,7 +51,7 @@ def _server(
 
         def stop() -> None:
             serving.stop(RunOutcome("interrupted", "the launcher was stopped"))
-            if not run_ended.wait(stop_limit(scenario)):
+            if not run_ended.wait(stop_timeout(scenario)):
                 os._exit(EXIT_FAILED)
 
         def hear(message: dict[str, Any]) -> None:

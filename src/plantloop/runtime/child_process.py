@@ -1,77 +1,123 @@
-"""One child process, as the launcher sees it."""
+"""A module of plantloop run as a child process, in the same way on every system."""
 
-import json
+import io
 import os
 import subprocess
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any, cast
 
-from plantloop.runtime.spawning import ONE_THREAD, spawn
+from plantloop.runtime.parent_pipe import Message, read_messages, write_message
+
+# Dozens of small processes would each start a thread per core, and gain nothing from them.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 
 
 class ChildProcess:
-    """Starts a child, and passes on from threads what it says and when it ends.
+    """The parent's handle on a child. Threads pass on the child's messages and output.
 
     Args:
-        arguments: As ``module`` takes them.
+        arguments: The command-line arguments of ``module``.
         on_message: Gets each message, and last ``{"exit": status}``.
-        on_output: Gets each line that the child prints.
-        module: What the child runs.
+        on_output: Gets each line that the child prints. With None, it prints to our stderr.
+        module: The module that the child runs.
+        environment: Variables that replace this process's own.
+        pickled: Whether messages are pickles, not JSON. The child's ParentPipe must agree.
     """
 
     def __init__(
         self,
         arguments: list[str],
-        on_message: Callable[[dict[str, Any]], None],
-        on_output: Callable[[str], None],
+        on_message: Callable[[Message], None],
+        on_output: Callable[[str], None] | None,
         module: str = "plantloop.runtime.child_main",
+        environment: Mapping[str, str] | None = None,
+        pickled: bool = False,
     ) -> None:
-        environment = {**ONE_THREAD, **os.environ, "PYTHONIOENCODING": "utf-8"}
-        self._process = spawn(
-            module,
-            arguments,
-            environment,
-            stderr=subprocess.PIPE,
-            encoding="utf-8",
-            errors="replace",
-        )
+        environment = {**ONE_THREAD, **os.environ, **(environment or {})}
+        self._printer: threading.Thread | None = None
+        if on_output is None:
+            self._process = spawn(module, arguments, environment)
+        else:
+            environment["PYTHONIOENCODING"] = "utf-8"
+            self._process = spawn(module, arguments, environment, stderr=subprocess.PIPE)
+            self._printer = threading.Thread(target=self._print, args=[on_output], daemon=True)
+            self._printer.start()
         self.pid = self._process.pid
-        self._printer = threading.Thread(target=self._relay_output, args=[on_output], daemon=True)
-        self._printer.start()
-        threading.Thread(target=self._relay_messages, args=[on_message], daemon=True).start()
+        self._input = cast(IO[bytes], self._process.stdin)
+        self._pickled = pickled
+        threading.Thread(target=self._receive, args=[on_message], daemon=True).start()
+
+    @property
+    def is_running(self) -> bool:
+        """Whether the child has not exited yet."""
+        return self._process.poll() is None
 
     def send(self, **message: Any) -> None:
-        assert self._process.stdin is not None
-        with suppress(OSError, ValueError):  # it has ended, or has been told to
-            self._process.stdin.write(json.dumps(message) + "\n")
-            self._process.stdin.flush()
+        """Send a message, unless the child has ended or has been asked to."""
+        write_message(self._input, message, self._pickled)
 
     def ask_to_stop(self) -> None:
-        assert self._process.stdin is not None
+        """Close the child's input, which tells it to stop."""
         with suppress(OSError):
-            self._process.stdin.close()
+            self._input.close()
 
-    def end(self, grace_seconds: float = 0) -> None:
-        """See the child gone, killing it unless it ends by itself in time."""
+    def end(self, timeout: float = 0) -> None:
+        """Wait ``timeout`` seconds for the child to exit, and then kill it."""
         with suppress(subprocess.TimeoutExpired):
-            self._process.wait(grace_seconds)
+            self._process.wait(timeout)
         self._process.kill()
         self._process.wait()
         self.ask_to_stop()
-        self._printer.join(1)
+        if self._printer is not None:
+            self._printer.join(1)
 
-    def _relay_messages(self, on_message: Callable[[dict[str, Any]], None]) -> None:
-        assert self._process.stdout is not None
-        with self._process.stdout as lines:
-            for line in lines:
-                with suppress(ValueError):  # a line cut short by a kill
-                    on_message(json.loads(line))
-        on_message({"exit": self._process.wait()})
+    def _receive(self, on_message: Callable[[Message], None]) -> None:
+        try:
+            with cast(IO[bytes], self._process.stdout) as stream:
+                for message in read_messages(stream, self._pickled):
+                    on_message(message)
+        finally:
+            self.ask_to_stop()
+            on_message({"exit": self._process.wait()})
 
-    def _relay_output(self, on_output: Callable[[str], None]) -> None:
-        assert self._process.stderr is not None
-        with self._process.stderr as lines:
+    def _print(self, on_output: Callable[[str], None]) -> None:
+        with io.TextIOWrapper(cast(IO[bytes], self._process.stderr), "utf-8", "replace") as lines:
             for line in lines:
                 on_output(line.rstrip("\n"))
+
+
+def spawn(
+    module: str, arguments: Sequence[str], environment: Mapping[str, str], **options: Any
+) -> "subprocess.Popen[Any]":
+    """Start a process with pipes for its input and output. ``options`` are Popen's.
+
+    It has its own process group, so Ctrl-C reaches only the parent, which stops it in order.
+    """
+    python = sys.executable
+    if sys.platform == "win32":
+        options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
+        if "stderr" in options:
+            # Closing a console kills whatever shares it, with no time for a server's safe values.
+            options["creationflags"] |= subprocess.CREATE_NO_WINDOW
+        # A virtual environment's python.exe only starts the real one, so a soak would freeze and
+        # measure the wrong process. multiprocessing gets round it in this way too.
+        python = getattr(sys, "_base_executable", python)
+        if python != sys.executable:
+            environment = {**environment, "__PYVENV_LAUNCHER__": sys.executable}
+    else:
+        options["start_new_session"] = True
+    # -P keeps the working folder, and whatever modules lie in it, off the import path.
+    command = [python, "-P", "-u", "-m", module, *arguments]
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, **options
+    )
+
+
+def describe_exit(status: int) -> str:
+    """Return an exit status as the words that follow "ended with"."""
+    return f"signal {-status}" if status < 0 else f"status {status}"

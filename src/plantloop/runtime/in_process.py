@@ -23,7 +23,7 @@ MAX_SAMPLES_IN_MEMORY = 10_000_000
 MAX_VALUES_IN_MEMORY = 1_000_000_000
 
 
-def require_an_end(scenario: Scenario, in_memory: bool = False) -> None:
+def check_in_process(scenario: Scenario, in_memory: bool = False) -> None:
     """Refuse what a run that never waits cannot finish, or with ``in_memory`` cannot return."""
     plan, origin = scenario.plan, scenario.origin
     if plan.source != "model":

@@ -25,8 +25,8 @@ from plantloop.record.folder import RunFolder
 from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resume import read_resume_state
+from plantloop.runtime.child_process import describe_exit
 from plantloop.runtime.progress import RunProgress
-from plantloop.runtime.spawning import ending
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
@@ -108,7 +108,7 @@ class ServerProcess:
         def take_note(engine: Engine) -> None:
             if engine.outcome is not None:
                 return
-            message = f"the process of controller '{name}' ended with {ending(status)}"
+            message = f"the process of controller '{name}' ended with {describe_exit(status)}"
             if engine.started:
                 engine.process.log_event("warning", "exited", name, f"{message}; {sequel}")
             else:

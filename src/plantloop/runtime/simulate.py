@@ -16,7 +16,7 @@ from plantloop.plant_server.engine.records import Entry, RunEvent, SampleRow
 from plantloop.record.data import RunData, RunHeader, sample_cells, table_width, timing_cells
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.in_process import InProcessRun, require_an_end, run_recorded
+from plantloop.runtime.in_process import InProcessRun, check_in_process, run_recorded
 from plantloop.runtime.result import Result, RunError
 from plantloop.scenario.loading import Scenario, Source, load_scenario
 
@@ -50,7 +50,7 @@ def simulate(
         (181,)
     """
     loaded = load_scenario(scenario, (overrides or {}).items())
-    require_an_end(loaded, in_memory=True)
+    check_in_process(loaded, in_memory=True)
     laws = loaded.build_laws()
     run, error = _in_memory(loaded, laws) if out is None else _in_folder(loaded, laws, Path(out))
     if isinstance(error, KeyboardInterrupt):

@@ -16,6 +16,8 @@ EXIT_STATUS: dict[Status, int] = {
     "interrupted": EXIT_INTERRUPTED,
 }
 
+# Windows delivers Ctrl-C only between waits.
+POLL_SECONDS = 0.25
 
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 # These end or suspend a process too, unless they are caught. The signals of a processor fault are

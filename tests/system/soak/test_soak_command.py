@@ -18,8 +18,8 @@ from plantloop.experiments.soak.record_reader import read_samples
 from plantloop.experiments.soak.runner import SoakRunner
 from plantloop.experiments.soak.settings import (
     SoakSettings,
+    check_memory,
     loop_scenario,
-    require_memory,
     without_end,
 )
 from plantloop.scenario.loading import load_scenario
@@ -119,7 +119,7 @@ def test_the_result_has_every_key_of_format_1(soaked):
 
 def audit_record(loop):
     scenario, findings = load_scenario(loop / "scenario.toml"), new_findings()
-    audit = RecordAudit(scenario.plan, findings, patience=1e6)
+    audit = RecordAudit(scenario.plan, findings, timeout=1e6)
     for row, events in read_samples(loop / "run.sqlite", scenario):
         audit.take(row, events)
     return {name for name, each in findings.items() if each.breaches}, audit
@@ -158,7 +158,7 @@ def test_a_long_record_is_judged_in_little_memory(soaked, tmp_path):
     breaches, audit = audit_record(loop)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (breaches, audit.samples) == (set(), 10_000)
+    assert (breaches, audit.figures().samples) == (set(), 10_000)
     assert peak < 1_500_000  # of which reading the scenario takes a megabyte
 
 
@@ -194,7 +194,7 @@ def test_an_absurd_size_is_refused(loops, seconds):
 
 def test_what_cannot_fit_or_has_nothing_to_strike_is_refused():
     with pytest.raises(InputError, match="of memory are free"):
-        require_memory(load_scenario("rd-column-pi"), 10**7)
+        check_memory(load_scenario("rd-column-pi"), 10**7)
     with pytest.raises(InputError, match="has none"):
         without_end(load_scenario(shipped(controllers=[])), True)
 

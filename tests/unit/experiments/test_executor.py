@@ -19,7 +19,7 @@ class Growing(TaskExecutor):
         (future := Future()).set_result(task)
         return future
 
-    def look_around(self):
+    def refresh_workers(self):
         self.slots = 10
 
     def close(self):

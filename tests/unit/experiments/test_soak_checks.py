@@ -11,7 +11,7 @@ import pytest
 from plantloop.core.messages import PrepareMessage, ReadyMessage
 from plantloop.experiments.soak.audit import AuditedSample, RecordAudit
 from plantloop.experiments.soak.findings import new_findings
-from plantloop.experiments.soak.leak_check import ResourceReading, ResourceUsage, check_growth
+from plantloop.experiments.soak.leak_check import ResourceReading, ResourceUsage, judge_growth
 from plantloop.experiments.soak.schedule import schedule, watchdog_seconds
 from plantloop.plant_server.engine.errors import RefusedError
 from plantloop.plant_server.engine.records import RunEvent
@@ -33,9 +33,9 @@ def samples_of(bench):
     ]
 
 
-def audit(bench, samples=None, patience=20, seconds=None, closed=None):
+def audit(bench, samples=None, timeout=20, seconds=None, closed=None):
     findings, events = new_findings(), list(bench.events)
-    auditor = RecordAudit(bench.plan, findings, patience)
+    auditor = RecordAudit(bench.plan, findings, timeout)
     for row in (samples := samples or samples_of(bench)):
         due = [event for event in events if event[:2] <= row[:2]]
         auditor.take(row, due)
@@ -144,7 +144,7 @@ def test_a_hand_over_is_as_good_as_safe_values():
 
 
 def test_a_late_recovery_and_none_at_all_are_caught(outage):
-    assert "not back for 7.0 s" in breached(audit(outage, patience=6))["recovery"][0]
+    assert "not back for 7.0 s" in breached(audit(outage, timeout=6))["recovery"][0]
     outage.run(8)
     fresh = audit(outage)
     assert (breached(fresh), fresh["recovery"].unjudged) == ({}, 1)
@@ -190,7 +190,7 @@ def test_no_mix_of_faults_and_stalls_makes_the_real_engine_look_wrong(seed):
             with suppress(RefusedError):
                 bench.reset()
         (bench.stall if chance.random() < 0.1 else bench.wait)(chance.choice([0.6, 1, 1, 2.7]))
-    findings = audit(bench, patience=math.inf, closed=engine.samples_closed)
+    findings = audit(bench, timeout=math.inf, closed=engine.samples_closed)
     assert not breached(findings)
     assert findings["safety"].judged > 1
 
@@ -200,7 +200,7 @@ def growth_findings(megabytes, files=lambda _: 10, seconds=60):
     usage = ResourceUsage(
         "the server", 1, [ResourceReading(t, megabytes(t), t / 10, files(t)) for t in times]
     )
-    check_growth(usage, findings := new_findings(), links=2)
+    judge_growth(usage, findings := new_findings(), links=2)
     return findings
 
 
@@ -244,7 +244,8 @@ def test_the_times_of_every_sample_are_counted(outage):
     auditor, times = RecordAudit(outage.plan, new_findings(), 20), np.linspace(0.001, 0.1, 1234)
     for index, seconds in enumerate(times):
         auditor.take(AuditedSample(1, index, index, seconds, math.nan, 0, {}), [])
-    lateness, latency = auditor.spreads()
+    lateness = auditor.figures().tick_lateness
+    latency = auditor.figures().loop_latency
     assert (lateness.count, lateness.figures()["max"], latency.count) == (1234, 0.1, 0)
 
 

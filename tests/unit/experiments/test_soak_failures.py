@@ -3,10 +3,10 @@
 import pytest
 
 from plantloop.core.logs import open_log
-from plantloop.experiments.soak.crew import Crew
-from plantloop.experiments.soak.findings import new_findings
+from plantloop.experiments.soak.loop import server_problem
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.progress import RunProgress
+from plantloop.runtime.supervisor import RunCallbacks, Supervisor
 from plantloop.scenario.loading import load_scenario
 
 
@@ -21,10 +21,11 @@ from plantloop.scenario.loading import load_scenario
 def test_only_lost_controllers_excuse_a_failed_run(
     tmp_path, reason, lost_owners, verdict_is_breach
 ):
-    finding = new_findings()["processes"]
     with open_log(None) as log:
-        crew = Crew(load_scenario("rd-column-pi"), "loop", RunFolder(tmp_path), log, finding)
-        crew.ask_to_stop(completed=True)
-        crew._handle(None, {"progress": list(RunProgress(9, "finished", 1, 80, lost_owners))}, 0)
-        crew._handle(None, {"outcome": ["failed", reason]}, 0)
-    assert bool(finding.examples) == verdict_is_breach
+        scenario = load_scenario("rd-column-pi")
+        supervisor = Supervisor(scenario, RunFolder(tmp_path), log, RunCallbacks())
+        supervisor.ask_to_stop(0, completed=True)
+        progress = RunProgress(9, "finished", 1, 80, lost_owners)
+        supervisor.handle(None, {"progress": list(progress)}, 0)
+        supervisor.handle(None, {"outcome": ["failed", reason]}, 0)
+    assert (server_problem(supervisor) is not None) == verdict_is_breach

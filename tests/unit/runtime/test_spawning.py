@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from plantloop.runtime.spawning import spawn
+from plantloop.runtime.child_process import spawn
 
 
 @pytest.mark.parametrize(("options", "flags"), [({"stderr": subprocess.PIPE}, 3), ({}, 1)])

@@ -14,7 +14,7 @@ from plantloop.core.files import MAX_DEPTH, parse_toml
 from plantloop.experiments.sweep.axes import parse_vary
 from plantloop.experiments.workers.run_case import load_case
 from plantloop.protocol.security.users import read_users
-from plantloop.runtime.in_process import require_an_end
+from plantloop.runtime.in_process import check_in_process
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import load_scenario
 from plantloop.scenario.wiring import read_memory
@@ -146,12 +146,12 @@ def test_a_delay_takes_no_memory_before_its_samples_have_passed():
 )
 def test_a_run_that_never_waits_has_a_limit(clock, in_memory, limit):
     with pytest.raises(InputError, match=f"the limit .* is {limit}$"):
-        require_an_end(load_scenario(shipped(clock=clock)), in_memory)
+        check_in_process(load_scenario(shipped(clock=clock)), in_memory)
 
 
 def test_ten_years_of_seconds_may_run_in_process():
     scenario = load_scenario(shipped(clock={"duration": 3.2e8, "sample_time": 1}))
-    require_an_end(scenario)
+    check_in_process(scenario)
     assert math.isclose(scenario.plan.total_samples, 3.2e8, rel_tol=1e-6)
 
 

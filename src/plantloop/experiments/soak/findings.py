@@ -1,20 +1,39 @@
-"""The checks of a soak, and what each of them found."""
+"""The checks of a soak, and their results."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Verdict = Literal["passed", "breached", "not judged"]
 
+
+class SoakCheck(NamedTuple):
+    """A check's wording: its title, the things that it counts, and why it may judge none."""
+
+    title: str
+    counted: str
+    unjudged: str = "lived too briefly to tell"
+    no_data: str = "there was no data"
+
+
 CHECKS = {
-    "processes": "No process ended by itself",
-    "samples": "No sample is missing or doubled",
-    "ranges": "No actuator left its range",
-    "safety": "Every lost owner ended in hand-over or safe values in time",
-    "recovery": "Every loop recovered",
-    "trips": "No plant tripped",
-    "memory": "Memory is flat",
-    "files": "Open files are flat",
+    "processes": SoakCheck("No process ended by itself", "processes"),
+    "samples": SoakCheck("No sample is missing or doubled", "samples"),
+    "ranges": SoakCheck("No actuator left its range", "values"),
+    "safety": SoakCheck(
+        "Every lost owner ended in hand-over or safe values in time",
+        "losses",
+        no_data="no owner was lost",
+    ),
+    "recovery": SoakCheck(
+        "Every loop recovered",
+        "outages",
+        "began as the soak ended",
+        "there was nothing to recover from",
+    ),
+    "trips": SoakCheck("No plant tripped", "loop(s)", "trip(s) came from a stall of this computer"),
+    "memory": SoakCheck("Memory is flat", "processes"),
+    "files": SoakCheck("Open files are flat", "processes"),
 }
 
 MAX_LISTED = 20
@@ -22,12 +41,12 @@ MAX_LISTED = 20
 
 @dataclass
 class CheckResult:
-    """What one check saw.
+    """The counts and first breaches of one check.
 
     Attributes:
-        judged: How many things it judged, such as samples or processes.
-        unjudged: How many it had too little data for.
-        breaches: How many of them were wrong.
+        judged: The number of things that it judged, such as samples or processes.
+        unjudged: The number for which it had too little data.
+        breaches: The number that were wrong.
         examples: The first breaches, in words.
     """
 
@@ -40,10 +59,11 @@ class CheckResult:
     def verdict(self) -> Verdict:
         return "breached" if self.breaches else "passed" if self.judged else "not judged"
 
-    def breach(self, words: str) -> None:
+    def breach(self, description: str) -> None:
+        """Count a breach, and keep its description if it is among the first."""
         self.breaches += 1
         if len(self.examples) < MAX_LISTED:
-            self.examples.append(words)
+            self.examples.append(description)
 
 
 def new_findings() -> dict[str, CheckResult]:
@@ -58,6 +78,6 @@ def combine(by_loop: Iterable[tuple[int, CheckResult]]) -> CheckResult:
         total.judged += finding.judged
         total.unjudged += finding.unjudged
         total.breaches += finding.breaches
-        total.examples += [f"loop {number}: {words}" for words in finding.examples]
+        total.examples += [f"loop {number}: {description}" for description in finding.examples]
     del total.examples[MAX_LISTED:]
     return total

@@ -1,4 +1,4 @@
-"""What a process used over its life, and whether that is flat."""
+"""The resource use of a process over its life, and the check for leaks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from plantloop.experiments.soak.findings import CheckResult
 
 MAX_MEGABYTES = 4.0
 MAX_FILES = 2
-_MAX_STEP = 16  # times the above, for what grows only once, as by a late import
+_MAX_STEP = 16  # times the above, for a single step such as a late import
 
 _MIN_WARM_UP = 2.0
 _MIN_READINGS = 9
@@ -37,7 +37,7 @@ class ResourceUsage:
         """The mean share of one core."""
         if len(self.readings) < 2:
             return None
-        first, last = self.readings[0], self.readings[-1]
+        first, *_, last = self.readings
         return (last.cpu_seconds - first.cpu_seconds) / (last.seconds - first.seconds)
 
     def thirds(self, quantity: str) -> list[float]:
@@ -47,8 +47,8 @@ class ResourceUsage:
         """
         if not self.readings:
             return []
-        born, died = self.readings[0].seconds, self.readings[-1].seconds
-        warm_at = born + max((died - born) / 4, _MIN_WARM_UP)
+        start = self.readings[0].seconds
+        warm_at = start + max((self.readings[-1].seconds - start) / 4, _MIN_WARM_UP)
         values = [getattr(each, quantity) for each in self.readings if each.seconds >= warm_at]
         if len(values) < _MIN_READINGS:
             return []
@@ -57,14 +57,14 @@ class ResourceUsage:
 
 
 def is_flat(thirds: Sequence[float], allowance: float) -> bool:
-    """Whether three levels in a row show no leak: what leaks grows from each to the next."""
+    """Whether three levels in a row show no leak: a leak grows from each to the next."""
     early, middle, late = thirds
     steady = min(middle - early, late - middle) > (late - early) / 5
     return late - early <= allowance * (1 if steady else _MAX_STEP)
 
 
-def check_growth(usage: ResourceUsage, findings: Mapping[str, CheckResult], links: int) -> None:
-    """Add a process to the findings on memory and open files. So many ``links`` come and go."""
+def judge_growth(usage: ResourceUsage, findings: Mapping[str, CheckResult], links: int) -> None:
+    """Add a process to the findings on memory and open files. ``links`` sockets may come and go."""
     for check, quantity, allowance, unit in (
         ("memory", "megabytes", MAX_MEGABYTES, "MB"),
         ("files", "open_files", MAX_FILES + links, "open files"),

@@ -1,4 +1,4 @@
-"""How a loop stands, as far as its events tell."""
+"""The state of a loop, derived from its events."""
 
 from plantloop.core.plan import Plan
 
@@ -21,6 +21,7 @@ class LoopState:
         self.tripped = False
 
     def take(self, kind: str, subject: str) -> None:
+        """Update the state with an event."""
         match kind:
             case "attached":
                 self.absent.discard(subject)
@@ -35,13 +36,13 @@ class LoopState:
             case "trip" | "reset":
                 self.tripped = kind == "trip"
 
-    def is_well(self, name: str) -> bool:
-        """Whether a controller is back. One that cannot join in mid-batch need only wait."""
+    def is_available(self, name: str) -> bool:
+        """Whether a controller is back. One that waits for the next batch to join counts too."""
         is_lost = name in self.lost and self._controllers[name].joins_mid_batch
         return name not in self.absent and not is_lost
 
     @property
-    def troubles(self) -> list[str]:
-        """What is not well, in words."""
-        unwell = [f"controller '{name}'" for name in self._controllers if not self.is_well(name)]
-        return [*unwell, *(["the tripped plant"] if self.tripped else [])]
+    def unavailable(self) -> list[str]:
+        """The controllers that are not back, and the plant if it is tripped, in words."""
+        down = [f"controller '{name}'" for name in self._controllers if not self.is_available(name)]
+        return [*down, "the tripped plant"] if self.tripped else down

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from plantloop.experiments.soak.audit import AuditedSample
@@ -49,7 +50,7 @@ class EventTail:
         self._path = path
         self._offset = 0
 
-    def news(self) -> list[tuple[str, str]]:
+    def new_events(self) -> list[tuple[str, str]]:
         """Return the kind and subject of each event since the last call."""
         try:
             if self._path.stat().st_size == self._offset:
@@ -60,10 +61,9 @@ class EventTail:
         except OSError:  # the server has not got that far
             return []
         self._offset += sum(len(line) + 1 for line in lines)
-        entries = []
+        events = []
         for line in lines:
-            try:
-                entries.append(json.loads(line))
-            except ValueError:  # a line that a full disk cut short
-                continue
-        return [(entry["kind"], entry["subject"]) for entry in entries if "kind" in entry]
+            with suppress(ValueError):  # a line that a full disk cut short
+                if "kind" in (entry := json.loads(line)):
+                    events.append((entry["kind"], entry["subject"]))
+        return events

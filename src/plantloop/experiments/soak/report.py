@@ -1,7 +1,7 @@
 """Writes a soak's ``soak.json`` and ``report.html``."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -33,18 +33,15 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
     document = result.document()
     with replacing(folder / RESULT_FILE) as file:
         file.write(json.dumps(document, allow_nan=False) + "\n")
-    loops = result.loops
-    drawings: dict[str, Callable[[Figure], None]] = {
-        "outages": partial(_draw_outages, loops[:_MAX_PLOTTED_LOOPS], document["wall_seconds"]),
-        "usage": partial(_draw_usage, loops[:_MAX_PLOTTED_LOOPS], document["wall_seconds"]),
-        "timing": partial(_draw_timing, loops, result.period),
-    }
+    plotted = (result.loops[:_MAX_PLOTTED_LOOPS], document["wall_seconds"])
     page = render_page(
         "plantloop.experiments.soak",
         "page.html.jinja",
         soak=document,
-        figures={name: render(draw) for name, draw in drawings.items()},
-        most_plotted=_MAX_PLOTTED_LOOPS,
+        outages=render(partial(_draw_outages, *plotted)),
+        usage=render(partial(_draw_usage, *plotted)),
+        timing=render(partial(_draw_timing, result.loops, result.period)),
+        max_plotted=_MAX_PLOTTED_LOOPS,
         leak_check=leak_check,
     )
     with replacing(folder / REPORT_FILE) as file:
@@ -58,20 +55,18 @@ def _time_unit(seconds: float) -> tuple[float, str]:
 
 
 def _draw_outages(loops: Sequence[LoopResult], seconds: float, figure: Figure) -> None:
-    if not any(loop.faults or loop.outages for loop in loops):
+    if not any(loop.faults or loop.figures.outages for loop in loops):
         return
     unit, label = _time_unit(seconds)
     figure.set_size_inches(10, 1.3 + 0.22 * len(loops))
     axes = figure.subplots()
     for loop in loops:
-        spans = [(start / unit, (end - start) / unit) for start, end in loop.outages]
+        spans = [(start / unit, (end - start) / unit) for start, end in loop.figures.outages]
         axes.broken_barh(spans, (loop.number - 0.35, 0.7), color=_OUTAGE)
     handles: list[Any] = []
     for kind, (marker, colour) in _MARKS.items():
-        dealt = [
-            (x.at / unit, loop.number) for loop in loops for x in loop.faults if x.kind == kind
-        ]
-        handles += axes.plot(*np.reshape(dealt, (-1, 2)).T, marker, color=colour, ms=4, label=kind)
+        xy = [(x.at / unit, loop.number) for loop in loops for x in loop.faults if x.kind == kind]
+        handles += axes.plot(*np.reshape(xy, (-1, 2)).T, marker, color=colour, ms=4, label=kind)
     handles.append(Patch(color=_OUTAGE, label="until it was back"))
     axes.set(xlim=(0, seconds / unit), ylim=(len(loops) + 0.6, 0.4), xlabel=label, ylabel="Loop")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -108,8 +103,8 @@ def _draw_usage(loops: Sequence[LoopResult], seconds: float, figure: Figure) -> 
 
 def _draw_timing(loops: Sequence[LoopResult], period: float, figure: Figure) -> None:
     spreads = {
-        "Tick lateness": TimingSpread.total(loop.tick_lateness for loop in loops),
-        "Loop latency": TimingSpread.total(loop.loop_latency for loop in loops),
+        "Tick lateness": TimingSpread.total(loop.figures.tick_lateness for loop in loops),
+        "Loop latency": TimingSpread.total(loop.figures.loop_latency for loop in loops),
     }
     if not any(spread.count for spread in spreads.values()):
         return

@@ -1,4 +1,4 @@
-"""Runs a soak's loops on this computer, and sees every one of their processes gone."""
+"""Runs a soak's loops on this computer, and ends every one of their processes."""
 
 import asyncio
 import math
@@ -11,52 +11,47 @@ from typing import NamedTuple
 from plantloop.core.errors import InputError, PlantloopError
 from plantloop.core.logs import open_log
 from plantloop.experiments.soak.loop import SoakLoop
-from plantloop.experiments.soak.result import LoopResult, WorkerResult
+from plantloop.experiments.soak.result import WorkerResult
 from plantloop.experiments.soak.schedule import watchdog_seconds
 from plantloop.experiments.soak.settings import SoakSettings, loop_scenario
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.child_main import stop_limit
 from plantloop.scenario.document import Document
 
 _TICK_SECONDS = 0.05
 _MIN_READING_GAP = 0.5
 _MAX_READINGS = 400
-_START_LIMIT = 600.0
-_MIN_TIMEOUT = 15.0
+_START_TIMEOUT = 600.0
+_MIN_RECOVERY_TIMEOUT = 15.0
 
 
 class SoakStatus(NamedTuple):
-    """How far a soak has come: its phase in a word, wall seconds, and counts over its loops."""
+    """The progress of a soak: its phase in a word, wall seconds, and counts over its loops."""
 
     phase: str
     seconds: float
-    loops_well: int
+    healthy_loops: int
     samples: int
     faults: int
 
 
-def loop_folder(folder: Path, order: SoakSettings, number: int) -> Path:
-    """Return the place of a loop's run folder."""
-    return folder / f"loop-{number:0{len(str(order.loops))}}"
-
-
 class SoakRunner:
-    """Runs the loops with these numbers, of a scenario from ``without_end``, in a folder."""
+    """Runs the loops with these numbers in a folder. ``endless`` comes from ``without_end``."""
 
     def __init__(
         self,
-        order: SoakSettings,
+        settings: SoakSettings,
         numbers: Iterable[int],
         endless: Document,
         folder: Path,
         on_status: Callable[[SoakStatus], None] = lambda _: None,
     ) -> None:
-        self._order, self._folder, self._on_status = order, folder, on_status
+        self._settings = settings
+        self._folder = folder
+        self._on_status = on_status
         self._scenarios = {number: loop_scenario(endless, number) for number in numbers}
-        self._scenario = next(iter(self._scenarios.values()))
         self._loops: list[SoakLoop] = []
         self._stops = 0
-        self._seconds = self._start_up = self._patience = 0.0
+        self._seconds = self._start_up = self._recovery_timeout = 0.0
 
     def stop(self) -> None:
         """End the soak early and in order; a second call kills. Safe from a signal or a thread."""
@@ -72,27 +67,30 @@ class SoakRunner:
         with ExitStack() as logs:
             try:
                 for number, scenario in self._scenarios.items():
-                    folder = RunFolder.create(
-                        loop_folder(self._folder, self._order, number), scenario
-                    )
+                    path = self._folder / self._settings.loop_name(number)
+                    folder = RunFolder.create(path, scenario)
                     log = logs.enter_context(open_log(folder.log("launcher")))
-                    self._loops.append(SoakLoop(self._order, number, scenario, folder, log))
-                interrupted = asyncio.run(self._supervise())
+                    self._loops.append(SoakLoop(self._settings, number, scenario, folder, log))
+                interrupted = asyncio.run(self._run_loops())
             except OSError as error:
                 raise PlantloopError(f"this computer cannot run so many loops: {error}") from error
         self._report("checking")
-        results: list[LoopResult] = []
-        if self._seconds or not interrupted:
-            results = [loop.judge(self._seconds, self._patience) for loop in self._loops]
-        return WorkerResult(results, self._seconds, self._start_up, self._patience, interrupted)
+        judged = self._loops if self._seconds or not interrupted else []
+        loops = [loop.judge(self._seconds, self._recovery_timeout) for loop in judged]
+        return WorkerResult(
+            loops, self._seconds, self._start_up, self._recovery_timeout, interrupted
+        )
 
-    async def _supervise(self) -> bool:
+    async def _run_loops(self) -> bool:
         try:
             await self._start()
-            if not self._stops:
-                await self._soak()
+            await self._soak()
             interrupted = self._stops > 0
-            await self._stop()
+            for loop in self._loops:
+                loop.ask_to_stop(time.monotonic(), not interrupted, self._recovery_timeout)
+            # A server first closes its record, or is killed, and then writes its run's report.
+            while self._stops < 2 and any(None in x.supervisor.children for x in self._loops):
+                await self._poll("stopping")
         finally:
             for loop in self._loops:
                 loop.end()
@@ -100,76 +98,65 @@ class SoakRunner:
 
     async def _start(self) -> None:
         """Start the clocks together, so that no loop runs while others still load their code."""
-        began, loops = time.monotonic(), self._loops
-        for loop in loops:
-            loop.crew.start(began)
-        await self._wait("starting", lambda loop: bool(loop.crew.url), _START_LIMIT, stops=1)
-        if refusal := next((loop.crew.refusal for loop in loops if loop.crew.refusal), ""):
-            raise InputError(refusal)
+        began = time.monotonic()
+        for loop in self._loops:
+            loop.supervisor.start(self._settings.name, began)
+        await self._wait_for_start(lambda loop: loop.supervisor.url is not None)
+        for loop in self._loops:
+            if loop.supervisor.refusal:
+                raise InputError(loop.supervisor.refusal)
         if not self._stops:
-            for loop in loops:
-                if loop.crew.url:
-                    await loop.connect()
-            await self._wait("starting", lambda loop: loop.has_started, _START_LIMIT, stops=1)
+            for loop in self._loops:
+                await loop.connect()
+            await self._wait_for_start(lambda loop: loop.has_started)
         self._start_up = time.monotonic() - began
         # A restart takes as long as this computer, under its present load, takes to start.
-        silence = watchdog_seconds(self._scenario.plan)
-        self._patience = _MIN_TIMEOUT + 2 * self._start_up + 3 * silence
+        watchdog = watchdog_seconds(next(iter(self._scenarios.values())).plan)
+        self._recovery_timeout = _MIN_RECOVERY_TIMEOUT + 2 * self._start_up + 3 * watchdog
 
     async def _soak(self) -> None:
-        began, length, loops = time.monotonic(), self._order.seconds, self._loops
-        gap, read_at = max(length / _MAX_READINGS, _MIN_READING_GAP), 0.0
+        began = time.monotonic()
+        length = self._settings.seconds
+        loops = self._loops
+        gap = max(length / _MAX_READINGS, _MIN_READING_GAP)
+        read_at = 0.0
         while not self._stops:
             now = time.monotonic()
             seconds = self._seconds = now - began
             for loop in loops:
-                loop.crew.look_after(now)
                 loop.advance(now, seconds)
             if seconds >= read_at:
                 read_at = (math.floor(seconds / gap) + 1) * gap
                 for loop in loops:
-                    loop.meter.read(seconds)
-                    await asyncio.sleep(0)  # the cables carry on meanwhile
-            # A fault that had to wait for its victim has its full time to mend too.
-            last_blow = max((loop.dealt[-1].at for loop in loops if loop.dealt), default=0)
-            out_of_time = seconds > max(length, last_blow) + self._patience
+                    loop.monitor.read(seconds)
+                    await asyncio.sleep(0)  # lets the proxies relay meanwhile
+            # A fault that was injected late has its full time for recovery too.
+            last_fault = max((loop.injected[-1].at for loop in loops if loop.injected), default=0)
+            out_of_time = seconds > max(length, last_fault) + self._recovery_timeout
             settled = seconds >= length and all(loop.is_settled for loop in loops)
-            if settled or out_of_time or all(loop.is_over for loop in loops):
+            if settled or out_of_time or all(loop.supervisor.is_over for loop in loops):
                 for loop in loops:
-                    loop.give_up()
+                    loop.record_unrecovered()
                 return
             self._report("running" if seconds < length else "settling")
             await asyncio.sleep(_TICK_SECONDS)
 
-    async def _stop(self) -> None:
-        for loop in self._loops:
-            loop.ask_to_stop(completed=not self._stops)
-        limit = stop_limit(self._scenario) + self._patience
-        await self._wait("stopping", lambda _: False, limit, stops=2)
-        # Each server that has closed its record now writes its run's report.
-        while self._stops < 2 and any(
-            loop.crew.outcome is not None and None in loop.crew.children for loop in self._loops
-        ):
-            await self._pause("stopping")
-
-    async def _wait(
-        self, phase: str, is_done: Callable[[SoakLoop], bool], limit: float, stops: int
-    ) -> None:
-        """Wait until each loop is done or over, but for no longer than so many stops allow."""
-        deadline = time.monotonic() + limit
-        while self._stops < stops and time.monotonic() < deadline:
-            if all(loop.is_over or is_done(loop) for loop in self._loops):
+    async def _wait_for_start(self, is_ready: Callable[[SoakLoop], bool]) -> None:
+        """Wait until each loop is ready or over, unless the soak is stopped or times out."""
+        deadline = time.monotonic() + _START_TIMEOUT
+        while not self._stops and time.monotonic() < deadline:
+            if all(loop.supervisor.is_over or is_ready(loop) for loop in self._loops):
                 return
-            await self._pause(phase)
+            await self._poll("starting")
 
-    async def _pause(self, phase: str) -> None:
+    async def _poll(self, phase: str) -> None:
         self._report(phase)
         await asyncio.sleep(_TICK_SECONDS)
         for loop in self._loops:
-            loop.crew.look_after(time.monotonic())
+            loop.supervisor.poll()
 
     def _report(self, phase: str) -> None:
-        loops = self._loops
-        samples = sum(loop.crew.progress.samples for loop in loops)
-        well, faults = sum(loop.is_well for loop in loops), sum(len(loop.dealt) for loop in loops)
-        self._on_status(SoakStatus(phase, self._seconds, well, samples, faults))
+        healthy = sum(loop.is_healthy for loop in self._loops)
+        samples = sum(loop.supervisor.progress.samples for loop in self._loops)
+        faults = sum(len(loop.injected) for loop in self._loops)
+        self._on_status(SoakStatus(phase, self._seconds, healthy, samples, faults))

@@ -1,17 +1,20 @@
-"""When a loop's controllers are killed, frozen and disconnected. Times are wall seconds."""
+"""The schedule of a loop's kills, freezes and disconnections. Times are wall seconds."""
 
 import random
 from typing import Literal, NamedTuple
 
 from plantloop.core.plan import Plan
 
-Kind = Literal["kill", "freeze", "disconnect"]
+_FaultKind = Literal["kill", "freeze", "disconnect"]
 
 # Shares of the soak. Kills come early, so that the last processes live long enough to show a leak.
-_FIRST_BLOW, _LAST_KILL, _LAST_BLOW = 0.1, 0.3, 0.9
+_FIRST_FAULT = 0.1
+_LAST_KILL = 0.3
+_LAST_FAULT = 0.9
+
 _MIN_OUTAGE = 0.5
 _MAX_GAP = 20.0
-_MAX_BLOWS = 2000
+_MAX_FAULTS = 2000
 
 
 class ScheduledFault(NamedTuple):
@@ -19,7 +22,7 @@ class ScheduledFault(NamedTuple):
 
     at: float
     controller: str
-    kind: Kind
+    kind: _FaultKind
     seconds: float
 
 
@@ -30,29 +33,27 @@ def period_of(plan: Plan) -> float:
 
 
 def watchdog_seconds(plan: Plan) -> float:
-    """Return how long a silence the watchdog of the slowest controller cannot overlook."""
+    """Return a silence long enough to expire the watchdog of even the slowest controller."""
     every = max((each.every for each in plan.controllers), default=1)
     return (plan.watchdog_samples + 2) * every * period_of(plan)
 
 
 def schedule(plan: Plan, seconds: float, seed: int, loop: int) -> list[ScheduledFault]:
     """Return a loop's faults in order. Every controller is killed at least once."""
-    chance = random.Random(f"{seed} {loop}")
+    rng = random.Random(f"{seed} {loop}")
     names = [each.name for each in plan.controllers]
     outage = min(max(watchdog_seconds(plan), _MIN_OUTAGE), seconds / 8)
-    gap = max(3 * outage, min(seconds / 6, _MAX_GAP), seconds / _MAX_BLOWS)
+    gap = max(3 * outage, min(seconds / 6, _MAX_GAP), seconds / _MAX_FAULTS)
 
-    def blow(at: float, name: str, kind: Kind) -> ScheduledFault:
-        return ScheduledFault(round(at, 3), name, kind, round(outage * chance.uniform(1, 1.5), 3))
+    def fault(at: float, name: str, kind: _FaultKind) -> ScheduledFault:
+        return ScheduledFault(round(at, 3), name, kind, round(outage * rng.uniform(1, 1.5), 3))
 
-    blows = [
-        blow(seconds * chance.uniform(_FIRST_BLOW, _LAST_KILL), name, "kill") for name in names
-    ]
-    kinds: list[Kind] = []
-    at = seconds * _FIRST_BLOW
-    while (at := at + gap * chance.uniform(0.75, 1.25)) + outage < seconds * _LAST_BLOW:
-        # Dealt like cards, so that a short soak has every kind too.
-        kinds = kinds or chance.sample(["freeze", "disconnect"], 2)
-        kill = at < seconds * _LAST_KILL and gap >= _MAX_GAP and chance.random() < 1 / 3
-        blows.append(blow(at, chance.choice(names), "kill" if kill else kinds.pop()))
-    return sorted(blows)
+    faults = [fault(seconds * rng.uniform(_FIRST_FAULT, _LAST_KILL), x, "kill") for x in names]
+    kinds: list[_FaultKind] = []
+    at = seconds * _FIRST_FAULT
+    while (at := at + gap * rng.uniform(0.75, 1.25)) + outage < seconds * _LAST_FAULT:
+        # Drawn without replacement, so that a short soak has every kind too.
+        kinds = kinds or rng.sample(["freeze", "disconnect"], 2)
+        kill = at < seconds * _LAST_KILL and gap >= _MAX_GAP and rng.random() < 1 / 3
+        faults.append(fault(at, rng.choice(names), "kill" if kill else kinds.pop()))
+    return sorted(faults)

@@ -1,6 +1,5 @@
-"""What a soak is asked to do, and the scenario that each of its loops runs."""
+"""The settings of a soak, and the scenario that each of its loops runs."""
 
-import math
 from dataclasses import dataclass
 
 import psutil
@@ -29,8 +28,12 @@ class SoakSettings:
     def __post_init__(self) -> None:
         if not 1 <= self.loops <= MAX_LOOPS:
             raise InputError(f"--loops must be from 1 to {MAX_LOOPS}, not {self.loops}")
-        if not (math.isfinite(self.seconds) and 1 <= self.seconds <= MAX_SECONDS):
+        if not 1 <= self.seconds <= MAX_SECONDS:
             raise InputError(f"--seconds must be from 1 to {MAX_SECONDS:,}, not {self.seconds:g}")
+
+    def loop_name(self, number: int) -> str:
+        """Return the name of a loop's run folder."""
+        return f"loop-{number:0{len(str(self.loops))}}"
 
 
 def without_end(scenario: Scenario, faults: bool) -> Scenario:
@@ -39,7 +42,7 @@ def without_end(scenario: Scenario, faults: bool) -> Scenario:
     A continuous plant loses its duration, and a batch scenario repeats its batch.
 
     Raises:
-        InputError: It is not fit for a soak.
+        InputError: The scenario cannot be used for a soak.
     """
     plan = scenario.plan
     if plan.source != "model" and scenario.hardware.is_real:
@@ -47,7 +50,7 @@ def without_end(scenario: Scenario, faults: bool) -> Scenario:
         advice = 'use plant.source = "model", or rig.port = "virtual"'
         raise ScenarioError(f"{problem}; {advice}", "plant.source", scenario.origin)
     if faults and not plan.controllers:
-        raise InputError(f"--faults strikes controllers, and {scenario.origin} has none")
+        raise InputError(f"--faults acts on controllers, and {scenario.origin} has none")
     # Without its real hardware, no client can swap a loop to it either.
     dropped = ["server", "opcua", *(["rig"] if scenario.hardware.is_real else [])]
     changes = [("clock.mode", "realtime"), *((table, None) for table in dropped)]
@@ -73,11 +76,11 @@ def loop_scenario(endless: Document, number: int) -> Scenario:
     return load_scenario(endless, [("plant.seed", (endless["plant"]["seed"] + number - 1) % 2**63)])
 
 
-def require_memory(scenario: Scenario, loops: int) -> None:
+def check_memory(scenario: Scenario, loops: int) -> None:
     """Raise InputError if the processes of so many loops cannot fit into this computer."""
     processes = loops * (1 + len(scenario.controllers) + (scenario.plan.source != "model"))
-    needed, free = processes * _MIN_PROCESS_BYTES, psutil.virtual_memory().available
-    if needed > free:
+    needed = processes * _MIN_PROCESS_BYTES
+    if needed > (free := psutil.virtual_memory().available):
         raise InputError(
             f"{loops} loops are {processes} processes and need at least {needed / 1e9:.1f} GB, "
             f"but {free / 1e9:.1f} GB of memory are free; lower --loops, or use --scheduler"

@@ -1,4 +1,4 @@
-"""A controller's link to its server, which a soak can pull out."""
+"""A TCP relay between a controller and its server, which a soak can disconnect."""
 
 import asyncio
 from contextlib import suppress
@@ -8,41 +8,44 @@ from plantloop.protocol.endpoint import Endpoint
 
 
 class TcpProxy:
-    """A TCP relay on loopback. While it is out, new connections get no answer."""
+    """A TCP relay on loopback. While it is disconnected, new connections get no answer."""
 
     def __init__(self, server: Endpoint) -> None:
         self._server = server
-        self._plugged_in = asyncio.Event()
-        self._plugged_in.set()
+        self._connected = asyncio.Event()
+        self._connected.set()
         self._listener: asyncio.Server | None = None
         self._links: set[asyncio.Task[None]] = set()
 
     async def open(self) -> Endpoint:
-        """Return where a controller finds its server through this cable."""
+        """Start listening, and return the endpoint that the controller is to use."""
         self._listener = await asyncio.start_server(self._accept, self._server.host, 0)
         return replace(self._server, port=self._listener.sockets[0].getsockname()[1])
 
-    def pull(self) -> None:
-        self._plugged_in.clear()
+    def disconnect(self) -> None:
+        """Drop every connection, and hold new ones until ``reconnect``."""
+        self._connected.clear()
         for link in self._links:
             link.cancel()
 
-    def plug_in(self) -> None:
-        self._plugged_in.set()
+    def reconnect(self) -> None:
+        """Relay connections again."""
+        self._connected.set()
 
     def close(self) -> None:
+        """Stop listening, and drop every connection."""
         if self._listener is not None:
             self._listener.close()
-        self.pull()
+        self.disconnect()
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        link = asyncio.create_task(self._carry(reader, writer))
+        link = asyncio.create_task(self._relay(reader, writer))
         self._links.add(link)
         link.add_done_callback(self._links.discard)
         link.add_done_callback(lambda _: writer.close())
 
-    async def _carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        await self._plugged_in.wait()
+    async def _relay(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        await self._connected.wait()
         with suppress(OSError):
             replies, requests = await asyncio.open_connection(self._server.host, self._server.port)
             try:

@@ -1,4 +1,4 @@
-"""A second opinion on the plant's watchdog, from the record alone."""
+"""An independent check of the plant's watchdog, from the record alone."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -14,9 +14,9 @@ class SecondWatchdog:
     that matters most. Where the record leaves a doubt, the count starts anew.
     """
 
-    def __init__(self, plan: Plan, standing: LoopState) -> None:
+    def __init__(self, plan: Plan, state: LoopState) -> None:
         self._plan = plan
-        self._standing = standing
+        self._state = state
         self._every = {each.name: each.every for each in plan.controllers}
         # A master also misses its deadline with a valid answer that comes after half the period.
         self._masters = {name for each in plan.controllers for name in plan.masters(each)}
@@ -25,6 +25,7 @@ class SecondWatchdog:
         self._just_left: set[str] = set()
 
     def take(self, kind: str, subject: str) -> None:
+        """Update the counts with an event."""
         if kind == "missed_deadline":
             self._suspects.add(subject)
         elif kind in ("detached", "failed"):
@@ -35,10 +36,11 @@ class SecondWatchdog:
             self._silent.clear()
 
     def close_sample(self, sample: int, missed_deadlines: int, had_full_period: bool) -> None:
+        """Count a finished sample for each controller that was due on it."""
         due = {name for name, every in self._every.items() if sample % every == 0}
         # A sample says how many missed it, and an event says when a controller began to.
         suspects = self._suspects & due
-        silent = self._standing.absent - self._just_left
+        silent = self._state.absent - self._just_left
         if missed_deadlines >= len(suspects):
             silent |= suspects - self._masters
         elif not missed_deadlines:
@@ -51,6 +53,6 @@ class SecondWatchdog:
         """Return the tags whose owner is lost or should be, each with that owner."""
         return {
             tag: name
-            for tag, name in self._standing.owners.items()
-            if name in self._standing.lost or self._silent[name] >= self._plan.watchdog_samples
+            for tag, name in self._state.owners.items()
+            if name in self._state.lost or self._silent[name] >= self._plan.watchdog_samples
         }

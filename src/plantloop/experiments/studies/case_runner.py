@@ -73,14 +73,14 @@ class ParallelCaseRunner:
         return {name: results[name] for name in cases}
 
 
-def _run(job: tuple[Case, str | None], place: WorkerContext) -> tuple[Result, dict[str, bytes]]:
+def _run(job: tuple[Case, str | None], context: WorkerContext) -> tuple[Result, dict[str, bytes]]:
     """Run a case on a worker: over OPC UA if it has a folder name, and return those files."""
-    case = place.here(job[0])
+    case = context.with_local_paths(job[0])
     name = job[1]
     if name is None:
         return run_in_process(case), {}
-    with TemporaryDirectory(dir=place.scratch) as scratch:
-        return run_over_opcua(case, Path(scratch, name)), place.bring_home(Path(scratch, name))
+    with TemporaryDirectory(dir=context.scratch) as scratch:
+        return run_over_opcua(case, Path(scratch, name)), context.collect_files(Path(scratch, name))
 
 
 def _free_place(parent: Path, name: str, taken: Collection[Path]) -> Path:

@@ -56,33 +56,33 @@ class SweepRow:
     traces: Mapping[str, list[float | None]] = field(default_factory=dict)
 
 
-def run_case(job: SweepJob, place: WorkerContext) -> SweepRow:
+def run_case(job: SweepJob, context: WorkerContext) -> SweepRow:
     """Run a case. Whatever is wrong with it becomes the reason in its row."""
 
-    def worded(reason: str) -> str:
+    def portable(reason: str) -> str:
         # The same words wherever it ran, and wherever the user's folder lies.
-        text = place.at_home(reason).replace(job.home.rstrip(os.sep) + os.sep, "")
+        text = context.with_user_paths(reason).replace(job.home.rstrip(os.sep) + os.sep, "")
         return " ".join(text.split())[:_MAX_REASON]
 
     try:
-        case = place.here(job.document())
+        case = context.with_local_paths(job.document())
         scenario = load_case(case)
         plan = scenario.plan
         if job.over_opcua:
             scenario.build_laws()  # so that a wrong setting reads as it does in-process
-            with TemporaryDirectory(dir=place.scratch, ignore_cleanup_errors=True) as folder:
+            with TemporaryDirectory(dir=context.scratch, ignore_cleanup_errors=True) as folder:
                 result = run_over_opcua(case, Path(folder, "case"))
         else:
             result = run_in_process(case)
     except PlantloopError as error:
-        return SweepRow("failed", worded(str(error)))
+        return SweepRow("failed", portable(str(error)))
     except (Exception, SystemExit) as error:
-        return SweepRow("failed", worded(describe(error)))
+        return SweepRow("failed", portable(describe(error)))
     if result.status == "failed":  # figures of half a run would look better than they are
-        return SweepRow("failed", worded(result.reason), {"samples": len(result["time"])})
+        return SweepRow("failed", portable(result.reason), {"samples": len(result["time"])})
     units = {signal.tag: signal.unit for signal in plan.signals}
     traces = _traces(result, plan) if job.traced else {}
-    return SweepRow(result.status, worded(result.reason), _figures(result, plan), units, traces)
+    return SweepRow(result.status, portable(result.reason), _figures(result, plan), units, traces)
 
 
 def _figures(result: Result, plan: Plan) -> dict[str, float | None]:

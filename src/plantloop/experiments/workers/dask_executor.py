@@ -60,8 +60,8 @@ class DaskExecutor(TaskExecutor):
             raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
         try:
             self._require_same_version()
-            self._client.subscribe_topic(self._session, lambda event: self.on_news(event[1]))
-            self.look_around()
+            self._client.subscribe_topic(self._session, lambda event: self.on_progress(event[1]))
+            self.refresh_workers()
         except BaseException:
             self._client.close()
             raise
@@ -90,7 +90,7 @@ class DaskExecutor(TaskExecutor):
                 return TaskFailure(f"the Dask worker at {self._pinned[future]} is gone")
             raise self._lost() from error
 
-    def look_around(self) -> None:
+    def refresh_workers(self) -> None:
         if self._stops_to_pass_on:
             self._stops_to_pass_on -= 1
             self._on_each_worker(_ask_to_stop)
@@ -178,11 +178,11 @@ def _run_task(session: str, wanted: str, task: _Sealed, bundle: _Sealed) -> _Sea
         # Dask cannot stop a task that runs, as when its client is killed. It only marks it.
         return getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
 
-    def on_news(news: Any) -> None:
+    def on_progress(news: Any) -> None:
         worker.log_event(session, news)
 
     pool = _POOLS.setdefault(session, WorkerPool())
-    return _Sealed(pool.run(task.content, bundle.content, on_news, is_cancelled))
+    return _Sealed(pool.run(task.content, bundle.content, on_progress, is_cancelled))
 
 
 def _ask_to_stop(session: str) -> None:

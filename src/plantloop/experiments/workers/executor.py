@@ -10,11 +10,9 @@ from typing import Any, TypeVar
 
 from plantloop.experiments.workers.file_bundle import FileBundle
 from plantloop.experiments.workers.pool import WorkerPool, WorkerTask
+from plantloop.runtime.stop_signals import POLL_SECONDS
 
 Key = TypeVar("Key")
-
-# Windows delivers Ctrl-C only between waits.
-_MAX_WAIT = 0.25
 
 
 class TaskExecutor(ABC):
@@ -22,12 +20,12 @@ class TaskExecutor(ABC):
 
     Attributes:
         slots: How many tasks run at one time.
-        on_news: Gets, from any thread, what the tasks say of their progress.
+        on_progress: Gets, from any thread, what the tasks say of their progress.
     """
 
     def __init__(self, slots: int) -> None:
         self.slots = slots
-        self.on_news: Callable[[Any], None] = lambda _: None
+        self.on_progress: Callable[[Any], None] = lambda _: None
 
     def run(
         self, tasks: Iterable[tuple[Key, WorkerTask]], bundle: FileBundle
@@ -47,13 +45,13 @@ class TaskExecutor(ABC):
                 if not running:
                     return
                 try:
-                    future = done.get(timeout=_MAX_WAIT)
+                    future = done.get(timeout=POLL_SECONDS)
                 except queue.Empty:
                     pass
                 else:
                     result = self.result(future)
                     yield running.pop(future), result
-                self.look_around()
+                self.refresh_workers()
         finally:
             for future in running:
                 future.cancel()
@@ -65,7 +63,7 @@ class TaskExecutor(ABC):
     def result(self, future: Any) -> Any:
         return future.result()
 
-    def look_around(self) -> None:  # noqa: B027 - this computer's workers need no watching
+    def refresh_workers(self) -> None:  # noqa: B027 - this computer's workers need no watching
         """Notice workers that have come or gone. It is called after each result too."""
 
     @abstractmethod
@@ -82,7 +80,7 @@ class LocalExecutor(TaskExecutor):
         self._threads = ThreadPoolExecutor(count)
 
     def submit(self, task: WorkerTask, bundle: FileBundle) -> Any:
-        return self._threads.submit(self._pool.run, task, FileBundle(), self.on_news)
+        return self._threads.submit(self._pool.run, task, FileBundle(), self.on_progress)
 
     def close(self) -> None:
         self._pool.end()

@@ -1,12 +1,10 @@
-"""The worker processes of one computer, be it this one or one of a cluster.
+"""The worker processes of one computer, which is this one or a node of a cluster.
 
 Every task runs in such a process, on a cluster too. So BLAS has one thread everywhere, a case that
 crashes or hangs takes nothing else with it, and no two cases share an interpreter at one time.
 """
 
 import math
-import os
-import pickle
 import queue
 import shutil
 import tempfile
@@ -19,18 +17,18 @@ from typing import Any
 
 import psutil
 
+from plantloop.experiments.workers import worker_main
 from plantloop.experiments.workers.file_bundle import FileBundle
-from plantloop.experiments.workers.worker_main import WorkerContext
-from plantloop.runtime.spawning import ONE_THREAD, ending, spawn
-
-_POLL_SECONDS = 0.2
+from plantloop.runtime.child_process import ONE_THREAD, ChildProcess, describe_exit
+from plantloop.runtime.parent_pipe import Message
+from plantloop.runtime.stop_signals import POLL_SECONDS
 
 
 @dataclass(frozen=True)
 class WorkerTask:
-    """A call of a module's function, with wall seconds for it, and tries should its worker die."""
+    """A function call for a worker. ``timeout`` is wall seconds; ``tries`` counts worker deaths."""
 
-    function: Callable[[Any, WorkerContext], Any]
+    function: Callable[[Any, worker_main.WorkerContext], Any]
     argument: Any
     timeout: float = math.inf
     tries: int = 3
@@ -38,55 +36,53 @@ class WorkerTask:
 
 @dataclass(frozen=True)
 class TaskFailure:
-    """Stands for the result of a task that never gave one."""
+    """The reason for which a task gave no result."""
 
     reason: str
 
 
-class _Process:
+class _WorkerProcess(ChildProcess):
+    """A worker with its scratch folder. ``checksums`` are those of the files that it has."""
+
     def __init__(self) -> None:
-        self._scratch = tempfile.mkdtemp(prefix="plantloop-")
-        environment = os.environ | ONE_THREAD | {"TMPDIR": self._scratch}
-        self.popen = spawn(
-            "plantloop.experiments.workers.worker_main", [self._scratch], environment
-        )
-        self.inbox: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self.inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self.checksums: dict[str, str] = {}
-        self._sending = threading.Lock()
-        self._listener = threading.Thread(target=self._listen, daemon=True)
-        self._listener.start()
+        scratch = self._scratch = tempfile.mkdtemp(prefix="plantloop-")
+        environment = ONE_THREAD | {"TMPDIR": scratch}
+        super().__init__([scratch], self._post, None, worker_main.__name__, environment, True)
 
-    def send(self, message: Any) -> None:
-        assert self.popen.stdin is not None
-        with self._sending, suppress(OSError, ValueError):  # it has ended
-            self.popen.stdin.write(pickle.dumps(message))
-            self.popen.stdin.flush()
+    def end(self, timeout: float = 0) -> None:
+        """Kill the worker and the processes that it has started."""
+        with suppress(psutil.Error):
+            descendants = psutil.Process(self.pid).children(True) if self.is_running else []
+            for process in descendants:
+                with suppress(psutil.Error):
+                    process.kill()
+        super().end(timeout)
+        shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def end(self) -> None:
-        """Kill it, with whatever it has started."""
-        family = []
-        if self.popen.poll() is None:
-            with suppress(psutil.Error):
-                family = psutil.Process(self.popen.pid).children(recursive=True)
-        for process in family:
-            with suppress(psutil.Error):
-                process.kill()
-        self.popen.kill()
-        self._listener.join(5)
-
-    def _listen(self) -> None:
-        assert self.popen.stdout is not None
-        assert self.popen.stdin is not None
-        try:
-            with self.popen.stdout as replies, suppress(EOFError, pickle.UnpicklingError):
-                while True:
-                    self.inbox.put(pickle.load(replies))
-        finally:
-            with self._sending, suppress(OSError):
-                self.popen.stdin.close()
-            status = self.popen.wait()
+    def _post(self, message: Message) -> None:
+        if "exit" in message:
             shutil.rmtree(self._scratch, ignore_errors=True)
-            self.inbox.put(("exit", status))
+        self.inbox.put(message)
+
+    def await_reply(
+        self, timeout: float, on_progress: Callable[[Any], None], is_cancelled: Callable[[], bool]
+    ) -> Message:
+        """Return the message that ends a task. Kill the worker if the task is late or cancelled."""
+        deadline = math.inf  # the start of the process does not count
+        while not (cancelled := is_cancelled()) and time.monotonic() <= deadline:
+            with suppress(queue.Empty):
+                message = self.inbox.get(timeout=POLL_SECONDS)
+                if "started" in message:
+                    deadline = time.monotonic() + timeout
+                elif "progress" in message:
+                    on_progress(message["progress"])
+                else:
+                    return message
+        self.end()
+        reason = "it was cancelled" if cancelled else f"it took longer than {timeout:g} s"
+        return {"result": TaskFailure(reason)}
 
 
 class WorkerPool:
@@ -94,80 +90,58 @@ class WorkerPool:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._idle: list[_Process] = []
-        self._busy: set[_Process] = set()
+        self._idle: list[_WorkerProcess] = []
+        self._busy: set[_WorkerProcess] = set()
         self._ended = self._stop_asked = False
 
     def run(
         self,
         task: WorkerTask,
         bundle: FileBundle,
-        on_news: Callable[[Any], None],
+        on_progress: Callable[[Any], None],
         is_cancelled: Callable[[], bool] = lambda: False,
     ) -> Any:
-        """Return a task's result or a Lost, or raise the PlantloopError that it raised."""
-        fate = "was ended"
+        """Return a task's result or a TaskFailure, or raise the PlantloopError that it raised."""
+        ending = "was ended"
         for _ in range(task.tries):
             if (process := self._take()) is None:
                 break
-            fresh = bundle if bundle.checksums != process.checksums else None
+            new_files = bundle if bundle.checksums != process.checksums else None
             process.checksums = bundle.checksums
-            process.send((task.function, task.argument, fresh))
+            process.send(task=(task.function, task.argument, new_files))
             if self._stop_asked:
-                process.send("stop")
-            kind, content = _await_reply(process, task, on_news, is_cancelled)
-            if kind == "lost":
-                process.end()
+                process.send(stop=True)
+            reply = process.await_reply(task.timeout, on_progress, is_cancelled)
             with self._lock:
                 self._busy.discard(process)
                 self._idle.append(process)
-            if kind == "error":
-                raise content
-            if kind != "exit":
-                return content
-            fate = f"ended with {ending(content)}"
-        return TaskFailure(
-            f"its worker process {fate}" + f", in {task.tries} tries" * (task.tries > 1)
-        )
+            if "error" in reply:
+                raise reply["error"]
+            if "result" in reply:
+                return reply["result"]
+            ending = f"ended with {describe_exit(reply['exit'])}"
+        tries = f", in {task.tries} tries" if task.tries > 1 else ""
+        return TaskFailure(f"its worker process {ending}{tries}")
 
     def ask_to_stop(self) -> None:
         """Ask each task, running or yet to come, to finish early."""
         self._stop_asked = True
         for process in list(self._busy):
-            process.send("stop")
+            process.send(stop=True)
 
     def end(self) -> None:
+        """Kill every worker, and start no more."""
         with self._lock:
-            self._ended, processes = True, [*self._idle, *self._busy]
+            self._ended = True
+            processes = [*self._idle, *self._busy]
         for process in processes:
             process.end()
 
-    def _take(self) -> _Process | None:
+    def _take(self) -> _WorkerProcess | None:
         with self._lock:
             if self._ended:
                 return None
-            self._idle = [each for each in self._idle if each.popen.poll() is None]
-            process = self._idle.pop() if self._idle else _Process()
+            self._idle = [each for each in self._idle if each.is_running]
+            process = self._idle.pop() if self._idle else _WorkerProcess()
             self._busy.add(process)
             return process
-
-
-def _await_reply(
-    process: _Process,
-    task: WorkerTask,
-    on_news: Callable[[Any], None],
-    is_cancelled: Callable[[], bool],
-) -> tuple[str, Any]:
-    deadline = math.inf  # a process's own start does not count
-    while not is_cancelled():
-        if time.monotonic() > deadline:
-            return "lost", TaskFailure(f"it took longer than {task.timeout:g} s")
-        with suppress(queue.Empty):
-            kind, content = process.inbox.get(timeout=_POLL_SECONDS)
-            if kind == "started":
-                deadline = time.monotonic() + task.timeout
-            elif kind == "news":
-                on_news(content)
-            else:
-                return kind, content
-    return "lost", TaskFailure("it was cancelled")

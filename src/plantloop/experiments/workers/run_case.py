@@ -7,10 +7,9 @@ from typing import Any
 
 from plantloop.core.errors import PlantloopError, ScenarioError
 from plantloop.core.logs import open_log
-from plantloop.protocol.endpoint import Endpoint
 from plantloop.record.database import read_run
 from plantloop.record.folder import RunFolder
-from plantloop.runtime.in_process import require_an_end
+from plantloop.runtime.in_process import check_in_process
 from plantloop.runtime.result import Result, RunError
 from plantloop.runtime.simulate import simulate
 from plantloop.runtime.supervisor import RunCallbacks, Supervisor
@@ -31,7 +30,7 @@ def load_case(case: Case) -> Scenario:
     scenario = load_scenario(case)
     if scenario.plan.total_samples is None:
         raise ScenarioError("is needed, as every case must end", "clock.duration")
-    require_an_end(scenario, in_memory=True)
+    check_in_process(scenario, in_memory=True)
     return scenario
 
 
@@ -41,16 +40,6 @@ def run_in_process(case: Case) -> Result:
         return simulate(case)
     except RunError as error:
         return error.result
-
-
-class _Launcher(Supervisor):
-    """Remembers a stop signal, even one that comes too late to change the run's outcome."""
-
-    signalled = False
-
-    def _post(self, source: str | None, message: dict[str, Any]) -> None:
-        self.signalled |= "signal" in message
-        super()._post(source, message)
 
 
 def run_over_opcua(case: Case, path: Path) -> Result:
@@ -64,10 +53,9 @@ def run_over_opcua(case: Case, path: Path) -> Result:
     scenario = replace(load_scenario(case, [*clock, ("server", None)]), origin=path.name)
     folder = RunFolder.create(path, scenario)
     with open_log(folder.log("launcher")) as log:
-        watcher = RunCallbacks(listening=lambda _: None, progress=lambda _: None, output=log.info)
-        launcher = _Launcher(scenario, folder, log, watcher)
-        outcome = launcher.run(Endpoint("127.0.0.1", 0))
-    if launcher.signalled or outcome.status == "interrupted":
+        supervisor = Supervisor(scenario, folder, log, RunCallbacks(output=log.info))
+        outcome = supervisor.run()
+    if supervisor.signalled or outcome.status == "interrupted":
         raise KeyboardInterrupt
     if not folder.record.exists():
         raise PlantloopError(outcome.reason)
