@@ -15,9 +15,9 @@ from plantloop.protocol.security.passwords import PASSWORD_VARIABLE, stored_pass
 from plantloop.scenario.document import parse_override
 from plantloop.scenario.loading import Scenario, load_scenario
 
-ScenarioArgument = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'.")
-]
+_SCENARIO = typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'.")
+ScenarioArgument = Annotated[str, _SCENARIO]
+OptionalScenario = Annotated[str | None, _SCENARIO]
 Overrides = Annotated[
     list[str] | None,
     typer.Option(

@@ -6,24 +6,12 @@ asyncua takes half a second to import, so only the commands that need it do.
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
-from plantloop.cli import display
+from plantloop.cli import display, options
 from plantloop.cli.dashboard import beside_run, check_run
-from plantloop.cli.options import (
-    Out,
-    Overrides,
-    PasswordFileOption,
-    ScenarioArgument,
-    SecurityOption,
-    ServerUrl,
-    UserOption,
-    load,
-    parse_endpoint,
-    read_credentials,
-)
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.logs import open_log
 from plantloop.plant_server.engine.records import RunOutcome
@@ -41,10 +29,6 @@ from plantloop.scenario.loading import Scenario
 
 _STANDARD_PORT = Endpoint("127.0.0.1", 4840)
 
-_OptionalScenario = Annotated[
-    str | None,
-    typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'."),
-]
 _Resume = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Go on with the unfinished run in this folder.")
 ]
@@ -55,12 +39,12 @@ _ServerSecurity = Annotated[
 
 
 def run(
-    scenario: _OptionalScenario = None,
-    out: Out = None,
+    scenario: options.OptionalScenario = None,
+    out: options.Out = None,
     in_process: Annotated[
         bool, typer.Option("--in-process", help="No sockets and no waiting; the same numbers.")
     ] = False,
-    overrides: Overrides = None,
+    overrides: options.Overrides = None,
     resume: _Resume = None,
     security: _ServerSecurity = None,
     dashboard: Annotated[
@@ -74,14 +58,15 @@ def run(
         check_run(in_process, loaded.server.security_folder)
     if in_process:
         check_in_process(loaded)
-        laws, folder = loaded.build_laws(), RunFolder.create(out, loaded)
+        laws = loaded.build_laws()
+        folder = RunFolder.create(out, loaded)
         with (
             display.progress_bar(loaded.plan) as move,
             open_log(folder.log("in-process"), display.warn) as log,
             on_stop_signals(interrupt),
         ):
             outcome, _ = run_recorded(loaded, laws, folder, log, lambda e: move(RunProgress.of(e)))
-        _conclude(folder, outcome)
+        _report_and_exit(folder, outcome)
 
     check_start(loaded)
     endpoint = loaded.endpoint or ANY_FREE_PORT
@@ -98,21 +83,21 @@ def run(
 
         def listening(url: str) -> None:
             _announce(url)
-            tell_dashboard(str(Endpoint.parse(url).from_here), launcher.login(UserRole.OPERATOR))
+            tell_dashboard(str(Endpoint.parse(url).from_here), supervisor.login(UserRole.OPERATOR))
 
-        launcher = Supervisor(loaded, folder, log, RunCallbacks(listening, move, display.warn))
-        outcome = launcher.run(endpoint)
-    _conclude(folder, outcome, launcher.derived)
+        supervisor = Supervisor(loaded, folder, log, RunCallbacks(listening, move, display.warn))
+        outcome = supervisor.run(endpoint)
+    _report_and_exit(folder, outcome, supervisor.derived)
 
 
 def serve(
-    scenario: _OptionalScenario = None,
+    scenario: options.OptionalScenario = None,
     endpoint: Annotated[
         str | None,
         typer.Option(metavar="URL", help=f"Default: the scenario's, or else {_STANDARD_PORT}."),
     ] = None,
-    out: Out = None,
-    overrides: Overrides = None,
+    out: options.Out = None,
+    overrides: options.Overrides = None,
     resume: _Resume = None,
     security: _ServerSecurity = None,
 ) -> None:
@@ -130,34 +115,34 @@ def serve(
         open_log(folder.log("server"), display.warn, "info") as log,
     ):
         outcome = ServerProcess(loaded, loaded.name, folder, log).run(address, _announce)
-    _conclude(folder, outcome)
+    _report_and_exit(folder, outcome)
 
 
 def control(
-    scenario: ScenarioArgument,
-    endpoint: ServerUrl,
+    scenario: options.ScenarioArgument,
+    endpoint: options.ServerUrl,
     name: Annotated[
         str | None, typer.Option(help="Which controller, if the scenario has several.")
     ] = None,
-    overrides: Overrides = None,
-    security: SecurityOption = None,
-    user: UserOption = None,
-    password_file: PasswordFileOption = None,
+    overrides: options.Overrides = None,
+    security: options.SecurityOption = None,
+    user: options.UserOption = None,
+    password_file: options.PasswordFileOption = None,
 ) -> None:
     """Run one of the scenario's controllers alone. It waits for the server."""
     # The plant may be an FMU that runs only on the server's machine.
-    loaded, address = load(scenario, overrides, try_plant=False), parse_endpoint(endpoint)
+    loaded = options.load(scenario, overrides, try_plant=False)
+    address = options.parse_endpoint(endpoint)
     controllers = loaded.controllers
     if not controllers:
         raise InputError(f"{scenario} has no controllers")
     if name is None and len(controllers) > 1:
-        raise InputError(
-            f"{scenario} has several controllers; add --name {' or '.join(controllers)}"
-        )
+        names = " or ".join(controllers)
+        raise InputError(f"{scenario} has several controllers; add --name {names}")
     name = next(iter(controllers)) if name is None else name
     if name not in controllers:
         raise InputError(f"{scenario} has no controller '{name}'; {suggest(name, controllers)}")
-    login = read_credentials(security, user, password_file)
+    login = options.read_credentials(security, user, password_file)
     if login is None and loaded.server.security is not None:
         raise InputError(f"{scenario} is for a secured server; give --security DIR and --user NAME")
     from plantloop.runtime import controller_process
@@ -168,12 +153,8 @@ def control(
 
 
 def _secured_by(folder: Path | None) -> list[str]:
-    if folder is None:
-        return []
-    return [
-        f"server.security={json.dumps(str(folder), ensure_ascii=False)}",
-        "server.insecure=false",
-    ]
+    quoted = json.dumps(str(folder), ensure_ascii=False)
+    return [] if folder is None else [f"server.security={quoted}", "server.insecure=false"]
 
 
 def _scenario_for(
@@ -183,16 +164,16 @@ def _scenario_for(
     if resume is None:
         if scenario is None:
             raise InputError("name a scenario, such as rd-column-pi; 'plantloop list' shows more")
-        return load(scenario, overrides)
+        return options.load(scenario, overrides)
     if any(others):
         raise InputError(
             "--resume goes on in its own folder, with a server: drop --out and --in-process"
         )
     folder = RunFolder(resume)
     name = read_header(folder.record).name
-    loaded = load(str(folder.scenario), None)
+    loaded = options.load(str(folder.scenario), None)
     if scenario is not None or overrides:
-        asked = load(scenario or str(folder.scenario), overrides)
+        asked = options.load(scenario or str(folder.scenario), overrides)
         if asked.resolved | {"server": None} != loaded.resolved | {"server": None}:
             raise InputError(f"the run in {resume} has another scenario; give --resume alone")
         loaded = asked
@@ -205,12 +186,10 @@ def _announce(endpoint: Endpoint | str) -> None:
     display.say(f"listening on {endpoint}")
 
 
-def _conclude(folder: RunFolder, outcome: RunOutcome, derived: bool = False) -> NoReturn:
+def _report_and_exit(folder: RunFolder, outcome: RunOutcome, derived: bool = False) -> NoReturn:
     """Finish the run folder unless the server has, print the result, and exit."""
     try:
-        summary: dict[str, Any] = (
-            json.loads(folder.summary.read_bytes()) if derived else folder.derive()
-        )
+        summary = json.loads(folder.summary.read_bytes()) if derived else folder.derive()
     except (InputError, OSError) as error:
         display.warn(": ".join(filter(None, outcome)))
         display.warn(f"error: {error}")

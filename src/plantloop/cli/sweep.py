@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from plantloop.cli import display, worker_options
-from plantloop.cli.options import Overrides
+from plantloop.cli.options import OptionalScenario, Overrides
 from plantloop.core.errors import InputError, LinkError
 from plantloop.core.files import expand_home
 from plantloop.record.folder import claim_folder
@@ -24,10 +24,7 @@ _MAX_SHOWN = 5
 
 
 def sweep(
-    scenario: Annotated[
-        str | None,
-        typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from 'plantloop list'."),
-    ] = None,
+    scenario: OptionalScenario = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -73,9 +70,8 @@ def sweep(
     if scenario is not None:
         included = [str(expand_home(path).absolute()) for path in include or []]
         options = {"draws": draws, "seed": seed, "over_opcua": opcua, "included": included}
-        asked = define_sweep(
-            scenario, map(parse_override, overrides or []), vary=vary or [], **options
-        )
+        changes = map(parse_override, overrides or [])
+        asked = define_sweep(scenario, changes, vary=vary or [], **options)
     elif resume is None:
         raise InputError("name a scenario, such as rd-column-pi; 'plantloop list' shows more")
     elif vary or draws or seed or overrides or opcua or include:
@@ -83,25 +79,26 @@ def sweep(
 
     with (
         on_stop_signals(interrupt),
-        closing(worker_options.open_workers(workers, scheduler)) as crew,
+        closing(worker_options.open_workers(workers, scheduler)) as executor,
         closing(_open_state(asked, out, resume)) as state,
     ):
-        status = _run(state, crew, timeout)
-        is_good = _conclude(state)
+        status = _run(state, executor, timeout)
+        is_good = _report(state)
     if status:
         display.say(f"To go on: plantloop sweep --resume {state.folder}")
     raise typer.Exit(status or (0 if is_good else EXIT_FAILED))
 
 
 def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) -> "SweepState":
-    """Claim a folder, or take up the one that holds this very sweep."""
+    """Claim a folder, or reopen the one that holds this same sweep."""
     from plantloop.experiments.sweep.state import STATE_FILE, SweepState, definition
 
     folder = expand_home(resume or out or Path())
     if resume is None and (out is None or not (folder / STATE_FILE).exists()):
         assert asked is not None
         folder = claim_folder(out, f"sweep-{asked.name}", STATE_FILE)
-    state, problem = SweepState(folder, asked), ""
+    state = SweepState(folder, asked)
+    problem = None
     try:
         if changed := state.sweep.changed_file(state.sweep.bundle()):
             problem = f"began with another {changed}"
@@ -118,16 +115,18 @@ def _open_state(asked: "Sweep | None", out: Path | None, resume: Path | None) ->
     return state
 
 
-def _run(state: "SweepState", crew: "TaskExecutor", timeout: float | None) -> int:
+def _run(state: "SweepState", executor: "TaskExecutor", timeout: float | None) -> int:
     """Run the unfinished cases. Return an exit status if that was cut short, or else 0."""
-    sweep, cases = state.sweep, state.unfinished()
-    size, bundle = sweep.grid.size, sweep.bundle()
+    sweep = state.sweep
+    cases = state.unfinished()
+    size = sweep.grid.size
+    bundle = sweep.bundle()
     if len(cases) < size:
         display.warn(f"resuming: {size - len(cases)} of {size} cases are done")
     try:
         with worker_options.showing(*worker_options.counting(sweep.name, "cases")) as bar:
             task = bar.add_task("", total=size, completed=size - len(cases))
-            for case, result in crew.run(sweep.tasks(cases, timeout), bundle):
+            for case, result in executor.run(sweep.tasks(cases, timeout), bundle):
                 state.store(case, result)
                 bar.advance(task)
     except KeyboardInterrupt:
@@ -136,27 +135,28 @@ def _run(state: "SweepState", crew: "TaskExecutor", timeout: float | None) -> in
         display.warn(f"error: {error}")
         return EXIT_FAILED
     finally:
-        crew.close()
+        executor.close()
     if changed := sweep.changed_file(sweep.bundle()):
         display.warn(f"warning: {changed} changed during the sweep, so the results may be mixed")
     return 0
 
 
-def _conclude(state: "SweepState") -> bool:
+def _report(state: "SweepState") -> bool:
     """Write and print the results, and return whether every case completed."""
     from plantloop.experiments.sweep.report import REPORT_FILE, TABLE_FILE, write_results
     from plantloop.experiments.sweep.table import as_text
 
-    summary, grid = write_results(state), state.sweep.grid
-    is_good = summary.statuses["completed"] == grid.size
+    summary = write_results(state)
+    size = state.sweep.grid.size
+    is_good = summary.statuses["completed"] == size
     display.say(
-        f"sweep of {state.sweep.name}: {summary.tally(grid.size)}", "bold" + " red" * (not is_good)
+        f"sweep of {state.sweep.name}: {summary.tally(size)}", "bold" if is_good else "bold red"
     )
-    for case, row in list(summary.troubles.items())[:_MAX_SHOWN]:
+    for case, row in list(summary.incomplete.items())[:_MAX_SHOWN]:
         display.say(f"case {case} {row.status}: {row.reason}")
     for name, best in summary.best.items():
         values = ", ".join(f"{key}={as_text(value)}" for key, value in best.values.items())
-        mean = f" in the mean of {best.cases} cases" * (best.cases > 1)
+        mean = f" in the mean of {best.cases} cases" if best.cases > 1 else ""
         display.say(f"Least {summary.headlines[name]}: {best.error:.4g}{mean}, with {values}")
     display.say(f"Results: {state.folder / TABLE_FILE}")
     display.say(f"Report: {state.folder / REPORT_FILE}")

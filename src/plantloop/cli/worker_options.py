@@ -1,4 +1,4 @@
-"""What ``sweep``, ``reproduce`` and ``soak`` share: their options, workers and progress bar."""
+"""The options, workers and progress bar that ``sweep``, ``reproduce`` and ``soak`` share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

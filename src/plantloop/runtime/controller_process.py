@@ -1,4 +1,4 @@
-"""The controller process, from start to exit status."""
+"""The body of a controller's process."""
 
 import asyncio
 
@@ -16,12 +16,12 @@ def control(
     """Run a controller until the plant's run ends, and return the exit status.
 
     Raises:
-        InputError: The server has no free seat for it.
-        LinkError: What answers is not a plant, or has given the seat to another process.
+        InputError: The server has no free slot for it.
+        LinkError: The server is not a plant, or has given the slot to another process.
         KeyboardInterrupt: On any stop signal, which also breaks into a law that hangs.
     """
     forward_asyncua(log)
     with on_stop_signals(interrupt), asyncio.Runner(loop_factory=new_event_loop) as runner:
         client = ControllerClient(controller.plan, controller.build_law, log)
-        lasted = runner.run(client.run(endpoint, login))
-    return 0 if lasted else EXIT_FAILED
+        ran_to_end = runner.run(client.run(endpoint, login))
+    return 0 if ran_to_end else EXIT_FAILED

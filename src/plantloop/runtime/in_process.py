@@ -1,8 +1,8 @@
-"""The in-process shell: the same engine and laws, with function calls for a network."""
+"""An in-process run: the same engine and laws, with function calls in place of the network."""
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from time import perf_counter
 
 from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import ScenarioError, describe
@@ -24,8 +24,9 @@ MAX_VALUES_IN_MEMORY = 1_000_000_000
 
 
 def check_in_process(scenario: Scenario, in_memory: bool = False) -> None:
-    """Refuse what a run that never waits cannot finish, or with ``in_memory`` cannot return."""
-    plan, origin = scenario.plan, scenario.origin
+    """Raise ScenarioError if an in-process run cannot finish, or with ``in_memory`` cannot fit."""
+    plan = scenario.plan
+    origin = scenario.origin
     if plan.source != "model":
         problem = 'must be "model" for an in-process run; hardware needs realtime and a server'
         raise ScenarioError(problem, "plant.source", origin)
@@ -34,7 +35,8 @@ def check_in_process(scenario: Scenario, in_memory: bool = False) -> None:
     if plan.batches > MAX_BATCHES:
         problem = f"the limit for an in-process run is {MAX_BATCHES:,}"
         raise ScenarioError(problem, "clock.batches", origin)
-    limit, where = MAX_SAMPLES, "for an in-process run"
+    limit = MAX_SAMPLES
+    where = "for an in-process run"
     if in_memory:
         width = len(POSITION_COLUMNS) + len(columns(plan))
         limit = min(MAX_SAMPLES_IN_MEMORY, MAX_VALUES_IN_MEMORY // width)
@@ -64,23 +66,24 @@ class InProcessRun:
 
         On KeyboardInterrupt the run is ended in order before the exception goes on.
         """
-        engine, clock = self.engine, time.perf_counter
-        next_checkpoint = clock()
+        engine = self.engine
+        next_checkpoint = perf_counter()
         try:
-            for controller in engine.plan.controllers if engine.outcome is None else ():
-                engine.attach(controller.name, controller.wiring, clock())
+            if engine.outcome is None:
+                for controller in engine.plan.controllers:
+                    engine.attach(controller.name, controller.wiring, perf_counter())
             while engine.outcome is None:
                 while self._deliver_messages():
                     pass
-                if (now := clock()) >= next_checkpoint:
+                if (now := perf_counter()) >= next_checkpoint:
                     checkpoint(engine)
                     next_checkpoint = now + CHECKPOINT_SECONDS
                 if engine.next_tick() != NEVER:
-                    engine.tick(clock())
+                    engine.tick(perf_counter())
                 elif engine.stepped_by_hand:
                     engine.step(now)
                 else:
-                    # A law failed before the start, and no other process can take its seat.
+                    # A law failed before the start, and no other process can replace it.
                     engine.stop(RunOutcome("failed", engine.ownership.lost_owners or ""))
         finally:
             engine.stop(RunOutcome("interrupted"))
@@ -103,20 +106,21 @@ class InProcessRun:
             except (Exception, SystemExit) as error:
                 self.error = self.error or error
                 del self._runners[name]
-                self.engine.detach(name, time.perf_counter(), describe(error))
+                self.engine.detach(name, perf_counter(), describe(error))
             else:
-                self.engine.receive(name, reply, time.perf_counter())
+                self.engine.receive(name, reply, perf_counter())
         return delivered
 
     def _restart(self, name: str) -> None:
-        """Do to a law what a kill and the launcher's restart do to its process."""
-        engine, controller = self.engine, self._scenario.controllers[name]
-        engine.detach(name, time.perf_counter())
+        """Replace a law, as a kill and the supervisor's restart would replace its process."""
+        engine = self.engine
+        controller = self._scenario.controllers[name]
+        engine.detach(name, perf_counter())
         if not self._scenario.resolved["safety"]["restarts"]:
             del self._runners[name]
-            engine.give_up_on(name, "was killed", time.perf_counter())
+            engine.give_up_on(name, "was killed", perf_counter())
             return
-        context = engine.attach(name, controller.plan.wiring, time.perf_counter())
+        context = engine.attach(name, controller.plan.wiring, perf_counter())
         law = controller.build_law(context, engine.ownership[name].memory)
         self._runners[name] = LawRunner(law, controller.plan.wiring)
 
@@ -134,9 +138,8 @@ def run_recorded(
         The outcome, and the exception behind it if there is one, a KeyboardInterrupt included.
     """
     with folder.locked():
-        recorder = Recorder(
-            folder, RunHeader.of(scenario, scenario.name, "in-process"), scenario, log
-        )
+        header = RunHeader.of(scenario, scenario.name, "in-process")
+        recorder = Recorder(folder, header, scenario, log)
         run = InProcessRun(scenario, laws, recorder.emit)
 
         def checkpoint(engine: Engine) -> None:

@@ -1,4 +1,4 @@
-"""Tries what the processes of a run do at their start, short of opening a port or hardware."""
+"""Checks that a run's processes could start, without opening a port or hardware."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -37,7 +37,7 @@ def check_first_batch(scenario: Scenario) -> None:
 
 
 def _check_stored_form(scenario: Scenario) -> None:
-    """Each process reads the run folder's copy of the scenario, not the user's file."""
+    """Check the run folder's copy of the scenario, as each process reads that one."""
     with TemporaryDirectory() as scratch:
         folder = RunFolder.create(Path(scratch), scenario)
         try:

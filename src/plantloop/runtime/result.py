@@ -1,4 +1,4 @@
-"""What ``simulate`` gives back."""
+"""The result of ``simulate``, and the error of a failed run."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

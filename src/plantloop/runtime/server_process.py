@@ -32,44 +32,46 @@ from plantloop.scenario.loading import Scenario
 
 
 class ServerProcess:
-    """One served run. ``stop``, ``admit`` and ``note_exit`` may be called from any thread.
+    """One served run. A folder that has a record already is resumed.
 
-    A folder that has a record already is resumed.
+    Any thread may call ``stop``, ``set_run_passwords`` and ``record_exit``.
     """
 
     def __init__(self, scenario: Scenario, name: str, folder: RunFolder, log: Log) -> None:
         forward_asyncua(log)
-        self._scenario, self._name, self._folder, self._log = scenario, name, folder, log
+        self._scenario = scenario
+        self._name = name
+        self._folder = folder
+        self._log = log
         self._server = PlantServer()
         self._loop = new_event_loop()
         self._engine: Engine | None = None
         self._recorder: Recorder | None = None
         self._run_passwords: dict[UserRole, str] = {}
         self._early_actions: list[Callable[[Engine], None]] = []
-        hardware, use = None, scenario.hardware
+        hardware = None
+        use = scenario.hardware
         if use.is_usable:
             # Imported late: a run on a model alone needs no drivers.
             from plantloop.runtime.hardware_factory import build_hardware
 
             hardware = build_hardware(scenario, folder, log)
-        self._hardware_manager = HardwareManager(
-            use.source, hardware, use.problem, self._commit_record
-        )
+        self._manager = HardwareManager(use.source, hardware, use.problem, self._commit_record)
 
     def run(
         self,
         endpoint: Endpoint,
         on_listening: Callable[[Endpoint], None],
         on_progress: Callable[[RunProgress], None] = lambda _: None,
-        start_limit: float | None = None,
+        start_timeout: float | None = None,
     ) -> RunOutcome:
         """Serve until the run ends, leave any hardware safe, and close the record.
 
         Args:
-            endpoint: Where to listen.
-            on_listening: Is told the endpoint, with the port that was picked.
+            endpoint: The address to listen on.
+            on_listening: Gets the endpoint, with the port that was picked.
             on_progress: Is called a few times a second, and once more at the end.
-            start_limit: Wall seconds after which controllers that have not come fail the run.
+            start_timeout: Wall seconds after which the run fails unless all controllers attached.
 
         Raises:
             InputError: The endpoint, the folder or the hardware cannot be used.
@@ -85,7 +87,7 @@ class ServerProcess:
         ):
             try:
                 engine, recorder = runner.run(self._start(endpoint, on_listening))
-                runner.run(self._serve(engine, recorder, on_progress, start_limit))
+                runner.run(self._serve(engine, recorder, on_progress, start_timeout))
             finally:
                 outcome = self._finish(runner)
             on_progress(RunProgress.of(engine))
@@ -93,31 +95,30 @@ class ServerProcess:
         return outcome
 
     def stop(self, outcome: RunOutcome) -> None:
-        self._hardware_manager.cancel_open()
-        self._soon(lambda engine: engine.stop(outcome))
+        """End the run with this outcome, unless it has one already."""
+        self._manager.cancel_open()
+        self._call_with_engine(lambda engine: engine.stop(outcome))
 
-    def admit(self, run_passwords: Mapping[str, str]) -> None:
+    def set_run_passwords(self, run_passwords: Mapping[str, str]) -> None:
         """Let a launcher's own processes into a secured server, with a password for each role."""
-        self._run_passwords.update(
-            {UserRole(role): password for role, password in run_passwords.items()}
-        )
+        self._run_passwords.update({UserRole(role): word for role, word in run_passwords.items()})
 
-    def note_exit(self, name: str, status: int, sequel: str) -> None:
+    def record_exit(self, name: str, status: int, consequence: str) -> None:
         """Record the end of a controller's process. Before the start, that ends the run."""
 
-        def take_note(engine: Engine) -> None:
+        def record(engine: Engine) -> None:
             if engine.outcome is not None:
                 return
             message = f"the process of controller '{name}' ended with {describe_exit(status)}"
             if engine.started:
-                engine.process.log_event("warning", "exited", name, f"{message}; {sequel}")
+                engine.process.log_event("warning", "exited", name, f"{message}; {consequence}")
             else:
                 reason = engine.ownership.lost_owners or f"{message} before the start"
                 engine.stop(RunOutcome("failed", reason))
 
-        self._soon(take_note)
+        self._call_with_engine(record)
 
-    def _soon(self, action: Callable[[Engine], None]) -> None:
+    def _call_with_engine(self, action: Callable[[Engine], None]) -> None:
         def act() -> None:
             if self._engine is None:
                 self._early_actions.append(action)
@@ -131,56 +132,55 @@ class ServerProcess:
     async def _start(
         self, endpoint: Endpoint, on_listening: Callable[[Endpoint], None]
     ) -> tuple[Engine, Recorder]:
-        scenario, hardware_manager, folder = self._scenario, self._hardware_manager, self._folder
+        scenario = self._scenario
+        folder = self._folder
         security = scenario.server.security_folder
-        gate = None if security is None else Authenticator(security, self._run_passwords)
+        authenticator = None if security is None else Authenticator(security, self._run_passwords)
         resume_state = read_resume_state(folder, scenario) if folder.record.exists() else None
         on_hardware = (resume_state or ResumeState()).source(scenario.plan) != "model"
-        left = await self._secure_hardware(on_hardware, resume_state)
+        left = await self._prepare_hardware(on_hardware, resume_state)
         # Imports and the standard address space are many objects that never become garbage.
         # Scanning them would stop the clock again and again.
         gc.disable()
         try:
-            await self._server.prepare(gate)
+            await self._server.prepare(authenticator)
         finally:
             gc.freeze()
             gc.enable()
         header = RunHeader.of(scenario, self._name, scenario.resolved["clock"]["mode"])
         timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
         recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
-        hardware = hardware_manager.hardware if on_hardware else None
+        hardware = self._manager.hardware if on_hardware else None
         engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resume_state)
         self._engine = engine
         if left is not None:
-            engine.outputs.report_left(hardware_manager.name, left)
+            engine.outputs.report_left(self._manager.name, left)
         for action in self._early_actions:
             action(engine)
         endpoint = await self._server.listen(
-            endpoint, engine, hardware_manager, self._name, recorder, timestamps
+            endpoint, engine, self._manager, self._name, recorder, timestamps
         )
-        for warning in gate.warnings() if gate else ():
-            self._log.warning(warning)
+        if authenticator is not None:
+            for warning in authenticator.warnings():
+                self._log.warning(warning)
         self._log.info("listening", endpoint=str(endpoint))
         on_listening(endpoint)
         return engine, recorder
 
-    async def _secure_hardware(
+    async def _prepare_hardware(
         self, is_plant: bool, resume_state: ResumeState | None
     ) -> OutputStatus | None:
-        """Open hardware that is the plant, or make any safe that an earlier server left on.
+        """Open the hardware if it is the plant. Otherwise make it safe if it was left in use.
 
         Returns:
             The status of hardware that was made safe and closed again, if there is any.
         """
         was_in_use = resume_state is not None and resume_state.hardware_in_use
         if not is_plant:
-            return (
-                await self._hardware_manager.make_safe()
-                if was_in_use and self._hardware_manager.hardware
-                else None
-            )
+            needed = was_in_use and self._manager.hardware
+            return await self._manager.make_safe() if needed else None
         try:
-            await self._hardware_manager.open()
+            await self._manager.open()
         except InputError as error:
             if not was_in_use:
                 raise
@@ -200,9 +200,10 @@ class ServerProcess:
         engine: Engine,
         recorder: Recorder,
         on_progress: Callable[[RunProgress], None],
-        start_limit: float | None,
+        start_timeout: float | None,
     ) -> None:
-        listening_since, shown_problem = time.monotonic(), ""
+        listening_since = time.monotonic()
+        shown_problem = ""
         clock = asyncio.create_task(self._server.run())
         while not clock.done():
             await asyncio.wait([clock], timeout=CHECKPOINT_SECONDS)
@@ -213,8 +214,13 @@ class ServerProcess:
             on_progress(RunProgress.of(engine))
             missing = [slot.name for slot in engine.ownership if not slot.attached]
             waited = time.monotonic() - listening_since
-            if start_limit is not None and missing and not engine.started and waited > start_limit:
-                reason = f"still waiting for {', '.join(missing)} after {start_limit:g} s"
+            if (
+                start_timeout is not None
+                and missing
+                and not engine.started
+                and waited > start_timeout
+            ):
+                reason = f"still waiting for {', '.join(missing)} after {start_timeout:g} s"
                 self.stop(RunOutcome("failed", reason))
         if (error := clock.exception()) is not None:
             self._log.error("the server failed", exc_info=error)
@@ -224,12 +230,13 @@ class ServerProcess:
 
     def _finish(self, runner: asyncio.Runner) -> RunOutcome:
         """End whatever has been started, the hardware first."""
-        engine, outcome = self._engine, RunOutcome("failed", "the server did not start")
+        engine = self._engine
+        outcome = RunOutcome("failed", "the server did not start")
         try:
             if engine is not None:
                 engine.stop(outcome)
         finally:
-            runner.run(self._hardware_manager.close(engine))
+            runner.run(self._manager.close(engine))
         if engine is not None and self._recorder is not None:
             return self._recorder.close(engine)
         return outcome

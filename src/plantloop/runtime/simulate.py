@@ -1,4 +1,4 @@
-"""``plantloop.simulate``."""
+"""The function ``plantloop.simulate``."""
 
 import os
 import warnings
@@ -62,7 +62,8 @@ def simulate(
 
 
 def _in_memory(scenario: Scenario, laws: Mapping[str, Law]) -> tuple[RunData, BaseException | None]:
-    cells, events = array("d"), []
+    cells = array("d")
+    events = []
 
     def keep(entry: Entry) -> None:
         if isinstance(entry, RunEvent):

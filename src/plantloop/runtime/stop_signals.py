@@ -1,4 +1,4 @@
-"""How a process learns that it must stop, and what its exit status then is."""
+"""The signals that stop a process, and the exit statuses."""
 
 import signal
 from collections.abc import Callable, Iterable, Iterator
@@ -64,7 +64,7 @@ def _numbers(names: Iterable[str]) -> list[int]:
 
 
 def _unclaimed_signals() -> list[int]:
-    """Return the other signals that are fatal, but for any that the user's own code handles."""
+    """Return the other fatal signals, except those that the user's own code handles."""
     numbers = _numbers(_OTHER_SIGNALS)
     if real_time := _numbers(("SIGRTMIN", "SIGRTMAX")):
         numbers += range(real_time[0], real_time[1] + 1)

@@ -40,15 +40,15 @@ class Distribution:
     second: float
 
     def draw(self, seed: int, number: int) -> float:
-        """Return a draw, which no other key and no other draw has any bearing on."""
+        """Return a draw that is independent of every other key and draw."""
         share = random.Random(f"{seed} {self.key} {number}").random() or 0.5
         if self.distribution == "normal":
-            return _tidy(NormalDist(self.first, self.second).inv_cdf(share))
+            return _rounded(NormalDist(self.first, self.second).inv_cdf(share))
         return _between(self.first, self.second, share, self.distribution == "loguniform")
 
 
 def parse_vary(text: str) -> SweepAxis | Distribution:
-    """Return what a ``--vary`` option says, or raise InputError."""
+    """Parse a ``--vary`` option, or raise InputError."""
     key, equals, values = (part.strip() for part in text.partition("="))
     try:
         if not (key and equals):
@@ -60,9 +60,9 @@ def parse_vary(text: str) -> SweepAxis | Distribution:
             if call and call[1] in _DISTRIBUTIONS:
                 if len(items) > 1:
                     raise ValueError("a distribution stands alone, without other values")
-                return _chance(key, call[1], *_arguments(call[1], call[2]))
+                return _distribution(key, call[1], *_arguments(call[1], call[2]))
             found += _spaced(call[1], *_arguments(call[1], call[2])) if call else _values(item)
-            _require_few(len(found))
+            _check_count(len(found))
     except ValueError as error:
         raise InputError(f"--vary {text[:100]!r}: {error}") from error
     return SweepAxis(key, found)
@@ -70,7 +70,8 @@ def parse_vary(text: str) -> SweepAxis | Distribution:
 
 def _split(text: str) -> list[str]:
     """Split at the commas that are outside quotes and brackets."""
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for token in _TOKEN.findall(text):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
         if token == "," and not depth:
@@ -86,10 +87,10 @@ def _split(text: str) -> list[str]:
 
 def _values(item: str) -> list[Any]:
     if found := _RANGE.fullmatch(item):
-        first, last = int(found[1]), int(found[2])
+        first, last = map(int, found.groups())
         if last < first:
             raise ValueError(f"the range {item} is empty")
-        _require_few(last - first + 1)
+        _check_count(last - first + 1)
         return list(range(first, last + 1))
     if _BROKEN_RANGE.fullmatch(item):
         raise ValueError("a range is two whole numbers, as in 1..10; see also linspace(0, 1, 5)")
@@ -113,31 +114,31 @@ def _arguments(name: str, text: str) -> list[float]:
 def _spaced(name: str, first: float, last: float, count: float) -> list[float]:
     if count < 2 or not count.is_integer():
         raise ValueError("the count must be a whole number, and at least 2")
-    _require_few(count)
+    _check_count(count)
     shares = (index / (count - 1) for index in range(int(count)))
     return [_between(first, last, share, name == "geomspace") for share in shares]
 
 
-def _chance(key: str, name: str, first: float, second: float) -> Distribution:
-    if second <= (0 if name == "normal" else first):
-        raise ValueError(
-            "the deviation must be above 0" if name == "normal" else "low must be below high"
-        )
+def _distribution(key: str, name: str, first: float, second: float) -> Distribution:
+    if name == "normal" and second <= 0:
+        raise ValueError("the deviation must be above 0")
+    if name != "normal" and second <= first:
+        raise ValueError("low must be below high")
     return Distribution(key, name, first, second)
 
 
 def _between(first: float, last: float, share: float, geometric: bool) -> float:
     if geometric:
-        return _tidy(math.copysign(abs(first) ** (1 - share) * abs(last) ** share, first))
+        return _rounded(math.copysign(abs(first) ** (1 - share) * abs(last) ** share, first))
     value = first * (1 - share) + last * share
-    return 0.0 if abs(value) < 1e-14 * abs(last - first) else _tidy(value)
+    return 0.0 if abs(value) < 1e-14 * abs(last - first) else _rounded(value)
 
 
-def _tidy(value: float) -> float:
+def _rounded(value: float) -> float:
     # So that 0.3 reads 0.3, and the last bit of a computer's logarithm does not matter.
     return float(f"{value:.12g}")
 
 
-def _require_few(count: float) -> None:
+def _check_count(count: float) -> None:
     if count > MAX_CASES:
         raise ValueError(f"that is {count:,.0f} values; the limit is {MAX_CASES:,} cases")

@@ -33,6 +33,7 @@ class SweepJob(NamedTuple):
     traced: bool = False
 
     def document(self) -> Document:
+        """Return a copy of the scenario with the changes applied."""
         document: Document = plain(self.scenario)
         for key, value in self.changes.items():
             override(document, key, value)
@@ -41,7 +42,7 @@ class SweepJob(NamedTuple):
 
 @dataclass(frozen=True)
 class SweepRow:
-    """What came of a case.
+    """The result of a case.
 
     Attributes:
         figures: By the name of their column; None where there is no finite number.
@@ -57,7 +58,7 @@ class SweepRow:
 
 
 def run_case(job: SweepJob, context: WorkerContext) -> SweepRow:
-    """Run a case. Whatever is wrong with it becomes the reason in its row."""
+    """Run a case. Any error becomes the reason in its row."""
 
     def portable(reason: str) -> str:
         # The same words wherever it ran, and wherever the user's folder lies.

@@ -22,16 +22,17 @@ class SweepGrid:
         varied = [parse_vary(text) for text in options]
         self.keys = [each.key for each in varied]
         self.axes = [each for each in varied if isinstance(each, SweepAxis)]
-        self.chances = [each for each in varied if isinstance(each, Distribution)]
-        self.draws, self._seed = draws or 1, seed
+        self.distributions = [each for each in varied if isinstance(each, Distribution)]
+        self.draws = draws or 1
+        self._seed = seed
         if not varied:
             raise InputError("name what to vary, as in --vary plant.seed=1..10")
         for index, key in enumerate(self.keys):
             if any(f"{key}.".startswith(f"{other}.") for other in self.keys[index + 1 :]):
                 raise InputError(f"--vary sets {key} twice")
-        if self.chances and draws is None:
-            raise InputError(f"{self.chances[0].key} is drawn at random; add --draws N")
-        if draws is not None and not self.chances:
+        if self.distributions and draws is None:
+            raise InputError(f"{self.distributions[0].key} is drawn at random; add --draws N")
+        if draws is not None and not self.distributions:
             advice = "as in --vary 'KEY=uniform(1,2)'; for seeds, use --vary plant.seed=1..N"
             raise InputError(f"--draws needs a distribution, {advice}")
         if draws is not None and draws < 1:
@@ -45,11 +46,13 @@ class SweepGrid:
         return range(1, self.size + 1)
 
     def draw_of(self, case: int) -> int:
+        """Return the number of a case's draw, counted from 1."""
         return (case - 1) % self.draws + 1
 
     def values(self, case: int) -> dict[str, Any]:
         """Return a case's value of each key, in the order of the options."""
-        values = {each.key: each.draw(self._seed, self.draw_of(case)) for each in self.chances}
+        draw = self.draw_of(case)
+        values = {each.key: each.draw(self._seed, draw) for each in self.distributions}
         point = (case - 1) // self.draws
         for axis in reversed(self.axes):
             point, position = divmod(point, len(axis.values))

@@ -16,7 +16,7 @@ from plantloop.record.report import formatting
 from plantloop.record.report.figures import COLOURS
 
 _MAX_COLUMNS = 4
-_LARGEST = 1e150  # matplotlib's own arithmetic overflows beyond
+_MAX_MAGNITUDE = 1e150  # matplotlib's own arithmetic overflows beyond
 _MAX_LABEL = 28
 
 
@@ -41,19 +41,20 @@ def draw_effects(
 ) -> None:
     """Plot each figure in ``labels`` against each key. Two short axes give a family of lines."""
     varied = [axis.key for axis in grid.axes if len(axis.values) > 1]
-    keys = [*varied, *(each.key for each in grid.chances)][:_MAX_COLUMNS]
+    keys = [*varied, *(each.key for each in grid.distributions)][:_MAX_COLUMNS]
     if not (points and keys and labels):
         return
     family = None
-    if len(varied) == 2 and not grid.chances:
+    if len(varied) == 2 and not grid.distributions:
         family = min(varied[::-1], key=lambda key: len(_choices(points, key)))
         family = family if len(_choices(points, family)) <= len(COLOURS) else None
     keys = [key for key in keys if key != family]
-    is_line = len(keys) == 1 and not grid.chances and not keys[0].endswith("seed")
+    is_line = len(keys) == 1 and not grid.distributions and not keys[0].endswith("seed")
     groups: dict[str, list[SweepPoint]] = {}
     for point in points:
         groups.setdefault(_label(point.values[family]) if family else "", []).append(point)
 
+    style = {"ms": 4, "alpha": 1} if len(points) < 200 else {"ms": 2, "alpha": 0.4}
     figure.set_size_inches(10, 0.8 + 2.3 * len(labels))
     panels = figure.subplots(len(labels), len(keys), sharex="col", sharey="row", squeeze=False)
     for (name, label), row in zip(labels.items(), panels, strict=True):
@@ -64,9 +65,8 @@ def draw_effects(
                 x = _positions(axes, points, members, key)
                 y = _numbers([each.row.figures.get(name) for each in members])
                 order = np.argsort(x, kind="stable")
-                size, alpha = (4, 1) if len(points) < 200 else (2, 0.4)
-                axes.plot(x[order], y[order], marks, ms=size, alpha=alpha, label=group)
-        _widen(row[0], "y", _numbers([each.row.figures.get(name) for each in points]))
+                axes.plot(x[order], y[order], marks, label=group, **style)
+        _choose_scale(row[0], "y", _numbers([each.row.figures.get(name) for each in points]))
     for key, axes in zip(keys, panels[-1], strict=True):
         axes.set_xlabel(key if len(keys) < 3 else short_keys(keys)[key])
     if family:
@@ -88,7 +88,8 @@ def draw_traces(points: Mapping[int, SweepPoint], figure: Figure) -> None:
         for index, (case, (values, row)) in enumerate(points.items()):
             if tag not in row.traces:
                 continue
-            time, colour = _numbers(row.traces["time"]), COLOURS[index % len(COLOURS)]
+            time = _numbers(row.traces["time"])
+            colour = COLOURS[index % len(COLOURS)]
             words = ", ".join(f"{names[key]} {_label(value)}" for key, value in values.items())
             style = {"color": colour, "ls": "-" if index < len(COLOURS) else "--", "lw": 1}
             axes.plot(time, _numbers(row.traces[tag]), label=f"{case}: {words}"[:70], **style)
@@ -112,7 +113,7 @@ def _positions(
 ) -> Any:
     """Return where some of the points go along an axis, and lay that out for all of them."""
     if _are_numbers(points, key):
-        _widen(axes, "x", _numbers([point.values[key] for point in points]))
+        _choose_scale(axes, "x", _numbers([point.values[key] for point in points]))
         if all(type(point.values[key]) is int for point in points) and axes.get_xscale() != "log":
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         return _numbers([point.values[key] for point in members])
@@ -121,7 +122,7 @@ def _positions(
     return np.array([choices[as_text(point.values[key])] for point in members])
 
 
-def _widen(axes: Axes, direction: str, values: Any) -> None:
+def _choose_scale(axes: Axes, direction: str, values: Any) -> None:
     """Use a logarithmic scale for values that span more than two decades."""
     values = values[~np.isnan(values)]
     if values.size and values.min() > 0 and values.max() >= 100 * values.min():
@@ -133,7 +134,7 @@ def _widen(axes: Axes, direction: str, values: Any) -> None:
 
 def _numbers(values: Sequence[Any]) -> Any:
     array = np.array(values, dtype=float)
-    return np.where(np.abs(array) < _LARGEST, array, np.nan)
+    return np.where(np.abs(array) < _MAX_MAGNITUDE, array, np.nan)
 
 
 def _label(value: Any) -> str:

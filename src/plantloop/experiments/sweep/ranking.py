@@ -1,4 +1,4 @@
-"""Which values of a sweep gave the least control error."""
+"""The ranking of a sweep's values by their control error."""
 
 import math
 from collections import defaultdict
@@ -23,7 +23,7 @@ class Ranking:
     """Compares means over draws and seeds: the best single case would only be the luckiest.
 
     Attributes:
-        keys: The varied keys that are not left to chance.
+        keys: The varied keys that are neither drawn nor the noise seed.
     """
 
     def __init__(self, grid: SweepGrid) -> None:
@@ -33,6 +33,7 @@ class Ranking:
         self._errors: defaultdict[str, dict[int, float]] = defaultdict(dict)
 
     def take(self, case: int, row: SweepRow) -> None:
+        """Add a case to the ranking."""
         self._cases[as_text(self._chosen(case))].append(case)
         for name, value in row.figures.items():
             if row.status == "completed" and name.endswith("_iae") and value is not None:

@@ -25,28 +25,30 @@ _MAX_HEADLINES = 4
 
 @dataclass
 class SweepSummary:
-    """What a sweep came to.
+    """The totals of a sweep.
 
     Attributes:
         statuses: The number of cases with each status.
         headlines: The label of each figure that is shown, by the name of its column.
         best: For each IAE among them, the values with which it is least.
-        troubles: The first cases that did not complete.
+        incomplete: The first cases that did not complete.
     """
 
     statuses: Counter[str] = field(default_factory=Counter)
     headlines: dict[str, str] = field(default_factory=dict)
     best: dict[str, BestValue] = field(default_factory=dict)
-    troubles: dict[int, SweepRow] = field(default_factory=dict)
+    incomplete: dict[int, SweepRow] = field(default_factory=dict)
 
     def take(self, case: int, row: SweepRow) -> None:
+        """Count a case."""
         self.statuses[row.status] += 1
-        if row.status != "completed" and len(self.troubles) < _MAX_TABLED:
-            self.troubles[case] = row
+        if row.status != "completed" and len(self.incomplete) < _MAX_TABLED:
+            self.incomplete[case] = row
         if not self.headlines:
             self.headlines = _headlines(row)
 
     def tally(self, size: int) -> str:
+        """Return the number of cases with each status, in words."""
         counts = self.statuses + Counter({"not run": size - self.statuses.total()})
         words = ("completed", "tripped", "failed", "not run")
         return ", ".join(f"{counts[word]:,} {word}" for word in words if counts[word])
@@ -54,13 +56,16 @@ class SweepSummary:
 
 def write_results(state: SweepState) -> SweepSummary:
     """Bring both files up to date with the cases that have run."""
-    grid, summary = state.sweep.grid, SweepSummary()
+    grid = state.sweep.grid
+    summary = SweepSummary()
     with replacing(state.folder / TABLE_FILE) as file:
         write_table(file, grid, figure_names(state.rows()), state.rows())
 
     plotted = set(random.Random(0).sample(grid.cases, min(grid.size, _MAX_PLOTTED)))
     tabled: dict[int, plots.SweepPoint] = {}
-    points, traced, ranking = [], {}, Ranking(grid)
+    points = []
+    traced = {}
+    ranking = Ranking(grid)
     for case, row in state.rows():
         summary.take(case, row)
         ranking.take(case, row)
@@ -82,7 +87,7 @@ def write_results(state: SweepState) -> SweepSummary:
         tabled=tabled,
         short_keys=plots.short_keys(grid.keys),
         as_text=as_text,
-        most_plotted=_MAX_PLOTTED,
+        max_plotted=_MAX_PLOTTED,
         effects=render(partial(plots.draw_effects, grid, points, summary.headlines)),
         traces=render(partial(plots.draw_traces, traced)),
     )
@@ -93,13 +98,13 @@ def write_results(state: SweepState) -> SweepSummary:
 
 def _headlines(row: SweepRow) -> dict[str, str]:
     """Choose the control errors, or without set points the final values."""
-    labels = {}
-    for tag, unit in row.units.items():
-        if f"{tag}_iae" in row.figures:
-            labels[f"{tag}_iae"] = f"IAE of {tag} ({formatting.metric_text('iae', 0, unit)[2:]})"
-    for tag, unit in () if labels else row.units.items():
-        if f"{tag}_final" in row.figures:
-            labels[f"{tag}_final"] = f"Final {tag} ({formatting.unit_label(unit)})".replace(
-                " ()", ""
-            )
+    labels = {
+        f"{tag}_iae": f"IAE of {tag} ({formatting.metric_text('iae', 0, unit)[2:]})"
+        for tag, unit in row.units.items()
+        if f"{tag}_iae" in row.figures
+    } or {
+        f"{tag}_final": f"Final {tag} ({formatting.unit_label(unit)})".replace(" ()", "")
+        for tag, unit in row.units.items()
+        if f"{tag}_final" in row.figures
+    }
     return dict(list(labels.items())[:_MAX_HEADLINES])

@@ -38,17 +38,18 @@ class SweepState:
         new: The sweep to store if there is none yet.
 
     Attributes:
-        started: When the sweep first began, in ISO 8601.
+        started: The time of the sweep's first start, in ISO 8601.
 
     Raises:
         InputError: From any method, if the file is in use, damaged, or cannot be written.
     """
 
     def __init__(self, folder: Path, new: Sweep | None = None) -> None:
-        self.folder, self._path = folder, folder / STATE_FILE
+        self.folder = folder
+        self._path = folder / STATE_FILE
         if not self._path.is_file():
             raise InputError(f"{folder} is not a sweep's folder: it has no {STATE_FILE}")
-        with self._explained():
+        with self._as_input_error():
             self._connection = sqlite3.connect(self._path, timeout=0)
             try:
                 self.sweep, self.started, self.plantloop_version = self._open(new)
@@ -58,13 +59,14 @@ class SweepState:
 
     def unfinished(self) -> list[int]:
         """Return the cases still to run. One that crashed or timed out gets another chance."""
-        with self._explained():
+        with self._as_input_error():
             final = self._connection.execute("SELECT number FROM cases WHERE is_final")
             return sorted(set(self.sweep.grid.cases).difference(number for (number,) in final))
 
     def store(self, case: int, result: SweepRow | TaskFailure) -> None:
+        """Store a case's result. A TaskFailure is not final, so a resume runs the case again."""
         row = SweepRow("failed", result.reason) if isinstance(result, TaskFailure) else result
-        with self._explained(), self._connection:
+        with self._as_input_error(), self._connection:
             self._connection.execute(
                 "INSERT OR REPLACE INTO cases VALUES (?, ?, ?)",
                 (case, row is result, json.dumps(asdict(row))),
@@ -72,11 +74,12 @@ class SweepState:
 
     def rows(self) -> Iterator[tuple[int, SweepRow]]:
         """Yield the cases that have run, in the grid's order."""
-        with self._explained():
+        with self._as_input_error():
             for case, row in self._connection.execute("SELECT number, row FROM cases ORDER BY 1"):
                 yield case, SweepRow(**json.loads(row))
 
     def close(self) -> None:
+        """Close the file, which frees the folder for another process."""
         self._connection.close()
 
     def _open(self, new: Sweep | None) -> tuple[Sweep, str, str]:
@@ -100,7 +103,7 @@ class SweepState:
         return Sweep(**tomllib.loads(text)), started, made_by
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_input_error(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, ValueError, TypeError, RecursionError) as error:

@@ -1,4 +1,4 @@
-"""What a sweep is: a scenario as it was when the sweep began, and a grid over it."""
+"""The definition of a sweep: its scenario as it was at the start, and a grid over that."""
 
 import math
 import random
@@ -25,7 +25,7 @@ class Sweep:
     """Everything that decides the results.
 
     Attributes:
-        name: The scenario's.
+        name: The scenario's name.
         scenario: With its ``--set`` options applied, and its files anchored.
         home: The scenario's folder.
         vary: The ``--vary`` options.
@@ -60,12 +60,14 @@ class Sweep:
         return min(dict(self.checksums.items() ^ bundle.checksums.items()), default=None)
 
     def job(self, case: int, traced: bool = False) -> SweepJob:
+        """Return the job of a case. A ``traced`` one keeps its responses for the report."""
         changes = {key: self._anchored(key, value) for key, value in self.grid.values(case).items()}
         return SweepJob(self.scenario, changes, self.home, self.over_opcua, traced)
 
     def tasks(
         self, cases: Iterable[int], timeout: float | None
     ) -> Iterator[tuple[int, WorkerTask]]:
+        """Yield each case with its task. ``timeout`` is in wall seconds."""
         traced = set(self.grid.spread(MAX_TRACED))
         for case in cases:
             yield case, WorkerTask(run_case, self.job(case, case in traced), timeout or math.inf)
@@ -82,21 +84,21 @@ def define_sweep(origin: str, overrides: Iterable[tuple[str, Any]], **options: A
     """
     try:
         path = locate(origin)
-        document, home = read_document(path), folder_of(path).absolute()
+        document = read_document(path)
+        home = folder_of(path).absolute()
         # A case is never served to others nor swapped to a PLC, so their keys can stay here.
         for key, value in (*overrides, ("server", None), ("opcua", None)):
             override(document, key, value)
-        sweep = Sweep(
-            path.name.removesuffix(".toml"), anchored(document, home), str(home), **options
-        )
-        _require_a_good_case(sweep)
+        name = path.name.removesuffix(".toml")
+        sweep = Sweep(name, anchored(document, home), str(home), **options)
+        _check_some_case_loads(sweep)
     except ScenarioError as error:
         raise ScenarioError(error.problem, error.key, origin) from error
     return replace(sweep, checksums=sweep.bundle().checksums)
 
 
-def _require_a_good_case(sweep: Sweep) -> None:
-    """A value that is wrong is one failed row. A key that is wrong would fail them all."""
+def _check_some_case_loads(sweep: Sweep) -> None:
+    """Raise InputError if no sampled case loads. A wrong key fails every case, unlike a value."""
     cases = sweep.grid.cases
     errors: list[InputError] = []
     for case in [1, *random.Random(0).sample(cases[1:], min(len(cases), _MAX_PROBES) - 1)]:

@@ -26,12 +26,14 @@ def write_table(
 ) -> None:
     """Write the table. Nothing in it depends on when, where or in what order the cases ran."""
     writer = csv.writer(file, lineterminator="\n")
-    drawn = bool(grid.chances)
-    writer.writerow(map(_cell, ["case", *["draw"] * drawn, *grid.keys, "status", "reason", *names]))
+    counters = ["case", "draw"] if grid.distributions else ["case"]
+    writer.writerow(map(_cell, [*counters, *grid.keys, "status", "reason", *names]))
     for case, row in rows:
-        start = [case, *[grid.draw_of(case)] * drawn, *grid.values(case).values()]
+        start = [case, grid.draw_of(case)] if grid.distributions else [case]
         figures = [row.figures.get(name) for name in names]
-        writer.writerow(map(_cell, [*start, row.status, row.reason, *figures]))
+        writer.writerow(
+            map(_cell, [*start, *grid.values(case).values(), row.status, row.reason, *figures])
+        )
 
 
 def _cell(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Workers on a Dask cluster. Each of Dask's worker threads drives one process of a ``Pool``."""
+"""Workers on a Dask cluster. Each Dask thread drives one process of a ``WorkerPool``."""
 
 import logging
 import time
@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -16,8 +16,8 @@ from plantloop.experiments.workers.executor import TaskExecutor
 from plantloop.experiments.workers.file_bundle import FileBundle
 from plantloop.experiments.workers.pool import TaskFailure, WorkerPool, WorkerTask
 
-_CONNECT_SECONDS = 10
-_LOOK_SECONDS = 2.0
+_TIMEOUT = 10
+_REFRESH_SECONDS = 2.0
 
 # On a Dask worker, by the session of the client.
 _POOLS: dict[str, WorkerPool] = {}
@@ -27,7 +27,7 @@ class DaskExecutor(TaskExecutor):
     """The workers of a scheduler. Dask gives the task of one that dies to another.
 
     Attributes:
-        addresses: The workers that were there at the last look.
+        addresses: The workers that were there at the last refresh.
 
     Raises:
         InputError: Dask is not installed, or the scheduler or its workers cannot be used.
@@ -39,27 +39,27 @@ class DaskExecutor(TaskExecutor):
         except ImportError as error:
             raise InputError('--scheduler needs Dask: pip install ".[cluster]"') from error
         super().__init__(1)
-        # Whatever matters of its log reaches the user as an error of ours.
+        # Dask's log is dropped: what matters in it reaches the user as one of our errors.
         for name in ("distributed", "distributed.client", "tornado", "tornado.application"):
             logger = logging.getLogger(name)
-            logger.handlers, logger.propagate = [logging.NullHandler()], False
+            logger.handlers = [logging.NullHandler()]
+            logger.propagate = False
         self.addresses: list[str] = []
-        self._address, self._warn = address, warn
+        self._address = address
+        self._warn = warn
         self._session = f"plantloop-{uuid.uuid4().hex}"
         self._dask: Any = distributed
-        self._shipped: tuple[FileBundle, Any] | None = None
+        self._uploaded: tuple[FileBundle, Any] | None = None
         self._pinned: dict[Any, str] = {}
-        self._looked_at = 0.0
-        self._is_deserted = False
-        self._stops_to_pass_on = 0
+        self._refreshed_at = 0.0
+        self._has_no_workers = False
+        self._pending_stops = 0
         try:
-            self._client = self._dask.Client(
-                address, timeout=_CONNECT_SECONDS, set_as_default=False
-            )
+            self._client = self._dask.Client(address, timeout=_TIMEOUT, set_as_default=False)
         except (OSError, ValueError, RuntimeError, TypeError) as error:
             raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
         try:
-            self._require_same_version()
+            self._check_versions()
             self._client.subscribe_topic(self._session, lambda event: self.on_progress(event[1]))
             self.refresh_workers()
         except BaseException:
@@ -67,11 +67,11 @@ class DaskExecutor(TaskExecutor):
             raise
 
     def submit(self, task: WorkerTask, bundle: FileBundle) -> Any:
-        """Return a future. A task with one try stays with one worker, and they take turns."""
-        if self._shipped is None or self._shipped[0] is not bundle:
+        """Return a future. A task with one try is pinned to a worker, taken in rotation."""
+        if self._uploaded is None or self._uploaded[0] is not bundle:
             # As a task and not as scattered data, so that it outlives any worker.
-            self._shipped = (bundle, self._submit(_arrive, _Sealed(bundle)))
-        arguments = (_run_task, self._session, _version(), _Sealed(task), self._shipped[1])
+            self._uploaded = (bundle, self._submit(_identity, _Sealed(bundle)))
+        arguments = (_run_task, self._session, _version(), _Sealed(task), self._uploaded[1])
         if task.tries > 1:
             return self._submit(*arguments)
         address = self.addresses[len(self._pinned) % len(self.addresses)]
@@ -88,55 +88,56 @@ class DaskExecutor(TaskExecutor):
         except (CancelledError, OSError) as error:
             if future in self._pinned and self._pinned[future] not in self.addresses:
                 return TaskFailure(f"the Dask worker at {self._pinned[future]} is gone")
-            raise self._lost() from error
+            raise self._link_error() from error
 
     def refresh_workers(self) -> None:
-        if self._stops_to_pass_on:
-            self._stops_to_pass_on -= 1
+        if self._pending_stops:
+            self._pending_stops -= 1
             self._on_each_worker(_ask_to_stop)
-        if time.monotonic() - self._looked_at < _LOOK_SECONDS:
+        if time.monotonic() - self._refreshed_at < _REFRESH_SECONDS:
             return
         if self._client.status != "running":
-            raise self._lost()
+            raise self._link_error()
         try:
             threads = self._client.nthreads()
         except (OSError, RuntimeError) as error:
-            raise self._lost() from error
-        self._looked_at = time.monotonic()
-        self.addresses, self.slots = sorted(threads), max(sum(threads.values()), 1)
-        if not threads and not self._is_deserted:
+            raise self._link_error() from error
+        self._refreshed_at = time.monotonic()
+        self.addresses = sorted(threads)
+        self.slots = max(sum(threads.values()), 1)
+        if not threads and not self._has_no_workers:
             self._warn(f"waiting for a worker to join the scheduler at {self._address}")
-        self._is_deserted = not threads
+        self._has_no_workers = not threads
         for future, address in self._pinned.items():
             if address not in threads and not future.done():
                 future.cancel()
 
     def ask_to_stop(self) -> None:
         """Ask each running task to finish early. Safe from a signal handler."""
-        self._stops_to_pass_on += 1
+        self._pending_stops += 1
 
     def close(self) -> None:
         if self._client.status == "closed":
             return
         self._on_each_worker(_end_pool)
         with suppress(OSError):
-            self._client.close(timeout=_CONNECT_SECONDS)
+            self._client.close(timeout=_TIMEOUT)
 
     def _submit(self, *call: Any, **options: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             if self._client.status != "running":
-                raise self._lost()
+                raise self._link_error()
             return self._client.submit(*call, pure=False, **options)
 
     def _on_each_worker(self, function: Callable[[str], None]) -> None:
         if self._client.status == "running":
             with suppress(OSError, RuntimeError):
                 self._client.run(
-                    function, self._session, on_error="ignore", callback_timeout=_CONNECT_SECONDS
+                    function, self._session, on_error="ignore", callback_timeout=_TIMEOUT
                 )
 
-    def _require_same_version(self) -> None:
+    def _check_versions(self) -> None:
         ours = _version()
         for address, theirs in self._client.run(version, "plantloop", on_error="return").items():
             # An OSError is from a worker that has just died.
@@ -144,7 +145,7 @@ class DaskExecutor(TaskExecutor):
                 has = f"plantloop {theirs}" if isinstance(theirs, str) else "no plantloop"
                 raise InputError(f"the Dask worker at {address} has {has}; it needs {ours}")
 
-    def _lost(self) -> LinkError:
+    def _link_error(self) -> LinkError:
         return LinkError(f"lost the Dask scheduler at {self._address}")
 
 
@@ -155,7 +156,7 @@ class _Sealed:
         self.content = content
 
 
-def _arrive(bundle: _Sealed) -> _Sealed:
+def _identity(bundle: _Sealed) -> _Sealed:
     return bundle
 
 
@@ -178,9 +179,7 @@ def _run_task(session: str, wanted: str, task: _Sealed, bundle: _Sealed) -> _Sea
         # Dask cannot stop a task that runs, as when its client is killed. It only marks it.
         return getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled"
 
-    def on_progress(news: Any) -> None:
-        worker.log_event(session, news)
-
+    on_progress = partial(worker.log_event, session)
     pool = _POOLS.setdefault(session, WorkerPool())
     return _Sealed(pool.run(task.content, bundle.content, on_progress, is_cancelled))
 

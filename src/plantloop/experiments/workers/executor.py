@@ -6,6 +6,7 @@ import queue
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from plantloop.experiments.workers.file_bundle import FileBundle
@@ -19,8 +20,8 @@ class TaskExecutor(ABC):
     """Runs tasks side by side. ``close`` ends whatever still runs.
 
     Attributes:
-        slots: How many tasks run at one time.
-        on_progress: Gets, from any thread, what the tasks say of their progress.
+        slots: The number of tasks that run at one time.
+        on_progress: Gets the tasks' progress reports, from any thread.
     """
 
     def __init__(self, slots: int) -> None:
@@ -30,9 +31,9 @@ class TaskExecutor(ABC):
     def run(
         self, tasks: Iterable[tuple[Key, WorkerTask]], bundle: FileBundle
     ) -> Iterator[tuple[Key, Any]]:
-        """Yield each key with its task's result or a Lost, as they finish.
+        """Yield each key with its task's result or a TaskFailure, as they finish.
 
-        Tasks are taken only as workers get free, so any number of them needs little memory.
+        Tasks are taken only as workers become free, so any number of them needs little memory.
         """
         waiting = iter(tasks)
         running: dict[Any, Key] = {}
@@ -44,11 +45,8 @@ class TaskExecutor(ABC):
                     future.add_done_callback(done.put)
                 if not running:
                     return
-                try:
+                with suppress(queue.Empty):
                     future = done.get(timeout=POLL_SECONDS)
-                except queue.Empty:
-                    pass
-                else:
                     result = self.result(future)
                     yield running.pop(future), result
                 self.refresh_workers()
@@ -61,9 +59,10 @@ class TaskExecutor(ABC):
         """Return a future for a task."""
 
     def result(self, future: Any) -> Any:
+        """Return the result of a finished future."""
         return future.result()
 
-    def refresh_workers(self) -> None:  # noqa: B027 - this computer's workers need no watching
+    def refresh_workers(self) -> None:  # noqa: B027 - local workers are fixed
         """Notice workers that have come or gone. It is called after each result too."""
 
     @abstractmethod

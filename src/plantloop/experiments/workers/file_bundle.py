@@ -16,12 +16,22 @@ from plantloop.core.files import expand_home, read_text
 MAX_BYTES = 250_000_000
 MAX_FILES = 5000
 
-_PROSE = ("name", "description", "unit")
-_PATHS = ("model", "law", "memory")
+_TEXT_KEYS = ("name", "description", "unit")
+_PATH_KEYS = ("model", "law", "memory")
 _SUFFIXES = (".py", ".fmu", ".toml", ".json")
-_CONNECTIONS = ("server", "rig", "opcua")  # these may name keys and passwords, which stay here
-# What marks a security folder, an environment, and results, among which may be the sweep's own.
-_NO_INPUT = ("certificate.der", "pyvenv.cfg", "run.sqlite", "soak.json", "sweep.sqlite")
+_CONNECTION_TABLES = (
+    "server",
+    "rig",
+    "opcua",
+)  # these may name keys and passwords, which stay here
+# These mark a security folder, a virtual environment, or results (perhaps this sweep's own).
+_EXCLUDED_FOLDER_MARKS = (
+    "certificate.der",
+    "pyvenv.cfg",
+    "run.sqlite",
+    "soak.json",
+    "sweep.sqlite",
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +40,7 @@ class FileBundle:
 
     Attributes:
         contents: The bytes of each.
-        places: Where each goes below a worker's folder, which mirrors the whole path.
+        places: The path of each below a worker's folder. It mirrors the whole absolute path.
         working_folder: The same for the user's working folder.
     """
 
@@ -40,6 +50,7 @@ class FileBundle:
 
     @cached_property
     def checksums(self) -> dict[str, str]:
+        """The SHA-256 of each file, by path."""
         return {path: hashlib.sha256(data).hexdigest() for path, data in self.contents.items()}
 
     def unpack(self, root: Path) -> dict[str, str]:
@@ -54,10 +65,10 @@ def anchored(value: Any, folder: Path, key: str = "") -> Any:
     def anchor(text: str, key: str) -> str:
         file, suffix = _file_part(text)
         # A shipped name wins over a file that happens to have it.
-        if key in _PROSE or not ("." in file or "/" in file or key == "memory"):
+        if key in _TEXT_KEYS or not ("." in file or "/" in file or key == "memory"):
             return text
         path = _existing(folder, file)
-        if path is None and key in _PATHS and file.endswith(_SUFFIXES):
+        if path is None and key in _PATH_KEYS and file.endswith(_SUFFIXES):
             path = folder / file  # so that it is missing from the same place on every worker
         return text if path is None else f"{path}{suffix}"
 
@@ -80,25 +91,25 @@ def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> FileBundle:
     Raises:
         InputError: A file cannot be read, or there is too much.
     """
-    waiting: list[Path] = []
+    named: list[Path] = []
 
-    def note(text: str, key: str) -> str:
+    def collect(text: str, key: str) -> str:
         file = _file_part(text)[0]
-        if key not in _PROSE and Path(file).is_absolute() and _existing(Path(), file):
-            waiting.append(Path(file))
+        if key not in _TEXT_KEYS and Path(file).is_absolute() and _existing(Path(), file):
+            named.append(Path(file))
         return text
 
     for scenario in scenarios:
-        _map_text(scenario, "", note)
+        _map_text(scenario, "", collect)
     # A module imports from the folder of the file that the scenario names, however deep it lies.
-    queue = [(path, path.parent) for path in dict.fromkeys(waiting)]
+    queue = [(path, path.parent) for path in dict.fromkeys(named)]
     for path in included:
         if not path.exists():
             raise InputError(f"--include {path}: there is no such file or folder")
         queue += [(file, file.parent) for file in _included(_absolute(path))]
     contents: dict[str, bytes] = {}
     size = 0
-    for path, home in queue:  # it grows on the way
+    for path, root in queue:  # it grows on the way
         if str(path) in contents:
             continue
         try:
@@ -109,7 +120,7 @@ def pack(scenarios: Iterable[Any], included: Iterable[Path] = ()) -> FileBundle:
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}") from error
         if path.suffix == ".py":
-            queue += [(needed, home) for needed in _needs(path, home)]
+            queue += [(needed, root) for needed in _dependencies(path, root)]
     places = {path: _mirrored(Path(path)) for path in contents}
     return FileBundle(contents, places, _mirrored(Path.cwd()))
 
@@ -130,7 +141,7 @@ def read_files(folder: Path, max_bytes: int = MAX_BYTES) -> dict[str, bytes]:
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write what ``read_files`` gave."""
+    """Write files, as ``read_files`` returns them, into a folder."""
     for name, data in files.items():
         path = folder / name
         try:
@@ -140,7 +151,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
             raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _needs(code: Path, home: Path) -> Iterator[Path]:
+def _dependencies(code: Path, root: Path) -> Iterator[Path]:
     """Yield the neighbours that a Python file imports, and the files whose names it spells out."""
     try:
         tree = ast.parse(read_text(code, MAX_BYTES))
@@ -157,12 +168,12 @@ def _needs(code: Path, home: Path) -> Iterator[Path]:
             if relative and (path := _existing(code.parent, node.value)):
                 yield path
         for name in {module.partition(".")[0] for module in modules}:
-            yield from _files_in(home / f"{name}.py", "*.py")
-            yield from _files_in(home / name, "*.py")
+            yield from _files_in(root / f"{name}.py", "*.py")
+            yield from _files_in(root / name, "*.py")
 
 
 def _included(path: Path) -> Iterator[Path]:
-    """Yield a file, or a folder's files without what is hidden, secret or put out by a run."""
+    """Yield a file, or a folder's files except hidden ones, secrets and run results."""
     if path.is_file():
         yield path
     for folder, folders, names in os.walk(path):
@@ -170,7 +181,9 @@ def _included(path: Path) -> Iterator[Path]:
             name
             for name in folders
             if not name.startswith((".", "__pycache__"))
-            and not any(os.path.lexists(Path(folder, name, mark)) for mark in _NO_INPUT)
+            and not any(
+                os.path.lexists(Path(folder, name, mark)) for mark in _EXCLUDED_FOLDER_MARKS
+            )
         ]
         files = (Path(folder, name) for name in names if not name.startswith("."))
         yield from filter(Path.is_file, files)
@@ -200,7 +213,7 @@ def _file_part(text: str) -> tuple[str, str]:
 
 
 def _map_text(value: Any, key: str, change: Callable[[str, str], str]) -> Any:
-    if key in _CONNECTIONS:
+    if key in _CONNECTION_TABLES:
         return value
     if isinstance(value, Mapping):
         return {name: _map_text(item, name, change) for name, item in value.items()}
