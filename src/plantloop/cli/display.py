@@ -51,19 +51,21 @@ def show_table(headings: Sequence[str], rows: Sequence[Sequence[str]], numbers: 
 
 
 @contextmanager
+def live_progress(*columns: bars.ProgressColumn, **options: Any) -> Iterator[bars.Progress]:
+    """Show progress bars on standard error. ``options`` are those of rich's Progress."""
+    options.setdefault("redirect_stdout", False)
+    bar = bars.Progress(*columns, console=_err, refresh_per_second=4, **options)
+    bar.start()
+    try:
+        yield bar
+    finally:
+        with suppress(OSError):  # the terminal has been closed
+            bar.stop()
+
+
+@contextmanager
 def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
-    """Show a progress bar on standard error, and yield the function that updates it."""
-    bar = bars.Progress(
-        bars.TextColumn("{task.description:<8}", markup=False),
-        bars.BarColumn(),
-        bars.MofNCompleteColumn(),
-        bars.TextColumn("samples  {task.fields[where]}", markup=False),
-        bars.TimeRemainingColumn(elapsed_when_finished=True),
-        console=_err,
-        refresh_per_second=4,
-        redirect_stdout=_out.is_terminal,
-    )
-    task = bar.add_task("starting", start=False, total=plan.total_samples, where="")
+    """Show a run's progress bar, and yield the function that updates it."""
 
     def update(progress: RunProgress) -> None:
         batch = f"batch {progress.batch}, " if plan.batches > 1 else ""
@@ -72,12 +74,16 @@ def progress_bar(plan: Plan) -> Iterator[Callable[[RunProgress], None]]:
             bar.start_task(task)
         bar.update(task, completed=progress.samples, description=progress.state, where=where)
 
-    bar.start()
-    try:
+    with live_progress(
+        bars.TextColumn("{task.description:<8}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TextColumn("samples  {task.fields[where]}", markup=False),
+        bars.TimeRemainingColumn(elapsed_when_finished=True),
+        redirect_stdout=_out.is_terminal,
+    ) as bar:
+        task = bar.add_task("starting", start=False, total=plan.total_samples, where="")
         yield update
-    finally:
-        with suppress(OSError):  # the terminal has been closed
-            bar.stop()
 
 
 def show_result(summary: dict[str, Any], folder: RunFolder) -> None:

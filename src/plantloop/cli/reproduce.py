@@ -26,10 +26,7 @@ def reproduce(
         bool, typer.Option("--list", help="List the studies, and run none.")
     ] = False,
     out: worker_options.Folder = None,
-    opcua: Annotated[
-        bool,
-        typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
-    ] = False,
+    opcua: worker_options.OverOpcua = False,
     workers: worker_options.WorkerCount = None,
     scheduler: worker_options.Scheduler = None,
 ) -> None:
@@ -76,7 +73,7 @@ def _run(study: Study, section: StudySection, executor: TaskExecutor, folder: Pa
 
     section.status = "interrupted"  # unless it gets further
     try:
-        with worker_options.showing(*worker_options.counting(section.name, "runs")) as bar:
+        with worker_options.counting_bar(section.name, "runs") as bar:
             task = bar.add_task("", total=study.runs)
             runner = ParallelCaseRunner(executor, folder, lambda _: bar.advance(task), finished)
             result = study.run(runner)

@@ -105,7 +105,7 @@ def _progress(settings: "SoakSettings") -> Iterator[Callable[["SoakStatus"], Non
             stages.add(stage)
             display.warn(f"{status.phase}: {words}")
 
-    with worker_options.showing(*columns, disable=not display._err.is_terminal) as bar:
+    with display.live_progress(*columns, disable=not display._err.is_terminal) as bar:
         task = bar.add_task("starting", total=settings.seconds, words="")
         yield show
 

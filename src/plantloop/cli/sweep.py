@@ -38,10 +38,7 @@ def sweep(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds the draws.")] = 0,
     overrides: Overrides = None,
-    opcua: Annotated[
-        bool,
-        typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers."),
-    ] = False,
+    opcua: worker_options.OverOpcua = False,
     workers: worker_options.WorkerCount = None,
     scheduler: worker_options.Scheduler = None,
     include: Annotated[
@@ -124,7 +121,7 @@ def _run(state: "SweepState", executor: "TaskExecutor", timeout: float | None) -
     if len(cases) < size:
         display.warn(f"resuming: {size - len(cases)} of {size} cases are done")
     try:
-        with worker_options.showing(*worker_options.counting(sweep.name, "cases")) as bar:
+        with worker_options.counting_bar(sweep.name, "cases") as bar:
             task = bar.add_task("", total=size, completed=size - len(cases))
             for case, result in executor.run(sweep.tasks(cases, timeout), bundle):
                 state.store(case, result)

@@ -1,7 +1,6 @@
 """The options, workers and progress bar that ``sweep``, ``reproduce`` and ``soak`` share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,6 +23,9 @@ WorkerCount = Annotated[
     int | None,
     typer.Option(metavar="N", help="How many processes on this computer. Default: one per core."),
 ]
+OverOpcua = Annotated[
+    bool, typer.Option("--opcua", help="Run as processes over OPC UA: slower, the same numbers.")
+]
 Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Use a Dask cluster, as in tcp://127.0.0.1:8786."),
@@ -44,27 +46,13 @@ def open_workers(count: int | None, scheduler: str | None) -> "TaskExecutor":
     return DaskExecutor(scheduler, display.warn)
 
 
-@contextmanager
-def showing(*columns: bars.ProgressColumn, disable: bool = False) -> Iterator[bars.Progress]:
-    """Show a progress bar on standard error."""
-    bar = bars.Progress(
-        *columns, console=display._err, refresh_per_second=4, redirect_stdout=False, disable=disable
-    )
-    bar.start()
-    try:
-        yield bar
-    finally:
-        with suppress(OSError):  # the terminal has been closed
-            bar.stop()
-
-
-def counting(title: str, things: str) -> list[bars.ProgressColumn]:
-    """Return the columns of a bar that counts things."""
-    return [
+def counting_bar(title: str, things: str) -> AbstractContextManager[bars.Progress]:
+    """Return a progress bar that counts things."""
+    return display.live_progress(
         bars.TextColumn(title.replace("{", "{{").replace("}", "}}"), markup=False),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TextColumn(things),
         bars.TimeRemainingColumn(elapsed_when_finished=True),
         bars.TextColumn("{task.description}", markup=False),
-    ]
+    )

@@ -83,9 +83,9 @@ TERMINATED_IN_THE_REPORT = """
 import signal
 
 from plantloop import Law, Wiring
-from plantloop.record import report
+from plantloop.record.report import page
 
-report.render_report = lambda digest: signal.raise_signal(signal.SIGTERM)
+page.render_report = lambda digest: signal.raise_signal(signal.SIGTERM)
 
 
 class Heat(Law):

@@ -49,15 +49,11 @@ def write_report(result: SoakResult, folder: Path) -> dict[str, Any]:
     return document
 
 
-def _time_unit(seconds: float) -> tuple[float, str]:
-    name, unit = time_unit(seconds)
-    return unit, f"Wall time ({name})"
-
-
 def _draw_outages(loops: Sequence[LoopResult], seconds: float, figure: Figure) -> None:
     if not any(loop.faults or loop.figures.outages for loop in loops):
         return
-    unit, label = _time_unit(seconds)
+    unit_name, unit = time_unit(seconds)
+    label = f"Wall time ({unit_name})"
     figure.set_size_inches(10, 1.3 + 0.22 * len(loops))
     axes = figure.subplots()
     for loop in loops:
@@ -77,7 +73,8 @@ def _draw_usage(loops: Sequence[LoopResult], seconds: float, figure: Figure) -> 
     usages = [usage for loop in loops for usage in loop.usages if len(usage.readings) > 1]
     if not usages:
         return
-    unit, label = _time_unit(seconds)
+    unit_name, unit = time_unit(seconds)
+    label = f"Wall time ({unit_name})"
     figure.set_size_inches(10, 6.5)
     memory, cpu, files = figure.subplots(3, sharex=True)
     names = dict.fromkeys(usage.name for usage in usages)
