@@ -48,7 +48,7 @@ class BrowserPage:
         self.tab.on("console", self._note_blocked)
         self.tab.goto(url)
         self.state = self.tab.locator(".state:visible")
-        self.notes = self.tab.locator(".notes .note:visible")
+        self.notes = self.tab.locator(".banners .banner:visible")
         self.reply = self.tab.locator(".reply")
         self.stop_outcome = self.tab.locator(".stop-outcome")
 
@@ -82,14 +82,14 @@ class BrowserPage:
         self.field(name).press("Enter")
 
     def give(self, action, reply):
-        """Give an order until it is answered. On a busy machine the page may refuse it as late."""
+        """Send a command until it is answered. On a busy machine the page may refuse it as late."""
         for _ in range(20):
             # A reply begins with its second, and so differs from the last if that has passed.
             before = self.reply.text_content()
             wait_until(lambda b=before: not b.startswith(time.strftime("%H:%M:%S")))
             action()
             expect(self.reply).not_to_have_text(before)
-            if not any(why in self.reply.text_content() for why in ("held up", "no contact")):
+            if not any(why in self.reply.text_content() for why in ("delayed", "no contact")):
                 break
         expect(self.reply).to_contain_text(reply)
 

@@ -11,15 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from plantloop.cli import display
-from plantloop.cli.options import (
-    PasswordFileOption,
-    SecurityOption,
-    ServerUrl,
-    UserOption,
-    parse_endpoint,
-    read_credentials,
-)
+from plantloop.cli import display, options
 from plantloop.core.errors import InputError
 from plantloop.core.logs import LineWriter, open_log
 from plantloop.protocol.endpoint import Endpoint, is_loopback
@@ -31,7 +23,7 @@ from plantloop.runtime.stop_signals import EXIT_BAD_INPUT, EXIT_INTERRUPTED, on_
 
 
 def dashboard(
-    endpoint: ServerUrl,
+    endpoint: options.ServerUrl,
     port: Annotated[
         int | None,
         typer.Option(
@@ -51,20 +43,18 @@ def dashboard(
     https_key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The certificate's private key.")
     ] = None,
-    security: SecurityOption = None,
-    user: UserOption = None,
-    password_file: PasswordFileOption = None,
+    security: options.SecurityOption = None,
+    user: options.UserOption = None,
+    password_file: options.PasswordFileOption = None,
 ) -> None:
     """Serve the operator's page for a plant, until Ctrl-C. It waits for the plant server."""
     _require_extra()
     from plantloop.dashboard.listen_address import ListenAddress
 
-    address, site = (
-        parse_endpoint(endpoint),
-        ListenAddress(host, port, users, https_certificate, https_key),
-    )
+    address = options.parse_endpoint(endpoint)
+    site = ListenAddress(host, port, users, https_certificate, https_key)
     site.check()
-    login = read_credentials(security, user, password_file)
+    login = options.read_credentials(security, user, password_file)
     with site.listen() as listener, open_log(None, display.warn, "info") as log:
         from plantloop.dashboard.link import PlantLink
         from plantloop.dashboard.web_server import Dashboard
@@ -98,14 +88,15 @@ def _require_extra() -> None:
 def beside_run(
     folder: RunFolder, wanted: bool
 ) -> Iterator[Callable[[str, Credentials | None], None]]:
-    """Keep a page's process for the length of a run, and yield what tells it of the plant.
+    """Run the dashboard's process during a run, and yield a function that sends it the endpoint.
 
-    Whatever befalls that process, the run goes on.
+    If that process fails, the run goes on.
     """
     if not wanted:
         yield lambda url, login: None
         return
-    output, is_over = LineWriter(display.warn), False
+    output = LineWriter(display.warn)
+    is_over = False
 
     def on_message(message: dict[str, Any]) -> None:
         if "url" in message:
@@ -116,13 +107,13 @@ def beside_run(
                 "'plantloop dashboard --endpoint URL' starts another"
             )
 
-    def introduce(url: str, login: Credentials | None) -> None:
-        # By its input: a password among a process's arguments is there for all to see.
+    def send_endpoint(url: str, login: Credentials | None) -> None:
+        # Through the pipe, because any user can read a password in a process's arguments.
         child.send(endpoint=url, login=login and [str(login.folder), login.user, login.password])
 
     child = ChildProcess([str(folder.path.absolute())], on_message, output, __name__)
     try:
-        yield introduce
+        yield send_endpoint
     finally:
         is_over = True
         child.end()
@@ -142,14 +133,14 @@ def _child(folder: str) -> int:
     from plantloop.dashboard.listen_address import ListenAddress
     from plantloop.dashboard.web_server import Dashboard
 
-    told = messages.get()
-    login = told["login"] and Credentials(Path(told["login"][0]), *told["login"][1:])
-    # The run's password would let anybody at this computer past a secured plant's users.
+    settings = messages.get()
+    login = settings["login"] and Credentials(Path(settings["login"][0]), *settings["login"][1:])
+    # A secured plant's page needs a login, or anybody at this computer could operate it.
     site = ListenAddress(users=login.folder if login else None)
     try:
         site.check()
         with site.listen() as listener, open_log(RunFolder(Path(folder)).log("dashboard")) as log:
-            link = PlantLink(Endpoint.parse(told["endpoint"]), login, log)
+            link = PlantLink(Endpoint.parse(settings["endpoint"]), login, log)
             Dashboard(link, site, listener, log).run(lambda url: parent_pipe.send(url=url))
     except InputError as error:
         display.warn(f"error: {error}")

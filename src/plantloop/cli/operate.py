@@ -10,15 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from plantloop.cli import display
-from plantloop.cli.options import (
-    PasswordFileOption,
-    SecurityOption,
-    ServerUrl,
-    UserOption,
-    parse_endpoint,
-    read_credentials,
-)
+from plantloop.cli import display, options
 from plantloop.core.errors import InputError
 from plantloop.protocol.security.credentials import Credentials
 
@@ -27,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class SourceChoice(StrEnum):
-    """What the plant can be swapped to."""
+    """The sources to which the plant can be swapped."""
 
     MODEL = "model"
     RIG = "rig"
@@ -35,56 +27,51 @@ class SourceChoice(StrEnum):
 
 
 def reset(
-    endpoint: ServerUrl,
-    security: SecurityOption = None,
-    user: UserOption = None,
-    password_file: PasswordFileOption = None,
+    endpoint: options.ServerUrl,
+    security: options.SecurityOption = None,
+    user: options.UserOption = None,
+    password_file: options.PasswordFileOption = None,
 ) -> None:
     """Clear a trip, unless its cause lasts. On hardware, also resume control or the next batch."""
     from plantloop.protocol import operator_client
 
-    _operate(endpoint, read_credentials(security, user, password_file), operator_client.reset)
+    _operate(
+        endpoint, options.read_credentials(security, user, password_file), operator_client.reset
+    )
 
 
 def stop(
-    endpoint: ServerUrl,
-    security: SecurityOption = None,
-    user: UserOption = None,
-    password_file: PasswordFileOption = None,
+    endpoint: options.ServerUrl,
+    security: options.SecurityOption = None,
+    user: options.UserOption = None,
+    password_file: options.PasswordFileOption = None,
 ) -> None:
     """Trip a running plant: every actuator goes to its safe value until a reset."""
     from plantloop.protocol import operator_client
 
-    _operate(endpoint, read_credentials(security, user, password_file), operator_client.stop)
+    _operate(
+        endpoint, options.read_credentials(security, user, password_file), operator_client.stop
+    )
 
 
 def swap(
-    endpoint: ServerUrl,
+    endpoint: options.ServerUrl,
     controller: Annotated[
         str | None, typer.Option(metavar="NAME", help="The standby that is to take over.")
     ] = None,
-    source: Annotated[SourceChoice | None, typer.Option(help="What is to be the plant.")] = None,
-    security: SecurityOption = None,
-    user: UserOption = None,
-    password_file: PasswordFileOption = None,
+    source: Annotated[SourceChoice | None, typer.Option(help="The source to swap to.")] = None,
+    security: options.SecurityOption = None,
+    user: options.UserOption = None,
+    password_file: options.PasswordFileOption = None,
 ) -> None:
     """Hand over to a standby controller, or change between model and hardware, while running."""
     from plantloop.protocol import operator_client
 
-    if controller is not None and source is None:
-        _operate(
-            endpoint,
-            read_credentials(security, user, password_file),
-            lambda plant: operator_client.hand_over(plant, controller),
-        )
-    elif source is not None and controller is None:
-        _operate(
-            endpoint,
-            read_credentials(security, user, password_file),
-            lambda plant: operator_client.swap_source(plant, source.value),
-        )
-    else:
+    if (controller is None) == (source is None):
         raise InputError("give either --controller NAME or --source model|rig|opcua")
+    action = operator_client.hand_over if source is None else operator_client.swap_source
+    login = options.read_credentials(security, user, password_file)
+    _operate(endpoint, login, lambda plant: action(plant, str(source or controller)))
 
 
 def _operate(
@@ -93,7 +80,7 @@ def _operate(
     from plantloop.protocol.connection import connect
 
     async def act() -> str:
-        async with connect(parse_endpoint(url), as_controller=False, login=login) as plant:
+        async with connect(options.parse_endpoint(url), as_controller=False, login=login) as plant:
             return await action(plant)
 
     display.say(asyncio.run(act()))

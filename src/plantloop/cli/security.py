@@ -25,7 +25,7 @@ security = typer.Typer(
 _Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A security folder.")]
 _AUTHORITY = (
     "it is marked as an authority's, but plantloop trusts exact certificates only: "
-    "none that it has issued is trusted through it, so trust each of those itself"
+    "none that it has issued is trusted through it, so add each of those to the trust list"
 )
 
 
@@ -67,11 +67,12 @@ def trust(
     """Put another party's certificate on a folder's trust list. That takes effect at once."""
     from plantloop.protocol.security import certificates
 
-    own, path = _existing(folder), expand_home(certificate)
+    own = _existing(folder)
+    path = expand_home(certificate)
     theirs = _existing(path).require() if path.is_dir() else certificates.read(path)
-    if flaw := certificates.flaw(theirs, datetime.now(UTC)):
+    if problem := certificates.validity_problem(theirs, datetime.now(UTC)):
         remark = f"; {_AUTHORITY}" if certificates.is_authority(theirs) else ""
-        raise InputError(f"the certificate {certificates.label(theirs)} {flaw}{remark}")
+        raise InputError(f"the certificate {certificates.label(theirs)} {problem}{remark}")
     own.trust(theirs)
     display.say(f"{own.path} trusts {certificates.label(theirs)}")
     if certificates.is_authority(theirs):
@@ -109,7 +110,7 @@ def remove(
     user: Annotated[str | None, typer.Option(metavar="NAME", help="The user to remove.")] = None,
     certificate: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="The name or fingerprint of one to trust no more."),
+        typer.Option(metavar="NAME", help="The name or fingerprint of the one to remove."),
     ] = None,
 ) -> None:
     """Remove a user or a trusted certificate. A running server ends their sessions at once."""
@@ -134,18 +135,18 @@ def show(folder: _Folder) -> None:
 
     own = _existing(folder)
     users = read_users(own.users)
-    for standing, found in (
+    for group, found in (
         ("own", {own.certificate: own.require()}),
         ("trusted", listed(own.trusted)),
         ("rejected", listed(own.rejected)),
     ):
         for path, each in found.items():
-            flaw = certificates.flaw(each, datetime.now(UTC))
-            state = flaw or f"valid until {each.not_valid_after_utc:%Y-%m-%d}"
+            problem = certificates.validity_problem(each, datetime.now(UTC))
+            state = problem or f"valid until {each.not_valid_after_utc:%Y-%m-%d}"
             if certificates.is_authority(each):
                 state += ", an authority's (what it has issued is not trusted through it)"
-            where = f", in {path}" if standing == "rejected" else ""
-            display.say(f"{standing:9}{certificates.label(each)}, {state}{where}")
+            where = f", in {path}" if group == "rejected" else ""
+            display.say(f"{group:9}{certificates.label(each)}, {state}{where}")
     for name, entry in users.items():
         display.say(f"{'user':9}'{name}', {entry.role}")
 

@@ -1,5 +1,5 @@
 """The operator's page: a web server that is an ordinary OPC UA client of the plant.
 
-``picture``, ``rules``, ``wording``, ``trends``, ``holds`` and ``access`` do no I/O. ``link``,
-``browsing`` and ``orders`` talk to the plant; ``gate``, ``page`` and the rest to browsers.
+``snapshot``, ``rules``, ``formatting``, ``trends``, ``lease_renewal`` and ``access`` do no I/O.
+``link``, ``plant_reader`` and ``commands`` talk to the plant, and the other modules to browsers.
 """

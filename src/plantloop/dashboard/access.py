@@ -1,4 +1,4 @@
-"""Which web requests are let in, so that no other site in the same browser can operate the plant.
+"""Access rules for web requests, so that no other site in the browser can operate the plant.
 
 A site can reach a port of this computer in three ways, and each has its rule here:
 
@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 
 from plantloop.protocol.endpoint import is_loopback
 
-Who = TypeVar("Who")
+Login = TypeVar("Login")
 
 RESPONSE_HEADERS = {
     # NiceGUI's own scripts are inline and use eval. Still, nothing can come from another host.
@@ -33,23 +33,25 @@ RESPONSE_HEADERS = {
 
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::\d{1,5})?")
 _MAX_SESSIONS = 200
-_IDLE_SECONDS = 12 * 3600
+_IDLE_TIMEOUT = 12 * 3600
 
 
-def objection(method: str, headers: Mapping[str, str], has_login: bool) -> str:
-    """Return why a request is turned away, or "".
+def request_problem(method: str, headers: Mapping[str, str], has_login: bool) -> str | None:
+    """Return why a request is refused, or None.
 
     Args:
         method: The HTTP method, or ``WEBSOCKET``.
         headers: With names in lower case.
-        has_login: Any host name is then fine: under a false one, a browser sends no cookie.
+        has_login: Whether a login is required. Any host name is then accepted, because a browser
+            sends no cookie under a false one.
     """
     host = headers.get("host", "").lower()
     if not (found := _HOST.fullmatch(host)):
         return "the request names no host"
     if not has_login and not is_loopback(found[1] or found[2]):
         return "without a login, the page answers only to localhost, 127.0.0.1 and [::1]"
-    origin, only_reads = headers.get("origin"), method in ("GET", "HEAD")
+    origin = headers.get("origin")
+    only_reads = method in ("GET", "HEAD")
     if origin is None and not only_reads:
         return "the request does not say which page sent it"
     if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
@@ -57,37 +59,38 @@ def objection(method: str, headers: Mapping[str, str], has_login: bool) -> str:
     follows_a_link = only_reads and headers.get("sec-fetch-dest") == "document"
     if headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not follows_a_link:
         return "the request comes from another site"
-    return ""
+    return None
 
 
-class WebSessions(Generic[Who]):
-    """Who has logged in. A session ends after half a day without use, or with the process."""
+class WebSessions(Generic[Login]):
+    """The logged-in sessions. A session ends after half a day without use, or with the process."""
 
     def __init__(self) -> None:
-        self._sessions: dict[bytes, tuple[Who, float]] = {}
+        self._sessions: dict[bytes, tuple[Login, float]] = {}
 
-    def begin(self, who: Who, now: float) -> str:
-        """Return the secret for the browser's cookie."""
+    def begin(self, login: Login, now: float) -> str:
+        """Start a session, and return the secret for the browser's cookie."""
         token = secrets.token_urlsafe(32)
-        self._sessions[_key(token)] = who, now
+        self._sessions[_key(token)] = login, now
         if len(self._sessions) > _MAX_SESSIONS:
             del self._sessions[min(self._sessions, key=lambda key: self._sessions[key][1])]
         return token
 
-    def find(self, token: str, now: float) -> Who | None:
-        """Return whose session this is, and count that as use."""
+    def find(self, token: str, now: float) -> Login | None:
+        """Return a session's login, and restart its idle time-out."""
         found = self._sessions.pop(_key(token), None)
-        if found is None or now - found[1] > _IDLE_SECONDS:
+        if found is None or now - found[1] > _IDLE_TIMEOUT:
             return None
         self._sessions[_key(token)] = found[0], now
         return found[0]
 
     def end(self, token: str) -> None:
+        """End a session, if it exists."""
         self._sessions.pop(_key(token), None)
 
-    def end_all(self, is_meant: Callable[[Who], bool]) -> list[Who]:
-        """End the sessions of certain people, and return whose they were."""
-        ended = {key: who for key, (who, _) in self._sessions.items() if is_meant(who)}
+    def end_all(self, matches: Callable[[Login], bool]) -> list[Login]:
+        """End the sessions whose login matches, and return those logins."""
+        ended = {key: login for key, (login, _) in self._sessions.items() if matches(login)}
         for key in ended:
             del self._sessions[key]
         return list(ended.values())

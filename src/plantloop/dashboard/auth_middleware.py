@@ -1,4 +1,4 @@
-"""Stands before everything that is served: turns other sites away, and asks for the login."""
+"""Middleware for all requests: it refuses those of other sites, and requires the login."""
 
 import asyncio
 import time
@@ -7,6 +7,7 @@ from functools import partial
 from html import escape
 from pathlib import Path
 from string import Template
+from typing import cast
 from urllib.parse import parse_qs
 
 from starlette.datastructures import MutableHeaders
@@ -22,26 +23,26 @@ from plantloop.protocol.security.authentication import LoginChecker, LoginError
 from plantloop.protocol.security.users import User, UserRole, read_users
 
 _LOGIN_PAGE = Template(Path(__file__).with_name("login.html").read_text(encoding="utf-8"))
-_MAX_FORM = 8192
+_USER_KEY = "plantloop.user"
+_MAX_FORM_BYTES = 8192
 _SEE_OTHER = 303
 _REVIEW_SECONDS = 0.25
 
 
 def user_of(request: HTTPConnection) -> WebUser:
-    """Return who has sent a request that the gate let in."""
-    visitor: WebUser = request.scope["plantloop.visitor"]
-    return visitor
+    """Return the user of a request that the middleware has accepted."""
+    return cast(WebUser, request.scope[_USER_KEY])
 
 
 class AuthMiddleware:
-    """ASGI middleware. It sees websockets and their polling fallback as it sees pages.
+    """ASGI middleware. It checks pages, websockets and their polling fallback alike.
 
     Args:
-        app: What it guards.
+        app: The application to protect.
         users: The file of those who may log in; None for no login.
         port: Names the cookie, since browsers share cookies among the ports of a host.
-        log: Is told of logins.
-        on_withdrawn: Is told the name of a user who has been removed or changed, and so logged out.
+        log: Records logins.
+        on_revoked: Is called with the name of a removed or changed user, once logged out.
     """
 
     def __init__(
@@ -50,11 +51,11 @@ class AuthMiddleware:
         users: Path | None,
         port: int,
         log: Log,
-        on_withdrawn: Callable[[str], None],
+        on_revoked: Callable[[str], None],
     ) -> None:
         self._app = app
         self._users_file = users
-        self._on_withdrawn = on_withdrawn
+        self._on_revoked = on_revoked
         self._checker = None if users is None else LoginChecker(users)
         self._cookie = f"plantloop-{port}"
         self._log = log
@@ -87,11 +88,12 @@ class AuthMiddleware:
             await answer(scope, receive, send_with_headers)
 
     async def _answer(self, scope: Scope, receive: Receive, token: str) -> Response | None:
-        """Return the gate's own answer, or None to let the request in."""
-        request, method = HTTPConnection(scope), scope.get("method", "WEBSOCKET")
-        if why := access.objection(method, request.headers, self._checker is not None):
+        """Return the middleware's own response, or None to pass the request on."""
+        method = scope.get("method", "WEBSOCKET")
+        headers = HTTPConnection(scope).headers
+        if why := access.request_problem(method, headers, self._checker is not None):
             return PlainTextResponse(f"Refused: {why}.", 403)
-        visitor = self._visitor(token)
+        user = self._find_user(token)
         match method, scope["path"]:
             case "POST", "/_login" if self._checker:
                 return await self._log_in(Request(scope, receive), self._checker)
@@ -100,11 +102,11 @@ class AuthMiddleware:
                 return RedirectResponse("/", _SEE_OTHER)
             case "GET", "/_login":
                 return RedirectResponse("/", _SEE_OTHER)
-            case "GET", "/" if visitor is None:
+            case "GET", "/" if user is None:
                 return _login_page("", 200)
-        if visitor is None:
+        if user is None:
             return PlainTextResponse("Log in first.", 401)
-        scope["plantloop.visitor"] = visitor
+        scope[_USER_KEY] = user
         return None
 
     async def _receive_while_logged_in(self, receive: Receive, token: str) -> Message:
@@ -116,15 +118,15 @@ class AuthMiddleware:
         try:
             while True:
                 await asyncio.wait([message], timeout=_REVIEW_SECONDS)
-                if self._visitor(token) is None:
+                if self._find_user(token) is None:
                     return {"type": "websocket.disconnect", "code": 1008}
                 if message.done():
                     return message.result()
         finally:
             message.cancel()
 
-    def _visitor(self, token: str) -> WebUser | None:
-        """Return who has this session."""
+    def _find_user(self, token: str) -> WebUser | None:
+        """Return the user of a session, or None if it is not logged in."""
         if self._checker is None:
             return WebUser()
         if (found := self._sessions.find(token, time.monotonic())) is None:
@@ -143,7 +145,7 @@ class AuthMiddleware:
             try:
                 users = read_users(self._users_file)
             except InputError:
-                continue  # a slip in the file must not take the stop button from anybody
+                continue  # a typing error in the file must not disable anybody's stop button
             if users == before:
                 self._log_out_all_but(users)
             before = users
@@ -152,13 +154,13 @@ class AuthMiddleware:
         ended = self._sessions.end_all(lambda login: users.get(login[0]) != login[1])
         for name in {name for name, _ in ended}:
             self._log.warning(f"logged {name} out: that user was removed or changed", user=name)
-            self._on_withdrawn(name)
+            self._on_revoked(name)
 
     async def _log_in(self, request: Request, checker: LoginChecker) -> Response:
         body = b""
         try:
             async for chunk in request.stream():
-                if len(body := body + chunk) > _MAX_FORM:
+                if len(body := body + chunk) > _MAX_FORM_BYTES:
                     return _login_page("That is too long for a name and a password.", 413)
         except ClientDisconnect:
             return Response(status_code=400)

@@ -10,7 +10,7 @@ from plantloop.dashboard.link import PlantLink, now
 from plantloop.dashboard.snapshot import AnalogItem, PlantLayout, PlantSnapshot
 from plantloop.dashboard.widgets import BannerLabel, EntryField, Report, box, button, heading, text
 
-_CHARTS_AT_FIRST = 16
+_MAX_INITIAL_CHARTS = 16
 
 
 class ValueDisplay:
@@ -25,20 +25,20 @@ class ValueDisplay:
             self._value.props["data-node"] = item.node
             text(formatting.unit_text(item), "unit")
 
-    def show(self, picture: PlantSnapshot) -> None:
-        self._value.set_text(formatting.value_text(picture.reading(self._item).value, self._item))
+    def show(self, snapshot: PlantSnapshot) -> None:
+        self._value.set_text(formatting.value_text(snapshot.reading(self._item).value, self._item))
 
 
 class ValueSetter:
-    """The entry for a writable item, which says why when it cannot be used."""
+    """The entry for a writable item, which shows the reason when it is disabled."""
 
-    def __init__(self, item: AnalogItem, orders: CommandSender, report: Report) -> None:
+    def __init__(self, item: AnalogItem, sender: CommandSender, report: Report) -> None:
         self._item = item
         name = f"New value for {formatting.item_name(item)}"
-        self._entry = EntryField(name, partial(orders.set_value, item), report)
+        self._entry = EntryField(name, partial(sender.set_value, item), report)
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
-        problem = rules.entry_problem(picture, self._item)
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
+        problem = rules.entry_problem(snapshot, self._item)
         hint = problem or formatting.range_text(self._item) or "new value"
         self._entry.show(hint, usable and problem is None)
 
@@ -50,19 +50,20 @@ class TagCard:
         self,
         item: AnalogItem,
         link: PlantLink,
-        orders: CommandSender,
+        sender: CommandSender,
         report: Report,
         redraw: Callable[[], None],
     ) -> None:
         self._item = item
         self._link = link
-        self._orders = orders
+        self._sender = sender
         self._redraw = redraw
         self._chart: TrendChart | None = None
-        layout, is_output = link.picture.layout, item.kind == "measurement"
-        setpoint = layout.find("setpoint", item.tag) if is_output else None
-        twin = layout.find("prediction", item.tag) if is_output else None
-        residual = layout.find("residual", item.tag) if is_output else None
+        layout = link.snapshot.layout
+        is_measured = item.kind == "measurement"
+        setpoint = layout.find("setpoint", item.tag) if is_measured else None
+        twin = layout.find("prediction", item.tag) if is_measured else None
+        residual = layout.find("residual", item.tag) if is_measured else None
         lines = (item, setpoint, twin)
         self._lines = [each for each in lines if each and each.node in link.trends.nodes]
         with box("card", "section") as self._box:
@@ -70,10 +71,10 @@ class TagCard:
             with box("line"):
                 text(item.tag, "tag")
                 self._status = BannerLabel("status when-live")
-                text("stale", "note status warning when-stale")
+                text("stale", "banner status warning when-stale")
             with box("line"):
                 self._figures = [ValueDisplay(item, "main")]
-                self._setter = None if is_output else ValueSetter(item, orders, report)
+                self._setter = None if is_measured else ValueSetter(item, sender, report)
                 if twin and residual:
                     with box("twin"):
                         self._figures.append(ValueDisplay(twin, "small", "twin"))
@@ -81,7 +82,7 @@ class TagCard:
             if setpoint:
                 with box("line"):
                     self._figures.append(ValueDisplay(setpoint, "small", "set point"))
-                    self._setter = ValueSetter(setpoint, orders, report)
+                    self._setter = ValueSetter(setpoint, sender, report)
             self._remark = BannerLabel("remark when-live")
             self._opener = button("Show trend", self.add_chart)
             self._opener.set_visibility(bool(self._lines))
@@ -93,15 +94,15 @@ class TagCard:
                 self._chart = TrendChart(self._lines)
             self._redraw()
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
         item = self._item
-        judge = rules.quality if item.kind == "measurement" else rules.command_of
-        self._status.show(judge(picture, item))
+        status = rules.quality if item.kind == "measurement" else rules.command_of
+        self._status.show(status(snapshot, item))
         for figure in self._figures:
-            figure.show(picture)
+            figure.show(snapshot)
         if self._setter:
-            self._setter.show(picture, usable)
-        self._remark.show(self._link.holds.note(item, self._orders, picture, now()))
+            self._setter.show(snapshot, usable)
+        self._remark.show(self._link.leases.banner(item, self._sender, snapshot, now()))
 
     def draw(self, window: TimeWindow) -> None:
         if self._chart is not None:
@@ -125,14 +126,14 @@ def groups(layout: PlantLayout) -> dict[str, list[AnalogItem]]:
 
 
 def build_cards(
-    link: PlantLink, orders: CommandSender, report: Report, redraw: Callable[[], None]
+    link: PlantLink, sender: CommandSender, report: Report, redraw: Callable[[], None]
 ) -> list[TagCard]:
     """Add every card to the page. A large plant's later trends are drawn only on request."""
     cards = []
-    for title, items in groups(link.picture.layout).items():
+    for title, items in groups(link.snapshot.layout).items():
         heading(title)
         with box("cards"):
-            cards += [TagCard(item, link, orders, report, redraw) for item in items]
-    for card in cards[:_CHARTS_AT_FIRST]:
+            cards += [TagCard(item, link, sender, report, redraw) for item in items]
+    for card in cards[:_MAX_INITIAL_CHARTS]:
         card.add_chart()
     return cards

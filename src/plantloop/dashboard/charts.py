@@ -1,4 +1,4 @@
-"""A trend chart. It is redrawn whole from thinned points, so the browser accumulates nothing."""
+"""A trend chart. It is redrawn whole from decimated points, so the browser accumulates nothing."""
 
 import math
 from collections.abc import Sequence
@@ -9,24 +9,20 @@ from nicegui import ui
 from plantloop.dashboard.snapshot import AnalogItem
 from plantloop.dashboard.trends import Points, Trends
 
-_GRID, _AXIS = "#dde0e3", "#555d64"
-_STYLES: dict[str, dict[str, Any]] = {
-    "measurement": {"color": "#1d2226", "width": 1.6},
-    "actuator": {"color": "#1d2226", "width": 1.6},
-    "setpoint": {"color": "#3f6a94", "width": 1.6, "type": [6, 4]},
-    "prediction": {"color": "#5b7f6b", "width": 1.8, "type": [2, 3]},
-    "earlier": {"color": "#b4bac0", "width": 1.4},
-}
-_NAMES = {
-    "measurement": "measured",
-    "actuator": "applied",
-    "setpoint": "set point",
-    "prediction": "twin",
-    "earlier": "last batch",
+_GRID = "#dde0e3"
+_AXIS = "#555d64"
+# The legend's name and the style of each kind of line.
+_LINES: dict[str, tuple[str, dict[str, Any]]] = {
+    "measurement": ("measured", {"color": "#1d2226", "width": 1.6}),
+    "actuator": ("applied", {"color": "#1d2226", "width": 1.6}),
+    "setpoint": ("set point", {"color": "#3f6a94", "width": 1.6, "type": [6, 4]}),
+    "prediction": ("twin", {"color": "#5b7f6b", "width": 1.8, "type": [2, 3]}),
+    "earlier": ("last batch", {"color": "#b4bac0", "width": 1.4}),
 }
 _TIME_UNITS = ((4 * 3600, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
-# A steady value would otherwise fill the chart with its noise, and look wild.
-_MIN_SHARE, _MIN_SHARE_OF_ACTUATOR = 0.005, 0.05
+# The least share of an item's range on an axis. Without it, noise fills a steady value's chart.
+_MIN_SHARE = 0.005
+_MIN_SHARE_OF_ACTUATOR = 0.05
 
 
 class TimeWindow(NamedTuple):
@@ -110,15 +106,15 @@ def options(main: AnalogItem, lines: dict[str, Points], window: TimeWindow) -> d
         "series": [
             {
                 "type": "line",
-                "name": _NAMES[kind],
+                "name": _LINES[kind][0],
                 # Tuples, which NiceGUI does not wrap to watch for changes as it does lists.
                 "data": tuple((time / seconds, value) for time, value in points),
                 "step": "end" if kind == "setpoint" or main.kind == "actuator" else False,
                 "showSymbol": False,
                 "silent": True,
                 "z": 2 if kind == "earlier" else 3,
-                "color": _STYLES[kind]["color"],
-                "lineStyle": _STYLES[kind],
+                "color": _LINES[kind][1]["color"],
+                "lineStyle": _LINES[kind][1],
             }
             for kind, points in lines.items()
         ],
@@ -130,11 +126,12 @@ def scale(values: Sequence[float], item: AnalogItem) -> tuple[float, float, floa
     # With nothing to draw, the axis shows the range.
     choices = (values, (item.low, item.high), (0.0,))
     values = next(filter(None, ([each for each in some if abs(each) < 1e150] for some in choices)))
-    low, high = min(values), max(values)
+    low = min(values)
+    high = max(values)
     span = item.high - item.low
     share = _MIN_SHARE_OF_ACTUATOR if item.kind == "actuator" else _MIN_SHARE
-    least = share * (span if span < math.inf else abs(high) or 1)
-    margin = max(0.04 * (high - low), (least - (high - low)) / 2, 1e-9 * abs(high), 1e-300)
+    min_span = share * (span if span < math.inf else abs(high) or 1)
+    margin = max(0.04 * (high - low), (min_span - (high - low)) / 2, 1e-9 * abs(high), 1e-300)
     bottom = max(low - margin, item.low) if low >= item.low else low - margin
     top = min(high + margin, item.high) if high <= item.high else high + margin
     power = 10.0 ** math.floor(math.log10((top - bottom) / 4))

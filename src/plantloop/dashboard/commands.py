@@ -1,4 +1,4 @@
-"""Carries an operator's orders to the plant, and says truthfully what came of each."""
+"""The operator's commands: sends each to the plant, and reports its result."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -15,64 +15,62 @@ from plantloop.dashboard.snapshot import AnalogItem
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import PlantConnection
 
-_STOP_SECONDS = 2.5
-_CONFIRM_SECONDS = 2.0
+_STOP_TIMEOUT = 2.5
+_CONFIRM_TIMEOUT = 2.0
 
 _Step = Callable[[PlantConnection], Awaitable[str]]
 
 
 class _CommandRefusedError(Exception):
-    """The plant said no."""
+    """The plant refused a command."""
 
 
 @dataclass(frozen=True)
 class WebUser:
-    """Who is at a browser. ``name`` is "" where there is no login."""
+    """The user at a browser. ``name`` is "" where there is no login."""
 
     name: str = ""
     may_operate: bool = True
 
 
 class CommandSender:
-    """The orders of one open page.
+    """Sends the commands of one open page. Each method returns the result as a banner.
 
     Attributes:
-        seen_at: When the newest frame that the page has shown was sent.
+        seen_at: The sending time of the newest frame that the page has shown.
     """
 
-    def __init__(self, link: PlantLink, visitor: WebUser, log: Log) -> None:
+    def __init__(self, link: PlantLink, user: WebUser, log: Log) -> None:
         self.seen_at = now()
-        self.user = visitor.name
+        self.user = user.name
         self._link = link
-        self._visitor = visitor
-        self._log = log.bind(user=visitor.name)
+        self._may_operate = user.may_operate
+        self._log = log.bind(user=user.name)
 
     @property
     def view_only_reason(self) -> str | None:
-        """Why this page may only watch, if so."""
-        if not self._visitor.may_operate:
-            return f"{self._visitor.name} may only watch"
+        """The reason why this page may only watch, or None if it may operate."""
+        if not self._may_operate:
+            return f"{self.user} may only watch"
         return None if self._link.may_operate else "the plant lets this dashboard only watch"
 
     async def stop(self) -> Banner:
-        """Trip the plant. Unlike any other order, this waits for none, and is tried when stale."""
+        """Trip the plant. A stop waits for no other command, and is sent even from a stale page."""
         plant = self._link.plant
         if self.view_only_reason or plant is None:
-            why = (
-                self.view_only_reason or self._link.problem or "there is no contact with the plant"
-            )
+            why = self.view_only_reason or self._link.problem or rules.NO_CONTACT
             return self._record("stop", rules.unconfirmed_stop(why))
         self._link.stopped_at = now()
-        confirm_by = now() + _CONFIRM_SECONDS
+        confirm_by = now() + _CONFIRM_TIMEOUT
         try:
-            async with asyncio.timeout(_STOP_SECONDS):
+            async with asyncio.timeout(_STOP_TIMEOUT):
                 await _call(plant, node_ids.STOP)
-                self._link.holds.clear()
-                picture = await self._link.refresh(plant)
-                while picture.outputs == "pending" and now() < confirm_by:
+                self._link.leases.clear()
+                snapshot = await self._link.refresh(plant)
+                while snapshot.outputs == "pending" and now() < confirm_by:
                     await asyncio.sleep(rules.POLL_SECONDS / 2)
-                    picture = await self._link.refresh(plant)
-                outcome = rules.after_stop(picture)
+                    snapshot = await self._link.refresh(plant)
+                outcome = rules.after_stop(snapshot)
         except _CommandRefusedError as error:
             outcome = rules.unconfirmed_stop(str(error))
         except LINK_FAILURES:
@@ -80,7 +78,8 @@ class CommandSender:
         return self._record("stop", outcome)
 
     async def set_value(self, item: AnalogItem, text: str) -> Banner:
-        what = f"set {formatting.item_name(item)}"
+        name = formatting.item_name(item)
+        what = f"set {name}"
         try:
             value = formatting.parse_number(text)
         except ValueError as error:
@@ -90,27 +89,27 @@ class CommandSender:
             sent_at = now()
             if not (status := await write(plant, item, value)).is_good():
                 raise _CommandRefusedError(await refusal(plant, status))
-            picture = await self._link.refresh(plant)
+            snapshot = await self._link.refresh(plant)
             # The value as applied, which a driver may have rounded.
-            self._link.holds.take(item, picture.reading(item).value, self, picture, sent_at)
-            applied = picture.reading(item).value if item.kind == "actuator" else value
-            return (
-                f"Changed {formatting.item_name(item)} to {formatting.quantity_text(applied, item)}"
-            )
+            self._link.leases.add(item, snapshot.reading(item).value, self, snapshot, sent_at)
+            applied = snapshot.reading(item).value if item.kind == "actuator" else value
+            return f"Changed {name} to {formatting.quantity_text(applied, item)}"
 
-        return await self._give(what, step)
+        return await self._send(what, step)
 
     async def manual(self, name: str) -> Banner:
         async def step(plant: PlantConnection) -> str:
             sent_at = now()
             await _call(plant, node_ids.MANUAL, name)
-            picture = await self._link.refresh(plant)
-            for item in picture.layout.of_kind("actuator"):
-                if item.tag in picture.controller(name).tags:
-                    self._link.holds.take(item, picture.reading(item).value, self, picture, sent_at)
+            snapshot = await self._link.refresh(plant)
+            for item in snapshot.layout.of_kind("actuator"):
+                if item.tag in snapshot.controller(name).tags:
+                    self._link.leases.add(
+                        item, snapshot.reading(item).value, self, snapshot, sent_at
+                    )
             return f"Put '{name}' in manual"
 
-        return await self._give(f"put '{name}' in manual", step)
+        return await self._send(f"put '{name}' in manual", step)
 
     async def automatic(self, name: str) -> Banner:
         what = f"'{name}' in automatic"
@@ -146,13 +145,14 @@ class CommandSender:
             await self._link.refresh(plant)
             return done
 
-        return await self._give(what, step)
+        return await self._send(what, step)
 
-    async def _give(self, what: str, step: _Step) -> Banner:
-        link, asked_at = self._link, self.seen_at
-        async with link.turn:
+    async def _send(self, what: str, step: _Step) -> Banner:
+        link = self._link
+        asked_at = self.seen_at
+        async with link.lock:
             plant = link.plant
-            problem = self.view_only_reason or rules.order_problem(
+            problem = self.view_only_reason or rules.command_problem(
                 link.is_stale, asked_at, link.stopped_at, now()
             )
             if problem is not None or plant is None:
@@ -162,12 +162,12 @@ class CommandSender:
             except _CommandRefusedError as error:
                 outcome = Banner("warning", f"The plant refused to {what}: {error}")
             except LINK_FAILURES:
-                doubt = f"No answer to the order to {what}: it may or may not have been carried out"
-                outcome = Banner("alarm", doubt)
+                text = f"No answer to the command to {what}: it may or may not have been executed"
+                outcome = Banner("alarm", text)
         return self._record(what, outcome)
 
     def _record(self, what: str, outcome: Banner) -> Banner:
-        who = f"{self._visitor.name}: " if self._visitor.name else ""
+        who = f"{self.user}: " if self.user else ""
         self._log.info(who + outcome.text, order=what)
         return outcome
 

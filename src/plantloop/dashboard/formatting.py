@@ -1,4 +1,4 @@
-"""How the page spells numbers, times and qualities, and reads what an operator types."""
+"""Formatting of numbers, times and qualities, and parsing of the numbers that an operator types."""
 
 import math
 
@@ -20,7 +20,7 @@ _MAX_DECIMALS = 7
 
 
 def value_text(value: float, item: AnalogItem) -> str:
-    """Spell a value to about a ten-thousandth of its range, so that its digits keep their place."""
+    """Format a value to about a ten-thousandth of its range, so that its digits stay in place."""
     if not math.isfinite(value):
         return NO_VALUE
     span = item.high - item.low
@@ -33,17 +33,17 @@ def value_text(value: float, item: AnalogItem) -> str:
 
 
 def unit_text(item: AnalogItem) -> str:
-    """Spell a unit; a pure number has none."""
+    """Format a unit; a pure number has none."""
     return "" if item.unit == "1" else unit_label(item.unit)
 
 
 def quantity_text(value: float, item: AnalogItem) -> str:
-    """Spell a value in full, with its unit."""
+    """Format a value in full, with its unit."""
     return f"{value:.10g} {unit_text(item)}".rstrip()
 
 
 def range_text(item: AnalogItem) -> str:
-    """Spell what may be entered, or "" if any number may."""
+    """Format the range that may be entered, or "" if any number may."""
     if math.isinf(item.low):
         return "" if math.isinf(item.high) else f"up to {item.high:g}"
     return f"from {item.low:g}" if math.isinf(item.high) else f"{item.low:g} to {item.high:g}"
@@ -60,12 +60,12 @@ def fault_text(code: str) -> str:
 
 
 def source_text(source: str) -> str:
-    """Name a source, to follow "the"."""
+    """Return a source's name for a sentence, without its article."""
     return _SOURCES.get(source, source)
 
 
 def clock_text(seconds: float) -> str:
-    """Spell plant time as hours, minutes and seconds."""
+    """Format plant time as hours, minutes and seconds."""
     if not math.isfinite(seconds):
         return NO_VALUE
     minutes, whole = divmod(int(seconds), 60)

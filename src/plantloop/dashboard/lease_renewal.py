@@ -1,17 +1,17 @@
-"""Manual values on hardware, which the dashboard repeats only while their page is open.
+"""Renewal of the leases of manual values on hardware, only while their page is open.
 
-The plant lets a manual write lapse so that a heater never stays on for an operator who has left.
-A dashboard that repeated writes for its own whole life would defeat that.
+The plant lets a manual value expire, so that a heater never stays on after its operator has left.
+A dashboard that renewed leases for as long as it ran would defeat that.
 """
 
 from dataclasses import dataclass
 from typing import Protocol
 
-from plantloop.dashboard.rules import LATE_ORDER_SECONDS, Banner
+from plantloop.dashboard.rules import MAX_FRAME_AGE, Banner
 from plantloop.dashboard.snapshot import AnalogItem, PlantSnapshot
 
 _MAX_INTERVAL = 2.0
-# So near its end, a repeat might arrive after the lapse, and switch the heater on again.
+# Later in a lease, a renewal might arrive after it has expired, and switch the heater on again.
 _USABLE_SHARE = 0.9
 
 
@@ -24,71 +24,72 @@ class OpenPage(Protocol):
 
 @dataclass
 class RenewedLease:
-    """A value that the plant has taken from this dashboard."""
+    """A manual value that the plant has accepted from this dashboard."""
 
     value: float
-    viewer: OpenPage
+    page: OpenPage
     source: str
     written_at: float
 
 
 class LeaseRenewal:
-    """The holds of one connection. A hold that has ended never comes back by itself."""
+    """The leases of one connection. A lease that has ended is never renewed again."""
 
     def __init__(self) -> None:
-        self._holds: dict[AnalogItem, RenewedLease] = {}
+        self._leases: dict[AnalogItem, RenewedLease] = {}
 
-    def take(
-        self, item: AnalogItem, value: float, viewer: OpenPage, picture: PlantSnapshot, now: float
+    def add(
+        self, item: AnalogItem, value: float, page: OpenPage, snapshot: PlantSnapshot, now: float
     ) -> None:
-        """Note a write that the plant has accepted. ``now`` is from before it was sent."""
-        if item.kind == "actuator" and picture.on_hardware:
-            self._holds[item] = RenewedLease(value, viewer, picture.source, now)
+        """Lease a value that the plant has accepted. ``now`` is from before it was sent."""
+        if item.kind == "actuator" and snapshot.on_hardware:
+            self._leases[item] = RenewedLease(value, page, snapshot.source, now)
 
     def drop(self, item: AnalogItem) -> None:
-        self._holds.pop(item, None)
+        """Stop renewing an item's lease."""
+        self._leases.pop(item, None)
 
     def has_any_of(self, user: str) -> bool:
-        """Return whether a page of this user has set a value that is still held."""
-        return any(hold.viewer.user == user for hold in self._holds.values())
+        """Return whether a page of this user has set a value that is still leased."""
+        return any(lease.page.user == user for lease in self._leases.values())
 
     def clear(self) -> None:
-        self._holds.clear()
+        """Stop renewing every lease."""
+        self._leases.clear()
 
-    def due(self, picture: PlantSnapshot, now: float) -> list[tuple[AnalogItem, RenewedLease]]:
-        """End the holds that a fresh picture shows to be over, and return those to repeat."""
-        for item, hold in list(self._holds.items()):
-            owner = picture.owner(item)
+    def due(self, snapshot: PlantSnapshot, now: float) -> list[tuple[AnalogItem, RenewedLease]]:
+        """Drop the leases that a fresh snapshot shows to be over, and return those to renew."""
+        for item, lease in list(self._leases.items()):
+            owner = snapshot.owner(item)
             if (
-                picture.state not in ("running", "safe")
-                or picture.source != hold.source
-                or picture.reading(item).value != hold.value
+                snapshot.state not in ("running", "safe")
+                or snapshot.source != lease.source
+                or snapshot.reading(item).value != lease.value
                 or (owner is not None and owner.role not in ("manual", "absent"))
-                or now - hold.written_at >= _USABLE_SHARE * picture.manual_timeout
+                or now - lease.written_at >= _USABLE_SHARE * snapshot.manual_timeout
             ):
-                del self._holds[item]
-        interval = min(picture.manual_timeout / 4, _MAX_INTERVAL)
+                del self._leases[item]
+        interval = min(snapshot.manual_timeout / 4, _MAX_INTERVAL)
         return [
-            (item, hold)
-            for item, hold in self._holds.items()
-            if _is_open(hold.viewer, now) and now - hold.written_at >= interval
+            (item, lease)
+            for item, lease in self._leases.items()
+            if _is_open(lease.page, now) and now - lease.written_at >= interval
         ]
 
-    def note(
-        self, item: AnalogItem, viewer: OpenPage, picture: PlantSnapshot, now: float
+    def banner(
+        self, item: AnalogItem, page: OpenPage, snapshot: PlantSnapshot, now: float
     ) -> Banner | None:
-        """Tell a viewer how long an actuator keeps its manual value."""
-        if (hold := self._holds.get(item)) is None:
+        """Return the banner that tells a page how long an actuator keeps its manual value."""
+        if (lease := self._leases.get(item)) is None:
             return None
-        if hold.viewer is viewer:
-            return Banner("notice", "Held while this page stays open")
-        if _is_open(hold.viewer, now):
-            return Banner("notice", "Held by another page")
-        left = max(0.0, hold.written_at + picture.manual_timeout - now)
-        return Banner(
-            "warning", f"Its page has closed: safe value in {left:.0f} s unless set again"
-        )
+        if lease.page is page:
+            return Banner("notice", "Manual value renewed while this page stays open")
+        if _is_open(lease.page, now):
+            return Banner("notice", "Manual value renewed by another page")
+        left = max(0.0, lease.written_at + snapshot.manual_timeout - now)
+        text = f"The page that set it has closed: safe value in {left:.0f} s unless set again"
+        return Banner("warning", text)
 
 
-def _is_open(viewer: OpenPage, now: float) -> bool:
-    return now - viewer.seen_at <= LATE_ORDER_SECONDS
+def _is_open(page: OpenPage, now: float) -> bool:
+    return now - page.seen_at <= MAX_FRAME_AGE

@@ -1,4 +1,4 @@
-"""Where the page listens, and on what terms. All is checked before anything starts."""
+"""The web server's address and security settings, which are checked before anything starts."""
 
 import errno
 import socket
@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from plantloop.core.errors import InputError
-from plantloop.protocol.endpoint import is_loopback
+from plantloop.protocol.endpoint import is_loopback, resolve
 from plantloop.protocol.security.folder import SecurityFolder
 from plantloop.protocol.security.users import read_users
 
-USUAL_PORT = 8480
+DEFAULT_PORT = 8480
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class ListenAddress:
     """The web server's settings.
 
     Attributes:
-        port: None for the usual port, or any free one if that is taken.
+        port: None for the default port, or any free one if that is taken.
         users: The security folder whose users may log in; None for no login.
         certificate: A PEM file, for HTTPS.
         key: Its private key, unless that is in the same file.
@@ -66,13 +66,11 @@ class ListenAddress:
             InputError: The address is in use, or not one of this computer's.
         """
         try:
-            choices = socket.getaddrinfo(self.host, 0, type=socket.SOCK_STREAM)
-            family, *_, address = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
-            host = str(address[0])
+            family, host = resolve(self.host)
             if self.port is not None:
                 return socket.create_server((host, self.port), family=family)
             try:
-                return socket.create_server((host, USUAL_PORT), family=family)
+                return socket.create_server((host, DEFAULT_PORT), family=family)
             except OSError:
                 return socket.create_server((host, 0), family=family)
         except (OSError, UnicodeError) as error:

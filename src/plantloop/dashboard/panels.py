@@ -4,21 +4,12 @@ from functools import partial
 
 from nicegui.element import Element
 
-from plantloop.dashboard import formatting, rules
+from plantloop.dashboard import formatting, rules, widgets
 from plantloop.dashboard.cards import ValueDisplay, ValueSetter
 from plantloop.dashboard.commands import CommandSender
 from plantloop.dashboard.rules import Banner, Tone
 from plantloop.dashboard.snapshot import LoggedEvent, PlantLayout, PlantSnapshot
-from plantloop.dashboard.widgets import (
-    BannerLabel,
-    EntryField,
-    Report,
-    box,
-    button,
-    heading,
-    order_button,
-    text,
-)
+from plantloop.dashboard.widgets import BannerLabel, Report, box, button, command_button, text
 
 _EVENT_TONES: dict[str, Tone] = {"error": "alarm", "warning": "warning"}
 _MAX_EVENTS = 60
@@ -27,17 +18,17 @@ _MAX_EVENTS = 60
 def _panel(title: str) -> Element:
     with box("group", "section") as group:
         group.props["aria-label"] = title
-        heading(title)
+        widgets.heading(title)
         return box("panel")
 
 
 class _ControllerRow:
-    def __init__(self, name: str, orders: CommandSender, report: Report) -> None:
+    def __init__(self, name: str, sender: CommandSender, report: Report) -> None:
         self._name = name
         switches = {
-            "Manual": orders.manual,
-            "Automatic": orders.automatic,
-            "Take over": orders.hand_over,
+            "Manual": sender.manual,
+            "Automatic": sender.automatic,
+            "Take over": sender.hand_over,
         }
         with box("controller") as row:
             row.props.update({"role": "group", "aria-label": f"Controller {name}"})
@@ -47,40 +38,40 @@ class _ControllerRow:
                     self._role = BannerLabel("status live")
                 self._tags = text(style="caption")
                 self._missed = text(style="caption live")
-            # A button for each order, so that a click means what the operator saw on it.
+            # A button for each command, so that a click sends the one whose label the operator saw.
             self._buttons = {
-                words: order_button(words, partial(order, name), report)
-                for words, order in switches.items()
+                words: command_button(words, partial(command, name), report)
+                for words, command in switches.items()
             }
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
-        controller = picture.controller(self._name)
-        self._role.show(rules.role(picture, controller))
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
+        controller = snapshot.controller(self._name)
+        self._role.show(rules.role(snapshot, controller))
         self._tags.set_text(f"sets {', '.join(controller.tags) or 'nothing'}")
         self._missed.set_text(f"missed deadlines: {controller.missed_deadlines}")
         for words, each in self._buttons.items():
-            each.set_visibility(words == rules.switch_for(picture, controller))
+            each.set_visibility(words == rules.switch_for(snapshot, controller))
             each.set_enabled(usable)
 
 
 class ControllersPanel:
     """Each controller with its role, its missed deadlines and its switch."""
 
-    def __init__(self, layout: PlantLayout, orders: CommandSender, report: Report) -> None:
+    def __init__(self, layout: PlantLayout, sender: CommandSender, report: Report) -> None:
         with _panel("Controllers"):
-            self._rows = [_ControllerRow(name, orders, report) for name in layout.controllers]
+            self._rows = [_ControllerRow(name, sender, report) for name in layout.controllers]
             if not self._rows:
                 text("This scenario has none.", "caption")
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
         for row in self._rows:
-            row.show(picture, usable)
+            row.show(snapshot, usable)
 
 
 class DisturbancesPanel:
     """Each disturbance with its entry."""
 
-    def __init__(self, layout: PlantLayout, orders: CommandSender, report: Report) -> None:
+    def __init__(self, layout: PlantLayout, sender: CommandSender, report: Report) -> None:
         self._rows = []
         if items := layout.of_kind("disturbance"):
             with _panel("Disturbances"):
@@ -88,12 +79,12 @@ class DisturbancesPanel:
                     with box("disturbance"):
                         text(item.tag, "tag")
                         figure = ValueDisplay(item, "small")
-                        self._rows.append((figure, ValueSetter(item, orders, report)))
+                        self._rows.append((figure, ValueSetter(item, sender, report)))
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
         for figure, setter in self._rows:
-            figure.show(picture)
-            setter.show(picture, usable)
+            figure.show(snapshot)
+            setter.show(snapshot, usable)
 
 
 class ClockAndSourcePanel:
@@ -102,39 +93,42 @@ class ClockAndSourcePanel:
     The swap is confirmed in place: a dialog would cover the stop button.
     """
 
-    def __init__(self, orders: CommandSender, report: Report) -> None:
-        self._orders = orders
+    def __init__(self, sender: CommandSender, report: Report) -> None:
+        self._sender = sender
         self._report = report
-        self._target = self._asked = ""
+        self._target = ""
+        self._asked = ""
         with _panel("Clock and source"):
             with box("line") as self._clock:
-                self._pause = order_button("Pause", partial(orders.set_paused, True), report)
-                self._go_on = order_button("Continue", partial(orders.set_paused, False), report)
-                self._speed = EntryField("New speed", orders.set_speed, report)
+                self._pause = command_button("Pause", partial(sender.set_paused, True), report)
+                self._continue = command_button(
+                    "Continue", partial(sender.set_paused, False), report
+                )
+                self._speed = widgets.EntryField("New speed", sender.set_speed, report)
             self._pace = text(style="caption")
             self._swap = button("", self._ask)
-            with box("question note warning") as self._question:
+            with box("question banner warning") as self._question:
                 self._warning = text()
                 with box("line"):
                     self._confirm = button("Yes, swap", self._swap_now)
                     button("Cancel", self._cancel)
         self._cancel()
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
-        own_clock = rules.has_own_clock(picture)
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
+        own_clock = rules.has_own_clock(snapshot)
         self._clock.set_visibility(own_clock)
-        self._pause.set_visibility(not picture.paused)
-        self._go_on.set_visibility(picture.paused)
+        self._pause.set_visibility(not snapshot.paused)
+        self._continue.set_visibility(snapshot.paused)
         self._speed.show("new speed", usable)
         self._pace.set_visibility(not own_clock)
-        pace = "Hardware keeps its own time." if picture.on_hardware else "The run is in lockstep."
-        self._pace.set_text("The run has finished." if picture.state == "finished" else pace)
-        self._target = rules.swap_target(picture)
+        pace = "Hardware keeps its own time." if snapshot.on_hardware else "The run is in lockstep."
+        self._pace.set_text("The run has finished." if snapshot.state == "finished" else pace)
+        self._target = rules.swap_target(snapshot)
         if self._asked != self._target or not usable:
             self._cancel()
         self._swap.set_text(f"Swap to the {formatting.source_text(self._target)}…")
         self._swap.set_visibility(bool(self._target) and not self._asked)
-        for each in (self._pause, self._go_on, self._swap, self._confirm):
+        for each in (self._pause, self._continue, self._swap, self._confirm):
             each.set_enabled(usable)
 
     def _ask(self) -> None:
@@ -154,7 +148,7 @@ class ClockAndSourcePanel:
     async def _swap_now(self) -> None:
         if source := self._asked:
             self._cancel()
-            self._report(await self._orders.swap(source))
+            self._report(await self._sender.swap(source))
 
 
 class EventsPanel:
@@ -164,13 +158,13 @@ class EventsPanel:
         self._shown: tuple[LoggedEvent, ...] = ()
         self._list = _panel("Events").classes("events").props("tabindex=0")
 
-    def show(self, picture: PlantSnapshot, usable: bool) -> None:
-        if (events := picture.events[-_MAX_EVENTS:]) == self._shown:
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
+        if (events := snapshot.events[-_MAX_EVENTS:]) == self._shown:
             return
         self._shown = events
         self._list.clear()
         with self._list:
             for event in reversed(events):
-                batch = f"batch {event.batch}\n" if picture.batch > 1 else ""
+                batch = f"batch {event.batch}\n" if snapshot.batch > 1 else ""
                 text(batch + formatting.clock_text(event.time), "when")
                 BannerLabel("event", Banner(_EVENT_TONES.get(event.level, "normal"), event.message))

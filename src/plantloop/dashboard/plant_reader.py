@@ -1,4 +1,4 @@
-"""Finds out what a plant consists of, and reads it, with OPC UA's standard services."""
+"""Browsing and reading of a plant, with OPC UA's standard services."""
 
 import math
 from collections.abc import Sequence
@@ -7,42 +7,28 @@ from typing import Any
 
 from asyncua import ua
 
-from plantloop.dashboard.snapshot import (
-    AnalogItem,
-    ControllerStatus,
-    ItemKind,
-    ItemReading,
-    LoggedEvent,
-    PlantLayout,
-    PlantSnapshot,
-)
+from plantloop.dashboard import snapshot
+from plantloop.dashboard.snapshot import AnalogItem, ItemKind, ItemReading, PlantLayout
 from plantloop.dashboard.trends import TrendPoint
-from plantloop.protocol import node_ids
+from plantloop.protocol import limits, node_ids
 from plantloop.protocol.connection import PlantConnection
 
-EVENTS = "Plant.Status.Events"
-
-_FOLDERS: dict[ItemKind, str] = {
-    "measurement": node_ids.FOLDERS["measurement"],
-    "setpoint": node_ids.FOLDERS["setpoint"],
-    "actuator": node_ids.FOLDERS["actuator"],
-    "disturbance": node_ids.FOLDERS["disturbance"],
-    "prediction": node_ids.PREDICTIONS,
-    "residual": node_ids.RESIDUALS,
-}
+_TAG_KINDS: tuple[ItemKind, ...] = ("measurement", "setpoint", "actuator", "disturbance")
+_FOLDERS = {kind: node_ids.FOLDERS[kind] for kind in _TAG_KINDS}
+_FOLDERS |= {"prediction": node_ids.PREDICTIONS, "residual": node_ids.RESIDUALS}
 _STATUS = {
-    "scenario": "Plant.Status.Scenario",
+    "scenario": node_ids.SCENARIO,
     "state": node_ids.STATE,
     "reason": node_ids.REASON,
     "source": node_ids.SOURCE,
-    "sources": "Plant.Status.Sources",
+    "sources": node_ids.SOURCES,
     "swap": node_ids.SWAP,
     "record": node_ids.RECORD,
     "batch": node_ids.BATCH,
     "time": node_ids.TIME,
-    "speed": "Plant.Clock.Speed",
-    "paused": "Plant.Clock.Paused",
-    "manual_timeout": "Plant.Status.ManualTimeout",
+    "speed": node_ids.SPEED,
+    "paused": node_ids.PAUSED,
+    "manual_timeout": node_ids.MANUAL_TIMEOUT,
 }
 # An older server lacks these.
 _NEWER_STATUS = {
@@ -51,11 +37,10 @@ _NEWER_STATUS = {
     "alarm": node_ids.HARDWARE_ALARM,
 }
 _CONTROLLER_FIELDS = ("Role", "Tags", "MissedDeadlines")
-_NODES_PER_READ = 1000
 # A stop shares the connection, and must not wait for long behind a page of history.
 _VALUES_PER_PAGE = 2000
-_HISTORY_SAMPLES = 5000
-_HISTORY_VALUES = 60_000
+_MAX_HISTORY_SAMPLES = 5000
+_MAX_HISTORY_VALUES = 60_000
 
 
 async def browse(plant: PlantConnection) -> PlantLayout:
@@ -69,30 +54,32 @@ async def browse(plant: PlantConnection) -> PlantLayout:
     units = await read(plant, [f"{item.node}.EngineeringUnits" for item in found])
     items = (
         item._replace(unit=unit.DisplayName.Text or "", low=span.Low, high=span.High)
-        for item, span, unit in zip(found, map(plain, ranges), map(plain, units), strict=True)
+        for item, span, unit in zip(
+            found, map(good_value, ranges), map(good_value, units), strict=True
+        )
     )
     return PlantLayout(tuple(items), tuple(await _children(plant, node_ids.CONTROLLERS)))
 
 
 async def may_operate(plant: PlantConnection) -> bool:
-    """Whether the plant lets this session give orders."""
+    """Whether the plant lets this session send commands."""
     stop = plant.client.get_node(plant.node_id(node_ids.STOP))
-    return bool(plain(await stop.read_attribute(ua.AttributeIds.UserExecutable)))
+    return bool(good_value(await stop.read_attribute(ua.AttributeIds.UserExecutable)))
 
 
 async def read(plant: PlantConnection, nodes: Sequence[str]) -> list[ua.DataValue]:
     """Read values with their qualities."""
     values: list[ua.DataValue] = []
-    for start in range(0, len(nodes), _NODES_PER_READ):
-        ids = [plant.node_id(name) for name in nodes[start : start + _NODES_PER_READ]]
+    for start in range(0, len(nodes), limits.MAX_NODES):
+        ids = [plant.node_id(name) for name in nodes[start : start + limits.MAX_NODES]]
         values += await plant.client.uaclient.read_attributes(ids, ua.AttributeIds.Value)
     return values
 
 
-async def read_picture(
-    plant: PlantConnection, layout: PlantLayout, events: tuple[LoggedEvent, ...]
-) -> PlantSnapshot:
-    """Read how the plant stands."""
+async def read_snapshot(
+    plant: PlantConnection, layout: PlantLayout, events: tuple[snapshot.LoggedEvent, ...]
+) -> snapshot.PlantSnapshot:
+    """Read the plant's status, controllers and values."""
     stems = {name: f"{node_ids.CONTROLLERS}.{name}" for name in layout.controllers}
     nodes = [
         *_STATUS.values(),
@@ -101,17 +88,17 @@ async def read_picture(
         *(item.node for item in layout.items),
     ]
     values = dict(zip(nodes, await read(plant, nodes), strict=True))
-    status = {field: plain(values[node]) for field, node in _STATUS.items()}
+    status = {field: good_value(values[node]) for field, node in _STATUS.items()}
     for field, node in _NEWER_STATUS.items():
         with suppress(ua.uaerrors.BadNodeIdUnknown):
-            status[field] = plain(values[node])
+            status[field] = good_value(values[node])
     status["sources"] = tuple(status["sources"] or ())
     controllers = []
     for name, stem in stems.items():
-        role, tags, missed = (plain(values[f"{stem}.{field}"]) for field in _CONTROLLER_FIELDS)
-        controllers.append(ControllerStatus(name, role, tuple(tags or ()), missed))
+        role, tags, missed = (good_value(values[f"{stem}.{field}"]) for field in _CONTROLLER_FIELDS)
+        controllers.append(snapshot.ControllerStatus(name, role, tuple(tags or ()), missed))
     readings = {item.node: reading(values[item.node]) for item in layout.items}
-    return PlantSnapshot(
+    return snapshot.PlantSnapshot(
         layout, readings=readings, controllers=tuple(controllers), events=events, **status
     )
 
@@ -119,11 +106,12 @@ async def read_picture(
 async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[TrendPoint]:
     """Read the newest samples of these nodes; none if the plant keeps no history."""
     (clock,) = await read(plant, [node_ids.TIME])
-    wanted = min(_HISTORY_SAMPLES, _HISTORY_VALUES // len(nodes))
+    wanted = min(_MAX_HISTORY_SAMPLES, _MAX_HISTORY_VALUES // len(nodes))
     details: Any = ua.ReadRawModifiedDetails(EndTime=clock.SourceTimestamp)
     details.StartTime = ua.get_win_epoch()  # none, which means backwards from the end
     details.NumValuesPerNode = max(1, _VALUES_PER_PAGE // len(nodes))
-    details.IsReadModified = details.ReturnBounds = False
+    details.IsReadModified = False
+    details.ReturnBounds = False
     request: Any = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source)
     request.NodesToRead = [ua.HistoryReadValueId(plant.node_id(node)) for node in nodes]
     request.ReleaseContinuationPoints = False
@@ -132,15 +120,15 @@ async def read_history(plant: PlantConnection, nodes: Sequence[str]) -> list[Tre
         results = await plant.client.uaclient.history_read(request)
         for node, asked, result in zip(nodes, request.NodesToRead, results, strict=True):
             values = getattr(result.HistoryData, "DataValues", None) or ()
-            changes += (change(node, value) for value in values)
+            changes += (trend_point(node, value) for value in values)
             asked.ContinuationPoint = result.ContinuationPoint
         if not all(result.ContinuationPoint for result in results):
             break
     return changes
 
 
-def plain(value: ua.DataValue) -> Any:
-    """Return what a Good data value holds.
+def good_value(value: ua.DataValue) -> Any:
+    """Return the content of a Good data value.
 
     Raises:
         UaStatusCodeError: It is Bad.
@@ -154,11 +142,11 @@ def reading(value: ua.DataValue) -> ItemReading:
     """Return an analog value, or why there is none."""
     if value.StatusCode is not None and not value.StatusCode.is_good():
         return ItemReading(math.nan, value.StatusCode.name)
-    return ItemReading(float(plain(value)))
+    return ItemReading(float(good_value(value)))
 
 
-def change(node: str, value: ua.DataValue) -> TrendPoint:
-    """Return a value of a subscription or of history, as the trends take it."""
+def trend_point(node: str, value: ua.DataValue) -> TrendPoint:
+    """Return a value of a subscription or of history, as a point of a trend."""
     stamp = 0.0 if value.SourceTimestamp is None else value.SourceTimestamp.timestamp()
     return TrendPoint(stamp, node, reading(value).value)
 

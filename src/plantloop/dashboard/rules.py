@@ -1,7 +1,7 @@
-"""What is abnormal, what is stale, and what a control may do.
+"""The page's rules for abnormal states, stale values and enabled controls.
 
-The plant has the last word on every order. These rules keep the page from offering what it
-would refuse, and from acting on a picture that is no longer true.
+The plant decides on every command. These rules keep the page from offering a command that the plant
+would refuse, and from acting on a snapshot that is out of date.
 """
 
 from dataclasses import replace
@@ -16,18 +16,19 @@ POLL_SECONDS = 0.25
 FRAME_SECONDS = 0.4
 STALE_SECONDS = 1.5
 """The browser counts this down itself. The rest of the promised two seconds is for drawing."""
-LATE_ORDER_SECONDS = 3.0
-"""An order from a page whose last frame is older than this has been stuck on the way."""
+MAX_FRAME_AGE = 3.0
+"""A command from a page whose last frame is older than this was delayed in transit."""
+NO_CONTACT = "there is no contact with the plant"
 
-_LATELY = 10.0
+_MISSED_DEADLINE_SECONDS = 10.0
 _NOT_WIRED = "BadNotConnected"
 _STATE_TONES: dict[str, Tone] = {"tripped": "alarm", "safe": "alarm", "waiting": "notice"}
 _ROLE_TONES: dict[str, Tone] = {"lost": "alarm", "halted": "alarm", "manual": "notice"}
-_ORDER: tuple[Tone, ...] = ("alarm", "warning", "notice", "normal")
+_TONES_BY_PRIORITY: tuple[Tone, ...] = ("alarm", "warning", "notice", "normal")
 
 
 class Banner(NamedTuple):
-    """Words for the operator. The tone picks a colour and a symbol; the words alone suffice."""
+    """A message to the operator. Its tone picks a colour and a symbol; its text suffices alone."""
 
     tone: Tone
     text: str
@@ -37,49 +38,50 @@ _GOOD = Banner("normal", "good")
 
 
 def is_stale(read_at: float, now: float) -> bool:
-    """Whether a picture read at this time can no longer pass for the present."""
+    """Whether a snapshot read at this time is out of date."""
     return now - read_at > STALE_SECONDS
 
 
-def with_lateness(picture: PlantSnapshot, before: PlantSnapshot, now: float) -> PlantSnapshot:
-    """Mark the controllers that have lately missed a deadline. A total alone cannot tell."""
+def with_lateness(snapshot: PlantSnapshot, before: PlantSnapshot, now: float) -> PlantSnapshot:
+    """Mark the controllers that have just missed a deadline, which their totals do not show."""
     controllers = []
-    for new, old in zip(picture.controllers, before.controllers, strict=True):
+    for new, old in zip(snapshot.controllers, before.controllers, strict=True):
         missed_at = now if new.missed_deadlines > old.missed_deadlines else old.missed_at
-        controllers.append(new._replace(missed_at=missed_at, is_late=now - missed_at < _LATELY))
-    return replace(picture, controllers=tuple(controllers))
+        is_late = now - missed_at < _MISSED_DEADLINE_SECONDS
+        controllers.append(new._replace(missed_at=missed_at, is_late=is_late))
+    return replace(snapshot, controllers=tuple(controllers))
 
 
-def order_problem(stale: bool, seen_at: float, stopped_at: float, now: float) -> str | None:
-    """Return why an order must not be sent. ``seen_at`` is the time of its page's frame."""
+def command_problem(stale: bool, seen_at: float, stopped_at: float, now: float) -> str | None:
+    """Return why a command must not be sent, or None. ``seen_at`` is the time of its frame."""
     if stale:
-        return "there is no contact with the plant"
-    if now - seen_at > LATE_ORDER_SECONDS:
-        return "the order was held up on its way; give it again"
-    # A stop overtakes other orders, and a reset from before it must not undo it.
-    return "the order was held up, and a stop came first" if seen_at < stopped_at else None
+        return NO_CONTACT
+    if now - seen_at > MAX_FRAME_AGE:
+        return "the command was delayed in transit; send it again"
+    # A stop overtakes other commands, and a reset from before it must not undo it.
+    return "the command was delayed, and a stop came first" if seen_at < stopped_at else None
 
 
-def state(picture: PlantSnapshot) -> Banner:
+def state(snapshot: PlantSnapshot) -> Banner:
     """Return the run's state in a word."""
-    if picture.paused and picture.state in ("running", "waiting"):
+    if snapshot.paused and snapshot.state in ("running", "waiting"):
         return Banner("notice", "paused")
-    if picture.state == "finished":
-        return Banner("warning" if picture.reason else "normal", "finished")
-    return Banner(_STATE_TONES.get(picture.state, "normal"), picture.state)
+    if snapshot.state == "finished":
+        return Banner("warning" if snapshot.reason else "normal", "finished")
+    return Banner(_STATE_TONES.get(snapshot.state, "normal"), snapshot.state)
 
 
-def role(picture: PlantSnapshot, controller: ControllerStatus) -> Banner:
+def role(snapshot: PlantSnapshot, controller: ControllerStatus) -> Banner:
     """Return a controller's role in a word. Until the run starts, absence is no fault."""
-    if controller.role == "absent" and picture.state not in ("waiting", "finished"):
+    if controller.role == "absent" and snapshot.state not in ("waiting", "finished"):
         return Banner("warning", "absent")
     word = "automatic" if controller.role == "active" else controller.role
     return Banner(_ROLE_TONES.get(controller.role, "normal"), word)
 
 
-def quality(picture: PlantSnapshot, item: AnalogItem) -> Banner:
-    """Return whether a value can be believed."""
-    value, fault = picture.reading(item)
+def quality(snapshot: PlantSnapshot, item: AnalogItem) -> Banner:
+    """Return a value's quality."""
+    value, fault = snapshot.reading(item)
     if fault == _NOT_WIRED:
         return Banner("normal", "not wired")
     if fault:
@@ -89,15 +91,15 @@ def quality(picture: PlantSnapshot, item: AnalogItem) -> Banner:
     return _GOOD
 
 
-def command_of(picture: PlantSnapshot, item: AnalogItem) -> Banner:
-    """Return who sets an actuator or a set point."""
-    if (found := quality(picture, item)) != _GOOD:
+def command_of(snapshot: PlantSnapshot, item: AnalogItem) -> Banner:
+    """Return the status of an actuator or a set point: its fault, or its source of values."""
+    if (found := quality(snapshot, item)) != _GOOD:
         return found
-    if item.kind == "actuator" and picture.on_hardware and picture.outputs == "unconfirmed":
+    if item.kind == "actuator" and snapshot.on_hardware and snapshot.outputs == "unconfirmed":
         return Banner("alarm", "NOT confirmed")
-    if item.kind == "actuator" and picture.state == "tripped":
-        return Banner("alarm", "going safe" if picture.outputs == "pending" else "safe value")
-    owner = picture.owner(item)
+    if item.kind == "actuator" and snapshot.state == "tripped":
+        return Banner("alarm", "going safe" if snapshot.outputs == "pending" else "safe value")
+    owner = snapshot.owner(item)
     if owner is None:
         return Banner("normal", "no controller")
     if owner.role in ("lost", "halted"):
@@ -107,124 +109,127 @@ def command_of(picture: PlantSnapshot, item: AnalogItem) -> Banner:
     return Banner("normal", f"by {owner.name}")
 
 
-def abnormal(picture: PlantSnapshot) -> list[Banner]:
-    """Return everything that deserves attention, the gravest first."""
-    if picture.state == "finished":
-        ending = ": ".join(filter(None, ("The run has finished", picture.reason)))
-        return [Banner(state(picture).tone, ending)]
-    notes = []
-    if picture.outputs == "unconfirmed":
-        notes.append(Banner("alarm", f"Outputs NOT confirmed: {picture.outputs_reason}"))
-    elif picture.outputs == "pending" and picture.state == "tripped":
-        notes.append(Banner("warning", "The safe values are not yet confirmed"))
-    if picture.state == "tripped":
-        # While outputs are in doubt, the reason is that of the note above.
-        is_told = picture.outputs == "unconfirmed"
-        notes.append(Banner("alarm", "Tripped" if is_told else f"Tripped: {picture.reason}"))
-    elif picture.state == "safe":
-        notes.append(Banner("alarm", f"At safe values: {picture.reason}"))
-    elif picture.reason:
-        tone: Tone = "notice" if picture.state == "waiting" else "alarm"
-        notes.append(Banner(tone, picture.reason[0].upper() + picture.reason[1:]))
-    for item in picture.layout.of_kind("measurement"):
-        if (found := quality(picture, item)).tone != "normal":
-            notes.append(Banner(found.tone, f"{item.tag} is {found.text}"))
-    for controller in picture.controllers:
+def abnormal(snapshot: PlantSnapshot) -> list[Banner]:
+    """Return a banner for each abnormal condition, highest priority first."""
+    if snapshot.state == "finished":
+        ending = ": ".join(filter(None, ("The run has finished", snapshot.reason)))
+        return [Banner(state(snapshot).tone, ending)]
+    banners = []
+    if snapshot.outputs == "unconfirmed":
+        banners.append(Banner("alarm", f"Outputs NOT confirmed: {snapshot.outputs_reason}"))
+    elif snapshot.outputs == "pending" and snapshot.state == "tripped":
+        banners.append(Banner("warning", "The safe values are not yet confirmed"))
+    if snapshot.state == "tripped":
+        # While the outputs are unconfirmed, the banner above gives the reason.
+        is_explained = snapshot.outputs == "unconfirmed"
+        banners.append(
+            Banner("alarm", "Tripped" if is_explained else f"Tripped: {snapshot.reason}")
+        )
+    elif snapshot.state == "safe":
+        banners.append(Banner("alarm", f"At safe values: {snapshot.reason}"))
+    elif snapshot.reason:
+        tone: Tone = "notice" if snapshot.state == "waiting" else "alarm"
+        banners.append(Banner(tone, snapshot.reason[0].upper() + snapshot.reason[1:]))
+    for item in snapshot.layout.of_kind("measurement"):
+        if (found := quality(snapshot, item)).tone != "normal":
+            banners.append(Banner(found.tone, f"{item.tag} is {found.text}"))
+    for controller in snapshot.controllers:
         if controller.role == "manual":
-            notes.append(Banner("notice", f"Controller '{controller.name}' is in manual"))
-        elif role(picture, controller).tone == "warning":
-            notes.append(Banner("warning", f"Controller '{controller.name}' is not connected"))
+            banners.append(Banner("notice", f"Controller '{controller.name}' is in manual"))
+        elif role(snapshot, controller).tone == "warning":
+            banners.append(Banner("warning", f"Controller '{controller.name}' is not connected"))
         elif controller.role == "active" and controller.is_late:
-            notes.append(Banner("warning", f"Controller '{controller.name}' missed a deadline"))
-    if picture.swap == "busy":
-        notes.append(Banner("notice", "A swap is under way"))
-    elif picture.swap:
-        notes.append(Banner("warning", f"Last swap: {picture.swap}"))
-    if picture.record:
-        notes.append(Banner("alarm", f"Record: {picture.record}"))
-    if picture.paused:
-        notes.append(Banner("notice", "The clock is paused"))
-    return sorted(notes, key=lambda note: _ORDER.index(note.tone))
+            banners.append(Banner("warning", f"Controller '{controller.name}' missed a deadline"))
+    if snapshot.swap == "busy":
+        banners.append(Banner("notice", "A swap is under way"))
+    elif snapshot.swap:
+        banners.append(Banner("warning", f"Last swap: {snapshot.swap}"))
+    if snapshot.record:
+        banners.append(Banner("alarm", f"Record: {snapshot.record}"))
+    if snapshot.paused:
+        banners.append(Banner("notice", "The clock is paused"))
+    return sorted(banners, key=lambda banner: _TONES_BY_PRIORITY.index(banner.tone))
 
 
-def headlines(picture: PlantSnapshot, stale: bool, problem: str, most: int) -> list[Banner]:
-    """Return the notes at the top of the page. Of a plant out of sight, nothing else is known."""
-    if stale and picture.state != "finished":
+def headlines(
+    snapshot: PlantSnapshot, stale: bool, problem: str | None, limit: int
+) -> list[Banner]:
+    """Return up to ``limit`` banners for the top of the page. A stale page shows only that."""
+    if stale and snapshot.state != "finished":
         why = problem or "the plant server does not answer"
-        if not picture.state:
+        if not snapshot.state:
             return [Banner("warning", f"No plant yet: {why}")]
-        return [
-            Banner("alarm", f"STALE: {why}. Values are old, and the plant may still be running.")
-        ]
-    notes = abnormal(picture) or [Banner("normal", "Nothing abnormal")]
+        text = f"STALE: {why}. Values are old, and the plant may still be running."
+        return [Banner("alarm", text)]
+    banners = abnormal(snapshot) or [Banner("normal", "Nothing abnormal")]
     if stale and problem:
-        notes.append(Banner("normal", f"Waiting for the next run: {problem}"))
-    if len(notes) > most:
-        notes[most - 1 :] = [Banner(notes[most - 1].tone, f"and {len(notes) - most + 1} more")]
-    return notes
+        banners.append(Banner("normal", f"Waiting for the next run: {problem}"))
+    if len(banners) > limit:
+        rest = banners[limit - 1 :]
+        banners[limit - 1 :] = [Banner(rest[0].tone, f"and {len(rest)} more")]
+    return banners
 
 
-def entry_problem(picture: PlantSnapshot, item: AnalogItem) -> str | None:
+def entry_problem(snapshot: PlantSnapshot, item: AnalogItem) -> str | None:
     """Return why no value can be entered for an item, short enough for its field."""
-    if picture.state == "finished":
+    if snapshot.state == "finished":
         return "run finished"
-    if picture.reading(item).fault == _NOT_WIRED:
+    if snapshot.reading(item).fault == _NOT_WIRED:
         return "not wired"
-    if item.kind == "actuator" and picture.state == "tripped":
+    if item.kind == "actuator" and snapshot.state == "tripped":
         return "reset first"
-    if item.kind == "actuator" and picture.on_hardware and picture.state == "waiting":
+    if item.kind == "actuator" and snapshot.on_hardware and snapshot.state == "waiting":
         return "not begun"
-    owner = picture.owner(item)
-    # Whether an absent controller is the owner or a standby, only the plant can tell.
+    owner = snapshot.owner(item)
+    # Only the plant knows whether an absent controller is the owner or a standby.
     if owner is not None and owner.role not in ("manual", "absent"):
         return "only in manual"
     return None
 
 
-def switch_for(picture: PlantSnapshot, controller: ControllerStatus) -> str | None:
-    """Return the one order that a controller's button gives, if any."""
-    if picture.state == "finished":
+def switch_for(snapshot: PlantSnapshot, controller: ControllerStatus) -> str | None:
+    """Return the label of the one command that is offered for a controller, if any."""
+    if snapshot.state == "finished":
         return None
     return {"manual": "Automatic", "standby": "Take over"}.get(controller.role, "Manual")
 
 
-def may_reset(picture: PlantSnapshot) -> bool:
+def may_reset(snapshot: PlantSnapshot) -> bool:
     """Whether a reset could change anything."""
-    if picture.state == "finished":
+    if snapshot.state == "finished":
         return False
-    return picture.state == "tripped" or (picture.on_hardware and bool(picture.reason))
+    return snapshot.state == "tripped" or (snapshot.on_hardware and bool(snapshot.reason))
 
 
-def has_own_clock(picture: PlantSnapshot) -> bool:
+def has_own_clock(snapshot: PlantSnapshot) -> bool:
     """Whether the clock can be paused and its speed changed."""
-    return not picture.on_hardware and picture.speed > 0 and picture.state != "finished"
+    return not snapshot.on_hardware and snapshot.speed > 0 and snapshot.state != "finished"
 
 
-def swap_target(picture: PlantSnapshot) -> str:
+def swap_target(snapshot: PlantSnapshot) -> str:
     """Return the source that the plant could be swapped to now, or ""."""
-    if picture.state == "finished" or picture.swap == "busy":
+    if snapshot.state == "finished" or snapshot.swap == "busy":
         return ""
-    return next((source for source in picture.sources if source != picture.source), "")
+    return next((source for source in snapshot.sources if source != snapshot.source), "")
 
 
-def after_stop(picture: PlantSnapshot) -> Banner:
-    """Judge a stop that the plant has accepted, by a picture read afterwards."""
-    if picture.state != "tripped":
-        return unconfirmed_stop(f"the plant accepted it, but is now {picture.state}")
-    if picture.outputs == "confirmed":
-        fault = f" The hardware has a fault: {picture.alarm}." if picture.alarm else ""
-        return Banner(
-            "normal", f"Stopped: every actuator is at its safe value until a reset.{fault}"
-        )
-    if picture.outputs == "unconfirmed":
+def after_stop(snapshot: PlantSnapshot) -> Banner:
+    """Return the result of a stop that the plant has accepted, from a snapshot read afterwards."""
+    if snapshot.state != "tripped":
+        return unconfirmed_stop(f"the plant accepted it, but is now {snapshot.state}")
+    if snapshot.outputs == "confirmed":
+        fault = f" The hardware has a fault: {snapshot.alarm}." if snapshot.alarm else ""
+        text = f"Stopped: every actuator is at its safe value until a reset.{fault}"
+        return Banner("normal", text)
+    if snapshot.outputs == "unconfirmed":
         return Banner(
             "alarm",
             "The plant has tripped, but the safe values may NOT have reached the hardware: "
-            f"{picture.outputs_reason}. Check the hardware now.",
+            f"{snapshot.outputs_reason}. Check the hardware now.",
         )
     return Banner("warning", "Tripped: the safe values are sent, but NOT yet confirmed.")
 
 
 def unconfirmed_stop(why: str) -> Banner:
-    """Say that a stop cannot be relied on."""
+    """Return the alarm for a stop that cannot be relied on."""
     return Banner("alarm", f"STOP NOT CONFIRMED: {why}. On hardware, use its emergency stop.")

@@ -1,4 +1,4 @@
-"""What the dashboard knows of a plant: what it consists of, and how it stands."""
+"""The dashboard's data on a plant: its layout, and its state at one Read."""
 
 import json
 import math
@@ -25,7 +25,7 @@ class AnalogItem(NamedTuple):
 
 @dataclass(frozen=True)
 class PlantLayout:
-    """What browsing found."""
+    """The plant's analog items and controllers, as found by browsing."""
 
     items: tuple[AnalogItem, ...] = ()
     controllers: tuple[str, ...] = ()
@@ -48,8 +48,8 @@ class ControllerStatus(NamedTuple):
     """A controller's role, and the tags that it writes when it is in charge.
 
     Attributes:
-        missed_at: When its count of missed deadlines was last seen to rise.
-        is_late: That was a moment ago.
+        missed_at: The time at which its count of missed deadlines was last seen to rise.
+        is_late: Whether that time is recent.
     """
 
     name: str
@@ -76,7 +76,7 @@ class PlantSnapshot:
     Attributes:
         outputs: Whether the outputs are confirmed; ``unknown`` from a server too old to tell.
         alarm: The hardware's own alarm, or "".
-        record: Why the run is not being recorded, or "".
+        record: The reason why the run is not being recorded, or "".
         speed: Simulated seconds per wall second; 0 in lockstep.
         readings: By the name of each item's node.
         events: Oldest first.
@@ -113,7 +113,7 @@ class PlantSnapshot:
         return next(each for each in self.controllers if each.name == name)
 
     def owner(self, item: AnalogItem) -> ControllerStatus | None:
-        """Return the controller that has an item, or is yet to attach and take it."""
+        """Return the controller that owns an item, or that will own it once attached."""
         writers = [each for each in self.controllers if item.tag in each.tags]
         # An absent one may be a standby, so any other comes first.
         ranked = sorted(writers, key=lambda each: each.role == "absent")
@@ -121,11 +121,12 @@ class PlantSnapshot:
 
 
 def parse_events(entries: Sequence[str]) -> tuple[LoggedEvent, ...]:
-    """Read the JSON entries of ``Plant.Status.Events``, passing over any that make no sense.
+    """Read the JSON entries of ``Plant.Status.Events``, skipping any that are malformed.
 
     Of the kinds that can recur at every sample, only each subject's newest is kept.
     """
-    events, seen = [], set()
+    events = []
+    seen = set()
     for entry in reversed(entries):
         with suppress(ValueError, TypeError, KeyError, OverflowError):
             found = json.loads(entry)

@@ -16,7 +16,8 @@ Points = tuple[tuple[float, float | None], ...]
 MAX_SAMPLES = 100_000
 _MAX_VALUES = 2_000_000
 _BUCKETS = 200
-_BATCH, _TIME = 0, 1
+_BATCH = 0
+_TIME = 1
 
 
 class TrendPoint(NamedTuple):
@@ -35,11 +36,11 @@ class Trends:
         version: Changes whenever the table does.
     """
 
-    def __init__(self, nodes: Sequence[str] = (), most_samples: int = MAX_SAMPLES) -> None:
+    def __init__(self, nodes: Sequence[str] = (), max_samples: int = MAX_SAMPLES) -> None:
         self.nodes = (node_ids.BATCH, node_ids.TIME, *nodes)
         self.version = 0
         self._columns = {node: index for index, node in enumerate(self.nodes)}
-        capacity = max(10, min(most_samples, _MAX_VALUES // len(self.nodes)))
+        capacity = max(10, min(max_samples, _MAX_VALUES // len(self.nodes)))
         self._table = np.empty((capacity, len(self.nodes)))
         self._count = 0
         self._latest = np.full(len(self.nodes), math.nan)
@@ -58,7 +59,7 @@ class Trends:
             self._put(self._latest)
 
     def interrupt(self) -> None:
-        """Break every line, so that none is drawn across a time that nobody saw."""
+        """Break every line, so that none is drawn across a gap in the data."""
         self._latest[:] = math.nan
         if self._count and not np.isnan(self._table[self._count - 1, _TIME + 1 :]).all():
             gap = self._latest.copy()
@@ -71,11 +72,12 @@ class Trends:
         return (float(times[0]), float(times[-1])) if len(times) else None
 
     def points(self, node: str, batch: int, start: float, end: float) -> Points:
-        """Return a line to draw, thinned to a few hundred points. None stands for Bad."""
+        """Return a line to draw, decimated to a few hundred points. None stands for Bad."""
         rows = self._rows(batch)
         first, last = np.searchsorted(rows[:, _TIME], (start, end), side="right")
         rows = rows[max(0, int(first) - 1) : last]
-        times, values = rows[:, _TIME], rows[:, self._columns[node]]
+        times = rows[:, _TIME]
+        values = rows[:, self._columns[node]]
         kept = _extremes(times, values, end - start)
         pairs = zip(times[kept].tolist(), values[kept].tolist(), strict=True)
         return tuple((time, value if math.isfinite(value) else None) for time, value in pairs)
@@ -109,13 +111,14 @@ class Trends:
 
 
 def _extremes(times: Array, values: Array, span: float) -> NDArray[np.intp]:
-    """Return the rows to draw: the lowest, the highest and a Bad one of each short stretch."""
+    """Return the rows to draw: the lowest, the highest and a Bad one of each short interval."""
     if len(times) <= 2 * _BUCKETS:
         return np.arange(len(times))
-    # Stretches at fixed times and of few widths, so that a moving line does not shimmer.
+    # The intervals have fixed times and few widths, so that a moving line does not flicker.
     buckets = np.floor(times / 2.0 ** math.ceil(math.log2(span / _BUCKETS)))
     begins = np.diff(buckets, prepend=-math.inf) > 0
-    starts, bucket = np.flatnonzero(begins), np.cumsum(begins) - 1
+    starts = np.flatnonzero(begins)
+    bucket = np.cumsum(begins) - 1
     kept = [np.array([0, len(times) - 1])]
     for wanted in (
         values == np.fmin.reduceat(values, starts)[bucket],

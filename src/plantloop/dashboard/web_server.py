@@ -38,14 +38,14 @@ class Dashboard:
         port = listener.getsockname()[1]
         self._url = site.url(port)
         forward_asyncua(log)
-        # These complain of every port scan and mistyped address.
+        # These log every port scan and mistyped address.
         for name in ("uvicorn", "engineio", "socketio", "nicegui"):
             logging.getLogger(name).setLevel(logging.ERROR)
-        self._server = _Server(
+        pages = _application(link, log)
+        middleware = AuthMiddleware(pages, site.users_file, port, log, link.release_leases)
+        self._server = _UvicornServer(
             uvicorn.Config(
-                AuthMiddleware(
-                    _application(link, log), site.users_file, port, log, link.release_holds
-                ),
+                middleware,
                 log_config=None,
                 access_log=False,
                 proxy_headers=False,
@@ -63,7 +63,7 @@ class Dashboard:
         asyncio.run(self._run(on_ready))
 
     def stop(self) -> None:
-        """Have ``run`` return. Any thread or signal handler may call this."""
+        """Make ``run`` return. Any thread or signal handler may call this."""
         self._server.should_exit = True
 
     async def _run(self, on_ready: Callable[[str], None]) -> None:
@@ -76,7 +76,7 @@ class Dashboard:
             await asyncio.wait([following])
 
 
-class _Server(uvicorn.Server):
+class _UvicornServer(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Leave signals to the command, which treats them as all commands do."""

@@ -12,7 +12,7 @@ from plantloop.dashboard.rules import Banner
 Report = Callable[[Banner], None]
 
 
-class FrameHeartbeat(Element, component="pulse.js"):
+class FrameHeartbeat(Element, component="heartbeat.js"):
     """Carries the number of each frame to the browser, which answers with the event ``shown``."""
 
     def __init__(self) -> None:
@@ -25,41 +25,38 @@ class FrameHeartbeat(Element, component="pulse.js"):
 
 
 class StopButton(Element, component="stop.js"):
-    """The stop, with what came of it."""
+    """The STOP button, which also shows the result."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.props["unconfirmed"] = rules.unconfirmed_stop(
-            "the dashboard does not answer"
-        )._asdict()
+        no_answer = rules.unconfirmed_stop("the dashboard does not answer")
+        self.props["unconfirmed"] = no_answer._asdict()
 
 
 class BannerLabel(ui.label):
-    """Shows a note in its tone, or nothing."""
+    """A label that shows a banner in its tone, or nothing."""
 
-    def __init__(self, style: str = "", note: Banner | None = None) -> None:
+    def __init__(self, style: str = "", banner: Banner | None = None) -> None:
         super().__init__()
-        self._note: Banner | None = None
-        self.classes(f"note {style}").set_visibility(False)
-        self.show(note)
+        self._banner: Banner | None = None
+        self.classes(f"banner {style}").set_visibility(False)
+        self.show(banner)
 
-    def show(self, note: Banner | None) -> None:
-        if note != self._note:
-            self.classes(note and note.tone, remove=self._note and self._note.tone)
-            self._note = note
-            self.set_text("" if note is None else note.text)
-            self.set_visibility(note is not None)
+    def show(self, banner: Banner | None) -> None:
+        if banner != self._banner:
+            self.classes(banner and banner.tone, remove=self._banner and self._banner.tone)
+            self._banner = banner
+            self.set_text("" if banner is None else banner.text)
+            self.set_visibility(banner is not None)
 
 
 class EntryField:
     """A field for a number. Nothing is sent until Enter or its button is pressed."""
 
-    def __init__(
-        self, name: str, order: Callable[[str], Awaitable[Banner]], report: Report
-    ) -> None:
-        self._order = order
+    def __init__(self, name: str, send: Callable[[str], Awaitable[Banner]], report: Report) -> None:
+        self._send = send
         self._report = report
-        with box("entry") as self.element:
+        with box("entry"):
             self._field = ui.input().props("dense outlined autocomplete=off maxlength=40")
             self._field.props["aria-label"] = name
             self._field.on("keydown.enter", self._submit, args=[])
@@ -73,7 +70,7 @@ class EntryField:
 
     async def _submit(self) -> None:
         typed = self._field.value or ""
-        outcome = await self._order(typed)
+        outcome = await self._send(typed)
         if outcome.tone == "normal" and self._field.value == typed:
             self._field.set_value("")
         self._report(outcome)
@@ -100,13 +97,13 @@ def button(words: str, on_click: Callable[[], Any]) -> ui.button:
     return made.classes("action")
 
 
-def order_button(words: str, order: Callable[[], Awaitable[Banner]], report: Report) -> ui.button:
-    """Return a button that gives an order, and reports what came of it."""
+def command_button(words: str, send: Callable[[], Awaitable[Banner]], report: Report) -> ui.button:
+    """Return a button that sends a command, and reports its result."""
 
-    async def give() -> None:
-        report(await order())
+    async def on_click() -> None:
+        report(await send())
 
-    return button(words, give)
+    return button(words, on_click)
 
 
 def set_prop(element: Element, name: str, value: object) -> None:

@@ -4,7 +4,7 @@ from asyncua import Client
 
 from plantloop.protocol import limits
 
-_MAX_RESPONSE_BYTES = 2 * limits.CONTROLLER_REQUEST_BYTES
+_MAX_RESPONSE_BYTES = 2 * limits.MAX_CONTROLLER_REQUEST_BYTES
 # Every server must take chunks of this size.
 _STANDARD_CHUNK_BYTES = 8192
 
@@ -12,8 +12,8 @@ _STANDARD_CHUNK_BYTES = 8192
 class NegotiatingClient(Client):
     """A client that sends no chunk larger than the server receives.
 
-    asyncua takes the server's sizes for its own, so it swaps the two buffers, and holds responses
-    to the server's limits on requests.
+    asyncua adopts the server's sizes as its own. That swaps the two buffers, and applies the
+    server's limits on requests to responses.
     """
 
     async def send_hello(self) -> None:

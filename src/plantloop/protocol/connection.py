@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import cache, partial
 from typing import Any
 
 from asyncua import Client, ua
@@ -14,7 +15,7 @@ from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.client import explain_refusal, secure
 from plantloop.protocol.security.credentials import Credentials
 
-_GOODBYE_TIMEOUT = 2.0
+_DISCONNECT_TIMEOUT = 2.0
 _RETRY_SECONDS = 0.1
 _LINK_FAILURES = (OSError, TimeoutError, ua.UaError)
 
@@ -24,45 +25,38 @@ class BrokenLinkError(LinkError):
 
 
 class PlantConnection:
-    """Calls and reads on the object ``Plant``. A broken link raises BrokenLinkError."""
+    """A connection for calls and reads on ``Plant``. A broken link raises BrokenLinkError.
+
+    Attributes:
+        client: For browsing, subscriptions and history. Its errors are asyncua's own.
+        node_id: Returns the NodeId of a name in ``node_ids``.
+    """
 
     def __init__(self, client: Client, endpoint: Endpoint, namespace: int) -> None:
-        self._client = client
+        self.client = client
+        self.node_id = cache(partial(node_ids.node_id, namespace=namespace))
         self._endpoint = endpoint
-        self._namespace = namespace
-        self._plant = node_ids.node_id(node_ids.PLANT, namespace)
-        self._methods: dict[str, ua.NodeId] = {}
-
-    @property
-    def client(self) -> Client:
-        """For browsing, subscriptions and history. Its errors are asyncua's own."""
-        return self._client
-
-    def node_id(self, name: str) -> ua.NodeId:
-        return node_ids.node_id(name, self._namespace)
+        self._plant = self.node_id(node_ids.PLANT)
 
     async def call(self, method: str, *arguments: ua.Variant) -> ua.CallMethodResult:
-        if method not in self._methods:
-            self._methods[method] = self.node_id(method)
-        request = ua.CallMethodRequest(self._plant, self._methods[method], list(arguments))
+        """Call a method, and return its result, Good or Bad."""
+        request = ua.CallMethodRequest(self._plant, self.node_id(method), list(arguments))
         try:
-            return (await self._client.uaclient.call([request]))[0]
+            return (await self.client.uaclient.call([request]))[0]
         except _LINK_FAILURES as error:
-            raise self._lost(error) from error
+            raise _broken(self._endpoint, error) from error
 
     async def read(self, node: str) -> Any:
+        """Return a node's value."""
         try:
-            return await self._client.get_node(node_ids.node_id(node, self._namespace)).read_value()
+            return await self.client.get_node(self.node_id(node)).read_value()
         except _LINK_FAILURES as error:
-            raise self._lost(error) from error
+            raise _broken(self._endpoint, error) from error
 
     def set_timeout(self, seconds: float) -> None:
         """Set how long a request waits for its reply."""
-        if self._client.uaclient.protocol is not None:
-            self._client.uaclient.protocol.timeout = seconds
-
-    def _lost(self, error: Exception) -> LinkError:
-        return _broken(self._endpoint, error)
+        if self.client.uaclient.protocol is not None:
+            self.client.uaclient.protocol.timeout = seconds
 
 
 @asynccontextmanager
@@ -84,35 +78,36 @@ async def connect(
             raise _broken(endpoint, error) from error
         yield PlantConnection(client, endpoint, namespace)
     except BrokenLinkError:
-        client.disconnect_socket()  # so that the goodbye below does not wait on a silent link
+        client.disconnect_socket()  # so that the disconnect below does not wait on a silent link
         raise
     finally:
         with suppress(*_LINK_FAILURES):
-            await asyncio.wait_for(client.disconnect(), _GOODBYE_TIMEOUT)
+            await asyncio.wait_for(client.disconnect(), _DISCONNECT_TIMEOUT)
         client.disconnect_socket()
 
 
 async def _open(endpoint: Endpoint, as_controller: bool, login: Credentials | None) -> Client:
     while True:
-        # asyncua's own probe would take a law that computes for a second for a dead link. A
-        # controller asks twice a second anyway, so its requests' time-out does that job.
+        # asyncua's own probe would report a dead link whenever a law computes for a second. A
+        # controller polls twice a second anyway, so its request time-out detects a dead link.
         client = NegotiatingClient(
-            str(endpoint), timeout=4, watchdog_intervall=node_ids.CONTROLLER_SESSION_SECONDS
+            str(endpoint), timeout=4, watchdog_intervall=node_ids.CONTROLLER_SESSION_TIMEOUT
         )
-        client.name = client.description = "plantloop"
-        client.product_uri, client.session_timeout = node_ids.OPERATOR_URI, 10_000
+        client.name = "plantloop"
+        client.description = client.name
+        client.product_uri = node_ids.OPERATOR_URI
+        client.session_timeout = 10_000
         if as_controller:
             client.product_uri = node_ids.CONTROLLER_URI
-            client.session_timeout = 1000 * node_ids.CONTROLLER_SESSION_SECONDS
+            client.session_timeout = 1000 * node_ids.CONTROLLER_SESSION_TIMEOUT
         try:
             if login is not None:
                 await secure(client, login)
             await client.connect()
         except (OSError, TimeoutError) as error:
             if not as_controller:
-                raise LinkError(
-                    f"no plant server answers at {endpoint}: {_words(error)}"
-                ) from error
+                message = f"no plant server answers at {endpoint}: {_error_text(error)}"
+                raise LinkError(message) from error
             await asyncio.sleep(_RETRY_SECONDS)
         except ua.UaError as error:
             why = explain_refusal(error)
@@ -124,8 +119,8 @@ async def _open(endpoint: Endpoint, as_controller: bool, login: Credentials | No
 
 
 def _broken(endpoint: Endpoint, error: Exception) -> BrokenLinkError:
-    return BrokenLinkError(f"lost the plant server at {endpoint}: {_words(error)}")
+    return BrokenLinkError(f"lost the plant server at {endpoint}: {_error_text(error)}")
 
 
-def _words(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     return "it does not answer" if isinstance(error, TimeoutError) else str(error)

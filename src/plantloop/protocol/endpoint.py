@@ -17,6 +17,14 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def resolve(host: str) -> tuple[socket.AddressFamily, str]:
+    """Return one address of a host to listen at, IPv4 if it has one, or raise OSError."""
+    # One address only: with port 0, IPv4 and IPv6 would each pick a port of their own.
+    choices = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)
+    family, *_, address = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
+    return family, str(address[0])
+
+
 @dataclass(frozen=True)
 class Endpoint:
     """An ``opc.tcp://`` address. For a server, port 0 means any free port."""
@@ -49,26 +57,24 @@ class Endpoint:
 
     @property
     def from_here(self) -> "Endpoint":
-        """Where a client on the server's own computer connects. Windows cannot to 0.0.0.0."""
+        """The endpoint for a client on the server's computer. Windows cannot connect to 0.0.0.0."""
         return replace(self, host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host))
 
     def bind_address(self) -> tuple[str, int]:
-        """Return the one address to listen at, having tried that it is free.
+        """Return the one address to listen at, after checking that it is free.
 
         Raises:
             InputError: It is in use, or not an address of this computer.
         """
         try:
-            # One address only: with port 0, IPv4 and IPv6 would each pick a port of their own.
-            choices = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
-            family, *_, address = min(choices, key=lambda choice: choice[0] != socket.AF_INET)
-            host = str(address[0])
+            family, host = resolve(self.host)
             socket.create_server((host, self.port), family=family).close()
         except OSError as error:
             raise self.cannot_listen(error) from error
         return host, self.port
 
     def cannot_listen(self, error: OSError) -> InputError:
+        """Return the error to raise when listening has failed."""
         why = error.strerror or str(error)
         if error.errno == errno.EADDRINUSE:
             why = f"port {self.port} is already in use; choose another, or port 0 for any free one"

@@ -10,13 +10,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field, TypeAdapter
 
-from plantloop.core.messages import (
-    FaultMessage,
-    OutputMessage,
-    PrepareMessage,
-    ReadyMessage,
-    SampleMessage,
-)
+from plantloop.core import messages
 from plantloop.core.plan import Context, Wiring
 
 VERSION = 1
@@ -24,10 +18,10 @@ VERSION = 1
 
 @dataclass(slots=True)
 class AttachRequest:
-    """A controller asks for its seat.
+    """A process asks to attach as one of the scenario's controllers.
 
     Attributes:
-        process: Tells this process from another of the same name.
+        process: Distinguishes this process from another of the same name.
         last_server: The server that it was last attached to, or "".
     """
 
@@ -41,14 +35,14 @@ class AttachRequest:
 
 @dataclass(slots=True)
 class PollRequest:
-    """The controller has nothing to hand in, and wants its next message."""
+    """The controller has nothing to send, and wants its next message."""
 
     type: Literal["poll"] = "poll"
 
 
 @dataclass(slots=True)
 class DetachRequest:
-    """The controller gives up its seat, because its law raised."""
+    """The controller detaches, because its law raised an exception."""
 
     failure: str
     type: Literal["leave"] = "leave"
@@ -56,12 +50,12 @@ class DetachRequest:
 
 @dataclass(slots=True)
 class AttachResponse:
-    """The seat is granted.
+    """The controller is attached.
 
     Attributes:
-        server: Tells this server process from any other.
+        server: Distinguishes this server process from any other.
         realtime: Whether the plant has deadlines.
-        memory: What the law had learnt in this run, as JSON; or "".
+        memory: The law's memory from earlier in this run, as JSON; or "".
     """
 
     context: Context
@@ -73,7 +67,7 @@ class AttachResponse:
 
 @dataclass(slots=True)
 class RefusalResponse:
-    """The caller gets no seat, or no longer has one."""
+    """The caller may not attach, or is no longer attached."""
 
     reason: str
     type: Literal["refusal"] = "refusal"
@@ -81,7 +75,7 @@ class RefusalResponse:
 
 @dataclass(slots=True)
 class NotYetResponse:
-    """Nothing came up while the call waited; ask again."""
+    """No message became ready while the call waited; ask again."""
 
     type: Literal["not_yet"] = "not_yet"
 
@@ -93,15 +87,17 @@ class FinishedResponse:
     type: Literal["finished"] = "finished"
 
 
-Request = AttachRequest | PollRequest | DetachRequest | ReadyMessage | OutputMessage
+Request = (
+    AttachRequest | PollRequest | DetachRequest | messages.ReadyMessage | messages.OutputMessage
+)
 Response = (
     AttachResponse
     | RefusalResponse
     | NotYetResponse
     | FinishedResponse
-    | PrepareMessage
-    | SampleMessage
-    | FaultMessage
+    | messages.PrepareMessage
+    | messages.SampleMessage
+    | messages.FaultMessage
 )
 
 _CONFIG = ConfigDict(ser_json_inf_nan="constants")

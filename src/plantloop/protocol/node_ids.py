@@ -8,11 +8,17 @@ PLANT = "Plant"
 SAMPLE = "Plant.Clock.Sample"
 BATCH = "Plant.Clock.Batch"
 TIME = "Plant.Clock.Time"
+SPEED = "Plant.Clock.Speed"
+PAUSED = "Plant.Clock.Paused"
+SCENARIO = "Plant.Status.Scenario"
+EVENTS = "Plant.Status.Events"
+MANUAL_TIMEOUT = "Plant.Status.ManualTimeout"
 STATE = "Plant.Status.State"
 REASON = "Plant.Status.Reason"
 REFUSAL = "Plant.Status.Refusal"
 RECORD = "Plant.Status.Record"
 SOURCE = "Plant.Status.Source"
+SOURCES = "Plant.Status.Sources"
 SWAP = "Plant.Status.Swap"
 OUTPUTS = "Plant.Status.Outputs"
 OUTPUTS_REASON = "Plant.Status.OutputsReason"
@@ -42,11 +48,11 @@ FOLDERS = {
 }
 
 # The product URIs of our own clients.
-# A controller is silent while its law computes, so its session may idle for this long. Like any
-# other, it still ends with its socket.
 CONTROLLER_URI = "urn:plantloop:controller"
 OPERATOR_URI = "urn:plantloop:operator"
-CONTROLLER_SESSION_SECONDS = 7 * 24 * 3600
+# A controller is silent while its law computes, so its session may idle for this many seconds.
+# Like any other, it still ends with its socket.
+CONTROLLER_SESSION_TIMEOUT = 7 * 24 * 3600
 
 
 def node_id(name: str, namespace: int) -> ua.NodeId:

@@ -29,20 +29,19 @@ async def command(plant: PlantConnection, what: str, method: str, *arguments: st
 
 
 async def reset(plant: PlantConnection) -> str:
-    """Clear a trip, and return what came of it in words."""
-    before = await _standing(plant)
+    """Clear a trip, and return a message that gives the result."""
+    before = await _state_text(plant)
     await command(plant, "reset", node_ids.RESET)
-    after = await _standing(plant)
+    after = await _state_text(plant)
     if before == after:
         return f"nothing to reset; the plant is {after}"
     staying = await _read_if_present(plant, node_ids.SAFE_ACTUATORS)
-    return f"reset; the plant is {after}" + (
-        f"; staying at the safe value: {', '.join(staying)}" if staying else ""
-    )
+    remark = f"; staying at the safe value: {', '.join(staying)}" if staying else ""
+    return f"reset; the plant is {after}{remark}"
 
 
 async def stop(plant: PlantConnection) -> str:
-    """Trip the plant, wait until the safe values are read back, and say so.
+    """Trip the plant, wait until the safe values are read back, and return a message.
 
     Raises:
         LinkError: They are not confirmed in time.
@@ -61,15 +60,14 @@ async def stop(plant: PlantConnection) -> str:
                 "the plant has tripped, but the hardware may not be safe; switch it off by hand: "
                 f"{await plant.read(node_ids.OUTPUTS_REASON)}"
             )
-        confirmed_since = (
-            min(confirmed_since, time.monotonic()) if state == "confirmed" else math.inf
-        )
+        is_confirmed = state == "confirmed"
+        confirmed_since = min(confirmed_since, time.monotonic()) if is_confirmed else math.inf
         await asyncio.sleep(_POLL_SECONDS)
     return "stopped; every actuator is at its safe value until a reset"
 
 
 async def swap_source(plant: PlantConnection, source: str) -> str:
-    """Change the plant, wait until that is done, and say so."""
+    """Change the plant, wait until that is done, and return a message."""
     await command(plant, "swap", node_ids.SWAP_SOURCE, source)
     while (status := await plant.read(node_ids.SWAP)) == "busy":
         await asyncio.sleep(_POLL_SECONDS)
@@ -81,21 +79,21 @@ async def swap_source(plant: PlantConnection, source: str) -> str:
 
 
 async def hand_over(plant: PlantConnection, controller: str) -> str:
-    """Put a standby in charge, wait until it is, and say so."""
+    """Put a standby in charge, wait until it is, and return a message."""
     await command(plant, "hand-over", node_ids.HAND_OVER, controller)
-    stem, asked_at = f"{node_ids.CONTROLLERS}.{controller}", await _position(plant)
+    stem = f"{node_ids.CONTROLLERS}.{controller}"
+    who = f"controller '{controller}'"
+    asked_at = await _position(plant)
     while True:
         moved = await _position(plant) != asked_at
         if await plant.read(f"{stem}.Role") in ("active", "manual"):
-            return f"controller '{controller}' is in charge"
+            return f"{who} is in charge"
         if not await plant.read(f"{stem}.JoinsMidBatch"):
-            return f"controller '{controller}' cannot join in mid-batch, and joins at the next"
-        if await plant.read(node_ids.STATE) == "waiting" or await plant.read("Plant.Clock.Paused"):
-            return f"controller '{controller}' takes over when the clock goes on"
+            return f"{who} cannot join in mid-batch, and joins at the next"
+        if await plant.read(node_ids.STATE) == "waiting" or await plant.read(node_ids.PAUSED):
+            return f"{who} takes over when the clock goes on"
         if moved and await _position(plant) != (asked_at[0], asked_at[1] + 1):
-            raise LinkError(
-                f"controller '{controller}' did not take over; the run's events say why"
-            )
+            raise LinkError(f"{who} did not take over; the run's events say why")
         await asyncio.sleep(_POLL_SECONDS)
 
 
@@ -113,6 +111,7 @@ async def _position(plant: PlantConnection) -> tuple[int, int]:
     return await plant.read(node_ids.BATCH), await plant.read(node_ids.SAMPLE)
 
 
-async def _standing(plant: PlantConnection) -> str:
-    state, reason = await plant.read(node_ids.STATE), await plant.read(node_ids.REASON)
+async def _state_text(plant: PlantConnection) -> str:
+    state = await plant.read(node_ids.STATE)
+    reason = await plant.read(node_ids.REASON)
     return f"{state} ({reason})" if reason else str(state)

@@ -267,10 +267,12 @@ def test_on_a_rig_a_manual_value_lasts_as_long_as_its_page_and_a_swap_is_confirm
             start = ask_plant(room.endpoint, lambda plant: plant.read("Clock.Time"))
             plant_reaches(room.endpoint, "Clock.Time", lambda time: time > start + 10)
             assert not rig.is_safe()
-            expect(first.region("reboiler_duty")).to_contain_text("Held while this page stays open")
+            expect(first.region("reboiler_duty")).to_contain_text(
+                "renewed while this page stays open"
+            )
             assert {"measured", "set point", "twin"} == set(first.lines(REBOILER))
             page = stack.enter_context(room.open())
-            expect(page.region("reboiler_duty")).to_contain_text("Held by another page")
+            expect(page.region("reboiler_duty")).to_contain_text("renewed by another page")
         rig.until_safe()
 
         page.give(lambda: page.enter("reboiler_duty", "300"), "to 300 W")

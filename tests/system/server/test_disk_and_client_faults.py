@@ -142,5 +142,5 @@ async def test_stalled_clients_take_bounded_memory_and_are_dropped(run, tmp_path
         for address in (subscriber, reader):
             await see_event(plant, "client_dropped", f"{address}: it has not fetched its data")
             assert server.memory_info().rss - before < 40e6
-        await see_event(plant, "client_dropped", "without a session or a seat for 30 s")
+        await see_event(plant, "client_dropped", "or no controller attached, within 30 s")
         await see_control_go_on(plant)

@@ -101,7 +101,7 @@ async def test_subscriptions_items_and_queues_are_capped(plant):
     codes = [each.StatusCode.name for each in results]
     assert codes == 1000 * ["Good"] + ["BadTooManyMonitoredItems"]
     sizes = [each.RevisedQueueSize for each in results[:1000]]
-    assert (max(sizes), min(sizes), sum(sizes)) == (1000, 1, 1000 + limits.QUEUED_VALUES)
+    assert (max(sizes), min(sizes), sum(sizes)) == (1000, 1, 1000 + limits.MAX_QUEUED_VALUES)
 
     grow = ua.MonitoredItemModifyRequest(
         results[599].MonitoredItemId, ua.MonitoringParameters(QueueSize=10**6)
@@ -116,10 +116,10 @@ async def test_subscriptions_items_and_queues_are_capped(plant):
 async def test_all_sessions_together_have_a_cap_on_items(server, plant):
     mine = await plant.client.create_subscription(1000, Changes())
     async with AsyncExitStack() as stack:
-        for _ in range(limits.ALL_ITEMS // limits.ITEMS):
+        for _ in range(limits.MAX_SERVER_ITEMS // limits.MAX_ITEMS):
             other = await stack.enter_async_context(plain_client(server[0]))
             theirs = await other.client.create_subscription(1000, Changes())
-            assert (await monitor(other, theirs, limits.ITEMS))[-1].StatusCode.is_good()
+            assert (await monitor(other, theirs, limits.MAX_ITEMS))[-1].StatusCode.is_good()
         assert (await monitor(plant, mine, 1))[0].StatusCode.name == "BadTooManyMonitoredItems"
     assert (await monitor(plant, mine, 1))[0].StatusCode.is_good()
 
@@ -140,7 +140,7 @@ async def test_a_large_request_ends_only_its_own_connection(server, plant):
     async with plain_client(server[0]) as other:
         assert await other.write((DUTY, "x" * 200_000)) == ["BadTypeMismatch"]
         with pytest.raises((errors.BadRequestTooLarge, ConnectionError)):
-            await other.write((DUTY, "x" * limits.REQUEST_BYTES))
+            await other.write((DUTY, "x" * limits.MAX_REQUEST_BYTES))
     wait_for_message(server[1], "its request is larger than 262,144 bytes")
     assert await plant.read("Status.State") == "running"
 
@@ -169,11 +169,13 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
     async with AsyncExitStack() as stack:
         url = stack.enter_context(served(tmp_path, scenario)).endpoint
         endpoint = Endpoint.parse(url)
-        crowd = [await stack.enter_async_context(plain_client(url)) for _ in range(limits.CLIENTS)]
+        crowd = [
+            await stack.enter_async_context(plain_client(url)) for _ in range(limits.MAX_CLIENTS)
+        ]
         with pytest.raises(errors.BadTooManySessions):
             await stack.enter_async_context(plain_client(url))
         idle = []
-        for _ in range(limits.NEWCOMERS + 5):
+        for _ in range(limits.MAX_PENDING_CONNECTIONS + 5):
             idle.append(await asyncio.open_connection(endpoint.host, endpoint.port))
             stack.callback(idle[-1][1].close)
         with suppress(ConnectionError):
@@ -186,7 +188,9 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
             exchange.AttachRequest(exchange.VERSION, "reboiler", wiring)
         )
         # In its seat it may send much, as a law's memory is.
-        large = exchange.encode_request(exchange.PollRequest()) + b" " * 4 * limits.REQUEST_BYTES
+        large = (
+            exchange.encode_request(exchange.PollRequest()) + b" " * 4 * limits.MAX_REQUEST_BYTES
+        )
         for request, reply in ((attach, b'"welcome"'), (large, b'"prepare"')):
             result = await seated.call(node_ids.EXCHANGE, ua.Variant(request))
             assert reply in result.OutputArguments[0].Value

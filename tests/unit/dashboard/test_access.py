@@ -6,7 +6,7 @@ import pytest
 
 from plantloop.cli.dashboard import check_run
 from plantloop.core.errors import InputError
-from plantloop.dashboard.access import WebSessions, objection
+from plantloop.dashboard.access import WebSessions, request_problem
 from plantloop.dashboard.listen_address import ListenAddress
 
 HOME = {"host": "127.0.0.1:8480"}
@@ -25,7 +25,7 @@ OWN = HOME | {"origin": "http://127.0.0.1:8480"}
     ],
 )
 def test_the_page_itself_and_links_to_it_are_let_in(method, headers):
-    assert objection(method, headers, has_login=False) == ""
+    assert request_problem(method, headers, has_login=False) is None
 
 
 @pytest.mark.parametrize("has_login", [False, True])
@@ -46,14 +46,14 @@ def test_the_page_itself_and_links_to_it_are_let_in(method, headers):
     ],
 )
 def test_other_sites_are_turned_away(method, headers, has_login):
-    assert objection(method, headers, has_login)
+    assert request_problem(method, headers, has_login)
 
 
 @pytest.mark.parametrize("name", ["other.example", "localhost.other.example", "127.0.0.1.example"])
 def test_a_foreign_name_for_this_computer_needs_a_login(name):
     headers = {"host": f"{name}:8480", "origin": f"http://{name}:8480"}
-    assert objection("WEBSOCKET", headers, has_login=False)
-    assert not objection("WEBSOCKET", headers, has_login=True)
+    assert request_problem("WEBSOCKET", headers, has_login=False)
+    assert not request_problem("WEBSOCKET", headers, has_login=True)
 
 
 def test_sessions_end_when_idle_or_ended_and_do_not_pile_up():

@@ -36,19 +36,19 @@ def plant(role="active", level=None, heater=300.0, **status):
 
 def test_a_plant_that_is_well_gets_no_colour():
     well = plant()
-    notes = [
+    banners = [
         rules.state(well),
         rules.role(well, well.controllers[0]),
         rules.quality(well, LEVEL),
         rules.command_of(well, HEATER),
         *rules.headlines(well, False, "", 4),
     ]
-    assert {note.tone for note in notes} == {"normal"}
+    assert {banner.tone for banner in banners} == {"normal"}
     assert rules.abnormal(plant(level=ItemReading(fault="BadNotConnected"))) == []
 
 
 @pytest.mark.parametrize(
-    ("picture", "tone", "words"),
+    ("snapshot", "tone", "words"),
     [
         (plant(state="tripped", reason="level is 130"), "alarm", "Tripped: level is 130"),
         (plant("lost", state="safe", reason="'loop' is lost"), "alarm", "safe values: 'loop'"),
@@ -69,31 +69,31 @@ def test_a_plant_that_is_well_gets_no_colour():
         (plant(state="finished", reason="it diverged"), "warning", "finished: it diverged"),
     ],
 )
-def test_each_abnormality_is_said_in_words(picture, tone, words):
-    (note,) = rules.abnormal(picture)
-    assert note.tone == tone
-    assert words in note.text
+def test_each_abnormality_is_said_in_words(snapshot, tone, words):
+    (banner,) = rules.abnormal(snapshot)
+    assert banner.tone == tone
+    assert words in banner.text
 
 
 def test_the_gravest_notes_come_first_and_the_rest_are_counted():
-    picture = plant("manual", ItemReading(fault="BadNoData"), paused=True, swap="it failed")
-    notes = rules.headlines(picture, False, "", 3)
-    assert [note.tone for note in notes] == ["alarm", "warning", "notice"]
-    assert notes[-1].text == "and 2 more"
+    snapshot = plant("manual", ItemReading(fault="BadNoData"), paused=True, swap="it failed")
+    banners = rules.headlines(snapshot, False, "", 3)
+    assert [banner.tone for banner in banners] == ["alarm", "warning", "notice"]
+    assert banners[-1].text == "and 2 more"
 
 
 def test_a_plant_out_of_sight_is_never_called_well():
-    (note,) = rules.headlines(plant(), True, "", 4)
-    assert (note.tone, note.text[:5]) == ("alarm", "STALE")
+    (banner,) = rules.headlines(plant(), True, "", 4)
+    assert (banner.tone, banner.text[:5]) == ("alarm", "STALE")
     assert not rules.is_stale(10, 10 + 2 * rules.POLL_SECONDS)
     assert rules.is_stale(10, 12 - rules.FRAME_SECONDS)
 
 
 def test_an_order_is_dropped_if_blind_or_late_or_overtaken_by_a_stop():
-    assert rules.order_problem(False, seen_at=10, stopped_at=9, now=11) is None
-    assert "no contact" in rules.order_problem(True, seen_at=10, stopped_at=9, now=11)
-    assert "held up" in rules.order_problem(False, seen_at=10, stopped_at=9, now=14)
-    assert "a stop came first" in rules.order_problem(False, seen_at=10, stopped_at=10.5, now=11)
+    assert rules.command_problem(False, seen_at=10, stopped_at=9, now=11) is None
+    assert "no contact" in rules.command_problem(True, seen_at=10, stopped_at=9, now=11)
+    assert "delayed" in rules.command_problem(False, seen_at=10, stopped_at=9, now=14)
+    assert "a stop came first" in rules.command_problem(False, seen_at=10, stopped_at=10.5, now=11)
 
 
 def test_only_what_the_plant_could_accept_is_offered():
@@ -115,14 +115,14 @@ def test_only_what_the_plant_could_accept_is_offered():
 
 def test_the_owner_is_the_one_in_charge_whatever_the_order():
     roles = ("standby", "absent", "manual")
-    picture = replace(
+    snapshot = replace(
         plant(), controllers=tuple(ControllerStatus(r, r, ("heater",)) for r in roles)
     )
-    assert picture.owner(HEATER).name == "manual"
+    assert snapshot.owner(HEATER).name == "manual"
 
 
 @pytest.mark.parametrize(
-    ("picture", "is_confirmed"),
+    ("snapshot", "is_confirmed"),
     [
         (plant(state="tripped", reason=READY), True),
         (plant(state="tripped", reason=READY, source="rig"), True),
@@ -136,11 +136,11 @@ def test_the_owner_is_the_one_in_charge_whatever_the_order():
     ],
 )
 def test_a_stop_is_confirmed_only_by_a_tripped_plant_whose_outputs_are_confirmed(
-    picture, is_confirmed
+    snapshot, is_confirmed
 ):
-    note = rules.after_stop(picture)
-    assert (note.tone == "normal") == ("NOT" not in note.text) == is_confirmed
-    assert "fault" not in note.text
+    banner = rules.after_stop(snapshot)
+    assert (banner.tone == "normal") == ("NOT" not in banner.text) == is_confirmed
+    assert "fault" not in banner.text
 
 
 def test_outputs_in_doubt_are_the_first_headline_whatever_the_state():
@@ -151,19 +151,19 @@ def test_outputs_in_doubt_are_the_first_headline_whatever_the_state():
 
 
 def held():
-    holds, page = LeaseRenewal(), SimpleNamespace(seen_at=0.0)
-    holds.take(HEATER, 300.0, page, plant("manual", source="rig"), 0)
-    return holds, page
+    leases, page = LeaseRenewal(), SimpleNamespace(seen_at=0.0)
+    leases.add(HEATER, 300.0, page, plant("manual", source="rig"), 0)
+    return leases, page
 
 
 def test_a_manual_value_is_repeated_only_while_its_page_answers():
-    (holds, page), rig = held(), plant("manual", source="rig")
-    assert holds.due(rig, 1) == []
-    assert [hold.value for _, hold in holds.due(rig, 2.5)] == [300]
-    assert holds.due(rig, 10) == []
-    assert "safe value in 20 s" in holds.note(HEATER, object(), rig, 10).text
+    (leases, page), rig = held(), plant("manual", source="rig")
+    assert leases.due(rig, 1) == []
+    assert [lease.value for _, lease in leases.due(rig, 2.5)] == [300]
+    assert leases.due(rig, 10) == []
+    assert "safe value in 20 s" in leases.banner(HEATER, object(), rig, 10).text
     page.seen_at = 11
-    assert holds.due(rig, 11)
+    assert leases.due(rig, 11)
 
 
 @pytest.mark.parametrize(
@@ -179,17 +179,17 @@ def test_a_manual_value_is_repeated_only_while_its_page_answers():
     ids=["trip", "batch end", "lapse", "automatic", "swap", "about to lapse"],
 )
 def test_a_hold_that_has_ended_never_switches_the_heater_on_again(meanwhile, at):
-    holds, page = held()
+    leases, page = held()
     page.seen_at = at
-    assert holds.due(meanwhile, at) == []
-    assert holds.due(plant("manual", source="rig"), 2.5) == []
+    assert leases.due(meanwhile, at) == []
+    assert leases.due(plant("manual", source="rig"), 2.5) == []
 
 
 def test_nothing_is_held_on_a_model_or_for_a_set_point():
-    holds, page = LeaseRenewal(), SimpleNamespace(seen_at=2.0)
-    holds.take(HEATER, 300.0, page, plant("manual"), 0)
-    holds.take(TARGET, 60, page, plant("manual", source="rig"), 0)
-    assert holds.due(plant("manual"), 2.5) == holds.due(plant("manual", source="rig"), 2.5) == []
+    leases, page = LeaseRenewal(), SimpleNamespace(seen_at=2.0)
+    leases.add(HEATER, 300.0, page, plant("manual"), 0)
+    leases.add(TARGET, 60, page, plant("manual", source="rig"), 0)
+    assert leases.due(plant("manual"), 2.5) == leases.due(plant("manual", source="rig"), 2.5) == []
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_batches_are_kept_apart_and_a_new_run_starts_afresh():
 def test_a_long_run_keeps_its_newest_samples_and_is_drawn_with_its_extremes():
     values = [math.sin(index) for index in range(30_000)]
     values[25_001], values[27_003], values[28_005] = 50, -50, math.nan
-    trends = Trends(["x"], most_samples=10_000)
+    trends = Trends(["x"], max_samples=10_000)
     trends.add(samples(values))
     assert 9000 <= len(trends) <= 10_000
     drawn = line(trends)

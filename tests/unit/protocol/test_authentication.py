@@ -71,6 +71,6 @@ def test_refusals_cannot_flood_the_record():
         notices.warn("client_refused", "refused")
     notices.warn("client_dropped", "dropped")
     time.now = 60
-    notices.sum_up()
+    notices.log_suppressed()
     assert noted[:-1] == MAX_A_MINUTE * ["refused"] + ["dropped"]
     assert noted[-1].startswith("90 more")

@@ -53,15 +53,15 @@ def test_trusting_an_authority_says_that_it_admits_nobody_else(plant, tmp_path):
     issued = issue("plc", is_authority=False)
     assert "none that it has issued is trusted" in command("trust", "plant", "lab")
     assert "an authority's" in command("show", "plant")
-    assert "names a trusted authority as its issuer" in plant.objection(issued)
+    assert "names a trusted authority as its issuer" in plant.trust_problem(issued)
     assert "authority" not in command("trust", "plant", "plc")
-    assert plant.objection(issued) == ""
+    assert plant.trust_problem(issued) is None
 
 
 def test_a_pair_trusts_each_other_until_one_is_removed(plant, tmp_path):
     command("new", "laptop", "--pair", "plant")
     laptop = SecurityFolder(tmp_path / "laptop")
-    assert plant.objection(laptop.require()) == laptop.objection(plant.require()) == ""
+    assert plant.trust_problem(laptop.require()) is laptop.trust_problem(plant.require()) is None
     assert certificates.fingerprint(laptop.require()) in command("show", "plant")
     if sys.platform != "win32":
         assert stat.S_IMODE(laptop.key.stat().st_mode) == 0o600
@@ -69,10 +69,10 @@ def test_a_pair_trusts_each_other_until_one_is_removed(plant, tmp_path):
     with pytest.raises(InputError, match="did you mean 'laptop'"):
         command("remove", "plant", "--certificate", "laptp")
     command("remove", "plant", "--certificate", "laptop")
-    assert "is not trusted" in plant.objection(laptop.require())
+    assert "is not trusted" in plant.trust_problem(laptop.require())
     (rejected,) = plant.rejected.iterdir()
     command("trust", "plant", rejected)
-    assert plant.objection(laptop.require()) == ""
+    assert plant.trust_problem(laptop.require()) is None
     assert not rejected.exists()
 
 
@@ -120,7 +120,7 @@ def test_a_certificate_out_of_date_is_refused_although_trusted(plant):
     for years, problem in ((-6, "expired on"), (1, "is not valid before")):
         made, _ = certificates.make("old", [], datetime.now(UTC) + timedelta(days=365 * years))
         plant.trust(made)
-        assert problem in plant.objection(made)
+        assert problem in plant.trust_problem(made)
 
 
 def test_a_key_of_another_certificate_is_named(plant, tmp_path):
@@ -134,7 +134,7 @@ def test_strangers_cannot_fill_the_disk_or_choose_a_path(plant):
     data = certificates.to_der(plant.require()).replace(b"\x0c\x05plant", b"\x0c\x05../..")
     for number in range(MAX_REJECTED + 3):
         stranger = certificates.from_der(data[:-1] + bytes([number]))
-        assert plant.objection(stranger)
+        assert plant.trust_problem(stranger)
     assert len(listed(plant.rejected)) == MAX_REJECTED
     assert stranger in listed(plant.rejected).values()
 

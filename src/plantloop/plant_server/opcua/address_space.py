@@ -19,28 +19,23 @@ from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.engine.records import columns
 from plantloop.plant_server.history_source import Quantity
 from plantloop.plant_server.opcua.methods import Arguments, PlantMethod
+from plantloop.plant_server.opcua.status_codes import BAD, status
 from plantloop.plant_server.opcua.status_nodes import Getter, StatusNode
 from plantloop.plant_server.opcua.timestamps import to_datetime
 from plantloop.plant_server.opcua.units import engineering_units
 from plantloop.protocol import node_ids
 
-_GOOD = ua.StatusCode()
+_GOOD = status(ua.StatusCodes.Good)
 _ANALOG_ITEM = ua.NodeId(ua.Int32(ua.ObjectIds.AnalogItemType))
 _PLAIN_VARIABLE = ua.NodeId(ua.Int32(ua.ObjectIds.BaseDataVariableType))
-BAD = {
-    BadQuality.SENSOR_FAILURE: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure)),
-    BadQuality.NO_COMMUNICATION: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication)),
-    BadQuality.NOT_WIRED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNotConnected)),
-    BadQuality.NOT_SAMPLED: ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoData)),
-}
 
 
-class AddressSpace:
-    """Builds the nodes, answers reads, and tells subscribers of changes.
+class PlantAddressSpace:
+    """Builds the plant's nodes, answers reads, and notifies subscribers of changes.
 
     Attributes:
         writable: The tag behind each node that a client may write.
-        recorded: What each node with a history is in the record.
+        recorded: The recorded quantity of each node that has a history.
     """
 
     def __init__(self, server: Server, engine: Engine, timestamp: Callable[[], int]) -> None:
@@ -54,36 +49,32 @@ class AddressSpace:
         self._timestamp = timestamp
 
     async def build(
-        self, namespace: int, views: Iterable[StatusNode], commands: Mapping[str, PlantMethod]
+        self, namespace: int, variables: Iterable[StatusNode], methods: Mapping[str, PlantMethod]
     ) -> None:
+        """Add a node for each tag, status variable and method."""
         self._namespace = namespace
-        plan, process = self._engine.plan, self._engine.process
+        plan = self._engine.plan
         plant = await self._server.nodes.objects.add_object(*self._identity(node_ids.PLANT))
         self._objects[node_ids.PLANT] = plant
         for name in (*node_ids.FOLDERS.values(), node_ids.CONTROLLERS):
             await self._folder(name)
         for signal in plan.signals:
             await self._add_signal(signal)
-        for tag, signal in plan.measurements.items() if plan.twin else ():
-            span = signal.range[1] - signal.range[0]
-            for folder, figure, limits in (
-                (node_ids.PREDICTIONS, process.prediction, signal.range),
-                (node_ids.RESIDUALS, process.residual, (-span, span)),
-            ):
-                getter = partial(_or_no_data, figure, tag)
-                await self._add_analog_item(f"{folder}.{tag}", getter, signal.unit, limits)
-        for view in views:
-            await self._add_variable(*view)
+        if plan.twin:
+            for signal in plan.measurements.values():
+                await self._add_twin_items(signal)
+        for variable in variables:
+            await self._add_variable(*variable)
         await self._mark_recorded()
 
-        for name, command in commands.items():
-            await self._add_method(plant, name, command.inputs, command.outputs)
+        for name, method in methods.items():
+            await self._add_method(plant, name, method.inputs, method.outputs)
         text = ua.VariantType.ByteString
         await self._add_method(plant, node_ids.EXCHANGE, [("Request", text)], [("Response", text)])
         await self.refresh()
 
     async def refresh(self) -> None:
-        """Call after the engine has changed: stamps a new sample, and notifies subscribers."""
+        """Timestamp a new sample and notify subscribers. Call this after the engine has changed."""
         self._timestamp()
         watched = [(each, read()) for each, read in self._variables if each.datachange_callbacks]
         for attribute, value in watched:
@@ -103,10 +94,8 @@ class AddressSpace:
         return self._objects[name]
 
     async def _mark_recorded(self) -> None:
-        folders = node_ids.FOLDERS | {
-            "predicted": node_ids.PREDICTIONS,
-            "residual": node_ids.RESIDUALS,
-        }
+        twin_folders = {"predicted": node_ids.PREDICTIONS, "residual": node_ids.RESIDUALS}
+        folders = node_ids.FOLDERS | twin_folders
         recorded: dict[str, Quantity] = {
             f"{folders[column.kind]}.{column.tag}": column
             for column in columns(self._engine.plan)
@@ -121,15 +110,25 @@ class AddressSpace:
             self.recorded[node.nodeid] = quantity
 
     async def _add_signal(self, signal: Signal) -> None:
-        process, tag = self._engine.process, signal.tag
-        getter: Getter = partial(process.reading, tag)
-        if signal.kind != "measurement":
-            getter = partial(_if_wired, process, tag)
-        name = f"{node_ids.FOLDERS[signal.kind]}.{tag}"
-        node = await self._add_analog_item(name, getter, signal.unit, signal.range)
-        if signal.kind != "measurement":
+        process = self._engine.process
+        is_writable = signal.kind != "measurement"
+        get = partial(_if_wired, process) if is_writable else process.reading
+        name = f"{node_ids.FOLDERS[signal.kind]}.{signal.tag}"
+        node = await self._add_analog_item(
+            name, partial(get, signal.tag), signal.unit, signal.range
+        )
+        if is_writable:
             await node.set_writable()
-            self.writable[node.nodeid] = tag
+            self.writable[node.nodeid] = signal.tag
+
+    async def _add_twin_items(self, signal: Signal) -> None:
+        span = signal.range[1] - signal.range[0]
+        for folder, get, limits in (
+            (node_ids.PREDICTIONS, self._engine.process.prediction, signal.range),
+            (node_ids.RESIDUALS, self._engine.process.residual, (-span, span)),
+        ):
+            getter = partial(_or_no_data, get, signal.tag)
+            await self._add_analog_item(f"{folder}.{signal.tag}", getter, signal.unit, limits)
 
     async def _add_analog_item(
         self, name: str, getter: Getter, unit: str, limits: tuple[float, float]
@@ -145,11 +144,7 @@ class AddressSpace:
         return node
 
     async def _add_variable(
-        self,
-        name: str,
-        kind: ua.VariantType,
-        getter: Getter,
-        definition: ua.NodeId = _PLAIN_VARIABLE,
+        self, name: str, kind: ua.VariantType, getter: Getter, type_id: ua.NodeId = _PLAIN_VARIABLE
     ) -> Node:
         def read(*_: object) -> ua.DataValue:
             value = getter()
@@ -164,19 +159,19 @@ class AddressSpace:
         parent = await self._folder(name.rpartition(".")[0])
         is_array = isinstance(getter(), list)
         node_id, browse_name = self._identity(name)
-        described: Any = ua.VariableAttributes()
-        described.DisplayName = described.Description = ua.LocalizedText(browse_name.Name)
+        label = ua.LocalizedText(browse_name.Name)
+        # The default access level is read-only.
+        described: Any = ua.VariableAttributes(DisplayName=label, Description=label)
         described.DataType = ua.NodeId(ua.Int32(kind.value))
         described.ValueRank = ua.ValueRank.OneDimension if is_array else ua.ValueRank.Scalar
         described.ArrayDimensions = [0] if is_array else None  # 0: of any length
-        described.AccessLevel = described.UserAccessLevel = ua.AccessLevel.CurrentRead.mask
-        # Not by add_variable: the references to a node keep the type that it was made with.
+        # Not by add_variable: references to a node keep the type definition it was created with.
         item: Any = ua.AddNodesItem(BrowseName=browse_name, NodeClass=ua.NodeClass.Variable)
         item.ParentNodeId = parent.nodeid
         item.ReferenceTypeId = ua.NodeId(ua.Int32(ua.ObjectIds.HasComponent))
         item.RequestedNewNodeId = node_id
         item.NodeAttributes = described
-        item.TypeDefinition = definition
+        item.TypeDefinition = type_id
         (added,) = await parent.session.add_nodes([item])
         added.StatusCode.check()
         node = self._server.get_node(node_id)
@@ -202,5 +197,5 @@ def _if_wired(process: ProcessImage, tag: str) -> float | BadQuality:
     return process.value(tag) if process.is_wired(tag) else BadQuality.NOT_WIRED
 
 
-def _or_no_data(figure: Callable[[str], float], tag: str) -> float | BadQuality:
-    return BadQuality.NOT_SAMPLED if math.isnan(value := figure(tag)) else value
+def _or_no_data(get: Callable[[str], float], tag: str) -> float | BadQuality:
+    return BadQuality.NOT_SAMPLED if math.isnan(value := get(tag)) else value

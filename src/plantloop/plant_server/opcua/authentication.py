@@ -1,4 +1,4 @@
-"""Who may come into a secured plant server, and with which rights."""
+"""Authentication of a secured plant server's clients, by certificate and by user."""
 
 import asyncio
 import hmac
@@ -29,8 +29,8 @@ class ClientRejectedError(Exception):
         self.code = code
 
 
-class Admission(NamedTuple):
-    """The credentials on which a session was let in.
+class VerifiedLogin(NamedTuple):
+    """The credentials with which a session was activated.
 
     Attributes:
         user: The entry of the users file at that time; None for a launcher's own process.
@@ -47,7 +47,7 @@ class Authenticator:
 
     Args:
         folder: The server's security folder.
-        passes: By role, the passwords that a launcher has made up for the processes it starts.
+        run_passwords: By role, the passwords that a launcher has generated for its processes.
 
     Raises:
         InputError: The folder cannot be used.
@@ -60,15 +60,16 @@ class Authenticator:
             raise InputError(f"{self._folder.certificate} names no OPC UA application URI")
         self._has_users = bool(read_users(self._folder.users))
         self._run_passwords = run_passwords
-        self._logins = LoginChecker(self._folder.users)
+        self._login_checker = LoginChecker(self._folder.users)
         self._worker = ThreadPoolExecutor(1, "trust")
         self._revision: object = None
-        # Those that are known to be valid in that revision of the folder.
-        self._reviewed: set[Admission] = set()
+        # The logins that are known to be valid in that revision of the folder.
+        self._reviewed: set[VerifiedLogin] = set()
 
     def warnings(self) -> list[str]:
-        """Return what the user should hear of at the start."""
-        found, end = [], self.certificate.not_valid_after_utc
+        """Return the warnings to show when the server starts."""
+        found = []
+        end = self.certificate.not_valid_after_utc
         if end - datetime.now(UTC) < _EXPIRY_NOTICE:
             found.append(f"{self._folder.certificate} expires on {end:%Y-%m-%d}")
         if not self._has_users and not self._run_passwords:
@@ -76,82 +77,82 @@ class Authenticator:
         return found
 
     async def check_certificate(self, data: bytes | None) -> x509.Certificate:
-        """Return a client's certificate, or raise TurnedAwayError unless it is trusted."""
-        # The standard tells a stranger no more than this.
+        """Return a client's certificate, or raise ClientRejectedError unless it is trusted."""
+        # The standard lets an untrusted client learn no more than this.
         code = ua.StatusCodes.BadSecurityChecksFailed
         try:
             certificate = certificates.from_der(data)
-            objection = await asyncio.get_running_loop().run_in_executor(
-                self._worker, self._folder.objection, certificate
+            problem = await asyncio.get_running_loop().run_in_executor(
+                self._worker, self._folder.trust_problem, certificate
             )
         except ValueError as error:
             raise ClientRejectedError(code, "its certificate cannot be read") from error
         except InputError as error:
             raise ClientRejectedError(code, str(error)) from error
-        if objection:
-            reason = f"its certificate {certificates.label(certificate)} {objection}"
+        if problem is not None:
+            reason = f"its certificate {certificates.label(certificate)} {problem}"
             raise ClientRejectedError(code, reason)
         return certificate
 
     async def check_user(
         self, name: str, password: str, certificate: x509.Certificate, host: str
-    ) -> Admission:
-        """Return on what a user is let in, or raise TurnedAwayError."""
+    ) -> VerifiedLogin:
+        """Return a user's verified login, or raise ClientRejectedError."""
         for role, expected in list(self._run_passwords.items()):
             is_own = name == own_user(role) and certificate == self.certificate
             if is_own and hmac.compare_digest(password.encode(errors="replace"), expected.encode()):
-                return Admission(certificate, name, role, None)
+                return VerifiedLogin(certificate, name, role, None)
         # The channel may have been opened before its certificate was removed.
         await self.check_certificate(certificates.to_der(certificate))
         source = f"{host} {certificates.fingerprint(certificate)}"
         try:
-            user = await self._logins.check(name, password, source)
+            user = await self._login_checker.check(name, password, source)
         except (LoginError, InputError) as error:
             # Without the name: it may be a password, typed into the wrong field.
             reason = f"{error} (with the certificate '{certificates.name_of(certificate)}')"
             raise ClientRejectedError(ua.StatusCodes.BadUserAccessDenied, reason) from error
-        return Admission(certificate, name, user.role, user)
+        return VerifiedLogin(certificate, name, user.role, user)
 
-    async def review(self, admissions: set[Admission]) -> dict[Admission, str]:
-        """Return those admissions that the folder has ceased to allow, each with the reason.
+    async def review(self, logins: set[VerifiedLogin]) -> dict[VerifiedLogin, str]:
+        """Return the logins that the folder no longer allows, each with the reason.
 
         A change counts once two calls in a row have seen it, as an editor may save in steps. A
-        folder that cannot be read withdraws nothing: a slip in a file must not stop the control.
+        folder that cannot be read withdraws nothing: a typing error must not stop the control.
         """
         loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._worker, self._review, admissions)
+        return await loop.run_in_executor(self._worker, self._review, logins)
 
-    def _review(self, admissions: set[Admission]) -> dict[Admission, str]:
+    def _review(self, logins: set[VerifiedLogin]) -> dict[VerifiedLogin, str]:
         try:
             if (revision := self._folder.revision()) != self._revision:
                 self._revision = revision
                 self._reviewed = set()
                 return {}
-            withdrawn = self._find_withdrawn(admissions - self._reviewed)
-            if withdrawn and self._folder.revision() != revision:
+            revoked = self._find_revoked(logins - self._reviewed)
+            if revoked and self._folder.revision() != revision:
                 return {}
         except OSError:
             return {}
-        self._reviewed = admissions - withdrawn.keys()
-        return withdrawn
+        self._reviewed = logins - revoked.keys()
+        return revoked
 
-    def _find_withdrawn(self, admissions: Collection[Admission]) -> dict[Admission, str]:
-        if not admissions:
+    def _find_revoked(self, logins: Collection[VerifiedLogin]) -> dict[VerifiedLogin, str]:
+        if not logins:
             return {}
         trusted = {self.certificate, *listed(self._folder.trusted).values()}
         try:
             users = read_users(self._folder.users)
         except InputError:
             users = None
-        withdrawn = {}
-        for each in admissions:
+        revoked = {}
+        for each in logins:
             if each.certificate not in trusted:
                 label = certificates.label(each.certificate)
-                withdrawn[each] = f"its certificate {label} was taken off the trust list"
+                revoked[each] = f"its certificate {label} was taken off the trust list"
             elif each.user is None or users is None:
                 continue
             elif each.name not in users:
-                withdrawn[each] = "its user was removed"
+                revoked[each] = "its user was removed"
             elif users[each.name] != each.user:
-                withdrawn[each] = "its user's password or role was changed"
-        return withdrawn
+                revoked[each] = "its user's password or role was changed"
+        return revoked

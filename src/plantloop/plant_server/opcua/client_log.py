@@ -1,4 +1,4 @@
-"""Records what clients do wrong, but lets none of them flood the record."""
+"""Client events for the run's record, rate-limited so that no client can flood it."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ MAX_A_MINUTE = 10
 
 
 class ClientLog:
-    """Makes up to ten warnings of each kind a minute, and then one that counts the rest."""
+    """Records up to ten warnings of each kind a minute, and then one that counts the rest."""
 
     def __init__(
         self, process: ProcessImage, publish: Callable[[], None], clock: Callable[[], float] = now
@@ -20,24 +20,26 @@ class ClientLog:
         self._minutes: dict[str, tuple[float, int]] = {}
 
     def warn(self, kind: str, message: str) -> None:
-        self.sum_up()
+        """Record a warning, or only count it if this minute's limit is reached."""
+        self.log_suppressed()
         since, count = self._minutes.get(kind, (self._clock(), 0))
         self._minutes[kind] = (since, count + 1)
         if count < MAX_A_MINUTE:
-            self._note(kind, message)
+            self._log_warning(kind, message)
 
-    def log_in(self, who: str, certificate: str) -> None:
+    def log_login(self, who: str, certificate: str) -> None:
+        """Record a login, which is not rate-limited."""
         self._process.log_event("debug", "login", "", f"{who} logged in with {certificate}")
 
-    def sum_up(self) -> None:
-        """Close each minute that is over."""
+    def log_suppressed(self) -> None:
+        """Record the number of suppressed warnings of each minute that is over."""
         for kind, (since, count) in list(self._minutes.items()):
             if self._clock() - since >= 60:
                 del self._minutes[kind]
                 if count > MAX_A_MINUTE:
-                    more = count - MAX_A_MINUTE
-                    self._note(kind, f"{more} more events '{kind}' in a minute were not recorded")
+                    suppressed = f"{count - MAX_A_MINUTE} more events '{kind}'"
+                    self._log_warning(kind, f"{suppressed} in a minute were not recorded")
 
-    def _note(self, kind: str, message: str) -> None:
+    def _log_warning(self, kind: str, message: str) -> None:
         self._process.log_event("warning", kind, "", message)
         self._publish()

@@ -1,4 +1,4 @@
-"""The server's side of ``Plant.Exchange``: which session holds which controller's seat."""
+"""The server's side of ``Plant.Exchange``: it attaches sessions as the scenario's controllers."""
 
 import asyncio
 import uuid
@@ -10,8 +10,8 @@ from plantloop.plant_server.scan_loop import ScanLoop, now
 from plantloop.protocol import exchange
 
 # A connection serves one request at a time, so a call must not wait for long.
-_MAX_WAIT = 0.5
-_MAX_FAILURE = 2000
+_POLL_TIMEOUT = 0.5
+_MAX_FAILURE_CHARACTERS = 2000
 
 
 class ExchangeService:
@@ -21,70 +21,72 @@ class ExchangeService:
         self._engine = engine
         self._scan_loop = scan_loop
         self._identity = uuid.uuid4().hex
-        self._seated: dict[object, str] = {}
+        self._attached: dict[object, str] = {}
         self._processes: dict[str, str] = {}
 
     def is_attached(self, caller: object) -> bool:
-        return caller in self._seated
+        """Whether a session is attached as a controller."""
+        return caller in self._attached
 
     async def handle(self, request: exchange.Request, caller: object) -> exchange.Response:
+        """Serve one call of ``Plant.Exchange``."""
         if isinstance(request, exchange.AttachRequest):
             return await self._attach(request, caller)
         if isinstance(request, exchange.DetachRequest):
-            await self.hang_up(caller, request.failure[:_MAX_FAILURE])
+            await self.detach(caller, request.failure[:_MAX_FAILURE_CHARACTERS])
             return exchange.FinishedResponse()
 
         engine = self._engine
         if engine.process.injected and isinstance(request, OutputMessage):
-            await self._hold_up(caller)
-        if (name := self._seated.get(caller)) is not None:
-            engine.receive(
-                name, None if isinstance(request, exchange.PollRequest) else request, now()
-            )
+            await self._apply_link_delay(caller)
+        if (name := self._attached.get(caller)) is not None:
+            reply = None if isinstance(request, exchange.PollRequest) else request
+            engine.receive(name, reply, now())
             await self._scan_loop.settle()
-            await self._scan_loop.wait_for_message(name, _MAX_WAIT)
+            await self._scan_loop.wait_for_message(name, _POLL_TIMEOUT)
         if engine.outcome is not None:
             return exchange.FinishedResponse()
-        if name is None or caller not in self._seated:
+        if name is None or caller not in self._attached:
             return exchange.RefusalResponse(
-                "it is not attached, or another process has taken its place"
+                "it is not attached, or another process has replaced it"
             )
         return engine.collect(name) or exchange.NotYetResponse()
 
-    async def hang_up(self, caller: object, failure: str = "") -> None:
-        if (name := self._seated.pop(caller, None)) is not None:
+    async def detach(self, caller: object, failure: str = "") -> None:
+        """Detach the controller of this session, if it is one."""
+        if (name := self._attached.pop(caller, None)) is not None:
             self._engine.detach(name, now(), failure)
             await self._scan_loop.settle()
 
-    async def _hold_up(self, caller: object) -> None:
+    async def _apply_link_delay(self, caller: object) -> None:
         engine = self._engine
-        delay = engine.process.injected.link_delay(self._seated.get(caller, ""))
+        delay = engine.process.injected.link_delay(self._attached.get(caller, ""))
         if delay and engine.clock.period is not None:
             await asyncio.sleep(delay / engine.plan.sample_time * engine.clock.period)
 
     async def _attach(self, request: exchange.AttachRequest, caller: object) -> exchange.Response:
-        engine, name = self._engine, request.name
+        engine = self._engine
+        name = request.name
         if request.version != exchange.VERSION:
-            return exchange.RefusalResponse(
-                "plant and controller run releases of plantloop that do not match"
-            )
-        if caller in self._seated:
-            return exchange.RefusalResponse("this session already holds a seat")
+            reason = "plant and controller run releases of plantloop that do not match"
+            return exchange.RefusalResponse(reason)
+        if caller in self._attached:
+            return exchange.RefusalResponse("this session is already attached as a controller")
         if engine.outcome is not None:
             return exchange.FinishedResponse()
-        others = {session: each for session, each in self._seated.items() if each != name}
-        if self._processes.get(name) == request.process and others != self._seated:
-            # It has given up on a link whose end this side has not seen.
-            self._seated = others
+        others = {session: each for session, each in self._attached.items() if each != name}
+        if self._processes.get(name) == request.process and others != self._attached:
+            # The same process has reconnected before the server saw its old connection end.
+            self._attached = others
             engine.detach(name, now())
         try:
             returning = request.last_server not in ("", self._identity)
             context = engine.attach(name, request.wiring, now(), returning)
         except RefusedError as refusal:
             return exchange.RefusalResponse(str(refusal))
-        self._seated, self._processes[name] = others | {caller: name}, request.process
+        self._attached = others | {caller: name}
+        self._processes[name] = request.process
         await self._scan_loop.settle()
         realtime = engine.clock.period is not None
-        return exchange.AttachResponse(
-            context, self._identity, realtime, engine.ownership[name].memory
-        )
+        memory = engine.ownership[name].memory
+        return exchange.AttachResponse(context, self._identity, realtime, memory)

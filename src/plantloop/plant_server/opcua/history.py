@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from functools import partial
 
 from asyncua import ua
 from asyncua.common.utils import ServiceError
@@ -12,9 +13,8 @@ from asyncua.common.utils import ServiceError
 from plantloop.core.errors import InputError
 from plantloop.core.signals import BadQuality
 from plantloop.plant_server.history_source import HistorySnapshot, HistorySource, Quantity
-from plantloop.plant_server.opcua.address_space import BAD
 from plantloop.plant_server.opcua.history_pages import Entry, HistoryCursor, begin, page
-from plantloop.plant_server.opcua.status_codes import operations, status
+from plantloop.plant_server.opcua.status_codes import BAD, operations, status
 from plantloop.plant_server.opcua.timestamps import from_datetime
 from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import limits
@@ -22,10 +22,13 @@ from plantloop.protocol import limits
 _Codes = ua.StatusCodes
 _HISTORY_DATA = ua.NodeId(ua.Int32(ua.ObjectIds.HistoryData_Encoding_DefaultBinary))
 # A connection serves one request at a time, and clients give up on one that is silent.
-_SECONDS_A_PAGE = 0.3
+_MAX_SECONDS_PER_PAGE = 0.3
 
 # A DataValue on the wire: a mask of its fields, then a Variant or a status, then the times.
-_HAS_VALUE, _HAS_STATUS, _HAS_SOURCE_TIME, _HAS_SERVER_TIME = 1, 2, 4, 8
+_HAS_VALUE = 1
+_HAS_STATUS = 2
+_HAS_SOURCE_TIME = 4
+_HAS_SERVER_TIME = 8
 _TIMES = {
     ua.TimestampsToReturn.Source: _HAS_SOURCE_TIME,
     ua.TimestampsToReturn.Server: _HAS_SERVER_TIME,
@@ -38,20 +41,20 @@ class HistoryService:
     """Answers HistoryRead.
 
     Args:
-        past: The record.
-        recorded: What each node with a history is in the record.
-        hand_in: Gives the record the open sample.
+        source: The run's record.
+        recorded: The recorded quantity of each node that has a history.
+        checkpoint: Passes the open sample to the record.
     """
 
     def __init__(
         self,
-        past: HistorySource,
+        source: HistorySource,
         recorded: Mapping[ua.NodeId, Quantity],
-        hand_in: Callable[[], None],
+        checkpoint: Callable[[], None],
     ) -> None:
-        self._past = past
+        self._source = source
         self._recorded = recorded
-        self._hand_in = hand_in
+        self._checkpoint = checkpoint
         self._worker = ThreadPoolExecutor(1, "history")
 
     async def read(
@@ -64,7 +67,7 @@ class HistoryService:
             raise ServiceError(_Codes.BadTimestampsToReturnInvalid)
         is_raw = isinstance(details, ua.ReadRawModifiedDetails) and not details.IsReadModified
         results: dict[int, ua.HistoryReadResult] = {}
-        # Nodes that are at the same place share a query, and so end their pages together.
+        # Nodes that are with the same cursor share a query, and so end their pages together.
         groups: dict[HistoryCursor | None, dict[int, Quantity]] = {}
         for index, item in enumerate(items):
             cursor = HistoryCursor.unpack(item.ContinuationPoint or b"")
@@ -81,7 +84,7 @@ class HistoryService:
             else:
                 groups.setdefault(cursor, {})[index] = self._recorded[item.NodeId]
         if groups:
-            self._hand_in()
+            self._checkpoint()
             loop = asyncio.get_running_loop()
             results |= await loop.run_in_executor(self._worker, self._read, request, groups)
         return [results[index] for index in range(len(items))]
@@ -91,17 +94,15 @@ class HistoryService:
         request: ua.HistoryReadParameters,
         groups: Mapping[HistoryCursor | None, dict[int, Quantity]],
     ) -> dict[int, ua.HistoryReadResult]:
-        most = max(1, limits.HISTORY_VALUES // sum(map(len, groups.values())))
+        max_entries = max(1, limits.MAX_HISTORY_VALUES // sum(map(len, groups.values())))
         results = {}
         try:
-            with self._past.snapshot() as record:
-                deadline = now() + _SECONDS_A_PAGE
+            with self._source.snapshot() as record:
+                is_late = partial(_has_passed, now() + _MAX_SECONDS_PER_PAGE)
                 for cursor, wanted in groups.items():
                     before, cursor = ([], cursor) if cursor else _begin(record, request)
                     quantities = list(wanted.values())
-                    entries, rest = page(
-                        record, quantities, before, cursor, most, lambda: now() > deadline
-                    )
+                    entries, rest = page(record, quantities, before, cursor, max_entries, is_late)
                     for place, (index, quantity) in enumerate(wanted.items()):
                         values = _encode(entries, place, quantity, request.TimestampsToReturn)
                         results[index] = _page_result(list(values), rest)
@@ -111,16 +112,20 @@ class HistoryService:
         return results
 
 
+def _has_passed(deadline: float) -> bool:
+    return now() > deadline
+
+
 def _begin(
     record: HistorySnapshot, request: ua.HistoryReadParameters
 ) -> tuple[list[Entry], HistoryCursor]:
     details = request.HistoryReadDetails
     assert isinstance(details, ua.ReadRawModifiedDetails)
-    start, end = _given(details.StartTime), _given(details.EndTime)
+    start, end = map(_timestamp_or_none, (details.StartTime, details.EndTime))
     return begin(record, start, end, details.NumValuesPerNode, bool(details.ReturnBounds))
 
 
-def _given(moment: datetime) -> int | None:
+def _timestamp_or_none(moment: datetime) -> int | None:
     return None if (stamp := from_datetime(moment)) == _YEAR_1601 else stamp
 
 
@@ -128,10 +133,12 @@ def _encode(
     entries: list[Entry], place: int, quantity: Quantity, which: ua.TimestampsToReturn
 ) -> Iterable[bytes]:
     # asyncua would do this on the event loop, and take thirty times as long.
-    times, is_count = _TIMES[which], quantity in ("batch", "sample")
+    times = _TIMES[which]
+    is_count = quantity in ("batch", "sample")
     kind = (ua.VariantType.UInt32 if is_count else ua.VariantType.Double).value
     tail = "q" * times.bit_count()
-    good, bad = struct.Struct(f"<BB{'I' if is_count else 'd'}{tail}"), struct.Struct(f"<BI{tail}")
+    good = struct.Struct(f"<BB{'I' if is_count else 'd'}{tail}")
+    bad = struct.Struct(f"<BI{tail}")
     for timestamp, values in entries:
         ticks = (10 * (timestamp - _YEAR_1601),) * len(tail)
         if values is None:

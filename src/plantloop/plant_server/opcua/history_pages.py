@@ -1,4 +1,4 @@
-"""Which samples a raw HistoryRead returns, by the rules of OPC UA part 11. Times are timestamps."""
+"""Selection and paging of samples for a raw HistoryRead (OPC UA part 11). Times are timestamps."""
 
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -9,28 +9,28 @@ from plantloop.core.signals import BadQuality
 from plantloop.plant_server.history_source import HistorySnapshot, Quantity
 
 Entry = tuple[int, Sequence[float | BadQuality] | None]
-"""A sample, or with None a bounding value that does not exist."""
+"""A timestamp and its values, which are None for a bounding value that does not exist."""
 
 _END_OF_TIME = 2**62
 _NO_BOUND = -(2**63)
 _POINT = struct.Struct("<qq?Iq")
-_MIN_IN_A_HURRY = 250
+_MIN_ENTRIES_PER_PAGE = 250
 
 
 class HistoryCursor(NamedTuple):
-    """What is left to read. A continuation point holds all of it, so the server keeps nothing.
+    """The range left to read. It is the whole continuation point, so the server keeps no state.
 
     Attributes:
         first: The first timestamp to return, in the direction of reading.
         last: The last one.
-        most: The most values to a page that the client wants; 0 for any number.
-        missing_end: Where to report a missing bound after the last sample.
+        page_size: The client's limit on values per page; 0 for none.
+        missing_end: The timestamp at which to report a missing bound after the last sample.
     """
 
     first: int
     last: int
     backwards: bool
-    most: int
+    page_size: int
     missing_end: int = _NO_BOUND
 
     def pack(self) -> bytes:
@@ -38,7 +38,7 @@ class HistoryCursor(NamedTuple):
 
     @classmethod
     def unpack(cls, point: bytes) -> "HistoryCursor | None":
-        """Return None for what cannot be a continuation point."""
+        """Decode a continuation point, or return None if it is invalid."""
         if len(point) != _POINT.size:
             return None
         cursor = cls(*_POINT.unpack(point))
@@ -49,14 +49,15 @@ class HistoryCursor(NamedTuple):
 def begin(
     record: HistorySnapshot, start: int | None, end: int | None, count: int, bounds: bool
 ) -> tuple[list[Entry], HistoryCursor]:
-    """Return what comes before the first sample, and what is to be read.
+    """Return the entries before the first sample (a missing bound, if any), and the cursor.
 
     The start is included and the end is not. Without a start, reading goes backwards from the
     end, or else from the newest sample.
     """
     backwards = start is None or (end is not None and end < start)
     if start is None:
-        start, end = end, None
+        start = end
+        end = None
     step = -1 if backwards else 1
     far = step * _END_OF_TIME
     first = -far if start is None else start
@@ -81,19 +82,19 @@ def page(
     quantities: Sequence[Quantity],
     before: list[Entry],
     cursor: HistoryCursor,
-    most: int,
+    max_entries: int,
     out_of_time: Callable[[], bool],
 ) -> tuple[list[Entry], HistoryCursor | None]:
-    """Return up to ``most`` entries, and where to go on if there are more."""
-    is_spent = cursor.first < cursor.last if cursor.backwards else cursor.first > cursor.last
+    """Return up to ``max_entries`` entries, and the cursor of the next page if there is one."""
+    is_exhausted = cursor.first < cursor.last if cursor.backwards else cursor.first > cursor.last
     samples: Iterator[Entry] = iter(())
-    if not is_spent:
+    if not is_exhausted:
         samples = record.between(quantities, cursor.first, cursor.last)
     after: list[Entry] = [] if cursor.missing_end == _NO_BOUND else [(cursor.missing_end, None)]
     entries: list[Entry] = []
     for entry in chain(before, samples, after):
-        hurried = len(entries) >= _MIN_IN_A_HURRY and out_of_time()
-        if hurried or len(entries) == min(most, cursor.most or most):
+        timed_out = len(entries) >= _MIN_ENTRIES_PER_PAGE and out_of_time()
+        if timed_out or len(entries) == min(max_entries, cursor.page_size or max_entries):
             past_the_last = cursor.last + (-1 if cursor.backwards else 1)
             return entries, cursor._replace(first=past_the_last if entry[1] is None else entry[0])
         entries.append(entry)

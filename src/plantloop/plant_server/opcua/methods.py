@@ -19,7 +19,7 @@ class PlantMethod(NamedTuple):
 
     Attributes:
         run: Takes the caller and the inputs, and returns the one output if there is one.
-        is_early: Whether the call should wait a moment, as it would be refused just now.
+        is_early: Whether the call should wait a moment, because it would be refused at present.
     """
 
     run: Callable[..., Any]
@@ -30,7 +30,8 @@ class PlantMethod(NamedTuple):
 
 def plant_methods(engine: Engine, hardware_manager: HardwareManager) -> dict[str, PlantMethod]:
     """Return each method by the name of its node."""
-    operator, kinds = OperatorCommands(engine), ua.VariantType
+    operator = OperatorCommands(engine)
+    kinds = ua.VariantType
     controller = [("Controller", kinds.String)]
     return {
         node_ids.STEP: PlantMethod(

@@ -12,13 +12,13 @@ from asyncua import Server, ua
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.hardware_manager import HardwareManager
 from plantloop.plant_server.history_source import HistorySource
-from plantloop.plant_server.opcua.address_space import AddressSpace
+from plantloop.plant_server.opcua.address_space import PlantAddressSpace
 from plantloop.plant_server.opcua.authentication import Authenticator
 from plantloop.plant_server.opcua.client_log import ClientLog
 from plantloop.plant_server.opcua.history import HistoryService
 from plantloop.plant_server.opcua.methods import plant_methods
 from plantloop.plant_server.opcua.services import PlantServices
-from plantloop.plant_server.opcua.stack.listener import Listener
+from plantloop.plant_server.opcua.stack.listener import TcpListener
 from plantloop.plant_server.opcua.stack.server_variables import server_variables
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
 from plantloop.plant_server.opcua.stack.standard_nodes import LazyInternalServer
@@ -28,7 +28,7 @@ from plantloop.protocol import node_ids
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security import certificates
 
-_SHUTDOWN_SECONDS = 2.0
+_SHUTDOWN_TIMEOUT = 2.0
 
 
 class PlantServer:
@@ -38,39 +38,33 @@ class PlantServer:
         self._internal = LazyInternalServer()
         self._sessions = SessionTable(self._internal)
         self._server = Server(iserver=self._internal)
-        self._listener = Listener(self._sessions, self._server._policies)
+        self._listener = TcpListener(self._sessions, self._server._policies)
         self._scan_loop: ScanLoop | None = None
         self._namespace = 0
 
-    async def prepare(self, gate: Authenticator | None) -> None:
-        """Set up all that does not depend on the plant.
-
-        Args:
-            gate: None for a server without security.
-        """
+    async def prepare(self, authenticator: Authenticator | None) -> None:
+        """Set up all that does not depend on the plant. With no authenticator, security is off."""
         server = self._server
         await server.init()
-        uri = certificates.application_uri(gate.certificate) if gate else "urn:plantloop:server"
+        uri = "urn:plantloop:server"
+        if authenticator is not None:
+            uri = certificates.application_uri(authenticator.certificate)
         await server.set_application_uri(uri)
-        await server.set_build_info(
-            node_ids.NAMESPACE,
-            "plantloop",
-            "plantloop",
-            version("plantloop"),
-            "0",
-            datetime.now(UTC),
-        )
-        server.set_server_name("plantloop")
+        name = "plantloop"
+        built = datetime.now(UTC)
+        await server.set_build_info(node_ids.NAMESPACE, name, name, version(name), "0", built)
+        server.set_server_name(name)
         server.product_uri = node_ids.NAMESPACE
         server.application_type = ua.ApplicationType.Server
-        if gate is None:
+        if authenticator is None:
             server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
             server.set_identity_tokens([ua.AnonymousIdentityToken])
         else:
             server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
             server.set_identity_tokens([ua.UserNameIdentityToken])
-            self._internal.certificate, self._internal.private_key = gate.certificate, gate.key
-        self._sessions.gate = gate
+            self._internal.certificate = authenticator.certificate
+            self._internal.private_key = authenticator.key
+        self._sessions.authenticator = authenticator
         for node, value in server_variables(uri).items():
             await server.get_node(node).write_value(value)
         self._namespace = await server.register_namespace(node_ids.NAMESPACE)
@@ -81,34 +75,35 @@ class PlantServer:
         engine: Engine,
         hardware_manager: HardwareManager,
         scenario: str,
-        past: HistorySource,
+        history: HistorySource,
         timestamp: Callable[[], int],
     ) -> Endpoint:
-        """Start to accept clients, and return where, with the port that was picked.
+        """Start to accept clients, and return the endpoint with the port in use.
 
         Raises:
             InputError: The address cannot be used.
         """
-        server, methods = self._server, plant_methods(engine, hardware_manager)
-        space = AddressSpace(server, engine, timestamp)
+        server = self._server
+        methods = plant_methods(engine, hardware_manager)
+        space = PlantAddressSpace(server, engine, timestamp)
         self._scan_loop = ScanLoop(engine, space.refresh)
         self._watch = partial(hardware_manager.watch, engine, self._scan_loop)
-        services = self._sessions.services = PlantServices(
+        services = PlantServices(
             engine, self._scan_loop, self._namespace, space.writable, methods, self._internal.aspace
         )
+        self._sessions.services = services
         self._sessions.client_log = ClientLog(engine.process, self._scan_loop.wake)
-        self._sessions.history = HistoryService(
-            past, space.recorded, partial(past.checkpoint, engine)
-        )
-        shown = [
-            StatusNode(node_ids.RECORD, ua.VariantType.String, lambda: past.problem),
+        checkpoint = partial(history.checkpoint, engine)
+        self._sessions.history = HistoryService(history, space.recorded, checkpoint)
+        variables = [
+            StatusNode(node_ids.RECORD, ua.VariantType.String, lambda: history.problem),
             *status_nodes(engine, hardware_manager, scenario, lambda: services.refusal),
         ]
-        await space.build(self._namespace, shown, methods)
+        await space.build(self._namespace, variables, methods)
 
         server.set_endpoint(str(endpoint))
         address = endpoint.bind_address()
-        # What Server.start does, but with a listener of our own.
+        # The steps of Server.start, but with a listener of our own.
         await server._setup_server_nodes()
         await self._internal.start()
         try:
@@ -121,7 +116,7 @@ class PlantServer:
         assert self._scan_loop is not None
         tasks = [asyncio.create_task(self._scan_loop.run()), asyncio.create_task(self._watch())]
         try:
-            # Should either raise, the run must end: hardware is never left with half a keeper.
+            # If either raises, the run must end: hardware needs both the scan and its manager.
             for done in asyncio.as_completed(tasks):
                 await done
                 if tasks[0].done():
@@ -131,13 +126,13 @@ class PlantServer:
                 task.cancel()
 
     def wake(self) -> None:
-        """Call after changing the engine from outside, as by stopping it."""
+        """Wake the scan loop. Call this after changing the engine from outside, as by a stop."""
         if self._scan_loop is not None:
             self._scan_loop.wake()
 
     async def close(self) -> None:
         """Give clients a moment to see that the run has finished, then stop listening."""
-        deadline = now() + _SHUTDOWN_SECONDS
+        deadline = now() + _SHUTDOWN_TIMEOUT
         while self._listener.connections and now() < deadline:
             await asyncio.sleep(0.01)
         await self._listener.stop()

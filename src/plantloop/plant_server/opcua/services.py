@@ -7,13 +7,8 @@ from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 from pydantic import ValidationError
 
+from plantloop.plant_server.engine import errors
 from plantloop.plant_server.engine.engine import Engine
-from plantloop.plant_server.engine.errors import (
-    NotWiredError,
-    OutOfRangeError,
-    OwnedError,
-    RefusedError,
-)
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.operator_commands import OperatorCommands
 from plantloop.plant_server.opcua.exchange import ExchangeService
@@ -26,20 +21,20 @@ _Codes = ua.StatusCodes
 # The standard numbers its numeric types in a row: the eight integers, Float and Double.
 _NUMERIC = range(ua.VariantType.SByte.value, ua.VariantType.Double.value + 1)
 _REFUSALS: dict[type, int] = {
-    OutOfRangeError: _Codes.BadOutOfRange,
-    OwnedError: _Codes.BadUserAccessDenied,
-    NotWiredError: _Codes.BadNotConnected,
+    errors.OutOfRangeError: _Codes.BadOutOfRange,
+    errors.OwnedError: _Codes.BadUserAccessDenied,
+    errors.NotWiredError: _Codes.BadNotConnected,
 }
-_MAX_TEXT = 200
-# A client takes a call that lasts a second for a dead link.
-_MAX_WAIT_SECONDS = 0.8
+_MAX_TEXT_CHARACTERS = 200
+# A client treats a call that lasts a second as a lost connection.
+_EARLY_CALL_TIMEOUT = 0.8
 
 
 class PlantServices:
-    """Everything by which a client can change the plant.
+    """The Write and Call services, which are a client's only means of changing the plant.
 
     Attributes:
-        refusal: Why the engine last refused a write or a call, of any client.
+        refusal: The reason for the engine's last refusal of any client's write or call.
     """
 
     def __init__(
@@ -48,7 +43,7 @@ class PlantServices:
         scan_loop: ScanLoop,
         namespace: int,
         writable: Mapping[ua.NodeId, str],
-        commands: Mapping[str, PlantMethod],
+        methods: Mapping[str, PlantMethod],
         nodes: AddressSpace,
     ) -> None:
         self.refusal = ""
@@ -60,35 +55,36 @@ class PlantServices:
         self._exchange = ExchangeService(engine, scan_loop)
         self._plant = node_ids.node_id(node_ids.PLANT, namespace)
         self._exchange_method = node_ids.node_id(node_ids.EXCHANGE, namespace)
-        self._commands = {
-            node_ids.node_id(name, namespace): each for name, each in commands.items()
-        }
+        self._methods = {node_ids.node_id(name, namespace): each for name, each in methods.items()}
 
     async def write(self, items: list[ua.WriteValue], caller: Caller) -> list[ua.StatusCode]:
+        """Serve the items of a Write."""
         results = [status(self._write(item, caller)) for item in items]
         await self._scan_loop.settle()
         return results
 
     async def call(self, request: ua.CallMethodRequest, caller: Caller) -> ua.CallMethodResult:
+        """Serve one method call."""
         arguments = request.InputArguments or []
         is_exchange = request.MethodId == self._exchange_method
-        command = None if is_exchange else self._commands.get(request.MethodId)
-        if request.ObjectId != self._plant or (command is None and not is_exchange):
+        method = None if is_exchange else self._methods.get(request.MethodId)
+        if request.ObjectId != self._plant or (method is None and not is_exchange):
             return _refusal(self._foreign_method_code(request))
-        expected = 1 if command is None else len(command.inputs)
+        expected = 1 if method is None else len(method.inputs)
         if len(arguments) != expected:
             too_many = len(arguments) > expected
             return _refusal(_Codes.BadTooManyArguments if too_many else _Codes.BadArgumentsMissing)
-        if command is None:
+        if method is None:
             return await self._call_exchange(arguments[0], caller)
-        deadline = now() + _MAX_WAIT_SECONDS
-        while command.is_early() and now() < deadline:
+        deadline = now() + _EARLY_CALL_TIMEOUT
+        while method.is_early() and now() < deadline:
             await asyncio.sleep(0.02)
-        result = self._call_command(command, arguments, caller)
+        result = self._call_method(method, arguments, caller)
         await self._scan_loop.settle()
         return result
 
     def is_attached(self, caller: Caller) -> bool:
+        """Whether a session is attached as a controller."""
         return self._exchange.is_attached(caller)
 
     def holders(self, items: list[ua.WriteValue]) -> set[Caller]:
@@ -101,9 +97,10 @@ class PlantServices:
         """Pass a client's actuators to its new session, at their present values."""
         self._engine.leases.transfer(holder, successor)
 
-    async def hang_up(self, caller: Caller) -> None:
+    async def release(self, caller: Caller) -> None:
+        """End a session's leases, so that its actuators go safe, and detach its controller."""
         self._engine.call_plant(self._engine.leases.hang_up, caller)
-        await self._exchange.hang_up(caller)
+        await self._exchange.detach(caller)
         await self._scan_loop.settle()
 
     def _foreign_method_code(self, request: ua.CallMethodRequest) -> int:
@@ -118,30 +115,29 @@ class PlantServices:
         except ValidationError:
             return _refusal(_Codes.BadInvalidArgument)
         response = exchange.encode_response(await self._exchange.handle(request, caller))
-        return ua.CallMethodResult(
-            OutputArguments=[ua.Variant(response, ua.VariantType.ByteString)]
-        )
+        output = ua.Variant(response, ua.VariantType.ByteString)
+        return ua.CallMethodResult(OutputArguments=[output])
 
-    def _call_command(
-        self, command: PlantMethod, arguments: list[ua.Variant], caller: Caller
+    def _call_method(
+        self, method: PlantMethod, arguments: list[ua.Variant], caller: Caller
     ) -> ua.CallMethodResult:
         values = [
             _number(given) if kind == ua.VariantType.Double else _text(given)
-            for given, (_, kind) in zip(arguments, command.inputs, strict=True)
+            for given, (_, kind) in zip(arguments, method.inputs, strict=True)
         ]
         if None in values:
             codes = [_Codes.BadTypeMismatch if each is None else _Codes.Good for each in values]
             return ua.CallMethodResult(status(_Codes.BadInvalidArgument), list(map(status, codes)))
         try:
-            result = command.run(caller, *values)
-        except RefusedError as refusal:
+            result = method.run(caller, *values)
+        except errors.RefusedError as refusal:
             return _refusal(self._refuse(refusal))
         if self._engine.error is not None:
             return _refusal(_Codes.BadDeviceFailure)
-        outputs = [ua.Variant(result, kind) for _, kind in command.outputs]
+        outputs = [ua.Variant(result, kind) for _, kind in method.outputs]
         return ua.CallMethodResult(OutputArguments=outputs)
 
-    def _refuse(self, refusal: RefusedError) -> int:
+    def _refuse(self, refusal: errors.RefusedError) -> int:
         self.refusal = str(refusal)
         return _REFUSALS.get(type(refusal), _Codes.BadInvalidState)
 
@@ -160,7 +156,7 @@ class PlantServices:
             return _Codes.BadTypeMismatch
         try:
             self._operator.write(tag, value, caller, now())
-        except RefusedError as refusal:
+        except errors.RefusedError as refusal:
             return self._refuse(refusal)
         return _Codes.Good
 
@@ -172,7 +168,7 @@ def _number(variant: ua.Variant | None) -> float | None:
 
 
 def _text(variant: ua.Variant) -> str | None:
-    return variant.Value[:_MAX_TEXT] if isinstance(variant.Value, str) else None
+    return variant.Value[:_MAX_TEXT_CHARACTERS] if isinstance(variant.Value, str) else None
 
 
 def _refusal(code: int) -> ua.CallMethodResult:

@@ -5,12 +5,22 @@ from typing import TypeVar
 from asyncua import ua
 from asyncua.common.utils import ServiceError
 
+from plantloop.core.signals import BadQuality
+
 _Operation = TypeVar("_Operation")
 
 
 def status(code: int) -> ua.StatusCode:
     """Return one of ``ua.StatusCodes`` as a result."""
     return ua.StatusCode(ua.UInt32(code))
+
+
+BAD = {
+    BadQuality.SENSOR_FAILURE: status(ua.StatusCodes.BadSensorFailure),
+    BadQuality.NO_COMMUNICATION: status(ua.StatusCodes.BadNoCommunication),
+    BadQuality.NOT_WIRED: status(ua.StatusCodes.BadNotConnected),
+    BadQuality.NOT_SAMPLED: status(ua.StatusCodes.BadNoData),
+}
 
 
 def fault(code: int) -> ua.ServiceFault:

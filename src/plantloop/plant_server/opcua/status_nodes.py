@@ -21,7 +21,7 @@ _Kinds = ua.VariantType
 
 
 class StatusNode(NamedTuple):
-    """A variable: its NodeId's name, its type, and where its value comes from."""
+    """A status variable: its NodeId's name, its type, and the function that gives its value."""
 
     name: str
     kind: ua.VariantType
@@ -32,16 +32,16 @@ def status_nodes(
     engine: Engine, hardware_manager: HardwareManager, scenario: str, refusal: Callable[[], str]
 ) -> Iterator[StatusNode]:
     """Yield the nodes in the order in which subscribers are told of changes."""
-    plan, process, clock = engine.plan, engine.process, engine.clock
+    plan = engine.plan
+    process = engine.process
+    clock = engine.clock
     for slot in engine.ownership:
-        yield from _controller_views(slot)
-    yield StatusNode("Plant.Status.Scenario", _Kinds.String, lambda: scenario)
-    yield StatusNode("Plant.Status.ManualTimeout", _Kinds.Double, lambda: plan.manual_timeout)
-    yield StatusNode("Plant.Status.Events", _Kinds.String, partial(_recent_events, engine))
+        yield from _controller_nodes(slot)
+    yield StatusNode(node_ids.SCENARIO, _Kinds.String, lambda: scenario)
+    yield StatusNode(node_ids.MANUAL_TIMEOUT, _Kinds.Double, lambda: plan.manual_timeout)
+    yield StatusNode(node_ids.EVENTS, _Kinds.String, partial(_recent_events, engine))
     yield StatusNode(node_ids.REFUSAL, _Kinds.String, refusal)
-    yield StatusNode(
-        "Plant.Status.Sources", _Kinds.String, partial(hardware_manager.sources, engine)
-    )
+    yield StatusNode(node_ids.SOURCES, _Kinds.String, partial(hardware_manager.sources, engine))
     yield StatusNode(node_ids.SOURCE, _Kinds.String, lambda: process.sources.name)
     yield StatusNode(node_ids.SWAP, _Kinds.String, partial(hardware_manager.swap_status, engine))
     yield StatusNode(node_ids.HARDWARE_ALARM, _Kinds.String, partial(_hardware_alarm, engine))
@@ -52,16 +52,16 @@ def status_nodes(
     yield StatusNode(node_ids.STATE, _Kinds.String, lambda: engine.state)
     yield StatusNode("Plant.Clock.SampleTime", _Kinds.Double, lambda: plan.sample_time)
     yield StatusNode(
-        "Plant.Clock.Speed", _Kinds.Double, lambda: plan.sample_time / (clock.period or math.inf)
+        node_ids.SPEED, _Kinds.Double, lambda: plan.sample_time / (clock.period or math.inf)
     )
-    yield StatusNode("Plant.Clock.Paused", _Kinds.Boolean, lambda: clock.paused)
+    yield StatusNode(node_ids.PAUSED, _Kinds.Boolean, lambda: clock.paused)
     yield StatusNode(node_ids.TIME, _Kinds.Double, lambda: process.time)
     yield StatusNode(node_ids.BATCH, _Kinds.UInt32, lambda: process.batch)
     # Last, so that a subscriber who is told of a new sample has been told of its values.
     yield StatusNode(node_ids.SAMPLE, _Kinds.UInt32, lambda: process.sample % 2**32)
 
 
-def _controller_views(slot: ControllerSlot) -> Iterator[StatusNode]:
+def _controller_nodes(slot: ControllerSlot) -> Iterator[StatusNode]:
     stem = f"{node_ids.CONTROLLERS}.{slot.name}"
     yield StatusNode(f"{stem}.Role", _Kinds.String, lambda: slot.role)
     yield StatusNode(f"{stem}.Tags", _Kinds.String, lambda: list(slot.wiring.owned))

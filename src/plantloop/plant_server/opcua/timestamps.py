@@ -15,10 +15,10 @@ class Timestamps:
     go on at half speed until it has caught up.
 
     Attributes:
-        time_of_day: What the computer's clock read when the newest timestamp was given.
+        time_of_day: The reading of the computer's clock when the newest timestamp was given.
 
     Args:
-        readings_taken: How often the plant has been measured.
+        readings_taken: Returns the number of times that the plant has been measured.
         last: The newest timestamp of an earlier server of this run.
         wall_clock: In nanoseconds since 1970.
     """
@@ -37,13 +37,14 @@ class Timestamps:
         self._stamped_at = time.perf_counter_ns()
 
     def __call__(self) -> int:
-        """Return the timestamp of the newest reading, which gets it when first asked for."""
+        """Return the timestamp of the newest reading, which is assigned at the first call."""
         if (reading := self._readings_taken()) != self._reading:
             now = time.perf_counter_ns()
-            least = self._stamp + max(1, (now - self._stamped_at) // 2000)
+            earliest = self._stamp + max(1, (now - self._stamped_at) // 2000)
             self.time_of_day = self._wall_clock() // 1000
-            self._stamp = max(self.time_of_day, least)
-            self._reading, self._stamped_at = reading, now
+            self._stamp = max(self.time_of_day, earliest)
+            self._reading = reading
+            self._stamped_at = now
         return self._stamp
 
 

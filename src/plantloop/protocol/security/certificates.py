@@ -33,27 +33,24 @@ def make(
     Raises:
         InputError: A host is neither a computer's name nor an address.
     """
-    places = []
+    alt_names = []
     for host in dict.fromkeys(hosts):
-        if (place := place_of(host)) is None:
+        if (alt_name := alt_name_of(host)) is None:
             raise InputError(f"{host!r} is neither a computer's name nor an IP address")
-        places.append(place)
+        alt_names.append(alt_name)
     key = rsa.generate_private_key(65537, _KEY_BITS)
-    subject = x509.Name(
-        [
-            x509.NameAttribute(NameOID.COMMON_NAME, file_stem(name)),
-            x509.NameAttribute(NameOID.ORGANIZATION_NAME, "plantloop"),
-        ]
-    )
+    common_name = x509.NameAttribute(NameOID.COMMON_NAME, file_stem(name))
+    subject = x509.Name([common_name, x509.NameAttribute(NameOID.ORGANIZATION_NAME, "plantloop")])
     uri = x509.UniformResourceIdentifier(f"urn:plantloop:{file_stem(name)}:{uuid.uuid4().hex[:8]}")
     # OPC UA part 6 asks for these uses, and for certificate signing if self-signed.
     uses = x509.KeyUsage(True, True, True, True, False, True, False, False, False)
     sides = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     public = key.public_key()
-    start, end = now - _BACKDATING, now + timedelta(days=365 * VALID_YEARS)
+    start = now - _BACKDATING
+    end = now + timedelta(days=365 * VALID_YEARS)
     certificate = (
         x509.CertificateBuilder(subject, subject, public, x509.random_serial_number(), start, end)
-        .add_extension(x509.SubjectAlternativeName([uri, *places]), critical=False)
+        .add_extension(x509.SubjectAlternativeName([uri, *alt_names]), critical=False)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .add_extension(uses, critical=True)
         .add_extension(x509.ExtendedKeyUsage(sides), critical=False)
@@ -64,8 +61,8 @@ def make(
     return certificate, key
 
 
-def place_of(host: str) -> x509.GeneralName | None:
-    """Return a computer's name or address as a certificate holds it, or None if none can."""
+def alt_name_of(host: str) -> x509.GeneralName | None:
+    """Return a computer's name or address as a subject alternative name; None if invalid."""
     with suppress(ValueError):
         return x509.IPAddress(ipaddress.ip_address(host))
     with suppress(UnicodeError):
@@ -78,7 +75,7 @@ def from_der(data: bytes | None) -> x509.Certificate:
     """Return the first certificate of a chain.
 
     Raises:
-        ValueError: It is none.
+        ValueError: The data is not a certificate.
     """
     if not data or not data.startswith(_DER_SEQUENCE):
         raise ValueError("not a certificate")
@@ -137,11 +134,10 @@ def label(certificate: x509.Certificate) -> str:
 
 def application_uri(certificate: x509.Certificate) -> str:
     """Return the URI of the application that it was made for, or ""."""
-    try:
+    with suppress(x509.ExtensionNotFound):
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return ""
-    return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), "")
+        return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), "")
+    return ""
 
 
 def is_authority(certificate: x509.Certificate) -> bool:
@@ -152,8 +148,8 @@ def is_authority(certificate: x509.Certificate) -> bool:
         return False
 
 
-def flaw(certificate: x509.Certificate, now: datetime) -> str:
-    """Return why a certificate cannot be used, even if trusted; or ""."""
+def validity_problem(certificate: x509.Certificate, now: datetime) -> str | None:
+    """Return why a certificate cannot be used, even if trusted; or None."""
     clock = f"and this computer's date is {now:%Y-%m-%d}"
     if now > certificate.not_valid_after_utc:
         return f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}, {clock}"
@@ -162,4 +158,4 @@ def flaw(certificate: x509.Certificate, now: datetime) -> str:
     key = certificate.public_key()
     if not isinstance(key, rsa.RSAPublicKey) or not 2048 <= key.key_size <= 4096:
         return "does not have an RSA key of 2048 to 4096 bits"
-    return ""
+    return None

@@ -1,4 +1,4 @@
-"""Secures an asyncua client, towards a plant server or any other."""
+"""Security set-up of an asyncua client, for a plant server or any other."""
 
 import asyncio
 from typing import Literal
@@ -28,12 +28,12 @@ _REFUSALS: dict[int, str] = {
     _Codes.BadIdentityTokenRejected: "it needs a user name and a password that it knows",
     _Codes.BadIdentityTokenInvalid: "it needs a user name and a password that it knows",
     _Codes.BadSecurityPolicyRejected: "it is secured, and needs a certificate and a user",
-    _Codes.BadTooManySessions: "it has as many clients as it takes",
+    _Codes.BadTooManySessions: "it has reached its limit of clients",
 }
 
 
 class TrustError(LinkError):
-    """The server is not one to send a password to. Trying again will not help."""
+    """The server cannot be trusted with a password. Trying again will not help."""
 
 
 async def secure(
@@ -51,18 +51,14 @@ async def secure(
         TrustError: The server does not offer this security, or is not on the trust list.
         OSError, TimeoutError, asyncua.ua.UaError: As from ``connect``.
     """
-    folder, url = SecurityFolder(login.folder), client.server_url.geturl()
+    folder = SecurityFolder(login.folder)
+    url = client.server_url.geturl()
     certificate, key = await asyncio.to_thread(folder.identity)
-    kind, mode_code = (
-        getattr(security_policies, f"SecurityPolicy{policy}"),
-        ua.MessageSecurityMode[mode],
-    )
+    kind = getattr(security_policies, f"SecurityPolicy{policy}")
+    mode_code = ua.MessageSecurityMode[mode]
     offered = await client.connect_and_get_server_endpoints()
-    fitting = [
-        each
-        for each in offered
-        if (each.SecurityPolicyUri, each.SecurityMode) == (kind.URI, mode_code)
-    ]
+    wanted = (kind.URI, mode_code)
+    fitting = [each for each in offered if (each.SecurityPolicyUri, each.SecurityMode) == wanted]
     if not fitting:
         others = ", ".join(dict.fromkeys(map(_security_of, offered))) or "nothing"
         raise TrustError(f"the server at {url} does not offer {policy} {mode}, but only {others}")
@@ -70,10 +66,9 @@ async def secure(
         theirs = certificates.from_der(fitting[0].ServerCertificate)
     except ValueError as error:
         raise TrustError(f"the server at {url} shows no valid certificate") from error
-    if objection := await asyncio.to_thread(folder.objection, theirs):
-        raise TrustError(
-            f"the certificate {certificates.label(theirs)} of the server at {url} {objection}"
-        )
+    if (problem := await asyncio.to_thread(folder.trust_problem, theirs)) is not None:
+        label = certificates.label(theirs)
+        raise TrustError(f"the certificate {label} of the server at {url} {problem}")
     client.application_uri = certificates.application_uri(certificate)
     client.security_policy = kind(theirs, certificate, key, mode_code)
     client.uaclient.set_security(client.security_policy)
@@ -85,7 +80,7 @@ async def secure(
 
 
 def explain_refusal(error: Exception) -> str:
-    """Say in words why a server refused ``connect``."""
+    """Return in words why a server refused ``connect``."""
     if isinstance(error, ua.UaStatusCodeError) and error.code in _REFUSALS:
         return f"{_REFUSALS[error.code]} ({ua.StatusCode(error.code).name})"
     return str(error)

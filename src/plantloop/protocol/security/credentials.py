@@ -1,4 +1,4 @@
-"""What a client shows a secured server."""
+"""A client's credentials for a secured server."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,5 +16,5 @@ class Credentials:
 
 
 def own_user(role: UserRole) -> str:
-    """Return the user that a launcher's own processes are. No users file can hold this name."""
+    """Return the user name of a launcher's own processes. No users file can hold this name."""
     return f"run:{role}"

@@ -11,7 +11,7 @@ def exists(path: Path) -> bool:
     """Return whether there is such a file.
 
     Raises:
-        InputError: That cannot be told, as in a folder that is another user's.
+        InputError: That cannot be determined, as in another user's folder.
     """
     try:
         path.stat()

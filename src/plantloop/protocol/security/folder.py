@@ -1,9 +1,8 @@
-"""A security folder: one party's certificate and key, whom it trusts, and a server's users."""
+"""A security folder: one party's certificate and key, its trust list, and a server's users."""
 
 import socket
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +11,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat
 
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.files import read_text
@@ -21,31 +21,16 @@ from plantloop.protocol.security.files import exists, write_private
 MAX_REJECTED = 20
 
 
-@dataclass(frozen=True)
 class SecurityFolder:
-    """The places of a party's files. The trust list is read anew for each connection."""
+    """The paths of a party's files. The trust list is read anew for each connection."""
 
-    path: Path
-
-    @property
-    def certificate(self) -> Path:
-        return self.path / "certificate.der"
-
-    @property
-    def key(self) -> Path:
-        return self.path / "key.pem"
-
-    @property
-    def trusted(self) -> Path:
-        return self.path / "trusted"
-
-    @property
-    def rejected(self) -> Path:
-        return self.path / "rejected"
-
-    @property
-    def users(self) -> Path:
-        return self.path / "users.toml"
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.certificate = path / "certificate.der"
+        self.key = path / "key.pem"
+        self.trusted = path / "trusted"
+        self.rejected = path / "rejected"
+        self.users = path / "users.toml"
 
     def create(self, hosts: Iterable[str] = ()) -> x509.Certificate:
         """Make the certificate and its key, for this computer's names and ``hosts``.
@@ -56,17 +41,12 @@ class SecurityFolder:
         for path in (self.certificate, self.key):
             if exists(path):
                 raise InputError(f"{path} exists already, and is never overwritten")
-        own = filter(certificates.place_of, [socket.gethostname(), "localhost", "127.0.0.1"])
-        certificate, key = certificates.make(
-            self.path.resolve().name, [*hosts, *own], datetime.now(UTC)
-        )
+        own = filter(certificates.alt_name_of, [socket.gethostname(), "localhost", "127.0.0.1"])
+        name = self.path.resolve().name
+        certificate, key = certificates.make(name, [*hosts, *own], datetime.now(UTC))
         _make_folder(self.path)
         _make_folder(self.trusted)
-        pem = key.private_bytes(
-            serialization.Encoding.PEM,
-            serialization.PrivateFormat.PKCS8,
-            serialization.NoEncryption(),
-        )
+        pem = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, serialization.NoEncryption())
         write_private(self.key, pem)
         write_private(self.certificate, certificates.to_der(certificate))
         return certificate
@@ -91,7 +71,7 @@ class SecurityFolder:
             InputError: They are missing, damaged, out of date, or do not belong together.
         """
         certificate = self.require()
-        if problem := certificates.flaw(certificate, datetime.now(UTC)):
+        if problem := certificates.validity_problem(certificate, datetime.now(UTC)):
             raise InputError(f"{self.certificate} {problem}")
         try:
             key = _load_key(read_text(self.key, certificates.MAX_BYTES))
@@ -107,7 +87,7 @@ class SecurityFolder:
         """Return a value that changes with the trust list and the users file, and reads neither.
 
         Raises:
-            OSError: The folder cannot be looked into.
+            OSError: The folder cannot be read.
         """
         paths = [self.users]
         with suppress(FileNotFoundError):
@@ -132,7 +112,8 @@ class SecurityFolder:
         Raises:
             InputError: There is not exactly one, or its file cannot be deleted.
         """
-        trusted, digits = listed(self.trusted), which.replace(":", "").upper()
+        trusted = listed(self.trusted)
+        digits = which.replace(":", "").upper()
         found = {
             path: each
             for path, each in trusted.items()
@@ -151,14 +132,15 @@ class SecurityFolder:
                 raise InputError(f"cannot delete {path}: {error.strerror}") from error
         return labels[0]
 
-    def objection(self, certificate: x509.Certificate) -> str:
-        """Return why a peer's certificate is refused, or "" if it is good.
+    def trust_problem(self, certificate: x509.Certificate) -> str | None:
+        """Return why a peer's certificate is refused, or None if it is trusted and valid.
 
-        A party trusts its own. One that is unknown is kept among the newest in ``rejected``.
+        A party trusts its own certificate. An unknown one is stored in ``rejected``, which keeps
+        the newest only.
         """
         trusted = listed(self.trusted).values()
         if certificate in trusted or certificate == self.require():
-            return certificates.flaw(certificate, datetime.now(UTC))
+            return certificates.validity_problem(certificate, datetime.now(UTC))
         try:
             path = _store(self.rejected, certificate)
             kept = sorted(self.rejected.glob("*.der"), key=lambda each: each.stat().st_mtime)
@@ -177,7 +159,7 @@ class SecurityFolder:
 
 
 def listed(folder: Path) -> dict[Path, x509.Certificate]:
-    """Return the certificates in a folder. Its other files are passed over."""
+    """Return the certificates in a folder. Its other files are ignored."""
     found = {}
     for path in sorted(folder.glob("*")):
         with suppress(InputError):
@@ -194,7 +176,8 @@ def _load_key(pem: str) -> object:
 
 def _store(folder: Path, certificate: x509.Certificate) -> Path:
     name = f"{certificates.name_of(certificate)}-{certificates.fingerprint(certificate)}.der"
-    path, data = folder / name, certificates.to_der(certificate)
+    path = folder / name
+    data = certificates.to_der(certificate)
     _make_folder(folder)
     if not exists(path) or path.stat().st_size != len(data):
         write_private(path, data)

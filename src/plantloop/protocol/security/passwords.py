@@ -13,7 +13,8 @@ from plantloop.core.errors import InputError
 from plantloop.core.files import read_text
 
 PASSWORD_VARIABLE = "PLANTLOOP_PASSWORD"
-SHORTEST, LONGEST = 8, 200
+MIN_LENGTH = 8
+MAX_LENGTH = 200
 
 # The cost is in the hash, so that it can be raised later. These take 16 MiB.
 _COST = (14, 8, 5)
@@ -29,8 +30,8 @@ def hash_password(password: str) -> str:
     Raises:
         InputError: The password is too short or too long.
     """
-    if not SHORTEST <= len(password) <= LONGEST:
-        raise InputError(f"a password must have {SHORTEST} to {LONGEST} characters")
+    if not MIN_LENGTH <= len(password) <= MAX_LENGTH:
+        raise InputError(f"a password must have {MIN_LENGTH} to {MAX_LENGTH} characters")
     salt = secrets.token_bytes(16)
     digest = _scrypt(password, salt, *_COST)
     return "$scrypt$ln={},r={},p={}${}${}".format(*_COST, _text(salt), _text(digest))
@@ -60,9 +61,9 @@ def stored_password(file: Path | None, variable: str = PASSWORD_VARIABLE) -> str
     if file is None:
         return os.environ.get(variable) or None
     try:
-        password = read_text(file, 16 * LONGEST).strip("\n")
+        password = read_text(file, 16 * MAX_LENGTH).strip("\n")
     except InputError as error:
-        # Not named: what was given may be the password itself.
+        # The path is left out, because the user may have given the password in its place.
         raise InputError(f"the password file {error}") from None
     if not password or "\n" in password:
         raise InputError(f"the password file {file} must hold the password alone, on one line")
@@ -71,7 +72,7 @@ def stored_password(file: Path | None, variable: str = PASSWORD_VARIABLE) -> str
 
 def _scrypt(password: str, salt: bytes, log_n: int, r: int, p: int) -> bytes:
     # Systems differ in how they compose an accented letter.
-    data = unicodedata.normalize("NFKC", password[: LONGEST + 1]).encode(errors="replace")
+    data = unicodedata.normalize("NFKC", password[: MAX_LENGTH + 1]).encode(errors="replace")
     return hashlib.scrypt(data, salt=salt, n=2**log_n, r=r, p=p, maxmem=_MAX_MEMORY, dklen=32)
 
 

@@ -20,13 +20,14 @@ _MAX_BYTES = 1_000_000
 
 
 class UserRole(StrEnum):
-    """What a user may do. Each role includes those before it."""
+    """A user's rights. Each role includes those before it."""
 
     VIEWER = "viewer"
     OPERATOR = "operator"
     CONTROLLER = "controller"
 
     def includes(self, other: "UserRole") -> bool:
+        """Whether this role has all the rights of another."""
         order = list(UserRole)
         return order.index(self) >= order.index(other)
 
@@ -39,11 +40,10 @@ class User(NamedTuple):
 
 
 def check_name(name: str) -> None:
-    """Raise InputError unless a user can be called so."""
+    """Raise InputError unless this is a valid user name."""
     if not _NAME.fullmatch(name):
-        raise InputError(
-            f"a user's name has up to 64 letters, digits and . _ @ -, unlike {name[:80]!r}"
-        )
+        rule = "a user's name has up to 64 letters, digits and . _ @ -"
+        raise InputError(f"{rule}, unlike {name[:80]!r}")
 
 
 def read_users(path: Path) -> dict[str, User]:
@@ -56,7 +56,8 @@ def read_users(path: Path) -> dict[str, User]:
         return {}
     try:
         document = parse_toml(read_text(path, _MAX_BYTES))
-        version, users = document.pop("format", None), document.pop("users", {})
+        version = document.pop("format", None)
+        users = document.pop("users", {})
         if isinstance(version, int) and version > FORMAT:
             raise InputError(f"has format {version}, which needs a newer plantloop")
         if version != FORMAT or document or not isinstance(users, dict):
@@ -70,7 +71,8 @@ def _user(name: str, table: Any) -> User:
     check_name(name)
     if not isinstance(table, dict) or set(table) != set(User._fields):
         raise InputError(f"users.{name} must have the keys role and password_hash, and no others")
-    role, hashed = str(table["role"]), str(table["password_hash"])
+    role = str(table["role"])
+    hashed = str(table["password_hash"])
     if role not in list(UserRole):
         raise InputError(f"users.{name}.role: {suggest(role, map(str, UserRole))}")
     if not is_hash(hashed):

@@ -79,3 +79,22 @@ def test_no_private_attribute_is_used_that_is_not_checked(sources, internals):
                     used.add(node.attr)
     listed = {name for _, names in internals for name in names if name.startswith("_")}
     assert used - own == listed
+
+
+def test_only_the_stack_subclasses_asyncuas_server_internals():
+    """An import contract cannot say this: import-linter does not look into an external package."""
+    subclasses = {}
+    for path in PACKAGE.rglob("*.py"):
+        # A subclass of one of our subclasses would have to import it from the stack.
+        if any(word in path.read_text(encoding="utf-8") for word in ("asyncua", "opcua.stack")):
+            name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+            for _, ours in inspect.getmembers(importlib.import_module(name), inspect.isclass):
+                bases = [base.__module__ for base in ours.__mro__]
+                if ours.__module__ == name and any(map(is_server_internal, bases)):
+                    subclasses[ours.__name__] = name.rpartition(".")[0]
+    assert "LazyInternalServer" in subclasses
+    assert set(subclasses.values()) == {"plantloop.plant_server.opcua.stack"}, subclasses
+
+
+def is_server_internal(module):
+    return module.startswith(("asyncua.server", "asyncua.common"))

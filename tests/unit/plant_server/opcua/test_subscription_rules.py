@@ -85,7 +85,7 @@ def test_a_full_queue_discards_as_asked_and_marks_the_gap(queue, oldest, expecte
     subscription = subscribe()
     item = monitor(subscription, queue=queue, oldest=oldest)
     for value in (1, 2, 2, 3, 4, 5):
-        subscription.offer(item, ua.DataValue(value), 0.01)
+        subscription.on_value(item, ua.DataValue(value), 0.01)
     assert [each[1:] for each in publish(subscription, 0.1)] == expected
 
 
@@ -95,20 +95,20 @@ def test_items_of_one_interval_are_sampled_together_and_in_the_order_of_change()
     publish(subscription, 0.101)
     for value, now in enumerate((0.11, 0.14, 0.16, 0.19), start=1):
         subscription.sample(now)
-        subscription.offer(reading, ua.DataValue(value), now)
-        subscription.offer(counter, ua.DataValue(value), now)
+        subscription.on_value(reading, ua.DataValue(value), now)
+        subscription.on_value(counter, ua.DataValue(value), now)
     assert publish(subscription, 0.201) == [(2, 2, 0), (2, 4, 0), (1, 2, 0), (1, 4, 0)]
 
 
 def test_sampling_queues_silently_and_an_item_enabled_again_reports_its_value():
     subscription = subscribe(keep_alive=1)
     item = monitor(subscription, mode=Mode.Sampling)
-    subscription.offer(item, ua.DataValue(1), 0.05)
+    subscription.on_value(item, ua.DataValue(1), 0.05)
     assert publish(subscription, 0.11) == []
     subscription.set_mode(item, Mode.Reporting, ua.DataValue(1), 0.12)
     assert publish(subscription, 0.21) == [(1, 0, 0), (1, 1, 0)]
     subscription.set_mode(item, Mode.Disabled, None, 0.22)
-    subscription.offer(item, ua.DataValue(2), 0.23)
+    subscription.on_value(item, ua.DataValue(2), 0.23)
     subscription.set_mode(item, Mode.Reporting, ua.DataValue(1), 0.24)
     assert publish(subscription, 0.31) == [(1, 1, 0)]
 

@@ -30,7 +30,7 @@ def read(nodes: AddressSpace, request: ua.ReadParameters, role: UserRole) -> lis
     check_timestamps(request.TimestampsToReturn)
     results = []
     for item in items:
-        if (problem := check_item(nodes, item)) is not None:
+        if (problem := item_problem(nodes, item)) is not None:
             results.append(ua.DataValue(StatusCode=problem))
         else:
             value = select_range(read_attribute(nodes, item, role), item.IndexRange)
@@ -44,8 +44,8 @@ def check_timestamps(which: ua.TimestampsToReturn) -> None:
         raise ServiceError(_Codes.BadTimestampsToReturnInvalid)
 
 
-def check_item(nodes: AddressSpace, item: ua.ReadValueId) -> ua.StatusCode | None:
-    """Return why an attribute can be neither read nor monitored in this way, or None."""
+def item_problem(nodes: AddressSpace, item: ua.ReadValueId) -> ua.StatusCode | None:
+    """Return the status that refuses to read or monitor this item, or None if it is valid."""
     if (node := nodes.get(item.NodeId)) is None:
         return status(_Codes.BadNodeIdUnknown)
     if item.AttributeId not in node.attributes:
@@ -99,7 +99,7 @@ def select_range(value: ua.DataValue, index_range: str | None) -> ua.DataValue:
 def select_timestamps(
     value: ua.DataValue, item: ua.ReadValueId, which: ua.TimestampsToReturn
 ) -> ua.DataValue:
-    """Return a value with the timestamps asked for. Only a Value attribute has a source's."""
+    """Return a value with the timestamps asked for. Only a Value has a source timestamp."""
     source = None
     server = None
     if which in (_Times.Source, _Times.Both) and item.AttributeId == _Attributes.Value:

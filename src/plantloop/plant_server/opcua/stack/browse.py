@@ -17,18 +17,11 @@ _Direction = ua.BrowseDirection
 _HAS_SUBTYPE = ua.NodeId(ua.Int32(ua.ObjectIds.HasSubtype))
 _REFERENCES = ua.NodeId(ua.Int32(ua.ObjectIds.References))
 # The fields of a reference, in the order of their bits in a ResultMask.
-_FIELDS = (
-    "ReferenceTypeId",
-    "IsForward",
-    "NodeClass",
-    "BrowseName",
-    "DisplayName",
-    "TypeDefinition",
-)
+_FIELDS = "ReferenceTypeId", "IsForward", "NodeClass", "BrowseName", "DisplayName", "TypeDefinition"
 _WHOLE_PATH = ua.Index(2**32 - 1)
 
 
-class _Remainder(NamedTuple):
+class _PendingReferences(NamedTuple):
     references: list[ua.ReferenceDescription]
     page_size: int
     result_mask: int
@@ -42,7 +35,7 @@ class NodeBrowser:
 
     def __init__(self, nodes: AddressSpace) -> None:
         self._nodes = nodes
-        self._points: dict[bytes, _Remainder] = {}
+        self._points: dict[bytes, _PendingReferences] = {}
         self._subtypes: dict[ua.NodeId, set[ua.NodeId]] = {}
 
     async def browse(self, request: ua.BrowseParameters) -> list[ua.BrowseResult]:
@@ -58,9 +51,8 @@ class NodeBrowser:
     async def browse_next(self, request: ua.BrowseNextParameters) -> list[ua.BrowseResult]:
         """Return the next page for each continuation point, which is then used up."""
         results = []
-        for rest in [
-            self._points.pop(each, None) for each in operations(request.ContinuationPoints)
-        ]:
+        pending = [self._points.pop(each, None) for each in operations(request.ContinuationPoints)]
+        for rest in pending:
             if rest is None:
                 results.append(ua.BrowseResult(status(_Codes.BadContinuationPointInvalid)))
             elif request.ReleaseContinuationPoints:
@@ -91,9 +83,9 @@ class NodeBrowser:
             for each in self._follow(asked.NodeId, asked.BrowseDirection, asked)
             if not asked.NodeClassMask or asked.NodeClassMask & each.NodeClass
         ]
-        return self._page(_Remainder(found, page_size or len(found), asked.ResultMask))
+        return self._page(_PendingReferences(found, page_size or len(found), asked.ResultMask))
 
-    def _page(self, rest: _Remainder) -> ua.BrowseResult:
+    def _page(self, rest: _PendingReferences) -> ua.BrowseResult:
         fields = [name for bit, name in enumerate(_FIELDS) if rest.result_mask >> bit & 1]
         result = ua.BrowseResult()
         for reference in rest.references[: rest.page_size]:
@@ -102,8 +94,8 @@ class NodeBrowser:
         if later := rest.references[rest.page_size :]:
             result.ContinuationPoint = ua.ByteString(secrets.token_bytes(8))
             self._points[result.ContinuationPoint] = rest._replace(references=later)
-            # No request has more nodes than this, so the oldest point is of an earlier one.
-            if len(self._points) > limits.SLOW_NODES:
+            # No request has more nodes than this, so the oldest point is from an earlier request.
+            if len(self._points) > limits.MAX_SLOW_NODES:
                 del self._points[next(iter(self._points))]
         return result
 
@@ -126,9 +118,7 @@ class NodeBrowser:
                 for each in self._follow(node, direction, step)
                 if each.BrowseName == step.TargetName
             }
-        targets = [
-            ua.BrowsePathTarget(cast(ua.ExpandedNodeId, each), _WHOLE_PATH) for each in reached
-        ]
+        targets = [ua.BrowsePathTarget(cast(ua.ExpandedNodeId, n), _WHOLE_PATH) for n in reached]
         return ua.BrowsePathResult(status(_Codes.Good if targets else _Codes.BadNoMatch), targets)
 
     def _follow(

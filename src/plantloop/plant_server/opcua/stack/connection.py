@@ -1,4 +1,4 @@
-"""One connection's requests: discovery, its session's life, and dispatch to the other services."""
+"""One connection's requests: discovery, session management, and dispatch to the other services."""
 
 import asyncio
 import logging
@@ -15,7 +15,7 @@ from cryptography import x509
 
 from plantloop.plant_server.opcua.authentication import ClientRejectedError
 from plantloop.plant_server.opcua.stack import requests
-from plantloop.plant_server.opcua.stack.secure_channel import ReplyAddress, SecureChannel
+from plantloop.plant_server.opcua.stack.secure_channel import SecureChannel
 from plantloop.plant_server.opcua.stack.sessions import NONCE_BYTES, ClientSession, SessionTable
 from plantloop.plant_server.opcua.status_codes import fault
 from plantloop.plant_server.scan_loop import now
@@ -23,8 +23,10 @@ from plantloop.protocol import limits
 from plantloop.protocol.security import certificates
 
 _Codes = ua.StatusCodes
-# Under asyncua's name, so that it goes where the library's own complaints go.
+# Under asyncua's name, so that it goes where the library's own warnings go.
 library_log = logging.getLogger("asyncua.plantloop")
+
+_Reply = Callable[[Any], None]
 
 
 class ClientConnection:
@@ -66,13 +68,13 @@ class ClientConnection:
         return self.session.who if self.session else f"the client at {self.address}"
 
     async def process(self, header: ua.Header, body: Buffer) -> bool:
-        """Take a chunk, and return whether the client keeps the channel open.
+        """Process a chunk, and return whether the client keeps the channel open.
 
         Raises:
-            TurnedAwayError: The connection must end. Decoding may raise anything else.
+            ClientRejectedError: The connection must end. Decoding may raise anything else.
         """
         is_attached = self.session is not None and self.session.is_attached
-        max_bytes = limits.CONTROLLER_REQUEST_BYTES if is_attached else limits.REQUEST_BYTES
+        max_bytes = limits.MAX_CONTROLLER_REQUEST_BYTES if is_attached else limits.MAX_REQUEST_BYTES
         message: Any = await self._secure.receive(header, body, max_bytes)
         kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
         if kind == ua.MessageType.SecureClose:
@@ -97,7 +99,7 @@ class ClientConnection:
             body = _PreSessionBuffer(bytes(body))
         kind = nodeid_from_binary(body)
         header = requests.read_header(body)
-        reply = partial(self._reply, ReplyAddress(request_id, header.RequestHandle))
+        reply = partial(self._reply, request_id, header.RequestHandle)
         number: Any = kind.Identifier if kind.NamespaceIndex == 0 else 0
         try:
             await self._serve(requests.SERVICE_NAMES.get(number), header, body, reply)
@@ -111,18 +113,14 @@ class ClientConnection:
             reply(fault(_Codes.BadInternalError))
 
     async def _serve(
-        self,
-        service: str | None,
-        header: ua.RequestHeader,
-        body: Buffer,
-        reply: Callable[[Any], None],
+        self, service: str | None, header: ua.RequestHeader, body: Buffer, reply: _Reply
     ) -> None:
         token = header.AuthenticationToken
         if service in requests.SESSION_SERVICES:
             reply(await requests.serve(service, self._activated_session(token), body))
         elif service == "Publish":
             publisher = self._activated_session(token).publisher
-            publisher.publish(requests.decode(service, body), header, reply)
+            publisher.publish(requests.decode(service, body, requests.ListLimit(0)), header, reply)
         elif service == "GetEndpoints":
             endpoints = await self._endpoints(requests.decode(service, body))
             reply(ua.GetEndpointsResponse(Endpoints=endpoints))
@@ -166,7 +164,8 @@ class ClientConnection:
         asked = requests.decode("CreateSession", body)
         if self._secure.is_encrypted:
             self._check_client(asked)
-        session = self.session = ClientSession(self._table, self, asked)
+        session = ClientSession(self._table, self, asked)
+        self.session = session
         certificate, signature = self._secure.prove_identity(asked.ClientNonce)
         fields: dict[str, Any] = {
             "SessionId": session.session_id,
@@ -176,7 +175,7 @@ class ClientConnection:
             "ServerCertificate": certificate,
             "ServerEndpoints": await self._endpoints(ua.GetEndpointsParameters(asked.EndpointUrl)),
             "ServerSignature": signature,
-            "MaxRequestMessageSize": limits.REQUEST_BYTES,
+            "MaxRequestMessageSize": limits.MAX_REQUEST_BYTES,
         }
         return ua.CreateSessionResult(**fields)
 
@@ -186,7 +185,7 @@ class ClientConnection:
         with suppress(ValueError):
             if certificates.from_der(asked.ClientCertificate) == self.certificate:
                 return
-        reason = "its session names another certificate than its channel"
+        reason = "its session and its channel have different certificates"
         raise ClientRejectedError(_Codes.BadSecurityChecksFailed, reason)
 
     async def _activate(self, token: ua.NodeId, body: Buffer) -> ua.ActivateSessionResult:
@@ -209,10 +208,9 @@ class ClientConnection:
         return ua.ActivateSessionResult(ua.ByteString(session.nonce))
 
     async def _make_room_for_session(self) -> None:
-        if self._table.gate is not None and not self._secure.is_encrypted:
-            raise ClientRejectedError(
-                _Codes.BadSecurityPolicyRejected, "its channel is not secured"
-            )
+        if self._table.authenticator is not None and not self._secure.is_encrypted:
+            reason = "its channel is not secured"
+            raise ClientRejectedError(_Codes.BadSecurityPolicyRejected, reason)
         if self.session is not None and self.session.is_activated:
             raise ClientRejectedError(_Codes.BadTooManySessions, "its connection has a session")
         await self._close_session()
@@ -222,9 +220,9 @@ class ClientConnection:
             self.session = None
             await session.close()
 
-    def _reply(self, address: ReplyAddress, response: Any) -> None:
+    def _reply(self, request_id: int, handle: int, response: Any) -> None:
         max_bytes = self.session.max_response_bytes if self.session else 0
-        self._secure.send(address, response, max_bytes or math.inf)
+        self._secure.send(request_id, handle, response, max_bytes or math.inf)
 
 
 class _PreSessionBuffer(Buffer):

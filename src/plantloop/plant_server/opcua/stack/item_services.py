@@ -1,4 +1,4 @@
-"""One session's services for monitored items, within their caps (OPC UA part 4, 5.12)."""
+"""One session's services for monitored items, within their limits (OPC UA part 4, 5.12)."""
 
 import itertools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 
 from plantloop.plant_server.opcua.stack import attributes
-from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem, check_filter
+from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem, filter_problem
 from plantloop.plant_server.opcua.stack.publisher import SessionPublisher
 from plantloop.plant_server.opcua.stack.subscriptions import Subscription
 from plantloop.plant_server.opcua.status_codes import operations, status
@@ -25,7 +25,7 @@ class ItemServices:
     Args:
         nodes: The address space.
         read: Returns an attribute as the session's user sees it.
-        server_room: Is told how many items are wanted, and returns how many the server can take.
+        server_room: Takes the number of items wanted, and returns how many the server can add.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class ItemServices:
         self._item_ids = itertools.count(1)
         # Each item's handle in the address space.
         self._handles: dict[MonitoredItem, int] = {}
-        self._spare_places = limits.QUEUED_VALUES
+        self._spare_queue_size = limits.MAX_QUEUED_VALUES
 
     @property
     def item_count(self) -> int:
@@ -55,25 +55,26 @@ class ItemServices:
         subscription = self.publisher.find(request.SubscriptionId)
         attributes.check_timestamps(request.TimestampsToReturn)
         wanted = operations(request.ItemsToCreate)
-        max_items = min(limits.ITEMS, self.item_count + self._server_room(len(wanted)))
+        max_items = min(limits.MAX_ITEMS, self.item_count + self._server_room(len(wanted)))
         results = []
         for asked in wanted:
             target = asked.ItemToMonitor
-            problem = self._check(target, asked.RequestedParameters.Filter)
+            problem = self._item_problem(target, asked.RequestedParameters.Filter)
             if self.item_count >= max_items:
                 problem = status(_Codes.BadTooManyMonitoredItems)
             if problem is not None:
                 results.append(ua.MonitoredItemCreateResult(problem))
                 continue
             identity = ua.IntegerId(next(self._item_ids))
-            item = subscription.items[identity] = MonitoredItem(target)
+            item = MonitoredItem(target)
+            subscription.items[identity] = item
             revised = self._configure(
                 subscription, item, asked.RequestedParameters, request.TimestampsToReturn
             )
+            attribute = ua.AttributeIds(target.AttributeId)
+            notify = partial(self._on_change, subscription, item)
             _, self._handles[item] = self._nodes.add_datachange_callback(
-                target.NodeId,
-                ua.AttributeIds(target.AttributeId),
-                partial(self._on_change, subscription, item),
+                target.NodeId, attribute, notify
             )
             self._set_mode(subscription, item, asked.MonitoringMode)
             results.append(ua.MonitoredItemCreateResult(ua.StatusCode(), identity, *revised))
@@ -90,7 +91,7 @@ class ItemServices:
             asked = change.RequestedParameters
             if (item := subscription.items.get(change.MonitoredItemId)) is None:
                 result = ua.MonitoredItemModifyResult(status(_Codes.BadMonitoredItemIdInvalid))
-            elif (problem := check_filter(asked.Filter, item.target)) is not None:
+            elif (problem := filter_problem(asked.Filter, item.target)) is not None:
                 result = ua.MonitoredItemModifyResult(problem)
             else:
                 revised = self._configure(subscription, item, asked, request.TimestampsToReturn)
@@ -127,14 +128,14 @@ class ItemServices:
                 self._set_mode(subscription, item, ua.MonitoringMode.Disabled)
                 self._set_mode(subscription, item, ua.MonitoringMode.Reporting)
 
-    def _check(self, target: ua.ReadValueId, rule: object) -> ua.StatusCode | None:
-        if (problem := attributes.check_item(self._nodes, target)) is not None:
+    def _item_problem(self, target: ua.ReadValueId, rule: object) -> ua.StatusCode | None:
+        if (problem := attributes.item_problem(self._nodes, target)) is not None:
             return problem
         if target.AttributeId == ua.AttributeIds.EventNotifier:
             notifier = self._read(target).Value
             if notifier is None or not notifier.Value & _EVENTS_BIT:
                 return status(_Codes.BadNotReadable)
-        return check_filter(rule, target)
+        return filter_problem(rule, target)
 
     def _configure(
         self,
@@ -144,8 +145,8 @@ class ItemServices:
         timestamps: ua.TimestampsToReturn,
     ) -> tuple[ua.Duration, ua.Counter]:
         before = item.queue_size
-        item.configure(asked, timestamps, subscription.interval, self._spare_places)
-        self._spare_places -= item.queue_size - before
+        item.configure(asked, timestamps, subscription.interval, self._spare_queue_size)
+        self._spare_queue_size -= item.queue_size - before
         return ua.Duration(item.sampling_interval), ua.Counter(item.queue_size)
 
     def _set_mode(
@@ -159,13 +160,13 @@ class ItemServices:
     async def _on_change(
         self, subscription: Subscription, item: MonitoredItem, _handle: int, value: ua.DataValue
     ) -> None:
-        subscription.offer(item, value, now())
+        subscription.on_value(item, value, now())
         self.publisher.schedule(subscription)
 
     def _detach(self, subscription: Subscription, item: MonitoredItem) -> None:
         subscription.set_mode(item, ua.MonitoringMode.Disabled, None, now())
         self._nodes.delete_datachange_callback(self._handles.pop(item))
-        self._spare_places += item.queue_size - 1
+        self._spare_queue_size += item.queue_size - 1
 
     def _release(self, subscription: Subscription) -> None:
         for item in subscription.items.values():

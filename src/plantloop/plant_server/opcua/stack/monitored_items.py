@@ -39,17 +39,19 @@ class MonitoredItem:
         asked: ua.MonitoringParameters,
         timestamps: ua.TimestampsToReturn,
         publishing_interval: float,
-        spare_places: int,
+        spare_size: int,
     ) -> None:
-        """Revise and adopt parameters. The queue may grow by ``spare_places`` at most."""
+        """Revise and adopt parameters. The queue may grow by ``spare_size`` at most."""
         self._asked = asked
         self._timestamps = timestamps
-        shortest, longest = limits.SAMPLING_MILLISECONDS
         if asked.SamplingInterval > 0:
-            self.sampling_interval = min(max(asked.SamplingInterval, shortest), longest)
+            interval = max(asked.SamplingInterval, limits.MIN_SAMPLING_MILLISECONDS)
+            self.sampling_interval = min(interval, limits.MAX_INTERVAL_MILLISECONDS)
         else:
             self.sampling_interval = 0.0 if asked.SamplingInterval == 0 else publishing_interval
-        self.queue_size = min(asked.QueueSize or 1, limits.QUEUE, self.queue_size + spare_places)
+        self.queue_size = min(
+            asked.QueueSize or 1, limits.MAX_QUEUE_SIZE, self.queue_size + spare_size
+        )
         self._discard_excess()
 
     def set_mode(self, mode: ua.MonitoringMode) -> None:
@@ -86,8 +88,8 @@ class MonitoredItem:
                 queue[place] = replace(queue[place], StatusCode=status(code | _OVERFLOW))
 
 
-def check_filter(rule: object, target: ua.ReadValueId) -> ua.StatusCode | None:
-    """Return why a filter cannot be used on an attribute, or None."""
+def filter_problem(rule: object, target: ua.ReadValueId) -> ua.StatusCode | None:
+    """Return the status that refuses a filter on this attribute, or None if it is valid."""
     if rule is None or (isinstance(rule, ua.ExtensionObject) and rule.TypeId.is_null()):
         return None
     if isinstance(rule, ua.EventFilter):

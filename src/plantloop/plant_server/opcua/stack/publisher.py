@@ -17,7 +17,7 @@ from plantloop.plant_server.scan_loop import now
 from plantloop.protocol import limits
 
 _Codes = ua.StatusCodes
-# From a random start, so that an id of before a restart does not name a new subscription.
+# From a random start, so that an id from before a restart does not name a new subscription.
 _subscription_ids = itertools.count(1 + secrets.randbelow(2**30))
 
 
@@ -36,19 +36,19 @@ class SessionPublisher:
 
     Attributes:
         max_bytes: The data of one message is kept below this, unless one value is larger.
-        starved_seconds: For how long a message has been late, without any Publish request.
+        late_seconds: The time for which a message has been due without any Publish request.
     """
 
     def __init__(self, release: Callable[[Subscription], None]) -> None:
         self.subscriptions: dict[int, Subscription] = {}
         self.max_bytes = limits.MAX_NOTIFICATION_BYTES
-        self.starved_seconds = 0
+        self.late_seconds = 0
         self._release = release
         self._requests: deque[_PublishRequest] = deque()
         # By subscription and sequence number, oldest first, each with its size.
         self._unacknowledged: dict[tuple[int, int], tuple[ua.NotificationMessage, int]] = {}
         # The subscription and sequence number of each time-out that is yet to be reported.
-        self._expired: deque[tuple[int, int]] = deque(maxlen=limits.SUBSCRIPTIONS)
+        self._expired: deque[tuple[int, int]] = deque(maxlen=limits.MAX_SUBSCRIPTIONS)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
 
@@ -61,10 +61,11 @@ class SessionPublisher:
 
     def create(self, asked: ua.CreateSubscriptionParameters) -> ua.CreateSubscriptionResult:
         """Serve CreateSubscription."""
-        if len(self.subscriptions) >= limits.SUBSCRIPTIONS:
+        if len(self.subscriptions) >= limits.MAX_SUBSCRIPTIONS:
             raise ServiceError(_Codes.BadTooManySubscriptions)
         identity = next(_subscription_ids)
-        subscription = self.subscriptions[identity] = Subscription(asked, now())
+        subscription = Subscription(asked, now())
+        self.subscriptions[identity] = subscription
         self.schedule(subscription)
         return ua.CreateSubscriptionResult(ua.IntegerId(identity), *_revised(subscription))
 
@@ -99,14 +100,12 @@ class SessionPublisher:
         self, asked: ua.PublishParameters, header: ua.RequestHeader, reply: Callable[[Any], None]
     ) -> None:
         """Serve Publish. ``reply`` is called once, now or later, unless the link is lost."""
-        acknowledged = [
-            self._acknowledge(each) for each in asked.SubscriptionAcknowledgements or ()
-        ]
+        acknowledged = list(map(self._acknowledge, asked.SubscriptionAcknowledgements or ()))
         deadline = now() + (header.TimeoutHint / 1000 or math.inf)
         self._requests.append(_PublishRequest(header.RequestHandle, deadline, acknowledged, reply))
         if len(self._requests) > limits.MAX_PUBLISH_REQUESTS:
             self._requests.popleft().reply(fault(_Codes.BadTooManyPublishRequests))
-        self._note_interest()
+        self._restart_timeouts()
         self._send_due()
 
     def republish(self, asked: ua.RepublishParameters) -> ua.NotificationMessage:
@@ -128,7 +127,7 @@ class SessionPublisher:
     def forget_requests(self) -> None:
         """Drop the Publish requests of a connection that is gone."""
         self._requests.clear()
-        self._note_interest()
+        self._restart_timeouts()
 
     def close(self) -> None:
         """End every subscription, and answer the requests that wait."""
@@ -139,10 +138,10 @@ class SessionPublisher:
         self._send_due()
 
     def count_second(self) -> None:
-        """Age the subscriptions. A server that was itself held up so counts one second only."""
+        """Age the subscriptions by one second, however long the server itself was stalled."""
         if self._requests:
             return
-        self.starved_seconds = self.starved_seconds + 1 if self._late(now()) else 0
+        self.late_seconds = self.late_seconds + 1 if self._late(now()) else 0
         for identity, subscription in list(self.subscriptions.items()):
             subscription.unserved_seconds += 1
             if subscription.has_expired:
@@ -194,7 +193,8 @@ class SessionPublisher:
             return ua.PublishResult(ua.IntegerId(identity), NotificationMessage=message)
         identity = max(self._late(moment), key=lambda each: self.subscriptions[each].priority)
         # It goes to the end of the table, so that subscriptions of one priority take turns.
-        subscription = self.subscriptions[identity] = self.subscriptions.pop(identity)
+        subscription = self.subscriptions.pop(identity)
+        self.subscriptions[identity] = subscription
         message, size = subscription.take_message(moment, self.max_bytes)
         if size:
             self._keep(identity, message, size)
@@ -216,8 +216,8 @@ class SessionPublisher:
         kept = self._unacknowledged.pop((asked.SubscriptionId, asked.SequenceNumber), None)
         return status(_Codes.BadSequenceNumberUnknown if kept is None else _Codes.Good)
 
-    def _note_interest(self) -> None:
-        self.starved_seconds = 0
+    def _restart_timeouts(self) -> None:
+        self.late_seconds = 0
         for subscription in self.subscriptions.values():
             subscription.unserved_seconds = 0
 

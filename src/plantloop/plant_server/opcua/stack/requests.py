@@ -1,7 +1,7 @@
-"""The services of an activated session, and the decoding of requests within their caps.
+"""The services of an activated session, and the decoding of requests within their limits.
 
-docs/address-space.md has the same table in words. A service that is in neither this table nor
-``channels`` is refused.
+The manual's page on the address space has the same table in words. A service that is in neither
+this table nor ``connection`` is refused.
 """
 
 from collections.abc import Callable
@@ -29,80 +29,59 @@ SERVICE_NAMES = {
 NODE_MANAGEMENT = ("AddNodes", "DeleteNodes", "AddReferences", "DeleteReferences")
 
 
-class _ServiceEntry(NamedTuple):
-    """``serve`` returns, or awaits, the content of the response's field ``field``."""
+class ListLimit(NamedTuple):
+    """The position and the maximum length of a request's list of operations.
 
-    serve: Callable[[ClientSession, Any], Any]
-    field: str = "Results"
-
-
-class _ListCap(NamedTuple):
-    """A request's list follows the structure ``before``, if any, and ``offset`` more bytes."""
+    The list follows the structure ``before``, if any, and ``offset`` more bytes.
+    """
 
     offset: int
-    max_length: int = limits.NODES
+    max_length: int = limits.MAX_NODES
     before: type | None = None
 
 
+class _Service(NamedTuple):
+    """A service. ``serve(session, request)`` returns, or awaits, the response's ``field``."""
+
+    serve: Callable[[ClientSession, Any], Any]
+    limit: ListLimit | None = None
+    field: str = "Results"
+
+
+_SLOW = limits.MAX_SLOW_NODES
 SESSION_SERVICES = {
-    "Call": _ServiceEntry(ClientSession.call),
-    "Read": _ServiceEntry(ClientSession.read),
-    "Write": _ServiceEntry(ClientSession.write),
-    "HistoryRead": _ServiceEntry(ClientSession.history_read),
-    "Browse": _ServiceEntry(lambda session, asked: session.browser.browse(asked)),
-    "BrowseNext": _ServiceEntry(lambda session, asked: session.browser.browse_next(asked)),
-    "TranslateBrowsePathsToNodeIds": _ServiceEntry(
-        lambda session, asked: session.browser.translate(asked.BrowsePaths)
+    "Call": _Service(ClientSession.call, ListLimit(0, _SLOW)),
+    "Read": _Service(ClientSession.read, ListLimit(12)),
+    "Write": _Service(ClientSession.write, ListLimit(0)),
+    "HistoryRead": _Service(ClientSession.history_read, ListLimit(5, before=ua.ExtensionObject)),
+    "Browse": _Service(lambda s, r: s.browser.browse(r), ListLimit(4, _SLOW, ua.ViewDescription)),
+    "BrowseNext": _Service(lambda s, r: s.browser.browse_next(r), ListLimit(1, _SLOW)),
+    "TranslateBrowsePathsToNodeIds": _Service(
+        lambda s, r: s.browser.translate(r.BrowsePaths), ListLimit(0, _SLOW)
     ),
     # The standard lets a server hand the same NodeIds back.
-    "RegisterNodes": _ServiceEntry(
-        lambda _, asked: operations(asked.NodesToRegister), "RegisteredNodeIds"
+    "RegisterNodes": _Service(
+        lambda _, r: operations(r.NodesToRegister), ListLimit(0), "RegisteredNodeIds"
     ),
-    "UnregisterNodes": _ServiceEntry(lambda _, asked: operations(asked.NodesToUnregister), ""),
-    "CreateMonitoredItems": _ServiceEntry(lambda session, asked: session.items.create(asked)),
-    "ModifyMonitoredItems": _ServiceEntry(lambda session, asked: session.items.modify(asked)),
-    "SetMonitoringMode": _ServiceEntry(lambda session, asked: session.items.set_mode(asked)),
-    "DeleteMonitoredItems": _ServiceEntry(lambda session, asked: session.items.delete(asked)),
-    "CreateSubscription": _ServiceEntry(
-        lambda session, asked: session.publisher.create(asked), "Parameters"
-    ),
-    "ModifySubscription": _ServiceEntry(
-        lambda session, asked: session.publisher.modify(asked), "Parameters"
-    ),
-    "SetPublishingMode": _ServiceEntry(lambda session, asked: session.publisher.set_mode(asked)),
-    "Republish": _ServiceEntry(
-        lambda session, asked: session.publisher.republish(asked), "NotificationMessage"
-    ),
-    "TransferSubscriptions": _ServiceEntry(ClientSession.transfer),
-    "DeleteSubscriptions": _ServiceEntry(lambda session, asked: session.publisher.delete(asked)),
-    "Cancel": _ServiceEntry(lambda session, asked: session.publisher.cancel(asked), "Parameters"),
-}
-
-_LIST_CAPS = {
-    "Call": _ListCap(0, limits.SLOW_NODES),
-    "Read": _ListCap(12),
-    "Write": _ListCap(0),
-    "HistoryRead": _ListCap(5, before=ua.ExtensionObject),
-    "Browse": _ListCap(4, limits.SLOW_NODES, ua.ViewDescription),
-    "BrowseNext": _ListCap(1, limits.SLOW_NODES),
-    "TranslateBrowsePathsToNodeIds": _ListCap(0, limits.SLOW_NODES),
-    "RegisterNodes": _ListCap(0),
-    "UnregisterNodes": _ListCap(0),
-    "CreateMonitoredItems": _ListCap(8),
-    "ModifyMonitoredItems": _ListCap(8),
-    "SetMonitoringMode": _ListCap(8),
-    "DeleteMonitoredItems": _ListCap(4),
-    "SetPublishingMode": _ListCap(1),
-    "Publish": _ListCap(0),
-    "TransferSubscriptions": _ListCap(0),
-    "DeleteSubscriptions": _ListCap(0),
+    "UnregisterNodes": _Service(lambda _, r: operations(r.NodesToUnregister), ListLimit(0), ""),
+    "CreateMonitoredItems": _Service(lambda s, r: s.items.create(r), ListLimit(8)),
+    "ModifyMonitoredItems": _Service(lambda s, r: s.items.modify(r), ListLimit(8)),
+    "SetMonitoringMode": _Service(lambda s, r: s.items.set_mode(r), ListLimit(8)),
+    "DeleteMonitoredItems": _Service(lambda s, r: s.items.delete(r), ListLimit(4)),
+    "CreateSubscription": _Service(lambda s, r: s.publisher.create(r), field="Parameters"),
+    "ModifySubscription": _Service(lambda s, r: s.publisher.modify(r), field="Parameters"),
+    "SetPublishingMode": _Service(lambda s, r: s.publisher.set_mode(r), ListLimit(1)),
+    "Republish": _Service(lambda s, r: s.publisher.republish(r), field="NotificationMessage"),
+    "TransferSubscriptions": _Service(ClientSession.transfer, ListLimit(0)),
+    "DeleteSubscriptions": _Service(lambda s, r: s.publisher.delete(r), ListLimit(0)),
+    "Cancel": _Service(lambda s, r: s.publisher.cancel(r), field="Parameters"),
 }
 
 
 async def serve(service: str, session: ClientSession, body: Buffer) -> object:
     """Return the response of one of ``SESSION_SERVICES``."""
     entry = SESSION_SERVICES[service]
-    result = entry.serve(session, decode(service, body))
+    result = entry.serve(session, decode(service, body, entry.limit))
     if isawaitable(result):
         result = await result
     response = getattr(ua, f"{service}Response")()
@@ -113,15 +92,15 @@ async def serve(service: str, session: ClientSession, body: Buffer) -> object:
     return response
 
 
-def decode(service: str, body: Buffer) -> Any:
+def decode(service: str, body: Buffer, limit: ListLimit | None = None) -> Any:
     """Return a request's parameters. The length of its list is checked before that is decoded.
 
     Raises:
-        TurnedAwayError, ServiceError: It is too long, or malformed.
+        ClientRejectedError, ServiceError: It is too long, or malformed.
     """
     try:
-        if service in _LIST_CAPS:
-            _check_length(body.copy(), _LIST_CAPS[service])
+        if limit is not None:
+            _check_length(body.copy(), limit)
         return struct_from_binary(getattr(ua, f"{service}Parameters"), body)
     except (ua.UaError, ValueError, OverflowError, RecursionError) as error:
         raise ServiceError(_Codes.BadDecodingError) from error
@@ -145,12 +124,14 @@ def _skip_extension(body: Buffer) -> None:
         Primitives.Bytes.unpack(body)
 
 
-def _check_length(body: Buffer, cap: _ListCap) -> None:
-    if cap.before is ua.ExtensionObject:
+def _check_length(body: Buffer, limit: ListLimit) -> None:
+    if limit.before is ua.ExtensionObject:
         _skip_extension(body)
-    elif cap.before is not None:
-        struct_from_binary(cap.before, body)
-    body.skip(cap.offset)
-    if (length := Primitives.Int32.unpack(body)) > cap.max_length:
-        reason = f"it asked for {length:,} operations at once, and the limit is {cap.max_length:,}"
+    elif limit.before is not None:
+        struct_from_binary(limit.before, body)
+    body.skip(limit.offset)
+    if (length := Primitives.Int32.unpack(body)) > limit.max_length:
+        reason = (
+            f"it asked for {length:,} operations at once, and the limit is {limit.max_length:,}"
+        )
         raise ClientRejectedError(_Codes.BadTooManyOperations, reason)

@@ -7,18 +7,13 @@ one reason why its version is pinned narrowly.
 import asyncio
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 from asyncua import ua
 from asyncua.common.connection import MessageChunk, SecureConnection, TransportLimits
 from asyncua.common.utils import Buffer
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256, SecurityPolicyNone
-from asyncua.ua.ua_binary import (
-    nodeid_from_binary,
-    struct_from_binary,
-    struct_to_binary,
-    uatcp_to_binary,
-)
+from asyncua.ua import ua_binary
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 
@@ -32,19 +27,12 @@ _Codes = ua.StatusCodes
 _DEFAULT_TOKEN_MILLISECONDS = 3_600_000
 
 
-class ReplyAddress(NamedTuple):
-    """The numbers by which a client matches a response to its request."""
-
-    request_id: int
-    request_handle: int
-
-
 class SecureChannel:
     """Turns chunks into requests, and responses into chunks.
 
     Attributes:
-        certificate: The client's, if it is trusted.
-        max_response_bytes: The largest response that the client takes.
+        certificate: The client's certificate, if it is trusted.
+        max_response_bytes: The largest response that the client accepts.
     """
 
     def __init__(
@@ -54,9 +42,12 @@ class SecureChannel:
         self.max_response_bytes = math.inf
         self._table = table
         self._transport = transport
-        # asyncua's client holds replies to these too, so the lower cap on most requests is apart.
+        # asyncua's client applies these to replies too, so `receive` checks the request limit.
         self._limits = TransportLimits(
-            limits.CHUNK_BYTES, limits.CHUNK_BYTES, 4096, limits.CONTROLLER_REQUEST_BYTES
+            limits.MAX_CHUNK_BYTES,
+            limits.MAX_CHUNK_BYTES,
+            4096,
+            limits.MAX_CONTROLLER_REQUEST_BYTES,
         )
         self._connection = SecureConnection(SecurityPolicyNone(), self._limits)  # type: ignore[no-untyped-call]
         self._connection.set_policy_factories(policies)
@@ -69,17 +60,17 @@ class SecureChannel:
         return self.certificate is not None and mode == ua.MessageSecurityMode.SignAndEncrypt
 
     async def receive(self, header: ua.Header, body: Buffer, max_bytes: int) -> ua.Message | None:
-        """Take a chunk, and return the service request that it completes, if any.
+        """Process a chunk, and return the service request that it completes, if any.
 
         Raises:
-            TurnedAwayError: The connection must end. Decoding may raise anything else.
+            ClientRejectedError: The connection must end. Decoding may raise anything else.
         """
         kind: object = header.MessageType  # asyncua's annotation is wrong: it is bytes
         if self._connection._incoming_size + header.body_size > max_bytes:
             reason = f"its request is larger than {max_bytes:,} bytes"
             raise ClientRejectedError(_Codes.BadRequestTooLarge, reason)
         if kind == ua.MessageType.Hello:
-            self._acknowledge(struct_from_binary(ua.Hello, body))
+            self._acknowledge(ua_binary.struct_from_binary(ua.Hello, body))
             return None
         if not self._connection.is_open():
             if kind != ua.MessageType.SecureOpen or self._hello is None:
@@ -98,30 +89,33 @@ class SecureChannel:
             return None
         return cast(ua.Message | None, message)
 
-    def send(self, address: ReplyAddress, response: Any, max_bytes: float = math.inf) -> None:
-        """Send a response, or BadResponseTooLarge if it is past this or the channel's limit."""
-        response.ResponseHeader.RequestHandle = address.request_handle
-        body = struct_to_binary(response)
+    def send(
+        self, request_id: int, handle: int, response: Any, max_bytes: float = math.inf
+    ) -> None:
+        """Send a response, or BadResponseTooLarge if it exceeds this or the channel's limit.
+
+        The client matches it to its request by ``request_id`` and ``handle``.
+        """
+        response.ResponseHeader.RequestHandle = handle
+        body = ua_binary.struct_to_binary(response)
         is_too_large = len(body) > min(max_bytes, self.max_response_bytes)
         if is_too_large and not isinstance(response, ua.ServiceFault):
-            self.send(address, fault(_Codes.BadResponseTooLarge))
+            self.send(request_id, handle, fault(_Codes.BadResponseTooLarge))
         elif not self._transport.is_closing():
-            chunks = self._connection.message_to_binary(body, request_id=address.request_id)
-            self._transport.write(chunks)
+            self._transport.write(self._connection.message_to_binary(body, request_id=request_id))
 
     def prove_identity(self, nonce: bytes | None) -> tuple[bytes | None, ua.SignatureData]:
-        """Return the server's certificate, and its signature of the client's and a nonce."""
+        """Return our certificate, and our signature over the client's certificate and nonce."""
         policy: Any = self._connection.security_policy
         if not self.is_encrypted:
             return policy.host_certificate, ua.SignatureData()
         signed = (policy.peer_certificate or b"") + (nonce or b"")
         signature = ua.ByteString(policy.asymmetric_cryptography.signature(signed))
-        return policy.host_certificate, ua.SignatureData(
-            ua.String(policy.AsymmetricSignatureURI), signature
-        )
+        algorithm = ua.String(policy.AsymmetricSignatureURI)
+        return policy.host_certificate, ua.SignatureData(algorithm, signature)
 
     def check_proof(self, nonce: bytes, proof: ua.SignatureData) -> None:
-        """Raise TurnedAwayError unless the client has signed our certificate and this nonce."""
+        """Raise ClientRejectedError unless the client has signed our certificate and this nonce."""
         policy: Any = self._connection.security_policy
         try:
             signed = (policy.host_certificate or b"") + nonce
@@ -139,22 +133,23 @@ class SecureChannel:
         self._hello = hello
         agreed = self._limits
         # Each side sends no more than the other receives.
-        agreed.max_send_buffer = min(hello.ReceiveBufferSize, limits.CHUNK_BYTES)
-        agreed.max_recv_buffer = min(hello.SendBufferSize, limits.CHUNK_BYTES)
+        agreed.max_send_buffer = min(hello.ReceiveBufferSize, limits.MAX_CHUNK_BYTES)
+        agreed.max_recv_buffer = min(hello.SendBufferSize, limits.MAX_CHUNK_BYTES)
         answer = ua.Acknowledge(
             ReceiveBufferSize=ua.UInt32(agreed.max_recv_buffer),
             SendBufferSize=ua.UInt32(agreed.max_send_buffer),
             MaxMessageSize=ua.UInt32(agreed.max_message_size),
             MaxChunkCount=ua.UInt32(agreed.max_chunk_count),
         )
-        self._transport.write(uatcp_to_binary(cast(Any, ua.MessageType.Acknowledge), answer))
+        kind = cast(Any, ua.MessageType.Acknowledge)
+        self._transport.write(ua_binary.uatcp_to_binary(kind, answer))
 
     async def _check_opening(self, body: Buffer) -> None:
         """Check the certificate before any work is spent on decrypting."""
-        asked = struct_from_binary(ua.AsymmetricAlgorithmHeader, body)
-        gate = self._table.gate
-        if gate is not None and asked.SecurityPolicyURI == SecurityPolicyBasic256Sha256.URI:
-            self.certificate = await gate.check_certificate(asked.SenderCertificate)
+        asked = ua_binary.struct_from_binary(ua.AsymmetricAlgorithmHeader, body)
+        authenticator = self._table.authenticator
+        if authenticator and asked.SecurityPolicyURI == SecurityPolicyBasic256Sha256.URI:
+            self.certificate = await authenticator.check_certificate(asked.SenderCertificate)
         elif asked.SecurityPolicyURI != SecurityPolicyNone.URI or self.certificate is not None:
             reason = "it asked for a security policy that is not offered"
             raise ClientRejectedError(_Codes.BadSecurityPolicyRejected, reason)
@@ -163,21 +158,17 @@ class SecureChannel:
         """Serve OpenSecureChannel, which issues or renews the channel's keys."""
         connection = self._connection
         body = message.body()
-        nodeid_from_binary(body)
+        ua_binary.nodeid_from_binary(body)
         header = read_header(body)
-        asked = struct_from_binary(ua.OpenSecureChannelParameters, body)
+        asked = ua_binary.struct_from_binary(ua.OpenSecureChannelParameters, body)
         self._check_parameters(asked, message.SecurityHeader().SecurityPolicyURI)
         lifetime = ua.UInt32(asked.RequestedLifetime or _DEFAULT_TOKEN_MILLISECONDS)
-        response = ua.OpenSecureChannelResponse(
-            ResponseHeader=ua.ResponseHeader(RequestHandle=header.RequestHandle),
-            Parameters=connection.open(
-                replace(asked, RequestedLifetime=lifetime), self._table.stack
-            ),
-        )
+        result = connection.open(replace(asked, RequestedLifetime=lifetime), self._table.stack)
+        response = ua.OpenSecureChannelResponse(Parameters=result)
+        response.ResponseHeader.RequestHandle = header.RequestHandle
         kind = cast(Any, ua.MessageType.SecureOpen)
-        self._transport.write(
-            connection.message_to_binary(struct_to_binary(response), kind, message.request_id())
-        )
+        reply = ua_binary.struct_to_binary(response)
+        self._transport.write(connection.message_to_binary(reply, kind, message.request_id()))
         assert self._hello is not None
         chunk_bytes = MessageChunk.max_body_size(
             connection.security_policy.symmetric_cryptography, self._limits.max_send_buffer

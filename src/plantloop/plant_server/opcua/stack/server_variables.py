@@ -13,32 +13,32 @@ _CAPABILITY = "Server_ServerCapabilities_"
 _PROFILE = "http://opcfoundation.org/UA-Profile/Server/MicroEmbeddedDevice2017"
 
 _COUNTS = {
-    "MaxSessions": limits.CLIENTS,
-    "MaxSubscriptions": limits.CLIENTS * limits.SUBSCRIPTIONS,
-    "MaxSubscriptionsPerSession": limits.SUBSCRIPTIONS,
-    "MaxMonitoredItems": limits.ALL_ITEMS,
-    "MaxMonitoredItemsPerSubscription": limits.ITEMS,
-    "MaxMonitoredItemsQueueSize": limits.QUEUE,
+    "MaxSessions": limits.MAX_CLIENTS,
+    "MaxSubscriptions": limits.MAX_CLIENTS * limits.MAX_SUBSCRIPTIONS,
+    "MaxSubscriptionsPerSession": limits.MAX_SUBSCRIPTIONS,
+    "MaxMonitoredItems": limits.MAX_SERVER_ITEMS,
+    "MaxMonitoredItemsPerSubscription": limits.MAX_ITEMS,
+    "MaxMonitoredItemsQueueSize": limits.MAX_QUEUE_SIZE,
     # No string or array has a limit of its own, but each must fit into a request.
-    "MaxArrayLength": limits.REQUEST_BYTES,
-    "MaxStringLength": limits.REQUEST_BYTES,
-    "MaxByteStringLength": limits.REQUEST_BYTES,
-    "OperationLimits_MaxNodesPerRead": limits.NODES,
-    "OperationLimits_MaxNodesPerWrite": limits.NODES,
-    "OperationLimits_MaxNodesPerHistoryReadData": limits.NODES,
-    "OperationLimits_MaxNodesPerHistoryReadEvents": limits.NODES,
-    "OperationLimits_MaxNodesPerRegisterNodes": limits.NODES,
-    "OperationLimits_MaxMonitoredItemsPerCall": limits.NODES,
-    "OperationLimits_MaxNodesPerMethodCall": limits.SLOW_NODES,
-    "OperationLimits_MaxNodesPerBrowse": limits.SLOW_NODES,
-    "OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds": limits.SLOW_NODES,
+    "MaxArrayLength": limits.MAX_REQUEST_BYTES,
+    "MaxStringLength": limits.MAX_REQUEST_BYTES,
+    "MaxByteStringLength": limits.MAX_REQUEST_BYTES,
+    "OperationLimits_MaxNodesPerRead": limits.MAX_NODES,
+    "OperationLimits_MaxNodesPerWrite": limits.MAX_NODES,
+    "OperationLimits_MaxNodesPerHistoryReadData": limits.MAX_NODES,
+    "OperationLimits_MaxNodesPerHistoryReadEvents": limits.MAX_NODES,
+    "OperationLimits_MaxNodesPerRegisterNodes": limits.MAX_NODES,
+    "OperationLimits_MaxMonitoredItemsPerCall": limits.MAX_NODES,
+    "OperationLimits_MaxNodesPerMethodCall": limits.MAX_SLOW_NODES,
+    "OperationLimits_MaxNodesPerBrowse": limits.MAX_SLOW_NODES,
+    "OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds": limits.MAX_SLOW_NODES,
 }
 _CAPABILITIES = {
     "ServerProfileArray": ua.Variant([_PROFILE], _Types.String),
     "LocaleIdArray": ua.Variant(["en"], _Types.String),
     "SoftwareCertificates": ua.Variant([], _Types.ExtensionObject),
     "MinSupportedSampleRate": ua.Variant(0.0),
-    "MaxBrowseContinuationPoints": ua.Variant(limits.SLOW_NODES, _Types.UInt16),
+    "MaxBrowseContinuationPoints": ua.Variant(limits.MAX_SLOW_NODES, _Types.UInt16),
     # 0 sets no limit: there are no queries, and a point of the history is not stored.
     "MaxQueryContinuationPoints": ua.Variant(0, _Types.UInt16),
     "MaxHistoryContinuationPoints": ua.Variant(0, _Types.UInt16),
@@ -58,7 +58,7 @@ _ABSENT_HISTORY = (
 )
 _HISTORY = {
     "AccessHistoryDataCapability": ua.Variant(True),
-    "MaxReturnDataValues": ua.Variant(limits.HISTORY_VALUES, _Types.UInt32),
+    "MaxReturnDataValues": ua.Variant(limits.MAX_HISTORY_VALUES, _Types.UInt32),
     "MaxReturnEventValues": ua.Variant(0, _Types.UInt32),
 } | {f"{name}Capability": ua.Variant(False) for name in _ABSENT_HISTORY}
 

@@ -1,4 +1,4 @@
-"""Sessions: who a client is, what it may do, and how it returns on a new connection."""
+"""Sessions: a client's identity and rights, and its reconnection on a new channel."""
 
 import asyncio
 import secrets
@@ -10,11 +10,8 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.internal_server import InternalServer
 from cryptography import x509
 
-from plantloop.plant_server.opcua.authentication import (
-    Admission,
-    Authenticator,
-    ClientRejectedError,
-)
+from plantloop.plant_server.opcua import authentication
+from plantloop.plant_server.opcua.authentication import ClientRejectedError, VerifiedLogin
 from plantloop.plant_server.opcua.client_log import ClientLog
 from plantloop.plant_server.opcua.history import HistoryService
 from plantloop.plant_server.opcua.services import PlantServices
@@ -56,10 +53,10 @@ class SessionTable:
 
     Attributes:
         stack: asyncua's address space, endpoints and key.
-        gate: None on a server without security, where everybody has every right.
+        authenticator: None on a server without security, where everybody has every right.
         sessions: By their secret tokens.
-        clients: The sessions that count against the cap.
-        detached: The sessions without a connection, oldest first, and their seconds so.
+        clients: The sessions that count against ``limits.MAX_CLIENTS``.
+        detached: The sessions without a connection, oldest first, each with its seconds offline.
     """
 
     services: PlantServices
@@ -68,15 +65,17 @@ class SessionTable:
 
     def __init__(self, stack: InternalServer) -> None:
         self.stack = stack
-        self.gate: Authenticator | None = None
+        self.authenticator: authentication.Authenticator | None = None
         self.sessions: dict[ua.NodeId, ClientSession] = {}
         self.clients: set[ClientSession] = set()
         self.detached: dict[ClientSession, int] = {}
 
     def room_for_items(self, wanted: int) -> int:
-        """Return how many more monitored items fit. Detached sessions give way to those wanted."""
+        """Return how many more monitored items fit. Detached sessions are ended to make room."""
         while True:
-            room = limits.ALL_ITEMS - sum(each.items.item_count for each in self.sessions.values())
+            room = limits.MAX_SERVER_ITEMS - sum(
+                each.items.item_count for each in self.sessions.values()
+            )
             if room >= wanted or not self.detached:
                 return room
             next(iter(self.detached)).discard()
@@ -94,15 +93,15 @@ class SessionTable:
 class ClientSession:
     """A client's session, which may move from one connection to another.
 
-    When its connection ends, its actuators go safe and its seat is free at once. Only its
-    subscriptions wait for the client to return.
+    When its connection ends, its actuators go safe and its controller is detached at once. Only
+    its subscriptions wait for the client to return.
 
     Attributes:
         token: The secret that every request carries.
-        nonce: What the client must sign to activate it.
+        nonce: The bytes that the client must sign to activate it.
         timeout: In seconds.
-        admission: None until it is activated, and on a server without security.
-        heard_at: When its newest request came.
+        login: None until it is activated, and on a server without security.
+        heard_at: The time of its newest request.
     """
 
     def __init__(
@@ -113,12 +112,11 @@ class ClientSession:
         self.session_id = ua.NodeId(ua.Guid(int=uuid.uuid4().int), ua.Int16(1))
         self.token = ua.NodeId(ua.ByteString(secrets.token_bytes(NONCE_BYTES)), ua.Int16(1))
         self.nonce = secrets.token_bytes(NONCE_BYTES)
-        shortest, longest = limits.SESSION_SECONDS
         seconds = asked.RequestedSessionTimeout / 1000
-        self.timeout = min(seconds, longest) if seconds > shortest else shortest
+        self.timeout = min(max(limits.MIN_SESSION_TIMEOUT, seconds), limits.MAX_SESSION_TIMEOUT)
         self.max_response_bytes = asked.MaxResponseMessageSize
         self.is_activated = False
-        self.admission: Admission | None = None
+        self.login: VerifiedLogin | None = None
         self.role = UserRole.VIEWER
         self.heard_at = now()
         self.browser = NodeBrowser(table.stack.aspace)
@@ -128,13 +126,13 @@ class ClientSession:
         client = asked.ClientDescription
         self._names = _ClientNames(client.ApplicationUri, client.ProductUri, asked.SessionName)
         if client.ProductUri == node_ids.CONTROLLER_URI:
-            self.timeout = node_ids.CONTROLLER_SESSION_SECONDS
+            self.timeout = node_ids.CONTROLLER_SESSION_TIMEOUT
         table.sessions[self.token] = self
 
     @property
     def who(self) -> str:
         """The client's name in the record."""
-        someone = f"user '{self.admission.name}'" if self.admission else "the client"
+        someone = f"user '{self.login.name}'" if self.login else "the client"
         return f"{someone} at {self.channel.address}"
 
     @property
@@ -146,25 +144,25 @@ class ClientSession:
         """Check the user, and bind the session to a channel of the certificate that made it.
 
         Raises:
-            TurnedAwayError, ServiceError: It is refused, and the session is as it was.
+            ClientRejectedError, ServiceError: It is refused, and the session is as it was.
         """
-        admission = await self._authenticate(identity, channel)
+        login = await self._authenticate(identity, channel)
         if self.token not in self.table.sessions:  # it ended while the password was checked
             raise ServiceError(_Codes.BadSessionIdInvalid)
-        if self.admission and admission and admission.name != self.admission.name:
+        if self.login and login and login.name != self.login.name:
             raise ClientRejectedError(_Codes.BadIdentityChangeNotSupported, "it changed its user")
-        if self.admission and admission and admission.user != self.admission.user:
-            # Its old password or role is withdrawn, and what it held under them must go safe.
+        if self.login and login and login.user != self.login.user:
+            # Its old password or role is revoked, so the actuators it held must go safe.
             raise ServiceError(_Codes.BadSessionIdInvalid)
         if not self.is_activated or self in self.table.detached:
-            self._admit(admission)
+            self._admit(login)
         if channel is not self.channel:
             self._move_to(channel)
         self.nonce = secrets.token_bytes(NONCE_BYTES)
         self.heard_at = now()
 
     def transfer(self, request: ua.TransferSubscriptionsParameters) -> list[ua.TransferResult]:
-        """Serve TransferSubscriptions. None leaves its session, so a new session makes new ones.
+        """Serve TransferSubscriptions. A subscription never moves to another session.
 
         Some clients ask this of a resumed session, to learn which messages they have missed.
         """
@@ -189,7 +187,7 @@ class ClientSession:
         if not self._may(UserRole.OPERATOR, "write"):
             return [status(_Codes.BadUserAccessDenied) for _ in items]
         for holder in self.table.services.holders(items):
-            if isinstance(holder, ClientSession) and self._succeeds(holder):
+            if isinstance(holder, ClientSession) and self._is_reconnection_of(holder):
                 await self._replace(holder)
         return await self.table.services.write(items, self)
 
@@ -200,7 +198,8 @@ class ClientSession:
             if results:
                 await asyncio.sleep(0)
             needed = attributes.role_to_call(method.MethodId)
-            if self._may(needed, "call a method" if needed is UserRole.OPERATOR else "take a seat"):
+            action = "call a method" if needed is UserRole.OPERATOR else "attach as a controller"
+            if self._may(needed, action):
                 results.append(await self.table.services.call(method, self))
             else:
                 results.append(ua.CallMethodResult(status(_Codes.BadUserAccessDenied)))
@@ -213,10 +212,10 @@ class ClientSession:
     async def close(self) -> None:
         """End the session with its subscriptions. Actuators that it holds go safe."""
         self.discard()
-        await self.table.services.hang_up(self)
+        await self.table.services.release(self)
 
     async def detach(self) -> None:
-        """Note that its connection has ended. Actuators that it holds go safe."""
+        """Handle the end of its connection. Actuators that it holds go safe."""
         table = self.table
         self.publisher.forget_requests()
         if self in table.clients and self.publisher.subscriptions:
@@ -226,17 +225,17 @@ class ClientSession:
                 next(iter(table.detached)).discard()
         else:
             self.discard()
-        await table.services.hang_up(self)
+        await table.services.release(self)
 
     def discard(self) -> None:
-        """Make the token useless, and end the subscriptions."""
+        """Invalidate the token, and end the subscriptions."""
         self.table.sessions.pop(self.token, None)
         self.table.clients.discard(self)
         self.table.detached.pop(self, None)
         self.publisher.close()
 
-    async def _authenticate(self, identity: Any, channel: SessionChannel) -> Admission | None:
-        if (gate := self.table.gate) is None:
+    async def _authenticate(self, identity: Any, channel: SessionChannel) -> VerifiedLogin | None:
+        if (authenticator := self.table.authenticator) is None:
             is_absent = isinstance(identity, ua.ExtensionObject) and identity.TypeId.is_null()
             if not (is_absent or isinstance(identity, ua.AnonymousIdentityToken)):
                 raise ServiceError(_Codes.BadIdentityTokenRejected)
@@ -248,31 +247,33 @@ class ClientSession:
         except Exception as error:
             raise ServiceError(_Codes.BadIdentityTokenInvalid) from error
         assert channel.certificate is not None
-        return await gate.check_user(name, password or "", channel.certificate, channel.host)
+        return await authenticator.check_user(
+            name, password or "", channel.certificate, channel.host
+        )
 
-    def _admit(self, admission: Admission | None) -> None:
-        role = UserRole.CONTROLLER if admission is None else admission.role
+    def _admit(self, login: VerifiedLogin | None) -> None:
+        role = UserRole.CONTROLLER if login is None else login.role
         product = self._names.product_uri
-        has_room = len(self.table.clients) < limits.CLIENTS
-        # No crowd may keep out a controller, or `plantloop stop`. These come in as newcomers, who
-        # are soon dropped again unless they take a seat.
+        has_room = len(self.table.clients) < limits.MAX_CLIENTS
+        # The client limit must not lock out a controller, or `plantloop stop`. These stay pending
+        # connections, which time out unless they attach as a controller.
         is_controller = product == node_ids.CONTROLLER_URI and role is UserRole.CONTROLLER
         is_command = product == node_ids.OPERATOR_URI and role.includes(UserRole.OPERATOR)
         if not (has_room or is_controller or is_command):
-            reason = f"there are {limits.CLIENTS} clients already"
+            reason = f"there are {limits.MAX_CLIENTS} clients already"
             raise ClientRejectedError(_Codes.BadTooManySessions, reason)
         if has_room and not is_controller:
             self.table.clients.add(self)
         self.table.detached.pop(self, None)
         self.is_activated = True
-        self.admission = admission
+        self.login = login
         self.role = role
-        if admission is not None:
-            self._record_login(admission.certificate)
+        if login is not None:
+            self._record_login(login.certificate)
 
     def _record_login(self, certificate: x509.Certificate) -> None:
         label = certificates.label(certificate)
-        self.table.client_log.log_in(self.who, label)
+        self.table.client_log.log_login(self.who, label)
         claimed = self._names.application_uri or ""
         certified = certificates.application_uri(certificate)
         if claimed != certified:
@@ -291,17 +292,14 @@ class ClientSession:
         message = f"{self.who} resumed its session, whose link from {old.address} was lost"
         self.table.client_log.warn("reconnected", message)
 
-    def _succeeds(self, other: "ClientSession") -> bool:
+    def _is_reconnection_of(self, other: "ClientSession") -> bool:
         """Whether this is the same program's new session, made because the other's link died.
 
         Without security nothing proves that: all scripts of one library give the same names.
         """
-        mine = self.admission
-        theirs = other.admission
         return (
-            mine is not None
-            and theirs is not None
-            and mine == theirs
+            self.login is not None
+            and self.login == other.login
             and (self._names, self.channel.host) == (other._names, other.channel.host)
             and other.heard_at < self._created_at
             and now() - other.heard_at >= limits.MIN_SILENCE_SECONDS

@@ -28,7 +28,8 @@ class StandardNodes(MutableMapping[ua.NodeId, NodeData]):
 
     def add_nodes(self, items: Iterable[ua.AddNodesItem]) -> None:
         for item in items:
-            node, parent = item.RequestedNewNodeId, item.ParentNodeId
+            node = item.RequestedNewNodeId
+            parent = item.ParentNodeId
             self._described[node] = item
             if not parent.is_null():
                 self._links[parent].append((item.ReferenceTypeId, node, True))
@@ -43,7 +44,8 @@ class StandardNodes(MutableMapping[ua.NodeId, NodeData]):
 
     def __getitem__(self, node: ua.NodeId) -> NodeData:
         if (data := self._built.get(node)) is None:
-            data = self._built[node] = self._build(self._described[node])
+            data = self._build(self._described[node])
+            self._built[node] = data
         return data
 
     def __setitem__(self, node: ua.NodeId, data: NodeData) -> None:
@@ -63,7 +65,8 @@ class StandardNodes(MutableMapping[ua.NodeId, NodeData]):
         return len(self._described | self._built)
 
     def _build(self, item: ua.AddNodesItem) -> NodeData:
-        scratch, node = AddressSpace(), item.RequestedNewNodeId
+        scratch = AddressSpace()
+        node = item.RequestedNewNodeId
         alone = replace(item, ParentNodeId=ua.NodeId(), TypeDefinition=ua.NodeId())
         list(NodeManagementService(scratch).try_add_nodes([alone], check=False))
         data: NodeData = scratch[node]
@@ -74,9 +77,9 @@ class StandardNodes(MutableMapping[ua.NodeId, NodeData]):
         self, kind: ua.NodeId, node: ua.NodeId, forward: bool
     ) -> ua.ReferenceDescription:
         target = self._described[node]
-        reference = ua.ReferenceDescription()
-        reference.ReferenceTypeId, reference.NodeId = kind, node
-        reference.IsForward, reference.NodeClass = forward, target.NodeClass
+        reference = ua.ReferenceDescription(kind, NodeClass=target.NodeClass)
+        reference.NodeId = node
+        reference.IsForward = forward
         reference.BrowseName = target.BrowseName
         reference.DisplayName = target.NodeAttributes.DisplayName
         reference.TypeDefinition = target.TypeDefinition

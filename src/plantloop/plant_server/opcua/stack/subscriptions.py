@@ -1,4 +1,4 @@
-"""One subscription: when it samples and publishes, and what (OPC UA part 4, 5.13.1).
+"""One subscription's sampling and publishing cycles (OPC UA part 4, 5.13.1).
 
 There is no I/O and no clock here. Cycles are not counted one by one: the subscription computes when
 it next has something to do, so an idle one costs nothing however short its interval.
@@ -21,11 +21,11 @@ SubscriptionParameters = ua.CreateSubscriptionParameters | ua.ModifySubscription
 
 
 class Subscription:
-    """Times are seconds on a monotonic clock, and intervals are milliseconds.
+    """A subscription. Times are seconds on a monotonic clock, and intervals are milliseconds.
 
     Attributes:
-        sample_at: When ``sample`` next has work to do; infinite if never.
-        unserved_seconds: For how long the client has shown no interest in it.
+        sample_at: The time at which ``sample`` next has work to do; infinite if never.
+        unserved_seconds: The time since the client last used it or had a Publish request waiting.
     """
 
     def __init__(self, asked: ua.CreateSubscriptionParameters, now: float) -> None:
@@ -43,23 +43,20 @@ class Subscription:
 
     def configure(self, asked: SubscriptionParameters, now: float) -> None:
         """Revise and adopt parameters. A message is due after one cycle, with or without data."""
-        shortest, longest = limits.PUBLISHING_MILLISECONDS
-        interval: float = asked.RequestedPublishingInterval
-        self.interval = min(interval, longest) if interval > shortest else shortest
-        self.keep_alive_count = min(
-            asked.RequestedMaxKeepAliveCount or 1, int(longest / self.interval)
-        )
+        interval = max(limits.MIN_PUBLISHING_MILLISECONDS, asked.RequestedPublishingInterval)
+        self.interval = min(interval, limits.MAX_INTERVAL_MILLISECONDS)
+        max_count = int(limits.MAX_INTERVAL_MILLISECONDS / self.interval)
+        self.keep_alive_count = min(asked.RequestedMaxKeepAliveCount or 1, max_count)
         self.lifetime_count = max(asked.RequestedLifetimeCount, 3 * self.keep_alive_count)
         self.priority = asked.Priority
-        self._max_notifications = min(
-            asked.MaxNotificationsPerPublish or math.inf, limits.MAX_NOTIFICATIONS
-        )
+        wanted = asked.MaxNotificationsPerPublish or math.inf
+        self._max_notifications = min(wanted, limits.MAX_NOTIFICATIONS)
         self._origin = now
         self._keep_alive_at = self._next_tick(now, self.interval)
 
     @property
     def publish_at(self) -> float:
-        """When the next message is due. It is late from then on, until a request carries it."""
+        """The time at which the next message is due. It is then late until a request carries it."""
         if self.has_notifications:
             return min(self._report_at, self._keep_alive_at)
         return self._keep_alive_at
@@ -74,18 +71,18 @@ class Subscription:
         """Whether its lifetime is over. The first second counted may have been a short one."""
         return 1000 * (self.unserved_seconds - 1) >= self.lifetime_count * self.interval
 
-    def offer(self, item: MonitoredItem, value: ua.DataValue, now: float) -> None:
+    def on_value(self, item: MonitoredItem, value: ua.DataValue, now: float) -> None:
         """Take an attribute's present value, which may be the same as before."""
         if item.mode == ua.MonitoringMode.Disabled:
             return
-        held = self._unsampled.pop(item, None)
+        waiting = self._unsampled.pop(item, None)
         if not item.has_changed(value):
             return
         if not item.sampling_interval:
             self._enqueue(item, value, now)
             return
         # All items of one interval share their ticks, so they show the same sample of the plant.
-        due = held[0] if held else self._next_tick(now, item.sampling_interval)
+        due = waiting[0] if waiting else self._next_tick(now, item.sampling_interval)
         self._unsampled[item] = (due, value)
         self.sample_at = min(self.sample_at, due)
 
@@ -114,8 +111,8 @@ class Subscription:
 
     def resample(self, item: MonitoredItem, now: float) -> None:
         """Apply an item's new interval and filter to a change that waits for its tick."""
-        if (held := self._unsampled.pop(item, None)) is not None:
-            self.offer(item, held[1], now)
+        if (waiting := self._unsampled.pop(item, None)) is not None:
+            self.on_value(item, waiting[1], now)
 
     def take_message(self, now: float, max_bytes: int) -> tuple[ua.NotificationMessage, int]:
         """Return the next message and the size of its data, which is 0 for a keep-alive.
@@ -123,10 +120,8 @@ class Subscription:
         A keep-alive announces the next sequence number, and does not use it up.
         """
         message = ua.NotificationMessage(ua.Counter(self.sequence_number))
-        idle_cycles = self.keep_alive_count - 1
-        self._keep_alive_at = (
-            self._next_tick(now, self.interval) + idle_cycles * self.interval / 1e3
-        )
+        idle_seconds = (self.keep_alive_count - 1) * self.interval / 1e3
+        self._keep_alive_at = self._next_tick(now, self.interval) + idle_seconds
         if not self.has_notifications:
             return message, 0
         self.sequence_number = self.sequence_number % _MAX_SEQUENCE_NUMBER + 1
