@@ -1,3 +1,5 @@
+"""Each folder of examples/ runs and shows what it claims."""
+
 import re
 import runpy
 import shutil

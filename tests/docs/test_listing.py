@@ -1,7 +1,9 @@
+"""``plantloop list`` shows the plants and laws of installed packages."""
+
 from support.in_process_cli import command, install
 
 
-def test_list_shows_what_packages_offer_without_importing_it(tmp_path, monkeypatch):
+def test_list_shows_what_packages_register_without_importing_it(tmp_path, monkeypatch):
     laws = "[plantloop.laws]\nratio = absent:Ratio\npid = absent:Pid"
     install(tmp_path, "acme", f"{laws}\n[plantloop.plants]\nkiln = absent:Kiln", monkeypatch)
     status, output = command("list")

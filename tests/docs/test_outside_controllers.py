@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import ANY_PORT, TIMEOUT, read_samples
 from support.paths import ROOT
 
@@ -53,7 +53,7 @@ def test_in_lockstep_each_move_acts_at_its_own_sample(drive, tmp_path):
 @pytest.mark.study
 async def test_in_real_time_it_reaches_the_set_point_and_outlives_a_trip(drive):
     server, script = drive("realtime.py", "clock.speed=150")
-    async with plain_client(server.endpoint) as plant:
+    async with standard_client(server.endpoint) as plant:
         await plant.until("Measurements.reboiler_temperature", lambda value: value > 78.4)
         await plant.call("Stop")
         sample = await plant.read("Clock.Sample")

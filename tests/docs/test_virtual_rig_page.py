@@ -1,3 +1,5 @@
+"""docs/virtual-rig.md lists every fault and variant, and its examples work."""
+
 import re
 import tomllib
 

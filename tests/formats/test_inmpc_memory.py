@@ -1,4 +1,4 @@
-"""What INMPC has learnt, out of one law and into another."""
+"""INMPC's memory: export, import, the stored format, and what is refused."""
 
 import json
 import math

@@ -1,3 +1,5 @@
+"""The file of an identified model: the stored format, and what is refused."""
+
 import math
 import tomllib
 

@@ -1,3 +1,5 @@
+"""FMUs built by PythonFMU and PythonFMU3 as the plant."""
+
 import gc
 import math
 import os
@@ -244,7 +246,7 @@ def test_a_server_gives_the_same_numbers(fmu, tmp_path, scratch, plantloop):
 
 
 @pytest.mark.study
-def test_the_virtual_rig_plays_it(built, tmp_path, plantloop):
+def test_the_virtual_rig_emulates_it(built, tmp_path, plantloop):
     scenario = controlled(str(built[3]), rig=RIG, clock={"speed": 4, "duration": 40})
     scenario["plant"] |= {"source": "rig", "variables": {"pump_flow": {"safe": 0}}}
     plantloop("run", write_scenario(tmp_path / "s.toml", scenario), "--out", "run").succeed()

@@ -37,7 +37,7 @@ def mbpoll(rig):
     port = rig.start()
 
     def run(options, *values, timeout=10):
-        """Return the numbers read, or the complaint."""
+        """Return the numbers read, or the error message."""
         line = f"mbpoll -m rtu -b 9600 -P none -1 -o {timeout} {options}".split()
         done = subprocess.run([*line, port, *values], capture_output=True, text=True, check=False)
         numbers = re.findall(r"^\[\d+\]:\s+(\S+)", done.stdout, re.MULTILINE)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from playwright.sync_api import expect, sync_playwright
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import TIMEOUT, require, wait_until
 
 expect.set_options(timeout=1000 * TIMEOUT)
@@ -35,7 +35,7 @@ def chromium():
 
 
 class BrowserPage:
-    """Notes every request and script error of a page."""
+    """Records every request and script error of a page."""
 
     def __init__(self, browser, url, width=1366, height=768):
         self.context = browser.new_context(viewport={"width": width, "height": height})
@@ -106,10 +106,10 @@ class BrowserPage:
 
 
 def ask_plant(endpoint, action):
-    """Await ``action(client)`` with a plain client. Playwright has this thread's event loop."""
+    """Await ``action(client)`` with a standard client. Playwright has this thread's event loop."""
 
     async def act():
-        async with plain_client(endpoint) as plant:
+        async with standard_client(endpoint) as plant:
             return await action(plant)
 
     with ThreadPoolExecutor(1) as pool:

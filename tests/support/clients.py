@@ -1,4 +1,4 @@
-"""A plain OPC UA client that knows only the NodeIds."""
+"""A standard OPC UA client that knows only the NodeIds."""
 
 import asyncio
 import time
@@ -9,7 +9,7 @@ from asyncua import Client, ua
 from support.commands import TIMEOUT
 
 
-class PlainClient:
+class StandardClient:
     def __init__(self, client, namespace):
         self.client = client
         self.namespace = namespace
@@ -48,12 +48,12 @@ class PlainClient:
 
 
 @asynccontextmanager
-async def plain_client(endpoint):
+async def standard_client(endpoint):
     client = Client(endpoint, timeout=30, watchdog_intervall=30)
     client.session_timeout = 600_000
     await client.connect()
     try:
-        yield PlainClient(client, await client.get_namespace_index("urn:plantloop"))
+        yield StandardClient(client, await client.get_namespace_index("urn:plantloop"))
     finally:
         with suppress(OSError, ua.UaError):  # the test may have ended the server
             await client.disconnect()

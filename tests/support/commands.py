@@ -155,7 +155,7 @@ def wait_until_gone(processes):
 
 
 def require(available, what):
-    """Skip a test for want of an outside program, unless this is CI, which installs them all."""
+    """Skip a test that lacks an outside program, unless this is CI, which installs them all."""
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 

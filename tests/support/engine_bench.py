@@ -155,7 +155,7 @@ class EngineBench:
         self.wait(0)
 
     def answer(self, name, **values):
-        """Collect a controller's offer, answer it, and return it."""
+        """Collect a controller's sample message, answer it, and return it."""
         offer = self.engine.collect(name)
         self.reply(name, offer, **values)
         return offer

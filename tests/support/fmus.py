@@ -1,4 +1,4 @@
-"""Builds one small model as an FMU for FMI 2 or 3, and spoils copies of it."""
+"""Builds one small model as an FMU for FMI 2 or 3, and damaged copies of it."""
 
 import subprocess
 import sys

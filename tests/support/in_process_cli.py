@@ -1,4 +1,4 @@
-"""A user's folder, and the command line called without starting a process."""
+"""The command line without a process of its own, and packages that look installed."""
 
 import contextlib
 import io

@@ -10,7 +10,7 @@ from support.scenarios import shipped
 
 
 def rig_scenario(**tables):
-    """Return the shipped rig scenario at speed 1, endless, and patient with a busy machine."""
+    """Return the shipped rig scenario at speed 1, endless, and tolerant of a busy machine."""
     scenario = shipped("rd-column-rig", clock={"sample_time": 0.5}, events=[])
     scenario["safety"] |= {"watchdog_samples": 6, "restarts": 0}
     scenario["rig"]["timeout"] = 0.3
@@ -30,7 +30,7 @@ class OutsideRig(VirtualRig):
 
 @contextmanager
 def outside_rig(scenario):
-    """Play the scenario's rig, and put its port into the scenario."""
+    """Emulate the scenario's rig, and put its port into the scenario."""
     loaded = load_scenario(scenario)
     rig = OutsideRig(loaded.rig, loaded.plant, loaded.plan.signals, 1, 0)
     scenario["rig"]["port"] = rig.start(None)

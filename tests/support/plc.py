@@ -187,7 +187,7 @@ class FakePlc:
 
 
 class RunningPlc:
-    """Our side: the hardware, with the pulses that a server would give it while a test waits."""
+    """The PLC driver, with the heartbeats that a server would give it while a test waits."""
 
     def __init__(self, table, signals=SIGNALS, sample_time=0.1):
         self.plc = Plc(OpcuaTable.model_validate(table), signals, sample_time)

@@ -166,7 +166,7 @@ def by_tag(levels):
 
 
 class RunningRig:
-    """An open rig, pulsed as the server would, with every notice kept."""
+    """An open rig that gets heartbeats as from the server, and keeps every driver event."""
 
     def __init__(self, table, signals=SIGNALS, period=0.25):
         self.rig = Rig(table, signals, period, 1)

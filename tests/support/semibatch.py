@@ -1,4 +1,4 @@
-"""What the tests of the semibatch reactor share."""
+"""A test bench for the batch laws on the semibatch reactor."""
 
 from pathlib import Path
 

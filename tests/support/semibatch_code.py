@@ -66,7 +66,7 @@ class FaultParameters(SemibatchParameters):
 
 
 class BlindReactor(SemibatchReactor):
-    """Its thermometer is Bad for a spell in one batch."""
+    """Its thermometer is Bad for part of one batch."""
 
     Parameters = FaultParameters
 

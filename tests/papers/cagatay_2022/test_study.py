@@ -1,3 +1,5 @@
+"""The study ``cagatay-2022``."""
+
 import json
 import signal
 

@@ -1,3 +1,5 @@
+"""The shipped model ``biodiesel-cstr`` is the fit of the shipped experiment."""
+
 import shlex
 import tomllib
 

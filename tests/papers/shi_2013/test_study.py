@@ -1,3 +1,5 @@
+"""The study ``shi-2013``."""
+
 import numpy as np
 import pytest
 

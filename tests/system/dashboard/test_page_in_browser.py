@@ -187,7 +187,7 @@ def test_another_site_in_the_same_browser_cannot_reach_the_plant(room, page):
 
 
 @pytest.mark.study
-def test_a_frozen_or_lost_dashboard_shows_and_a_stuck_order_is_dropped(room, page):
+def test_a_frozen_or_lost_dashboard_shows_and_a_stuck_command_is_dropped(room, page):
     page.field("reboiler_duty").fill("123")
     room.dashboard.send_signal(signal.SIGSTOP)
     try:
@@ -222,7 +222,7 @@ def test_a_new_dashboard_fills_its_trends_from_history(room):
 
 
 @pytest.mark.study
-def test_every_order_reaches_a_plant_with_controllers_and_is_recorded(room):
+def test_every_command_reaches_a_plant_with_controllers_and_is_recorded(room):
     scenario = shipped(clock={"speed": 20}, events=[], safety={"watchdog_samples": 100})
     spare = scenario["controllers"][1] | {"name": "spare", "standby": True}
     scenario["controllers"].append(spare)

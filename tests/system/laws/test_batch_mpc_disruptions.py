@@ -71,7 +71,7 @@ def test_a_new_process_takes_over_without_a_bump(bench):
 @pytest.mark.parametrize("new_process", [False, True])
 @pytest.mark.parametrize(("lost_at", "back_at"), [(1, 15), (5, 13), (15, 18), (25, 33)])
 @pytest.mark.parametrize("plant", [{}, MISMATCH], ids=["nominal", "mismatch"])
-def test_after_a_spell_at_the_safe_values_the_batch_recovers(plant, lost_at, back_at, new_process):
+def test_after_a_period_at_the_safe_values_the_batch_recovers(plant, lost_at, back_at, new_process):
     bench = ReactorBench(case(plant=plant)).train(2)
     before = dict(enumerate(bench.moves[:lost_at])) if new_process else {}
     bench.run(imposed=before | dict.fromkeys(range(lost_at, back_at), SAFE), complete=False)

@@ -7,7 +7,7 @@ import pytest
 
 from plantloop import simulate
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     assert_same_samples,
     read_samples,
@@ -36,7 +36,7 @@ async def test_the_slave_holds_the_last_set_point_of_a_killed_master(plantloop, 
         plantloop("control", path, "--endpoint", server.endpoint, "--name", name)
         for name in ("master", "slave")
     )
-    async with plain_client(server.endpoint) as plant:
+    async with standard_client(server.endpoint) as plant:
         await plant.until("Clock.Time", lambda time: time > 1900)
         master.process.kill()
         wait_for_event(folder, "detached", "master")

@@ -7,7 +7,7 @@ import pytest
 
 from plantloop import simulate
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import read_log, read_samples, started_processes, write_scenario
 from support.scenarios import shipped
 
@@ -54,7 +54,7 @@ async def test_by_command_and_after_a_kill(plantloop, tmp_path):
     def hand_over(name):
         return plantloop("swap", "--endpoint", run.endpoint, "--controller", name)
 
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         await plant.until("Status.State", "running")
         for name, others in [("nlgpc", "standby"), ("reboiler", "active")]:
             assert "is in charge" in hand_over(name).succeed().stdout

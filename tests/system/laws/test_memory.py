@@ -1,4 +1,4 @@
-"""What a law has learnt outlives its process and its run."""
+"""A law's memory outlives its process and its run."""
 
 import json
 

@@ -280,7 +280,7 @@ def test_the_heartbeat_counts_on_from_where_it_stands_and_wraps(server):
         assert driven.plc.alarm().message.startswith("opcua.heartbeat: ")
 
 
-def test_it_goes_safe_by_itself_when_the_pulses_stop(server, monkeypatch):
+def test_it_goes_safe_by_itself_when_the_heartbeat_stops(server, monkeypatch):
     monkeypatch.setattr(write_tracking, "MAX_HEARTBEAT_PAUSE", 1.0)
     with RunningPlc(server.table()) as driven:
         heat(driven, server)

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     ANY_PORT,
     read_samples,
@@ -45,7 +45,7 @@ def until_heating(server):
 
 async def test_a_run_trips_resets_and_ends_safe(start, server, tmp_path):
     run = start()
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         await plant.until("Actuators.reboiler_duty", lambda duty: duty > 0)
         assert server.written("Heater")[0] == 0
         server.set("TT1", 96)

@@ -1,3 +1,5 @@
+"""``plantloop report`` on several runs."""
+
 import pytest
 from matplotlib.figure import Figure
 

@@ -63,7 +63,7 @@ def noisy_record(folder, samples, batches=1, outputs=1):
 @given(
     arrays(float, st.integers(1, 300), elements=st.floats(allow_infinity=False)), st.integers(1, 20)
 )
-def test_thinning_keeps_the_ends_the_extremes_and_a_gap(values, stretches):
+def test_decimation_keeps_the_ends_the_extremes_and_a_gap(values, stretches):
     rows = extremes(values, stretches)
     assert (rows[0], rows[-1]) == (0, len(values) - 1)
     assert len(rows) <= 4 * stretches + 2

@@ -68,7 +68,7 @@ def test_every_input_module(profile, protocol):
     ],
     ids=["marker", "mask", "no detection", "current loop"],
 )
-def test_an_open_wire_spoils_its_channel_alone(profile, keys):
+def test_an_open_wire_makes_only_its_channel_bad(profile, keys):
     with (
         RigBench(module(profile, top=0, bottom=1, **keys)) as bench,
         RunningRig(bench.table) as running,
@@ -118,7 +118,7 @@ def test_an_echo_that_is_declared_and_replies_in_pieces(protocol):
             Rig(bench.table.model_copy(update={"echo": False}), SIGNALS, 1, 1).open()
 
 
-def test_a_module_that_returns_in_another_format_is_not_believed():
+def test_a_module_that_returns_in_another_format_reads_bad():
     with RigBench(*two_modules("ascii")) as bench, RunningRig(bench.table) as running:
         bench.command("silence module=1")
         running.wait_for("top", BadQuality.NO_COMMUNICATION)

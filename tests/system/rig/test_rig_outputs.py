@@ -66,7 +66,7 @@ def test_every_output_module_from_open_to_close_twice(profile, keys, armed, trus
     [dcon(), module("m-7024", 2, watchdog=1.5, virtual={"fed_by": "write"}, **M_7024)],
     ids=["dcon", "modbus"],
 )
-def test_the_watchdog_is_fed_past_a_silent_input_but_only_on_pulses(entry):
+def test_the_watchdog_is_fed_past_a_silent_input_but_only_on_heartbeats(entry):
     with RigBench(INPUTS, entry) as bench, RunningRig(bench.table, period=60) as running:
         heat(bench, running)
         bench.command("silence module=1 replies=4")
@@ -143,7 +143,7 @@ def test_a_module_without_a_watchdog_is_sent_safe_once_it_is_back():
 
 @pytest.mark.parametrize("protocol", ["ascii", "modbus"])
 @pytest.mark.parametrize("ending", ["alarm", "close"])
-def test_a_module_that_hears_but_cannot_be_heard_is_sent_safe(protocol, ending):
+def test_a_module_whose_replies_are_lost_is_sent_safe(protocol, ending):
     entry = module("adam-4024", protocol=protocol, pump=0, heater=1)
     with RigBench(entry, timeout=0.1) as bench, RunningRig(bench.table) as running:
         running.rig.apply({"pump": 2})

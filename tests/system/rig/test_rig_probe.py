@@ -1,3 +1,5 @@
+"""``plantloop rig probe`` on the virtual rig."""
+
 import pytest
 
 from plantloop.hil.drivers.serial_io.line import SerialLine

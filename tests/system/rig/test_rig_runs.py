@@ -7,12 +7,12 @@ import numpy as np
 import psutil
 import pytest
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import read_log, read_samples, read_summary, wait_until_gone, write_scenario
 from support.outside_rig import outside_rig, rig_scenario
 from support.scenarios import shipped
 
-PATIENT = ("--set", "safety.watchdog_samples=20")
+TOLERANT = ("--set", "safety.watchdog_samples=20")
 
 
 @pytest.mark.study
@@ -21,7 +21,7 @@ PATIENT = ("--set", "safety.watchdog_samples=20")
 def test_the_demos_controllers_regulate_the_virtual_rig(plantloop, tmp_path, name):
     assert shipped(name)["controllers"] == shipped("rd-column-pi")["controllers"]
     start = time.time()
-    run = plantloop("run", name, *PATIENT, "--out", "run").succeed(180)
+    run = plantloop("run", name, *TOLERANT, "--out", "run").succeed(180)
     samples = read_samples(tmp_path / "run")
     assert list(samples)[-1] == "unix_time"
     assert (np.diff([start, *samples["unix_time"], time.time()]) > 0).all()
@@ -42,7 +42,7 @@ async def test_a_swap_both_ways_loses_no_sample_and_no_controller(plantloop, tmp
         def swap(source):
             return plantloop("swap", "--endpoint", run.endpoint, "--source", source)
 
-        async with plain_client(run.endpoint) as plant:
+        async with standard_client(run.endpoint) as plant:
             await plant.until("Status.State", "running")
             rig.command("wrong-range module=2")
             refused = swap("rig")
@@ -73,7 +73,7 @@ def test_a_scenario_stages_line_faults_and_leaves_no_process(plantloop, tmp_path
     fault = {"rig": "open tag=top_temperature", "duration": 100}
     scenario = shipped("rd-column-rig", events=[{"at": 50, "fault": fault}])
     path = write_scenario(tmp_path / "rig.toml", scenario)
-    run = plantloop("run", path, *PATIENT, "--set", "clock.duration=250", "--out", "run")
+    run = plantloop("run", path, *TOLERANT, "--set", "clock.duration=250", "--out", "run")
     assert run.endpoint
     processes = psutil.Process(run.process.pid).children(recursive=True)
     assert len(processes) == 4

@@ -52,7 +52,7 @@ def dial(name):
 
 
 @BOTH
-def test_hosts_come_and_go(build, port):
+def test_hosts_connect_and_disconnect(build, port):
     rig = build()
     name = rig.start(port)
     for level, watts in (("20.000", 500), ("04.000", 0)):

@@ -1,3 +1,5 @@
+"""The basic commands as real processes: output and exit status."""
+
 import socket
 from importlib.metadata import version
 
@@ -7,7 +9,7 @@ from plantloop import simulate
 from plantloop.configs import shipped_scenarios
 from plantloop.scenario.loading import load_scenario
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     ANY_PORT,
     assert_same_samples,
@@ -89,7 +91,7 @@ async def test_reset_clears_a_trip_once_its_cause_has_gone(plantloop, tmp_path):
     server = plantloop(
         "serve", write_scenario(tmp_path / "a.toml", scenario), "--endpoint", ANY_PORT
     )
-    async with plain_client(server.endpoint) as plant:
+    async with standard_client(server.endpoint) as plant:
         await plant.write(("Actuators.reboiler_duty", 500.0))
         while await plant.read("Status.State") != "tripped":
             await plant.call("Step")

@@ -9,7 +9,7 @@ import pytest
 from plantloop import simulate
 from plantloop.runtime.restarts import RestartPolicy
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     ANY_PORT,
     assert_same_samples,
@@ -36,7 +36,7 @@ def one_loop(**tables):
 async def test_a_controller_outlives_a_cut_and_a_silent_link(plantloop, tmp_path):
     path = write_scenario(tmp_path / "case.toml", one_loop(clock={"speed": 40}))
     server = plantloop("serve", path, "--endpoint", ANY_PORT, "--out", "run")
-    async with relay_to(server.endpoint) as relay, plain_client(server.endpoint) as plant:
+    async with relay_to(server.endpoint) as relay, standard_client(server.endpoint) as plant:
         controller = plantloop("control", path, "--endpoint", relay.endpoint)
         await plant.until(DUTY, lambda duty: duty not in (0, 350))
         relay.cut()
@@ -59,7 +59,7 @@ async def test_a_controller_outlives_its_server_and_the_record_is_kept(plantloop
     with reserved_endpoint() as endpoint:
         controller = plantloop("control", path, "--endpoint", endpoint)
         server = plantloop("serve", path, "--endpoint", endpoint, "--out", folder)
-        async with plain_client(server.endpoint) as plant:
+        async with standard_client(server.endpoint) as plant:
             await plant.until("Clock.Sample", lambda sample: sample > 30)
             server.process.send_signal(signal.SIGSTOP)
             second = plantloop("serve", "--resume", folder, "--endpoint", ANY_PORT)

@@ -9,7 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     ANY_PORT,
     read_samples,
@@ -22,7 +22,7 @@ from support.commands import (
 )
 from support.scenarios import misbehaving, shipped
 
-PATIENT = {"clock": {"speed": 200}, "safety": {"watchdog_samples": 10_000}}
+TOLERANT = {"clock": {"speed": 200}, "safety": {"watchdog_samples": 10_000}}
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ PATIENT = {"clock": {"speed": 200}, "safety": {"watchdog_samples": 10_000}}
     ids=["Ctrl-C", "SIGTERM", "SIGKILL"],
 )
 def test_stopping_the_launcher_leaves_no_process(plantloop, tmp_path, blow, status):
-    path = write_scenario(tmp_path / "case.toml", misbehaving("hang", **PATIENT))
+    path = write_scenario(tmp_path / "case.toml", misbehaving("hang", **TOLERANT))
     run, folder = plantloop("run", path, "--out", "run"), tmp_path / "run"
     wait_for_event(folder, "missed_deadline")
     processes = started_processes(folder)
@@ -45,7 +45,7 @@ def test_stopping_the_launcher_leaves_no_process(plantloop, tmp_path, blow, stat
 
 
 def test_the_launcher_outlives_a_killed_server(plantloop, tmp_path):
-    path = write_scenario(tmp_path / "case.toml", misbehaving("hang", **PATIENT))
+    path = write_scenario(tmp_path / "case.toml", misbehaving("hang", **TOLERANT))
     run, folder = plantloop("run", path, "--out", "run"), tmp_path / "run"
     wait_for_event(folder, "missed_deadline")
     processes = started_processes(folder)
@@ -58,7 +58,7 @@ def test_the_launcher_outlives_a_killed_server(plantloop, tmp_path):
 async def test_report_recovers_a_killed_servers_record(plantloop, tmp_path):
     path = write_scenario(tmp_path / "case.toml", shipped(controllers=[], clock={"speed": 200}))
     server = plantloop("serve", path, "--endpoint", ANY_PORT, "--out", "run")
-    async with plain_client(server.endpoint) as plant:
+    async with standard_client(server.endpoint) as plant:
         reached = await plant.until("Clock.Sample", lambda sample: sample >= 50)
         server.process.kill()
     server.wait()

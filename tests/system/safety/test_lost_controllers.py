@@ -1,10 +1,10 @@
-"""Whatever befalls a controller's process, the plant ends up safe and says whose fault it was."""
+"""However a controller fails, the plant goes safe and names that controller."""
 
 import signal
 
 import pytest
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     read_samples,
     read_summary,
@@ -22,7 +22,7 @@ async def test_a_killed_or_frozen_controller(plantloop, tmp_path, blow):
         tmp_path / "case.toml", shipped(clock={"speed": 40}, safety={"restarts": 0})
     )
     run, folder = plantloop("run", path, "--out", "run"), tmp_path / "run"
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         await plant.until("Actuators.reboiler_duty", lambda duty: duty not in (0, 350))
         processes = started_processes(folder)
         processes["reboiler"].send_signal(blow)

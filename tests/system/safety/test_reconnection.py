@@ -1,4 +1,4 @@
-"""Outside controllers on hardware: who gets a held heater after a cut, and who is put out."""
+"""Outside controllers on hardware: leases after a broken link, and withdrawn access."""
 
 import asyncio
 from contextlib import AsyncExitStack, closing, suppress
@@ -14,7 +14,7 @@ from plantloop.protocol.security.folder import SecurityFolder
 from plantloop.protocol.security.passwords import hash_password
 from plantloop.protocol.security.users import User, UserRole, write_users
 
-from support.clients import PlainClient
+from support.clients import StandardClient
 from support.commands import TIMEOUT, count_events
 from support.plc import FakePlc
 from support.relay import relay_to
@@ -28,7 +28,7 @@ errors = ua.uaerrors
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     root = tmp_path_factory.mktemp("reconnection")
-    folders = {name: SecurityFolder(root / name) for name in ("plant", "laptop", "desk")}
+    folders = {name: SecurityFolder(root / name) for name in ("plant", "laptop", "office")}
     for folder in folders.values():
         folder.create()
         folder.trust(folders["plant"].require())
@@ -64,7 +64,7 @@ async def lab(site):
     async def log_in(*arguments, **options):
         client = await new_client(*arguments, **options)
         await client.connect()
-        return PlainClient(client, 2)
+        return StandardClient(client, 2)
 
     async def heat(*arguments, **options):
         plant = await log_in(*arguments, **options)
@@ -98,7 +98,7 @@ async def resume(lab, old, user="shift", **options):
     client.uaclient.protocol.authentication_token = old.token
     client._server_nonce, client._policy_ids = old.nonce, old.policies
     old.nonce = (await client.activate_session(user, PASSWORD)).ServerNonce
-    return PlainClient(client, 2)
+    return StandardClient(client, 2)
 
 
 def secrets_of(plant):
@@ -137,7 +137,7 @@ async def test_a_new_session_takes_over_only_from_its_own_silent_one(lab):
     back = await lab.log_in()
     time = await back.read("Clock.Time")
     await back.until("Clock.Time", lambda now: now > time + limits.MIN_SILENCE_SECONDS + 0.2)
-    for other in (*others, PlainClient(renamed, 2)):
+    for other in (*others, StandardClient(renamed, 2)):
         assert await other.write((DUTY, 1.0)) == ["BadUserAccessDenied"]
     assert await back.write((DUTY, 100.0)) == ["Good"]
     await lab.heater_reaches(100)
@@ -152,7 +152,7 @@ class Changes(asyncio.Queue):
 async def test_a_closed_socket_sends_the_heater_safe_but_loses_no_subscribed_value(lab):
     client = await lab.new_client(endpoint=lab.relay.endpoint)
     await client.connect(auto_reconnect=True)
-    plant, changes = PlainClient(client, 2), Changes()
+    plant, changes = StandardClient(client, 2), Changes()
     subscription = await client.create_subscription(20, changes)
     await subscription.subscribe_data_change(plant.node(DUTY), queuesize=10, sampling_interval=0)
     identity = subscription.subscription_id
@@ -180,7 +180,7 @@ async def test_only_the_newest_sessions_wait_for_their_clients(lab):
 
 
 @pytest.mark.parametrize("change", ["user", "password", "role", "certificate"])
-async def test_withdrawn_access_ends_the_session_and_its_hold(lab, change):
+async def test_withdrawn_access_ends_the_session_and_its_lease(lab, change):
     bystander, plant = await lab.log_in("guest", lab.operator), await lab.heat()
     await plant.client.create_subscription(1000, Changes())
     old, shift = secrets_of(plant), lab.users["shift"]
@@ -203,10 +203,10 @@ async def test_withdrawn_access_ends_the_session_and_its_hold(lab, change):
     assert count_events(lab.run, "access_withdrawn") == before + 1
 
 
-async def test_a_damaged_users_file_puts_nobody_out_and_hides_no_removed_certificate(lab):
+async def test_a_damaged_users_file_logs_nobody_out_and_hides_no_removed_certificate(lab):
     plant, other = await lab.heat(), await lab.log_in("guest", lab.operator)
     lab.plant.users.write_text("format = ")
-    lab.plant.distrust("desk")
+    lab.plant.distrust("office")
     with pytest.raises((OSError, ua.UaError)):
         await other.until("Status.State", "never")
     assert await plant.write((DUTY, 100.0)) == ["Good"]
@@ -217,6 +217,6 @@ async def test_a_foreign_application_uri_is_recorded_and_admitted(lab):
     client = await lab.new_client()
     client.application_uri = "urn:somebody:else"
     await client.connect()
-    assert await PlainClient(client, 2).read("Status.Source") == "opcua"
+    assert await StandardClient(client, 2).read("Status.Source") == "opcua"
     entry = wait_for_message(lab.run, "'urn:somebody:else', but its certificate 'laptop'")
     assert entry["kind"] == "uri_mismatch"

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     ANY_PORT,
     count_events,
@@ -64,7 +64,7 @@ async def test_the_modules_watchdog_acts_when_the_server_cannot(
         run = plantloop("run", "--resume", "run")
     else:
         server.resume()
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         await plant.until("Status.State", "tripped")
         sample = await plant.read("Clock.Sample")
         await plant.until("Clock.Sample", lambda now: now > sample + 3)
@@ -80,7 +80,7 @@ async def test_a_dead_controllers_heater_stays_off_until_a_reset(plantloop, run,
     wait_until(lambda: rig.status()["actuators"]["reboiler_duty"] == 0)
     plantloop("control", "rig.toml", "--endpoint", run.endpoint, "--name", "reboiler")
     wait_until(lambda: count_events(tmp_path / "run", "attached") == 3)
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         sample = await plant.read("Clock.Sample")
         await plant.until("Clock.Sample", lambda now: now > sample + 2)
         assert rig.status()["actuators"]["reboiler_duty"] == 0
@@ -89,7 +89,7 @@ async def test_a_dead_controllers_heater_stays_off_until_a_reset(plantloop, run,
 
 
 async def test_a_broken_thermocouple_and_a_lost_port_trip_and_are_recovered_from(run, rig):
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         for fault in ("open tag=reboiler_temperature", "unplug"):
             assert rig.command(fault).startswith("ok")
             await plant.until(REBOILER, None)
@@ -110,7 +110,9 @@ def test_safe_values_that_cannot_be_confirmed_fail_the_run(run, rig, tmp_path):
     rig.until_safe()  # by the watchdog, which was left armed
 
 
-async def test_a_rig_with_its_own_signals_under_a_plain_client(plantloop, tmp_path, scenario, rig):
+async def test_a_rig_with_its_own_signals_under_a_standard_client(
+    plantloop, tmp_path, scenario, rig
+):
     scenario |= {"controllers": [], "setpoints": {}}
     scenario["plant"] = {"source": "rig", "signals": {
         "kettle": {"kind": "measurement", "unit": "degC", "range": [0, 150]},
@@ -126,14 +128,14 @@ async def test_a_rig_with_its_own_signals_under_a_plain_client(plantloop, tmp_pa
     class Ignore:
         def datachange_notification(self, *_): ...
 
-    async with plain_client(server.endpoint) as plant:
+    async with standard_client(server.endpoint) as plant:
         await plant.until("Measurements.kettle", lambda value: value and 60 < value < 80)
         # A session with a subscription outlives its socket, but its hold on a heater must not.
         subscription = await plant.client.create_subscription(500, Ignore())
         await subscription.subscribe_data_change(plant.node("Clock.Sample"))
         assert await plant.write(("Actuators.mantle", 80.0)) == ["Good"]
         rig.until_heating()
-        async with plain_client(server.endpoint) as other:
+        async with standard_client(server.endpoint) as other:
             assert await other.write(("Actuators.mantle", 1.0)) == ["BadUserAccessDenied"]
             plant.client.disconnect_socket()
             await other.until("Actuators.mantle", 0)
@@ -182,7 +184,7 @@ def until_relay(device, word):
 
 
 @pytest.mark.study
-async def test_a_stuck_relay_stays_in_doubt_after_a_swap_until_it_is_read_back_off(
+async def test_a_stuck_relay_stays_unconfirmed_after_a_swap_until_it_is_read_back_off(
     plantloop, relay_bath, tmp_path
 ):
     start, device = relay_bath
@@ -198,7 +200,7 @@ async def test_a_stuck_relay_stays_in_doubt_after_a_swap_until_it_is_read_back_o
         refused = plantloop(order, "--endpoint", run.endpoint)
         assert refused.wait() == 1
         assert "may not be safe" in refused.stderr
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         assert await plant.read("Status.Outputs") == "unconfirmed"
         device.overwrite(0, 1)
         device.reads_back = None
@@ -213,7 +215,7 @@ async def test_a_stuck_relay_stays_in_doubt_after_a_swap_until_it_is_read_back_o
 
 async def test_a_reset_right_after_a_stop_waits_for_the_safe_values(relay_bath):
     start, device = relay_bath
-    async with plain_client(start("serve").endpoint) as plant:
+    async with standard_client(start("serve").endpoint) as plant:
         await plant.until("Actuators.reboiler_duty", 500)
         await plant.call("Stop")
         await plant.call("Reset")
@@ -249,7 +251,7 @@ async def test_resuming_makes_a_rig_safe_that_the_run_was_swapped_to(
 ):
     start, device = relay_bath
     server = start("serve", "plant.source=model")
-    async with plain_client(server.endpoint) as plant:
+    async with standard_client(server.endpoint) as plant:
         await plant.call("SwapSource", "rig")
         await plant.until("Status.Swap", "")
         until_relay(device, 1)
@@ -266,6 +268,6 @@ async def test_resuming_makes_a_rig_safe_that_the_run_was_swapped_to(
     resumed = plantloop("serve", "--resume", "run")
     assert resumed.endpoint
     assert device.holding(0) == [0]
-    async with plain_client(resumed.endpoint) as plant:
+    async with standard_client(resumed.endpoint) as plant:
         assert await plant.read("Status.Source") == ends_on
         await plant.until("Status.Outputs", "confirmed")

@@ -20,7 +20,7 @@ from plantloop.protocol.security.folder import SecurityFolder, listed
 from plantloop.protocol.security.passwords import hash_password
 from plantloop.protocol.security.users import User, UserRole, write_users
 
-from support.clients import PlainClient
+from support.clients import StandardClient
 from support.commands import (
     ANY_PORT,
     TIMEOUT,
@@ -77,7 +77,7 @@ async def logged_in(lab, user, password=PASSWORD, folder=None, endpoint=None, li
     client.secure_channel_timeout = lifetime or client.secure_channel_timeout
     await secure(client, Credentials((folder or lab.laptop).path, user, password))
     async with client:
-        yield PlainClient(client, await client.get_namespace_index("urn:plantloop"))
+        yield StandardClient(client, await client.get_namespace_index("urn:plantloop"))
 
 
 async def log_in(*arguments, **options):
@@ -179,7 +179,7 @@ async def test_a_viewer_reads_but_neither_writes_nor_calls(lab):
     wait_for_message(lab.run, r"user 'viewer' at 127\.0\.0\.1:\d+ may not write")
 
 
-async def test_an_operator_commands_under_a_name_but_takes_no_seat(lab):
+async def test_an_operator_commands_under_a_name_but_cannot_attach_as_a_controller(lab):
     async with logged_in(lab, "operator") as plant:
         assert await plant.write((DUTY, 222.0)) == ["Good"]
         assert ua.AccessLevel.CurrentWrite in await plant.node(DUTY).get_user_access_level()

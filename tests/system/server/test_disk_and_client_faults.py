@@ -9,7 +9,7 @@ import psutil
 import pytest
 from asyncua import Client, ua
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import (
     TIMEOUT,
     read_samples,
@@ -81,7 +81,7 @@ async def stall(stack, plant, endpoint, session_seconds, items=0, reads=0):
 
 async def test_a_full_disk_and_a_stalled_client_are_reported_and_cost_no_sample(run, tmp_path):
     require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
-    async with plain_client(run.endpoint) as plant, AsyncExitStack() as stack:
+    async with standard_client(run.endpoint) as plant, AsyncExitStack() as stack:
         await plant.until("Clock.Sample", lambda sample: sample > 20)
         address = await stall(stack, plant, run.endpoint, session_seconds=5, items=1)
         server = started_processes(tmp_path / "run")[None]
@@ -112,7 +112,7 @@ async def test_a_full_disk_and_a_stalled_client_are_reported_and_cost_no_sample(
 @pytest.mark.study
 async def test_a_run_that_ends_on_a_full_disk_has_failed(run, tmp_path):
     require(hasattr(psutil, "RLIMIT_FSIZE"), "a limit on another process's file size")
-    async with plain_client(run.endpoint) as plant:
+    async with standard_client(run.endpoint) as plant:
         await plant.until("Status.State", "running")
         server = started_processes(tmp_path / "run")[None]
         server.rlimit(psutil.RLIMIT_FSIZE, (0, server.rlimit(psutil.RLIMIT_FSIZE)[1]))
@@ -125,7 +125,7 @@ async def test_a_run_that_ends_on_a_full_disk_has_failed(run, tmp_path):
 
 @pytest.mark.study
 async def test_stalled_clients_take_bounded_memory_and_are_dropped(run, tmp_path):
-    async with plain_client(run.endpoint) as plant, AsyncExitStack() as stack:
+    async with standard_client(run.endpoint) as plant, AsyncExitStack() as stack:
         await plant.until("Status.State", "running")
         for value in range(40):
             await plant.write(("Disturbances.feed_temperature", 20.0 + value / 10))

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from asyncua import ua
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import ANY_PORT
 from support.servers import history_by_node_opcua, served
 
@@ -38,7 +38,7 @@ def essence(values):
 async def watch(endpoint, steps):
     """Step the plant, and return each node's live values."""
     seen = []
-    async with plain_client(endpoint) as plant:
+    async with standard_client(endpoint) as plant:
         for step in range(steps + 1):
             if step:
                 await plant.call("Step")
@@ -74,7 +74,7 @@ def live(run):
 
 @pytest.fixture
 async def plant(run):
-    async with plain_client(run[0]) as client:
+    async with standard_client(run[0]) as client:
         yield client
 
 
@@ -140,11 +140,11 @@ def test_a_client_from_another_stack(run, live, tmp_path):
 async def test_a_resumed_server_has_the_earlier_history(plantloop, tmp_path):
     with served(tmp_path, SCENARIO) as server:
         before = await watch(server.endpoint, 4)
-        async with plain_client(server.endpoint) as plant:
+        async with standard_client(server.endpoint) as plant:
             assert len(await plant.node(DUTY).read_raw_history()) == 5
     endpoint = plantloop("serve", "--resume", "run", "--endpoint", ANY_PORT).endpoint
     after = await watch(endpoint, 0)
-    async with plain_client(endpoint) as plant:
+    async with standard_client(endpoint) as plant:
         for name in RECORDED:
             found = essence(await plant.node(name).read_raw_history())
             assert found[::-1] == before[name] + after[name]

@@ -11,7 +11,7 @@ from plantloop.protocol.connection import connect
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario.loading import load_scenario
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import TIMEOUT
 from support.scenarios import shipped
 from support.servers import served, wait_for_message
@@ -35,7 +35,7 @@ def server(tmp_path_factory):
 
 @pytest.fixture
 async def plant(server):
-    async with plain_client(server[0]) as client:
+    async with standard_client(server[0]) as client:
         yield client
 
 
@@ -117,7 +117,7 @@ async def test_all_sessions_together_have_a_cap_on_items(server, plant):
     mine = await plant.client.create_subscription(1000, Changes())
     async with AsyncExitStack() as stack:
         for _ in range(limits.MAX_SERVER_ITEMS // limits.MAX_ITEMS):
-            other = await stack.enter_async_context(plain_client(server[0]))
+            other = await stack.enter_async_context(standard_client(server[0]))
             theirs = await other.client.create_subscription(1000, Changes())
             assert (await monitor(other, theirs, limits.MAX_ITEMS))[-1].StatusCode.is_good()
         assert (await monitor(plant, mine, 1))[0].StatusCode.name == "BadTooManyMonitoredItems"
@@ -129,7 +129,7 @@ async def test_a_subscription_is_its_own_sessions_alone(server, plant):
     mine = await plant.client.create_subscription(10, changes)
     await mine.subscribe_data_change(plant.node("Clock.Sample"))
     sample = await changes.get()
-    async with plain_client(server[0]) as other:
+    async with standard_client(server[0]) as other:
         (result,) = await other.client.uaclient.delete_subscriptions([mine.subscription_id])
         assert result.name == "BadSubscriptionIdInvalid"
         await other.call("Step")
@@ -137,7 +137,7 @@ async def test_a_subscription_is_its_own_sessions_alone(server, plant):
 
 
 async def test_a_large_request_ends_only_its_own_connection(server, plant):
-    async with plain_client(server[0]) as other:
+    async with standard_client(server[0]) as other:
         assert await other.write((DUTY, "x" * 200_000)) == ["BadTypeMismatch"]
         with pytest.raises((errors.BadRequestTooLarge, ConnectionError)):
             await other.write((DUTY, "x" * limits.MAX_REQUEST_BYTES))
@@ -163,17 +163,17 @@ async def test_what_is_not_opc_ua_is_refused_at_once(server, sent, status):
     assert status.encode() in reply
 
 
-async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
+async def test_many_clients_lock_out_neither_a_controller_nor_a_stop(tmp_path):
     scenario = shipped(clock={"speed": 10})
     del scenario["controllers"][0]
     async with AsyncExitStack() as stack:
         url = stack.enter_context(served(tmp_path, scenario)).endpoint
         endpoint = Endpoint.parse(url)
         crowd = [
-            await stack.enter_async_context(plain_client(url)) for _ in range(limits.MAX_CLIENTS)
+            await stack.enter_async_context(standard_client(url)) for _ in range(limits.MAX_CLIENTS)
         ]
         with pytest.raises(errors.BadTooManySessions):
-            await stack.enter_async_context(plain_client(url))
+            await stack.enter_async_context(standard_client(url))
         idle = []
         for _ in range(limits.MAX_PENDING_CONNECTIONS + 5):
             idle.append(await asyncio.open_connection(endpoint.host, endpoint.port))
@@ -199,5 +199,5 @@ async def test_a_crowd_locks_out_neither_a_controller_nor_a_stop(tmp_path):
         assert await crowd[0].read("Status.State") == "tripped"
 
         await crowd[0].client.disconnect()
-        async with plain_client(url) as late:
+        async with standard_client(url) as late:
             assert await late.read("Status.State") == "tripped"

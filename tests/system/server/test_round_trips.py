@@ -1,3 +1,5 @@
+"""The number of OPC UA requests in a sample."""
+
 import asyncio
 
 from support.commands import ANY_PORT, write_scenario

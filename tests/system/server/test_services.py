@@ -14,7 +14,7 @@ from plantloop.protocol import limits
 from plantloop.protocol.client_transport import NegotiatingClient
 from plantloop.protocol.endpoint import Endpoint
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import TIMEOUT
 from support.paths import ROOT
 from support.servers import served
@@ -35,7 +35,7 @@ def endpoint(tmp_path_factory):
 
 @pytest.fixture
 async def client(endpoint):
-    async with plain_client(endpoint) as plant:
+    async with standard_client(endpoint) as plant:
         yield plant.client
 
 

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 from asyncua import Client, ua
 
-from support.clients import plain_client
+from support.clients import standard_client
 from support.commands import ANY_PORT, TIMEOUT, CommandProcess, require, write_scenario
 from support.paths import NODE
 
@@ -35,7 +35,7 @@ def endpoint(tmp_path_factory):
 
 @pytest.fixture
 async def plant(endpoint):
-    async with plain_client(endpoint) as client:
+    async with standard_client(endpoint) as client:
         yield client
 
 
@@ -73,7 +73,7 @@ async def test_browsing_finds_analog_items_with_unit_and_range(plant):
 async def test_one_read_never_mixes_two_samples(endpoint, plant):
     names = ("Clock.Sample", REBOILER, "Measurements.top_temperature", "Clock.Time")
     seen = set()
-    async with plain_client(endpoint) as stepper:
+    async with standard_client(endpoint) as stepper:
         for _ in range(30):
             _, values = await asyncio.gather(stepper.call("Step"), plant.read_all(*names))
             assert values[-1].Value.Value == 10 * values[0].Value.Value

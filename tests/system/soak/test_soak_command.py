@@ -192,7 +192,7 @@ def test_an_absurd_size_is_refused(loops, seconds):
         SoakSettings("column", loops, seconds)
 
 
-def test_what_cannot_fit_or_has_nothing_to_strike_is_refused():
+def test_what_cannot_fit_or_has_no_controller_to_inject_faults_into_is_refused():
     with pytest.raises(InputError, match="of memory are free"):
         check_memory(load_scenario("rd-column-pi"), 10**7)
     with pytest.raises(InputError, match="has none"):

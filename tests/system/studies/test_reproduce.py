@@ -1,3 +1,5 @@
+"""``plantloop reproduce`` on a toy study."""
+
 import json
 import math
 import re

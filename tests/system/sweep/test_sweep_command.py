@@ -208,7 +208,7 @@ class Cluster:
         self.address = wait_until(address, "the scheduler")
 
     def fill(self):
-        """See to it that there are two workers."""
+        """Start workers until there are two."""
         import distributed
 
         self.workers = [worker for worker in self.workers if worker.poll() is None]
@@ -279,7 +279,7 @@ def test_a_killed_sweep_frees_its_dask_workers(project, plantloop, cluster):
 
 
 @pytest.mark.study
-def test_a_studys_lab_takes_fmu_model_and_memory_files_to_dask(cluster, tmp_path):
+def test_a_study_sends_fmu_model_and_memory_files_to_dask(cluster, tmp_path):
     (memory := tmp_path / "learnt.json").write_text(as_file("Learner", 1, '{"lessons": 7}'))
     model = shutil.copy(shipped_models()["rd-column-fitted-arx"], tmp_path / "model.toml")
     column = shipped("rd-column-nlgpc", clock={"duration": 200})

@@ -1,3 +1,5 @@
+"""The assertions of ``plantloop.testing``."""
+
 import subprocess
 import sys
 

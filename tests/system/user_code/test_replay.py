@@ -1,3 +1,5 @@
+"""``plantloop replay`` on recorded runs."""
+
 import csv
 import random
 import sqlite3
@@ -358,7 +360,7 @@ def test_a_changed_planner_differs_in_its_profile_alone(tmp_path):
     assert comparisons["p"].counts["content"].first[1:] == (1, None, 10, "content", 30, 25)
 
 
-def test_a_law_wired_otherwise_is_compared_with_what_was_applied(column):
+def test_a_law_with_other_tags_is_compared_with_what_was_applied(column):
     status, output = command("replay", column, "--scenario", "rd-column-nlgpc")
     assert status == 1
     assert "is compared with what the plant applied" in output

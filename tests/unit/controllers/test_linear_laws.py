@@ -1,4 +1,4 @@
-"""What all linear laws on a model share: the warning of an unstable loop, and coarse outputs."""
+"""All linear model-based laws: the warning of an unstable loop, and coarse outputs."""
 
 from collections import Counter
 

@@ -61,7 +61,7 @@ def test_nobody_else_sees_the_users_folder(project):
 
 
 @pytest.mark.parametrize("slip", ["POWER = (", "POWER = 1 / 0"])
-def test_a_slip_in_a_neighbour_is_shown_there(project, slip):
+def test_a_mistake_in_a_neighbour_is_shown_there(project, slip):
     write_law(project / "law.py", "from helpers import POWER")
     (project / "helpers.py").write_text(f"\n{slip}")
     with pytest.raises(ScenarioError) as raised:
@@ -131,7 +131,7 @@ def test_a_wrong_installed_name_is_explained(site, law, words):
     assert words in str(raised.value)
 
 
-def test_a_name_that_two_packages_offer_is_refused(site, monkeypatch):
+def test_a_name_that_two_packages_register_is_refused(site, monkeypatch):
     install(site, "rival", "[plantloop.laws]\nfive = rival:Five", monkeypatch)
     with pytest.raises(ScenarioError, match=r"write 'acme\.laws:Constant' or 'rival:Five'"):
         heater("five")
@@ -149,7 +149,7 @@ class Half(Law):
         return {"heater": 500}
 
 
-def test_the_very_classes_that_are_handed_over_run():
+def test_the_class_objects_that_are_passed_in_are_the_ones_that_run():
     seen = []
 
     class Ramp(OdeModel):
@@ -176,7 +176,7 @@ def test_the_very_classes_that_are_handed_over_run():
     assert seen == pytest.approx([0, 500, 1000])
 
 
-def test_a_handed_class_is_saved_by_its_file(project):
+def test_a_class_that_is_passed_in_is_saved_by_its_file(project):
     first = simulate("scenario.toml", overrides=with_law(Half), out="run")
     saved = tomllib.loads((project / "run" / "scenario.toml").read_text())
     assert saved["controllers"][0]["law"] == f"{__file__}:Half"

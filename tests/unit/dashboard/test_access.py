@@ -1,4 +1,4 @@
-"""Who is let in, and what is refused before anything starts."""
+"""The dashboard's access rules, and the settings that it refuses before it starts."""
 
 import sys
 
@@ -45,7 +45,7 @@ def test_the_page_itself_and_links_to_it_are_let_in(method, headers):
         ("GET", HOME | {"sec-fetch-site": "cross-site", "sec-fetch-dest": "iframe"}),
     ],
 )
-def test_other_sites_are_turned_away(method, headers, has_login):
+def test_other_sites_are_rejected(method, headers, has_login):
     assert request_problem(method, headers, has_login)
 
 

@@ -1,4 +1,4 @@
-"""What the page calls abnormal, what it offers, and how long it keeps a heater on."""
+"""The dashboard's rules: abnormal states, permitted commands and manual leases."""
 
 import json
 import math
@@ -34,7 +34,7 @@ def plant(role="active", level=None, heater=300.0, **status):
     )
 
 
-def test_a_plant_that_is_well_gets_no_colour():
+def test_a_healthy_plant_gets_no_colour():
     well = plant()
     banners = [
         rules.state(well),
@@ -75,21 +75,21 @@ def test_each_abnormality_is_said_in_words(snapshot, tone, words):
     assert words in banner.text
 
 
-def test_the_gravest_notes_come_first_and_the_rest_are_counted():
+def test_the_most_severe_banners_come_first_and_the_rest_are_counted():
     snapshot = plant("manual", ItemReading(fault="BadNoData"), paused=True, swap="it failed")
     banners = rules.headlines(snapshot, False, "", 3)
     assert [banner.tone for banner in banners] == ["alarm", "warning", "notice"]
     assert banners[-1].text == "and 2 more"
 
 
-def test_a_plant_out_of_sight_is_never_called_well():
+def test_a_disconnected_plant_is_never_shown_as_normal():
     (banner,) = rules.headlines(plant(), True, "", 4)
     assert (banner.tone, banner.text[:5]) == ("alarm", "STALE")
     assert not rules.is_stale(10, 10 + 2 * rules.POLL_SECONDS)
     assert rules.is_stale(10, 12 - rules.FRAME_SECONDS)
 
 
-def test_an_order_is_dropped_if_blind_or_late_or_overtaken_by_a_stop():
+def test_a_command_is_dropped_if_stale_or_late_or_overtaken_by_a_stop():
     assert rules.command_problem(False, seen_at=10, stopped_at=9, now=11) is None
     assert "no contact" in rules.command_problem(True, seen_at=10, stopped_at=9, now=11)
     assert "delayed" in rules.command_problem(False, seen_at=10, stopped_at=9, now=14)
@@ -143,7 +143,7 @@ def test_a_stop_is_confirmed_only_by_a_tripped_plant_whose_outputs_are_confirmed
     assert "fault" not in banner.text
 
 
-def test_outputs_in_doubt_are_the_first_headline_whatever_the_state():
+def test_unconfirmed_outputs_are_the_first_headline_whatever_the_state():
     for state in ("running", "tripped"):
         doubt = plant(state=state, source="rig", outputs="unconfirmed", outputs_reason="no reply")
         assert rules.abnormal(doubt)[0] == ("alarm", "Outputs NOT confirmed: no reply")
@@ -178,7 +178,7 @@ def test_a_manual_value_is_repeated_only_while_its_page_answers():
     ],
     ids=["trip", "batch end", "lapse", "automatic", "swap", "about to lapse"],
 )
-def test_a_hold_that_has_ended_never_switches_the_heater_on_again(meanwhile, at):
+def test_a_lease_that_has_ended_never_switches_the_heater_on_again(meanwhile, at):
     leases, page = held()
     page.seen_at = at
     assert leases.due(meanwhile, at) == []

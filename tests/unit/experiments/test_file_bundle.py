@@ -43,7 +43,7 @@ def names(packed, home):
     return {Path(path).relative_to(home).as_posix() for path in packed.contents}
 
 
-def test_what_the_scenario_needs_comes_along_and_nothing_else(home):
+def test_what_the_scenario_needs_is_bundled_and_nothing_else(home):
     packed = pack([anchored(SCENARIO, home / "project")])
     left = {"plants/unused.py", "project/pid", "project/notes.txt", "project/key.pem"}
     assert names(packed, home) == FILES.keys() - left
@@ -68,7 +68,7 @@ def test_too_much_and_what_is_missing_are_refused(home, monkeypatch):
         pack([], [home])
 
 
-def test_the_largest_files_stay_behind(home):
+def test_the_largest_files_are_left_out(home):
     assert FILES.keys() - read_files(home, 20).keys() == {"plants/tank.py", "plants/helper.py"}
 
 

@@ -1,4 +1,4 @@
-"""What OdeModel does for a user's equations: sensor delays, and a model without inputs."""
+"""OdeModel's sensor delays, and a model without inputs."""
 
 import numpy as np
 import pytest

@@ -130,7 +130,7 @@ def test_a_key_of_another_certificate_is_named(plant, tmp_path):
         plant.identity()
 
 
-def test_strangers_cannot_fill_the_disk_or_choose_a_path(plant):
+def test_untrusted_clients_cannot_fill_the_disk_or_choose_a_path(plant):
     data = certificates.to_der(plant.require()).replace(b"\x0c\x05plant", b"\x0c\x05../..")
     for number in range(MAX_REJECTED + 3):
         stranger = certificates.from_der(data[:-1] + bytes([number]))

@@ -1,4 +1,4 @@
-"""What is asked of Windows, which these tests cannot run on."""
+"""The options with which a child is started on Windows, under mocks."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""What ``check`` accepts, the processes of a run accept, and they see the same settings."""
+"""The processes of a run accept what ``check`` accepts, and see the same settings."""
 
 import pytest
 

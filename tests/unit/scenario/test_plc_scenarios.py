@@ -1,4 +1,4 @@
-"""What is refused before any connection is made."""
+"""PLC scenarios that are refused before any connection is made."""
 
 import pytest
 
@@ -55,7 +55,7 @@ def test_the_source_needs_its_table_and_a_server():
         plantloop.simulate(load().resolved)
 
 
-def test_on_the_model_an_obstacle_only_stands_in_the_way_of_a_swap():
+def test_on_the_model_a_hardware_problem_only_prevents_a_swap():
     hardware = load(("plant.source", "model"), ("clock.speed", 5)).hardware
     assert hardware.source == "opcua"
     assert "speed 1" in hardware.problem

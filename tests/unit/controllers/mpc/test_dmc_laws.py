@@ -1,4 +1,4 @@
-"""The laws on a linear plant, driven by hand, and what they say of bad settings."""
+"""The DMC laws on a linear plant, stepped by hand, and their checks of settings."""
 
 import re
 

@@ -41,7 +41,7 @@ def test_a_gap_is_so_many_samples_without_a_move(gap):
     assert predictor.free_response(2) == pytest.approx(expected)
 
 
-def test_a_nominal_course_is_corrected_through_a_filter():
+def test_a_nominal_trajectory_is_corrected_through_a_filter():
     course = np.arange(21.0).reshape(7, 3)
     predictor = StepResponsePredictor(RESPONSE, course)
     predictor.correct(course[0] + 1, gain=0.5)

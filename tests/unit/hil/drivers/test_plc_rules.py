@@ -146,7 +146,7 @@ def test_a_move_caught_by_an_outage_is_dropped(board):
     assert "could not be written: gone" in board.alarm(0.1).message
 
 
-def test_an_outage_is_borne_for_the_time_out_and_never_goes_unseen(board):
+def test_an_outage_is_tolerated_for_the_time_out_and_never_goes_unseen(board):
     board.link_lost("gone", 0)
     assert board.alarm(1.9) is None
     board.link_open(2.1)
@@ -211,6 +211,6 @@ def test_the_heartbeat_counts_once_for_a_healthy_sample_and_else_not(board, harm
     assert not board.take_beat(0)
 
 
-def test_a_beat_is_not_sent_late(board):
+def test_a_heartbeat_is_not_sent_late(board):
     board.sample(0)
     assert not board.take_beat(2.1)

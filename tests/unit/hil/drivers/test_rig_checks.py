@@ -117,7 +117,7 @@ def test_the_period_named_in_the_refusal_is_the_shortest_that_passes():
     assert shortest_period(rig_table(INPUTS, OUTPUTS, baudrate=115200), SIGNALS) < shortest / 3
 
 
-def test_a_time_out_that_could_starve_a_watchdog():
+def test_a_time_out_that_could_let_a_watchdog_expire():
     message = refusal(rig_table(INPUTS, OUTPUTS, timeout=2))
     assert message.startswith("rig.modules.1.watchdog")
     assert "at least 4.5 s" in message

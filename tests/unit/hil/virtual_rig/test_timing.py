@@ -124,7 +124,7 @@ def test_reset_starts_the_model_again_and_leaves_the_outputs():
     assert status["disturbances"] == {"draught": 0}
 
 
-def test_a_model_that_is_no_ode_moves_by_whole_samples():
+def test_a_model_that_is_not_an_ode_moves_by_whole_samples():
     class Counter(Plant):
         signals, sample_time = PresetPlant.signals[:1], 5.0
 

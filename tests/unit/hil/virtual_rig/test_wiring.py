@@ -47,7 +47,7 @@ def named(profile, **channels):
         (described(virtual={"init": True}), "virtual.init", "named module"),
     ],
 )
-def test_a_module_that_cannot_be_played_is_refused_by_key(module, key, problem):
+def test_a_module_that_cannot_be_emulated_is_refused_by_key(module, key, problem):
     with pytest.raises(ScenarioError) as caught:
         EmulatorBench(module)
     assert caught.value.key == f"rig.modules.0.{key}"

@@ -65,7 +65,7 @@ def test_a_slow_controller_skips_to_the_newest_sample():
     assert len(bench.happened("skipped")) == 1
 
 
-def test_a_model_catches_up_after_a_stall_and_blames_no_controller():
+def test_a_model_catches_up_after_a_stall_and_loses_no_controller():
     bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=60)
     bench.stall(20.5)
@@ -138,6 +138,6 @@ def test_step_is_refused_in_any_other_case(controllers, speed):
         ("pumper", PUMPER.wiring, "already attached"),
     ],
 )
-def test_a_stranger_gets_no_seat(name, wiring, words):
+def test_an_unknown_controller_cannot_attach(name, wiring, words):
     with pytest.raises(RefusedError, match=words):
         EngineBench(PUMPER).engine.attach(name, wiring, 100)

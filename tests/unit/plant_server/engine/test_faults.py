@@ -44,7 +44,7 @@ def test_a_stuck_sensor_keeps_its_reading():
     assert sensor_error(result)[-1] != 0
 
 
-def test_chance_is_seeded():
+def test_random_faults_are_seeded():
     fault = TOP | {"kind": "spike", "size": 1, "probability": 0.3}
     first, again, other = (sensor_error(run(fault, seed))[10:] > 0.5 for seed in (1, 1, 2))
     assert first.mean() == pytest.approx(0.3, abs=0.1)
@@ -52,13 +52,13 @@ def test_chance_is_seeded():
     assert (first != other).any()
 
 
-def test_on_a_model_a_trip_believes_the_faulty_sensor():
+def test_on_a_model_a_trip_acts_on_the_faulty_sensor():
     assert (
         run({"measurement": "reboiler_temperature", "kind": "bias", "size": 30}).status == "tripped"
     )
 
 
-def test_a_stuck_actuator_stays_where_it_was_until_it_is_mended():
+def test_a_stuck_actuator_stays_where_it_was_until_the_fault_ends():
     result = run(DUTY | {"kind": "stuck", "duration": 200})
     command, position = result["reboiler_duty"], result["reboiler_duty_true"]
     assert set(position[10:30]) == {command[9]}

@@ -69,7 +69,7 @@ def test_a_returning_controller_resumes_only_after_a_reset():
     assert (bench.engine.state, bench.rig.inputs["pump"]) == ("running", 60)
 
 
-def test_a_reset_gives_no_leave_for_a_later_return():
+def test_a_reset_does_not_cover_a_controller_that_returns_later():
     bench = on_rig(PUMPER)
     bench.engine.detach("pumper", bench.now)
     bench.wait(4)
@@ -111,7 +111,7 @@ def test_between_batches_hardware_is_safe_until_a_reset():
     assert bench.column("pump") == [60] * 6
 
 
-def test_a_plain_write_owns_an_actuator_until_it_is_no_longer_repeated():
+def test_a_client_write_owns_an_actuator_until_it_is_no_longer_repeated():
     bench = on_rig(manual_timeout=5)
     for _ in range(3):
         bench.write("pump", 30)
@@ -125,7 +125,7 @@ def test_a_plain_write_owns_an_actuator_until_it_is_no_longer_repeated():
     bench.write("pump", 99, FakeClient("another"))
 
 
-def test_a_plain_write_lapses_when_its_client_disconnects():
+def test_a_client_write_lapses_when_its_client_disconnects():
     bench = on_rig()
     bench.write("pump", 30)
     bench.engine.leases.hang_up(FakeClient("another"))

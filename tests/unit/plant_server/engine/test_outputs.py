@@ -1,4 +1,4 @@
-"""Doubt about outputs, rounding, trips between samples, and what a reset brings back."""
+"""Unconfirmed outputs, rounding, trips between samples, and the values restored by a reset."""
 
 import math
 
@@ -59,7 +59,7 @@ def test_a_trip_is_not_reset_before_its_safe_values_are_read_back():
         bench.reset()
 
 
-def test_doubt_about_a_rig_outlasts_the_swap_away_from_it():
+def test_a_rig_stays_unconfirmed_after_the_swap_away_from_it():
     bench = on_rig(PUMPER)
     outputs = bench.engine.outputs
     bench.engine.request_swap("model", None)

@@ -74,7 +74,7 @@ def test_on_a_model_a_returning_controller_resumes_from_the_safe_value():
     assert (bench.engine.state, bench.plant.inputs["pump"]) == ("running", 5)
 
 
-def test_a_new_process_takes_a_lost_ones_seat():
+def test_a_new_process_replaces_a_lost_controller():
     bench = EngineBench(PUMPER)
     bench.wait(4)
     bench.join("pumper")
@@ -99,7 +99,7 @@ def test_a_run_that_ends_with_a_lost_owner_has_failed():
     assert bench.engine.outcome == ("failed", "controller 'pumper' is lost")
 
 
-def test_a_laws_note_is_recorded_once_for_a_spell():
+def test_a_laws_note_is_recorded_once_while_it_repeats():
     bench = EngineBench(PUMPER)
     for notes in [("fell back",), ("fell back",), (), ("fell back",)]:
         offer = bench.engine.collect("pumper")

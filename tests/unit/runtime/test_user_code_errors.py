@@ -1,4 +1,4 @@
-"""Each kind of slip in a user's code is shown with the file and the line."""
+"""Each kind of mistake in a user's code is shown with the file and the line."""
 
 import re
 
@@ -56,7 +56,7 @@ def method(header, body):
         (PLANT, ": state[1]}", ": state}", "def outputs", "one real number for each"),
     ],
 )
-def test_a_slip_is_refused_before_the_clock_starts(project, file, old, new, culprit, words):
+def test_a_mistake_is_refused_before_the_clock_starts(project, file, old, new, culprit, words):
     place = spoil(project / file, old, new, culprit)
     with pytest.raises(ScenarioError) as raised:
         simulate("scenario.toml", out="run")
@@ -90,7 +90,7 @@ def later(statement):
         (PLANT, ": state[1]}", ": state[1]} if state[1] < 25 else {}", "def outputs", "not {}"),
     ],
 )
-def test_a_slip_that_shows_later_fails_the_run(project, file, old, new, culprit, words):
+def test_a_mistake_that_shows_later_fails_the_run(project, file, old, new, culprit, words):
     place = spoil(project / file, old, new, culprit)
     with pytest.raises(RunError) as raised:
         simulate("scenario.toml", overrides={"clock.duration": 200})

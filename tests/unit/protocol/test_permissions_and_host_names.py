@@ -1,4 +1,4 @@
-"""Security folders on a computer that is not as usual."""
+"""Security folders with unusual permissions or host names."""
 
 import errno
 import socket

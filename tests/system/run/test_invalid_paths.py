@@ -1,4 +1,4 @@
-"""Paths that the system itself stumbles on give one line, and no traceback."""
+"""A path that the operating system rejects gives one line, and no traceback."""
 
 import pytest
 
