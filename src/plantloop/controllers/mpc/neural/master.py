@@ -1,4 +1,4 @@
-"""What the two neural masters share: learning, the heat-up and the guard."""
+"""The base of the two neural cascade masters: learning, the heat-up and the fallback to PI."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from plantloop.core.settings import NonNegative, Positive
 
 
 class NeuralSettings(PiMasterSettings):
-    """A predictive master on a network. Its PI acts during the heat-up, and as the guard.
+    """A predictive master on a network. Its PI acts during the heat-up, and as the fallback.
 
     Attributes:
         inner_measurements: The measurements whose mean the slave controls.
@@ -31,7 +31,7 @@ class NeuralSettings(PiMasterSettings):
         move_weight: λ.
         output_margin: How far from the reference the next output may be.
         terminal_margin: How far from the reference the output after the horizon may be.
-        iterations: The most that the solver makes per sample.
+        iterations: The solver's iteration limit per sample.
         least_sensitivity: The PI acts while the network's next output moves by less than this
             per degree of the inner measurement.
     """
@@ -73,9 +73,10 @@ class NeuralMaster(PiMaster):
         measured = sample.measurements[settings.measurement]
         inner = mean_of(sample, settings.inner_measurements)
         self._learn(sample.time, measured, inner)
-        if self.is_heating_up(sample.time) or not self._trustworthy(measured, inner):
+        if self.is_heating_up(sample.time) or not self._has_usable_gain(measured, inner):
             return {settings.actuator: self.pi_output(sample)}
-        steps, period = settings.prediction_horizon + 1, self.context.sample_time
+        steps = settings.prediction_horizon + 1
+        period = self.context.sample_time
         problem = MoveProblem(
             forecast=lambda value: self.network.forecast(measured, value, steps),
             targets=[self.reference(sample, period * (step + 1)) for step in range(steps)],
@@ -95,7 +96,7 @@ class NeuralMaster(PiMaster):
                 self.network.learn(inputs, measured)
         self._last = time, (measured, inner)
 
-    def _trustworthy(self, measured: float, inner: float) -> bool:
+    def _has_usable_gain(self, measured: float, inner: float) -> bool:
         """Whether the network's gain has the right sign; a wrong one locks the move at a limit."""
         (sensitivity,) = self.network.forecast(measured, inner, 1).sensitivities
         if sensitivity >= self.settings.least_sensitivity:

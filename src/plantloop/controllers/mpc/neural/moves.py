@@ -9,13 +9,13 @@ from plantloop.controllers.mpc.neural.network import NetworkForecast
 
 _CONSTRAINT_GAIN = 1e-5  # the paper's; so small that the correction barely moves the input
 _MIN_SENSITIVITY = 1e-6
-_CLOSE_ENOUGH = 1e-3
+_ERROR_TOLERANCE = 1e-3
 _MIN_MOVE = 1e-6
 
 
 @dataclass(frozen=True)
 class MoveProblem:
-    """Find the input, held over a horizon of N samples, that takes the output along its targets.
+    """The problem of one sample: an input, held for N samples, is to make the output track.
 
     Attributes:
         forecast: Gives N + 1 outputs and sensitivities for an input.
@@ -37,10 +37,11 @@ class MoveProblem:
 
     @property
     def margins(self) -> tuple[tuple[int, float], ...]:
-        """Each constrained place in the forecast, with its margin."""
+        """Each constrained index of the forecast, with its margin."""
         return (0, self.output_margin), (-1, self.terminal_margin)
 
     def clip(self, value: float) -> float:
+        """Return the nearest input within the limits."""
         return float(min(max(value, self.limits[0]), self.limits[1]))
 
 
@@ -59,15 +60,16 @@ def filtered_move(
     inverse and K without solving anything.
 
     Args:
-        problem: What to solve.
-        variance: P, the input's variance, as the sample before left it.
+        problem: The forecast, the targets and the limits.
+        variance: P, the input's variance, from the previous sample.
         process_noise: q.
-        iterations: The most iterations.
+        iterations: The iteration limit.
 
     Returns:
         The input, and P for the next sample.
     """
-    targets, weight = np.array(problem.targets[:-1]), problem.move_weight
+    targets = np.array(problem.targets[:-1])
+    weight = problem.move_weight
     inverse = np.eye(len(targets))  # of I + Σ d·dᵀ
     value = problem.previous
     forecast = problem.forecast(value)
@@ -86,10 +88,11 @@ def filtered_move(
 
         forecast = problem.forecast(value + move)
         if corrections := _corrections(problem, forecast):
-            move, variance = move + sum(corrections), 0.0
+            move += sum(corrections)
+            variance = 0.0
         value += move
         at_limit = not problem.limits[0] < value < problem.limits[1]
-        on_target = sum(map(abs, errors.tolist())) < _CLOSE_ENOUGH * len(errors)
+        on_target = sum(map(abs, errors.tolist())) < _ERROR_TOLERANCE * len(errors)
         if at_limit or on_target or abs(move) < _MIN_MOVE:
             break
         if corrections:
@@ -100,9 +103,9 @@ def filtered_move(
 def _corrections(problem: MoveProblem, forecast: NetworkForecast) -> list[float]:
     """Return a change of input for each margin that the forecast violates."""
     corrections = []
-    for place, margin in problem.margins:
-        error = problem.targets[place] - forecast.outputs[place]
-        slope = forecast.sensitivities[place]
+    for index, margin in problem.margins:
+        error = problem.targets[index] - forecast.outputs[index]
+        slope = forecast.sensitivities[index]
         if abs(error) > margin and abs(slope) > _MIN_SENSITIVITY:
             excess = error - margin if error > 0 else error + margin
             corrections.append(_CONSTRAINT_GAIN * excess / slope)

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import model_validator
 
+from plantloop.controllers.estimators.ekf import kalman_update
+from plantloop.core.arrays import Array
 from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 _SCALED_SPAN = 10  # the inputs' range maps onto ±5
@@ -24,8 +25,8 @@ class NetworkSettings(Settings):
 
     Attributes:
         input_range: The temperatures that map onto -5 and 5 at both inputs.
-        output_range: The temperatures that the output's 0 and 1 stand for. Several times wider
-            than ``input_range``, it keeps the output unit nearly linear.
+        output_range: The temperatures that the output's 0 and 1 stand for. A range several
+            times wider than ``input_range`` keeps the output unit nearly linear.
         initial_covariance: p0, the variance of each weight at the start of a batch.
         process_noise: q, the variance that each weight gains per sample.
         measurement_noise: r, the variance of the measurement.
@@ -39,7 +40,8 @@ class NetworkSettings(Settings):
 
     @model_validator(mode="after")
     def _output_covers_input(self) -> Self:
-        (low, high), (lowest, highest) = self.input_range, self.output_range
+        low, high = self.input_range
+        lowest, highest = self.output_range
         if not -math.inf < lowest <= low < high <= highest < math.inf:
             raise ValueError("output_range must be finite, and must contain input_range")
         return self
@@ -62,13 +64,14 @@ class NeuralNetwork:
     Attributes:
         weights: 13 numbers: for each hidden unit its weight on y, its weight on u, its bias and
             its weight in the output unit; then the output unit's bias.
-        bias: The last prediction error that learning left over; forecasts add it.
+        bias: The prediction error that remained after the last update; forecasts add it.
     """
 
     def __init__(self, settings: NetworkSettings) -> None:
         self._settings = settings
         low, high = settings.input_range
-        self._centre, self._scale = (low + high) / 2, _SCALED_SPAN / (high - low)
+        self._centre = (low + high) / 2
+        self._scale = _SCALED_SPAN / (high - low)
         self._floor = settings.output_range[0]
         self._span = settings.output_range[1] - self._floor
         self.weights = self._initial_weights()
@@ -92,30 +95,37 @@ class NeuralNetwork:
         """
         # A controller calls this dozens of times per sample, so it is unrolled, on plain floats.
         y1, u1, b1, v1, y2, u2, b2, v2, y3, u3, b3, v3, v0 = self.weights
-        centre, scale, floor, span = self._centre, self._scale, self._floor, self._span
-        held, bias, tanh = (held_input - centre) * scale, self.bias, math.tanh
-        b1, b2, b3 = b1 + u1 * held, b2 + u2 * held, b3 + u3 * held
-        outputs, sensitivities, sensitivity = [], [], 0.0
+        centre = self._centre
+        scale = self._scale
+        span = self._span
+        held = (held_input - centre) * scale
+        b1 += u1 * held
+        b2 += u2 * held
+        b3 += u3 * held
+        outputs = []
+        sensitivities = []
+        sensitivity = 0.0
         for _ in range(steps):
             scaled = (output - centre) * scale
-            h1 = 0.5 + 0.5 * tanh(0.5 * (y1 * scaled + b1))
-            h2 = 0.5 + 0.5 * tanh(0.5 * (y2 * scaled + b2))
-            h3 = 0.5 + 0.5 * tanh(0.5 * (y3 * scaled + b3))
-            level = 0.5 + 0.5 * tanh(0.5 * (v1 * h1 + v2 * h2 + v3 * h3 + v0))
-            output = floor + span * level
+            h1 = 0.5 + 0.5 * math.tanh(0.5 * (y1 * scaled + b1))
+            h2 = 0.5 + 0.5 * math.tanh(0.5 * (y2 * scaled + b2))
+            h3 = 0.5 + 0.5 * math.tanh(0.5 * (y3 * scaled + b3))
+            level = 0.5 + 0.5 * math.tanh(0.5 * (v1 * h1 + v2 * h2 + v3 * h3 + v0))
+            output = self._floor + span * level
             sensitivity = (span * scale * level * (1.0 - level)) * (
                 v1 * h1 * (1.0 - h1) * (y1 * sensitivity + u1)
                 + v2 * h2 * (1.0 - h2) * (y2 * sensitivity + u2)
                 + v3 * h3 * (1.0 - h3) * (y3 * sensitivity + u3)
             )
-            outputs.append(output + bias)
+            outputs.append(output + self.bias)
             sensitivities.append(sensitivity)
         return NetworkForecast(outputs, sensitivities)
 
-    def linearise(self, inputs: Sequence[float]) -> tuple[float, NDArray[np.float64]]:
+    def linearise(self, inputs: Sequence[float]) -> tuple[float, Array]:
         """Return NN(y, u) without ``bias``, and its gradient by the weights, shape (13,)."""
         first, second = ((value - self._centre) * self._scale for value in inputs)
-        total, gradient = self.weights[-1], []
+        total = self.weights[-1]
+        gradient = []
         for unit in range(0, len(self.weights) - 1, 4):
             on_first, on_second, bias, outgoing = self.weights[unit : unit + 4]
             hidden = _logistic(on_first * first + on_second * second + bias)
@@ -131,8 +141,6 @@ class NeuralNetwork:
         predicted, gradient = self.linearise(inputs)
         noise = self._settings.measurement_noise * self._span**2
         covariance = self._covariance + self._settings.process_noise * self._identity
-        spread = covariance @ gradient
-        variance = gradient @ spread + noise
-        self.weights = (self.weights + spread * ((outcome - predicted) / variance)).tolist()
-        self._covariance = covariance - np.outer(spread, spread) / variance
+        cross, variance, self._covariance = kalman_update(covariance, gradient, noise)
+        self.weights = (self.weights + cross * ((outcome - predicted) / variance)).tolist()
         self.bias = outcome - self.linearise(inputs)[0]

@@ -1,13 +1,13 @@
-"""The move by sequential quadratic programming, apart so that only its users load scipy."""
+"""The move by sequential quadratic programming; a module of its own, as scipy loads slowly."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from plantloop.controllers.mpc.neural.moves import MoveProblem
+from plantloop.core.arrays import Array
 
 
 def optimal_move(problem: MoveProblem, iterations: int) -> tuple[float, bool]:
@@ -18,26 +18,26 @@ def optimal_move(problem: MoveProblem, iterations: int) -> tuple[float, bool]:
         input is the best within the limits alone.
     """
     targets = np.array(problem.targets)
-    places = [place for place, _ in problem.margins]
+    indices = [index for index, _ in problem.margins]
     margins = np.array([margin for _, margin in problem.margins])
 
     @cache
-    def linearise(value: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def linearise(value: float) -> tuple[Array, Array]:
         forecast = problem.forecast(value)
         return targets - forecast.outputs, np.array(forecast.sensitivities)
 
-    def cost(point: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+    def cost(point: Array) -> tuple[float, Array]:
         errors, slopes = (each[:-1] for each in linearise(point.item()))
         move = point.item() - problem.previous
         slope = 2 * (problem.move_weight * move - errors.dot(slopes))
         return errors.dot(errors) + problem.move_weight * move**2, np.array([slope])
 
-    def room(point: NDArray[np.float64]) -> NDArray[np.float64]:
-        errors = linearise(point.item())[0][places]
+    def slacks(point: Array) -> Array:
+        errors = linearise(point.item())[0][indices]
         return np.concatenate((margins - errors, margins + errors))
 
-    def room_slopes(point: NDArray[np.float64]) -> NDArray[np.float64]:
-        slopes = linearise(point.item())[1][places]
+    def slack_slopes(point: Array) -> Array:
+        slopes = linearise(point.item())[1][indices]
         return np.concatenate((slopes, -slopes))[:, None]
 
     def solve(*constraints: Any) -> tuple[float, bool]:
@@ -52,5 +52,5 @@ def optimal_move(problem: MoveProblem, iterations: int) -> tuple[float, bool]:
         )
         return problem.clip(result.x.item()), bool(result.success)
 
-    value, solved = solve({"type": "ineq", "fun": room, "jac": room_slopes})
+    value, solved = solve({"type": "ineq", "fun": slacks, "jac": slack_slopes})
     return (value, True) if solved else (solve()[0], False)

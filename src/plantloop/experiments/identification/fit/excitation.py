@@ -1,4 +1,4 @@
-"""Whether the inputs moved enough for a model."""
+"""Checks that the inputs moved enough for a model."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -14,9 +14,7 @@ _MIN_SINGULAR_VALUE = 0.01  # one full step of an input gives about 1
 _MAX_CORRELATION = 0.98
 
 
-def require_samples(
-    data: Sequence[Deviations], inputs: Sequence[str], lags: int, needed: int
-) -> None:
+def check_samples(data: list[Deviations], inputs: list[str], lags: int, needed: int) -> None:
     """Refuse data that has fewer than ``needed`` usable samples after an input's first move."""
     for tag in inputs:
         usable = 0
@@ -30,7 +28,7 @@ def require_samples(
             )
 
 
-def require_excitation(triangle: Array, inputs: Sequence[str], lags: int) -> None:
+def check_excitation(triangle: Array, inputs: Sequence[str], lags: int) -> None:
     """Refuse inputs that are not persistently exciting of order ``lags``, alone and together.
 
     ``triangle`` comes from ``regression.lag_triangle``.
@@ -42,14 +40,8 @@ def require_excitation(triangle: Array, inputs: Sequence[str], lags: int) -> Non
                 f"not enough excitation: the moves of {tag} fix only {rank} of the {lags} "
                 f"coefficients needed; choose a smaller model, or {ADVICE}"
             )
-    together = next(
-        (
-            pair
-            for pair in combinations(inputs, 2)
-            if _correlation(*(columns[tag][:, 0] for tag in pair)) > _MAX_CORRELATION
-        ),
-        None,
-    )
+    pairs = combinations(inputs, 2)
+    together = next(((a, b) for a, b in pairs if _correlated(columns[a], columns[b])), None)
     if together or _rank(triangle[:, : lags * len(inputs)]) < lags * len(inputs):
         raise IdentificationError(
             f"not enough excitation: {' and '.join(together or inputs)} move together, so their "
@@ -61,5 +53,7 @@ def _rank(matrix: Array) -> int:
     return int(np.linalg.matrix_rank(matrix, tol=_MIN_SINGULAR_VALUE))
 
 
-def _correlation(first: Array, second: Array) -> float:
-    return float(abs(first @ second) / (np.linalg.norm(first) * np.linalg.norm(second)))
+def _correlated(first: Array, second: Array) -> bool:
+    """Whether two inputs' columns of the first lag are nearly parallel."""
+    lengths = np.linalg.norm(first[:, 0]) * np.linalg.norm(second[:, 0])
+    return bool(abs(first[:, 0] @ second[:, 0]) / lengths > _MAX_CORRELATION)

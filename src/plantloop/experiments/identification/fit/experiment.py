@@ -1,4 +1,4 @@
-"""The data of an experiment, and how it is made ready for a fit."""
+"""The data of an experiment, and its preparation for a fit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from plantloop.core.errors import InputError
 from plantloop.models.identified import ModelInput
 
 REST_SAMPLES = 30
-"""Of the samples before the first move, the last so many give the operating point."""
+"""The number of samples just before the first move that give the operating point."""
 
 _MIN_AT_REST = 5
 
@@ -25,7 +25,7 @@ class Experiment:
 
     Attributes:
         inputs: By tag; the value at k acts from sample k to k + 1.
-        outputs: By tag; NaN for a Bad sample, which is bridged by a line and counts in no fit
+        outputs: By tag; NaN for a Bad sample, which is interpolated and counts in no fit
             figure.
         name: For messages.
     """
@@ -45,8 +45,8 @@ class Deviations:
         at_rest: Whether it starts steady. If not, the levels are means, and the fits allow for an
             unknown offset and initial state.
         levels: The operating point of each input and output.
-        inputs: Those that move, as they are, but shifted by the dead time.
-        outputs: Less their levels, and with Bad samples bridged.
+        inputs: The values of those that move, shifted by the dead time.
+        outputs: Minus their levels, and with Bad samples interpolated.
     """
 
     first: int
@@ -67,23 +67,23 @@ def deviations(experiment: Experiment, delay: int, validation: float) -> Deviati
     """Find the operating point, and choose the samples to fit and to hold out.
 
     Args:
-        experiment: One in which an input moves.
+        experiment: An experiment in which an input moves.
         delay: The dead time, in samples.
-        validation: The share to hold out at the end. Nothing is, if a part would lack moves.
+        validation: The share to hold out at the end. None is held out if either part would
+            then have no moves.
     """
     moves = {tag: np.flatnonzero(np.diff(u)) + 1 for tag, u in experiment.inputs.items()}
     moves = {tag: samples for tag, samples in moves.items() if samples.size}
     first_move = min(int(samples[0]) for samples in moves.values())
     first = max(0, first_move - REST_SAMPLES)
     rest = first_move - first
-    outputs = {tag: _bridged(y[first:], tag, experiment) for tag, y in experiment.outputs.items()}
+    outputs = {tag: _fill_bad(y[first:], tag, experiment) for tag, y in experiment.outputs.items()}
     inputs = {tag: u[first:] for tag, u in experiment.inputs.items()}
     length = len(next(iter(inputs.values())))
     if delay > length / 2:
-        raise IdentificationError(
-            f"not enough data: {experiment.name} is under two dead times long"
-        )
-    # A short stretch may be a mere lull between two moves, or the dead time after one.
+        problem = f"{experiment.name} is under two dead times long"
+        raise IdentificationError(f"not enough data: {problem}")
+    # A short stretch may be only a pause between two moves, or the dead time after one.
     holds = np.diff(np.unique(np.concatenate(list(moves.values()))))
     usual_hold = min(float(np.median(holds)), REST_SAMPLES - 1) if holds.size else 0
     is_long = first_move >= _MIN_AT_REST + delay and first_move > usual_hold
@@ -91,28 +91,23 @@ def deviations(experiment: Experiment, delay: int, validation: float) -> Deviati
     if at_rest:
         inputs = {tag: np.pad(u, (delay, 0), mode="edge")[:length] for tag, u in inputs.items()}
     else:
-        first, length = first + delay, length - delay
+        first += delay
+        length -= delay
         inputs = {tag: u[:length] for tag, u in inputs.items()}
         outputs = {tag: y[delay:] for tag, y in outputs.items()}
 
     split = length - int(validation * length)
-    felt = [samples - first + delay for samples in moves.values()]
-    if any(each[0] >= split for each in felt) or all(each[-1] < split for each in felt):
+    delayed = [samples - first + delay for samples in moves.values()]
+    if any(each[0] >= split for each in delayed) or all(each[-1] < split for each in delayed):
         split = length
     levels = {tag: float(y[: rest if at_rest else split].mean()) for tag, y in outputs.items()}
     for tag, u in inputs.items():
         levels[tag] = float(u[0] if at_rest or tag not in moves else u[:split].mean())
-    return Deviations(
-        first,
-        split,
-        at_rest,
-        levels,
-        {tag: inputs[tag] for tag in moves},
-        {tag: y - levels[tag] for tag, y in outputs.items()},
-    )
+    outputs = {tag: y - levels[tag] for tag, y in outputs.items()}
+    return Deviations(first, split, at_rest, levels, {tag: inputs[tag] for tag in moves}, outputs)
 
 
-def _bridged(values: Array, tag: str, experiment: Experiment) -> Array:
+def _fill_bad(values: Array, tag: str, experiment: Experiment) -> Array:
     good = np.flatnonzero(np.isfinite(values))
     if len(good) < len(values) / 2:
         raise IdentificationError(f"{experiment.name}: most samples of {tag} are Bad")
@@ -120,8 +115,9 @@ def _bridged(values: Array, tag: str, experiment: Experiment) -> Array:
 
 
 def _is_steady(values: Array, rest: int) -> bool:
-    """Whether the first ``rest`` values are flat, beside both their noise and what follows."""
-    before, half = values[:rest], rest // 2
+    """Whether the first ``rest`` values are flat, compared with their noise or the whole range."""
+    before = values[:rest]
+    half = rest // 2
     drift = abs(before[:half].mean() - before[-half:].mean())
     # From second differences, which a smooth transient hardly affects.
     noise = np.median(np.abs(np.diff(before, 2))) / (0.6745 * np.sqrt(6))

@@ -10,9 +10,9 @@ from plantloop.core.arrays import Array
 
 
 def fitted_lags(length: int) -> int:
-    """Return how many coefficients are fitted in order to keep ``length``.
+    """Return the number of coefficients to fit, of which the first ``length`` are kept.
 
-    The last ones soak up whatever has not yet died away, and would kick the loop long after a move.
+    The last ones absorb the response's tail, and would disturb the loop long after a move.
     """
     return length + length // 2
 
@@ -22,7 +22,7 @@ def impulse_responses(triangle: Array, inputs: int, lags: int, smoothing: float)
 
     Args:
         triangle: From ``regression.lag_triangle``, with the outputs.
-        inputs: Their number.
+        inputs: The number of inputs.
         lags: The number of coefficients in each h.
         smoothing: The penalty's weight.
 

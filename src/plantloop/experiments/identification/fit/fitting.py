@@ -1,4 +1,4 @@
-"""From experiments to a model, with figures for how well it predicts them."""
+"""Fits a model to experiments, and measures how well it predicts them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,14 +10,8 @@ from pydantic import Field
 
 from plantloop.core.arrays import Array
 from plantloop.core.settings import Settings
-from plantloop.experiments.identification.fit import excitation, fir
-from plantloop.experiments.identification.fit.channels import (
-    Channels,
-    PolynomialPredictor,
-    best_scaling,
-    explained,
-    fit_output,
-)
+from plantloop.experiments.identification.fit import excitation, fir, regression
+from plantloop.experiments.identification.fit.channels import ChannelFitter, Channels
 from plantloop.experiments.identification.fit.experiment import (
     Deviations,
     Experiment,
@@ -25,19 +19,8 @@ from plantloop.experiments.identification.fit.experiment import (
     deviations,
 )
 from plantloop.experiments.identification.fit.polynomial import fit_arx, fit_narimax
-from plantloop.experiments.identification.fit.regression import (
-    fit_percent,
-    half_spans,
-    lag_triangle,
-)
-from plantloop.models.identified import (
-    IdentifiedModel,
-    ModelChannel,
-    ModelInput,
-    ModelKind,
-    ModelOutput,
-    Polynomials,
-)
+from plantloop.models import identified
+from plantloop.models.identified import ModelChannel, ModelInput, ModelKind, ModelOutput
 
 EXPONENTS = (0.5, 0.75, 1.0, 1.5, 2.0, 4.0, 8.0)
 MAX_FIR_COEFFICIENTS = 4000
@@ -46,10 +29,11 @@ _SAMPLES_PER_COEFFICIENT = 5
 _MIN_EXPLAINED = 0.1
 
 _Order = Annotated[int, Field(ge=1, le=10)]
+_Exponent = Annotated[float, Field(ge=0.01, le=16)]
 
 
 class FitMethod(Settings):
-    """How to fit.
+    """The settings of a fit.
 
     Attributes:
         kind: The model's form.
@@ -69,9 +53,7 @@ class FitMethod(Settings):
     na: _Order = 2
     nb: _Order | None = None
     prefilter: Annotated[float, Field(ge=0, lt=1)] | None = None
-    exponents: Annotated[
-        list[Annotated[float, Field(ge=0.01, le=16)]], Field(min_length=1, max_length=20)
-    ] = Field(default=list(EXPONENTS))
+    exponents: list[_Exponent] = Field(default=list(EXPONENTS), min_length=1, max_length=20)
     length: Annotated[int, Field(ge=2, le=2000)] = 200
     smoothing: Annotated[float, Field(ge=0, le=1e6)] = 0.01
 
@@ -82,7 +64,7 @@ class FitComparison:
 
     Attributes:
         experiment: The experiment.
-        inputs: Those that move in it. If that is one, the figures are those of a single channel.
+        inputs: The inputs that move in it. With only one, the figures describe a single channel.
         output: The output's tag.
         first: The experiment's sample at which ``predicted`` starts.
         split: The experiment's first sample that was held out, or its length.
@@ -103,9 +85,9 @@ class FitComparison:
 
 @dataclass(frozen=True)
 class Identification:
-    """A model, how well it does, and what its user should know."""
+    """A fitted model, its comparisons with the data, and warnings for the user."""
 
-    model: IdentifiedModel
+    model: identified.IdentifiedModel
     comparisons: Sequence[FitComparison]
     warnings: Sequence[str]
 
@@ -128,15 +110,16 @@ def identify(
     Raises:
         IdentificationError: The data is too short, or lacks excitation.
     """
-    inputs, outputs = list(experiments[0].inputs), list(experiments[0].outputs)
+    inputs = list(experiments[0].inputs)
+    outputs = list(experiments[0].outputs)
     for tag in inputs:
         if tag in outputs:
             raise IdentificationError(f"{tag} cannot be both an input and an output")
         if not any(np.ptp(each.inputs[tag]) for each in experiments):
-            raise IdentificationError(
-                f"not enough excitation: {tag} never moves; {excitation.ADVICE}"
-            )
-    used, warnings = [], []
+            problem = f"not enough excitation: {tag} never moves"
+            raise IdentificationError(f"{problem}; {excitation.ADVICE}")
+    used = []
+    warnings = []
     for each in experiments:
         if any(np.ptp(values) for values in each.inputs.values()):
             used.append(each)
@@ -145,31 +128,24 @@ def identify(
     delay = round(method.dead_time / sample_time)
     data = [deviations(each, delay, method.validation) for each in used]
 
-    scalings = {
-        tag: ModelInput(operating_point=data[0].levels[tag], unit=(units or {}).get(tag, ""))
-        for tag in inputs
-    }
-    if method.kind == "fir":
-        channels = _fit_fir(data, inputs, outputs, method, warnings)
-    else:
-        channels = _fit_polynomials(data, scalings, outputs, method, warnings)
-    predictor = PolynomialPredictor(data, scalings, method.length if method.kind == "fir" else 0)
+    unit = {tag: (units or {}).get(tag, "") for tag in inputs + outputs}
+    scalings = {u: ModelInput(operating_point=data[0].levels[u], unit=unit[u]) for u in inputs}
+    fit = _ModelFit(data, scalings, outputs, method, warnings)
+    channels = fit.fir_channels() if method.kind == "fir" else fit.polynomial_channels()
+    fitter = ChannelFitter(data, scalings, method.length if method.kind == "fir" else 0)
     for tag in inputs:
-        if max(explained(predictor, y, channels[y], tag) for y in outputs) < _MIN_EXPLAINED:
+        if max(fitter.explained(y, channels[y], tag) for y in outputs) < _MIN_EXPLAINED:
             raise IdentificationError(
                 f"not enough excitation: no stable response to {tag} stands out from the noise in "
                 f"{' or '.join(outputs)}; move it further or for longer, or check the dead time"
             )
 
-    levels = {y: data[0].levels[y] + predictor.predict(0, y, channels[y])[1] for y in outputs}
-    model = IdentifiedModel(
+    levels = {y: data[0].levels[y] + fitter.predict(0, y, channels[y])[1] for y in outputs}
+    model = identified.IdentifiedModel(
         kind=method.kind,
         sample_time=sample_time,
         inputs=scalings,
-        outputs={
-            y: ModelOutput(operating_point=levels[y], unit=(units or {}).get(y, ""))
-            for y in outputs
-        },
+        outputs={y: ModelOutput(operating_point=levels[y], unit=unit[y]) for y in outputs},
         channels=[
             _entry(method.kind, y, tag, channels[y][tag], delay)
             for y in outputs
@@ -178,7 +154,7 @@ def identify(
         ],
     )
     comparisons = [
-        _compare(each, predictor, index, y, channels[y])
+        _compare(each, fitter, index, y, channels[y])
         for index, each in enumerate(used)
         for y in outputs
     ]
@@ -192,96 +168,97 @@ def identify(
     return Identification(model, comparisons, warnings)
 
 
-def _fit_fir(
-    data: Sequence[Deviations],
-    inputs: Sequence[str],
-    outputs: Sequence[str],
-    method: FitMethod,
-    warnings: list[str],
-) -> dict[str, Channels]:
-    lags = fir.fitted_lags(method.length)
-    if lags * len(inputs) > MAX_FIR_COEFFICIENTS:
-        raise IdentificationError(
-            f"a length of {method.length} means {lags * len(inputs)} coefficients for each output, "
-            f"and the limit is {MAX_FIR_COEFFICIENTS}; choose a longer sample time"
+@dataclass(frozen=True)
+class _ModelFit:
+    """The fit of every channel of a model. It updates ``scalings`` and ``warnings`` in place."""
+
+    data: list[Deviations]
+    scalings: dict[str, ModelInput]
+    outputs: list[str]
+    method: FitMethod
+    warnings: list[str]
+
+    def fir_channels(self) -> dict[str, Channels]:
+        """Return each output's finite impulse responses."""
+        inputs = list(self.scalings)
+        length = self.method.length
+        lags = fir.fitted_lags(length)
+        if lags * len(inputs) > MAX_FIR_COEFFICIENTS:
+            raise IdentificationError(
+                f"a length of {length} means {lags * len(inputs)} coefficients for each output, "
+                f"and the limit is {MAX_FIR_COEFFICIENTS}; choose a longer sample time"
+            )
+        excitation.check_samples(self.data, inputs, lags, needed=lags + 1)
+        triangle = regression.lag_triangle(self.data, inputs, lags, self.outputs)
+        excitation.check_excitation(triangle, inputs, lags)
+        responses = fir.impulse_responses(triangle, len(inputs), lags, self.method.smoothing)
+        responses /= regression.half_spans(self.data, inputs)[:, None, None]
+        channels: dict[str, Channels] = {output: {} for output in self.outputs}
+        for tag, response in zip(inputs, responses, strict=True):
+            for y, impulse in zip(self.outputs, response.T, strict=True):
+                channels[y][tag] = identified.Polynomials(np.ones(1), impulse[:length], np.ones(1))
+                if abs(impulse[length:].sum()) > 0.1 * np.abs(impulse.cumsum()).max():
+                    self.warnings.append(
+                        f"{y} has not settled {length} samples after a step of {tag}, so "
+                        "that gain is uncertain; a greater length may help"
+                    )
+        return channels
+
+    def polynomial_channels(self) -> dict[str, Channels]:
+        """Return each output's ARX or NARIMAX channels, and choose the inputs' exponents."""
+        method = self.method
+        form, nb, pole = (fit_arx, 1, 0.9) if method.kind == "arx" else (fit_narimax, 2, 0.95)
+        nb = method.nb or nb
+        pole = pole if method.prefilter is None else method.prefilter
+        fit = partial(form, na=method.na, nb=nb, pole=pole)
+        inputs = list(self.scalings)
+        lags = method.na + nb
+        excitation.check_samples(self.data, inputs, lags, needed=_SAMPLES_PER_COEFFICIENT * lags)
+        excitation.check_excitation(regression.lag_triangle(self.data, inputs, lags), inputs, lags)
+
+        searched = {}
+        if method.kind == "narimax":
+            for tag in inputs:
+                candidates = self._candidates(tag)
+                self.scalings[tag] = min(candidates, key=lambda each: abs((each.exponent or 1) - 1))
+                if len(candidates) > 1:
+                    searched[tag] = candidates
+        fitter = ChannelFitter(self.data, self.scalings)
+        channels = {output: fitter.fit_output(output, fit) for output in self.outputs}
+        for tag, candidates in searched.items():
+            clearest = max(self.outputs, key=lambda y: fitter.explained(y, channels[y], tag))
+            best = fitter.best_scaling(clearest, channels[clearest], tag, candidates, fit)
+            if best != self.scalings[tag]:
+                self.scalings[tag] = best
+                fitter = ChannelFitter(self.data, self.scalings)
+                channels = {output: fitter.fit_output(output, fit) for output in self.outputs}
+        self.warnings.extend(
+            f"the channel from {tag} to {output} came out unstable, and is taken as zero"
+            for output in self.outputs
+            for tag in inputs
+            if tag not in channels[output]
         )
-    excitation.require_samples(data, inputs, lags, needed=lags + 1)
-    triangle = lag_triangle(data, inputs, lags, outputs)
-    excitation.require_excitation(triangle, inputs, lags)
-    responses = fir.impulse_responses(triangle, len(inputs), lags, method.smoothing)
-    responses /= half_spans(data, inputs)[:, None, None]
-    channels: dict[str, Channels] = {output: {} for output in outputs}
-    for tag, response in zip(inputs, responses, strict=True):
-        for output, impulse in zip(outputs, response.T, strict=True):
-            channels[output][tag] = Polynomials(np.ones(1), impulse[: method.length], np.ones(1))
-            if abs(impulse[method.length :].sum()) > 0.1 * np.abs(impulse.cumsum()).max():
-                warnings.append(
-                    f"{output} has not settled {method.length} samples after a step of {tag}, so "
-                    "that gain is uncertain; a greater length may help"
-                )
-    return channels
+        return channels
 
-
-def _fit_polynomials(
-    data: Sequence[Deviations],
-    scalings: dict[str, ModelInput],
-    outputs: Sequence[str],
-    method: FitMethod,
-    warnings: list[str],
-) -> dict[str, Channels]:
-    """Return the channels, and leave the exponents that were chosen in ``scalings``."""
-    form, nb, pole = (fit_arx, 1, 0.9) if method.kind == "arx" else (fit_narimax, 2, 0.95)
-    nb, pole = method.nb or nb, pole if method.prefilter is None else method.prefilter
-    fit = partial(form, na=method.na, nb=nb, pole=pole)
-    inputs, lags = list(scalings), method.na + nb
-    excitation.require_samples(data, inputs, lags, needed=_SAMPLES_PER_COEFFICIENT * lags)
-    excitation.require_excitation(lag_triangle(data, inputs, lags), inputs, lags)
-
-    searched = {}
-    if method.kind == "narimax":
-        for tag in inputs:
-            candidates = _candidates(data, tag, scalings[tag], method.exponents, warnings)
-            scalings[tag] = min(candidates, key=lambda each: abs((each.exponent or 1) - 1))
-            if len(candidates) > 1:
-                searched[tag] = candidates
-    predictor = PolynomialPredictor(data, scalings)
-    channels = {output: fit_output(predictor, output, fit) for output in outputs}
-    for tag, candidates in searched.items():
-        clearest = max(outputs, key=lambda y: explained(predictor, y, channels[y], tag))
-        best = best_scaling(data, scalings, tag, candidates, clearest, channels[clearest], fit)
-        if best != scalings[tag]:
-            scalings[tag] = best
-            predictor = PolynomialPredictor(data, scalings)
-            channels = {output: fit_output(predictor, output, fit) for output in outputs}
-    warnings += [
-        f"the channel from {tag} to {output} came out unstable, and is taken as zero"
-        for output in outputs
-        for tag in inputs
-        if tag not in channels[output]
-    ]
-    return channels
-
-
-def _candidates(
-    data: Sequence[Deviations],
-    tag: str,
-    linear: ModelInput,
-    exponents: list[float],
-    warnings: list[str],
-) -> list[ModelInput]:
-    values = np.unique(np.concatenate([each.inputs[tag] for each in data if tag in each.inputs]))
-    if values[0] < 0 or not 1e-15 < linear.operating_point < 1e15:
-        warnings.append(f"{tag} is not positive, so it gets no exponent")
-        return [linear]
-    # The few samples at the base, before a binary signal, are no third level to speak of.
-    if len(exponents) > 1 and len(values[values != linear.operating_point]) < 3:
-        warnings.append(f"{tag} moves to only two levels, which cannot reveal an exponent; it is 1")
-        exponents = [1.0]
-    return [linear.model_copy(update={"exponent": exponent}) for exponent in exponents]
+    def _candidates(self, tag: str) -> list[ModelInput]:
+        """Return the input's scaling with each exponent that the data can tell apart."""
+        linear = self.scalings[tag]
+        exponents = self.method.exponents
+        moves = [each.inputs[tag] for each in self.data if tag in each.inputs]
+        values = np.unique(np.concatenate(moves))
+        if values[0] < 0 or not 1e-15 < linear.operating_point < 1e15:
+            self.warnings.append(f"{tag} is not positive, so it gets no exponent")
+            return [linear]
+        # The few samples at the base, before a binary signal, do not count as a third level.
+        if len(exponents) > 1 and len(values[values != linear.operating_point]) < 3:
+            problem = f"{tag} moves to only two levels, which cannot reveal an exponent"
+            self.warnings.append(f"{problem}; it is 1")
+            exponents = [1.0]
+        return [linear.model_copy(update={"exponent": exponent}) for exponent in exponents]
 
 
 def _entry(
-    kind: ModelKind, output: str, tag: str, channel: Polynomials, delay: int
+    kind: ModelKind, output: str, tag: str, channel: identified.Polynomials, delay: int
 ) -> ModelChannel:
     b = np.pad(channel.b, (delay, 0))
     if kind == "fir":
@@ -291,15 +268,12 @@ def _entry(
 
 
 def _compare(
-    experiment: Experiment,
-    predictor: PolynomialPredictor,
-    index: int,
-    output: str,
-    channels: Channels,
+    experiment: Experiment, fitter: ChannelFitter, index: int, output: str, channels: Channels
 ) -> FitComparison:
-    each, rows = predictor.data[index], predictor.fitted[index]
+    each = fitter.data[index]
+    rows = fitter.fitted[index]
     measured = experiment.outputs[output][each.first :]
-    predicted = each.levels[output] + predictor.predict(index, output, channels)[0]
+    predicted = each.levels[output] + fitter.predict(index, output, channels)[0]
     return FitComparison(
         experiment,
         list(each.inputs),
@@ -307,6 +281,6 @@ def _compare(
         each.first + rows.start,
         each.first + rows.stop,
         predicted[rows.start :],
-        fit_percent(measured[rows], predicted[rows]),
-        fit_percent(measured[rows.stop :], predicted[rows.stop :]),
+        regression.fit_percent(measured[rows], predicted[rows]),
+        regression.fit_percent(measured[rows.stop :], predicted[rows.stop :]),
     )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from plantloop.controllers.estimators.ekf import kalman_update
 from plantloop.core.arrays import Array
 from plantloop.experiments.identification.fit.regression import lagged, projection
 from plantloop.models.identified import Polynomials
@@ -26,9 +27,7 @@ class ChannelResponse(NamedTuple):
     at_rest: bool
 
 
-def fit_arx(
-    responses: Sequence[ChannelResponse], na: int, nb: int, pole: float
-) -> list[Polynomials]:
+def fit_arx(responses: list[ChannelResponse], na: int, nb: int, pole: float) -> list[Polynomials]:
     """Fit A·y(t) = Σ B·v(t-1) to data that passed twice through (1 - pole)/(1 - pole·z⁻¹).
 
     Returns:
@@ -42,7 +41,7 @@ def fit_arx(
 
 
 def fit_narimax(
-    responses: Sequence[ChannelResponse], na: int, nb: int, pole: float
+    responses: list[ChannelResponse], na: int, nb: int, pole: float
 ) -> list[Polynomials]:
     """Fit A·Δy(t) = Σ B·Δv(t-1) + (1 + c1·z⁻¹)·e(t) to data that was filtered three times.
 
@@ -58,23 +57,18 @@ def fit_narimax(
         residual = 0.0
         for regressors in table:
             # The last column holds Δy(t), and its place in the regressors is that of e(t-1).
-            target, regressors[-1] = regressors[-1], residual
-            direction = covariance @ regressors
-            divisor = 1 + regressors @ direction
-            residual = (target - regressors @ theta) / divisor
-            theta += direction * residual
-            covariance -= direction[:, None] * direction / divisor
-    a, c = np.append(1, theta[:na]), np.append(1, theta[-1])
+            target = regressors[-1]
+            regressors[-1] = residual
+            cross, variance, covariance = kalman_update(covariance, regressors, 1.0)
+            residual = (target - regressors @ theta) / variance
+            theta += cross * residual
+    a = np.append(1, theta[:na])
+    c = np.append(1, theta[-1])
     return [Polynomials(a, b, c) for b in gains * theta[na:-1].reshape(-1, nb)]
 
 
 def _tables(
-    responses: Sequence[ChannelResponse],
-    na: int,
-    nb: int,
-    pole: float,
-    passes: int,
-    differenced: bool,
+    responses: list[ChannelResponse], na: int, nb: int, pole: float, passes: int, differenced: bool
 ) -> tuple[list[Array], Array]:
     """Return rows of (-y(t-1).., v(t-1).., y(t)) for each experiment, and a factor for each B."""
 

@@ -29,7 +29,7 @@ def is_stable(channel: Polynomials) -> bool:
     return finite and bool(np.all(np.abs(np.roots(channel.a)) < 1))
 
 
-def unknown_past(channel: Polynomials, length: int) -> Array:
+def free_responses(channel: Polynomials, length: int) -> Array:
     """Return columns that span a channel's responses to any initial state."""
     order = max(len(channel.a) - 1, len(channel.b))
     return np.asarray(lfilter([1.0], channel.a, np.eye(length, order), axis=0))
@@ -45,7 +45,8 @@ def fit_percent(measured: Array, predicted: Array) -> float:
     good = np.isfinite(measured)
     if not good.any() or np.ptp(measured[good]) == 0:
         return float("nan")
-    error, spread = measured[good] - predicted[good], measured[good] - measured[good].mean()
+    error = measured[good] - predicted[good]
+    spread = measured[good] - measured[good].mean()
     return float(100 * (1 - np.linalg.norm(error) / np.linalg.norm(spread)))
 
 
@@ -64,13 +65,12 @@ def lag_triangle(
     and is built a block at a time, so that memory does not grow with the rows times the lags.
     """
     width = len(inputs) * lags + len(outputs)
-    triangle, amplitudes = np.zeros((width, width)), half_spans(data, inputs)
+    triangle = np.zeros((width, width))
+    amplitudes = half_spans(data, inputs)
     for each in data:
-        still = np.zeros(each.split)
+        moved = {tag: u - each.levels[tag] for tag, u in each.inputs.items()}
         parts = [
-            lagged(
-                (each.inputs[tag] - each.levels[tag]) / size if tag in each.inputs else still, lags
-            )
+            lagged(moved.get(tag, np.zeros(each.split)) / size, lags)
             for tag, size in zip(inputs, amplitudes, strict=True)
         ] + [each.outputs[tag][:, None] for tag in outputs]
         # Without a rest, the first rows depend on inputs that were not recorded.
