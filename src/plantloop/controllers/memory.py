@@ -2,12 +2,17 @@
 
 import json
 import zlib
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
 
 from plantloop.core.law import Law
 
 FORMAT = 1
 MAX_BYTES = 8_000_000
+
+Schema = TypeVar("Schema", bound=BaseModel)
 
 
 def memory_of(law: Law) -> str:
@@ -17,6 +22,17 @@ def memory_of(law: Law) -> str:
     if len(text) > MAX_BYTES - 1000:
         raise ValueError(f"export_memory() gave more than the limit of {MAX_BYTES:,} bytes")
     return text
+
+
+def parse_memory(schema: type[Schema], memory: object, prefix: str) -> Schema:
+    """Validate an imported memory, or raise ValueError with ``prefix`` and the first problem."""
+    try:
+        return schema.model_validate(dict(memory) if isinstance(memory, Mapping) else memory)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        place = ".".join(map(str, error["loc"]))
+        problem = f"{place}: {error['msg']}" if place else "it is not a table"
+        raise ValueError(f"{prefix}: {problem}") from None
 
 
 def as_file(law: str, batch: int, memory: str) -> str:

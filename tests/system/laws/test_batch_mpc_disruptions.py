@@ -121,7 +121,7 @@ def test_a_prediction_without_a_solution_gives_safe_values_and_nothing_is_learnt
 
 @pytest.mark.parametrize("law", [{}, MPC1], ids=["inmpc", "batch_mpc"])
 def test_solvers_out_of_iterations_give_safe_values_and_nothing_is_learnt(monkeypatch, law):
-    monkeypatch.setattr(planner, "_ITERATIONS", 1)
+    monkeypatch.setattr(planner, "_MAX_ITERATIONS", 1)
     result = simulate(case(2, law=law | {"limits": [[30, 85], [0, 10]]}))
     first, second = inputs(result)[:2]
     assert first[0].tolist() == SAFE

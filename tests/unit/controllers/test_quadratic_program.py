@@ -79,7 +79,7 @@ def test_the_active_set_solver_agrees_with_osqp_also_on_what_is_infeasible():
         root, rows = random.normal(size=(5, 3)), random.normal(size=(6, 3))
         gradient, bounds = random.normal(size=3), random.normal(size=6) + np.array([[-0.7], [0.7]])
         bounds[1, 0] = np.inf
-        found = ActiveSetQp(root.T @ root, rows, 100).solve(gradient, bounds)
+        found = ActiveSetQp(root.T @ root, rows, iterations=100).solve(gradient, *bounds)
         osqp = QuadraticProgram(root.T @ root, rows, tolerance=1e-9, iterations=10**5)
         expected = osqp.solve(gradient, *bounds)
         assert found == (None if expected is None else pytest.approx(expected, abs=1e-6))

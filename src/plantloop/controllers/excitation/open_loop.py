@@ -1,4 +1,4 @@
-"""What the excitation laws share: a base level, a time to settle at it, and then a signal."""
+"""The base of the excitation laws: a base level, a settling time at it, and then a signal."""
 
 import math
 from abc import abstractmethod
@@ -32,7 +32,7 @@ class ExcitationSettings(Settings):
 
 
 class SwitchingSettings(ExcitationSettings):
-    """For a signal that switches within ``limits``, which is ``[low, high]``."""
+    """One input whose signal switches within ``limits``, which is ``[low, high]``."""
 
     limits: Span
 
@@ -50,7 +50,7 @@ class Excitation(Law):
 
     def __init__(self, settings: ExcitationSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._require_in_range([settings.base], "base")
+        self._check_values([settings.base], "base")
         if settings.batch is not None and settings.batch > context.batches:
             raise ScenarioError(f"never comes, as clock.batches is {context.batches}", "batch")
         if context.duration is not None and settings.settling_time >= context.duration:
@@ -72,11 +72,11 @@ class Excitation(Law):
     def _signal(self, elapsed: float) -> float:
         """Return the value ``elapsed`` seconds after the settling time."""
 
-    def _require_in_range(self, values: Sequence[float], key: str) -> None:
+    def _check_values(self, values: Sequence[float], key: str) -> None:
         if not all(map(math.isfinite, values)):
             raise ScenarioError("must be finite", key)
         check_in_range(self.context.outputs[self.settings.actuator], values, key)
 
-    def _require_a_sample(self, seconds: float, key: str) -> None:
+    def _check_hold_time(self, seconds: float, key: str) -> None:
         if seconds < (period := self.context.sample_time) * (1 - 1e-9):
             raise ScenarioError(f"must be at least one sample, {period:g} s", key)

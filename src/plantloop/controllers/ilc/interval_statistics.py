@@ -5,7 +5,7 @@ from plantloop.core.law import Sample
 
 
 class IntervalStatistics:
-    """One batch, gathered sample by sample.
+    """The mean input and the final error of each interval of a batch, gathered sample by sample.
 
     Attributes:
         outputs: The measurement at the end of each interval so far.
@@ -22,12 +22,12 @@ class IntervalStatistics:
         self._last: tuple[float, float] | None = None
 
     def add(self, sample: Sample, achieved: float) -> None:
-        """Take a sample, and what the profile's quantity was in it."""
+        """Add a sample, with the value that the profile's quantity had in it."""
         error = sample.setpoints[self._reference] - sample.measurements[self._measurement]
         passed = self._intervals.passed(sample.time)
         last_time, last_error = self._last or (0.0, error)
         for edge in self._intervals.edges[len(self.errors) + 1 : passed + 1]:
-            # Across skipped samples the error is much straighter than the measurement.
+            # Across skipped samples, the error interpolates much better than the measurement.
             back = (sample.time - edge) / (sample.time - last_time)
             self.errors.append(error + back * (last_error - error))
             self.outputs.append(sample.setpoint_at(self._reference, edge) - self.errors[-1])

@@ -30,7 +30,7 @@ class BatchIntervals:
         return len(self.edges) - 1
 
     def passed(self, time: float) -> int:
-        """Return how many intervals have ended by this time, which is the index of the next."""
+        """Return the number of intervals ended by this time, which is the index of the next."""
         return bisect_right(self.edges, time + TIME_TOLERANCE) - 1
 
     def staircase(self, values: Sequence[float]) -> list[tuple[float, float]]:

@@ -1,12 +1,13 @@
-"""What the batch-to-batch laws share: they play a profile, and change it between batches."""
+"""The base of the batch-to-batch laws, which apply a profile and change it between batches."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from plantloop.controllers.common.limits import limits_of
 from plantloop.controllers.ilc.intervals import BatchIntervals
+from plantloop.controllers.memory import parse_memory
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -54,15 +55,17 @@ class ProfileSettings(Settings):
 
     @property
     def reference(self) -> str:
+        """The tag of the product's set point."""
         return self.measurement if self.setpoint is None else self.setpoint
 
     @property
     def output(self) -> str:
+        """The tag that takes the profile."""
         return self.plan or self.actuator or ""
 
 
 class ProfileMemory(Settings):
-    """The next batch's profile, and what it is meant for."""
+    """The next batch's profile, with the tags and intervals that it was learnt for."""
 
     format: Literal[1] = 1
     measurement: str
@@ -94,9 +97,10 @@ class ProfileLaw(Law):
             )
         except ValueError as error:
             raise ScenarioError(str(error), "intervals") from None
-        self.limits = low, high = limits_of(context.outputs[settings.output], settings.limits)
+        self.limits = limits_of(context.outputs[settings.output], settings.limits)
         self.profile = self.for_each_interval(settings.initial, "initial")
         if not self._within_limits(self.profile):
+            low, high = self.limits
             raise ScenarioError(f"must lie within the limits, {low:g} to {high:g}", "initial")
 
     @classmethod
@@ -135,15 +139,11 @@ class ProfileLaw(Law):
     def import_memory(self, memory: Mapping[str, Any]) -> None:
         self.profile = self.checked(memory, ProfileMemory).profile
 
-    def checked(self, memory: Mapping[str, Any], shape: type[_Memory]) -> _Memory:
-        """Return a memory that has this shape and fits the settings, or raise ValueError."""
-        try:
-            read = shape.model_validate(dict(memory) if isinstance(memory, Mapping) else memory)
-        except ValidationError as failure:
-            error = failure.errors()[0]
-            where = ".".join(map(str, error["loc"])) or "its content"
-            raise ValueError(f"it is damaged, or another law's: {where}: {error['msg']}") from None
-        settings, edges = self.settings, self.intervals.edges
+    def checked(self, memory: Mapping[str, Any], schema: type[_Memory]) -> _Memory:
+        """Return the memory if it fits the schema and the settings, or raise ValueError."""
+        read = parse_memory(schema, memory, "it is damaged, or another law's")
+        settings = self.settings
+        edges = self.intervals.edges
         if (read.measurement, read.output) != (settings.measurement, settings.output):
             raise ValueError(
                 f"it was learnt for {read.measurement} by {read.output}, "

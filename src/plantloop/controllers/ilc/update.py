@@ -20,12 +20,12 @@ def fit_sensitivity(inputs: Array, outputs: Array, simulated: int, forgetting: f
         Y_l(i) - Y_k(i) = Σ_(j ≤ i) G(i,j)·(U_l(j) - U_k(j)) + c_i·z_l
 
     with each equation multiplied by forgetting^(k - l), and z_l = 1 for a simulated record. The
-    paper has no c_i. Its fit takes the plant's fault for an effect of the input, and stalls.
+    paper has no c_i. Its fit mistakes the model's mismatch for an effect of the input, and stalls.
 
     Args:
         inputs: U, shape (records, N), oldest first.
         outputs: Y, shape (records, N).
-        simulated: How many of the first records come from the nominal model.
+        simulated: The number of records, at the start, that come from the nominal model.
         forgetting: Above 0, and at most 1.
     """
     records, count = inputs.shape

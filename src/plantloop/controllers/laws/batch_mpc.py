@@ -20,7 +20,7 @@ from plantloop.models.nominal import as_read
 
 
 class BatchMpcSettings(BatchSettings):
-    """``move_weights`` weight an actuator's change from the previous sample.
+    """The step tests and horizons. ``move_weights`` weight the change from the last sample.
 
     Attributes:
         test_steps: The step from each actuator's initial value that gives its step response.
@@ -54,24 +54,26 @@ class BatchMpc(BatchPredictiveLaw):
                 raise ScenarioError(f"{move}, and stay within {signal.range_text}", "test_steps")
         self._unmoved = self._test_batch(self._initial)
         stepped = [self._test_batch(self._initial + step) for step in np.diag(settings.test_steps)]
-        changes = np.stack([course - self._unmoved for course in stepped], axis=-1)
+        changes = np.stack([response - self._unmoved for response in stepped], axis=-1)
         self._step_response = changes[1:] / settings.test_steps
-        self._rewind()
+        self._reset_predictor()
         if is_predictive_loop_unstable(self._step_response, self._first_move_gain()):
             self.note(f"{UNSTABLE}; lengthen prediction_horizon, or raise move_weights")
 
     def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
-        self._rewind()
+        self._reset_predictor()
         return super().prepare(batch)
 
     def start(self, sample: Sample) -> None:
         super().start(sample)
-        # One that has followed the batch so far needs no fresh start.
+        # A law that has followed the batch so far needs no fresh start.
         self._taking_over = self._index(sample) > self._last_index + 1
 
-    def _rewind(self) -> None:
+    def _reset_predictor(self) -> None:
         self._predictor = StepResponsePredictor(self._step_response, self._unmoved)
-        self._last_index, self._held, self._taking_over = 0, self._initial, False
+        self._last_index = 0
+        self._held = self._initial
+        self._taking_over = False
 
     def _first_move_gain(self) -> Array:
         """Return the unconstrained gain on each reading ahead, shape (inputs, outputs, samples)."""
@@ -80,12 +82,12 @@ class BatchMpc(BatchPredictiveLaw):
         weighted = dynamic.T * self._tuning.output_weights.repeat(horizon)
         hessian = weighted @ dynamic + np.diag(self._tuning.move_weights.repeat(moves))
         gain = np.zeros((len(self._actuators), len(self._delays) * (horizon + max(self._delays))))
-        with suppress(np.linalg.LinAlgError):  # the planner says so at the first move
+        with suppress(np.linalg.LinAlgError):  # the planner reports it at the first move
             gain[:, rows] = np.linalg.solve(hessian, weighted)[::moves]
         return gain.reshape(len(self._actuators), len(self._delays), -1)
 
     def _dynamic_matrix(self, horizon: int, moves: int) -> tuple[NDArray[np.intp], Array]:
-        """Return which rows of the whole matrix follow each measurement's delay, and those rows."""
+        """Return the indices and the rows of the dynamic matrix after each measurement's delay."""
         longest = horizon + max(self._delays)
         ahead = np.arange(horizon)[:, None] + self._delays
         rows = (ahead + longest * np.arange(len(self._delays))).T.ravel()
@@ -93,34 +95,34 @@ class BatchMpc(BatchPredictiveLaw):
 
     def _test_batch(self, inputs: Array) -> Array:
         try:
-            course = self._model.run(np.tile(inputs, (self._moves, 1)))
+            trajectory = self._model.run(np.tile(inputs, (self._moves, 1)))
         except DivergenceError as error:
             problem = f"diverges with the actuators held at {inputs.tolist()}: {error}"
             raise ScenarioError(problem, "model") from error
-        return as_read(course.outputs, self._delays)
+        return as_read(trajectory.outputs, self._delays)
 
     def follow(self, sample: Sample) -> None:
-        index, applied = self._index(sample), self._applied(sample)
+        index = self._index(sample)
+        applied = self._applied(sample)
         self._predictor.advance(applied - self._held, index - self._last_index)
-        self._last_index, self._held = index, applied
+        self._last_index = index
+        self._held = applied
         gain = 1.0 if self._taking_over else 1 - self.settings.roll_off
         self._predictor.correct(self._measured(sample), gain)
         self._taking_over = False
 
-    def _predict(
-        self, sample: Sample, prediction_horizon: int, control_horizon: int
-    ) -> BatchPrediction:
+    def _predict(self, sample: Sample, horizon: int, moves: int) -> BatchPrediction:
         self.follow(sample)
         applied = self._applied(sample)
-        longest = prediction_horizon + max(self._delays)
-        ahead = np.arange(prediction_horizon)[:, None] + self._delays
-        _, of_moves = self._dynamic_matrix(prediction_horizon, control_horizon)
+        longest = horizon + max(self._delays)
+        ahead = np.arange(horizon)[:, None] + self._delays
+        _, of_moves = self._dynamic_matrix(horizon, moves)
         # The plan is in changes from the applied value, and a move is the difference of two.
-        to_moves = np.eye(control_horizon) - np.eye(control_horizon, k=-1)
+        to_moves = np.eye(moves) - np.eye(moves, k=-1)
         return BatchPrediction(
             free=np.take_along_axis(self._predictor.free_response(longest), ahead, axis=0),
             dynamic=of_moves @ block_diagonal(np.ones(len(applied)), to_moves),
-            base=np.tile(applied, (control_horizon, 1)),
+            base=np.tile(applied, (moves, 1)),
             weighted=to_moves,
             reach=np.full(len(applied), np.inf),
         )

@@ -5,11 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from plantloop.controllers.common.settings import PerMeasurement
-from plantloop.controllers.mpc.dmc.dynamic_layer import (
-    DynamicLayer,
-    DynamicSettings,
-    limits_or_none,
-)
+from plantloop.controllers.mpc.dmc.dynamic_layer import DynamicLayer, DynamicSettings, limit_array
 from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
@@ -18,7 +14,7 @@ from plantloop.core.settings import Span
 
 
 class DmcSettings(DynamicSettings):
-    """The dynamic layer, and what it follows.
+    """The dynamic layer, and its set points.
 
     Attributes:
         setpoints: One for each measurement; by default those named like them.
@@ -46,7 +42,7 @@ class Dmc(Law):
             raise ScenarioError("need constrained = true", "output_limits")
         self._layer = DynamicLayer(settings, context, [0.0] * len(settings.actuators), self.note)
         self._setpoints = settings.setpoints or settings.measurements
-        self._output_limits = limits_or_none(settings.output_limits, len(settings.measurements))
+        self._output_limits = limit_array(settings.output_limits, len(settings.measurements))
 
     @classmethod
     def wiring(cls, settings: DmcSettings) -> Wiring:
@@ -59,6 +55,5 @@ class Dmc(Law):
     def step(self, sample: Sample) -> Mapping[str, float]:
         self._layer.observe(sample)
         wanted = np.clip([sample.setpoints[tag] for tag in self._setpoints], *self._output_limits)
-        return self._layer.move(
-            SteadyStateTargets(self._layer.applied, wanted), self._output_limits
-        )
+        targets = SteadyStateTargets(self._layer.applied, wanted)
+        return self._layer.move(targets, self._output_limits)

@@ -14,7 +14,7 @@ REACH = 100.0
 
 
 class ExplicitSettings(JacketSettings):
-    """The horizon is short, because there are 3^horizon active sets to try."""
+    """One vessel, with a short horizon because there are 3^horizon active sets to try."""
 
     prediction_horizon: Annotated[int, Field(ge=1, le=6)] = 3
 

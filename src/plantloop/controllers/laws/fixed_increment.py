@@ -9,7 +9,7 @@ class IncrementSettings(ProfileSettings):
     """The rule.
 
     Attributes:
-        increment: What is added to the whole profile, in its unit.
+        increment: The amount added to the whole profile, in its unit.
         tolerance: How far below its reference the product may end without an increment.
     """
 
@@ -27,7 +27,8 @@ class FixedIncrement(ProfileLaw):
     settings: IncrementSettings
 
     def end_batch(self, sample: Sample, complete: bool) -> None:
-        settings, (low, high) = self.settings, self.limits
+        settings = self.settings
+        low, high = self.limits
         shortfall = sample.setpoints[settings.reference] - sample.measurements[settings.measurement]
         if not complete or shortfall <= settings.tolerance:
             return

@@ -31,15 +31,17 @@ class Gbn(Excitation):
 
     def __init__(self, settings: GbnSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._require_in_range(settings.limits, "limits")
-        self._require_a_sample(settings.mean_hold_time, "mean_hold_time")
+        self._check_values(settings.limits, "limits")
+        self._check_hold_time(settings.mean_hold_time, "mean_hold_time")
 
     def start(self, sample: Sample) -> None:
         probability = self.context.sample_time / self.settings.mean_hold_time
         self._noise = binary_noise(probability, f"{self.settings.actuator} {self.settings.seed}")
-        self._drawn, self._high = 0, True
+        self._drawn = 0
+        self._high = True
 
     def _signal(self, elapsed: float) -> float:
         while self._drawn <= elapsed / self.context.sample_time:
-            self._drawn, self._high = self._drawn + 1, next(self._noise)
+            self._drawn += 1
+            self._high = next(self._noise)
         return self.settings.limits[self._high]

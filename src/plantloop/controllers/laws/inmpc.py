@@ -8,16 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from plantloop.controllers.common.settings import Horizon, MaxChange, PerActuator, Pole
+from plantloop.controllers.mpc.batch import learning
 from plantloop.controllers.mpc.batch.base import BatchPredictiveLaw
-from plantloop.controllers.mpc.batch.learning import (
-    RunningBatch,
-    StoredBatch,
-    likely_spells,
-    smooth,
-)
+from plantloop.controllers.mpc.batch.learning import RunningBatch, StoredBatch
 from plantloop.controllers.mpc.batch.memory import MemoryFormat
 from plantloop.controllers.mpc.batch.planner import BatchPrediction
 from plantloop.controllers.mpc.batch.settings import BatchSettings, ControlHorizon
+from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Sample
 from plantloop.core.plan import Context
@@ -27,15 +24,15 @@ PRESETS = {"paper": (5, 1), "long": (12, 3), "unit": (1, 1)}
 
 
 class InmpcSettings(BatchSettings):
-    """``move_weights`` weight an actuator's change from the stored batch.
+    """The horizons and the learning. ``move_weights`` weight the change from the stored batch.
 
     Attributes:
         preset: Gives the horizons that are not set.
         prediction_horizon: P, in samples after each measurement's delay.
         control_horizon: M, the number of planned moves.
         batch_limits: Each actuator's greatest change from the stored batch; by default none.
-        roll_off: The pole of the filter on what the stored batch did not foretell; 0 for none.
-        smoothing: Whether a batch is smoothed before it is stored. Without, a ripple grows.
+        roll_off: The pole of the filter on the innovation b; 0 for none.
+        smoothing: Whether a batch is smoothed before it is stored. If not, a ripple grows.
     """
 
     preset: Literal["paper", "long", "unit"] = "paper"
@@ -55,7 +52,7 @@ class Inmpc(BatchPredictiveLaw):
         readings = the nonlinear model run on under ū  +  n̄  +  b  +  G·z
         b = roll_off·b + (1 - roll_off)·(the present residual - n̄)
 
-    G comes from the model linearised along the stored batch. So n̄ foretells what repeats in
+    G comes from the model linearised along the stored batch. So n̄ predicts what repeats in
     each batch, and b carries what is new. J. R. Cueli and C. Bordons, "Iterative Nonlinear
     Control of a Semibatch Reactor. Stability Analysis", IEEE CDC (2005).
     """
@@ -66,18 +63,10 @@ class Inmpc(BatchPredictiveLaw):
     def __init__(self, settings: InmpcSettings, context: Context) -> None:
         horizon, moves = PRESETS[settings.preset]
         horizon = settings.prediction_horizon or horizon
-        super().__init__(
-            settings, context, horizon, settings.control_horizon or min(moves, horizon)
-        )
+        moves = settings.control_horizon or min(moves, horizon)
+        super().__init__(settings, context, horizon, moves)
         self._reach = np.array(settings.batch_limits or [math.inf] * len(settings.actuators))
-        self._format = MemoryFormat(
-            self._model,
-            settings.measurements,
-            self._actuators,
-            context.sample_time,
-            self._delays,
-            self._moves,
-        )
+        self._format = MemoryFormat(self._model, self._actuators, self._delays, self._moves)
         inputs = np.tile(np.clip(self._initial, *self._tuning.limits.T), (self._moves, 1))
         residuals = np.zeros((self._moves + 1, len(settings.measurements)))
         try:
@@ -87,7 +76,8 @@ class Inmpc(BatchPredictiveLaw):
             raise ScenarioError(problem, "model") from error
         self._batch: RunningBatch | None = None
         self._bias = np.zeros(len(settings.measurements))
-        self._taking_over = self._guessed = False
+        self._taking_over = False
+        self._guessed = False
 
     def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
         self._batch = None
@@ -101,8 +91,7 @@ class Inmpc(BatchPredictiveLaw):
 
     def follow(self, sample: Sample) -> None:
         with suppress(DivergenceError), np.errstate(over="ignore", invalid="ignore"):
-            batch = self._join(sample)
-            batch.observe(self._index(sample), self._applied(sample), self._measured(sample))
+            self._observe(self._join(sample), sample)
 
     def end_batch(self, sample: Sample, complete: bool) -> None:
         batch = self._batch
@@ -110,10 +99,10 @@ class Inmpc(BatchPredictiveLaw):
             return
         try:
             batch.observe(self._moves, self._applied(sample), self._measured(sample))
-            inputs, residuals = batch.inputs, batch.residuals()
+            records = [batch.inputs, batch.residuals()]
             if self.settings.smoothing:
-                inputs, residuals = smooth(inputs), smooth(residuals)
-            self._stored = StoredBatch.of(self._model, inputs, residuals)
+                records = [learning.smooth(each) for each in records]
+            self._stored = StoredBatch.of(self._model, *records)
         except DivergenceError as error:
             self.note(f"the model diverged under this batch's inputs: {error}; nothing is learnt")
 
@@ -132,43 +121,44 @@ class Inmpc(BatchPredictiveLaw):
             self._batch = RunningBatch(self._model, self._stored, self._delays, since)
         return self._batch
 
+    def _observe(self, batch: RunningBatch, sample: Sample) -> Array:
+        return batch.observe(self._index(sample), self._applied(sample), self._measured(sample))
+
     def _guess_last_move(self, sample: Sample) -> int:
         """Return the sample since which the inputs in force have most likely been held.
 
         A new process must assume that its predecessor repeated the stored batch. The readings
-        tell for how long the plant has since been at, say, its safe values. Without that the
-        model's state is far off, and the temperature of a reactor overshoots.
+        tell for how long the plant has since been at, say, its safe values. Without this
+        estimate the model's state is far off, and the temperature of a reactor overshoots.
         """
         index = self._index(sample)
-        applied, measured = self._applied(sample), self._measured(sample)
 
-        def misfit(since: int) -> float:
+        def mismatch(since: int) -> float:
             batch = RunningBatch(self._model, self._stored, self._delays, since)
             try:
-                surprise = batch.observe(index, applied, measured)
+                innovation = self._observe(batch, sample)
             except DivergenceError:
                 return math.inf
-            return math.hypot(*(surprise * np.sqrt(self._tuning.output_weights)))
+            return math.hypot(*(innovation * np.sqrt(self._tuning.output_weights)))
 
-        return min((index - length for length in likely_spells(index)), key=misfit)
+        return min((index - held for held in learning.candidate_hold_times(index)), key=mismatch)
 
-    def _predict(
-        self, sample: Sample, prediction_horizon: int, control_horizon: int
-    ) -> BatchPrediction:
-        index, stored, batch = self._index(sample), self._stored, self._batch
-        assert batch is not None
-        surprise = batch.observe(index, self._applied(sample), self._measured(sample))
+    def _predict(self, sample: Sample, horizon: int, moves: int) -> BatchPrediction:
+        assert self._batch is not None
+        innovation = self._observe(self._batch, sample)
         pole = 0.0 if self._taking_over else self.settings.roll_off
-        self._bias, self._taking_over = pole * self._bias + (1 - pole) * surprise, False
+        self._bias = pole * self._bias + (1 - pole) * innovation
+        self._taking_over = False
 
-        inputs = stored.course.inputs[index : index + prediction_horizon]
-        modelled = self._model.run(inputs, index, batch.state).outputs[1:]
-        readings = np.arange(index + 1, index + prediction_horizon + 1)[:, None] + self._delays
-        foretold = np.take_along_axis(stored.residuals, np.minimum(readings, self._moves), axis=0)
+        index = self._index(sample)
+        inputs = self._stored.trajectory.inputs[index : index + horizon]
+        modelled = self._model.run(inputs, index, self._batch.state).outputs[1:]
+        readings = np.arange(index + 1, index + horizon + 1)[:, None] + self._delays
+        repeated = np.take_along_axis(self._stored.residuals, readings.clip(0, self._moves), axis=0)
         return BatchPrediction(
-            free=modelled + foretold + self._bias,
-            dynamic=stored.slopes.dynamic_matrix(index, prediction_horizon, control_horizon),
-            base=inputs[:control_horizon],
-            weighted=np.eye(control_horizon),
+            free=modelled + repeated + self._bias,
+            dynamic=self._stored.linearisation.dynamic_matrix(index, horizon, moves),
+            base=inputs[:moves],
+            weighted=np.eye(moves),
             reach=self._reach,
         )

@@ -22,7 +22,7 @@ from plantloop.models.identified import Polynomials
 def _poles_or_model(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
     try:
         return validate(value)
-    except ValidationError:  # one complaint, not one for each member of the union
+    except ValidationError:  # one message, not one for each member of the union
         raise ValueError('must be up to four poles from 0 to below 1, or "model"') from None
 
 
@@ -87,7 +87,8 @@ class Nlgpc(PairedLaw):
 
     def _channel(self, pair: Pair) -> Polynomials:
         settings = self.settings
-        output, actuator = settings.measurements[pair[0]], settings.actuators[pair[1]]
+        output = settings.measurements[pair[0]]
+        actuator = settings.actuators[pair[1]]
         channel = settings.model.polynomials(output, actuator)
         name = f"the channel from '{actuator}' to '{output}'"
         if pair[0] == pair[1]:
@@ -105,7 +106,7 @@ class Nlgpc(PairedLaw):
         return channel
 
     def start(self, sample: Sample) -> None:
-        """Take the plant to be at rest, so that without an error there is no move."""
+        """Assume the plant at rest, so that without an error there is no move."""
         super().start(sample)
         self._gpc.reset()
         self._carry.start()
@@ -123,15 +124,12 @@ class Nlgpc(PairedLaw):
             between = outputs - (outputs - self._last_outputs) * (to_come / periods)
             self._gpc.update(between - self._origin, applied_moves)
             applied_moves = np.zeros_like(inputs)
-        self._last_outputs, self._last_inputs = outputs, inputs
+        self._last_outputs = outputs
+        self._last_inputs = inputs
 
-        references = np.array(
-            [
-                [sample.setpoint_at(name, sample.time + ahead) for ahead in self._ahead]
-                for name in self._setpoints
-            ]
-        )
-        wanted = inputs + self._gpc.moves(references - self._origin[:, np.newaxis])
+        times = [sample.time + ahead for ahead in self._ahead]
+        references = [[sample.setpoint_at(tag, time) for time in times] for tag in self._setpoints]
+        wanted = inputs + self._gpc.moves(np.array(references) - self._origin[:, np.newaxis])
         pairs = zip(self._inputs.values(), wanted.tolist(), strict=True)
         return self._carry.outputs((each.value(v) for each, v in pairs), sample.applied)
 

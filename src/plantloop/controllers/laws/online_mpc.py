@@ -15,11 +15,11 @@ class OnlineMpc(JacketMpc):
         moves = len(problem.hessian)
         self._gradient = problem.gradient
         # Each move has an upper and a lower limit, which OSQP takes as one row.
-        self._lower, self._upper = -problem.bounds[moves:], problem.bounds[:moves]
+        self._bounds = (-problem.bounds[moves:], problem.bounds[:moves])
         self._program = QuadraticProgram(
             problem.hessian, np.eye(moves), tolerance=1e-9, iterations=10_000
         )
 
     def first_move(self, state: Array) -> float | None:
-        moves = self._program.solve(self._gradient @ state, self._lower, self._upper)
+        moves = self._program.solve(self._gradient @ state, *self._bounds)
         return None if moves is None else float(moves[0])

@@ -16,7 +16,7 @@ class PrbsSettings(SwitchingSettings):
 
     Attributes:
         hold_time: Seconds for which each level is held.
-        levels: How many, evenly spaced over ``limits``. Two cannot reveal a nonlinearity.
+        levels: Their number, evenly spaced over ``limits``. Two cannot reveal a nonlinearity.
         seed: The shift register's first state. Inputs that move at once need different ones.
     """
 
@@ -36,8 +36,8 @@ class Prbs(Excitation):
 
     def __init__(self, settings: PrbsSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._require_in_range(settings.limits, "limits")
-        self._require_a_sample(settings.hold_time, "hold_time")
+        self._check_values(settings.limits, "limits")
+        self._check_hold_time(settings.hold_time, "hold_time")
         values = np.linspace(settings.limits[0], settings.limits[1], settings.levels)
         self._period: list[float] = values[prbs_levels(settings.levels, settings.seed)].tolist()
 

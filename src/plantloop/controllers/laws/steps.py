@@ -40,7 +40,7 @@ class Steps(Excitation):
         super().__init__(settings, context)
         self._times = [time for time, _ in settings.steps]
         self._values = [settings.base, *(value for _, value in settings.steps)]
-        self._require_in_range(self._values, "steps")
+        self._check_values(self._values, "steps")
 
     def _signal(self, elapsed: float) -> float:
         return self._values[bisect_right(self._times, elapsed)]

@@ -6,19 +6,15 @@ from typing import Annotated
 import numpy as np
 
 from plantloop.controllers.common.settings import PerActuator, PerMeasurement, Tags, one_for_each
-from plantloop.controllers.mpc.dmc.dynamic_layer import (
-    Count,
-    DynamicLayer,
-    DynamicSettings,
-    limits_or_none,
-)
+from plantloop.controllers.mpc.dmc import dynamic_layer
+from plantloop.controllers.mpc.dmc.dynamic_layer import DynamicLayer, DynamicSettings, limit_array
 from plantloop.controllers.mpc.dmc.targets import TargetGoals, TargetLayer, relaxed
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import NonNegative, Positive, Span
 
-# Well above the room that the target layer leaves itself for rounding.
+# Well above the target layer's margin for rounding.
 _NOTICEABLE_SLACK = 1e-4
 
 
@@ -40,7 +36,7 @@ class TwoLayerSettings(DynamicSettings):
     input_weights: PerActuator[NonNegative]
     soft_limits: PerMeasurement[Span]
     hard_limits: PerMeasurement[Span] | None = None
-    ranks: PerMeasurement[Count] | None = None
+    ranks: PerMeasurement[dynamic_layer.Count] | None = None
     slack_weights: PerMeasurement[Positive] | None = None
     costs: PerActuator[float]
     cost_target: float | None = None
@@ -64,53 +60,52 @@ class TwoLayer(Law):
         outputs = len(settings.measurements)
         self._goals = TargetGoals(
             self._layer.input_limits,
-            limits_or_none(settings.soft_limits, outputs),
-            limits_or_none(settings.hard_limits, outputs),
+            limit_array(settings.soft_limits, outputs),
+            limit_array(settings.hard_limits, outputs),
             np.array(settings.ranks or [1] * outputs),
             np.array(settings.slack_weights or [1.0] * outputs),
             np.array(settings.costs),
             settings.cost_target,
         )
-        self._check()
+        self._check_goals(self._goals, settings)
         try:
             self._target_layer = TargetLayer(
                 self._layer.gains, self._goals, settings.iterations, self.note
             )
         except np.linalg.LinAlgError as error:
-            raise ScenarioError(
-                "are too large for a cost_target; scale both down", "costs"
-            ) from error
+            problem = "are too large for a cost_target; scale both down"
+            raise ScenarioError(problem, "costs") from error
 
     @classmethod
     def wiring(cls, settings: TwoLayerSettings) -> Wiring:
-        return Wiring(
-            settings.measurements, writes=[*settings.actuators, *(settings.targets or ())]
-        )
+        return Wiring(settings.measurements, writes=settings.actuators + (settings.targets or []))
 
     def start(self, sample: Sample) -> None:
         self._layer.start(sample)
         self._target_layer.reset()
 
     def step(self, sample: Sample) -> Mapping[str, float]:
-        layer, settings = self._layer, self.settings
-        layer.observe(sample)
-        targets = self._target_layer.solve(layer.applied, layer.steady_state)
+        settings = self.settings
+        self._layer.observe(sample)
+        targets = self._target_layer.solve(self._layer.applied, self._layer.predictor.steady_state)
         excess = targets.outputs - np.clip(targets.outputs, *self._goals.soft_limits)
         for row in np.flatnonzero(np.abs(excess) > _NOTICEABLE_SLACK):
             side = "above" if excess[row] > 0 else "below"
             self.note(f"the target of {settings.measurements[row]} is {side} its soft limit")
-        values = layer.move(targets, relaxed(self._goals.soft_limits, targets.outputs))
+        values = self._layer.move(targets, relaxed(self._goals.soft_limits, targets.outputs))
         if settings.targets:
             values.update(zip(settings.targets, targets.outputs.tolist(), strict=True))
         return values
 
-    def _check(self) -> None:
-        goals, settings = self._goals, self.settings
+    def _check_goals(self, goals: TargetGoals, settings: TwoLayerSettings) -> None:
         for tag, limits in zip(settings.actuators, goals.input_limits.T, strict=True):
             if not np.isfinite(limits).all():
-                raise ScenarioError(f"must be finite for {tag}, or no cost is the least", "limits")
+                raise ScenarioError(
+                    f"must be finite for {tag}, or the cost has no minimum", "limits"
+                )
         for row, tag in enumerate(settings.measurements):
-            (low, high), (lowest, highest) = goals.soft_limits[:, row], goals.hard_limits[:, row]
+            low, high = goals.soft_limits[:, row]
+            lowest, highest = goals.hard_limits[:, row]
             if low < lowest or high > highest:
                 problem = f"must lie within the hard limits of {tag}, {lowest:g} to {highest:g}"
                 raise ScenarioError(problem, f"soft_limits.{row}")

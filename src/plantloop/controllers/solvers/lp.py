@@ -1,22 +1,28 @@
 """Linear programs whose right-hand side alone changes from one sample to the next."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from plantloop.core.arrays import Array
 
 _TOLERANCE = 1e-9
-_MAX_ITERATIONS = 10_000
+_OPTIONS: Any = {
+    "presolve": False,
+    "maxiter": 10_000,
+    "primal_feasibility_tolerance": _TOLERANCE,
+    "dual_feasibility_tolerance": _TOLERANCE,
+}
 # Noise sends the solution to and fro between a few neighbouring vertices.
-_REMEMBERED_VERTICES = 16
+_MAX_VERTICES = 16
 
 
 class LinearProgram:
     """Minimise cᵀ·x subject to A·x ≤ b, for one b after another.
 
-    Whether a vertex's multipliers prove it optimal does not depend on b. So a set of constraints
-    that met in the solution once meets in the solution again whenever that point is feasible,
-    which is far cheaper to test than to call HiGHS.
+    A basis's multipliers do not depend on b. So a basis that was optimal once is optimal again
+    whenever its vertex is feasible, and to test that is far cheaper than to call HiGHS.
 
     Args:
         costs: c, shape (n,).
@@ -24,7 +30,7 @@ class LinearProgram:
     """
 
     def __init__(self, costs: Array, constraints: Array) -> None:
-        # Imported here: it is slow to load, which neither other laws nor a first sample should pay.
+        # Slow to load, so imported here, where it delays neither other laws nor a first sample.
         from scipy.optimize import linprog
 
         self._linprog = linprog
@@ -45,29 +51,18 @@ class LinearProgram:
             if (self._constraints @ point <= bounds + _TOLERANCE).all():
                 self._vertices.insert(0, self._vertices.pop(age))
                 return point
-        result = self._linprog(
-            self._costs,
-            self._constraints,
-            bounds,
-            bounds=(None, None),
-            method="highs-ds",
-            options={
-                "presolve": False,
-                "maxiter": _MAX_ITERATIONS,
-                "primal_feasibility_tolerance": _TOLERANCE,
-                "dual_feasibility_tolerance": _TOLERANCE,
-            },
-        )
+        problem = (self._costs, self._constraints, bounds)
+        result = self._linprog(*problem, bounds=(None, None), method="highs-ds", options=_OPTIONS)
         if result.status != 0:
             return None
         self._remember(result["ineqlin"].marginals != 0, result["ineqlin"].residual)
         return np.array(result.x)
 
-    def _remember(self, binding: NDArray[np.bool_], room: Array) -> None:
+    def _remember(self, binding: NDArray[np.bool_], slacks: Array) -> None:
         """Keep n independent constraints: those with a multiplier, then the tightest others."""
         rows: list[int] = []
         span = np.empty((0, len(self._costs)))
-        for row in np.lexsort((room, ~binding)):
+        for row in np.lexsort((slacks, ~binding)):
             normal = self._constraints[row]
             new = normal - span.T @ (span @ normal)
             if np.linalg.norm(new) > _TOLERANCE * np.linalg.norm(normal):
@@ -78,4 +73,4 @@ class LinearProgram:
         if len(rows) == len(self._costs) and binding[rows].sum() == binding.sum():
             inverse = np.linalg.inv(self._constraints[rows]).astype(float)
             self._vertices.insert(0, (np.array(rows), inverse))
-            del self._vertices[_REMEMBERED_VERTICES:]
+            del self._vertices[_MAX_VERTICES:]

@@ -17,7 +17,7 @@ from plantloop.core.arrays import Array
 MAX_ACTIVE_SETS = 10_000
 
 _TOLERANCE = 1e-9
-_THINNEST = 1e-6  # the radius of the largest ball in a region that counts as having no inside
+_MIN_RADIUS = 1e-6  # a region whose inscribed ball is no larger counts as having no interior
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class ParametricQp:
 
 @dataclass(frozen=True)
 class CriticalRegion:
-    """Where ``normals·θ ≤ offsets``, the minimiser is ``gain·θ + bias``.
+    """The polyhedron ``normals·θ ≤ offsets``, on which the minimiser is ``gain·θ + bias``.
 
     Attributes:
         active: The rows of G that hold with equality.
@@ -68,17 +68,17 @@ class ExplicitSolution:
         self._offsets = np.array([region.offsets for region in regions])
 
     def locate(self, parameter: Array) -> CriticalRegion | None:
-        """Return the region that holds θ, or None if the QP is infeasible or untabled there."""
+        """Return the region that holds θ, or None if θ is infeasible or not in the table."""
         outside = (self._normals @ parameter - self._offsets).max(axis=1)
         nearest = outside.argmin()
-        # The tolerance bridges any sliver that was too thin to keep.
-        return self.regions[nearest] if outside[nearest] <= 2 * _THINNEST else None
+        # The tolerance covers any region that was too thin to keep.
+        return self.regions[nearest] if outside[nearest] <= 2 * _MIN_RADIUS else None
 
 
 def solve_parametric(problem: ParametricQp, low: Array, high: Array) -> ExplicitSolution:
-    """Return every critical region that has an inside within the box ``low ≤ θ ≤ high``.
+    """Return every critical region that has an interior within the box ``low ≤ θ ≤ high``.
 
-    The regions are not cut to the box: each is right wherever it reaches.
+    The regions are not cut to the box: each is valid over its whole extent.
 
     Raises:
         ValueError: H is not positive definite, there are over MAX_ACTIVE_SETS sets to try, or
@@ -89,7 +89,7 @@ def solve_parametric(problem: ParametricQp, low: Array, high: Array) -> Explicit
     found = (_region(problem, active) for active in _independent_sets(problem.constraints))
     candidates = [region for region in found if region is not None]
     radii = _inscribed_radii(candidates, low, high) if candidates else ()
-    regions = [each for each, radius in zip(candidates, radii, strict=True) if radius > _THINNEST]
+    regions = [each for each, radius in zip(candidates, radii, strict=True) if radius > _MIN_RADIUS]
     if not regions:
         raise ValueError("the problem is infeasible for every parameter in the box")
     return ExplicitSolution(regions)
@@ -98,10 +98,9 @@ def solve_parametric(problem: ParametricQp, low: Array, high: Array) -> Explicit
 def _independent_sets(constraints: Array) -> Iterator[tuple[int, ...]]:
     """Yield each set of linearly independent rows. A dependent set is never extended."""
     lengths = np.linalg.norm(constraints, axis=1, keepdims=True)
-    # With each set goes what is left of every row, once its part in the set's span is taken out.
-    pending: list[tuple[tuple[int, ...], Array]] = [
-        ((), constraints / np.where(lengths, lengths, 1))
-    ]
+    # Each set comes with every row's component orthogonal to the set's span.
+    normals = constraints / np.where(lengths, lengths, 1)
+    pending: list[tuple[tuple[int, ...], Array]] = [((), normals)]
     for active, remainders in pending:
         if len(pending) > MAX_ACTIVE_SETS:
             raise ValueError(f"there are over {MAX_ACTIVE_SETS} active sets to try")
@@ -118,7 +117,8 @@ def _region(problem: ParametricQp, active: tuple[int, ...]) -> CriticalRegion | 
 
     An affine function of θ is held as a matrix whose last column is the constant.
     """
-    size, rows = len(problem.hessian), list(active)
+    size = len(problem.hessian)
+    rows = list(active)
     gradient = np.column_stack((problem.gradient, np.zeros(size)))
     bounds = np.column_stack((problem.bound_gain, problem.bounds))
     conditions = np.zeros((size + len(rows), size + len(rows)))
@@ -126,16 +126,19 @@ def _region(problem: ParametricQp, active: tuple[int, ...]) -> CriticalRegion | 
     conditions[size:, :size] = problem.constraints[rows]
     conditions[:size, size:] = problem.constraints[rows].T
     solved = np.linalg.solve(conditions, np.vstack((-gradient, bounds[rows]))).astype(np.float64)
-    minimiser, multipliers = solved[:size], solved[size:]
+    minimiser, multipliers = np.split(solved, [size])
 
     not_positive = problem.constraints @ minimiser - bounds
     not_positive[rows] = -multipliers
-    normals, offsets = not_positive[:, :-1], -not_positive[:, -1]
+    normals = not_positive[:, :-1]
+    offsets = -not_positive[:, -1]
     lengths = np.linalg.norm(normals, axis=1)
     constant = lengths < _TOLERANCE
     if (offsets[constant] < -_TOLERANCE).any():
         return None
-    normals[constant], offsets[constant], lengths[constant] = 0, 1, 1
+    normals[constant] = 0
+    offsets[constant] = 1
+    lengths[constant] = 1
     return CriticalRegion(
         active, normals / lengths[:, None], offsets / lengths, minimiser[:, :-1], minimiser[:, -1]
     )
@@ -149,9 +152,10 @@ def _inscribed_radii(regions: Sequence[CriticalRegion], low: Array, high: Array)
     from scipy.optimize import linprog
     from scipy.sparse import bsr_array
 
-    size, count = len(low), len(regions)
-    walls = np.vstack((np.eye(size), -np.eye(size)))
-    normals = np.array([np.vstack((region.normals, walls)) for region in regions])
+    size = len(low)
+    count = len(regions)
+    box = np.vstack((np.eye(size), -np.eye(size)))
+    normals = np.array([np.vstack((region.normals, box)) for region in regions])
     offsets = np.concatenate([part for region in regions for part in (region.offsets, high, -low)])
     blocks = np.concatenate((normals, np.linalg.norm(normals, axis=2, keepdims=True)), axis=2)
     # linprog takes a sparse matrix, though its type stubs do not say so.

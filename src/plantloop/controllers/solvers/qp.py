@@ -1,4 +1,4 @@
-"""Quadratic programs, solved by OSQP so that the same calls always give the same numbers."""
+"""Quadratic programs: their scaling, and an OSQP solver whose results are repeatable."""
 
 import signal
 from typing import Any
@@ -7,10 +7,28 @@ import numpy as np
 
 from plantloop.core.arrays import Array
 
+SIGNS = np.array([[-1.0], [1.0]])
+"""The factors that turn sizes of shape (n,) into lower and upper bounds of shape (2, n)."""
+
 # OSQP can choose this interval from its own run time, and its answers then vary with the load.
 _STEP_SIZE_INTERVAL = 50
 # OSQP takes any bound beyond this for infinite.
 _INFINITY = 1e30
+
+
+def cholesky_scaling(hessian: Array) -> Array:
+    """Return T such that, with x = T·v, the Hessian in v is the identity. H⁻¹ is then T·Tᵀ.
+
+    Raises:
+        numpy.linalg.LinAlgError: H is not positive definite within rounding.
+    """
+    return np.linalg.inv(np.linalg.cholesky(hessian)).T
+
+
+def unit_rows(constraints: Array) -> tuple[Array, Array]:
+    """Return the rows scaled to length 1, and the lengths by which to divide their bounds."""
+    lengths = np.linalg.norm(constraints, axis=1)
+    return constraints / lengths[:, None], lengths
 
 
 class QuadraticProgram:
@@ -23,18 +41,13 @@ class QuadraticProgram:
         constraints: A, shape (m, n).
         tolerance: On the residuals, both absolute and relative. A solution may break a
             constraint by about this much, so clip what goes to an actuator.
-        iterations: The most that one solve may take.
+        iterations: The iteration limit of one solve.
     """
 
     def __init__(
-        self,
-        hessian: Array,
-        constraints: Array,
-        *,
-        tolerance: float,
-        iterations: int,
+        self, hessian: Array, constraints: Array, *, tolerance: float, iterations: int
     ) -> None:
-        # Imported here: it is slow to load, which neither other laws nor a first sample should pay.
+        # Slow to load, so imported here, where it delays neither other laws nor a first sample.
         import osqp
 
         self._osqp = osqp
@@ -48,15 +61,15 @@ class QuadraticProgram:
             "verbose": False,
         }
         self._solver: Any = None
-        self._hessian = _Matrix(np.triu(hessian))
-        self._constraints = _Matrix(constraints)
+        self._hessian = _SparseMatrix(np.triu(hessian))
+        self._constraints = _SparseMatrix(constraints)
 
     def update(self, hessian: Array, constraints: Array) -> None:
-        """Take new matrices. The warm start is kept unless a shape changes or a zero fills in."""
+        """Take new matrices. The warm start is kept if they fit the old sparsity pattern."""
         fits = self._hessian.refill(np.triu(hessian)) and self._constraints.refill(constraints)
         if not fits:
-            self._hessian = _Matrix(np.triu(hessian))
-            self._constraints = _Matrix(constraints)
+            self._hessian = _SparseMatrix(np.triu(hessian))
+            self._constraints = _SparseMatrix(constraints)
         if not (fits and self._hessian.finite and self._constraints.finite):
             self.reset()
         elif self._solver is not None:
@@ -77,10 +90,11 @@ class QuadraticProgram:
         Returns:
             None if the problem is infeasible, unbounded or not finite, or the iterations ran out.
         """
-        lower, upper = np.maximum(lower, -_INFINITY), np.minimum(upper, _INFINITY)
+        lower = np.maximum(lower, -_INFINITY)
+        upper = np.minimum(upper, _INFINITY)
         # Given crossed bounds, OSQP prints a line and then solves the previous problem.
-        sound = np.isfinite(gradient).all() and (lower <= upper).all()
-        if not (sound and self._hessian.finite and self._constraints.finite):
+        valid = np.isfinite(gradient).all() and (lower <= upper).all()
+        if not (valid and self._hessian.finite and self._constraints.finite):
             return None
         if self._solver is not None:
             self._solver.update(q=gradient, l=lower, u=upper)
@@ -90,7 +104,7 @@ class QuadraticProgram:
         status = result.info.status_val
         if status == self._osqp.SolverStatus.OSQP_SOLVED and np.isfinite(result.x).all():
             return np.array(result.x)
-        # What a failed solve leaves behind is a bad start for the next.
+        # A failed solve is a bad warm start for the next.
         self.reset()
         if status == self._osqp.SolverStatus.OSQP_SIGINT:
             # OSQP catches Ctrl-C while it works, but the key was meant for the program.
@@ -100,16 +114,16 @@ class QuadraticProgram:
     def _set_up(self, gradient: Array, lower: Array, upper: Array) -> bool:
         # Named, because the default is whichever back end is installed, and their numbers differ.
         solver = self._osqp.OSQP(algebra="builtin")
-        hessian, constraints = self._hessian.sparse(), self._constraints.sparse()
+        problem = (self._hessian.sparse(), gradient, self._constraints.sparse(), lower, upper)
         try:
-            solver.setup(hessian, gradient, constraints, lower, upper, **self._options)
+            solver.setup(*problem, **self._options)
         except self._osqp.OSQPException:
             return False
         self._solver = solver
         return True
 
 
-class _Matrix:
+class _SparseMatrix:
     """The entries of a matrix that were not zero at first, in OSQP's order: by column."""
 
     def __init__(self, dense: Array) -> None:
@@ -125,6 +139,7 @@ class _Matrix:
         return True
 
     def sparse(self) -> Any:
+        """Return a copy as a scipy CSC matrix."""
         from scipy.sparse import csc_matrix
 
         starts = np.concatenate(([0], np.cumsum(self._pattern.sum(axis=1))))

@@ -115,7 +115,7 @@ def test_the_plan_is_that_of_another_solver(monkeypatch, osqp_gives_up, seed):
     if osqp_gives_up:
         monkeypatch.setattr(QuadraticProgram, "solve", lambda *_: None)
     else:
-        monkeypatch.delattr(planner, "_by_active_set")
+        monkeypatch.delattr(planner, "ActiveSetQp")
     tuning, *problem = random_problem(seed)
     move = BatchPlanner(tuning).first_move(*problem)
     np.testing.assert_allclose(move, by_slsqp(tuning, *problem), atol=1e-4)

@@ -26,7 +26,7 @@ def refusal(scenario):
         ({"model": "semibatch"}, ".model: unknown name 'semibatch'; did you mean 'semibatch_re"),
         ({"model": "absent.py:Reactor"}, ".model: cannot read"),
         ({"model": f"{USER_CODE}:NoEquations"}, "it must be an OdeModel"),
-        ({"model": "rd_column"}, ".model: has no measurement 'temperature'"),
+        ({"model": "rd_column"}, ".model: the model has no measurement 'temperature'"),
         ({"model": f"{USER_CODE}:CelsiusReactor"}, ".model: has temperature in degC, but the"),
         (FRAGILE, ".model: diverges with the actuators at their initial values"),
         (MPC1 | FRAGILE, ".model: diverges with the actuators held at [40.0, 1.0]"),

@@ -1,4 +1,4 @@
-"""What ``inmpc`` and ``batch_mpc`` have in common: all but the prediction."""
+"""The base of ``inmpc`` and ``batch_mpc``: everything but the prediction."""
 
 import math
 from abc import abstractmethod
@@ -11,11 +11,11 @@ from plantloop.controllers.common.rounding import RoundingCarry
 from plantloop.controllers.mpc.batch.planner import BatchPlanner, BatchPrediction, BatchTuning
 from plantloop.controllers.mpc.batch.settings import BatchSettings
 from plantloop.core.arrays import Array
-from plantloop.core.errors import DivergenceError, ScenarioError, suggest
+from plantloop.core.errors import DivergenceError, ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.signals import Signal
-from plantloop.models.nominal import NominalModel
+from plantloop.models.nominal import NominalModel, model_signal
 from plantloop.models.ode_model import OdeModel
 
 MAX_MOVES = 2000
@@ -32,17 +32,13 @@ class BatchPredictiveLaw(Law):
     settings: BatchSettings
 
     def __init__(
-        self,
-        settings: BatchSettings,
-        context: Context,
-        prediction_horizon: int,
-        control_horizon: int,
+        self, settings: BatchSettings, context: Context, horizon: int, control_horizon: int
     ) -> None:
         super().__init__(settings, context)
-        if control_horizon > prediction_horizon:
-            problem = f"must be at most the prediction horizon, {prediction_horizon}"
+        if control_horizon > horizon:
+            problem = f"must be at most the prediction horizon, {horizon}"
             raise ScenarioError(problem, "control_horizon")
-        self._horizons = prediction_horizon, control_horizon
+        self._horizons = horizon, control_horizon
         self._moves = _moves_in_a_batch(context)
         self._actuators = [context.outputs[tag] for tag in settings.actuators]
         self._setpoints = settings.setpoints or settings.measurements
@@ -68,11 +64,8 @@ class BatchPredictiveLaw(Law):
 
     @classmethod
     def wiring(cls, settings: BatchSettings) -> Wiring:
-        return Wiring(
-            measurements=settings.measurements,
-            setpoints=list(dict.fromkeys(settings.setpoints or settings.measurements)),
-            writes=settings.actuators,
-        )
+        setpoints = dict.fromkeys(settings.setpoints or settings.measurements)
+        return Wiring(settings.measurements, list(setpoints), settings.actuators)
 
     def prepare(self, batch: int) -> Mapping[str, Sequence[Sequence[float]]]:
         self._planner = BatchPlanner(self._tuning)
@@ -83,7 +76,7 @@ class BatchPredictiveLaw(Law):
         self._carry.start()
 
     def step(self, sample: Sample) -> Mapping[str, float]:
-        # An overflow is found where it matters, as a plan that is not finite.
+        # An overflow that matters is caught later, as a plan that is not finite.
         with np.errstate(over="ignore", invalid="ignore"):
             try:
                 move = self._first_move(sample)
@@ -94,10 +87,8 @@ class BatchPredictiveLaw(Law):
         return self._carry.outputs(move.tolist(), sample.applied)
 
     @abstractmethod
-    def _predict(
-        self, sample: Sample, prediction_horizon: int, control_horizon: int
-    ) -> BatchPrediction:
-        """Take in the sample, and predict each reading from the end of its delay on."""
+    def _predict(self, sample: Sample, horizon: int, moves: int) -> BatchPrediction:
+        """Take in the sample, and predict ``horizon`` readings after each measurement's delay."""
 
     def _first_move(self, sample: Sample) -> Array | None:
         index = self._index(sample)
@@ -108,21 +99,18 @@ class BatchPredictiveLaw(Law):
             [sample.setpoint_at(name, time) for name in self._setpoints]
             for time in (ahead * self.context.sample_time).tolist()
         ]
-        return self._planner.first_move(
-            prediction,
-            np.array(targets),
-            counted=ahead[:, None] + self._delays <= self._moves,
-            previous=self._applied(sample) if index else None,
-        )
+        counted = ahead[:, None] + self._delays <= self._moves
+        previous = self._applied(sample) if index else None
+        return self._planner.first_move(prediction, np.array(targets), counted, previous)
 
-    def _fall_back(self, why: str) -> dict[str, float]:
+    def _fall_back(self, reason: str) -> dict[str, float]:
         self._fell_back = True
         self._carry.start()
-        self.note(f"{why}; the actuators go to their safe values")
+        self.note(f"{reason}; the actuators go to their safe values")
         return {signal.tag: signal.safe for signal in self._actuators}
 
     def _index(self, sample: Sample) -> int:
-        """Count in the law's own samples, which with ``every`` are not the plant's."""
+        """Return the index in the law's own samples, which ``every`` makes longer."""
         return round(sample.time / self.context.sample_time)
 
     def _measured(self, sample: Sample) -> Array:
@@ -150,7 +138,7 @@ def _moves_in_a_batch(context: Context) -> int:
 
 
 def _delay_in_samples(signal: Signal, context: Context) -> int:
-    # Rounding is no option: a law that learns can diverge if it takes a delay for shorter.
+    # The delay is not rounded: a learning law can diverge if it underestimates a delay.
     delay = _whole_samples(signal.delay, context)
     late = f"{signal.tag} is {signal.delay:g} s late"
     if delay is None:
@@ -177,10 +165,7 @@ def _check_tags(model: OdeModel, wired: Sequence[Signal]) -> None:
         if signal.kind == "setpoint":
             problem = f"'{signal.tag}' is a set point, which has no safe value to fall back to"
             raise ScenarioError(problem, "actuators")
-        own = {each.tag: each for each in model.signals if each.kind == signal.kind}
-        if signal.tag not in own:
-            problem = f"has no {signal.kind} '{signal.tag}'; {suggest(signal.tag, own)}"
-            raise ScenarioError(problem, "model")
-        if (unit := own[signal.tag].unit) and signal.unit and unit != signal.unit:
+        unit = model_signal(model, signal.kind, signal.tag).unit
+        if unit and signal.unit and unit != signal.unit:
             problem = f"has {signal.tag} in {unit}, but the plant has it in {signal.unit}"
             raise ScenarioError(problem, "model")

@@ -1,12 +1,12 @@
-"""A stored batch in JSON's types, and the checks on one that comes back."""
+"""A stored batch as a law's memory: its export in JSON's types, and its checked import."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 
+from plantloop.controllers.memory import parse_memory
 from plantloop.controllers.mpc.batch.learning import StoredBatch
 from plantloop.core.arrays import Array
 from plantloop.core.errors import DivergenceError
@@ -32,37 +32,38 @@ class _BatchMemory(Settings):
 
 @dataclass(frozen=True)
 class MemoryFormat:
-    """Everything that a memory must fit. Weights, horizons and limits are free to change.
+    """The model, tags and batch that a memory must fit. Weights, horizons and limits may change.
 
     A residual holds only for the model that it was taken against. So the memory carries the mean
-    of model output plus residual, which another model does not give again, wherever its file is.
+    of model output plus residual. That identifies the model by its results, not by its file.
     """
 
     model: NominalModel
-    measurements: Sequence[str]
     actuators: Sequence[Signal]
-    sample_time: float
     delays: Sequence[int]
     moves: int
 
     def dump(self, stored: StoredBatch) -> dict[str, Any]:
+        """Return the memory of a stored batch."""
         return {
             "format": FORMAT,
             **self._identity(),
-            "inputs": stored.course.inputs.tolist(),
+            "inputs": stored.trajectory.inputs.tolist(),
             "residuals": stored.residuals.tolist(),
             "means": _means(stored).tolist(),
         }
 
     def load(self, memory: Mapping[str, Any]) -> StoredBatch:
-        """Return what ``dump`` was given, or raise ValueError."""
-        checked = _parse(memory)
+        """Return the stored batch in a memory, or raise ValueError."""
+        if isinstance(memory, Mapping) and (version := memory.get("format", FORMAT)) != FORMAT:
+            raise ValueError(f"it has format {version!r}, and this plantloop reads {FORMAT}")
+        checked = parse_memory(_BatchMemory, memory, "it is damaged")
         for key, wanted in self._identity().items():
             if (found := getattr(checked, key)) != wanted:
                 raise ValueError(f"it was learnt with {key} = {found}, not {wanted}")
         inputs = _table("inputs", checked.inputs, self.moves, len(self.actuators))
-        residuals = _table("residuals", checked.residuals, self.moves + 1, len(self.measurements))
-        means = _table("means", [checked.means], 1, len(self.measurements))
+        residuals = _table("residuals", checked.residuals, self.moves + 1, len(self.delays))
+        means = _table("means", [checked.means], 1, len(self.delays))
         for signal, values in zip(self.actuators, inputs.T, strict=True):
             if not (signal.admits(values.min()) and signal.admits(values.max())):
                 raise ValueError(f"it has {signal.tag} outside its range, {signal.range_text}")
@@ -70,32 +71,18 @@ class MemoryFormat:
             stored = StoredBatch.of(self.model, inputs, residuals)
         except DivergenceError as error:
             raise ValueError(f"the model diverges under its inputs: {error}") from error
-        tolerance = _MEANS_TOLERANCE * np.abs(stored.course.outputs).max(axis=0)
+        tolerance = _MEANS_TOLERANCE * np.abs(stored.trajectory.outputs).max(axis=0)
         if not (np.abs(_means(stored) - means) <= tolerance).all():
             raise ValueError("it was learnt with another model or other parameters, or is damaged")
         return stored
 
     def _identity(self) -> dict[str, Any]:
         return {
-            "measurements": list(self.measurements),
-            "actuators": [signal.tag for signal in self.actuators],
-            "sample_time": self.sample_time,
+            "measurements": list(self.model.measurements),
+            "actuators": list(self.model.actuators),
+            "sample_time": self.model.sample_time,
             "delays": list(self.delays),
         }
-
-
-def _parse(memory: object) -> _BatchMemory:
-    if isinstance(memory, Mapping):
-        if (version := memory.get("format", FORMAT)) != FORMAT:
-            raise ValueError(f"it has format {version!r}, and this plantloop reads {FORMAT}")
-        memory = dict(memory)
-    try:
-        return _BatchMemory.model_validate(memory)
-    except ValidationError as failure:
-        error = failure.errors()[0]
-        place = ".".join(map(str, error["loc"]))
-        problem = f"{place}: {error['msg']}" if place else "it is not a table"
-        raise ValueError(f"it is damaged: {problem}") from None
 
 
 def _table(key: str, rows: list[list[float]], length: int, width: int) -> Array:
@@ -108,5 +95,5 @@ def _table(key: str, rows: list[list[float]], length: int, width: int) -> Array:
 
 def _means(stored: StoredBatch) -> Array:
     # Divided first, so that the sum of damaged numbers cannot overflow.
-    means: Array = ((stored.course.outputs + stored.residuals) / len(stored.residuals)).sum(axis=0)
-    return means
+    shares = (stored.trajectory.outputs + stored.residuals) / len(stored.residuals)
+    return np.asarray(shares.sum(axis=0))

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantloop.controllers.solvers.active_set_qp import ActiveSetQp
-from plantloop.controllers.solvers.qp import QuadraticProgram
+from plantloop.controllers.solvers.qp import SIGNS, QuadraticProgram, unit_rows
 from plantloop.core.arrays import Array
 
 SLACK_WEIGHT = 1000
-"""What passing an output limit costs, relative to a tracking error of the same size."""
+"""The cost of exceeding an output limit, relative to a tracking error of the same size."""
 
 _TOLERANCE = 1e-7
-_ITERATIONS = 20_000
+_MAX_ITERATIONS = 20_000
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class BatchPlanner:
     def __init__(self, tuning: BatchTuning) -> None:
         self._tuning = tuning
         self._program = QuadraticProgram(
-            np.eye(1), np.eye(1), tolerance=_TOLERANCE, iterations=_ITERATIONS
+            np.eye(1), np.eye(1), tolerance=_TOLERANCE, iterations=_MAX_ITERATIONS
         )
 
     def first_move(
@@ -77,14 +77,16 @@ class BatchPlanner:
         """Return the first of the planned inputs, or None if no plan was found.
 
         Args:
-            prediction: How the readings depend on the plan.
+            prediction: The readings as a function of the plan.
             targets: Shape (P, outputs).
-            counted: Which predictions count, shape (P, outputs).
+            counted: True for each prediction that counts, shape (P, outputs).
             previous: The inputs in force, or None to waive the first move's limit.
         """
-        tuning, base = self._tuning, prediction.base
+        tuning = self._tuning
+        base = prediction.base
         output, ahead = np.nonzero(counted.T)
-        dynamic, free = prediction.dynamic[counted.T.ravel()], prediction.free[ahead, output]
+        dynamic = prediction.dynamic[counted.T.ravel()]
+        free = prediction.free[ahead, output]
         lowest, highest = reachable_inputs(tuning, base, prediction.reach, previous)
 
         weighted = dynamic.T * tuning.output_weights[output]
@@ -94,102 +96,73 @@ class BatchPlanner:
 
         # Rows: the inputs, their changes after the first, then the readings, which have slacks.
         moves, inputs = base.shape
-        changes = block_diagonal(
-            np.ones(inputs), np.eye(moves - 1, moves, 1) - np.eye(moves - 1, moves)
-        )
-        allowed, drift = np.repeat(tuning.move_limits, moves - 1), changes @ base.T.ravel()
-        floor, ceiling = tuning.output_limits[output].T
+        changes = block_diagonal(np.ones(inputs), np.diff(np.eye(moves), axis=0))
         rows = np.vstack((np.eye(base.size), changes, dynamic))
-        lower = np.concatenate(((lowest - base).T.ravel(), -allowed - drift, floor - free))
-        upper = np.concatenate(((highest - base).T.ravel(), allowed - drift, ceiling - free))
+        on_inputs = [(lowest - base).T.ravel(), (highest - base).T.ravel()]
+        on_changes = SIGNS * np.repeat(tuning.move_limits, moves - 1) - changes @ base.T.ravel()
+        bounds = np.hstack((on_inputs, on_changes, tuning.output_limits[output].T - free))
 
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             return None
-        # Most samples meet no constraint, and then this is the exact answer.
         try:
-            plan = np.linalg.solve(hessian, -gradient)
+            # Most samples meet no constraint, and then this is the exact answer.
+            exact = np.linalg.solve(hessian, -gradient)
+            feasible = ((bounds[0] <= (reached := rows @ exact)) & (reached <= bounds[1])).all()
+            plan = exact if feasible else self._solve(hessian, gradient, rows, bounds, output)
         except np.linalg.LinAlgError:
             return None
-        if not ((lower <= (reached := rows @ plan)) & (reached <= upper)).all():
-            constrained = self._solve(hessian, gradient, rows, lower, upper, output)
-            if constrained is None:
-                return None
-            plan = constrained
-        first: Array = np.clip(base[0] + plan[::moves], lowest[0], highest[0])
-        return first
+        return None if plan is None else np.clip(base[0] + plan[::moves], lowest[0], highest[0])
 
     def _solve(
-        self,
-        hessian: Array,
-        gradient: Array,
-        rows: Array,
-        lower: Array,
-        upper: Array,
-        output: NDArray[np.intp],
+        self, hessian: Array, gradient: Array, rows: Array, bounds: Array, output: NDArray[np.intp]
     ) -> Array | None:
         """Soften the last rows, one for each entry of ``output``, and return z."""
-        size, hard = len(gradient), len(rows) - len(output)
+        size = len(gradient)
+        hard = len(rows) - len(output)
         slack_weights = SLACK_WEIGHT * self._tuning.output_weights
         slack = np.eye(len(slack_weights))[output]
-        rows = np.block(
-            [
-                [rows[:hard], np.zeros((hard, len(slack_weights)))],
-                [rows[hard:], slack],
-                [rows[hard:], -slack],
-            ]
-        )
+        slacks = np.vstack((np.zeros((hard, len(slack_weights))), slack, -slack))
+        rows = np.hstack((np.vstack((rows, rows[hard:])), slacks))
         unbounded = np.full(len(output), np.inf)
-        lower = np.concatenate((lower, -unbounded))
-        upper = np.concatenate((upper[:hard], unbounded, upper[hard:]))
+        lower = np.concatenate((bounds[0], -unbounded))
+        upper = np.concatenate((bounds[1, :hard], unbounded, bounds[1, hard:]))
 
         # With a unit diagonal and unit rows, the tolerance means the same in any units.
         scale = np.concatenate((hessian.diagonal(), slack_weights)) ** -0.5
         scaled = np.eye(len(scale))
         scaled[:size, :size] = hessian * np.outer(scale[:size], scale[:size])
-        rows = rows * scale
-        lengths = np.linalg.norm(rows, axis=1)
-        rows, lower, upper = rows / lengths[:, None], lower / lengths, upper / lengths
+        rows, lengths = unit_rows(rows * scale)
+        lower, upper = np.array([lower, upper]) / lengths
         gradient = np.concatenate((gradient, np.zeros(len(slack_weights)))) * scale
         self._program.update(scaled, rows)
         solution = self._program.solve(gradient, lower, upper)
         if solution is None:
-            # With long horizons and many limits at once, OSQP can crawl on a problem that has a
-            # solution. Giving up would cost the batch, and every batch that is like it.
-            solution = _by_active_set(scaled, gradient, rows, lower, upper)
+            # With long horizons and many limits at once, OSQP can stall on a problem that has a
+            # solution. Giving up would lose this batch, and every batch like it.
+            active_set = ActiveSetQp(scaled, rows, iterations=_MAX_ITERATIONS)
+            # The tolerance keeps rounding from crossing two equal bounds.
+            solution = active_set.solve(gradient, lower - _TOLERANCE, upper + _TOLERANCE)
         return None if solution is None else (solution * scale)[:size]
 
 
-def _by_active_set(
-    hessian: Array, gradient: Array, rows: Array, lower: Array, upper: Array
-) -> Array | None:
-    # The tolerance keeps rounding from crossing two equal bounds.
-    bounds = np.array([lower - _TOLERANCE, upper + _TOLERANCE])
-    try:
-        return ActiveSetQp(hessian, rows, _ITERATIONS).solve(gradient, bounds)
-    except np.linalg.LinAlgError:
-        return None
-
-
 def block_diagonal(factors: Array, block: Array) -> Array:
-    """Return ``kron(diag(factors), block)``, for which numpy's takes several times as long."""
+    """Return ``kron(diag(factors), block)``, several times faster than ``np.kron``."""
     blocks = np.diag(factors)[:, None, :, None] * block[:, None, :]
     return blocks.reshape(len(factors) * len(block), len(factors) * block.shape[1])
 
 
 def reachable_inputs(
     tuning: BatchTuning, base: Array, reach: Array, previous: Array | None
-) -> tuple[Array, Array]:
-    """Return bounds on the planned inputs, each of shape (M, inputs), that can always be met.
+) -> Array:
+    """Return lower and upper bounds on the plan that can always be met, shape (2, M, inputs).
 
     The hard constraints can contradict each other, as when a law takes over from the safe values.
     Then the limits outrank the move limits, and those outrank the reach around ``base``.
     """
-    floor, ceiling = tuning.limits.T
-    low, high = (floor, ceiling) if previous is None else (previous, previous)
-    lowest, highest = np.empty_like(base), np.empty_like(base)
-    for move, centre in enumerate(base):
-        low = np.clip(low - tuning.move_limits, floor, ceiling)
-        high = np.clip(high + tuning.move_limits, floor, ceiling)
-        low, high = np.clip(centre - reach, low, high), np.clip(centre + reach, low, high)
-        lowest[move], highest[move] = low, high
-    return lowest, highest
+    span = tuning.limits.T if previous is None else previous
+    spans = []
+    for centre in base:
+        span = np.clip(span + SIGNS * tuning.move_limits, *tuning.limits.T)
+        span = np.clip(centre + SIGNS * reach, *span)
+        spans.append(span)
+    return np.stack(spans, axis=1)

@@ -16,7 +16,9 @@ ControlHorizon = Annotated[int, Field(ge=1, le=20)]
 
 
 class BatchSettings(NominalModelSettings):
-    """Each list follows the order of ``measurements`` or of ``actuators``, in their units.
+    """The tags, weights and limits of a batch MPC.
+
+    Each list follows the order of ``measurements`` or of ``actuators``, in their units.
 
     Attributes:
         measurements: The controlled measurements.

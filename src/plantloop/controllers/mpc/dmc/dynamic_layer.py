@@ -1,6 +1,6 @@
-"""What the laws ``dmc`` and ``two_layer`` share: settings, the predictor and the moves."""
+"""The dynamic layer of the laws ``dmc`` and ``two_layer``: settings, predictor and moves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from plantloop.controllers.common.rounding import RoundingCarry
 from plantloop.controllers.common.settings import MaxChange, PerActuator, PerMeasurement, Tags
 from plantloop.controllers.mpc.dmc.moves import DmcTuning, MovePlanner
 from plantloop.controllers.mpc.dmc.step_response import StepResponsePredictor
-from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
+from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets, Warn
 from plantloop.core.arrays import Array
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Sample
@@ -47,7 +47,7 @@ class DynamicSettings(Settings):
         constrained: Whether to plan within the limits, rather than clip the move.
         limit_weights: On the square of each output's worst predicted excess over its limits;
             by default 100·Q.
-        iterations: The most that a QP may take.
+        iterations: The iteration limit of a QP.
     """
 
     measurements: Annotated[Tags, Field(max_length=MAX_TAGS)]
@@ -67,47 +67,40 @@ class DynamicSettings(Settings):
     def _has_workable_horizons(self) -> Self:
         if self.control_horizon > self.prediction_horizon:
             raise ValueError("control_horizon cannot be longer than prediction_horizon")
-        for name, size, most in (
-            ("prediction_horizon times measurements", self._predictions, MAX_PREDICTIONS),
-            ("control_horizon times actuators", self._moves, MAX_MOVES),
+        predictions = self.prediction_horizon * len(self.measurements)
+        moves = self.control_horizon * len(self.actuators)
+        for name, size, limit in (
+            ("prediction_horizon times measurements", predictions, MAX_PREDICTIONS),
+            ("control_horizon times actuators", moves, MAX_MOVES),
         ):
-            if size > most:
-                raise ValueError(f"{name} is {size:,}; the limit is {most:,}")
+            if size > limit:
+                raise ValueError(f"{name} is {size:,}; the limit is {limit:,}")
         return self
-
-    @property
-    def _predictions(self) -> int:
-        return self.prediction_horizon * len(self.measurements)
-
-    @property
-    def _moves(self) -> int:
-        return self.control_horizon * len(self.actuators)
 
 
 class DynamicLayer:
     """Keeps the prediction in step with the samples, and moves the actuators towards targets.
 
     Args:
-        settings: The law's.
-        context: The law's.
+        settings: The law's settings.
+        context: The law's context.
         input_weights: W, on each actuator's squared distance from its target.
-        note: Is told of each fallback.
+        warn: Called for each fallback.
 
     Attributes:
         gains: The model's steady-state gains, shape (outputs, inputs).
         input_limits: The lows and the highs, shape (2, inputs).
         applied: The actuators as of the last ``observe``.
+        predictor: The outputs' free response as of the same sample.
     """
 
     def __init__(
-        self,
-        settings: DynamicSettings,
-        context: Context,
-        input_weights: Sequence[float],
-        note: Callable[[str], None],
+        self, settings: DynamicSettings, context: Context, input_weights: list[float], warn: Warn
     ) -> None:
-        self._settings, self._sample_time = settings, context.sample_time
-        measurements, actuators = settings.measurements, settings.actuators
+        self._settings = settings
+        self._sample_time = context.sample_time
+        measurements = settings.measurements
+        actuators = settings.actuators
         settings.model.check_suits(measurements, actuators, context.sample_time)
         self._response = _settled_response(settings.model, measurements, actuators)
         for row, tag in enumerate(measurements):
@@ -133,35 +126,32 @@ class DynamicLayer:
         )
         try:
             with np.errstate(over="raise", invalid="raise"):
-                self._planner = MovePlanner(self._response, tuning, note)
+                self._planner = MovePlanner(self._response, tuning, warn)
         except (np.linalg.LinAlgError, FloatingPointError) as error:
             problem = "are too small beside the other weights and the model's gains"
             raise ScenarioError(problem, "move_weights") from error
 
     def start(self, sample: Sample) -> None:
-        """Take the plant to be at rest, for nothing is known of earlier moves."""
-        self._predictor = StepResponsePredictor(self._response, self._measured(sample))
+        """Start with the plant assumed at rest, since nothing is known of earlier moves."""
+        self.predictor = StepResponsePredictor(self._response, self._measured(sample))
         self._planner.reset()
         self._carry.start()
-        self._time, self.applied = sample.time, self._applied(sample)
+        self._time = sample.time
+        self.applied = self._applied(sample)
 
     def observe(self, sample: Sample) -> None:
         """Bring the prediction up to this sample, with the move that was really applied."""
         applied = self._applied(sample)
         # Over skipped samples the actuators were held, so the move belongs to the first.
         if samples := round((sample.time - self._time) / self._sample_time):
-            self._predictor.advance(applied - self.applied, samples)
-            self._predictor.correct(self._measured(sample))
-        self._time, self.applied = sample.time, applied
-
-    @property
-    def steady_state(self) -> Array:
-        """Where the outputs will settle if the actuators stay as they are."""
-        return self._predictor.steady_state
+            self.predictor.advance(applied - self.applied, samples)
+            self.predictor.correct(self._measured(sample))
+        self._time = sample.time
+        self.applied = applied
 
     def move(self, targets: SteadyStateTargets, output_limits: Array) -> dict[str, float]:
         """Return each actuator's next value."""
-        free = self._predictor.free_response(self._settings.prediction_horizon)
+        free = self.predictor.free_response(self._settings.prediction_horizon)
         inputs = self._planner.next_inputs(self.applied, free, targets, output_limits)
         applied = dict(zip(self._settings.actuators, self.applied.tolist(), strict=True))
         return self._carry.outputs(inputs.tolist(), applied)
@@ -173,7 +163,7 @@ class DynamicLayer:
         return np.array([sample.applied[tag] for tag in self._settings.actuators])
 
 
-def limits_or_none(spans: list[Span] | None, count: int) -> Array:
+def limit_array(spans: list[Span] | None, count: int) -> Array:
     """Return the lows and the highs, shape (2, count); infinite if none are given."""
     return np.array(spans or [[-np.inf, np.inf]] * count).T
 
@@ -185,13 +175,13 @@ def _settled_response(
     if model.kind == "fir":
         length = max((len(each.step_response or ()) for each in model.channels), default=1)
         return model.step_response(outputs, inputs, length)
-    # Most models settle early, and the long look takes a noticeable time.
-    for longest in (MAX_SETTLING // 20, MAX_SETTLING):
+    # Most models settle early, and the long simulation takes a noticeable time.
+    for horizon in (MAX_SETTLING // 20, MAX_SETTLING):
         with np.errstate(all="ignore"):
-            response = model.step_response(outputs, inputs, 2 * longest)
+            response = model.step_response(outputs, inputs, 2 * horizon)
             settled = np.abs(response - response[-1]) <= _SETTLED * np.abs(response).max(axis=0)
         settled &= np.isfinite(response[-1])
-        if settled[longest:].all():
+        if settled[horizon:].all():
             return response[: np.flatnonzero(~settled.all(axis=(1, 2))).max(initial=-1) + 2]
     row, column = np.argwhere(~settled[MAX_SETTLING:].all(axis=0))[0]
     raise ScenarioError(

@@ -5,15 +5,14 @@ equations 30 to 37. Limits have the shape (2, count): the lows, then the highs. 
 units.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from plantloop.controllers.common.stability import UNSTABLE, is_predictive_loop_unstable
 from plantloop.controllers.mpc.dmc.step_response import dynamic_matrix
-from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets
-from plantloop.controllers.solvers.qp import QuadraticProgram
+from plantloop.controllers.mpc.dmc.targets import SteadyStateTargets, Warn
+from plantloop.controllers.solvers.qp import SIGNS, QuadraticProgram, cholesky_scaling, unit_rows
 from plantloop.core.arrays import Array
 
 MOVES_FAILED = "the constrained moves were not found; the unconstrained move is clipped instead"
@@ -37,7 +36,7 @@ class DmcTuning:
         input_limits: May be infinite.
         move_limits: For each input, per sample; may be infinite.
         constrained: Whether the plan respects the limits. If not, its first move is clipped.
-        iterations: The most that a constrained plan may take.
+        iterations: The iteration limit of a constrained plan.
     """
 
     prediction_horizon: int
@@ -64,17 +63,17 @@ class MovePlanner:
     Args:
         step_response: Shape (N, outputs, inputs).
         tuning: The cost and constraints.
-        note: Is told of each fallback, and of a tuning that is unstable on the step response.
+        warn: Called for each fallback, and for a tuning that is unstable on the step response.
 
     Raises:
         numpy.linalg.LinAlgError: The cost has no unique minimum within rounding.
     """
 
-    def __init__(
-        self, step_response: Array, tuning: DmcTuning, note: Callable[[str], None]
-    ) -> None:
-        self._tuning, self._note = tuning, note
-        ahead, moves = tuning.prediction_horizon, tuning.control_horizon
+    def __init__(self, step_response: Array, tuning: DmcTuning, warn: Warn) -> None:
+        self._tuning = tuning
+        self._warn = warn
+        ahead = tuning.prediction_horizon
+        moves = tuning.control_horizon
         _, outputs, inputs = step_response.shape
         dynamics = dynamic_matrix(step_response, ahead, moves)
         sums = np.kron(np.eye(inputs), np.tri(moves))
@@ -82,14 +81,13 @@ class MovePlanner:
         weighted_sums = sums.T * tuning.input_weights.repeat(moves)
         hessian = weighted_dynamics @ dynamics + weighted_sums @ sums
         hessian += np.diag(tuning.move_weights.repeat(moves))
-        # With Δu = root·v, the cost's Hessian in v is the identity.
-        self._root = np.linalg.inv(np.linalg.cholesky(hessian)).T
+        self._root = cholesky_scaling(hessian)
         inverse = self._root @ self._root.T
         self._error_gain = inverse @ weighted_dynamics
         self._input_gain = inverse @ weighted_sums @ np.eye(inputs).repeat(moves, axis=0)
         first_move_gain = self._error_gain[::moves].reshape(inputs, outputs, ahead)
         if is_predictive_loop_unstable(step_response, first_move_gain, self._input_gain[::moves]):
-            note(f"{UNSTABLE}; lengthen prediction_horizon, or raise move_weights")
+            warn(f"{UNSTABLE}; lengthen prediction_horizon, or raise move_weights")
 
         self._program = None
         if tuning.constrained:
@@ -100,13 +98,9 @@ class MovePlanner:
             self._rows = np.vstack((np.eye(inputs * moves), sums, checked, checked))
             slack = np.diag(tuning.limit_weights**-0.5).repeat(len(self._steps), axis=0)
             slacks = np.vstack((np.zeros((2 * inputs * moves, outputs)), slack, -slack))
-            constraints = np.hstack((self._rows @ self._root, slacks))
-            self._lengths = np.linalg.norm(constraints, axis=1)
+            rows, self._lengths = unit_rows(np.hstack((self._rows @ self._root, slacks)))
             self._program = QuadraticProgram(
-                np.eye(constraints.shape[1]),
-                constraints / self._lengths[:, None],
-                tolerance=_TOLERANCE,
-                iterations=tuning.iterations,
+                np.eye(rows.shape[1]), rows, tolerance=_TOLERANCE, iterations=tuning.iterations
             )
 
     def reset(self) -> None:
@@ -129,36 +123,34 @@ class MovePlanner:
         plan = self._error_gain @ (targets.outputs - free).T.ravel()
         plan += self._input_gain @ (targets.inputs - applied)
         if self._program is not None:
-            plan += self._correction(
-                self._program, plan, self._bounds(applied, free, output_limits)
-            )
+            bounds = self._bounds(applied, free, output_limits)
+            plan += self._correction(self._program, plan, bounds)
         move = np.clip(plan[:: tuning.control_horizon], -tuning.move_limits, tuning.move_limits)
         return np.clip(applied + move, *tuning.input_limits)
 
     def _correction(self, program: QuadraticProgram, plan: Array, bounds: Array) -> Array:
-        """Return what brings the unconstrained plan within the bounds at the least extra cost.
+        """Return the cheapest change that brings the unconstrained plan within the bounds.
 
-        That cost is the squared length of the correction in v, slacks included. Measured in
-        units of the worst violation, the problem is the same whatever the plant's units.
+        After the Cholesky scaling, its cost is its squared length, slacks included. It is solved
+        in units of the worst violation, so the problem is the same whatever the plant's units.
         """
         lower, upper = (bounds - self._rows @ plan) / self._lengths
-        violation = max(lower.max(), -upper.min())
-        if violation <= 0:
+        if (violation := max(lower.max(), -upper.min())) <= 0:
             return np.zeros_like(plan)
         gradient = np.zeros(len(plan) + len(self._tuning.limit_weights))
         if (solution := program.solve(gradient, lower / violation, upper / violation)) is None:
-            self._note(MOVES_FAILED)
+            self._warn(MOVES_FAILED)
             return np.zeros_like(plan)
         correction: Array = violation * self._root @ solution[: len(plan)]
         return correction
 
     def _bounds(self, applied: Array, free: Array, output_limits: Array) -> Array:
-        tuning, moves = self._tuning, self._tuning.control_horizon
-        room = tuning.input_limits - applied
-        steps = np.array([-tuning.move_limits, tuning.move_limits]).repeat(moves, axis=1)
+        moves = self._tuning.control_horizon
+        room = self._tuning.input_limits - applied
+        steps = (SIGNS * self._tuning.move_limits).repeat(moves, axis=1)
         # The first move may always reach the limits, so that the problem is never infeasible.
         steps[0, ::moves] = np.minimum(steps[0, ::moves], room[1])
         steps[1, ::moves] = np.maximum(steps[1, ::moves], room[0])
         low, high = (output_limits[:, :, None] - free[self._steps].T).reshape(2, -1)
-        endless = np.full_like(low, np.inf)
-        return np.hstack((steps, room.repeat(moves, axis=1), [low, endless], [-endless, high]))
+        infinite = np.full_like(low, np.inf)
+        return np.hstack((steps, room.repeat(moves, axis=1), [low, infinite], [-infinite, high]))

@@ -28,34 +28,34 @@ def dynamic_matrix(step_response: Array, prediction_horizon: int, control_horizo
 
 
 class StepResponsePredictor:
-    """The free response: what the outputs will do if the inputs stay as they are.
+    """Predicts the free response: the outputs' future if the inputs stay as they are.
 
     At each sample after the first, ``advance`` by the move that was really applied, then
     ``correct`` by the measurement.
 
     Args:
         step_response: Shape (N, outputs, inputs).
-        start: The outputs now, shape (outputs,), for a plant at rest; or their course from now
-            to N samples ahead, shape (N + 1, outputs).
+        start: The outputs now, shape (outputs,), for a plant at rest; or their trajectory from
+            now to N samples ahead, shape (N + 1, outputs).
     """
 
     def __init__(self, step_response: Array, start: ArrayLike) -> None:
         self._step_response = step_response
         length, outputs, _ = step_response.shape
-        self._course = np.empty((length + 1, outputs))
-        self._course[:] = start
+        self._trajectory = np.empty((length + 1, outputs))
+        self._trajectory[:] = start
 
     def advance(self, move: Array, samples: int = 1) -> None:
-        """Go on by some samples, at the first of which the inputs changed by ``move``."""
-        self._course[1:] += self._step_response @ move
-        self._course = self._ahead(samples, len(self._course))
+        """Advance by ``samples``, at the first of which the inputs changed by ``move``."""
+        self._trajectory[1:] += self._step_response @ move
+        self._trajectory = self._ahead(samples, len(self._trajectory))
 
     def correct(self, measured: Array, gain: float | Array = 1.0) -> None:
         """Add the present error of prediction, times ``gain``, to every prediction.
 
         A gain below 1 filters the correction, with its pole at 1 - gain.
         """
-        self._course += gain * (measured - self._course[0])
+        self._trajectory += gain * (measured - self._trajectory[0])
 
     def free_response(self, horizon: int) -> Array:
         """Return the outputs at samples k + 1 to k + horizon, shape (horizon, outputs).
@@ -66,8 +66,8 @@ class StepResponsePredictor:
 
     @property
     def steady_state(self) -> Array:
-        """Where the outputs will settle, shape (outputs,)."""
-        return np.array(self._course[-1])
+        """The values at which the outputs will settle, shape (outputs,)."""
+        return np.array(self._trajectory[-1])
 
     def _ahead(self, first: int, count: int) -> Array:
-        return self._course.take(np.arange(first, first + count), axis=0, mode="clip")
+        return self._trajectory.take(np.arange(first, first + count), axis=0, mode="clip")

@@ -12,22 +12,26 @@ import numpy as np
 
 from plantloop.controllers.solvers.active_set_qp import ActiveSetQp
 from plantloop.controllers.solvers.lp import LinearProgram
+from plantloop.controllers.solvers.qp import SIGNS
 from plantloop.core.arrays import Array
+
+Warn = Callable[[str], None]
+"""A function that records a warning, such as ``Law.note``."""
 
 NO_STEADY_STATE = "no steady state meets the hard limits; the last targets are kept"
 RELAXATION_FAILED = "a rank of soft limits could not be solved; the ranks before it set the targets"
 ECONOMICS_FAILED = "the cost could not be minimised; the targets only meet the limits"
 
-# Room left on each rank's optimum. With much less, rounding makes the next problem infeasible.
+# Added to each rank's optimum. With much less, rounding makes the next problem infeasible.
 _MARGIN = 1e-6
-# On moves as shares of the inputs' spans: too small to shift an optimum, but it settles ties.
-_RELUCTANCE = 1e-6
+# The cost of a move of a whole span: too small to shift an optimum, but it breaks ties.
+_MOVE_PENALTY = 1e-6
 # Without it the QP has a whole face of minimisers whenever its cost target can be reached.
 _QP_MOVE_WEIGHT = 0.01
 
 
 class SteadyStateTargets(NamedTuple):
-    """Where the inputs and outputs are to settle."""
+    """The values at which the inputs and outputs are to settle."""
 
     inputs: Array
     outputs: Array
@@ -35,7 +39,7 @@ class SteadyStateTargets(NamedTuple):
 
 @dataclass(frozen=True)
 class TargetGoals:
-    """What the steady state should achieve.
+    """The limits and costs of the steady state.
 
     Attributes:
         input_limits: Finite.
@@ -69,52 +73,45 @@ class TargetLayer:
     Args:
         gains: G, shape (outputs, inputs), with no row of zeros.
         goals: The limits and costs.
-        iterations: The most that the QP may take.
-        note: Is told of each fallback.
+        iterations: The QP's iteration limit.
+        warn: Called for each fallback.
 
     Raises:
         numpy.linalg.LinAlgError: The QP's costs are so large that its move weight is lost.
     """
 
-    def __init__(
-        self, gains: Array, goals: TargetGoals, iterations: int, note: Callable[[str], None]
-    ) -> None:
-        self._gains, self._goals, self._note = gains, goals, note
+    def __init__(self, gains: Array, goals: TargetGoals, iterations: int, warn: Warn) -> None:
+        self._gains = gains
+        self._goals = goals
+        self._warn = warn
         outputs, inputs = gains.shape
         self._spans = goals.input_limits[1] - goals.input_limits[0]
         move, size, slack = np.split(np.eye(2 * inputs + outputs), [inputs, 2 * inputs])
         change = (gains * self._spans) @ move
         # In the order of `_bounds`.
-        constraints = np.vstack(
-            (
-                *(-move, move),
-                *(-change - slack, change - slack),
-                *(-change, change),
-                *(-move - size, move - size, -slack),
-            )
-        )
+        limit_rows = (-move, move, -change - slack, change - slack, -change, change)
+        constraints = np.vstack((*limit_rows, -move - size, move - size, -slack))
         self._finite = np.isfinite(self._bounds(goals.input_limits[0], np.zeros(outputs)))
         constraints = constraints[self._finite]
-        reluctance = _RELUCTANCE * size.sum(axis=0)
+        move_penalty = _MOVE_PENALTY * size.sum(axis=0)
 
         self._ranks: list[tuple[LinearProgram, Array]] = []
         for rank in np.unique(goals.ranks):
             total = (goals.slack_weights * (goals.ranks == rank)) @ slack
             total /= total.max()
-            self._ranks.append((LinearProgram(total + reluctance, constraints), total))
+            self._ranks.append((LinearProgram(total + move_penalty, constraints), total))
             constraints = np.vstack((constraints, total))
 
         self._economics: LinearProgram | ActiveSetQp
         if goals.cost_target is None:
             costs = goals.costs * self._spans
             costs = costs / (np.abs(costs).max() or 1)
-            self._economics = LinearProgram(costs @ move + reluctance, constraints)
+            self._economics = LinearProgram(costs @ move + move_penalty, constraints)
         else:
             hessian = np.outer(goals.costs, goals.costs) + _QP_MOVE_WEIGHT * np.eye(inputs)
+            hessian *= np.outer(self._spans, self._spans)
             rows = np.vstack((np.eye(inputs), gains)) * self._spans
-            self._economics = ActiveSetQp(
-                hessian * np.outer(self._spans, self._spans), rows, iterations
-            )
+            self._economics = ActiveSetQp(hessian, rows, iterations=iterations)
         self._last: SteadyStateTargets | None = None
 
     def reset(self) -> None:
@@ -136,10 +133,11 @@ class TargetLayer:
         return self._last
 
     def _best_move(self, applied: Array, free: Array) -> Array | None:
-        bounds, move = self._bounds(applied, free)[self._finite], None
+        bounds = self._bounds(applied, free)[self._finite]
+        move = None
         for program, total in self._ranks:
             if (solution := program.solve(bounds)) is None:
-                self._note(NO_STEADY_STATE if move is None else RELAXATION_FAILED)
+                self._warn(NO_STEADY_STATE if move is None else RELAXATION_FAILED)
                 return move
             bounds = np.append(bounds, total @ solution + _MARGIN)
             move = self._move(solution)
@@ -149,7 +147,7 @@ class TargetLayer:
         else:
             best = self._economics.solve(bounds)
         if best is None:
-            self._note(ECONOMICS_FAILED)
+            self._warn(ECONOMICS_FAILED)
             return move
         return self._move(best)
 
@@ -157,28 +155,23 @@ class TargetLayer:
         return np.array(solution[: len(self._spans)] * self._spans)
 
     def _bounds(self, applied: Array, free: Array) -> Array:
-        goals, signs = self._goals, np.array([[-1], [1]])
-        return np.concatenate(
-            (
-                signs * (goals.input_limits - applied) / self._spans,
-                signs * (goals.soft_limits - free),
-                signs * (goals.hard_limits - free),
-                np.zeros(2 * len(applied) + len(free)),
-            ),
-            axis=None,
-        )
+        inputs = SIGNS * (self._goals.input_limits - applied) / self._spans
+        soft = SIGNS * (self._goals.soft_limits - free)
+        hard = SIGNS * (self._goals.hard_limits - free)
+        zeros = np.zeros(2 * len(applied) + len(free))
+        return np.concatenate((inputs, soft, hard, zeros), axis=None)
 
     def _approach_cost(
         self, program: ActiveSetQp, applied: Array, free: Array, reachable: Array
     ) -> Array | None:
-        """Solve the QP, with the soft limits relaxed just enough to take in ``reachable``."""
+        """Solve the QP, with the soft limits relaxed just enough to include ``reachable``."""
         goals = self._goals
         assert goals.cost_target is not None
-        limits = relaxed(goals.soft_limits, reachable) + np.array([[-_MARGIN], [_MARGIN]])
+        limits = relaxed(goals.soft_limits, reachable) + SIGNS * _MARGIN
         gradient = (goals.costs @ applied - goals.cost_target) * goals.costs * self._spans
-        return program.solve(gradient, np.hstack((goals.input_limits - applied, limits - free)))
+        return program.solve(gradient, *np.hstack((goals.input_limits - applied, limits - free)))
 
 
 def relaxed(soft_limits: Array, outputs: Array) -> Array:
-    """Return the limits, widened where need be to take in these outputs."""
+    """Return the limits, widened where necessary to include these outputs."""
     return np.array([np.minimum(soft_limits[0], outputs), np.maximum(soft_limits[1], outputs)])

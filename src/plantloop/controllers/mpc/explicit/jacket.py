@@ -1,4 +1,4 @@
-"""MPC of a jacketed vessel's temperature: all that the explicit and the online law share.
+"""MPC of a jacketed vessel's temperature: the base of the explicit and the online law.
 
 After N. Gupta, R. De, H. Kodamana and S. Bhartiya, ACS Omega (2022), doi 10.1021/acsomega.2c04255.
 The state x is the vessel's and the jacket's temperature less the set point. The input v is a
@@ -55,6 +55,7 @@ class JacketModel(Settings):
         return discretise(dynamics, flow_gain, sample_time)
 
     def above_coolant(self, level: float) -> float:
+        """Return the difference between ``level`` and the coolant, K, and at least 1 K."""
         return max(level - self.coolant_temperature, _MIN_DIFFERENCE)
 
 
@@ -69,8 +70,8 @@ class JacketSettings(Settings):
         prediction_horizon: In samples, each with a move of its own.
         output_weights: On the square of each temperature's distance from the set point.
         input_weight: On the square of the signed flow.
-        limits: ``[low, high]`` for the signed flow. By default ``high`` is the coolant's most,
-            and ``low`` its negative, or 0 without a hot flow.
+        limits: ``[low, high]`` for the signed flow. By default ``high`` is the coolant's
+            maximum, and ``low`` its negative, or 0 without a hot flow.
     """
 
     measurements: Annotated[list[str], Field(min_length=2, max_length=2)]
@@ -78,9 +79,7 @@ class JacketSettings(Settings):
     setpoint: str | None = None
     model: JacketModel
     prediction_horizon: Annotated[int, Field(ge=1, le=100)] = 3
-    output_weights: Annotated[list[NonNegative], Field(min_length=2, max_length=2)] = Field(
-        default_factory=lambda: [1.0, 0.0]
-    )
+    output_weights: list[NonNegative] = Field(default=[1.0, 0.0], min_length=2, max_length=2)
     input_weight: Positive
     limits: Span | None = None
 
@@ -149,7 +148,7 @@ class JacketMpc(Law):
         vessel, jacket = (sample.measurements[tag] for tag in settings.measurements)
         move = self.first_move(np.array([vessel - setpoint, jacket - setpoint]))
         if move is None:
-            self.note("no move was found, so it cools fully if too hot and else shuts the flows")
+            self.note("no move was found, so the law cools fully if too hot, or shuts the flows")
             move = self._high if vessel > setpoint else 0.0
         move = min(max(move, self._low), self._high)
 
@@ -167,20 +166,20 @@ class JacketMpc(Law):
 
 def _flow_limits(settings: JacketSettings, context: Context) -> tuple[float, float]:
     """Check the streams, and return the bounds on the signed flow."""
-    model, heats = settings.model, len(settings.actuators) == 2
-    hot = model.heating_temperature
-    if heats and (hot is None or hot <= model.coolant_temperature):
+    heats = len(settings.actuators) == 2
+    hot = settings.model.heating_temperature
+    if heats and (hot is None or hot <= settings.model.coolant_temperature):
         problem = "is needed for a hot flow, and must be above coolant_temperature"
         raise ScenarioError(problem, "model.heating_temperature")
     for flow in context.outputs.values():
         if not flow.admits(0):
             problem = f"{flow.tag} must be able to shut, but its range is {flow.range_text}"
             raise ScenarioError(problem, "actuators")
-    most = context.outputs[settings.actuators[0]].range[1]
-    low, high = settings.limits or (-most if heats else 0.0, most)
+    max_flow = context.outputs[settings.actuators[0]].range[1]
+    low, high = settings.limits or (-max_flow if heats else 0.0, max_flow)
     if not math.isfinite(high - low):
         raise ScenarioError("must be given, and finite", "limits")
-    if not (low <= 0 <= high <= most and (heats or low == 0)):
+    if not (low <= 0 <= high <= max_flow and (heats or low == 0)):
         start = "at or below 0" if heats else "at 0 without a hot flow"
-        raise ScenarioError(f"must start {start}, and end between 0 and {most:g}", "limits")
+        raise ScenarioError(f"must start {start}, and end between 0 and {max_flow:g}", "limits")
     return low, high

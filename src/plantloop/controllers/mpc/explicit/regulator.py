@@ -46,13 +46,17 @@ def regulator_problem(
     states, inputs = input_gain.shape
     size = horizon * inputs
     terminal = solve_discrete_are(transition, input_gain, state_weights, input_weights)
-    hessian, gradient = np.kron(np.eye(horizon), input_weights), np.zeros((size, states))
-    from_state, from_inputs = np.eye(states), np.zeros((states, size))
+    hessian: Array = np.kron(np.eye(horizon), input_weights).astype(float)
+    gradient = np.zeros((size, states))
+    from_state = np.eye(states)
+    from_inputs = np.zeros((states, size))
     for step in range(horizon):
-        from_state, from_inputs = transition @ from_state, transition @ from_inputs
+        from_state = transition @ from_state
+        from_inputs = transition @ from_inputs
         from_inputs[:, step * inputs : (step + 1) * inputs] = input_gain
         weighted = from_inputs.T @ (terminal if step == horizon - 1 else state_weights)
-        hessian, gradient = hessian + weighted @ from_inputs, gradient + weighted @ from_state
+        hessian += weighted @ from_inputs
+        gradient += weighted @ from_state
     return ParametricQp(
         hessian=hessian + hessian.T,
         gradient=2 * gradient,

@@ -13,7 +13,7 @@ from plantloop.models.identified import Polynomials
 Pair = tuple[int, int]
 """The numbers of a channel's output and input."""
 
-_WORST_CONDITION = 1e14
+_MAX_CONDITION = 1e14
 
 
 def first_move_gain(
@@ -31,7 +31,8 @@ def first_move_gain(
     Raises:
         ValueError: They have no unique solution.
     """
-    loops, horizon = len(move_weights), len(step_responses[0, 0])
+    loops = len(move_weights)
+    horizon = len(step_responses[0, 0])
     lag = np.subtract.outer(np.arange(horizon), np.arange(control_horizon))
     whole = np.zeros((loops, horizon, loops, control_horizon))
     own = np.zeros_like(whole)
@@ -42,17 +43,17 @@ def first_move_gain(
     dynamics, own_dynamics = (each.reshape(loops * horizon, -1) for each in (whole, own))
     with np.errstate(all="ignore"):  # whatever is not finite is refused below
         system = own_dynamics.T @ dynamics + np.diag(np.repeat(move_weights, control_horizon))
-        # Units alone can make the condition number 1e13. A unit diagonal takes them out.
+        # Units alone can make the condition number 1e13. Scaling to a unit diagonal removes them.
         scale = 1 / np.sqrt(np.diag(system))[:, np.newaxis]
         system = scale * system * scale.T
-    if not np.isfinite(system).all() or np.linalg.cond(system, 1) > _WORST_CONDITION:
+    if not np.isfinite(system).all() or np.linalg.cond(system, 1) > _MAX_CONDITION:
         raise ValueError("the moves have no unique solution")
     gain: Array = scale * np.linalg.solve(system, scale * own_dynamics.T)
     return gain[::control_horizon].copy()
 
 
 class Gpc:
-    """Loop i moves input i to control output i. It starts from rest, with every output at 0.
+    """GPC in which loop i moves input i to control output i. It starts at rest, with outputs 0.
 
     A loop's own channel cannot be measured apart from the cross channels on its output. So those
     are simulated from the moves, and taken off the measurement.
@@ -94,7 +95,7 @@ class Gpc:
         matrix = np.zeros_like(plant) + np.eye(loops)
         for output, actuator in np.ndindex(loops, loops):
             is_known = (output, actuator) in self._predictors
-            # The effect of a channel that the law ignores passes as part of the loop's own.
+            # The effect of a channel that the law ignores is treated as part of the loop's own.
             predictor = self._predictors[output, actuator if is_known else output]
             of_outputs, of_moves = predictor.feedback(gains[:, output], shift)
             matrix[:, :, actuator] += of_outputs * plant[:, output, actuator, np.newaxis]
@@ -103,6 +104,7 @@ class Gpc:
         return matrix
 
     def reset(self) -> None:
+        """Return to rest."""
         for predictor in self._predictors.values():
             predictor.reset()
         for channel in self._cross_channels.values():

@@ -26,12 +26,10 @@ class Diophantine(NamedTuple):
 
 def solve_diophantine(channel: Polynomials, horizon: int) -> Diophantine:
     """Solve both equations by long division, one term for each sample of the horizon."""
-    a = np.convolve(channel.a, [1.0, -1.0])
-    f_width, h_width = max(len(a), len(channel.c)), max(len(channel.b), len(channel.c))
-    a, f = _padded(a, f_width), _padded(channel.c, f_width)
-    b, c, h = _padded(channel.b, h_width), _padded(channel.c, h_width), np.zeros(h_width)
+    a, f = _padded(np.convolve(channel.a, [1.0, -1.0]), channel.c)
+    b, c, h = _padded(channel.b, channel.c, np.zeros(1))
     solution = Diophantine(
-        np.empty(horizon), np.empty((horizon, f_width - 1)), np.empty((horizon, h_width - 1))
+        np.empty(horizon), np.empty((horizon, len(f) - 1)), np.empty((horizon, len(h) - 1))
     )
     for j in range(horizon):
         e = f[0]
@@ -39,12 +37,15 @@ def solve_diophantine(channel: Polynomials, horizon: int) -> Diophantine:
         solution.g[j] = dividend[0]
         solution.f[j] = (f - e * a)[1:]
         solution.h[j] = (dividend - dividend[0] * c)[1:]
-        f, h = np.append(solution.f[j], 0), np.append(solution.h[j], 0)
+        f = np.append(solution.f[j], 0)
+        h = np.append(solution.h[j], 0)
     return solution
 
 
-def _padded(polynomial: Array, width: int) -> Array:
-    return np.pad(polynomial, (0, width - len(polynomial)))
+def _padded(*polynomials: Array) -> list[Array]:
+    """Return the polynomials, padded with zeros to the length of the longest."""
+    width = max(map(len, polynomials))
+    return [np.pad(each, (0, width - len(each))) for each in polynomials]
 
 
 class GpcPredictor:
@@ -62,6 +63,7 @@ class GpcPredictor:
         self._moves = np.zeros(self._h.shape[1])
 
     def reset(self) -> None:
+        """Return to rest."""
         self._outputs[:] = 0
         self._moves[:] = 0
 
