@@ -52,7 +52,7 @@ def site(tmp_path_factory):
 async def lab(site):
     """The site with its users restored, a relay to it, and a way to log in."""
     write_users(site.plant.users, site.users)
-    for folder in (site.laptop, site.operator):
+    for folder in (site.laptop, site.office):
         site.plant.trust(folder.require())
 
     async def new_client(user="shift", folder=site.laptop, endpoint=site.endpoint):
@@ -112,7 +112,7 @@ async def test_a_session_is_resumed_with_its_heater_by_its_own_certificate_and_u
     lab.relay.silence()
     lab.plc.writes.clear()
     with pytest.raises(errors.BadSessionIdInvalid):
-        await resume(lab, old, folder=lab.operator)
+        await resume(lab, old, folder=lab.office)
     with pytest.raises(errors.BadIdentityChangeNotSupported):
         await resume(lab, old, "guest")
     with pytest.raises(errors.BadApplicationSignatureInvalid):
@@ -130,7 +130,7 @@ async def test_a_new_session_takes_over_only_from_its_own_silent_one(lab):
     await first.read(DUTY)
     lab.relay.silence()
     lab.plc.writes.clear()
-    others = [started_twice, await lab.log_in("guest"), await lab.log_in(folder=lab.operator)]
+    others = [started_twice, await lab.log_in("guest"), await lab.log_in(folder=lab.office)]
     renamed = await lab.new_client()
     renamed.description = "another program"
     await renamed.connect()
@@ -181,7 +181,7 @@ async def test_only_the_newest_sessions_wait_for_their_clients(lab):
 
 @pytest.mark.parametrize("change", ["user", "password", "role", "certificate"])
 async def test_withdrawn_access_ends_the_session_and_its_lease(lab, change):
-    bystander, plant = await lab.log_in("guest", lab.operator), await lab.heat()
+    bystander, plant = await lab.log_in("guest", lab.office), await lab.heat()
     await plant.client.create_subscription(1000, Changes())
     old, shift = secrets_of(plant), lab.users["shift"]
     before = count_events(lab.run, "access_withdrawn")
@@ -204,7 +204,7 @@ async def test_withdrawn_access_ends_the_session_and_its_lease(lab, change):
 
 
 async def test_a_damaged_users_file_logs_nobody_out_and_hides_no_removed_certificate(lab):
-    plant, other = await lab.heat(), await lab.log_in("guest", lab.operator)
+    plant, other = await lab.heat(), await lab.log_in("guest", lab.office)
     lab.plant.users.write_text("format = ")
     lab.plant.distrust("office")
     with pytest.raises((OSError, ua.UaError)):
