@@ -64,7 +64,7 @@ def _no_solution() -> DivergenceError:
 
 
 class _SolverTurn(NamedTuple):
-    """How far a solver got: the time that it covered, its state then, and its last step."""
+    """The result of one solver's turn: the time covered, the state then, and the last step."""
 
     seconds: float
     state: Vector
@@ -76,17 +76,8 @@ def _lsoda(
 ) -> _SolverTurn:
     # Not the class LSODA, which in scipy 1.17 never frees its work arrays.
     options: dict[str, Any] = {"rtol": _RELATIVE_TOLERANCE, "atol": tolerances}
-    path, report = odeint(
-        rates,
-        state,
-        [0.0, seconds],
-        tfirst=True,
-        full_output=True,
-        tcrit=[seconds],
-        hmax=max_step,
-        mxstep=steps,
-        **options,
-    )
+    options |= {"tcrit": [seconds], "hmax": max_step, "mxstep": steps}
+    path, report = odeint(rates, state, [0.0, seconds], tfirst=True, full_output=True, **options)
     reached = float(report["tcur"][0])
     if not 0 < reached <= 2 * seconds:  # it refused to start
         return _SolverTurn(0.0, state, max_step)
@@ -109,7 +100,7 @@ def _radau(
 
 
 # LSODA is the faster by far. But started on a stiff model's slow solution it may never notice the
-# stiffness, and creep. So the two take turns, each for so many steps.
+# stiffness, and take tiny steps. So the two take turns, each for so many steps.
 _TURNS = ((_lsoda, 1000), (_radau, 40))
 
 

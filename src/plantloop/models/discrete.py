@@ -19,6 +19,7 @@ class DiscreteFilter:
         self._outputs: deque[float] = deque(maxlen=len(self._backward))
 
     def reset(self) -> None:
+        """Return to rest."""
         self._inputs.clear()
         self._outputs.clear()
 

@@ -4,7 +4,7 @@ Each output is its operating point plus one channel from each input::
 
     A(z⁻¹)·y(t) = B(z⁻¹)·v(t-1)
 
-where v is the input's deviation (see ``Input``). docs/identification.md describes the file.
+where v is the input's deviation (see ``ModelInput``). docs/identification.md describes the file.
 """
 
 import math
@@ -25,7 +25,7 @@ MAX_BYTES = 800_000  # the resolved scenario holds the model, and has a limit of
 
 ModelKind = Literal["arx", "narimax", "fir"]
 
-_STOCK = Path(__file__).parents[1] / "configs" / "models"
+_SHIPPED_FOLDER = Path(__file__).parents[1] / "configs" / "models"
 
 
 def _monic(coefficients: list[float]) -> list[float]:
@@ -45,14 +45,14 @@ _Monic = Annotated[_Numbers, AfterValidator(_monic)]
 
 
 class ModelOutput(Settings):
-    """``[outputs.<tag>]``: where the output rests when every input is at its operating point."""
+    """``[outputs.<tag>]``: the output's steady value when every input is at its operating point."""
 
     operating_point: float
     unit: str = ""
 
 
 class ModelInput(Settings):
-    """``[inputs.<tag>]``, which says how an input u becomes the channels' v.
+    """``[inputs.<tag>]``: the conversion of an input u to the channels' v.
 
     With the operating point u0, and every power keeping the sign of its base::
 
@@ -74,15 +74,15 @@ class ModelInput(Settings):
 
     def deviation(self, value: float) -> float:
         """Return v for the input u. It rises with u, and is 0 at the operating point."""
-        u0, m = self.operating_point, self.exponent
-        if m is None:
+        u0 = self.operating_point
+        if (m := self.exponent) is None:
             return value - u0
         return (_power(value / u0, m) - 1) / m if self.scaled else _power(value, m) - _power(u0, m)
 
     def value(self, deviation: float) -> float:
         """Return the input u for v: the inverse of ``deviation``."""
-        u0, m = self.operating_point, self.exponent
-        if m is None:
+        u0 = self.operating_point
+        if (m := self.exponent) is None:
             return u0 + deviation
         if self.scaled:
             return u0 * _power(1 + m * deviation, 1 / m)
@@ -91,8 +91,8 @@ class ModelInput(Settings):
     @property
     def slope(self) -> float:
         """dv/du at the operating point."""
-        u0, m = self.operating_point, self.exponent
-        if m is None:
+        u0 = self.operating_point
+        if (m := self.exponent) is None:
             return 1.0
         return 1 / u0 if self.scaled else m * _power(u0, m - 1)
 
@@ -174,26 +174,22 @@ class IdentifiedModel(Settings):
             seen.add(name)
         return self
 
-    def check_suits(
-        self, outputs: Iterable[str], inputs: Iterable[str], sample_time: float
-    ) -> None:
-        """Check, in a law's constructor, that the model suits it.
+    def check_suits(self, outputs: Iterable[str], inputs: Iterable[str], period: float) -> None:
+        """Check, in a law's constructor, that the model suits its tags and its period (s).
 
         Raises:
             ScenarioError: For the key ``model``.
         """
-        for role, tags, known in (
-            ("output", outputs, self.outputs),
-            ("input", inputs, self.inputs),
-        ):
+        roles = ("output", outputs, self.outputs), ("input", inputs, self.inputs)
+        for role, tags, known in roles:
             for tag in tags:
                 if tag not in known:
                     raise ScenarioError(f"has no {role} '{tag}'; {suggest(tag, known)}", "model")
         # Loose enough for a sample time that was measured from a logger's clock.
-        if not math.isclose(self.sample_time, sample_time, rel_tol=1e-3):
+        if not math.isclose(self.sample_time, period, rel_tol=1e-3):
             raise ScenarioError(
                 f"is for a sample time of {self.sample_time:g} s, but this controller runs every "
-                f"{sample_time:g} s; change clock.sample_time or every, or identify it again",
+                f"{period:g} s; change clock.sample_time or every, or identify it again",
                 "model",
             )
 
@@ -221,7 +217,8 @@ class IdentifiedModel(Settings):
 
 def _step_response(a: Array, b: Array, samples: int) -> Array:
     # By hand, because importing scipy.signal would add a second to each controller's start.
-    order, forced = len(a) - 1, np.cumsum(b)
+    order = len(a) - 1
+    forced = np.cumsum(b)
     response = np.zeros(order + samples)
     for k in range(samples):
         response[order + k] = forced[min(k, len(b) - 1)] - a[:0:-1] @ response[k : order + k]
@@ -230,7 +227,7 @@ def _step_response(a: Array, b: Array, samples: int) -> Array:
 
 def shipped_models() -> dict[str, Path]:
     """Return the file of each shipped model, by name."""
-    return {path.stem: path for path in sorted(_STOCK.glob("*.toml"))}
+    return {path.stem: path for path in sorted(_SHIPPED_FOLDER.glob("*.toml"))}
 
 
 def _table(reference: Any, info: ValidationInfo) -> Any:
@@ -238,12 +235,12 @@ def _table(reference: Any, info: ValidationInfo) -> Any:
         return reference
     if not isinstance(reference, str):
         raise ValueError("must be a model file's path, a shipped model's name, or a table")
-    stock = shipped_models()
-    path = stock.get(reference) or scenario_folder(info) / expand_home(reference)
+    shipped = shipped_models()
+    path = shipped.get(reference) or scenario_folder(info) / expand_home(reference)
     try:
         return parse_toml(read_text(path, MAX_BYTES))
     except InputError as error:
-        hint = "" if path.suffix else f". Nor is it a shipped model; {suggest(reference, stock)}"
+        hint = "" if path.suffix else f". Nor is it a shipped model; {suggest(reference, shipped)}"
         raise ValueError(f"{path} {error}{hint}") from error
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error

@@ -22,7 +22,7 @@ _MAX_STEPS = 2000
 
 
 class _ZeroCrossingError(Exception):
-    """The equations do carry the state of this index through zero."""
+    """The equations carry a state through zero. The argument is its index."""
 
 
 # A model that computes with numpy would warn of each overflow in a step that is thrown away.
@@ -36,7 +36,7 @@ def integrate(
         derivatives: dx/dt as a function of time (s) and state.
         time: The start, s.
         state: The state at the start.
-        seconds: How far to go, s.
+        seconds: The length of the interval, s.
         max_step: The longest step, s.
 
     Raises:
@@ -98,7 +98,8 @@ def _solve(
 
 
 def _is_accurate(start: Sequence[float], end: Sequence[float], errors: Sequence[float]) -> bool:
-    largest_error = largest_movement = 0.0
+    largest_error = 0.0
+    largest_movement = 0.0
     for before, after, error in zip(start, end, errors, strict=True):
         size = max(abs(after), abs(before))
         if not error <= _TOLERANCE * size < math.inf:

@@ -13,7 +13,7 @@ from plantloop.models import plants
 
 
 class NominalModelSettings(Settings):
-    """The law's own idea of the process.
+    """The law's own model of the process.
 
     Attributes:
         model: A shipped plant, or ``file.py:Class``.

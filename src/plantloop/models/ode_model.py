@@ -73,7 +73,8 @@ class OdeModel(Plant):
         delays = self._sensor_delays
         if delays and any(delay.newest < self._time for delay in delays.values()):
             OdeModel.measure(self)  # the delays need this sample, though nobody has read it
-        derivatives, inputs = self.derivatives, self._inputs
+        derivatives = self.derivatives
+        inputs = self._inputs
         span = self._time, self._state, seconds, self.max_step
         try:
             state = integrate(lambda time, state: derivatives(time, state, inputs), *span)
@@ -84,7 +85,7 @@ class OdeModel(Plant):
             raise
         except Exception as error:
             if not raised_at(error):
-                # Too slow for every step, so only now is it checked what the model returns.
+                # Checking the model's rates is too slow for every step, so it follows a failure.
                 integrate(self._checked_derivatives, *span)
             raise
         self._state = state
@@ -93,8 +94,7 @@ class OdeModel(Plant):
     def _delays_by_own_code(self) -> bool:
         if self.delays_itself is not None:
             return self.delays_itself
-        kind = type(self)
-        return kind.measure is not OdeModel.measure or kind.advance is not OdeModel.advance
+        return (type(self).measure, type(self).advance) != (OdeModel.measure, OdeModel.advance)
 
     def _checked_derivatives(self, time: float, state: Sequence[float]) -> Sequence[float]:
         rates = self.derivatives(time, state, self._inputs)
@@ -105,7 +105,7 @@ class OdeModel(Plant):
 
 
 def check_ode_model(model: OdeModel) -> None:
-    """Call each of a model's methods at its initial state, so that a slip shows before a run."""
+    """Call each of a model's methods at its initial state, so that a mistake shows before a run."""
     model.reset(1)
     inputs = {each.tag: float(each.initial) for each in model.signals if each.kind != "measurement"}
     OdeModel.apply(model, inputs)  # the model's own may hold them back, as for a dead time

@@ -13,7 +13,7 @@ class SimulatedSensor:
     """The sensor of one measurement in one batch.
 
     Each tag and batch has a random stream of its own, and every sample draws from it once. So
-    another sensor, or a Bad spell of this one, does not change the noise on any reading.
+    another sensor, or a Bad period of this one, does not change the noise on any reading.
     """
 
     def __init__(self, signal: Signal, seed: int, batch: int) -> None:
@@ -21,8 +21,8 @@ class SimulatedSensor:
         self._resolution = signal.resolution
         self._draws = _draws(np.random.default_rng([seed, batch, zlib.crc32(signal.tag.encode())]))
 
-    def read(self, true_value: float) -> float:
-        value = true_value
+    def read(self, value: float) -> float:
+        """Return the reading of a true value."""
         if self._noise:
             value += self._noise * next(self._draws)
         if self._resolution and math.isfinite(steps := value / self._resolution):

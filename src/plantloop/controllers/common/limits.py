@@ -7,7 +7,7 @@ from plantloop.core.signals import Signal
 
 
 def check_in_range(signal: Signal, values: Sequence[float], key: str) -> None:
-    """Refuse the setting ``key`` unless the signal's range takes in all these values."""
+    """Refuse the setting ``key`` unless the signal's range contains all these values."""
     if min(values) < signal.range[0] or max(values) > signal.range[1]:
         raise ScenarioError(f"must lie within the range of {signal.tag}, {signal.range_text}", key)
 
@@ -24,7 +24,7 @@ def limits_of(
 def limits_of_each(
     outputs: Sequence[Signal], limits: Sequence[Sequence[float]] | None
 ) -> list[tuple[float, float]]:
-    """Return the same for each of several outputs."""
+    """Return the low and high limits of each of several outputs."""
     return [
         limits_of(output, limits[index] if limits else None, f"limits.{index}")
         for index, output in enumerate(outputs)

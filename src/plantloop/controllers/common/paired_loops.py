@@ -5,15 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
+from plantloop.controllers.common import stability
 from plantloop.controllers.common.limits import limits_of_each
 from plantloop.controllers.common.settings import PerMeasurement, Tags, one_for_each
-from plantloop.controllers.common.stability import (
-    UNSTABLE,
-    CharacteristicMatrix,
-    Complex,
-    is_loop_unstable,
-    response_to_moves,
-)
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import Settings, Span
@@ -23,11 +17,11 @@ MAX_LOOPS = 8
 
 
 class PairedSettings(Settings):
-    """Each list has one entry per loop.
+    """The settings of paired loops. Each list has one entry per loop.
 
     Attributes:
         measurements: The controlled measurements.
-        actuators: What each loop writes: an actuator, or for a cascade a set point.
+        actuators: Each loop's output: an actuator, or for a cascade a set point.
         setpoints: The set points followed; by default those named like the measurements.
         limits: ``[low, high]`` for each actuator; by default its range.
         model: A model file, the name of a shipped model, or the table itself.
@@ -63,15 +57,17 @@ class PairedLaw(Law):
 
     def _periods_passed(self, sample: Sample) -> int:
         """Return the law's periods since it last asked: 0 at a start, over 1 after a gap."""
-        last, self._last_time = self._last_time, sample.time
-        return round((sample.time - last) / self.context.sample_time)
+        elapsed = sample.time - self._last_time
+        self._last_time = sample.time
+        return round(elapsed / self.context.sample_time)
 
-    def _warn_if_unstable(self, matrix: CharacteristicMatrix, advice: str) -> None:
+    def _warn_if_unstable(self, matrix: stability.CharacteristicMatrix, advice: str) -> None:
         settings = self.settings
         pairs = product(settings.measurements, settings.actuators)
-        if is_loop_unstable(matrix, [settings.model.polynomials(*pair).a for pair in pairs]):
-            self.note(f"{UNSTABLE}; {advice}")
+        denominators = [settings.model.polynomials(*pair).a for pair in pairs]
+        if stability.is_loop_unstable(matrix, denominators):
+            self.note(f"{stability.UNSTABLE}; {advice}")
 
-    def _response_to_moves(self, shift: Complex) -> Complex:
-        settings = self.settings
-        return response_to_moves(settings.model, settings.measurements, settings.actuators, shift)
+    def _response_to_moves(self, shift: stability.Complex) -> stability.Complex:
+        tags = self.settings.measurements, self.settings.actuators
+        return stability.response_to_moves(self.settings.model, *tags, shift)

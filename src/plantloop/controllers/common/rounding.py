@@ -1,4 +1,4 @@
-"""Tells a driver's rounding of an output from a change that somebody else made."""
+"""Output rounding by a driver: its detection, and the carry of the remainder."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +12,7 @@ _MAX_DROPPED_ANSWERS = 10
 
 
 class OutputRounding:
-    """Follows what a law asks of one output, and what is applied.
+    """Compares one output's requested and applied values, to tell rounding from an override.
 
     A relay or a coarse integer rounds a small move away. A law that adds each move to the applied
     value then stalls with an error, unless it keeps the remainder. The output's step is not
@@ -23,8 +23,8 @@ class OutputRounding:
         requested: The value that the law last asked for. The law sets it.
     """
 
-    def __init__(self, signal: Signal) -> None:
-        self._range = signal.range
+    def __init__(self, output_range: tuple[float, float]) -> None:
+        self._range = output_range
         self.start()
 
     def start(self) -> None:
@@ -34,7 +34,7 @@ class OutputRounding:
         self._step = self._range[1] - self._range[0]
 
     def unrounded(self, applied: float) -> float:
-        """Take a sample's applied value. Return the request if it is that rounded, or else it."""
+        """Return the request if the applied value is its rounding, or else the applied value."""
         last = self._applied
         self._applied = applied
         if math.isnan(self.requested):
@@ -61,11 +61,12 @@ class RoundingCarry:
     """
 
     def __init__(self, outputs: Sequence[Signal], limits: Iterable[Iterable[float]]) -> None:
-        self._roundings = {signal.tag: OutputRounding(signal) for signal in outputs}
+        self._roundings = {signal.tag: OutputRounding(signal.range) for signal in outputs}
         self._limits = dict(zip(self._roundings, map(tuple, limits), strict=True))
         self._differing_samples = dict.fromkeys(self._roundings, 0)
 
     def start(self) -> None:
+        """Forget the past, as the plant may be another."""
         for tag, rounding in self._roundings.items():
             rounding.start()
             self._differing_samples[tag] = 0

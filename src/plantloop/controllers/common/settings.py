@@ -22,10 +22,8 @@ def one_for_each(key: str) -> AfterValidator:
     def check(entries: list[Any], info: ValidationInfo) -> list[Any]:
         tags = info.data.get(key)
         if tags and len(entries) != len(tags):
-            names = ", ".join(tags)
-            raise ValueError(
-                f"needs one entry for each of the {key} ({names}), but has {len(entries)}"
-            )
+            wanted = f"one entry for each of the {key} ({', '.join(tags)})"
+            raise ValueError(f"needs {wanted}, but has {len(entries)}")
         return entries
 
     return AfterValidator(check)

@@ -9,7 +9,7 @@ from numpy.polynomial.polynomial import polyval
 from plantloop.controllers.common.paired_loops import PairedLaw, PairedSettings
 from plantloop.controllers.common.settings import PerMeasurement
 from plantloop.controllers.common.stability import Complex, is_unstable, largest_pole
-from plantloop.controllers.pid.algorithm import PidForm, PidLoop, PidTuning
+from plantloop.controllers.pid.algorithm import PidAlgorithm, PidForm, PidTuning
 from plantloop.controllers.pid.decoupling import (
     NO_DECOUPLER,
     Decoupler,
@@ -27,7 +27,7 @@ _MAX_GAP = 1000
 
 
 class DecoupledPidSettings(PairedSettings):
-    """Two loops.
+    """The settings of two loops.
 
     Attributes:
         gains: Kc of each loop, in actuator units per measurement unit.
@@ -35,7 +35,7 @@ class DecoupledPidSettings(PairedSettings):
         derivative_times: τD, s.
         bumpless_start: As for ``pid``.
         shielded: The measurements that get a decoupler; by default both.
-        form: What feeds a decoupler: with ``inverted`` the other actuator's last applied move,
+        form: A decoupler's input: with ``inverted`` the other actuator's last applied move,
             with ``forward`` the other PID's present move, which may yet be clipped.
         pid_form: The ``form`` of ``pid``, for both loops.
     """
@@ -68,14 +68,12 @@ class DecoupledPid(PairedLaw):
             if tag not in settings.measurements:
                 problem = f"'{tag}' is not among the measurements"
                 raise ScenarioError(f"{problem}; {suggest(tag, settings.measurements)}", "shielded")
-        tunings = map(
-            PidTuning,
-            settings.gains,
-            settings.integral_times or (0.0, 0.0),
-            settings.derivative_times or (0.0, 0.0),
-        )
+        integral_times = settings.integral_times or (0.0, 0.0)
+        derivative_times = settings.derivative_times or (0.0, 0.0)
+        forms = [settings.pid_form] * 2
+        tunings = map(PidTuning, settings.gains, integral_times, derivative_times, forms)
         self._loops = [
-            PidLoop(tuning, settings.pid_form, context.sample_time, output, limits)
+            PidAlgorithm(tuning, context.sample_time, limits, output.range)
             for tuning, output, limits in zip(tunings, self._outputs, self._limits, strict=True)
         ]
         decouplers = [self._decoupler(loop) for loop in range(2)]
@@ -91,7 +89,7 @@ class DecoupledPid(PairedLaw):
     def _characteristic_matrix(self, decouplers: list[Decoupler], shift: Complex) -> Complex:
         settings = self.settings
         slopes = [settings.model.inputs[tag].slope for tag in settings.actuators]
-        pids = np.transpose([polyval(shift, loop.moves.polynomial) for loop in self._loops])
+        pids = np.transpose([polyval(shift, loop.polynomial) for loop in self._loops])
         feedback = pids[:, :, np.newaxis] * self._response_to_moves(shift) * slopes
         cross = np.zeros_like(feedback)
         for loop, (numerator, denominator) in enumerate(decouplers):
@@ -102,7 +100,8 @@ class DecoupledPid(PairedLaw):
 
     def _decoupler(self, loop: int) -> Decoupler:
         settings = self.settings
-        output, actuators = settings.measurements[loop], settings.actuators
+        output = settings.measurements[loop]
+        actuators = settings.actuators
         if settings.shielded is not None and output not in settings.shielded:
             return NO_DECOUPLER
         try:
@@ -122,22 +121,18 @@ class DecoupledPid(PairedLaw):
         super().start(sample)
         bumpless = self.settings.bumpless_start or sample.index > 0
         self._last_applied = self._applied(sample)
-        for loop, applied, inputs in zip(
-            self._loops, self._last_applied, self._inputs(sample), strict=True
-        ):
-            loop.start(applied, *inputs, bumpless)
+        for loop, (setpoint, measured) in enumerate(self._inputs(sample)):
+            old_error = setpoint - measured if bumpless else None
+            self._loops[loop].start(self._last_applied[loop], old_error)
         for each in self._decouplers:
             each.reset()
 
     def step(self, sample: Sample) -> Mapping[str, float]:
         applied = self._applied(sample)
-        periods = self._periods_passed(sample)
-        moves = [
-            loop.move(*inputs, periods)
-            for loop, inputs in zip(self._loops, self._inputs(sample), strict=True)
-        ]
-        # Nothing moved on the samples that the law missed, but the decouplers' tails ran on.
-        gap = [0.0] * min(periods - 1, _MAX_GAP)
+        pairs = zip(self._loops, self._inputs(sample), strict=True)
+        moves = [loop.move(sample.time, *inputs) for loop, inputs in pairs]
+        # Nothing moved on the samples that the law missed, but the decouplers' responses continued.
+        gap = [0.0] * min(self._periods_passed(sample) - 1, _MAX_GAP)
         outputs = []
         for loop, other in ((0, 1), (1, 0)):
             if self.settings.form == "inverted":

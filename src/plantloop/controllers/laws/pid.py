@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from plantloop.controllers.common.limits import limits_of
-from plantloop.controllers.pid.algorithm import PidForm, PidLoop, PidTuning
+from plantloop.controllers.pid.algorithm import PidAlgorithm, PidForm, PidTuning
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
 from plantloop.core.settings import NonNegative, Positive, Settings, Span
 
 
 class PidSettings(Settings):
-    """One loop.
+    """The settings of one loop.
 
     Attributes:
         measurement: The controlled measurement.
@@ -23,7 +23,7 @@ class PidSettings(Settings):
         limits: ``[low, high]`` for the output; by default the actuator's range.
         bumpless_start: Whether an error present at sample 0 counts as old, and so gives no
             proportional or derivative step. In mid-batch the start is always bumpless.
-        form: ``velocity`` goes on from the clipped output, as published studies often do. It
+        form: ``velocity`` continues from the clipped output, as published studies often do. It
             suits only loops whose proportional and derivative steps stay within the limits.
     """
 
@@ -45,7 +45,7 @@ class Pid(Law):
 
         u(k) = clip(bias + Kc·[e(k) + Ts/τI·Σe + τD/Ts·(e(k) - e(k-1))])
 
-    ``PidLoop`` says what each form does at a limit. The velocity form is that of Çağatay and
+    ``PidTuning`` says what each form does at a limit. The velocity form is that of Çağatay and
     Karacan, Turkish Journal of Engineering 6(1), 40-53 (2022).
     """
 
@@ -56,13 +56,10 @@ class Pid(Law):
         super().__init__(settings, context)
         output = context.outputs[settings.actuator]
         self._setpoint = self.wiring(settings).setpoints[0]
-        self._loop = PidLoop(
-            PidTuning(settings.gain, settings.integral_time, settings.derivative_time),
-            settings.form,
-            context.sample_time,
-            output,
-            limits_of(output, settings.limits),
-        )
+        times = settings.integral_time, settings.derivative_time
+        tuning = PidTuning(settings.gain, *times, settings.form)
+        limits = limits_of(output, settings.limits)
+        self._pid = PidAlgorithm(tuning, context.sample_time, limits, output.range)
 
     @classmethod
     def wiring(cls, settings: PidSettings) -> Wiring:
@@ -74,15 +71,10 @@ class Pid(Law):
 
     def start(self, sample: Sample) -> None:
         bumpless = self.settings.bumpless_start or sample.index > 0
-        self._last_time = sample.time
-        self._loop.start(sample.applied[self.settings.actuator], *self._inputs(sample), bumpless)
+        error = sample.setpoints[self._setpoint] - sample.measurements[self.settings.measurement]
+        self._pid.start(sample.applied[self.settings.actuator], error if bumpless else None)
 
     def step(self, sample: Sample) -> Mapping[str, float]:
-        actuator = self.settings.actuator
-        periods = round((sample.time - self._last_time) / self.context.sample_time)
-        self._last_time = sample.time
-        self._loop.move(*self._inputs(sample), periods)
-        return {actuator: self._loop.output(sample.applied[actuator])}
-
-    def _inputs(self, sample: Sample) -> tuple[float, float]:
-        return sample.setpoints[self._setpoint], sample.measurements[self.settings.measurement]
+        measured = sample.measurements[self.settings.measurement]
+        self._pid.move(sample.time, sample.setpoints[self._setpoint], measured)
+        return {self.settings.actuator: self._pid.output(sample.applied[self.settings.actuator])}

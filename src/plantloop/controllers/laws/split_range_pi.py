@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from plantloop.controllers.common.limits import check_in_range
+from plantloop.controllers.pid.algorithm import PidAlgorithm, PidTuning
 from plantloop.controllers.pid.cascade_master import check_unit
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
@@ -14,7 +15,7 @@ RANGEABILITY = 30
 """The flow through a fully open valve, over that through one which is barely open."""
 
 _SHUT = 50.0  # %
-_CRACK = 0.001  # %
+_MIN_TRAVEL = 0.001  # %
 
 
 class SplitRangeSettings(Settings):
@@ -56,12 +57,12 @@ def valve_position(rise: float, lowest: float, highest: float) -> float:
     Returns:
         The position, %. Between shut and barely open, it is the nearer of the two.
     """
-    full, side = (lowest, -1) if rise < 0 else (highest, 1)
+    full = lowest if rise < 0 else highest
     flow = RANGEABILITY * rise / full if rise else 0.0  # 1 is barely open
     if flow <= 0.5:
         return _SHUT
     travel = _SHUT * math.log(flow) / math.log(RANGEABILITY)
-    return _SHUT + side * min(max(travel, _CRACK), _SHUT)
+    return _SHUT + math.copysign(min(max(travel, _MIN_TRAVEL), _SHUT), rise)
 
 
 class SplitRangePi(Law):
@@ -87,9 +88,8 @@ class SplitRangePi(Law):
         check_in_range(inlet, [settings.cooling_water_temperature], "cooling_water_temperature")
         if settings.steam_temperature <= settings.cooling_water_temperature:
             raise ScenarioError("must be above cooling_water_temperature", "steam_temperature")
-        period = context.sample_time
-        self._integral_share = period / settings.integral_time if settings.integral_time else 0.0
-        self._integral = 0.0
+        tuning = PidTuning(settings.gain, settings.integral_time, anti_windup="conditional")
+        self._pi = PidAlgorithm(tuning, context.sample_time, limits=(0, 0))  # set at each sample
 
     @classmethod
     def wiring(cls, settings: SplitRangeSettings) -> Wiring:
@@ -102,17 +102,14 @@ class SplitRangePi(Law):
     def start(self, sample: Sample) -> None:
         # Not from the applied position: that is a pulse of the valve or its safe value, whereas
         # the rise that holds a recirculating jacket steady is always near zero.
-        self._integral = 0.0
+        self._pi.start(0.0)
 
     def step(self, sample: Sample) -> Mapping[str, float]:
         loop = self.settings
         inlet = sample.measurements[loop.inlet_measurement]
         jacket = (inlet + sample.measurements[loop.outlet_measurement]) / 2
-        error = sample.setpoints[loop.setpoint] - jacket
         lowest = min(0.0, loop.water_valve_gain * (loop.cooling_water_temperature - inlet))
         highest = max(0.0, loop.steam_valve_gain * (loop.steam_temperature - inlet))
-        wanted = loop.gain * error + self._integral
-        rise = min(max(wanted, lowest), highest)
-        if (wanted - rise) * error <= 0:
-            self._integral += loop.gain * self._integral_share * error
-        return {loop.actuator: valve_position(rise, lowest, highest)}
+        self._pi.limits = lowest, highest
+        self._pi.move(sample.time, sample.setpoints[loop.setpoint], jacket)
+        return {loop.actuator: valve_position(self._pi.output(), lowest, highest)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from plantloop.controllers.pid.algorithm import PidAlgorithm, PidTuning
 from plantloop.core.errors import ScenarioError
 from plantloop.core.law import Law, Sample
 from plantloop.core.plan import Context, Wiring
@@ -10,7 +11,7 @@ from plantloop.core.signals import Signal
 
 
 class MasterSettings(Settings):
-    """What every master needs.
+    """The settings that every master needs.
 
     Attributes:
         measurement: The controlled temperature.
@@ -27,7 +28,7 @@ class MasterSettings(Settings):
 
 
 class PiMasterSettings(MasterSettings):
-    """A master with a PI.
+    """The settings of a master with a PI.
 
     Attributes:
         gain: Degrees of the slave's set point per degree of error.
@@ -73,7 +74,6 @@ class CascadeMaster(Law):
         check_unit(context.measurements[settings.measurement].unit, [output], "actuator")
         self.output = output
         self._setpoint = self.wiring(settings).setpoints[0]
-        self._started = self._offset = 0.0
 
     @classmethod
     def wiring(cls, settings: MasterSettings) -> Wiring:
@@ -89,6 +89,7 @@ class CascadeMaster(Law):
         self._offset = measured - sample.setpoints[self._setpoint]
 
     def is_heating_up(self, time: float) -> bool:
+        """Whether the reference has yet to join the set point at this time."""
         return time - self._started < self.settings.heat_up_time
 
     def reference(self, sample: Sample, ahead: float = 0.0) -> float:
@@ -102,31 +103,23 @@ class CascadeMaster(Law):
 
 
 class PiMaster(CascadeMaster):
-    """A master with a PI about its reference: u = clip(reference + Kc·e + I).
-
-    I gains Kc·e·Ts/τI on each sample on which the PI acts unless that would push u further
-    past a limit.
-    """
+    """A master with a PI about its reference: u = clip(reference + Kc·e + I)."""
 
     settings: PiMasterSettings
 
     def start(self, sample: Sample) -> None:
         super().start(sample)
-        self._integral = 0.0
+        settings = self.settings
+        tuning = PidTuning(settings.gain, settings.integral_time, anti_windup="conditional")
+        self._pi = PidAlgorithm(tuning, self.context.sample_time, self.output.range)
+        self._pi.start(0.0)
         if sample.index > 0:
-            error = self._error(sample)
-            self._integral = sample.applied[self.settings.actuator] - self._unclipped(sample, error)
+            reference = self.reference(sample)
+            error = reference - sample.measurements[settings.measurement]
+            self._pi.start(sample.applied[settings.actuator], error, offset=reference)
 
     def pi_output(self, sample: Sample) -> float:
-        settings, error = self.settings, self._error(sample)
-        output = self._unclipped(sample, error)
-        if (output - self.output.clip(output)) * error <= 0:
-            share = self.context.sample_time / settings.integral_time
-            self._integral += settings.gain * share * error
-        return self.output.clip(output)
-
-    def _error(self, sample: Sample) -> float:
-        return self.reference(sample) - sample.measurements[self.settings.measurement]
-
-    def _unclipped(self, sample: Sample, error: float) -> float:
-        return self.reference(sample) + self.settings.gain * error + self._integral
+        """Return the PI's output. I gains only on the samples on which this is called."""
+        reference = self.reference(sample)
+        self._pi.move(sample.time, reference, sample.measurements[self.settings.measurement])
+        return float(self._pi.output(offset=reference))

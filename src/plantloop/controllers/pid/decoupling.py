@@ -28,7 +28,8 @@ def decoupler(model: IdentifiedModel, output: str, own_input: str, other_input: 
     Raises:
         ValueError: The own input has no effect on the output.
     """
-    own, cross = model.polynomials(output, own_input), model.polynomials(output, other_input)
+    own = model.polynomials(output, own_input)
+    cross = model.polynomials(output, other_input)
     if not own.b.any():
         raise ValueError(f"has no channel from '{own_input}' to '{output}'; check the pairing")
     if not cross.b.any():

@@ -1,4 +1,4 @@
-"""What an FMU says of itself, read without unpacking it or running any of it."""
+"""An FMU's model description, read without unpacking the FMU or running any of it."""
 
 import math
 import re
@@ -14,7 +14,8 @@ MAX_DESCRIPTION_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 4_000_000_000
 
 _DESCRIPTION = "modelDescription.xml"
-_AS_GOOD_AS_INFINITE = 1e37  # exporters write "no limit" as 1e60 or as the largest float
+_MAX_FINITE_LIMIT = 1e37  # exporters write "no limit" as 1e60 or as the largest float
+_START_WORDS = {"true": 1, "false": 0, None: math.nan}
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,12 @@ class FmuVariable:
 
 @dataclass(frozen=True)
 class FmuDescription:
-    """An FMU's file and what is in it.
+    """An FMU's file and its contents.
 
     Attributes:
         version: The major version of FMI.
         identifier: The name of its library.
-        token: What the library wants to be shown, to be sure that it is the one described.
+        token: The GUID or instantiation token, by which the library checks the description.
         variables: By name, without arrays, binaries and clocks.
         files: The names in the archive.
         step: The step size of its default experiment, s.
@@ -137,19 +138,17 @@ def _variable(variable: Any, version: int) -> FmuVariable:
     def stated(name: str) -> Any:
         return getattr(variable, name) or getattr(variable.declaredType, name, None)
 
-    kind, is_input = variable.type, variable.causality == "input"
+    kind = variable.type
     if kind == "Enumeration":
         kind = "Integer" if version == 2 else "Int64"
-    low, high = _bounds(kind)
-    if items := [int(item.value) for item in getattr(variable.declaredType, "items", ())]:
-        low, high = min(items), max(items)
-    if abs(least := float(stated("min") or "inf")) < _AS_GOOD_AS_INFINITE:
-        low = least
-    if abs(most := float(stated("max") or "inf")) < _AS_GOOD_AS_INFINITE:
-        high = most
-    start = {"true": 1, "false": 0, None: math.nan}.get(
-        variable.start and variable.start.lower(), variable.start
-    )
+    items = [int(item.value) for item in getattr(variable.declaredType, "items", ())]
+    low, high = (min(items), max(items)) if items else _bounds(kind)
+    if abs(minimum := float(stated("min") or "inf")) < _MAX_FINITE_LIMIT:
+        low = minimum
+    if abs(maximum := float(stated("max") or "inf")) < _MAX_FINITE_LIMIT:
+        high = maximum
+    start = _START_WORDS.get(variable.start and variable.start.lower(), variable.start)
+    is_input = variable.causality == "input"
     is_parameter = variable.causality == "parameter"
     is_state = variable.causality in ("local", "output") and variable.variability != "constant"
     return FmuVariable(
@@ -166,7 +165,7 @@ def _variable(variable: Any, version: int) -> FmuVariable:
 
 
 def _bounds(kind: str) -> tuple[float, float]:
-    """Return what a type can hold; beyond it, a whole number would wrap around."""
+    """Return a type's range; beyond it, a whole number would wrap around."""
     if kind == "Boolean":
         return 0, 1
     if not (whole := re.fullmatch(r"(U?)Int(?:eger|(\d+))", kind)):

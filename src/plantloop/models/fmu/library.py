@@ -22,11 +22,12 @@ from fmpy.fmi1 import FMICallException
 
 from plantloop.models.fmu.description import FmuDescription, FmuVariable
 
-_WARNING, _FATAL = 1, 4
-_MAX_COMPLAINT = 500
+_WARNING = 1
+_FATAL = 4
+_MAX_LOG_CHARS = 500
 
 # One for the process, as FMPy's proxy for the logger of FMI 2 knows only one callback.
-_complaints: deque[str] = deque(maxlen=3)
+_log_messages: deque[str] = deque(maxlen=3)
 
 
 class FmuError(RuntimeError):
@@ -45,7 +46,7 @@ class FmuLibrary:
         kind = fmi2.FMU2Slave if description.version == 2 else fmi3.FMU3Slave
         try:
             # FMPy goes to the library's folder, and stays there if it cannot be loaded.
-            with self._explained("cannot be loaded"), chdir(Path.cwd()):
+            with self._as_fmu_error("cannot be loaded"), chdir(Path.cwd()):
                 fmpy.extract(description.path, self._folder)
                 self._fmu = kind(
                     guid=description.token,
@@ -59,10 +60,11 @@ class FmuLibrary:
 
     def start(self, values: Iterable[tuple[FmuVariable, Any]]) -> None:
         """Initialise a new instance with these values. Many FMUs cannot reset an old one."""
-        fmu, description = self._fmu, self._description
+        fmu = self._fmu
+        description = self._description
         experiment = {"tolerance": description.tolerance, "startTime": description.start_time}
         self._free()
-        with self._explained("cannot be started"):
+        with self._as_fmu_error("cannot be started"):
             # Some FMUs give no reason for a failure unless their logging is on.
             if description.version == 2:
                 fmu.instantiate(callbacks=_callbacks(), loggingOn=True)
@@ -77,17 +79,19 @@ class FmuLibrary:
 
     def step(self, time: float, seconds: float, values: Iterable[tuple[FmuVariable, Any]]) -> None:
         """Set the inputs, and go from the FMU's ``time`` to ``seconds`` later."""
-        with self._explained("could not take its step"):
+        with self._as_fmu_error("could not take its step"):
             self._set(values)
             flags = self._fmu.doStep(time, seconds)
             if flags and flags[1]:
                 raise FmuError("it asks to end the simulation")
 
     def get(self, variables: Iterable[FmuVariable]) -> list[float]:
-        with self._explained("cannot be read"):
+        """Return the variables' present values."""
+        with self._as_fmu_error("cannot be read"):
             return [float(getattr(self._fmu, f"get{v.type}")([v.reference])[0]) for v in variables]
 
     def close(self) -> None:
+        """Free the instance, and remove the unpacked files."""
         try:
             if self._status < _FATAL:
                 self._free()
@@ -114,18 +118,19 @@ class FmuLibrary:
                 with suppress(FMICallException):
                     fmu.terminate()
             getattr(fmu, f"{self._prefix}FreeInstance")(fmu.component)
-        fmu.component, self._status = None, 0
+        fmu.component = None
+        self._status = 0
 
     @contextmanager
-    def _explained(self, what: str) -> Iterator[None]:
-        _complaints.clear()
+    def _as_fmu_error(self, what: str) -> Iterator[None]:
+        _log_messages.clear()
         try:
             yield
         except Exception as error:  # FMPy raises plain Exceptions
             self._status = getattr(error, "status", _WARNING)
-            said = f"; it says: {' '.join(_complaints)}" if _complaints else ""
+            logged = f"; it says: {' '.join(_log_messages)}" if _log_messages else ""
             name = self._description.path.name
-            raise FmuError(f"{name} {what}: {str(error).rstrip('.')}{said}") from error
+            raise FmuError(f"{name} {what}: {str(error).rstrip('.')}{logged}") from error
 
 
 def _library_for_this_platform(description: FmuDescription) -> str:
@@ -168,7 +173,7 @@ def _forget_modules(folder: str) -> None:
 def _log(*arguments: Any) -> None:
     *_, status, _category, message = arguments
     if status >= _WARNING and message:
-        _complaints.append(" ".join(message.decode(errors="replace").split())[:_MAX_COMPLAINT])
+        _log_messages.append(" ".join(message.decode(errors="replace").split())[:_MAX_LOG_CHARS])
 
 
 @functools.cache

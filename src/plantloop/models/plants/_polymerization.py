@@ -115,7 +115,7 @@ class Polymerization(Settings):
     def _preset_values(cls, table: dict[str, Any]) -> dict[str, Any]:
         values: dict[str, Any] = {}
         for key, choices in cls.presets.items():
-            # An unknown choice gets the default's values, so that it is the only complaint.
+            # An unknown choice gets the default's values, so that it is the only error.
             values |= choices.get(str(table.get(key)), choices[cls.model_fields[key].default])
         return values
 

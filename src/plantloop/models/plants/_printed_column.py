@@ -1,4 +1,4 @@
-"""What the two column models printed by Çağatay and Karacan (2022) have in common."""
+"""The base of the two column models printed by Çağatay and Karacan (2022)."""
 
 import math
 from abc import abstractmethod
@@ -10,8 +10,10 @@ from plantloop.core.setpoint_profile import TIME_TOLERANCE
 from plantloop.core.signals import Signal
 from plantloop.models.discrete import DiscreteFilter
 
-REACTION, REBOILER = "reaction_temperature", "reboiler_temperature"
-FLOW, DUTY = "feed_flow", "reboiler_duty"
+REACTION = "reaction_temperature"
+REBOILER = "reboiler_temperature"
+FLOW = "feed_flow"
+DUTY = "reboiler_duty"
 
 Channels = Mapping[tuple[str, str], tuple[Sequence[float], Sequence[float]]]
 """A and B in rising powers of z⁻¹, for each (output, input)."""
@@ -45,7 +47,7 @@ class PrintedColumn(Plant):
     def reset(self, batch: int) -> None:
         self._filters = {pair: DiscreteFilter(b, a) for pair, (a, b) in self.channels().items()}
         self._temperatures = dict(_AT_REST)
-        self._seconds_owed = 0.0
+        self._pending_seconds = 0.0
 
     def apply(self, inputs: Mapping[str, float]) -> None:
         self._inputs = inputs
@@ -59,9 +61,9 @@ class PrintedColumn(Plant):
             - self._power(each.tag, each.initial)
             for each in _ACTUATORS
         }
-        self._seconds_owed += seconds
-        while self._seconds_owed >= self.sample_time - TIME_TOLERANCE:
-            self._seconds_owed -= self.sample_time
+        self._pending_seconds += seconds
+        while self._pending_seconds >= self.sample_time - TIME_TOLERANCE:
+            self._pending_seconds -= self.sample_time
             self._temperatures = dict(_AT_REST)
             for (output, actuator), channel in self._filters.items():
                 self._temperatures[output] += channel.step(deviations[actuator])

@@ -19,6 +19,10 @@ from plantloop.models.ode_model import OdeModel
 MAX_FEED = 0.2  # m³/s
 MAX_COOLANT = 0.1  # m³/s
 
+# The state, in order.
+_SPECIES = ("triglyceride", "diglyceride", "monoglyceride", "ester", "methanol", "glycerol")
+_TEMPERATURES = ("reactor_temperature", "jacket_temperature")
+
 
 class CstrParameters(Settings):
     """Physical constants and initial state; the defaults are steady."""
@@ -71,10 +75,6 @@ class CstrParameters(Settings):
     initial_coolant_flow: Annotated[float, Field(ge=0, le=MAX_COOLANT)] = 0.0062
 
 
-def _thermometer(tag: str) -> Signal:
-    return Signal(tag, "measurement", "K", (273.15, 373.15), noise=0.01)
-
-
 class BiodieselCstr(OdeModel):
     """Continuous biodiesel reactor with a cooling jacket (Shi et al. 2013), calibrated stand-in.
 
@@ -89,11 +89,11 @@ class BiodieselCstr(OdeModel):
 
     def __init__(self, parameters: CstrParameters) -> None:
         super().__init__(parameters)
-        feed, coolant = parameters.initial_feed_flow, parameters.initial_coolant_flow
+        feed = parameters.initial_feed_flow
+        coolant = parameters.initial_coolant_flow
         self.signals = (
             Signal("ester_concentration", "measurement", "kmol/m³", (0, 4.5), noise=0.0002),
-            _thermometer("reactor_temperature"),
-            _thermometer("jacket_temperature"),
+            *(Signal(t, "measurement", "K", (273.15, 373.15), noise=0.01) for t in _TEMPERATURES),
             Signal("feed_flow", "actuator", "m³/s", (0, MAX_FEED), feed, safe=0),
             Signal("coolant_flow", "actuator", "m³/s", (0, MAX_COOLANT), coolant, safe=0.0062),
             Signal("feed_temperature", "disturbance", "K", (323.15, 343.15), 333.15),
@@ -103,49 +103,35 @@ class BiodieselCstr(OdeModel):
         )
 
     def initial_state(self) -> Sequence[float]:
-        tank = self.parameters
-        return (
-            tank.initial_triglyceride,
-            tank.initial_diglyceride,
-            tank.initial_monoglyceride,
-            tank.initial_ester,
-            tank.initial_methanol,
-            tank.initial_glycerol,
-            tank.initial_reactor_temperature,
-            tank.initial_jacket_temperature,
-        )
+        return [getattr(self.parameters, f"initial_{name}") for name in _SPECIES + _TEMPERATURES]
 
     def outputs(self, state: Sequence[float]) -> Mapping[str, float]:
-        _, _, _, ester, _, _, reactor, jacket = state
-        return {
-            "ester_concentration": ester,
-            "reactor_temperature": reactor,
-            "jacket_temperature": jacket,
-        }
+        _, _, _, ester, _, _, *temperatures = state
+        return {"ester_concentration": ester, **dict(zip(_TEMPERATURES, temperatures, strict=True))}
 
     def derivatives(
         self, time: float, state: Sequence[float], inputs: Mapping[str, float]
     ) -> Sequence[float]:
-        tank, exp = self.parameters, math.exp
+        tank = self.parameters
         tri, di, mono, ester, methanol, glycerol, reactor, jacket = state
         dilution = inputs["feed_flow"] / tank.reactor_volume  # 1/s
         coolant = inputs["coolant_flow"]
 
         # Net rates of the three reactions, kmol/(m³ s).
-        warmth = 1 / tank.reference_temperature - 1 / reactor
+        arrhenius = 1 / tank.reference_temperature - 1 / reactor
         forward = tank.rate_scale / 60 * methanol
         back = tank.rate_scale / 60 * tank.reverse_scale * ester
         first = (
-            forward * tank.k1_ref * exp(tank.e1_over_r * warmth) * tri
-            - back * tank.k2_ref * exp(tank.e2_over_r * warmth) * di
+            forward * tank.k1_ref * math.exp(tank.e1_over_r * arrhenius) * tri
+            - back * tank.k2_ref * math.exp(tank.e2_over_r * arrhenius) * di
         )
         second = (
-            forward * tank.k3_ref * exp(tank.e3_over_r * warmth) * di
-            - back * tank.k4_ref * exp(tank.e4_over_r * warmth) * mono
+            forward * tank.k3_ref * math.exp(tank.e3_over_r * arrhenius) * di
+            - back * tank.k4_ref * math.exp(tank.e4_over_r * arrhenius) * mono
         )
         third = (
-            forward * tank.k5_ref * exp(tank.e5_over_r * warmth) * mono
-            - back * tank.k6_ref * exp(tank.e6_over_r * warmth) * glycerol
+            forward * tank.k5_ref * math.exp(tank.e5_over_r * arrhenius) * mono
+            - back * tank.k6_ref * math.exp(tank.e6_over_r * arrhenius) * glycerol
         )
         production = first + second + third
 
@@ -156,6 +142,9 @@ class BiodieselCstr(OdeModel):
         )
         cooling = transfer_coefficient * tank.heat_transfer_area * (reactor - jacket)  # kW
         heating = tank.reaction_heat * production - cooling / tank.reactor_volume  # kW/m³
+        flushing = coolant * (inputs["coolant_inlet_temperature"] - jacket)  # m³ K/s
+        mixture_capacity = tank.mixture_density * tank.mixture_heat_capacity  # kJ/(m³ K)
+        coolant_capacity = tank.coolant_density * tank.coolant_heat_capacity
         return (
             dilution * (inputs["feed_triglyceride"] - tri) - first,
             first - second - dilution * di,
@@ -163,11 +152,6 @@ class BiodieselCstr(OdeModel):
             production - dilution * ester,
             dilution * (tank.feed_methanol - methanol) - production,
             third - dilution * glycerol,
-            dilution * (inputs["feed_temperature"] - reactor)
-            + heating / (tank.mixture_density * tank.mixture_heat_capacity),
-            (
-                coolant * (inputs["coolant_inlet_temperature"] - jacket)
-                + cooling / (tank.coolant_density * tank.coolant_heat_capacity)
-            )
-            / tank.jacket_volume,
+            dilution * (inputs["feed_temperature"] - reactor) + heating / mixture_capacity,
+            (flushing + cooling / coolant_capacity) / tank.jacket_volume,
         )

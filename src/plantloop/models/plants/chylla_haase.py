@@ -9,6 +9,7 @@ equations, and where they depart from that paper.
 import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Annotated, ClassVar
 
 from pydantic import Field
@@ -17,31 +18,26 @@ from plantloop.core.plant import Plant
 from plantloop.core.settings import NonNegative, Positive
 from plantloop.core.signals import Signal
 from plantloop.models.integration import integrate
-from plantloop.models.plants._polymerization import (
-    AMBIENT_TEMPERATURES,
-    PRODUCTS,
-    Kelvin,
-    Polymerization,
-    Presets,
-)
+from plantloop.models.plants import _polymerization as contents
 
 BATCH_LENGTHS = {"A": 9600.0, "B": 10500.0}  # s
 COOLING_WATER_TEMPERATURES = {"summer": 294.26, "winter": 278.71}  # K
 
 _STEP = 0.6  # s; it divides the sample time and both delays
 _MAX_SAMPLE = 3600  # s
+_time_of = itemgetter(0)
 
 Delay = Annotated[float, Field(ge=0, le=3600)]
 
 
-class ChyllaHaaseParameters(Polymerization):
+class ChyllaHaaseParameters(contents.Polymerization):
     """The reactor's contents, with its jacket loop and utilities."""
 
-    presets: ClassVar[Presets] = {
-        "product": PRODUCTS,
+    presets: ClassVar[contents.Presets] = {
+        "product": contents.PRODUCTS,
         "season": {
             season: {
-                "ambient_temperature": AMBIENT_TEMPERATURES[season],
+                "ambient_temperature": contents.AMBIENT_TEMPERATURES[season],
                 "cooling_water_temperature": water,
             }
             for season, water in COOLING_WATER_TEMPERATURES.items()
@@ -55,8 +51,8 @@ class ChyllaHaaseParameters(Polymerization):
     jacket_delay: Delay = 22.8  # s
     recirculation_delay: Delay = 15  # s
     utility_time_constant: Positive = 40.2  # s
-    cooling_water_temperature: Kelvin
-    steam_temperature: Kelvin = 449.82
+    cooling_water_temperature: contents.Kelvin
+    steam_temperature: contents.Kelvin = 449.82
     water_valve_gain: NonNegative = 0.8
     steam_valve_gain: NonNegative = 0.15
 
@@ -66,23 +62,21 @@ class DelayLine:
 
     def __init__(self, delay: float, initial: float) -> None:
         self._delay = delay
-        self._times = [-delay - 1, 0.0]
-        self._values = [initial, initial]
+        self._points = [(-delay - 1, initial), (0.0, initial)]
 
     def record(self, time: float, value: float) -> None:
-        self._times.append(time)
-        self._values.append(value)
-        stale = bisect_right(self._times, time - self._delay) - 1
-        del self._times[:stale], self._values[:stale]
+        """Store the value at a time, and drop the points that the delay has passed."""
+        self._points.append((time, value))
+        del self._points[: bisect_right(self._points, time - self._delay, key=_time_of) - 1]
 
     def output(self, time: float, present: float) -> float:
         """Return the delayed value. A delay shorter than a step needs the ``present`` input."""
-        times, values, past = self._times, self._values, time - self._delay
-        after = bisect_right(times, past)
-        start, first = times[after - 1], values[after - 1]
+        past = time - self._delay
+        after = bisect_right(self._points, past, key=_time_of)
+        start, first = self._points[after - 1]
         if past == start:
             return first
-        end, second = (times[after], values[after]) if after < len(times) else (time, present)
+        end, second = self._points[after] if after < len(self._points) else (time, present)
         return first + (second - first) * (past - start) / (end - start)
 
 
@@ -130,7 +124,8 @@ class ChyllaHaaseReactor(Plant):
         self._recirculation = DelayLine(reactor.recirculation_delay, ambient)
 
     def apply(self, inputs: Mapping[str, float]) -> None:
-        reactor, position = self.parameters, inputs["valve_position"]
+        reactor = self.parameters
+        position = inputs["valve_position"]
         self._inputs = inputs
         if position < 50:
             self._utility_temperature = reactor.cooling_water_temperature
@@ -156,7 +151,8 @@ class ChyllaHaaseReactor(Plant):
     def advance(self, seconds: float) -> None:
         if seconds > _MAX_SAMPLE:
             raise ValueError(f"a sample may last {_MAX_SAMPLE} s at most, not {seconds:g} s")
-        start, steps = self._time, math.ceil(seconds / _STEP)
+        start = self._time
+        steps = math.ceil(seconds / _STEP)
         feed_scale = self._inputs["feed_valve"] * self._inputs["feed_factor"]
         step = seconds / steps
         latest: tuple[object, float, Sequence[float]] = (None, 0.0, ())
@@ -172,10 +168,11 @@ class ChyllaHaaseReactor(Plant):
             # The mean, so that the mass fed is exact when a window's edge falls inside a step.
             feed = feed_scale * self.parameters.mean_feed(self._time, step)
             state = integrate(derivatives, self._time, self._state, step, math.inf)
-            self._arrive(start + seconds * count / steps, state)
+            self._finish_step(start + seconds * count / steps, state)
 
-    def _arrive(self, time: float, state: Sequence[float]) -> None:
-        self._time, self._state = time, state
+    def _finish_step(self, time: float, state: Sequence[float]) -> None:
+        self._time = time
+        self._state = state
         *_, outlet, rise = state
         self._inlet = rise + self._recirculation.output(time, outlet)
         self._recirculation.record(time, outlet)
@@ -190,9 +187,8 @@ class ChyllaHaaseReactor(Plant):
         rate_constant = reactor.rate_constant(monomer, polymer, temperature)
         reaction = self._inputs["impurity_factor"] * rate_constant * monomer
         wall = (temperature + jacket) / 2
-        cooling = reactor.conductance(monomer, polymer, wall, self._fouling) * (
-            temperature - jacket
-        )
+        conductance = reactor.conductance(monomer, polymer, wall, self._fouling)
+        cooling = conductance * (temperature - jacket)
         heating = reactor.net_heat(reaction, feed, temperature) - cooling
         flushing = reactor.coolant_flow * (self._jacket.output(time, inlet) - outlet)
         utility = self._utility_gain * (self._utility_temperature - inlet)

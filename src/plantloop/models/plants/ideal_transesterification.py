@@ -17,14 +17,7 @@ class IdealTransesterification(OdeModel):
     parameters: reaction.Chemistry
     signals = (
         *reaction.CONCENTRATIONS,
-        Signal(
-            "reactor_temperature",
-            "actuator",
-            "K",
-            reaction.TEMPERATURE_RANGE,
-            initial=338,
-            safe=338,
-        ),
+        Signal("reactor_temperature", "actuator", "K", reaction.TEMPERATURE_RANGE, 338, safe=338),
     )
     sample_time = 30.0
     batch_length = 6000.0

@@ -20,6 +20,8 @@ GAS_CONSTANT = 8.314  # J/(mol K)
 ZERO_CELSIUS = 273.15  # K
 METHANOL_PER_OIL = 3  # mol consumed per mol of triglyceride
 
+_TEMPERATURES = ("reboiler_temperature", "reaction_temperature", "top_temperature")  # state order
+
 Celsius = Annotated[float, Field(gt=-ZERO_CELSIUS)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
@@ -72,7 +74,7 @@ def _thermocouple(tag: str) -> Signal:
 
 
 def _methanol_fraction(conversion: float, methanol: float) -> float:
-    """Mole fraction of methanol, given ``methanol`` mol of it per mol of oil before reaction."""
+    """Return methanol's mole fraction, from ``methanol`` mol per mol of oil before reaction."""
     return (methanol - METHANOL_PER_OIL * conversion) / (methanol + 1)
 
 
@@ -102,23 +104,11 @@ class ReactiveDistillationColumn(OdeModel):
     noisy = True
 
     def initial_state(self) -> Sequence[float]:
-        column = self.parameters
-        return (
-            column.initial_heater_power,
-            column.initial_reboiler_temperature,
-            column.initial_reaction_temperature,
-            column.initial_top_temperature,
-            column.initial_bed_conversion,
-            column.initial_reboiler_conversion,
-        )
+        states = ("heater_power", *_TEMPERATURES, "bed_conversion", "reboiler_conversion")
+        return [getattr(self.parameters, f"initial_{name}") for name in states]
 
     def outputs(self, state: Sequence[float]) -> Mapping[str, float]:
-        _, reboiler, bed, top, _, _ = state
-        return {
-            "reaction_temperature": bed,
-            "reboiler_temperature": reboiler,
-            "top_temperature": top,
-        }
+        return dict(zip(_TEMPERATURES, state[1:4], strict=True))
 
     def derivatives(
         self, time: float, state: Sequence[float], inputs: Mapping[str, float]
@@ -161,19 +151,19 @@ class ReactiveDistillationColumn(OdeModel):
         )
 
     def _rate_constant(self, celsius: float) -> float:
-        """First-order Arrhenius rate constant of the oil's conversion, 1/s."""
+        """Return the first-order Arrhenius rate constant of the oil's conversion, 1/s."""
         column = self.parameters
         exponent = -column.activation_energy / (GAS_CONSTANT * (celsius + ZERO_CELSIUS))
         return column.frequency_factor / 60 * math.exp(exponent)
 
     def _vapour_pressure(self, celsius: float) -> float:
-        """Methanol's vapour pressure by Antoine's equation, bar."""
+        """Return methanol's vapour pressure by Antoine's equation, bar."""
         column = self.parameters
         shifted = celsius + ZERO_CELSIUS + column.antoine_c
         return math.pow(10, column.antoine_a - column.antoine_b / shifted)
 
     def _bubble_point(self, activity: float) -> float:
-        """The temperature at which a liquid with this methanol activity boils, degC."""
+        """Return the temperature at which a liquid with this methanol activity boils, degC."""
         column = self.parameters
         shifted = column.antoine_b / (column.antoine_a - math.log10(column.pressure / activity))
         return shifted - column.antoine_c - ZERO_CELSIUS

@@ -7,7 +7,7 @@ from plantloop.models.plants import _printed_column as printed
 
 
 class ArxParameters(Settings):
-    """What may be changed of the printed model.
+    """The adjustable part of the printed model.
 
     Attributes:
         b11_offset: Added to each coefficient from flow to reaction temperature, K per ml/min.
