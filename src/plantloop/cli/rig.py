@@ -14,7 +14,7 @@ from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import ScenarioError
 from plantloop.core.logs import LEVELS, open_log
-from plantloop.hil.drivers.serial_io.checks import check_rig, shortest_period
+from plantloop.hil.drivers.serial_io.checks import check_rig, min_period
 from plantloop.runtime.stop_signals import EXIT_FAILED
 
 if TYPE_CHECKING:
@@ -44,29 +44,29 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
             virtual = VirtualRig(table, loaded.plant, signals, 1, loaded.plan.seed)
             table = table.model_copy(update={"port": virtual.start(None)})
             stack.callback(virtual.stop)
-        for findings in probe_rig(table, signals):
-            _show(findings)
-            problems += len(findings.problems)
+        for result in probe_rig(table, signals):
+            _show(result)
+            problems += len(result.problems)
     display.say()
     if problems:
         display.say(f"{problems} problem{'s' * (problems > 1)} found", "bold red")
         raise typer.Exit(EXIT_FAILED)
-    period = shortest_period(table, signals)
+    period = min_period(table, signals)
     display.say(f"No problems found. The line carries a sample every {period:g} s.", "bold")
 
 
-def _show(findings: "ProbeResult") -> None:
-    model = f": model {findings.model}" if findings.model else ""
-    display.say(f"\n{findings.module.name}{model}", "bold")
-    if findings.rows:
-        display.show_table(["Tag", "Channel", "Range", "Signal", "Value"], findings.rows, numbers=2)
-    for remark in findings.remarks:
+def _show(result: "ProbeResult") -> None:
+    model = f": model {result.model}" if result.model else ""
+    display.say(f"\n{result.module.name}{model}", "bold")
+    if result.rows:
+        display.show_table(["Tag", "Channel", "Range", "Signal", "Value"], result.rows, numbers=2)
+    for remark in result.remarks:
         display.say(remark)
-    for problem in findings.problems:
+    for problem in result.problems:
         display.say(f"problem: {problem}", "red")
-    if findings.causes:
+    if result.causes:
         display.say("likely causes:")
-    for cause in findings.causes:
+    for cause in result.causes:
         display.say(f"  - {cause}")
 
 
@@ -104,7 +104,7 @@ def emulate(
                 plan.speed or 1.0,
                 plan.seed,
                 sample_time=plan.sample_time,
-                notify=lambda notice: log.log(LEVELS[notice.level], notice.message),
+                notify=lambda event: log.log(LEVELS[event.level], event.message),
             )
         except ScenarioError as error:
             raise ScenarioError(error.problem, error.key, loaded.origin) from error
@@ -113,7 +113,7 @@ def emulate(
             if hasattr(signal, "SIGTTIN"):
                 # Or a shell would suspend a rig in the background for reading the terminal.
                 signal.signal(signal.SIGTTIN, signal.SIG_IGN)
-            threading.Thread(target=_obey, args=(rig,), daemon=True).start()
+            threading.Thread(target=_run_commands, args=(rig,), daemon=True).start()
             while not rig.wait(_POLL_SECONDS):
                 pass
         finally:
@@ -121,7 +121,7 @@ def emulate(
     raise typer.Exit(EXIT_FAILED)
 
 
-def _obey(rig: "VirtualRig") -> None:
+def _run_commands(rig: "VirtualRig") -> None:
     for line in _input_lines():
         if len(line) > _MAX_LINE:
             display.say(f"error: the line is longer than {_MAX_LINE} bytes")

@@ -75,7 +75,7 @@ class Interlock:
         self._safe = {tag: output.safe_level for tag, output in outputs.items()}
         self._targets = dict(self._safe)
         self._clamped: set[str] = set()
-        self._troubles: dict[str, _DeviceFault] = {}
+        self._faults: dict[str, _DeviceFault] = {}
         self._latched: str | None = None
         self._heartbeat_at: float | None = None
         self._confirmed: set[str] = set()
@@ -96,7 +96,7 @@ class Interlock:
                     self.latch(f"{tag} was given {value}, which cannot be written")
             if self.alarm(now) is None:
                 for tag, value in wired.items():
-                    self._aim(tag, value)
+                    self._apply_value(tag, value)
                 if self._heartbeat_at is None and self._targets != self._safe:
                     self._heartbeat_at = now
         self._wake()
@@ -106,19 +106,19 @@ class Interlock:
             self.alarm(now)  # the pause that this pulse ends may have been too long
             self._heartbeat_at = now
 
-    def trouble(self, device: str, message: str, now: float, *, at_once: bool = False) -> None:
+    def report_fault(self, device: str, message: str, now: float, *, at_once: bool = False) -> None:
         """Report that outputs are out of control. The tolerance runs from the first failure."""
         with self._lock:
             alarm_at = now if at_once else now + self._tolerance
-            if device in self._troubles:
-                alarm_at = min(alarm_at, self._troubles[device].alarm_at)
-            self._troubles[device] = _DeviceFault(message, alarm_at)
+            if device in self._faults:
+                alarm_at = min(alarm_at, self._faults[device].alarm_at)
+            self._faults[device] = _DeviceFault(message, alarm_at)
             self.alarm(now)
 
-    def recovered(self, device: str, now: float) -> None:
+    def clear_fault(self, device: str, now: float) -> None:
         with self._lock:
             self.alarm(now)
-            self._troubles.pop(device, None)
+            self._faults.pop(device, None)
 
     def latch(self, message: str) -> None:
         """Raise an alarm that a reset can clear, unless there is one already."""
@@ -161,7 +161,7 @@ class Interlock:
         with self._lock:
             alarm = self.alarm(now)
             failures = [alarm.message] if alarm and alarm.lasting else []
-            failures += [each.message for each in self._troubles.values()]
+            failures += [each.message for each in self._faults.values()]
             wrong = self._found_wrong.values()
             failures += [message for at, message in wrong if now - at < PROBATION_SECONDS]
             if self._outputs and failures:
@@ -170,7 +170,7 @@ class Interlock:
                 return OutputStatus("pending", f"{' and '.join(unread)}: not yet read back")
         return CONFIRMED
 
-    def note_reading(self, tag: str, value: float) -> None:
+    def update_extremes(self, tag: str, value: float) -> None:
         """Keep a reading for the trips, so that one between two of their checks counts too."""
         with self._lock:
             low, high = self._extremes.get(tag, (value, value))
@@ -185,7 +185,7 @@ class Interlock:
 
     def alarm(self, now: float) -> HardwareAlarm | None:
         with self._lock:
-            if (lasting := self._lasting(now)) is not None:
+            if (lasting := self._lasting_fault(now)) is not None:
                 self.latch(lasting)
                 return HardwareAlarm(lasting, lasting=True)
             pause = 0 if self._heartbeat_at is None else now - self._heartbeat_at
@@ -203,9 +203,9 @@ class Interlock:
             self._heartbeat_at = self._heartbeat_at and now
         return True
 
-    def _lasting(self, now: float) -> str | None:
+    def _lasting_fault(self, now: float) -> str | None:
         """Return the first trouble that has outlasted its tolerance."""
-        overdue = (each.message for each in self._troubles.values() if now >= each.alarm_at)
+        overdue = (each.message for each in self._faults.values() if now >= each.alarm_at)
         return next(overdue, None)
 
     def _set_target(self, tag: str, level: float) -> None:
@@ -213,7 +213,7 @@ class Interlock:
             self._targets[tag] = level
             self._confirmed.discard(tag)
 
-    def _aim(self, tag: str, value: float) -> None:
+    def _apply_value(self, tag: str, value: float) -> None:
         output = self._outputs[tag]
         level = output.level_of(value)
         self._set_target(tag, level)

@@ -120,11 +120,11 @@ def _check_wired(plan: Plan, wired: Collection[str], key: str) -> None:
 
 
 def _check_line(rig: RigTable, plan: Plan) -> None:
-    from plantloop.hil.drivers.serial_io.checks import shortest_period
+    from plantloop.hil.drivers.serial_io.checks import min_period
 
     assert plan.speed is not None
     signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
-    shortest = round(shortest_period(rig, signals) * plan.speed, 9)
+    shortest = round(min_period(rig, signals) * plan.speed, 9)
     if plan.sample_time < shortest:
         speed = "" if plan.speed == 1 else f" and speed {plan.speed:g}"
         raise ScenarioError(

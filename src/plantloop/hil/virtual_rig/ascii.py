@@ -44,7 +44,7 @@ class AsciiListener:
         return None
 
 
-class _RefusalError(Exception):
+class _RejectedRequestError(Exception):
     """The request is understood, and gets ``?AA``."""
 
 
@@ -86,7 +86,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
             if match := pattern.fullmatch(request.body.decode()):
                 try:
                     reply = action(*match.groups())
-                except _RefusalError:
+                except _RejectedRequestError:
                     return self.refusal(request)
                 return None if reply is None else reply.encode()
         return None
@@ -103,13 +103,13 @@ class EmulatedAsciiDevice(EmulatedDevice):
             return reply  # it carries no address
         return reply[:1] + b"%02X" % (self.module.address ^ 0x40) + reply[3:]
 
-    def seal(self, reply: bytes, spoil: bool = False) -> bytes:
+    def to_frame(self, reply: bytes, corrupt: bool = False) -> bytes:
         if self.has_checksum:
-            reply += checksum(reply + b"\x01" if spoil else reply)
+            reply += checksum(reply + b"\x01" if corrupt else reply)
         return reply + b"\r"
 
     def poll(self) -> bytes:
-        return self.seal((b"#%02X" if self.module.inputs else b"$%02X2") % self.module.address)
+        return self.to_frame((b"#%02X" if self.module.inputs else b"$%02X2") % self.module.address)
 
     def _ok(self, data: str = "") -> str:
         return f"!{self.module.address:02X}{data}"
@@ -130,23 +130,23 @@ class EmulatedAsciiDevice(EmulatedDevice):
         module = self.module
         address, code, baud_code, flags = (int(field, 16) for field in fields)
         if baud_code != self._baud_code or bool(flags & 0x40) != module.checksum or flags & 3 == 3:
-            raise _RefusalError
+            raise _RejectedRequestError
         if not module.profile.range_per_channel:
             span = next((each for each in module.profile.ranges if each.code == code), None)
             if span is None:
-                raise _RefusalError
+                raise _RejectedRequestError
             for channel in module.channels:
                 channel.stored_range = span
-        module.address = module.address if module.variant.init else address
+        module.address = module.address if module.options.init else address
         module.stored_format = _FORMATS[flags & 3]
         module.filter_50_hz, module.slew = bool(flags & 0x80), flags >> 2 & 0x0F
         if module.inputs and module.profile.maker == "advantech":
-            module.deaf_until = self._now + CALIBRATION_SECONDS
+            module.silent_until = self._now + CALIBRATION_SECONDS
         return self._ok()
 
     def _index(self, digit: str) -> int:
         if int(digit or 0) >= len(self.module.channels):
-            raise _RefusalError
+            raise _RejectedRequestError
         return int(digit or 0)
 
     def _range_code(self, digit: str) -> str:
@@ -177,7 +177,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
                 r"\$6C(\d)": self._reader("commanded"),
                 r"\$DC(\d)": self._reader("power_on"),
                 r"\$8C(\d)": self._reader("level")
-                if module.variant.read_back
+                if module.options.read_back
                 else lambda digit: self._ok(f"C{digit}{self._range_code(digit)}"),
             }
         channel = r"(\d)" if len(module.outputs) > 1 else "()"
@@ -185,14 +185,14 @@ class EmulatedAsciiDevice(EmulatedDevice):
             f"#{channel}(.+)": self._write,
             rf"\$6{channel}": self._reader("commanded"),
             rf"\$8{channel}": self._reader("level"),
-            rf"\$4{channel}": self._hardware_manager("power_on"),
+            rf"\$4{channel}": self._storer("power_on"),
         }
         if len(module.outputs) > 1:
             commands[rf"\$7{channel}"] = self._reader("power_on")
         if module.profile.watchdog == "host":
             commands |= {
                 f"~4{channel}": self._reader("safe"),
-                f"~5{channel}": self._hardware_manager("safe"),
+                f"~5{channel}": self._storer("safe"),
             }
         return commands
 
@@ -208,7 +208,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
 
         return read
 
-    def _hardware_manager(self, name: str) -> Callable[[str], str]:
+    def _storer(self, name: str) -> Callable[[str], str]:
         """Return a command that stores the present output as its safe or power-on level."""
 
         def keep(digit: str) -> str:
@@ -224,23 +224,23 @@ class EmulatedAsciiDevice(EmulatedDevice):
         if level is None:
             return None
         if level != output.range.clip(level):
-            raise _RefusalError
+            raise _RejectedRequestError
         setattr(output, "power_on" if which == "S" else "safe", level)
         return self._ok(f"{which}C{digit}")
 
     def _write(self, digit: str, field: str) -> str | None:
-        module, variant, output = self.module, self.module.variant, self._output(digit)
+        module, options, output = self.module, self.module.options, self._output(digit)
         level = output_level(module, field, output.range)
         if level is None:
             return None
-        excess = variant.out_of_range if level != output.range.clip(level) else "accept"
+        excess = options.out_of_range if level != output.range.clip(level) else "accept"
         if excess != "ignore" and not module.write(output, level, self._now):
             return "!"
         if excess == "bare":
             return "?"
         if excess != "accept":
-            raise _RefusalError
-        is_long = variant.acknowledgement == "long"
+            raise _RejectedRequestError
+        is_long = options.acknowledgement == "long"
         if module.profile.identity == "4024":
             return self._ok(f"C{digit}{field if is_long else ''}")
         return self._ok() if is_long else ">"
@@ -259,7 +259,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
                 f"~3([01]){_BYTE}": lambda on, tenths: self._arm(on == "1", int(tenths, 16)),
             }
         if module.profile.watchdog == "timer":
-            write, read = ("X", "Y") if module.variant.timer_commands == "XY" else ("X0", "X1")
+            write, read = ("X", "Y") if module.options.timer_commands == "XY" else ("X0", "X1")
             return {
                 rf"\${write}(\d{{4}})": lambda tenths: self._arm(int(tenths) > 0, int(tenths)),
                 rf"\${read}": lambda: self._ok(f"{watchdog.tenths:04d}"),
@@ -268,7 +268,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
 
     def _arm(self, armed: bool, tenths: int) -> str:
         if armed and not tenths:
-            raise _RefusalError
+            raise _RejectedRequestError
         self.module.watchdog.set(armed, tenths, self._now)
         self.module.watchdog.tripped &= self.module.profile.watchdog == "host"
         return self._ok()

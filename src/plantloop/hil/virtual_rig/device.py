@@ -42,7 +42,7 @@ class EmulatedDevice(ABC):
         """Give a reply the ``wrong-length``, ``wrong-address`` or ``wrong-function``."""
 
     @abstractmethod
-    def seal(self, reply: bytes, spoil: bool = False) -> bytes:
+    def to_frame(self, reply: bytes, corrupt: bool = False) -> bytes:
         """Return the whole frame, with a wrong checksum if ``spoil``."""
 
     @abstractmethod

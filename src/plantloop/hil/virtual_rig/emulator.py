@@ -50,7 +50,7 @@ class RigEmulator:
         self._speed = speed
         self._has_lagged = False
         self._applied: list[RigFault] = []
-        self.notices: list[DriverEvent] = []
+        self.events: list[DriverEvent] = []
 
     @property
     def is_plugged(self) -> bool:
@@ -84,12 +84,12 @@ class RigEmulator:
                     self._process.begin_batch()
                     return f"ok batch {self._process.batch}"
                 case ["set", *words] if words:
-                    self._disturb(assignments(words))
+                    self._set_disturbances(assignments(words))
                     return f"ok set {' '.join(words)}"
                 case ["clear", *words]:
                     return f"ok cleared {self._clear(words)}"
                 case [kind, *_] if kind in KINDS:
-                    self.stage(fault := RigFault.parse(line), now)
+                    self.inject(fault := RigFault.parse(line), now)
                     return f"ok {fault}"
                 case ["status" | "reset" | "set", *_]:
                     raise InputError("write status, reset, or set DISTURBANCE=VALUE")
@@ -114,11 +114,11 @@ class RigEmulator:
                 str(module.label): module.watchdog.state if module.profile.watchdog else "none"
                 for module in self.modules
             },
-            "faults": [str(fault) for fault in self._faults.in_force],
+            "faults": [str(fault) for fault in self._faults.active],
             "requests": self.line.requests,
         }
 
-    def stage(self, fault: RigFault, now: float) -> None:
+    def inject(self, fault: RigFault, now: float) -> None:
         """Switch a fault on.
 
         Raises:
@@ -132,7 +132,7 @@ class RigEmulator:
             for module in modules:
                 module.power_up(now + (fault.seconds or CALIBRATION_SECONDS))
                 message = f"module {module.label} restarted{self._outputs_text(module)}"
-                self.notices.append(DriverEvent("warning", "restart", str(module.label), message))
+                self.events.append(DriverEvent("warning", "restart", str(module.label), message))
         else:
             self._faults.add(fault, now)
             self._apply_faults()
@@ -146,10 +146,12 @@ class RigEmulator:
         if not named:
             labels = ", ".join(str(module.label) for module in self.modules)
             raise InputError(f"there is no module {fault.module}; the addresses are {labels}")
-        lacks = [_lack(device, fault.kind) for device in named]
-        if all(lacks):
-            raise InputError(f"{fault.kind} needs a module with {lacks[0]}")
-        return [device.module for device, lack in zip(named, lacks, strict=True) if not lack]
+        missing = [_missing_feature(device, fault.kind) for device in named]
+        if all(missing):
+            raise InputError(f"{fault.kind} needs a module with {missing[0]}")
+        return [
+            device.module for device, feature in zip(named, missing, strict=True) if not feature
+        ]
 
     def _clear(self, words: list[str]) -> int:
         if not words:
@@ -164,7 +166,7 @@ class RigEmulator:
 
     def _apply_faults(self) -> None:
         """Pass the faults of sensors and settings on to where they act."""
-        if (faults := self._faults.in_force) == self._applied:
+        if (faults := self._faults.active) == self._applied:
             return
         self._applied = faults
         self._process.overrides = {
@@ -172,9 +174,11 @@ class RigEmulator:
         }
         for device in self.line.devices:
             kinds = {each.kind for each in faults if each.module in (None, device.module.label)}
-            device.module.misconfigure({kind for kind in kinds if not _lack(device, kind)})
+            device.module.misconfigure(
+                {kind for kind in kinds if not _missing_feature(device, kind)}
+            )
 
-    def _disturb(self, texts: dict[str, str]) -> None:
+    def _set_disturbances(self, texts: dict[str, str]) -> None:
         values, known = {}, self._process.disturbances
         for tag, text in texts.items():
             if tag not in known:
@@ -195,14 +199,14 @@ class RigEmulator:
         if now - process.time / self._speed > _NOTICEABLE_LAG and not self._has_lagged:
             self._has_lagged = True
             message = f"the model has fallen behind speed {self._speed:g}; lower clock.speed"
-            self.notices.append(DriverEvent("warning", "lag", "", message))
+            self.events.append(DriverEvent("warning", "lag", "", message))
 
     def _trip(self, module: EmulatedModule, why: str) -> None:
         before = self._process.actuators
         module.trip()
         outputs = self._outputs_text(module, before)
         message = f"the watchdog of module {module.label} {why}{outputs}"
-        self.notices.append(DriverEvent("warning", "watchdog", str(module.label), message))
+        self.events.append(DriverEvent("warning", "watchdog", str(module.label), message))
 
     def _outputs_text(self, module: EmulatedModule, before: dict[str, float] | None = None) -> str:
         text, after = "", self._process.actuators
@@ -217,7 +221,7 @@ class RigEmulator:
         return text
 
 
-def _lack(device: EmulatedDevice, kind: str) -> str:
+def _missing_feature(device: EmulatedDevice, kind: str) -> str:
     """Return what a module would need for a fault of this kind, or "" if it has it."""
     module = device.module
     is_modbus, is_adam = module.protocol == "modbus", module.profile.maker == "advantech"

@@ -51,7 +51,7 @@ class RigFault(Settings):
     delay: Annotated[float, Field(ge=0.001, le=60)] | None = None
 
     @model_validator(mode="after")
-    def _has_the_keys_of_its_kind(self) -> Self:
+    def _check_keys(self) -> Self:
         keys = _KEYS[self.kind]
         for key, value in self:
             if value is not None and key not in ("kind", *keys):
@@ -91,7 +91,7 @@ def assignments(words: Sequence[str]) -> dict[str, str]:
 
 
 @dataclass
-class _Staged:
+class _ActiveFault:
     fault: RigFault
     until: float
     replies_left: float
@@ -101,44 +101,44 @@ class EmulatedFaults:
     """The faults in force, oldest first."""
 
     def __init__(self) -> None:
-        self._staged: list[_Staged] = []
+        self._active: list[_ActiveFault] = []
 
     @property
-    def in_force(self) -> list[RigFault]:
-        return [each.fault for each in self._staged]
+    def active(self) -> list[RigFault]:
+        return [each.fault for each in self._active]
 
     def add(self, fault: RigFault, now: float) -> None:
         """Stage a fault, in place of one of the same kind in the same place."""
         place = (fault.kind, fault.module, fault.tag)
-        self._staged = [
+        self._active = [
             each
-            for each in self._staged
+            for each in self._active
             if (each.fault.kind, each.fault.module, each.fault.tag) != place
         ]
         until = now + (fault.seconds or math.inf)
-        self._staged.append(_Staged(fault, until, fault.replies or math.inf))
+        self._active.append(_ActiveFault(fault, until, fault.replies or math.inf))
 
     def clear(self, kind: str | None, module: int | None, tag: str | None) -> int:
         """End the faults that match whatever is given, and return their number."""
-        before = len(self._staged)
-        self._staged = [
+        before = len(self._active)
+        self._active = [
             each
-            for each in self._staged
+            for each in self._active
             if kind not in (None, each.fault.kind)
             or module not in (None, each.fault.module)
             or tag not in (None, each.fault.tag)
         ]
-        return before - len(self._staged)
+        return before - len(self._active)
 
     def expire(self, now: float) -> None:
-        self._staged = [each for each in self._staged if now < each.until]
+        self._active = [each for each in self._active if now < each.until]
 
     def find(self, kind: Kind, module: int | None = None, spend: bool = False) -> RigFault | None:
         """Return a fault of this kind on a module or on the line; ``spend`` one of its replies."""
-        for each in self._staged:
+        for each in self._active:
             if each.fault.kind == kind and each.fault.module in (None, module):
                 each.replies_left -= spend
                 if each.replies_left <= 0:
-                    self._staged.remove(each)
+                    self._active.remove(each)
                 return each.fault
         return None

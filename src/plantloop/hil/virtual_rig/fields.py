@@ -26,12 +26,12 @@ def signed_counts(level: float, span: EmulatedRange) -> int:
 
 def input_field(module: EmulatedModule, channel: EmulatedInput) -> str:
     """Return one channel's part of the reply to ``#AA``."""
-    span, level, variant = channel.range, channel.level, module.variant
+    span, level, options = channel.range, channel.level, module.options
     is_hex = module.format == "hex"
     if not channel.enabled:
-        return " " * (4 if is_hex else 7) if variant.disabled_fields == "blank" else ""
+        return " " * (4 if is_hex else 7) if options.disabled_fields == "blank" else ""
     if math.isnan(level) or (span.is_thermocouple and not span.low <= level <= span.high):
-        markers = _MARKERS[variant.markers or module.profile.markers]
+        markers = _MARKERS[options.markers or module.profile.markers]
         over, under, broken = ("FFFF", "0000", "FFFF") if is_hex else markers
         return broken if math.isnan(level) else over if level > span.high else under
     if is_hex:
@@ -39,7 +39,7 @@ def input_field(module: EmulatedModule, channel: EmulatedInput) -> str:
     level = min(max(level, -_HEADROOM * span.high), _HEADROOM * span.high)
     if module.format == "percent":
         return _five_digits(100 * level / span.high, 2)
-    return _five_digits(level, variant.decimals or span.decimals)
+    return _five_digits(level, options.decimals or span.decimals)
 
 
 def output_field(module: EmulatedModule, level: float, span: EmulatedRange) -> str:
@@ -55,11 +55,11 @@ def output_field(module: EmulatedModule, level: float, span: EmulatedRange) -> s
 def output_level(module: EmulatedModule, field: str, span: EmulatedRange) -> float | None:
     """Return the level that a write asks for, or None for a field of the wrong shape."""
     if module.format == "percent":
-        is_sound = re.fullmatch(r"[+-]\d{3}\.\d\d", field)
-        return span.level(float(field) / 100) if is_sound else None
+        is_valid = re.fullmatch(r"[+-]\d{3}\.\d\d", field)
+        return span.level(float(field) / 100) if is_valid else None
     if module.format == "hex":
-        is_sound = re.fullmatch(r"[0-9A-F]{3}", field)
-        return span.level(int(field, 16) / _OUTPUT_COUNTS) if is_sound else None
+        is_valid = re.fullmatch(r"[0-9A-F]{3}", field)
+        return span.level(int(field, 16) / _OUTPUT_COUNTS) if is_valid else None
     sign = "[+-]" if len(module.outputs) > 1 else ""
     return float(field) if re.fullmatch(sign + r"\d\d\.\d{3}", field) else None
 

@@ -65,11 +65,11 @@ class EmulatedLine:
         for byte in data:
             self._free_at = max(now, self._free_at) + self._wire_time(1)
             if frame := self._ascii.hear(byte):
-                self._offer(frame, "ascii", now)
+                self._deliver(frame, "ascii", now)
             if frame := self._modbus.hear(byte):
-                self._offer(frame, "modbus", now)
+                self._deliver(frame, "modbus", now)
         if self._modbus.is_other_request(data):
-            self._offer(data, "modbus", now)
+            self._deliver(data, "modbus", now)
 
     def transmit(self, now: float) -> bytes:
         """Return the bytes that have reached the host by this time."""
@@ -88,20 +88,20 @@ class EmulatedLine:
         heapq.heappush(self._due, (end, next(self._order), data))
         return end
 
-    def _offer(self, frame: bytes, protocol: str, now: float) -> None:
+    def _deliver(self, frame: bytes, protocol: str, now: float) -> None:
         for device in self.devices:
             module = device.module
-            can_hear = module.baudrate == self._table.baudrate and now >= module.deaf_until
+            can_hear = module.baudrate == self._table.baudrate and now >= module.silent_until
             if can_hear and module.protocol == protocol and (request := device.accept(frame)):
                 self.requests += not request.is_broadcast
                 if (reply := self._answer(device, request, now)) is not None:
-                    self._schedule(device, self._spoil(device, reply))
+                    self._schedule(device, self._corrupt(device, reply))
 
     def _answer(self, device: EmulatedDevice, request: ReceivedRequest, now: float) -> bytes | None:
         faults, label = self._faults, device.module.label
         if faults.find("silence", label, spend=not request.is_broadcast):
             return None
-        device.module.hear(now, request.is_broadcast, request.is_write)
+        device.module.on_request(now, request.is_broadcast, request.is_write)
         if request.is_broadcast:
             device.execute(request, now)
             return None
@@ -111,15 +111,15 @@ class EmulatedLine:
         is_lost = request.is_write and faults.find("unacknowledged", label, spend=True)
         return None if is_lost else reply
 
-    def _spoil(self, device: EmulatedDevice, reply: bytes) -> bytes:
+    def _corrupt(self, device: EmulatedDevice, reply: bytes) -> bytes:
         """Return the frame for a reply, as the faults in force leave it."""
         faults, label = self._faults, device.module.label
         for kind in ("wrong-address", "wrong-function", "wrong-length"):
             if faults.find(kind, label) and (distorted := device.distort(kind, reply)) != reply:
                 faults.find(kind, label, spend=True)
                 reply = distorted
-        is_spoilt = device.has_checksum and faults.find("bad-checksum", label, spend=True)
-        frame = device.seal(reply, spoil=bool(is_spoilt))
+        is_corrupt = device.has_checksum and faults.find("bad-checksum", label, spend=True)
+        frame = device.to_frame(reply, corrupt=bool(is_corrupt))
         if faults.find("garbage", label, spend=True):
             frame = self._random.randbytes(len(frame))
         if faults.find("cut", label, spend=True):
@@ -131,7 +131,7 @@ class EmulatedLine:
 
     def _schedule(self, device: EmulatedDevice, frame: bytes) -> None:
         faults, module = self._faults, device.module
-        start = self._free_at + module.variant.latency
+        start = self._free_at + module.options.latency
         if module.protocol == "modbus":
             start += max(3.5 * self._character, _MIN_MODBUS_GAP)
         if late := faults.find("late", module.label, spend=True):
@@ -156,4 +156,4 @@ class EmulatedLine:
             if fault and now >= max(self._intrusion_at[device], self._free_at):
                 self._intrusion_at[device] = now + (fault.delay or _INTRUDER_PERIOD)
                 self._free_at = self._send(device.poll(), now)
-                self._offer(device.poll(), device.module.protocol, now)
+                self._deliver(device.poll(), device.module.protocol, now)

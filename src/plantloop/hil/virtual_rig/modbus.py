@@ -31,7 +31,7 @@ def crc(data: bytes) -> bytes:
     return remainder.to_bytes(2, "little")
 
 
-def _is_sound(frame: bytes) -> bool:
+def _has_valid_crc(frame: bytes) -> bool:
     return len(frame) >= 4 and crc(frame[:-2]) == frame[-2:]
 
 
@@ -52,7 +52,7 @@ class ModbusListener:
             function = heard[1 - length]
             is_short = length == _SHORT_REQUEST and 1 <= function <= 6
             is_long = function in (15, 16) and length == 9 + heard[6 - length]
-            if (is_short or is_long) and _is_sound(heard[-length:]):
+            if (is_short or is_long) and _has_valid_crc(heard[-length:]):
                 self._heard = b""
                 return heard[-length:]
         return None
@@ -62,7 +62,7 @@ class ModbusListener:
         """Whether these bytes are one frame of a function whose length is not known here."""
         if not 4 <= len(burst) <= _MAX_FRAME or burst[1] in (2, *_READS, *_WRITES):
             return False
-        return burst[1] < 0x80 and _is_sound(burst)
+        return burst[1] < 0x80 and _has_valid_crc(burst)
 
 
 class EmulatedModbusDevice(EmulatedDevice):
@@ -77,7 +77,7 @@ class EmulatedModbusDevice(EmulatedDevice):
         return True
 
     def accept(self, frame: bytes) -> ReceivedRequest | None:
-        if frame[0] not in (0, self.module.address) or not _is_sound(frame):
+        if frame[0] not in (0, self.module.address) or not _has_valid_crc(frame):
             return None
         return ReceivedRequest(
             frame[1:-2], is_broadcast=frame[0] == 0, is_write=frame[1] in _WRITES
@@ -88,7 +88,7 @@ class EmulatedModbusDevice(EmulatedDevice):
         try:
             if function in _WRITES:
                 reply = self._write(function, data, now)
-            elif function in _READS and (function != 4 or self.module.variant.function_4):
+            elif function in _READS and (function != 4 or self.module.options.function_4):
                 reply = self._read(function, data)
             else:
                 raise ModbusError(ILLEGAL_FUNCTION)
@@ -114,13 +114,13 @@ class EmulatedModbusDevice(EmulatedDevice):
             data = data[:-1]
         return bytes([unit, function]) + data
 
-    def seal(self, reply: bytes, spoil: bool = False) -> bytes:
-        return reply + crc(reply + b"\x01" if spoil else reply)
+    def to_frame(self, reply: bytes, corrupt: bool = False) -> bytes:
+        return reply + crc(reply + b"\x01" if corrupt else reply)
 
     def poll(self) -> bytes:
         function, cells = (3, self.cells.holding) if self.cells.holding else (4, self.cells.inputs)
         first = min(cells, default=0)
-        return self.seal(struct.pack(">BBHH", self.module.address, function, first, 1))
+        return self.to_frame(struct.pack(">BBHH", self.module.address, function, first, 1))
 
     def _find(
         self, table: Mapping[int, RegisterCell], first: int, count: int
@@ -128,7 +128,7 @@ class EmulatedModbusDevice(EmulatedDevice):
         try:
             return [table[address] for address in range(first, first + count)]
         except KeyError:
-            is_silent = self.module.variant.unmapped == "silence"
+            is_silent = self.module.options.unmapped == "silence"
             raise ModbusError(None if is_silent else ILLEGAL_ADDRESS) from None
 
     def _read(self, function: int, data: bytes) -> bytes:

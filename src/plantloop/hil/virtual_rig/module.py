@@ -51,7 +51,7 @@ class EmulatedModule:
 
     label: int
     profile: EmulatedProfile
-    variant: EmulationOptions
+    options: EmulationOptions
     address: int
     protocol: Protocol
     baudrate: int
@@ -64,8 +64,8 @@ class EmulatedModule:
     watchdog: EmulatedWatchdog = field(default_factory=EmulatedWatchdog)
     restarted: bool = True
     write_clears_trip: bool = False
-    deaf_until: float = -math.inf
-    _mistakes: Collection[str] = ()
+    silent_until: float = -math.inf
+    _faults: Collection[str] = ()
     _conversions: int = 0
 
     @property
@@ -75,11 +75,11 @@ class EmulatedModule:
     @property
     def identity(self) -> str:
         identity = self.profile.identity
-        return identity[:2] + "50" if "wrong-model" in self._mistakes else identity
+        return identity[:2] + "50" if "wrong-model" in self._faults else identity
 
     @property
     def format(self) -> Format:
-        if "wrong-format" not in self._mistakes:
+        if "wrong-format" not in self._faults:
             return self.stored_format
         return "hex" if self.stored_format == "engineering" else "engineering"
 
@@ -97,7 +97,7 @@ class EmulatedModule:
 
     def misconfigure(self, faults: Collection[str]) -> None:
         """Take the kinds of fault in force, of which three change what the module is."""
-        self._mistakes = faults
+        self._faults = faults
         for channel in self.channels:
             others = (each for each in self.profile.ranges if each != channel.stored_range)
             is_wrong = "wrong-range" in faults and not channel.is_register
@@ -106,14 +106,14 @@ class EmulatedModule:
     def convert(self, time: float, read: Callable[[str], float], afresh: bool = False) -> None:
         """Convert the enabled inputs in turn, as far as the simulated time; or all, ``afresh``."""
         enabled = [channel for channel in self.inputs if channel.enabled]
-        rate = self.variant.conversion_rate or _CONVERSIONS_PER_SECOND * (
+        rate = self.options.conversion_rate or _CONVERSIONS_PER_SECOND * (
             len(enabled) if self.profile is GENERIC else 1
         )
         due = math.floor(time * rate + 1e-6)
         count = len(enabled) if afresh else min(due - self._conversions, len(enabled))
         self._conversions = due
         can_tell = self.profile.open_wire_flags or self.profile is GENERIC
-        open_wire = self.variant.open_wire or ("marker" if can_tell else "ambient")
+        open_wire = self.options.open_wire or ("marker" if can_tell else "ambient")
         for turn in range(due - count, due):
             channel = enabled[turn % len(enabled)]
             channel.convert(read(channel.wire.signal.tag) if channel.wire else math.nan, open_wire)
@@ -135,27 +135,27 @@ class EmulatedModule:
         self.slew_outputs(0)
         return True
 
-    def hear(self, now: float, is_broadcast: bool, is_write: bool) -> None:
+    def on_request(self, now: float, is_broadcast: bool, is_write: bool) -> None:
         """Feed the watchdog, if a request of this sort does."""
         is_dcon = self.profile.watchdog == "host" and self.protocol == "ascii"
-        fed_by = self.variant.fed_by or ("broadcast" if is_dcon else "any")
+        fed_by = self.options.fed_by or ("broadcast" if is_dcon else "any")
         if {"broadcast": is_broadcast, "write": is_write, "any": True}[fed_by]:
             self.watchdog.fed_at = now
 
     def trip(self) -> None:
         self.watchdog.tripped = True
-        if self.profile.watchdog == "host" and self.variant.trip_disarms:
+        if self.profile.watchdog == "host" and self.options.trip_disarms:
             self.watchdog.armed = False
         # Nothing says that an ADAM's timer does anything to the outputs, so assume the worse.
         usual = "hold" if self.profile.maker == "advantech" else "safe"
-        if (self.variant.on_expiry or usual) == "safe":
+        if (self.options.on_expiry or usual) == "safe":
             for output in self.outputs:
                 output.jump(output.safe)
 
     def power_up(self, ready_at: float) -> None:
         """Start from what is stored, which includes a host watchdog's trip."""
         self.restarted = True
-        self.deaf_until = self.watchdog.fed_at = ready_at
+        self.silent_until = self.watchdog.fed_at = ready_at
         self.watchdog.tripped &= self.profile.watchdog == "host"
         for output in self.outputs:
             output.jump(output.safe if self.watchdog.tripped else output.power_on)

@@ -203,10 +203,10 @@ class SocketPort(EmulatedPort):
             with suppress(OSError):
                 if data := self._host.recv(_CHUNK):
                     return data
-            self._hang_up()
+            self._disconnect()
         elif ready:
             with suppress(OSError):
-                self._admit(self._listener.accept()[0])
+                self._accept(self._listener.accept()[0])
         return b""
 
     def write(self, data: bytes) -> None:
@@ -215,7 +215,7 @@ class SocketPort(EmulatedPort):
                 self._host.send(data)
 
     def close(self) -> None:
-        self._hang_up()
+        self._disconnect()
         if self._listener is not None:
             self._listener.close()
             self._listener = None
@@ -230,7 +230,7 @@ class SocketPort(EmulatedPort):
             stack.pop_all()
         return listener
 
-    def _admit(self, host: socket.socket) -> None:
+    def _accept(self, host: socket.socket) -> None:
         if self._host is not None:
             host.close()
             return
@@ -238,7 +238,7 @@ class SocketPort(EmulatedPort):
         host.setblocking(False)
         host.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
-    def _hang_up(self) -> None:
+    def _disconnect(self) -> None:
         if self._host is not None:
             self._host.close()
             self._host = None

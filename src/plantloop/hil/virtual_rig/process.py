@@ -9,7 +9,7 @@ from plantloop.hil.virtual_rig.module import EmulatedModule
 from plantloop.models.ode_model import OdeModel
 from plantloop.models.sensors import SimulatedSensor
 
-_USUAL_STEP = 0.1  # simulated s, one conversion of an input module
+_DEFAULT_STEP = 0.1  # simulated s, one conversion of an input module
 _MIN_STEPS_PER_SAMPLE = 10
 _MIN_WALL_STEP = 0.01  # s; this wins over the two above, so that a fast clock stays cheap
 
@@ -33,7 +33,7 @@ class EmulatedProcess:
         speed: float,
         seed: int,
     ) -> None:
-        wanted = min(_USUAL_STEP, sample_time / _MIN_STEPS_PER_SAMPLE)
+        wanted = min(_DEFAULT_STEP, sample_time / _MIN_STEPS_PER_SAMPLE)
         wanted = max(wanted, _MIN_WALL_STEP * speed)
         per_sample = max(1, math.floor(sample_time / wanted + 1e-9))
         self.step = sample_time / per_sample

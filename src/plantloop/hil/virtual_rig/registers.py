@@ -56,7 +56,7 @@ class EmulatedRegisterMap:
     coils: dict[int, RegisterCell] = field(default_factory=dict)
     inputs: dict[int, RegisterCell] = field(default_factory=dict)
     holding: dict[int, RegisterCell] = field(default_factory=dict)
-    numbers: list["_Number"] = field(default_factory=list)
+    numbers: list["_RegisterNumber"] = field(default_factory=list)
 
     def settle(self, now: float) -> None:
         """Act on the words of one write together, so that no output sees half a number."""
@@ -82,20 +82,24 @@ def _row(first: int, cells: Iterable[RegisterCell]) -> dict[int, RegisterCell]:
     return dict(enumerate(cells, first))
 
 
-def _upscale(channel: EmulatedChannel) -> float:
+def _clipped_level(channel: EmulatedChannel) -> float:
     """Return the level within the range; an open thermocouple reads as the top of it."""
     return channel.range.high if math.isnan(channel.level) else channel.range.clip(channel.level)
 
 
 def _adam_map(module: EmulatedModule) -> EmulatedRegisterMap:
     def reading(channel: EmulatedInput) -> int:
-        return round(channel.range.fraction(_upscale(channel)) * 0xFFFF) if channel.enabled else 0
+        return (
+            round(channel.range.fraction(_clipped_level(channel)) * 0xFFFF)
+            if channel.enabled
+            else 0
+        )
 
     def commanded(output: EmulatedOutput) -> int:
         return round(output.range.fraction(output.commanded) * _ADAM_OUTPUT_COUNTS)
 
     def command(output: EmulatedOutput, counts: int, now: float) -> None:
-        excess = module.variant.out_of_range if counts > _ADAM_OUTPUT_COUNTS else "accept"
+        excess = module.options.out_of_range if counts > _ADAM_OUTPUT_COUNTS else "accept"
         if excess != "ignore":
             module.write(output, output.range.level(counts / _ADAM_OUTPUT_COUNTS), now)
         if excess != "accept":
@@ -161,7 +165,7 @@ def _m7018_map(module: EmulatedModule) -> EmulatedRegisterMap:
             return 0x8000 if level < span.low else 0x7FFF
         if module.format != "engineering":
             return signed_counts(level, span)
-        divisor = module.variant.divisor or 10 ** math.floor(math.log10(0x7FFF / span.high))
+        divisor = module.options.divisor or 10 ** math.floor(math.log10(0x7FFF / span.high))
         return round(min(max(level * divisor, -0x8000), 0x7FFF)) & 0xFFFF
 
     def set_format(on: int, now: float) -> None:
@@ -184,7 +188,7 @@ def _m7024_map(module: EmulatedModule) -> EmulatedRegisterMap:
         return round(level) & 0xFFFF
 
     def command(output: EmulatedOutput, word: int, now: float) -> None:
-        when_tripped = module.variant.when_tripped
+        when_tripped = module.options.when_tripped
         if not module.write(output, level_of(output, word), now) and when_tripped != "acknowledge":
             raise ModbusError(DEVICE_FAILURE if when_tripped == "exception" else None)
 
@@ -195,13 +199,13 @@ def _m7024_map(module: EmulatedModule) -> EmulatedRegisterMap:
     holding = _row(
         0, (RegisterCell(partial(read, o, "commanded"), partial(command, o)) for o in outputs)
     )
-    if (first := module.variant.safe_register) is not None:
+    if (first := module.options.safe_register) is not None:
         safe = (RegisterCell(partial(read, o, "safe"), partial(store_safe, o)) for o in outputs)
         holding |= _row(first, safe)
     return EmulatedRegisterMap(holding=holding)
 
 
-class _Number:
+class _RegisterNumber:
     """One tag of the ``modbus`` profile, in one or two registers."""
 
     def __init__(
@@ -233,9 +237,9 @@ class _Number:
     def _words(self) -> tuple[int, ...]:
         channel = self._channel
         if self._layout != ">f":
-            level: float = round(_upscale(channel))
+            level: float = round(_clipped_level(channel))
         else:
-            level = _upscale(channel) if math.isfinite(channel.level) else channel.level
+            level = _clipped_level(channel) if math.isfinite(channel.level) else channel.level
         data = struct.pack(self._layout, level)
         return struct.unpack(f">{len(data) // 2}H", data)[:: self._order]
 
@@ -246,7 +250,7 @@ def _described_map(module: EmulatedModule) -> EmulatedRegisterMap:
         assert channel.wire is not None
         table = channel.wire.table
         name, addresses = place_of(channel.wire.signal, table)
-        number = _Number(module, channel, table)
+        number = _RegisterNumber(module, channel, table)
         cells.numbers.append(number)
         for index, address in enumerate(addresses):
             (cells.inputs if name == "input" else cells.holding)[address] = RegisterCell(

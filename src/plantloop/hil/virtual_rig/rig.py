@@ -46,12 +46,12 @@ class VirtualRig:
         seed: int,
         *,
         sample_time: float | None = None,
-        notify: Callable[[DriverEvent], None] = lambda notice: None,
+        notify: Callable[[DriverEvent], None] = lambda event: None,
     ) -> None:
         if isinstance(plant, Hardware):
             raise ScenarioError("the virtual rig needs a model to play", "plant.model")
         try:
-            self._bench = RigEmulator(table, plant, signals, speed, seed, sample_time)
+            self._emulator = RigEmulator(table, plant, signals, speed, seed, sample_time)
         except PlantloopError:
             raise
         except Exception as error:
@@ -59,7 +59,7 @@ class VirtualRig:
         self.failure = ""
         self._table = table
         self._notify = notify
-        self._turn = threading.Condition()
+        self._condition = threading.Condition()
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
         self._started_at = 0.0
@@ -78,7 +78,7 @@ class VirtualRig:
         if self._thread is not None:
             raise PlantloopError("a virtual rig can be started only once")
         opened = open_port(port, self._table)
-        self._bench.line.paced = not opened.has_wire_time
+        self._emulator.line.paced = not opened.has_wire_time
         self._started_at, self._is_plugged = time.monotonic(), True
         self._thread = threading.Thread(
             target=self._serve, args=(opened,), name="virtual rig", daemon=True
@@ -91,23 +91,25 @@ class VirtualRig:
 
         Any thread may call it. On return the command has taken effect.
         """
-        with self._turn:
+        with self._condition:
             try:
-                reply = self._bench.command(line, self._now())
+                reply = self._emulator.command(line, self._now())
             except Exception as error:  # from the user's model, on a reset
                 self._fail(error)
                 return f"error: {self.failure}"
             if self._thread is not None:
-                self._turn.wait_for(
-                    lambda: self._is_plugged == self._bench.is_plugged or self._stopping.is_set(),
+                self._condition.wait_for(
+                    lambda: (
+                        self._is_plugged == self._emulator.is_plugged or self._stopping.is_set()
+                    ),
                     _PLUG_TIMEOUT,
                 )
         return reply
 
     def status(self) -> dict[str, Any]:
         """Return the actuators, true measurements, watchdogs and faults as they really are."""
-        with self._turn:
-            return self._bench.status()
+        with self._condition:
+            return self._emulator.status()
 
     def wait(self, timeout: float) -> bool:
         """Return whether the rig has stopped, waiting no longer than this for it."""
@@ -130,15 +132,15 @@ class VirtualRig:
 
     def _serve(self, port: EmulatedPort) -> None:
         try:
-            data, bench = b"", self._bench
+            data, emulator = b"", self._emulator
             while not self._stopping.is_set():
-                with self._turn:
-                    reply = bench.exchange(data, self._now())
+                with self._condition:
+                    reply = emulator.exchange(data, self._now())
                     self._follow_plug(port)
-                    notices, bench.notices = bench.notices, []
-                    wait = min(max(bench.next_due - self._now(), _MIN_WAIT), _MAX_WAIT)
-                for notice in notices:
-                    self._notify(notice)
+                    events, emulator.events = emulator.events, []
+                    wait = min(max(emulator.next_due - self._now(), _MIN_WAIT), _MAX_WAIT)
+                for event in events:
+                    self._notify(event)
                 data = self._transfer(port, reply, wait)
         except Exception as error:
             self._fail(error)
@@ -146,7 +148,7 @@ class VirtualRig:
             port.close()
 
     def _follow_plug(self, port: EmulatedPort) -> None:
-        if self._is_plugged == self._bench.is_plugged:
+        if self._is_plugged == self._emulator.is_plugged:
             return
         if self._is_plugged:
             port.unplug()
@@ -156,7 +158,7 @@ class VirtualRig:
             except OSError:
                 return  # its name is taken, or the adapter is still out; try again next time
         self._is_plugged = not self._is_plugged
-        self._turn.notify_all()
+        self._condition.notify_all()
 
     def _transfer(self, port: EmulatedPort, reply: bytes, wait: float) -> bytes:
         if not self._is_plugged:

@@ -55,30 +55,30 @@ def _module(
     wired = _wires(entry, described, protocol, tags, key)
 
     key = f"{key}.virtual"
-    variant = read_table(EmulationOptions, entry.virtual, key)
-    profile = _profile(variant.profile or entry.profile, f"{key}.profile")
+    options = read_table(EmulationOptions, entry.virtual, key)
+    profile = _profile(options.profile or entry.profile, f"{key}.profile")
     if (profile is GENERIC) != (described is GENERIC):
         raise ScenarioError("'modbus' and a named module cannot be exchanged", f"{key}.profile")
-    if variant.protocol or protocol not in profile.protocols:
-        protocol = _protocol(profile, variant.protocol, f"{key}.protocol")
-    if variant.init and profile is GENERIC:
+    if options.protocol or protocol not in profile.protocols:
+        protocol = _protocol(profile, options.protocol, f"{key}.protocol")
+    if options.init and profile is GENERIC:
         raise ScenarioError("only a named module has an INIT state", f"{key}.init")
-    protocol = "ascii" if variant.init else protocol
-    inputs, outputs = _channels(profile, wired, variant, key)
+    protocol = "ascii" if options.init else protocol
+    inputs, outputs = _channels(profile, wired, options, key)
     module = EmulatedModule(
         label=entry.address,
         profile=profile,
-        variant=variant,
-        address=entry.address if variant.address is None else variant.address,
+        options=options,
+        address=entry.address if options.address is None else options.address,
         protocol=protocol,
-        baudrate=variant.baudrate or baudrate,
-        checksum=entry.checksum if variant.checksum is None else variant.checksum,
-        stored_format=variant.format or ("hex" if protocol == "modbus" else "engineering"),
+        baudrate=options.baudrate or baudrate,
+        checksum=entry.checksum if options.checksum is None else options.checksum,
+        stored_format=options.format or ("hex" if protocol == "modbus" else "engineering"),
         inputs=inputs,
         outputs=outputs,
-        slew=variant.slew,
+        slew=options.slew,
     )
-    if variant.init:
+    if options.init:
         module.address, module.baudrate, module.checksum = 0, _INIT_BAUDRATE, False
     _store_levels(module, key)
     module.power_up(0.0)
@@ -178,9 +178,9 @@ def _wire(signal: Signal, table: ChannelTable, span: EmulatedRange, key: str) ->
 
 
 def _channels(
-    profile: EmulatedProfile, wired: _Wired, variant: EmulationOptions, key: str
+    profile: EmulatedProfile, wired: _Wired, options: EmulationOptions, key: str
 ) -> tuple[list[EmulatedInput], list[EmulatedOutput]]:
-    forced = _range(profile, variant.range, f"{key}.range") if variant.range else None
+    forced = _range(profile, options.range, f"{key}.range") if options.range else None
     if profile is GENERIC:
         return (
             [
@@ -192,9 +192,9 @@ def _channels(
         )
     # Another model than the one described takes those wires and ranges that fit it.
     kind = "measurement" if profile.inputs else "actuator"
-    offered = {each.name: each for each in profile.ranges} | REGISTER_TYPES
+    available = {each.name: each for each in profile.ranges} | REGISTER_TYPES
     fitting = {
-        wire.table.channel or 0: (forced or offered.get(span.name, profile.ranges[0]), wire)
+        wire.table.channel or 0: (forced or available.get(span.name, profile.ranges[0]), wire)
         for wire, span in wired
         if wire.signal.kind == kind
     }
@@ -204,7 +204,7 @@ def _channels(
         span, wire = fitting.get(index, (usual, None))
         span = span if profile.range_per_channel else usual
         if profile.inputs:
-            inputs.append(EmulatedInput(span, wire, enabled=index not in variant.disabled))
+            inputs.append(EmulatedInput(span, wire, enabled=index not in options.disabled))
         else:
             steps = 0 if span.name in REGISTER_TYPES else profile.output_steps
             outputs.append(EmulatedOutput(span, wire, steps=steps))
@@ -213,25 +213,25 @@ def _channels(
 
 def _store_levels(module: EmulatedModule, key: str) -> None:
     """Store each actuator's safe value for power-on and for the watchdog, as commissioning does."""
-    variant = module.variant
+    options = module.options
     wires = {each.wire.signal.tag: (each, each.wire) for each in module.outputs if each.wire}
-    for name, values in (("power_on", variant.power_on), ("safe", variant.safe)):
+    for name, values in (("power_on", options.power_on), ("safe", options.safe)):
         for tag in sorted(values.keys() - wires.keys()):
             problem = f"is no actuator of this module; {suggest(tag, wires)}"
             raise ScenarioError(problem, f"{key}.{name}.{tag}")
     for output in module.outputs:
         output.safe = output.power_on = output.range.clip(0)
     for tag, (output, wire) in wires.items():
-        output.safe = output.range.clip(wire.level(variant.safe.get(tag, wire.signal.safe)))
-        output.power_on = output.range.clip(wire.level(variant.power_on.get(tag, wire.signal.safe)))
+        output.safe = output.range.clip(wire.level(options.safe.get(tag, wire.signal.safe)))
+        output.power_on = output.range.clip(wire.level(options.power_on.get(tag, wire.signal.safe)))
 
 
 def _start_watchdog(module: EmulatedModule, key: str) -> None:
-    variant = module.variant
-    if module.profile.watchdog is None and (variant.watchdog or variant.tripped):
-        name = "tripped" if variant.tripped else "watchdog"
+    options = module.options
+    if module.profile.watchdog is None and (options.watchdog or options.tripped):
+        name = "tripped" if options.tripped else "watchdog"
         raise ScenarioError("this module has no watchdog", f"{key}.{name}")
-    if variant.watchdog:
-        module.watchdog.set(True, round(variant.watchdog * 10), 0.0)
-    if variant.tripped:
+    if options.watchdog:
+        module.watchdog.set(True, round(options.watchdog * 10), 0.0)
+    if options.tripped:
         module.trip()

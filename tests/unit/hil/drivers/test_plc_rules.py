@@ -29,20 +29,20 @@ def points(signals=SIGNALS, **nodes):
 KETTLE, HEATER = points(kettle="s=T", heater="s=H").values()
 
 
-def write(board, now):
-    levels = board.take_writes(now)
+def write(image, now):
+    levels = image.take_writes(now)
     for tag, level in levels.items():
-        board.wrote(tag, level, now)
+        image.wrote(tag, level, now)
     return levels
 
 
 @pytest.fixture
-def board():
+def image():
     """At time 0, long after a good start, with a time-out of 2 s and a sample every second."""
-    board = PlcImage({"kettle": KETTLE, "heater": HEATER}, 2, 1, deque(), lambda: None)
-    write(board, -100)
-    board.post(KETTLE, FLOAT, 60, 0)
-    return board
+    image = PlcImage({"kettle": KETTLE, "heater": HEATER}, 2, 1, deque(), lambda: None)
+    write(image, -100)
+    image.post(KETTLE, FLOAT, 60, 0)
+    return image
 
 
 @pytest.mark.parametrize(
@@ -115,63 +115,63 @@ def test_a_falling_scale_is_followed_and_never_left():
     assert [heater.level_of(watts) for watts in (0, 100, 500)] == [20000, 16000, 4000]
 
 
-def test_a_reading_goes_stale_and_nan_is_bad(board):
-    assert board.reading("kettle", 2) == 60
-    assert board.reading("kettle", 2.01) is BadQuality.NO_COMMUNICATION
-    board.post(KETTLE, FLOAT, math.nan, 3)
-    assert board.reading("kettle", 3) is BadQuality.SENSOR_FAILURE
+def test_a_reading_goes_stale_and_nan_is_bad(image):
+    assert image.reading("kettle", 2) == 60
+    assert image.reading("kettle", 2.01) is BadQuality.NO_COMMUNICATION
+    image.post(KETTLE, FLOAT, math.nan, 3)
+    assert image.reading("kettle", 3) is BadQuality.SENSOR_FAILURE
 
 
-def test_only_the_newest_move_is_written_and_only_once(board):
-    board.apply({"heater": 100}, 0)
-    board.apply({"heater": 200}, 0.1)
-    assert write(board, 0.2) == {"heater": 200}
-    board.apply({"heater": 200}, 1)
-    assert write(board, 1) == {}
+def test_only_the_newest_move_is_written_and_only_once(image):
+    image.apply({"heater": 100}, 0)
+    image.apply({"heater": 200}, 0.1)
+    assert write(image, 0.2) == {"heater": 200}
+    image.apply({"heater": 200}, 1)
+    assert write(image, 1) == {}
 
 
-def test_a_move_that_has_waited_too_long_is_dropped(board):
-    write(board, 0)
-    board.apply({"heater": 100}, 0)
-    board.apply({"heater": 200}, 1.9)
-    assert write(board, 2.1) == {}
-    assert "within 2 s" in board.alarm(2.1).message
+def test_a_move_that_has_waited_too_long_is_dropped(image):
+    write(image, 0)
+    image.apply({"heater": 100}, 0)
+    image.apply({"heater": 200}, 1.9)
+    assert write(image, 2.1) == {}
+    assert "within 2 s" in image.alarm(2.1).message
 
 
-def test_a_move_caught_by_an_outage_is_dropped(board):
-    board.apply({"heater": 100}, 0)
-    board.link_lost("gone", 0.01)
-    board.link_open(0.1)
-    assert write(board, 0.1) == {}
-    assert "could not be written: gone" in board.alarm(0.1).message
+def test_a_move_caught_by_an_outage_is_dropped(image):
+    image.apply({"heater": 100}, 0)
+    image.link_lost("gone", 0.01)
+    image.link_open(0.1)
+    assert write(image, 0.1) == {}
+    assert "could not be written: gone" in image.alarm(0.1).message
 
 
-def test_an_outage_is_tolerated_for_the_time_out_and_never_goes_unseen(board):
-    board.link_lost("gone", 0)
-    assert board.alarm(1.9) is None
-    board.link_open(2.1)
-    assert board.alarm(2.1) == ("gone", False)
+def test_an_outage_is_tolerated_for_the_time_out_and_never_goes_unseen(image):
+    image.link_lost("gone", 0)
+    assert image.alarm(1.9) is None
+    image.link_open(2.1)
+    assert image.alarm(2.1) == ("gone", False)
 
 
-def test_a_read_back_may_lag_by_the_time_out_and_no_more(board):
+def test_a_read_back_may_lag_by_the_time_out_and_no_more(image):
     for step in range(1, 22):
         now = step / 10
-        board.heartbeat(now)
-        board.apply({"heater": step}, now)
-        write(board, now)
-        board.read_back(HEATER, FLOAT, 0, now)
-    assert board.alarm(2.1) is None
-    board.read_back(HEATER, FLOAT, 0, 2.2)
-    assert board.alarm(2.2).lasting
-    assert write(board, 2.2) == {"heater": 0}
+        image.heartbeat(now)
+        image.apply({"heater": step}, now)
+        write(image, now)
+        image.read_back(HEATER, FLOAT, 0, now)
+    assert image.alarm(2.1) is None
+    image.read_back(HEATER, FLOAT, 0, 2.2)
+    assert image.alarm(2.2).lasting
+    assert write(image, 2.2) == {"heater": 0}
 
 
-def test_an_output_that_was_found_wrong_must_stay_right_to_be_confirmed(board):
+def test_an_output_that_was_found_wrong_must_stay_right_to_be_confirmed(image):
     def state(now, held):
-        board.heartbeat(now)
-        board.read_back(HEATER, FLOAT, held, now)
-        write(board, now)
-        return board.output_status(now).state
+        image.heartbeat(now)
+        image.read_back(HEATER, FLOAT, held, now)
+        write(image, now)
+        return image.output_status(now).state
 
     assert state(0, 0) == "confirmed"
     for now in range(1, 20):  # the PLC switches it on again every other second
@@ -179,38 +179,38 @@ def test_an_output_that_was_found_wrong_must_stay_right_to_be_confirmed(board):
     assert [state(now, 0) for now in (21, 23, 24)] == ["unconfirmed", "unconfirmed", "confirmed"]
 
 
-def test_a_refused_safe_value_is_tried_again_at_each_poll(board):
-    board.failed("heater", 0, "refused", 0)
-    assert board.take_writes(0) == {}
-    board.read_back(HEATER, FLOAT, 0, 0.1)
-    assert board.alarm(0.1).lasting
-    assert write(board, 0.1) == {"heater": 0}
+def test_a_refused_safe_value_is_tried_again_at_each_poll(image):
+    image.failed("heater", 0, "refused", 0)
+    assert image.take_writes(0) == {}
+    image.read_back(HEATER, FLOAT, 0, 0.1)
+    assert image.alarm(0.1).lasting
+    assert write(image, 0.1) == {"heater": 0}
 
 
 @pytest.mark.parametrize(
     "harm",
     [
-        lambda board: board.post(KETTLE, FLOAT, BadReading(BadQuality.SENSOR_FAILURE, "broken"), 0),
-        lambda board: board.post(KETTLE, FLOAT, 60, -5),
-        lambda board: board.read_back(
+        lambda image: image.post(KETTLE, FLOAT, BadReading(BadQuality.SENSOR_FAILURE, "broken"), 0),
+        lambda image: image.post(KETTLE, FLOAT, 60, -5),
+        lambda image: image.read_back(
             HEATER, FLOAT, BadReading(BadQuality.SENSOR_FAILURE, "Bad"), 0
         ),
-        lambda board: board.link_lost("gone", 0),
-        lambda board: board.latch("any alarm"),
-        lambda board: board.heartbeat(-5),
+        lambda image: image.link_lost("gone", 0),
+        lambda image: image.latch("any alarm"),
+        lambda image: image.heartbeat(-5),
     ],
     ids=["bad", "stale", "no read-back", "outage", "alarm", "no pulses"],
 )
-def test_the_heartbeat_counts_once_for_a_healthy_sample_and_else_not(board, harm):
-    assert not board.take_beat(0)
-    board.sample(0)
-    assert board.take_beat(0)
-    assert not board.take_beat(0)
-    harm(board)
-    board.sample(0)
-    assert not board.take_beat(0)
+def test_the_heartbeat_counts_once_for_a_healthy_sample_and_else_not(image, harm):
+    assert not image.take_heartbeat(0)
+    image.sample(0)
+    assert image.take_heartbeat(0)
+    assert not image.take_heartbeat(0)
+    harm(image)
+    image.sample(0)
+    assert not image.take_heartbeat(0)
 
 
-def test_a_heartbeat_is_not_sent_late(board):
-    board.sample(0)
-    assert not board.take_beat(2.1)
+def test_a_heartbeat_is_not_sent_late(image):
+    image.sample(0)
+    assert not image.take_heartbeat(2.1)

@@ -1,7 +1,7 @@
 import pytest
 
 from plantloop.core.errors import ScenarioError
-from plantloop.hil.drivers.serial_io.checks import check_rig, shortest_period
+from plantloop.hil.drivers.serial_io.checks import check_rig, min_period
 
 from support.rigs import SIGNALS, module, rig_table
 
@@ -110,11 +110,11 @@ def test_ascii_has_no_parity():
 
 def test_the_period_named_in_the_refusal_is_the_shortest_that_passes():
     table = rig_table(INPUTS, OUTPUTS)
-    shortest = shortest_period(table, SIGNALS)
+    shortest = min_period(table, SIGNALS)
     assert shortest > (62 + 11 + 2 * 14) * 10 / 9600
     assert f"is {shortest:g} s" in refusal(table, shortest - 0.001)
     check_rig(table, SIGNALS, shortest)
-    assert shortest_period(rig_table(INPUTS, OUTPUTS, baudrate=115200), SIGNALS) < shortest / 3
+    assert min_period(rig_table(INPUTS, OUTPUTS, baudrate=115200), SIGNALS) < shortest / 3
 
 
 def test_a_time_out_that_could_let_a_watchdog_expire():

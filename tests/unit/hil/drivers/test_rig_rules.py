@@ -23,16 +23,16 @@ def channel_of(entry):
 @pytest.mark.parametrize("keys", [{}, {"range": "+-20mA", "signal": [4, 20]}])
 def test_the_fault_bands_of_a_current_loop(keys):
     channel = channel_of(module("adam-4017", level={"channel": 0, **keys}))
-    values = [channel.judge(level) for level in (3.8, 4, 12, 20.8)]
+    values = [channel.evaluate(level) for level in (3.8, 4, 12, 20.8)]
     assert values == pytest.approx([-1.25, 0, 50, 105])
-    assert all("broken loop" in channel.judge(level) for level in (0, 3.6, 21))
+    assert all("broken loop" in channel.evaluate(level) for level in (0, 3.6, 21))
 
 
 def test_a_thermocouple_outside_its_range_or_the_plausible_span():
     channel = channel_of(module("adam-4018", top={"channel": 0, "plausible": [-5, math.inf]}))
-    assert channel.judge(130.25) == 130.25
-    assert "outside the range type-t" in channel.judge(400)
-    assert "outside plausible" in channel.judge(-6)
+    assert channel.evaluate(130.25) == 130.25
+    assert "outside the range type-t" in channel.evaluate(400)
+    assert "outside plausible" in channel.evaluate(-6)
 
 
 def test_a_reverse_acting_output_is_clamped_and_takes_no_nan():
@@ -43,95 +43,95 @@ def test_a_reverse_acting_output_is_clamped_and_takes_no_nan():
         channel.level_of(math.nan)
 
 
-class TestBoard:
+class TestIoImage:
     """The default tolerance is 3 s, and so is the watchdog."""
 
     @pytest.fixture(autouse=True)
-    def _board(self):
+    def _image(self):
         inputs = module("adam-4018", top={"channel": 0, "max_rate": 0.5})
         table = rig_table(inputs, module("i-7021", 2, heater=0))
         modules = lay_out(table, SIGNALS)
         self.top, self.heater = (each.channels[0] for each in modules)
         self.name = modules[1].name
         self.events = deque()
-        self.board = IoImage(LineTiming(table, modules), 2, self.events)
+        self.image = IoImage(LineTiming(table, modules), 2, self.events)
 
     def test_a_reading_goes_stale(self):
-        self.board.longest_age = 2
-        self.board.post(self.top, 60.0, 10)
-        assert self.board.reading("top", 12) == 60
-        assert self.board.reading("top", 12.1) is BadQuality.NO_COMMUNICATION
+        self.image.max_age = 2
+        self.image.post(self.top, 60.0, 10)
+        assert self.image.reading("top", 12) == 60
+        assert self.image.reading("top", 12.1) is BadQuality.NO_COMMUNICATION
 
     def test_a_jump_is_bad_until_the_rate_allows_it(self):
         readings = []
         for at, level in enumerate([60.0, 61.0, 64.0, 64.0, 64.0]):
-            self.board.post(self.top, level, at)
-            readings.append(self.board.reading("top", at))
+            self.image.post(self.top, level, at)
+            readings.append(self.image.reading("top", at))
         assert readings == [60, 61, BadQuality.SENSOR_FAILURE, BadQuality.SENSOR_FAILURE, 64]
         assert [notice.kind for notice in self.events] == ["sensor_fault"]
 
     def test_trouble_within_the_tolerance_is_no_alarm(self):
-        self.board.apply({"heater": 250}, 0)
-        self.board.trouble(self.name, "silent", 0)
-        self.board.recovered(self.name, 2.9)
-        assert self.board.alarm(3.5) is None
-        assert self.board.target(self.heater, 3.5) == 12
+        self.image.apply({"heater": 250}, 0)
+        self.image.report_fault(self.name, "silent", 0)
+        self.image.clear_fault(self.name, 2.9)
+        assert self.image.alarm(3.5) is None
+        assert self.image.target(self.heater, 3.5) == 12
 
     def test_lasting_trouble_stops_the_feeds_and_outlives_its_cause(self):
-        board = self.board
-        board.apply({"heater": 250}, 0)
-        board.trouble(self.name, "silent", 0)
-        board.trouble(self.name, "silent", 2)
-        board.heartbeat(3)
-        board.acknowledge(3)
-        assert board.alarm(3) == HardwareAlarm("silent", lasting=True)
-        assert not board.may_feed(3)
-        board.recovered(self.name, 3.5)
-        board.apply({"heater": 250}, 3.5)
-        assert board.alarm(3.5) == HardwareAlarm("silent", lasting=False)
-        assert board.target(self.heater, 3.5) == 4
-        board.acknowledge(3.6)
-        assert board.alarm(3.6) is None
-        assert board.target(self.heater, 3.6) == 4
+        image = self.image
+        image.apply({"heater": 250}, 0)
+        image.report_fault(self.name, "silent", 0)
+        image.report_fault(self.name, "silent", 2)
+        image.heartbeat(3)
+        image.acknowledge(3)
+        assert image.alarm(3) == HardwareAlarm("silent", lasting=True)
+        assert not image.may_feed(3)
+        image.clear_fault(self.name, 3.5)
+        image.apply({"heater": 250}, 3.5)
+        assert image.alarm(3.5) == HardwareAlarm("silent", lasting=False)
+        assert image.target(self.heater, 3.5) == 4
+        image.acknowledge(3.6)
+        assert image.alarm(3.6) is None
+        assert image.target(self.heater, 3.6) == 4
 
     def test_an_alarm_that_nobody_saw_is_kept(self):
-        self.board.trouble(self.name, "silent", 0)
-        self.board.recovered(self.name, 5)
-        assert self.board.alarm(6) == HardwareAlarm("silent", lasting=False)
+        self.image.report_fault(self.name, "silent", 0)
+        self.image.clear_fault(self.name, 5)
+        assert self.image.alarm(6) == HardwareAlarm("silent", lasting=False)
 
     def test_only_a_reset_of_an_alarm_gives_leave_to_clear_a_trip(self):
-        self.board.acknowledge(0)
-        assert not self.board.take_restart(self.name)
-        self.board.tripped(self.name, "tripped")
-        self.board.acknowledge(1)
-        self.board.tripped(self.name, "seen just before the reset")
-        assert self.board.alarm(1) is None
-        assert self.board.take_restart(self.name)
-        self.board.tripped(self.name, "again")
-        assert self.board.alarm(2) == HardwareAlarm("again", lasting=False)
+        self.image.acknowledge(0)
+        assert not self.image.take_reset(self.name)
+        self.image.tripped(self.name, "tripped")
+        self.image.acknowledge(1)
+        self.image.tripped(self.name, "seen just before the reset")
+        assert self.image.alarm(1) is None
+        assert self.image.take_reset(self.name)
+        self.image.tripped(self.name, "again")
+        assert self.image.alarm(2) == HardwareAlarm("again", lasting=False)
 
     def test_feeds_need_pulses_once_an_output_has_left_its_safe_value(self):
-        self.board.apply({"heater": 0}, 0)
-        assert self.board.may_feed(50)
-        self.board.apply({"heater": 250}, 50)
-        assert not self.board.may_feed(51.1)
-        self.board.heartbeat(52)
-        assert self.board.may_feed(52.9)
-        assert self.board.alarm(55.9) is None
-        self.board.heartbeat(56.1)
-        assert "stood still" in self.board.alarm(56.1).message
-        assert self.board.target(self.heater, 56.1) == 4
+        self.image.apply({"heater": 0}, 0)
+        assert self.image.may_feed(50)
+        self.image.apply({"heater": 250}, 50)
+        assert not self.image.may_feed(51.1)
+        self.image.heartbeat(52)
+        assert self.image.may_feed(52.9)
+        assert self.image.alarm(55.9) is None
+        self.image.heartbeat(56.1)
+        assert "stood still" in self.image.alarm(56.1).message
+        assert self.image.target(self.heater, 56.1) == 4
 
     def test_a_stuck_driver_is_a_lasting_alarm(self):
-        self.board.worked(0)
-        assert self.board.alarm(4) is None
-        assert self.board.alarm(5).lasting
+        self.image.mark_alive(0)
+        assert self.image.alarm(4) is None
+        assert self.image.alarm(5).lasting
 
     def test_nan_sends_the_outputs_safe(self):
-        self.board.apply({"heater": 250}, 0)
-        self.board.apply({"heater": math.nan}, 0)
-        assert "nan" in self.board.alarm(0).message
-        assert self.board.target(self.heater, 0) == 4
+        self.image.apply({"heater": 250}, 0)
+        self.image.apply({"heater": math.nan}, 0)
+        assert "nan" in self.image.alarm(0).message
+        assert self.image.target(self.heater, 0) == 4
 
 
 @pytest.mark.parametrize("period", [0.3, 1, 2.5, 10])

@@ -151,7 +151,7 @@ def test_a_stall_is_caught_up_while_the_modules_answer():
     stand.now = 60
     assert stand.ask("$01M") == "!014018P"
     assert stand.bench.status()["time"] == pytest.approx(60, abs=0.11)
-    assert [notice.kind for notice in stand.bench.notices] == ["lag"]
+    assert [notice.kind for notice in stand.bench.events] == ["lag"]
 
 
 def test_the_column_cools_as_it_does_in_a_simulation():

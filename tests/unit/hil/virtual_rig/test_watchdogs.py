@@ -92,7 +92,7 @@ def test_an_adam_timer_holds_the_heater_on_unless_told_otherwise(virtual, change
     stand = EmulatorBench(outputs("adam-4024", virtual=virtual))
     assert [stand.ask("#01C0+20.000"), stand.ask("$01X0005")] == ["!01C0", "!01"]
     stand.wait(0.5)
-    assert [notice.message for notice in stand.bench.notices] == [
+    assert [notice.message for notice in stand.bench.events] == [
         f"the watchdog of module 1 was not fed for 0.5 s; heater {change} W"
     ]
     assert [stand.ask("#01C0+20.000"), stand.heater, stand.watchdog] == ["!01C0", 500, "armed"]

@@ -32,7 +32,7 @@ _BUILT_IN: dict[object, str] = {
     number: ua.VariantType(number).name
     for number in range(ua.ObjectIds.Boolean, ua.ObjectIds.DataValue + 1)
 }
-_STAND_INS: dict[object, str] = {
+_ABSTRACT_TYPES: dict[object, str] = {
     ua.ObjectIds.BaseDataType: "Double",
     ua.ObjectIds.Number: "Double",
     ua.ObjectIds.Integer: "Int32",
@@ -40,7 +40,7 @@ _STAND_INS: dict[object, str] = {
     ua.ObjectIds.Enumeration: "Int32",
 }
 # A gateway's words for a device that it cannot reach. Any other doubt is put down to the sensor.
-_UNREACHED = {
+_UNREACHABLE = {
     "BadCommunicationError",
     "BadNoCommunication",
     "BadNodeIdUnknown",
@@ -58,7 +58,7 @@ class PlcNode(NamedTuple):
     id: ua.NodeId
     kind: NodeNumberType
 
-    def holding(self, level: float) -> tuple[ua.NodeId, ua.Variant]:
+    def write_item(self, level: float) -> tuple[ua.NodeId, ua.Variant]:
         """Return the item of a write. Raises ValueError if the type cannot hold the level."""
         return self.id, ua.Variant(self.kind.encode(level), ua.VariantType[self.kind.name])
 
@@ -74,7 +74,7 @@ def level_in(value: ua.DataValue) -> float | BadReading:
     """Return the number that was read, or why there is none. Uncertain counts as Bad."""
     if (status := value.StatusCode) is not None and not status.is_good():
         name = status_name(status)
-        fault = BadQuality.NO_COMMUNICATION if name in _UNREACHED else BadQuality.SENSOR_FAILURE
+        fault = BadQuality.NO_COMMUNICATION if name in _UNREACHABLE else BadQuality.SENSOR_FAILURE
         return BadReading(fault, f"the server marks it {name}")
     variant = value.Value
     if variant is None or variant.VariantType.name not in NUMBER_TYPES or variant.is_array:
@@ -104,7 +104,7 @@ class NodeDiscovery:
         self._units_unread = {tag for tag, point in points.items() if point.table.signal is None}
         self._first_namespaces: list[str] | None = None
 
-    async def survey(self, session: PlcSession) -> DiscoveredNodes:
+    async def discover(self, session: PlcSession) -> DiscoveredNodes:
         found, ids, namespaces = DiscoveredNodes({}, {}), {}, await session.namespaces()
         for name, text in self._texts.items():
             if isinstance(node := self._resolve(NodeAddress.parse(text), namespaces), str):
@@ -193,4 +193,4 @@ async def _type_name(data_type: ua.NodeId | None, variant: ua.Variant, session: 
     if variant.VariantType != ua.VariantType.Null or data_type is None:
         return variant.VariantType.name
     base = await session.base_type(data_type)
-    return (_BUILT_IN | _STAND_INS).get(base, "unknown")
+    return (_BUILT_IN | _ABSTRACT_TYPES).get(base, "unknown")

@@ -29,9 +29,9 @@ from plantloop.hil.drivers.plc.write_tracking import BadReading, PlcImage
 from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
 
 _RECONNECT_PAUSES = (0.05, 1.0)
-_SURVEY_INTERVAL = 2.0
+_DISCOVERY_INTERVAL = 2.0
 _SHUTDOWN_TIMEOUTS = 3
-_MAX_SHUTDOWN_SECONDS = 90.0
+_STOP_TIMEOUT = 90.0
 _MIN_HEARTBEAT_MARGIN = 0.5
 _MAX_SILENT_WAIT = 5.0
 
@@ -50,14 +50,14 @@ class PlcDriver:
         self._table = table
         self._period = period
         self._events = events
-        self._surveyor = NodeDiscovery(table, points)
-        self._points = self._surveyor.points
+        self._discovery = NodeDiscovery(table, points)
+        self._points = self._discovery.points
         self._outputs = [tag for tag, point in points.items() if point.is_output]
         self._steps: dict[str, float] = {}
-        self.board = self._new_board()
+        self.image = self._new_image()
         self._found = DiscoveredNodes({}, {})
         self._loop = asyncio.new_event_loop()
-        self._news = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self._thread: threading.Thread | None = None
         self._started: Future[None] = Future()
         self._stopping = False
@@ -69,7 +69,7 @@ class PlcDriver:
         self._count: float | None = None
         self._polled_at = -math.inf
         self._poll_seconds = 0.0
-        self._survey_at = math.inf
+        self._discover_at = math.inf
 
     def start(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
         """Check every node, confirm the safe values, and read once.
@@ -92,10 +92,10 @@ class PlcDriver:
     def stop(self) -> OutputStatus:
         """Have the thread leave the outputs safe, and return whether that is confirmed."""
         assert self._thread is not None
-        self.board.latch("the connection is closed")
+        self.image.latch("the connection is closed")
         self._stopping = True
         self._wake()
-        self._thread.join(_MAX_SHUTDOWN_SECONDS)
+        self._thread.join(_STOP_TIMEOUT)
         return self._final_status
 
     def leave_safe(self) -> OutputStatus:
@@ -110,12 +110,12 @@ class PlcDriver:
         """Return what an output's node gets of a value. Any thread may call this."""
         return self._points[tag].applied_value(value, self._steps[tag])
 
-    def _new_board(self) -> PlcImage:
+    def _new_image(self) -> PlcImage:
         return PlcImage(self._points, self._table.timeout, self._period, self._events, self._wake)
 
     def _wake(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(self._news.set)
+            self._loop.call_soon_threadsafe(self._wakeup.set)
 
     def _run(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
@@ -126,7 +126,7 @@ class PlcDriver:
             else:
                 self._started.set_result(None)
                 runner.run(self._serve())
-                watch = self.board.closing_watch(self._outputs, time.monotonic())
+                watch = self.image.closing_watch(self._outputs, time.monotonic())
                 self._final_status = runner.run(self._leave_safe(watch))
             finally:
                 runner.run(self._session.close())
@@ -134,7 +134,7 @@ class PlcDriver:
     async def _begin(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
         try:
             await self._connect()
-            self.board = self._new_board()  # with the units that the nodes have turned out to have
+            self.image = self._new_image()  # with the units that the nodes have turned out to have
             # Nothing is written unless all is well: a wrong scenario may name another plant.
             problems = (
                 self._found.problems
@@ -148,7 +148,7 @@ class PlcDriver:
         except SessionError as error:
             await self._drop()
             raise InputError(f"{error.key}: {error}") from error
-        self._note_cautions()
+        self._log_startup_warnings()
 
     async def _watch_heartbeat(
         self, cancelled: threading.Event, warn: Callable[[str], None]
@@ -177,26 +177,26 @@ class PlcDriver:
             await asyncio.sleep(min(SCAN_SECONDS, self._period / 3))
         return {}
 
-    def _note_cautions(self) -> None:
+    def _log_startup_warnings(self) -> None:
         for tag, point in self._points.items():
             if (problem := point.unit_problem()) is not None:
-                self.board.log_event("warning", "unit_differs", tag, f"{point.table.id} {problem}")
+                self.image.log_event("warning", "unit_differs", tag, f"{point.table.id} {problem}")
             elif point.conversion:
                 theirs, ours = (unit.name for unit in point.conversion)
                 message = f"{point.table.id} is in {theirs}, and is converted to {ours} for {tag}"
-                self.board.log_event("info", "unit_converted", tag, message)
+                self.image.log_event("info", "unit_converted", tag, message)
         if self._outputs and self._table.heartbeat is None:
             message = (
                 "there is no opcua.heartbeat: if this computer or the network fails, "
                 f"{' and '.join(self._outputs)} may stay on. The plant needs an independent cut-out"
             )
-            self.board.log_event("warning", "no_watchdog", self._table.endpoint, message)
-        if self._poll_seconds > min(self._period, self.board.longest_age / 2):
+            self.image.log_event("warning", "no_watchdog", self._table.endpoint, message)
+        if self._poll_seconds > min(self._period, self.image.max_age / 2):
             message = (
                 f"reading the server took {self._poll_seconds:.2g} s, which is too slow for a "
                 f"sample every {self._period:g} s; readings will be repeated, or stale and Bad"
             )
-            self.board.log_event("warning", "slow_line", self._table.endpoint, message)
+            self.image.log_event("warning", "slow_line", self._table.endpoint, message)
 
     async def _serve(self) -> None:
         try:
@@ -207,41 +207,43 @@ class PlcDriver:
                     await self._reconnect(error)
         except Exception as error:
             message = f"the OPC UA driver failed: {describe(error)}"
-            self.board.trouble("the driver", message, time.monotonic(), at_once=True)
+            self.image.report_fault("the driver", message, time.monotonic(), at_once=True)
 
     async def _work(self) -> None:
         """Do what is urgent, then what is due, or else wait for either."""
-        self._news.clear()
+        self._wakeup.clear()
         await self._write_moves()
-        if self.board.take_beat(time.monotonic()):
-            await self._beat()
+        if self.image.take_heartbeat(time.monotonic()):
+            await self._write_heartbeat()
             await self._write_moves()
         poll_at = poll_schedule.next_poll(
-            self._polled_at, self._poll_seconds, self.board.tick, self._period
+            self._polled_at, self._poll_seconds, self.image.tick, self._period
         )
-        poll_at = min(poll_at, self.board.read_back_due(self._polled_at))
+        poll_at = min(poll_at, self.image.read_back_due(self._polled_at))
         if (wait := poll_at - time.monotonic()) > 0:
-            await self._rest(wait)
+            await self._wait(wait)
             return
         await self._poll()
-        if self._polled_at >= self._survey_at:
+        if self._polled_at >= self._discover_at:
             await self._write_moves()
-            await self._survey()
+            await self._discover()
 
-    async def _rest(self, seconds: float) -> None:
+    async def _wait(self, seconds: float) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(0 if self._stopping else seconds):
-                await self._news.wait()
+                await self._wakeup.wait()
 
     async def _connect(self) -> None:
         self._session = PlcSession(self._table, self._login)
         await self._session.open()
         self._is_connected = True
-        await self._survey()
+        await self._discover()
 
-    async def _survey(self) -> None:
-        self._found = await self._surveyor.survey(self._session)
-        self._survey_at = time.monotonic() + _SURVEY_INTERVAL if self._found.problems else math.inf
+    async def _discover(self) -> None:
+        self._found = await self._discovery.discover(self._session)
+        self._discover_at = (
+            time.monotonic() + _DISCOVERY_INTERVAL if self._found.problems else math.inf
+        )
         self._count = None
         self._steps |= {name: node.kind.step for name, node in self._found.nodes.items()}
 
@@ -252,9 +254,9 @@ class PlcDriver:
     async def _reconnect(self, error: SessionError) -> None:
         endpoint = self._table.endpoint
         retries = 0
-        self.board.log_event("error", "link_lost", endpoint, str(error))
+        self.image.log_event("error", "link_lost", endpoint, str(error))
         while not self._stopping:
-            self.board.link_lost(str(error), time.monotonic())
+            self.image.link_lost(str(error), time.monotonic())
             await self._drop()
             await asyncio.sleep(backoff_delay(retries, *_RECONNECT_PAUSES))
             retries += 1
@@ -267,8 +269,8 @@ class PlcDriver:
             except SessionError as again:
                 error = again
             else:
-                self.board.link_open(time.monotonic())
-                self.board.log_event(
+                self.image.link_open(time.monotonic())
+                self.image.log_event(
                     "info", "link_back", endpoint, f"the server at {endpoint} is back"
                 )
                 return
@@ -285,7 +287,7 @@ class PlcDriver:
         statuses = (status_name(value.StatusCode) for value in values if value.StatusCode)
         if "BadNodeIdUnknown" in statuses:
             # As after a program download, which need not end the session.
-            self._survey_at = min(self._survey_at, time.monotonic())
+            self._discover_at = min(self._discover_at, time.monotonic())
         absent = {
             name: BadReading(BadQuality.NO_COMMUNICATION, why) for name, why in problems.items()
         }
@@ -297,12 +299,12 @@ class PlcDriver:
         self._poll_seconds = time.monotonic() - asked_at
         for tag, point in self._points.items():
             node = self._found.nodes.get(tag)
-            take = self.board.read_back if point.is_output else self.board.post
+            take = self.image.read_back if point.is_output else self.image.post
             take(point, node.kind if node else None, levels[tag], asked_at)
         if problem := self._found.problems.get(HEARTBEAT):
-            self.board.trouble(HEARTBEAT, f"{HEARTBEAT}: {problem}", asked_at, at_once=True)
+            self.image.report_fault(HEARTBEAT, f"{HEARTBEAT}: {problem}", asked_at, at_once=True)
         else:
-            self.board.recovered(HEARTBEAT, asked_at)
+            self.image.clear_fault(HEARTBEAT, asked_at)
 
     async def _write(self, levels: Mapping[str, float]) -> dict[str, str]:
         """Write in one request, and return what went wrong, by name."""
@@ -313,32 +315,32 @@ class PlcDriver:
                 level = levels[name]
                 if name != HEARTBEAT:
                     level = self._points[name].rounded(level, nodes[name].kind.step)
-                items[name] = nodes[name].holding(level)
+                items[name] = nodes[name].write_item(level)
             except ValueError as error:
                 problems[name] = str(error)
         for name, status in zip(items, await self._session.write([*items.values()]), strict=True):
             if not status.is_good() or status_name(status) == "GoodClamped":
                 problems[name] = f"the server answered a write with {status_name(status)}"
         if problems:
-            self._survey_at = min(self._survey_at, time.monotonic() + _SURVEY_INTERVAL)
+            self._discover_at = min(self._discover_at, time.monotonic() + _DISCOVERY_INTERVAL)
         return problems
 
     async def _write_moves(self) -> None:
-        levels = self.board.take_writes(time.monotonic())
+        levels = self.image.take_writes(time.monotonic())
         try:
             problems = await self._write(levels)
         except SessionError as error:
             for tag, level in levels.items():
                 message = f"a write of {tag} was lost: {error}"
-                self.board.failed(tag, level, message, time.monotonic())
+                self.image.failed(tag, level, message, time.monotonic())
             raise
         for tag, level in levels.items():
             if tag in problems:
-                self.board.failed(tag, level, f"{tag}: {problems[tag]}", time.monotonic())
+                self.image.failed(tag, level, f"{tag}: {problems[tag]}", time.monotonic())
             else:
-                self.board.wrote(tag, level, time.monotonic())
+                self.image.wrote(tag, level, time.monotonic())
 
-    async def _beat(self) -> None:
+    async def _write_heartbeat(self) -> None:
         if (node := self._found.nodes.get(HEARTBEAT)) is None:
             return
         if self._count is None:
@@ -347,7 +349,7 @@ class PlcDriver:
             self._count = None if isinstance(standing, BadReading) else standing
         self._count = node.kind.count_after(self._count)
         if problems := await self._write({HEARTBEAT: self._count}):
-            self.board.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
+            self.image.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
 
     async def _confirm_safe(self, watch: float = 0.0) -> dict[str, str]:
         """Write the safe values, see them stay for ``watch`` seconds, and return what is wrong."""
@@ -355,7 +357,7 @@ class PlcDriver:
         refused = await self._write(safe)
         taken = [tag for tag in safe if tag not in refused]
         for tag in taken:
-            self.board.wrote(tag, safe[tag], time.monotonic())
+            self.image.wrote(tag, safe[tag], time.monotonic())
         deadline = time.monotonic() + self._table.timeout
         safe_since = math.inf
         while taken:
@@ -373,14 +375,14 @@ class PlcDriver:
     def _safe_value_problem(self, tag: str, level: float | BadReading) -> str | None:
         point = self._points[tag]
         if isinstance(level, BadReading):
-            return f"{point.table.id} cannot be read back: {level.words}"
+            return f"{point.table.id} cannot be read back: {level.reason}"
         if self._found.nodes[tag].kind.agrees(point, level, point.safe_level):
             return None
         holds, safe = map(point.value_text, (point.value_of(level), point.signal.safe))
         return f"{point.table.id} holds {holds}, not the safe {safe} written"
 
     async def _leave_safe(self, watch: float) -> OutputStatus:
-        patience = time.monotonic() + _SHUTDOWN_TIMEOUTS * self._table.timeout
+        deadline = time.monotonic() + _SHUTDOWN_TIMEOUTS * self._table.timeout
         problems: dict[str, str] = {}
         while self._outputs:
             try:
@@ -390,7 +392,7 @@ class PlcDriver:
             except SessionError as error:
                 problems = {" and ".join(self._outputs): str(error)}
                 await self._drop()
-            if not problems or time.monotonic() > patience:
+            if not problems or time.monotonic() > deadline:
                 break
             await asyncio.sleep(SCAN_SECONDS)
         doubts = [f"{tag} may not be safe: {why}" for tag, why in problems.items()]

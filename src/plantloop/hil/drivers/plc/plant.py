@@ -36,76 +36,76 @@ class Plc(Hardware):
         self._points = lay_out(table, signals)
         self.wired = frozenset(self._points)
         self._events: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
-        self._worker: PlcDriver | None = None
+        self._driver: PlcDriver | None = None
         self._closed_status = NEVER_OPENED
         self._cancelled = threading.Event()
         self._warn = warn
 
     def open(self) -> None:
-        if self._worker is None:
-            worker = self._new_worker()
-            worker.start(self._cancelled, self._warn)
-            self._worker = worker
+        if self._driver is None:
+            driver = self._new_driver()
+            driver.start(self._cancelled, self._warn)
+            self._driver = driver
 
     def cancel_open(self) -> None:
         self._cancelled.set()
 
     def close(self) -> OutputStatus:
-        if (worker := self._worker) is not None:
-            self._worker = None
-            self._closed_status = worker.stop()
+        if (driver := self._driver) is not None:
+            self._driver = None
+            self._closed_status = driver.stop()
         return self._closed_status
 
     def make_safe(self) -> OutputStatus:
-        self._closed_status = self._new_worker().leave_safe()
+        self._closed_status = self._new_driver().leave_safe()
         return self._closed_status
 
     def output_status(self) -> OutputStatus:
-        worker = self._worker
-        return worker.board.output_status(time.monotonic()) if worker else self._closed_status
+        driver = self._driver
+        return driver.image.output_status(time.monotonic()) if driver else self._closed_status
 
     def applied_value(self, tag: str, value: float) -> float:
-        return worker.applied_value(tag, value) if (worker := self._worker) else value
+        return driver.applied_value(tag, value) if (driver := self._driver) else value
 
     def take_extremes(self) -> Mapping[str, tuple[float, float]]:
-        return worker.board.take_extremes() if (worker := self._worker) else {}
+        return driver.image.take_extremes() if (driver := self._driver) else {}
 
     def reset(self, batch: int) -> None:
         self.advance(0)
 
     def advance(self, seconds: float) -> None:
-        if worker := self._worker:
-            worker.board.sample(time.monotonic())
+        if driver := self._driver:
+            driver.image.sample(time.monotonic())
 
     def apply(self, inputs: Mapping[str, float]) -> None:
-        if worker := self._worker:
-            worker.board.apply(inputs, time.monotonic())
+        if driver := self._driver:
+            driver.image.apply(inputs, time.monotonic())
 
     def measure(self) -> Mapping[str, float | BadQuality]:
-        worker, now = self._worker, time.monotonic()
+        driver, now = self._driver, time.monotonic()
         readings: dict[str, float | BadQuality] = {}
         for tag in (signal.tag for signal in self.signals if signal.kind == "measurement"):
             if tag not in self.wired:
                 readings[tag] = BadQuality.NOT_WIRED
             else:
                 readings[tag] = (
-                    worker.board.reading(tag, now) if worker else BadQuality.NO_COMMUNICATION
+                    driver.image.reading(tag, now) if driver else BadQuality.NO_COMMUNICATION
                 )
         return readings
 
     def heartbeat(self) -> None:
-        if worker := self._worker:
-            worker.board.heartbeat(time.monotonic())
+        if driver := self._driver:
+            driver.image.heartbeat(time.monotonic())
 
     def alarm(self) -> HardwareAlarm | None:
-        return worker.board.alarm(time.monotonic()) if (worker := self._worker) else None
+        return driver.image.alarm(time.monotonic()) if (driver := self._driver) else None
 
     def acknowledge(self) -> None:
-        if worker := self._worker:
-            worker.board.acknowledge(time.monotonic())
+        if driver := self._driver:
+            driver.image.acknowledge(time.monotonic())
 
     def take_events(self) -> list[DriverEvent]:
         return [self._events.popleft() for _ in range(len(self._events))]
 
-    def _new_worker(self) -> PlcDriver:
+    def _new_driver(self) -> PlcDriver:
         return PlcDriver(self.parameters, self._points, self.sample_time, self._events)

@@ -77,7 +77,7 @@ class OpcuaTable(Settings):
     password_file: _Text | None = None
 
     @model_validator(mode="after")
-    def _keeps_the_password_secret(self) -> Self:
+    def _check_security_keys(self) -> Self:
         for key, needed in _NEEDS.items():
             if getattr(self, key) is not None and getattr(self, needed) is None:
                 raise ValueError(f"{key} needs opcua.{needed}")

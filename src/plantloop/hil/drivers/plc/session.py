@@ -23,9 +23,9 @@ _Item = TypeVar("_Item")
 
 PASSWORD_VARIABLE = "PLANTLOOP_OPCUA_PASSWORD"
 
-_CONNECT_SECONDS = 10.0
+_CONNECT_TIMEOUT = 10.0
 # A small PLC has few sessions, so one that is abandoned must soon be free again.
-_SESSION_SECONDS = 20
+_SESSION_TIMEOUT = 20
 _NEVER = 7 * 24 * 3600
 
 
@@ -86,17 +86,17 @@ class PlcSession:
         self._table = table
         self._login = login
         self._client = NegotiatingClient(
-            table.endpoint, _CONNECT_SECONDS, watchdog_intervall=_NEVER
+            table.endpoint, _CONNECT_TIMEOUT, watchdog_intervall=_NEVER
         )
         self._client.name = self._client.description = "plantloop"
         self._client.application_uri = "urn:plantloop:client"
-        self._client.session_timeout = 1000 * _SESSION_SECONDS
+        self._client.session_timeout = 1000 * _SESSION_TIMEOUT
         self._max_reads = self._max_writes = 0
         self._is_broken = False
 
     async def open(self) -> None:
-        with self._failing("cannot be reached"):
-            async with asyncio.timeout(_CONNECT_SECONDS):
+        with self._translating_errors("cannot be reached"):
+            async with asyncio.timeout(_CONNECT_TIMEOUT):
                 await self._connect()
         assert self._client.uaclient.protocol is not None
         self._client.uaclient.protocol.timeout = self._table.timeout
@@ -119,7 +119,7 @@ class PlcSession:
         for part in _parts(nodes, self._max_reads):
             items = [ua.ReadValueId(node, ua.UInt32(attribute)) for node in part]
             request = ua.ReadParameters(ua.Double(0), ua.TimestampsToReturn.Source, items)
-            with self._failing("failed a read"):
+            with self._translating_errors("failed a read"):
                 results += _one_each(await self._client.uaclient.read(request), part)
         return results
 
@@ -132,21 +132,21 @@ class PlcSession:
                 ua.WriteValue(node, attribute, None, ua.DataValue(variant, StatusCode=None))
                 for node, variant in part
             ]
-            with self._failing("failed a write"):
+            with self._translating_errors("failed a write"):
                 answer = await self._client.uaclient.write(ua.WriteParameters(values))
                 results += _one_each(answer, part)
         return results
 
     async def base_type(self, data_type: ua.NodeId) -> int | None:
         """Return the number of the standard's type from which a vendor's own is derived."""
-        with self._failing("failed to describe a type"), suppress(ua.UaError):
+        with self._translating_errors("failed to describe a type"), suppress(ua.UaError):
             base = (await get_base_data_type(self._client.get_node(data_type))).nodeid
             return base.Identifier if isinstance(base.Identifier, int) else None
         return None
 
     async def engineering_units(self, node: ua.NodeId) -> ua.EUInformation | None:
         """Return a node's property of that name, if it has one and the server can find it."""
-        with self._failing("failed to describe a node"), suppress(ua.UaStatusCodeError):
+        with self._translating_errors("failed to describe a node"), suppress(ua.UaStatusCodeError):
             found = await self._client.get_node(node).get_child("0:EngineeringUnits")
             units = content((await self.read([found.nodeid]))[0])
             return units if isinstance(units, ua.EUInformation) else None
@@ -188,7 +188,7 @@ class PlcSession:
             ) from error
 
     @contextmanager
-    def _failing(self, what: str) -> Iterator[None]:
+    def _translating_errors(self, what: str) -> Iterator[None]:
         server = f"the server at {self._table.endpoint}"
         try:
             yield
@@ -203,7 +203,7 @@ class PlcSession:
         # A reply that cannot be decoded raises whatever its parser stumbles on.
         except Exception as error:
             self._is_broken = True
-            raise SessionError(f"{server} {what}: {_words(error)}") from error
+            raise SessionError(f"{server} {what}: {_error_text(error)}") from error
 
 
 def content(value: ua.DataValue) -> Any:
@@ -212,7 +212,7 @@ def content(value: ua.DataValue) -> Any:
     return value.Value.Value if is_good and value.Value is not None else None
 
 
-def _words(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     if isinstance(error, socket.gaierror):
         return "its host name is not known"
     if isinstance(error, OSError) and error.errno:
@@ -220,8 +220,8 @@ def _words(error: Exception) -> str:
     return str(error) or type(error).__name__
 
 
-def _parts(items: Sequence[_Item], most: int) -> Iterator[Sequence[_Item]]:
-    size = most or len(items) or 1
+def _parts(items: Sequence[_Item], max_size: int) -> Iterator[Sequence[_Item]]:
+    size = max_size or len(items) or 1
     return (items[start : start + size] for start in range(0, len(items), size))
 
 

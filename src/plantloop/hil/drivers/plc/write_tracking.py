@@ -25,7 +25,7 @@ class BadReading(NamedTuple):
     """Why a node gave no number."""
 
     fault: BadQuality
-    words: str
+    reason: str
 
 
 class _WrittenLevel:
@@ -64,11 +64,11 @@ class PlcImage(Interlock):
         outputs = {tag: point for tag, point in points.items() if point.is_output}
         super().__init__(outputs, timeout, MAX_HEARTBEAT_PAUSE, events, wake)
         self.tick: float | None = None
-        self.longest_age = poll_interval(period) + min(timeout, max(period, _MIN_GRACE))
+        self.max_age = poll_interval(period) + min(timeout, max(period, _MIN_GRACE))
         self._timeout = timeout
         self._inputs = [tag for tag in points if tag not in outputs]
         self._readings: dict[str, tuple[float | BadReading, float]] = {}
-        self._holdings = {tag: _WrittenLevel() for tag in outputs}
+        self._written = {tag: _WrittenLevel() for tag in outputs}
         self._unsent_since: dict[str, float] = {}
         self._outage: str | None = None
         self._healthy_at = -math.inf
@@ -77,17 +77,17 @@ class PlcImage(Interlock):
         self, point: PlcPoint, kind: NodeNumberType | None, level: float | BadReading, at: float
     ) -> None:
         """Take a measurement's level that was asked for at this time, and judge it."""
-        value = level if isinstance(level, BadReading) else self._judge(point, kind, level)
+        value = level if isinstance(level, BadReading) else self._evaluate(point, kind, level)
         with self._lock:
             before, _ = self._readings.get(point.tag, (None, at))
             self._readings[point.tag] = (value, at)
         if isinstance(value, BadReading) and not isinstance(before, BadReading):
-            self.log_event("warning", "sensor_fault", point.tag, f"{point.tag}: {value.words}")
+            self.log_event("warning", "sensor_fault", point.tag, f"{point.tag}: {value.reason}")
 
     def reading(self, tag: str, now: float) -> float | BadQuality:
         with self._lock:
             value, at = self._readings.get(tag, (math.nan, -math.inf))
-        if now - at > self.longest_age:
+        if now - at > self.max_age:
             return BadQuality.NO_COMMUNICATION
         return value.fault if isinstance(value, BadReading) else value
 
@@ -108,58 +108,58 @@ class PlcImage(Interlock):
             return {
                 tag: level
                 for tag, level in self._targets.items()
-                if level not in (self._holdings[tag].level, self._holdings[tag].refused)
+                if level not in (self._written[tag].level, self._written[tag].refused)
             }
 
     def wrote(self, tag: str, level: float, now: float) -> None:
         with self._lock:
-            holding = self._holdings[tag]
-            holding.earlier.append((holding.level, now + self._timeout))
-            holding.level = level
-            holding.written_at = now
+            written = self._written[tag]
+            written.earlier.append((written.level, now + self._timeout))
+            written.level = level
+            written.written_at = now
             self.withdraw_confirmation(tag)
 
     def failed(self, tag: str, level: float, message: str, now: float) -> None:
         """Take a write that was refused or lost. The alarm lasts until a safe value reads back."""
         with self._lock:
             self._forget(tag, message, now)
-            self._holdings[tag].refused = level
+            self._written[tag].refused = level
 
     def read_back(
         self, point: PlcPoint, kind: NodeNumberType | None, level: float | BadReading, at: float
     ) -> None:
         """Take what an output's node held at this time. A write has the time-out to show."""
-        tag, holding = point.tag, self._holdings[point.tag]
+        tag, written = point.tag, self._written[point.tag]
         with self._lock:
-            holding.refused = None
-            while holding.earlier and holding.earlier[0][1] < at:
-                holding.earlier.popleft()
+            written.refused = None
+            while written.earlier and written.earlier[0][1] < at:
+                written.earlier.popleft()
             if isinstance(level, BadReading):
-                self.trouble(tag, f"{tag} cannot be read back: {level.words}", at)
+                self.report_fault(tag, f"{tag} cannot be read back: {level.reason}", at)
                 return
-            if holding.level is None:
+            if written.level is None:
                 return
             assert kind is not None  # a number was read, so the node's type is known
-            if kind.agrees(point, level, holding.level):
-                if holding.level != point.safe_level or at - holding.written_at >= SCAN_SECONDS:
-                    self.recovered(tag, at)
-                    self.confirm(tag, holding.level)
+            if kind.agrees(point, level, written.level):
+                if written.level != point.safe_level or at - written.written_at >= SCAN_SECONDS:
+                    self.clear_fault(tag, at)
+                    self.confirm(tag, written.level)
                     # From now on, what it held before it was known is no excuse.
-                    holding.earlier = deque(each for each in holding.earlier if each[0] is not None)
+                    written.earlier = deque(each for each in written.earlier if each[0] is not None)
                 return
             self.withdraw_confirmation(tag)
-            if not any(old is None or kind.agrees(point, level, old) for old, _ in holding.earlier):
-                holds, written = (
-                    point.value_text(point.value_of(each)) for each in (level, holding.level)
+            if not any(old is None or kind.agrees(point, level, old) for old, _ in written.earlier):
+                held, sent = (
+                    point.value_text(point.value_of(each)) for each in (level, written.level)
                 )
-                message = f"{point.table.id} holds {holds} for {tag}, not the {written} written"
+                message = f"{point.table.id} holds {held} for {tag}, not the {sent} written"
                 self.found_wrong(tag, message, at)
                 self._forget(tag, message, at)
 
     def read_back_due(self, polled_at: float) -> float:
         """Return when a safe value that was written since this poll can first be confirmed."""
         with self._lock:
-            holdings = self._holdings.items()
+            holdings = self._written.items()
             times = (each.written_at for tag, each in holdings if each.level == self._safe[tag])
             return min(
                 (at + SCAN_SECONDS for at in times if at + SCAN_SECONDS > polled_at),
@@ -170,15 +170,15 @@ class PlcImage(Interlock):
         with self._lock:
             self._outage = message
             self._readings.clear()
-            for holding in self._holdings.values():
-                holding.refused = None
+            for written in self._written.values():
+                written.refused = None
             if self._outputs:
-                self.trouble(_LINK, message, now)
+                self.report_fault(_LINK, message, now)
 
     def link_open(self, now: float) -> None:
         """Take note that moves can be written again. The outputs have been read back."""
         with self._lock:
-            self.recovered(_LINK, now)
+            self.clear_fault(_LINK, now)
             self._outage = None
 
     def sample(self, now: float) -> None:
@@ -190,7 +190,7 @@ class PlcImage(Interlock):
                 self._healthy_at = now
         self._wake()
 
-    def take_beat(self, now: float) -> bool:
+    def take_heartbeat(self, now: float) -> bool:
         """Whether the heartbeat is to count now. True once at most for each healthy sample."""
         with self._lock:
             healthy_at, self._healthy_at = self._healthy_at, -math.inf
@@ -201,24 +201,24 @@ class PlcImage(Interlock):
             self._unsent_since.clear()
             super().latch(message)
 
-    def _judge(
+    def _evaluate(
         self, point: PlcPoint, kind: NodeNumberType | None, level: float
     ) -> float | BadReading:
         value = point.value_of(level)
         plausible = point.table.plausible
         problem = point.reading_problem(level, plausible, (kind.low, kind.high) if kind else ())
         if problem is None:
-            self.note_reading(point.tag, value)
+            self.update_extremes(point.tag, value)
             problem = point.range_problem(value, plausible)
         return value if problem is None else BadReading(BadQuality.SENSOR_FAILURE, problem)
 
     def _in_control(self, now: float) -> bool:
-        return self.alarm(now) is None and not self._troubles and self._outage is None
+        return self.alarm(now) is None and not self._faults and self._outage is None
 
-    def _lasting(self, now: float) -> str | None:
+    def _lasting_fault(self, now: float) -> str | None:
         self._drop_late_moves(now)
         # With the link down, no output can be shown to be safe.
-        return super()._lasting(now) or (None if self._latched is None else self._outage)
+        return super()._lasting_fault(now) or (None if self._latched is None else self._outage)
 
     def _drop_late_moves(self, now: float) -> None:
         for tag, since in list(self._unsent_since.items()):
@@ -228,5 +228,5 @@ class PlcImage(Interlock):
                 self.latch(f"a move of {tag} could not be written within {self._timeout:g} s")
 
     def _forget(self, tag: str, message: str, now: float) -> None:
-        self._holdings[tag].level = None
-        self.trouble(tag, message, now, at_once=True)
+        self._written[tag].level = None
+        self.report_fault(tag, message, now, at_once=True)

@@ -21,14 +21,14 @@ _TRIPPED = 0x04
 class AsciiDevice(ModuleDevice):
     """A module driven by the commands of its Dialect."""
 
-    def __init__(self, module: IoModule, dialect: AsciiCommandSet, line: SerialLine) -> None:
+    def __init__(self, module: IoModule, commands: AsciiCommandSet, line: SerialLine) -> None:
         super().__init__(module, line)
-        self._dialect = dialect
+        self._commands = commands
         self._address = f"{module.table.address:02X}"
         self._checksum = module.table.checksum
         self._all_enabled = True
         self._enabled_here = False
-        if dialect.watchdog == "dcon":
+        if commands.watchdog == "dcon":
             self.feed_frame = ascii_frames.encode("~**", self._checksum)
 
     def model(self) -> str:
@@ -36,7 +36,7 @@ class AsciiDevice(ModuleDevice):
 
     def identify(self) -> ModuleIdentity:
         identity = ModuleIdentity(self.model())
-        if not re.fullmatch(self._dialect.model, identity.model):
+        if not re.fullmatch(self._commands.model, identity.model):
             # The same command means different things on different models: ask no more.
             identity.problems.append(f"says that it is a {identity.model}")
             return identity
@@ -45,13 +45,13 @@ class AsciiDevice(ModuleDevice):
             found = _FORMATS[flags & 3]
             identity.problems.append(f"is set to the {found} data format, not engineering units")
         for channel in self.module.channels:
-            if query := self._dialect.range_query:
+            if query := self._commands.range_query:
                 code = int(self._ask(query, "!{a}C{n}R?" + _BYTE, channel)[1], 16)
-            self._note_range(identity, channel, code)
+            self._compare_range(identity, channel, code)
         if self.module.inputs:
             mask = int(self._ask("${a}6", "!{a}" + _BYTE)[1], 16)
             self._all_enabled = mask == 0xFF
-            self._note_enabled(identity, mask)
+            self._compare_enabled(identity, mask)
         elif steps := flags >> 2 & 0xF:
             spans = (channel.range for channel in self.module.outputs)
             in_volts = any(span and span.unit == "V" for span in spans)
@@ -66,23 +66,23 @@ class AsciiDevice(ModuleDevice):
         else:
             # A disabled channel may be blank or left out, which would shift the others.
             levels = {channel: self._levels("#{a}{n}", channel, 1)[0] for channel in inputs}
-        if query := self._dialect.open_wires:
+        if query := self._commands.open_wires:
             self._mark_open_wires(levels, int(self._ask(query, "!{a}" + _BYTE)[1], 16))
         return levels
 
     def write(self, channel: IoChannel, level: float) -> None:
-        ignored = "|!" if self._dialect.watchdog == "dcon" else ""
+        ignored = "|!" if self._commands.watchdog == "dcon" else ""
         if (
-            self._ask(self._dialect.write, self._dialect.accepted + ignored, channel, level)[0]
+            self._ask(self._commands.write, self._commands.accepted + ignored, channel, level)[0]
             == "!"
         ):
             raise TrippedError
 
     def commanded(self, channel: IoChannel) -> float:
-        return self._level(self._dialect.commanded, channel)
+        return self._level(self._commands.commanded, channel)
 
     def present(self, channel: IoChannel) -> float | None:
-        return self._level(self._dialect.present, channel) if self._dialect.present else None
+        return self._level(self._commands.present, channel) if self._commands.present else None
 
     def restarted(self) -> bool:
         try:
@@ -91,17 +91,17 @@ class AsciiDevice(ModuleDevice):
             return False  # the read-back of its outputs will show a restart
 
     def stored(self, channel: IoChannel) -> Mapping[str, float]:
-        queries = {kind: query for kind, (query, _) in self._dialect.stored.items() if query}
+        queries = {kind: query for kind, (query, _) in self._commands.stored.items() if query}
         return {kind: self._level(query, channel) for kind, query in queries.items()}
 
-    def storing(self, channel: IoChannel, kind: str) -> str:
-        return self._fill(self._dialect.stored[kind][1], channel, channel.safe_level)
+    def store_command(self, channel: IoChannel, kind: str) -> str:
+        return self._fill(self._commands.stored[kind][1], channel, channel.safe_level)
 
     def store(self, channel: IoChannel, kind: str) -> None:
-        self._ask(self.storing(channel, kind), ">|!{a}.*")
+        self._ask(self.store_command(channel, kind), ">|!{a}.*")
 
     def tripped(self) -> bool:
-        if self._dialect.watchdog != "dcon":
+        if self._commands.watchdog != "dcon":
             return False
         return bool(int(self._ask("~{a}0", "!{a}" + _BYTE)[1], 16) & _TRIPPED)
 
@@ -109,14 +109,14 @@ class AsciiDevice(ModuleDevice):
         self._ask("~{a}1", "!{a}")
 
     def watchdog(self) -> float:
-        if self._dialect.watchdog == "timer":
+        if self._commands.watchdog == "timer":
             return int(self._ask("${a}Y", "!{a}([0-9][0-9][0-9][0-9])")[1]) / 10
         enabled, tenths = self._ask("~{a}2", "!{a}([01]?)" + _BYTE).groups()
         # Some firmware leaves out whether it is enabled.
         return int(enabled or self._enabled_here) * int(tenths, 16) / 10
 
     def set_watchdog(self, seconds: float) -> None:
-        if self._dialect.watchdog == "timer":
+        if self._commands.watchdog == "timer":
             self._ask(f"${{a}}X{round(seconds * 10):04d}", "!{a}")
         else:
             # A time-out of 00 is not valid, even to disarm.
@@ -128,7 +128,7 @@ class AsciiDevice(ModuleDevice):
         return float(self._ask(command, _LEVEL, channel)[1])
 
     def _levels(self, command: str, channel: IoChannel | None, count: int) -> list[Reading]:
-        data = self._ask(command, ">(.*)", channel, longest=ALL_CHANNELS_REPLY)[1]
+        data = self._ask(command, ">(.*)", channel, max_reply=ALL_CHANNELS_REPLY)[1]
         try:
             return ascii_frames.levels(data, count)
         except ValueError as error:
@@ -145,11 +145,13 @@ class AsciiDevice(ModuleDevice):
         expected: str,
         channel: IoChannel | None = None,
         level: float = 0.0,
-        longest: int = 13,
+        max_reply: int = 13,
     ) -> re.Match[str]:
         """Send a command, and match the reply to a pattern. Both are Dialect templates."""
         request = ascii_frames.encode(self._fill(command, channel, level), self._checksum)
-        frame = self._line.exchange(request, longest + 2 * self._checksum, lambda got: b"\r" in got)
+        frame = self._line.exchange(
+            request, max_reply + 2 * self._checksum, lambda got: b"\r" in got
+        )
         try:
             reply = ascii_frames.decode(frame, self._checksum)
         except ValueError as error:

@@ -101,7 +101,7 @@ class IoChannel(ScaledTag):
         """Write an output's level, and what that is in the tag's unit."""
         return f"{self.level_text(level)} ({self.value_text(self.value_of(level))})"
 
-    def judge(self, level: Reading) -> Reading:
+    def evaluate(self, level: Reading) -> Reading:
         """Return a measurement's value, or why its level is not to be believed."""
         if isinstance(level, str):
             return level
@@ -110,7 +110,7 @@ class IoChannel(ScaledTag):
         ends = () if self.range else (self.number_type.low, self.number_type.high)
         return self.reading_problem(level, self.table.plausible, ends) or self.value_of(level)
 
-    def judge_change(self, value: float, earlier: float, seconds: float) -> Reading:
+    def evaluate_change(self, value: float, earlier: float, seconds: float) -> Reading:
         """Return the value, unless it is too far from the last good one, simulated seconds ago."""
         rate = self.table.max_rate
         if rate is not None and abs(value - earlier) > rate * (seconds + CONVERSION_SECONDS):

@@ -19,7 +19,7 @@ def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) 
     """
     _check_port(table.port)
     timing = LineTiming(table, lay_out(table, signals))
-    least = _round_up(timing.shortest_watchdog, 1)
+    least = _round_up(timing.min_watchdog, 1)
     for module in timing.modules:
         if module.watchdog is not None and module.watchdog < least:
             raise ScenarioError(
@@ -30,7 +30,7 @@ def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) 
             )
     if period is None:
         return
-    shortest = shortest_period(table, signals)
+    shortest = min_period(table, signals)
     if period < shortest and not math.isclose(period, shortest):
         raise ScenarioError(
             f"at {table.baudrate} baud the line cannot carry a sample every {period:.3g} wall "
@@ -39,9 +39,9 @@ def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) 
         )
 
 
-def shortest_period(table: RigTable, signals: Sequence[Signal]) -> float:
+def min_period(table: RigTable, signals: Sequence[Signal]) -> float:
     """Return the fewest wall seconds per sample that the line can carry, to the hundredth."""
-    return _round_up(LineTiming(table, lay_out(table, signals)).shortest_period, 2)
+    return _round_up(LineTiming(table, lay_out(table, signals)).min_period, 2)
 
 
 def _round_up(seconds: float, decimals: int) -> float:

@@ -85,7 +85,7 @@ class ModuleDevice(ABC):
         """Read those that it can of the ``watchdog`` and ``power-on`` levels."""
         return {}
 
-    def storing(self, channel: IoChannel, kind: str) -> str:
+    def store_command(self, channel: IoChannel, kind: str) -> str:
         """Return the command that stores the safe level, once the output is at it."""
         raise NotImplementedError
 
@@ -93,7 +93,7 @@ class ModuleDevice(ABC):
         """Send that command."""
         raise NotImplementedError
 
-    def _note_range(self, identity: ModuleIdentity, channel: IoChannel, code: int) -> None:
+    def _compare_range(self, identity: ModuleIdentity, channel: IoChannel, code: int) -> None:
         assert channel.range is not None
         names = {span.code: span.name for span in self.module.profile.ranges}
         found = identity.ranges[channel.tag] = names.get(code, f"range code {code:02X}")
@@ -103,7 +103,7 @@ class ModuleDevice(ABC):
                 f"{channel.range.name} (code {channel.range.code:02X})"
             )
 
-    def _note_enabled(self, identity: ModuleIdentity, mask: int) -> None:
+    def _compare_enabled(self, identity: ModuleIdentity, mask: int) -> None:
         identity.problems += [
             f"has channel {channel.number} disabled, to which {channel.tag} is wired"
             for channel in self.module.inputs

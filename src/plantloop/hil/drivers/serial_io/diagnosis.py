@@ -8,14 +8,14 @@ from plantloop.hil.drivers.serial_io.layout import IoModule
 from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.rig_schema import RigTable
 
-NOISE_SUSPECTS = [
+NOISE_CAUSES = [
     "the line lacks termination or bias resistors",
     "two modules share this address, or another program is using the line",
     "the baud rate, parity or checksum setting differs from the module's",
 ]
 
 
-def suspects(module: IoModule, table: RigTable) -> list[str]:
+def silence_causes(module: IoModule, table: RigTable) -> list[str]:
     """Return the likely causes of a module's silence."""
     address = module.table.address
     if isinstance(module.protocol, AsciiCommandSet):
@@ -34,7 +34,7 @@ def suspects(module: IoModule, table: RigTable) -> list[str]:
     ]
 
 
-def unsafe_stored(
+def stored_value_problems(
     device: ModuleDevice, channel: IoChannel, stored: Mapping[str, float]
 ) -> list[str]:
     """Return a problem, with its remedy, for each stored level that is not the safe one."""
@@ -42,13 +42,13 @@ def unsafe_stored(
     return [
         f"has the {kind} value {channel.level_text(level)} stored for {channel.tag}, whose safe "
         f"value is {safe}; set {device.module.key}.store_safe_values = true, or send "
-        f"'{device.storing(channel, kind)}' while the output is at {safe}"
+        f"'{device.store_command(channel, kind)}' while the output is at {safe}"
         for kind, level in stored.items()
         if not channel.agrees(level, channel.safe_level)
     ]
 
 
-def cautions(module: IoModule) -> dict[str, str]:
+def startup_warnings(module: IoModule) -> dict[str, str]:
     """Return, by kind of event, what about a module's failing safe cannot be checked."""
     found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
     found["open_wire_unseen"] = _open_wire_warning(module)

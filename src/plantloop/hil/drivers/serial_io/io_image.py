@@ -13,8 +13,8 @@ from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
 from plantloop.hil.drivers.serial_io.timing import HEARTBEAT_TIMEOUT, LineTiming
 from plantloop.hil.interlock import Interlock
 
-MAX_UPSETS = 3
-UPSET_SECONDS = 3600.0
+MAX_OUTPUT_CHANGES = 3
+OUTPUT_CHANGE_WINDOW = 3600.0
 """A module whose outputs are upset MAX_UPSETS times within this time raises an alarm."""
 
 _DEFAULT_WATCHDOG = 3.0
@@ -32,7 +32,7 @@ class IoImage(Interlock):
     def __init__(self, timing: LineTiming, speed: float, events: deque[DriverEvent]) -> None:
         self.wake = threading.Event()
         self.tick: float | None = None
-        self.longest_age = math.inf
+        self.max_age = math.inf
         self._speed = speed
         self._stall = timing.stall
         watchdogs = (module.watchdog for module in timing.modules if module.watchdog)
@@ -42,19 +42,21 @@ class IoImage(Interlock):
         self._output_modules = {module.name for module in timing.modules if module.outputs}
         self._readings: dict[str, tuple[float | BadQuality, float]] = {}
         self._last_good: dict[str, tuple[float, float]] = {}
-        self._restarts: set[str] = set()
-        self._upsets = {name: deque[float](maxlen=MAX_UPSETS) for name in self._output_modules}
-        self._worked_at = math.inf
+        self._resets: set[str] = set()
+        self._output_changes = {
+            name: deque[float](maxlen=MAX_OUTPUT_CHANGES) for name in self._output_modules
+        }
+        self._alive_at = math.inf
 
     def post(self, channel: IoChannel, level: Reading, at: float) -> None:
         """Take a level that was asked for at this time, and judge it."""
-        tag, value = channel.tag, channel.judge(level)
+        tag, value = channel.tag, channel.evaluate(level)
         with self._lock:
             if not isinstance(value, str) and tag in self._last_good:
                 earlier, then = self._last_good[tag]
-                value = channel.judge_change(value, earlier, (at - then) * self._speed)
+                value = channel.evaluate_change(value, earlier, (at - then) * self._speed)
             if not isinstance(value, str):
-                self.note_reading(tag, value)
+                self.update_extremes(tag, value)
                 value = channel.range_problem(value, channel.table.plausible) or value
             if isinstance(value, str):
                 if self._readings.get(tag, (None,))[0] is not BadQuality.SENSOR_FAILURE:
@@ -70,7 +72,7 @@ class IoImage(Interlock):
     def reading(self, tag: str, now: float) -> float | BadQuality:
         with self._lock:
             value, at = self._readings.get(tag, (BadQuality.NO_COMMUNICATION, now))
-        return value if now - at <= self.longest_age else BadQuality.NO_COMMUNICATION
+        return value if now - at <= self.max_age else BadQuality.NO_COMMUNICATION
 
     def target(self, channel: IoChannel, now: float) -> float:
         """Return the level that an output should be at."""
@@ -81,12 +83,12 @@ class IoImage(Interlock):
     def go_safe(self) -> None:
         """Put the targets at their safe values for good, as the connection ends."""
         with self._lock:
-            self._restarts.clear()
+            self._resets.clear()
             self.latch("the rig is closed")
 
-    def worked(self, now: float) -> None:
+    def mark_alive(self, now: float) -> None:
         """Take a sign that the I/O thread is not stuck."""
-        self._worked_at = now
+        self._alive_at = now
 
     def may_feed(self, now: float) -> bool:
         """Whether watchdogs are to be fed. Until the loop first stirs, all outputs are safe.
@@ -101,38 +103,38 @@ class IoImage(Interlock):
     def tripped(self, module: str, message: str) -> None:
         with self._lock:
             # A trip seen just before a reset must not undo the reset.
-            if module not in self._restarts:
+            if module not in self._resets:
                 self.latch(message)
 
-    def upset(self, module: str, message: str, now: float) -> None:
+    def count_output_change(self, module: str, message: str, now: float) -> None:
         """Count an output that moved by itself. Writing it again is a cure only once or twice."""
         with self._lock:
-            times = self._upsets[module]
+            times = self._output_changes[module]
             times.append(now)
-            if len(times) == MAX_UPSETS and now - times[0] <= UPSET_SECONDS:
+            if len(times) == MAX_OUTPUT_CHANGES and now - times[0] <= OUTPUT_CHANGE_WINDOW:
                 self.latch(
-                    f"{message}; its outputs were found wrong {MAX_UPSETS} times "
+                    f"{message}; its outputs were found wrong {MAX_OUTPUT_CHANGES} times "
                     f"in {now - times[0]:.0f} s"
                 )
 
     def acknowledge(self, now: float) -> bool:
         with self._lock:
             if cleared := super().acknowledge(now):
-                for times in self._upsets.values():
+                for times in self._output_changes.values():
                     times.clear()
-                self._restarts = set(self._output_modules)
+                self._resets = set(self._output_modules)
                 self.wake.set()
         return cleared
 
-    def take_restart(self, module: str) -> bool:
+    def take_reset(self, module: str) -> bool:
         """Whether a reset has asked for this module's trip to be cleared. True only once."""
         with self._lock:
-            asked = module in self._restarts
-            self._restarts.discard(module)
+            asked = module in self._resets
+            self._resets.discard(module)
         return asked
 
-    def _lasting(self, now: float) -> str | None:
-        if (trouble := super()._lasting(now)) is not None:
-            return trouble
-        is_stuck = self._outputs and now - self._worked_at > self._tolerance + self._stall
+    def _lasting_fault(self, now: float) -> str | None:
+        if (fault := super()._lasting_fault(now)) is not None:
+            return fault
+        is_stuck = self._outputs and now - self._alive_at > self._tolerance + self._stall
         return "the rig's driver has stopped working, so no output is written" if is_stuck else None

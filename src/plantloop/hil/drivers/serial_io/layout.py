@@ -130,7 +130,7 @@ def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> IoMo
             raise ScenarioError(f"is no {profile.kind}, and {table.profile} has {carries}", where)
         channels.append(_channel(entry, where, signals[tag], profile, protocol, what))
     module = IoModule(key, table, profile, protocol, channels)
-    _check_together(module)
+    _check_channel_conflicts(module)
     return module
 
 
@@ -252,7 +252,7 @@ def _check_safe_value(channel: IoChannel, key: str) -> None:
         raise ScenarioError(rounding, key)
 
 
-def _check_together(module: IoModule) -> None:
+def _check_channel_conflicts(module: IoModule) -> None:
     protocol, first = module.protocol, module.channels[0]
     one_range = (
         not protocol.range_query if isinstance(protocol, AsciiCommandSet) else protocol.one_range

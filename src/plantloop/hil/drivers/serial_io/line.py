@@ -117,7 +117,7 @@ class SerialLine:
 
     def settle(self) -> None:
         """Discard input until no late reply can come any more, and the line is quiet."""
-        with self._using() as port:
+        with self._open_port() as port:
             while self._free_at - time.monotonic() > _READ_SLICE:
                 port.read(_MAX_FRAME)
             time.sleep(max(self._free_at - time.monotonic(), 0))
@@ -127,7 +127,7 @@ class SerialLine:
                 while port.read(_MAX_FRAME) and time.monotonic() < give_up:
                     pass
 
-    def exchange(self, request: bytes, longest: int, is_whole: Callable[[bytes], bool]) -> bytes:
+    def exchange(self, request: bytes, max_reply: int, is_whole: Callable[[bytes], bool]) -> bytes:
         """Send a request, and return its reply of at most about ``longest`` bytes.
 
         The caller must ``reject`` a reply that it cannot make sense of.
@@ -135,13 +135,13 @@ class SerialLine:
         Raises:
             SilenceError, GarbledError, PortError
         """
-        with self.turn(), self._using() as port:
-            deadline, start = self._send(port, request, longest)
+        with self.turn(), self._open_port() as port:
+            deadline, start = self._send(port, request, max_reply)
             self._reply = reply = self._receive(port, start, deadline, is_whole)
         self._free_at = time.monotonic() + self.timing.gap
         if not reply:
             self._fail()
-            self._bear_silence()
+            self._reopen_if_silent()
             raise ReplyTimeoutError(
                 f"did not answer {show(request)} within {self._table.timeout:g} s"
             )
@@ -152,7 +152,7 @@ class SerialLine:
 
     def broadcast(self, request: bytes) -> None:
         """Send a request that no module answers."""
-        with self.turn(), self._using() as port:
+        with self.turn(), self._open_port() as port:
             self._send(port, request, 0)
         self._free_at = time.monotonic() + len(request) * self.timing.character + self.timing.gap
 
@@ -166,7 +166,7 @@ class SerialLine:
             return EchoError(f"{answer}, {hint}")
         return BadFrameError(f"{answer}, {why}")
 
-    def _bear_silence(self) -> None:
+    def _reopen_if_silent(self) -> None:
         """Replace a network connection on which nothing has come for long.
 
         One whose far end has vanished shows no error, and keeps old writes for its return.
@@ -182,12 +182,12 @@ class SerialLine:
         self.failures += 1
         self._free_at = self._late_until
 
-    def _send(self, port: serial.Serial, request: bytes, longest: int) -> tuple[float, bytes]:
+    def _send(self, port: serial.Serial, request: bytes, max_reply: int) -> tuple[float, bytes]:
         """Return the deadline for the reply, and as much of it as came with the echo."""
         self._request = request
         self.exchanges += 1
         port.write(request)
-        wire_time = (len(request) + longest) * self.timing.character
+        wire_time = (len(request) + max_reply) * self.timing.character
         deadline = time.monotonic() + wire_time + self._table.timeout
         self._late_until = deadline + self._table.timeout + LATE_MARGIN
         if not self._table.echo:
@@ -214,7 +214,7 @@ class SerialLine:
         return data
 
     @contextmanager
-    def _using(self) -> Iterator[serial.Serial]:
+    def _open_port(self) -> Iterator[serial.Serial]:
         if self._port is None:
             raise PortError(f"the port {self._table.port} is closed")
         try:

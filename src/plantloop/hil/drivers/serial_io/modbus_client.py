@@ -29,7 +29,7 @@ def from_words(channel: IoChannel, words: Sequence[int]) -> float:
     return float(struct.unpack(f">{kind.code}", struct.pack(f">{kind.words}H", *ordered))[0])
 
 
-class _Port:
+class _LinePort:
     """The Line, in the shape of the pyserial port that minimalmodbus expects."""
 
     is_open = True
@@ -59,33 +59,33 @@ class ModbusClient:
 
     def __init__(self, line: SerialLine, unit: int) -> None:
         self._line = line
-        self._port = _Port(line)
+        self._port = _LinePort(line)
         self._instrument = minimalmodbus.Instrument(self._port, unit)
         self._instrument.clear_buffers_before_each_transaction = False
 
     def registers(self, start: int, count: int = 1, table: str = "holding") -> list[int]:
-        with self._asking():
+        with self._transaction():
             return list(self._instrument.read_registers(start, count, 4 if table == "input" else 3))
 
     def coils(self, start: int, count: int = 1) -> int:
         """Return coils as a mask, the first in bit 0."""
-        with self._asking():
+        with self._transaction():
             bits = self._instrument.read_bits(start, count, functioncode=1)
         return sum(int(bit) << index for index, bit in enumerate(bits))
 
     def write_registers(self, start: int, words: Sequence[int], function: int = 6) -> None:
-        with self._asking():
+        with self._transaction():
             if function == 6:
                 self._instrument.write_register(start, words[0], functioncode=6)
             else:
                 self._instrument.write_registers(start, list(words))
 
     def write_coil(self, address: int, on: bool) -> None:
-        with self._asking():
+        with self._transaction():
             self._instrument.write_bit(address, int(on), functioncode=5)
 
     @contextmanager
-    def _asking(self) -> Iterator[None]:
+    def _transaction(self) -> Iterator[None]:
         try:
             with self._line.turn():
                 yield

@@ -17,12 +17,12 @@ class ModbusDevice(ModuleDevice):
     def __init__(self, module: IoModule, registers: RegisterMap, line: SerialLine) -> None:
         super().__init__(module, line)
         self._map = registers
-        self._master = ModbusClient(line, module.table.address)
+        self._client = ModbusClient(line, module.table.address)
 
     def identify(self) -> ModuleIdentity:
-        identity, known, master = ModuleIdentity(), self._map, self._master
+        identity, known, client = ModuleIdentity(), self._map, self._client
         if known.model is not None:
-            [model] = master.registers(known.model[0])
+            [model] = client.registers(known.model[0])
             identity.model = f"{model:04X}"
             if model != known.model[1]:
                 identity.problems.append(f"says that it is a {identity.model}")
@@ -31,15 +31,15 @@ class ModbusDevice(ModuleDevice):
             # Nothing to compare, but a read must come before any write: an adapter's
             # unexpected echo of a write would pass for its acknowledgement.
             first = self.module.channels[0]
-            master.registers(first.number, len(first.registers), first.register_table)
+            client.registers(first.number, len(first.registers), first.register_table)
             return identity
         count = 1 if known.one_range else self.module.profile.channels
-        codes = master.registers(known.ranges, count)
+        codes = client.registers(known.ranges, count)
         for channel in self.module.channels:
-            self._note_range(identity, channel, codes[0 if known.one_range else channel.number])
+            self._compare_range(identity, channel, codes[0 if known.one_range else channel.number])
         if known.enabled is not None:
-            self._note_enabled(identity, master.registers(known.enabled)[0])
-        if known.engineering is not None and master.coils(known.engineering):
+            self._compare_enabled(identity, client.registers(known.enabled)[0])
+        if known.engineering is not None and client.coils(known.engineering):
             identity.problems.append(
                 f"is set to the engineering data format; clear coil {known.engineering + 1:05d} "
                 "for hexadecimal"
@@ -49,7 +49,7 @@ class ModbusDevice(ModuleDevice):
     def read(self) -> Mapping[IoChannel, Reading]:
         words: dict[tuple[str, int], int] = {}
         for table, span in self.module.blocks():
-            block = self._master.registers(span.start, len(span), table)
+            block = self._client.registers(span.start, len(span), table)
             words.update(zip(((table, number) for number in span), block, strict=True))
         levels: dict[IoChannel, Reading] = {}
         for channel in self.module.inputs:
@@ -58,7 +58,7 @@ class ModbusDevice(ModuleDevice):
             at_limit = own[0] in self._limits()
             levels[channel] = "at the end of its range" if at_limit else self._level(channel, own)
         if self._map.open_wires is not None:
-            mask = self._master.coils(self._map.open_wires, self.module.profile.channels)
+            mask = self._client.coils(self._map.open_wires, self.module.profile.channels)
             self._mark_open_wires(levels, mask)
         return levels
 
@@ -70,26 +70,26 @@ class ModbusDevice(ModuleDevice):
             level = (level - span.low) / (span.high - span.low) * self._map.full_scale
         words = to_words(channel, level)
         function = channel.table.write_function or (6 if len(words) == 1 else 16)
-        self._master.write_registers(channel.number, words, function)
+        self._client.write_registers(channel.number, words, function)
 
     def commanded(self, channel: IoChannel) -> float:
-        return self._level(channel, self._master.registers(channel.number, len(channel.registers)))
+        return self._level(channel, self._client.registers(channel.number, len(channel.registers)))
 
     def tripped(self) -> bool:
-        return self.module.watchdog is not None and bool(self._master.coils(self._watchdog[2]))
+        return self.module.watchdog is not None and bool(self._client.coils(self._watchdog[2]))
 
     def clear_trip(self) -> None:
-        self._master.write_coil(self._watchdog[2], True)
+        self._client.write_coil(self._watchdog[2], True)
 
     def watchdog(self) -> float:
         time_out, enable, _ = self._watchdog
-        return self._master.registers(time_out)[0] / 10 if self._master.coils(enable) else 0.0
+        return self._client.registers(time_out)[0] / 10 if self._client.coils(enable) else 0.0
 
     def set_watchdog(self, seconds: float) -> None:
         time_out, enable, _ = self._watchdog
         if seconds:
-            self._master.write_registers(time_out, [round(seconds * 10)])
-        self._master.write_coil(enable, bool(seconds))
+            self._client.write_registers(time_out, [round(seconds * 10)])
+        self._client.write_coil(enable, bool(seconds))
 
     @property
     def _watchdog(self) -> tuple[int, int, int]:

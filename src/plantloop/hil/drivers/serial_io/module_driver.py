@@ -31,7 +31,7 @@ from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.interlock import SCAN_SECONDS
 
 _MAX_BACK_OFF = 2.0
-_MAX_SLEW = 5.0
+_SLEW_TIMEOUT = 5.0
 _SETTLING_SECONDS = 0.3
 _MEASURED_ACCURACY = 0.02
 # Few and soon: later on, a module with another range may have been put in its place.
@@ -60,7 +60,7 @@ class ModuleDriver:
         identified_at: When its model, ranges and format were last read.
     """
 
-    def __init__(self, module: IoModule, line: SerialLine, board: IoImage) -> None:
+    def __init__(self, module: IoModule, line: SerialLine, image: IoImage) -> None:
         self.module = module
         self.device = make_device(module, line)
         self.ready = False
@@ -68,7 +68,7 @@ class ModuleDriver:
         self.retry_at = 0.0
         self.identified_at = 0.0
         self._line = line
-        self._board = board
+        self._image = image
         self._identified = False
         self._stored_safe = False
         self._tripped = False
@@ -100,7 +100,7 @@ class ModuleDriver:
         try:
             step()
         except TrippedError:
-            self._note_trip()
+            self._report_trip()
         except ModuleError as error:
             self.fail(error)
             return False
@@ -116,19 +116,19 @@ class ModuleDriver:
         self._forget_outputs()
         if not isinstance(error, OutputChangedError):
             for channel in module.inputs:
-                self._board.withdraw(channel)
+                self._image.withdraw(channel)
         message = self.describe(error)
         if isinstance(error, OutputChangedError) and was_ready:
-            self._board.upset(module.name, message, now)
+            self._image.count_output_change(module.name, message, now)
         if module.outputs:
             at_once = isinstance(error, MismatchError | _WriteRefusedError)
-            self._board.trouble(module.name, message, now, at_once=at_once)
+            self._image.report_fault(module.name, message, now, at_once=at_once)
         if isinstance(error, PortError):
             self.retry_at = now
             return
         if type(error) is not self._cause:
             self._cause = type(error)
-            self._board.log_event("warning", "module_fault", module.name, self.explain(error))
+            self._image.log_event("warning", "module_fault", module.name, self.explain(error))
         self.retry_at = now + self._back_off(now)
         self._failures += 1
 
@@ -140,7 +140,7 @@ class ModuleDriver:
         """Describe a failure, and for silence its likely causes."""
         if not isinstance(error, ReplyTimeoutError):
             return self.describe(error)
-        causes = "; ".join(diagnosis.suspects(self.module, self._line.timing.table))
+        causes = "; ".join(diagnosis.silence_causes(self.module, self._line.timing.table))
         return f"{self.describe(error)}. Likely causes: {causes}"
 
     def connect(self) -> None:
@@ -152,9 +152,9 @@ class ModuleDriver:
             self._write_and_read_back(behind, safe=False)
         self.poll()
         self.ready = True
-        self._board.recovered(self.module.name, time.monotonic())
+        self._image.clear_fault(self.module.name, time.monotonic())
         if self._failures:
-            self._board.log_event(
+            self._image.log_event(
                 "info", "module_back", self.module.name, f"{self.module.name} is back"
             )
         self._failures, self._cause, self._feed_withheld = 0, None, False
@@ -169,12 +169,12 @@ class ModuleDriver:
         if self._tripped and self._may_clear:
             self._clear_trip()
         elif self._tripped:
-            self._note_trip()
+            self._report_trip()
             for channel in outputs:
                 self._check_output(channel)
         else:
             now = time.monotonic()
-            resting = [each for each in outputs if self._board.target(each, now) == each.safe_level]
+            resting = [each for each in outputs if self._image.target(each, now) == each.safe_level]
             self._write_and_read_back(resting, safe=True)
         self._may_clear = False
         if not self._stored_safe:
@@ -191,7 +191,7 @@ class ModuleDriver:
             with self._line.turn():
                 asked_at = time.monotonic()
             for channel, level in self.device.read().items():
-                self._board.post(channel, level, asked_at)
+                self._image.post(channel, level, asked_at)
 
     def is_behind(self, channel: IoChannel) -> bool:
         """Whether an output should be written now."""
@@ -200,11 +200,11 @@ class ModuleDriver:
     def write(self, channel: IoChannel, *, safe: bool = False) -> None:
         with self._line.turn():
             # Looked up only now that the line is ours, so that it is the newest.
-            level = channel.safe_level if safe else self._board.target(channel, time.monotonic())
+            level = channel.safe_level if safe else self._image.target(channel, time.monotonic())
             if level != channel.safe_level:
                 self._maybe_on[channel] = (_BLIND_TRIES, -math.inf)
                 self._safe_by[channel] = math.inf
-                self._board.withdraw_confirmation(channel.tag)
+                self._image.withdraw_confirmation(channel.tag)
             try:
                 self.device.write(channel, channel.sent_level(level))
             except CommandRejectedError as error:
@@ -227,7 +227,7 @@ class ModuleDriver:
         return [
             channel
             for channel, (tries, due) in self._maybe_on.items()
-            if tries and due <= by and self._board.target(channel, now) == channel.safe_level
+            if tries and due <= by and self._image.target(channel, now) == channel.safe_level
         ]
 
     def send_safe(self, channel: IoChannel) -> None:
@@ -251,8 +251,8 @@ class ModuleDriver:
         An output that is going safe does not wait for its turn.
         """
         for channel in self.module.outputs:
-            is_safe = self._board.target(channel, time.monotonic()) == channel.safe_level
-            if is_safe and not self._board.is_confirmed(channel.tag):
+            is_safe = self._image.target(channel, time.monotonic()) == channel.safe_level
+            if is_safe and not self._image.is_confirmed(channel.tag):
                 self._check_if_ready(partial(self._check_output, channel))
         self._check_if_ready(next(self._checks))
 
@@ -275,15 +275,15 @@ class ModuleDriver:
 
     def closing_watch(self) -> float:
         """Return for how long its outputs must be seen to stay safe at the end."""
-        return self._board.closing_watch(
+        return self._image.closing_watch(
             (each.tag for each in self.module.outputs), time.monotonic()
         )
 
     def confirm_safe(self, watch: float = 0.0) -> None:
         """Check the safe values at the terminals, and that they stay for ``watch`` seconds."""
-        patience = time.monotonic() + (_MAX_SLEW if self._slew else _SETTLING_SECONDS)
+        deadline = time.monotonic() + (_SLEW_TIMEOUT if self._slew else _SETTLING_SECONDS)
         for channel in self.module.outputs:
-            while not self._has_arrived(channel, last_chance=time.monotonic() > patience):
+            while not self._has_arrived(channel, last_chance=time.monotonic() > deadline):
                 time.sleep(0.05)
         until = time.monotonic() + watch
         while time.monotonic() < until:
@@ -310,7 +310,7 @@ class ModuleDriver:
     def _forget_outputs(self) -> None:
         self._written.clear()
         for channel in self.module.outputs:
-            self._board.withdraw_confirmation(channel.tag)
+            self._image.withdraw_confirmation(channel.tag)
 
     def _arm(self) -> None:
         seconds = self.module.watchdog
@@ -338,7 +338,7 @@ class ModuleDriver:
         identity = self.check_identity()
         if identity.slew and not self._slew:
             message = f"{self.module.name} has a slew rate set, which also slows its going safe"
-            self._board.log_event("warning", "slew_rate", self.module.name, message)
+            self._image.log_event("warning", "slew_rate", self.module.name, message)
         self._slew = identity.slew
         if self.module.outputs:
             self.device.restarted()  # from here on, a restart is news
@@ -354,7 +354,7 @@ class ModuleDriver:
                     if kind not in stored or not channel.agrees(stored[kind], channel.safe_level):
                         self._store(channel, kind)
                 stored = self.device.stored(channel)
-            if problems := diagnosis.unsafe_stored(self.device, channel, stored):
+            if problems := diagnosis.stored_value_problems(self.device, channel, stored):
                 if self._tripped:
                     clear = f"~{self.module.table.address:02X}1"
                     problems.append(f"has also tripped its watchdog: send '{clear}' first")
@@ -368,10 +368,10 @@ class ModuleDriver:
         self.device.store(channel, kind)
         level = channel.level_text(channel.safe_level)
         message = f"stored {level} as the {kind} value of {channel.tag} in {self.module.name}"
-        self._board.log_event("info", "stored_value", channel.tag, message)
+        self._image.log_event("info", "stored_value", channel.tag, message)
 
     def _is_off_target(self, channel: IoChannel) -> bool:
-        return self._written.get(channel) != self._board.target(channel, time.monotonic())
+        return self._written.get(channel) != self._image.target(channel, time.monotonic())
 
     def _write_and_read_back(self, channels: list[IoChannel], *, safe: bool) -> None:
         for channel in channels:
@@ -405,22 +405,22 @@ class ModuleDriver:
         if channel.agrees(level, written):
             is_safe = written == channel.safe_level
             if not is_safe or (self._is_safe_at_terminals(channel) and age >= SCAN_SECONDS):
-                self._board.confirm(channel.tag, written)
+                self._image.confirm(channel.tag, written)
             return
-        self._board.withdraw_confirmation(channel.tag)
+        self._image.withdraw_confirmation(channel.tag)
         recent = (before for before, until in self._earlier[channel] if now < until)
         if self.ready and any(channel.agrees(level, before) for before in recent):
             return  # some devices take a write over in their next scan
         self._check_trip()
         held, sent = map(channel.output_text, (level, channel.sent_level(written)))
         error = OutputChangedError(f"holds {held} for {channel.tag}, not the {sent} written")
-        self._board.found_wrong(channel.tag, self.describe(error), now)
+        self._image.found_wrong(channel.tag, self.describe(error), now)
         raise error
 
     def _check_tripped_output(self, channel: IoChannel) -> None:
         """Confirm that a module's watchdog has set the safe level, or else write that."""
         if self._has_arrived(channel, last_chance=False):
-            self._board.confirm(channel.tag, channel.safe_level)
+            self._image.confirm(channel.tag, channel.safe_level)
         else:
             # It takes no write while tripped. The alarm stays latched on our side.
             self._clear_trip()
@@ -434,11 +434,11 @@ class ModuleDriver:
             return True
         return False
 
-    def _note_trip(self) -> None:
+    def _report_trip(self) -> None:
         if not self._tripped or self._written:
             self._forget_outputs()
         self._tripped = True
-        self._board.tripped(self.module.name, self.describe(TrippedError()))
+        self._image.tripped(self.module.name, self.describe(TrippedError()))
 
     def _has_arrived(self, channel: IoChannel, *, last_chance: bool) -> bool:
         present = self.device.present(channel)
@@ -458,7 +458,7 @@ class ModuleDriver:
         return False
 
     def _back_off(self, now: float) -> float:
-        alarm = self._board.alarm(now)
+        alarm = self._image.alarm(now)
         if self.armed and self._failures and alarm and alarm.lasting and not self._feed_withheld:
             # Some watchdogs are fed by any request. Keep quiet once, so that this one can act.
             self._feed_withheld = True

@@ -39,36 +39,36 @@ class Rig(Hardware):
         self._channels = {each.tag: each for module in modules for each in module.channels}
         self.wired = frozenset(self._channels)
         self._events: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
-        self._board = IoImage(self._timing, speed, self._events)
-        self._worker: SerialDriver | None = None
+        self._image = IoImage(self._timing, speed, self._events)
+        self._driver: SerialDriver | None = None
         self._closed_status = NEVER_OPENED
 
     def open(self) -> None:
-        if self._worker is not None:
+        if self._driver is not None:
             return
-        worker = self._new_worker()
-        worker.start()
-        self._worker = worker
+        driver = self._new_driver()
+        driver.start()
+        self._driver = driver
 
     def close(self) -> OutputStatus:
-        if (worker := self._worker) is not None:
-            self._worker = None
-            self._closed_status = worker.stop()
+        if (driver := self._driver) is not None:
+            self._driver = None
+            self._closed_status = driver.stop()
         return self._closed_status
 
     def make_safe(self) -> OutputStatus:
-        self._closed_status = self._new_worker().leave_safe(interlock.PROBATION_SECONDS)
+        self._closed_status = self._new_driver().leave_safe(interlock.PROBATION_SECONDS)
         return self._closed_status
 
     def output_status(self) -> OutputStatus:
-        return self._board.output_status(time.monotonic()) if self._worker else self._closed_status
+        return self._image.output_status(time.monotonic()) if self._driver else self._closed_status
 
     def applied_value(self, tag: str, value: float) -> float:
         channel = self._channels[tag]
         return channel.applied_value(value, *channel.resolution)
 
     def take_extremes(self) -> Mapping[str, tuple[float, float]]:
-        return self._board.take_extremes()
+        return self._image.take_extremes()
 
     def reset(self, batch: int) -> None:
         self._tick()
@@ -77,8 +77,8 @@ class Rig(Hardware):
         self._tick()
 
     def apply(self, inputs: Mapping[str, float]) -> None:
-        if self._worker is not None:
-            self._board.apply(inputs, time.monotonic())
+        if self._driver is not None:
+            self._image.apply(inputs, time.monotonic())
 
     def measure(self) -> Mapping[str, float | BadQuality]:
         now = time.monotonic()
@@ -86,27 +86,27 @@ class Rig(Hardware):
         return {tag: self._reading(tag, now) for tag in tags}
 
     def heartbeat(self) -> None:
-        self._board.heartbeat(time.monotonic())
+        self._image.heartbeat(time.monotonic())
 
     def alarm(self) -> HardwareAlarm | None:
-        return self._board.alarm(time.monotonic()) if self._worker else None
+        return self._image.alarm(time.monotonic()) if self._driver else None
 
     def acknowledge(self) -> None:
-        if self._worker is not None:
-            self._board.acknowledge(time.monotonic())
+        if self._driver is not None:
+            self._image.acknowledge(time.monotonic())
 
     def take_events(self) -> list[DriverEvent]:
         return [self._events.popleft() for _ in range(len(self._events))]
 
-    def _new_worker(self) -> SerialDriver:
-        self._board = IoImage(self._timing, self._speed, self._events)
-        return SerialDriver(self._timing, self._board, self.sample_time / self._speed)
+    def _new_driver(self) -> SerialDriver:
+        self._image = IoImage(self._timing, self._speed, self._events)
+        return SerialDriver(self._timing, self._image, self.sample_time / self._speed)
 
     def _tick(self) -> None:
-        self._board.tick = time.monotonic()
-        self._board.wake.set()
+        self._image.tick = time.monotonic()
+        self._image.wake.set()
 
     def _reading(self, tag: str, now: float) -> float | BadQuality:
         if tag not in self.wired:
             return BadQuality.NOT_WIRED
-        return self._board.reading(tag, now) if self._worker else BadQuality.NO_COMMUNICATION
+        return self._image.reading(tag, now) if self._driver else BadQuality.NO_COMMUNICATION

@@ -62,63 +62,63 @@ def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[ProbeResul
     with closing(SerialLine(LineTiming(table, modules))) as line:
         line.open()
         for module in modules:
-            findings = ProbeResult(module)
+            result = ProbeResult(module)
             try:
-                _examine(make_device(module, line), findings)
+                _examine(make_device(module, line), result)
             except ModuleError as error:
-                findings.problems.append(f"it {error}")
+                result.problems.append(f"it {error}")
                 if isinstance(error, ReplyTimeoutError):
-                    found = None if findings.model else _other_setting(module, line)
-                    findings.causes = [found] if found else diagnosis.suspects(module, table)
+                    found = None if result.model else _other_setting(module, line)
+                    result.causes = [found] if found else diagnosis.silence_causes(module, table)
                 elif isinstance(error, BadFrameError) and not isinstance(error, EchoError):
-                    findings.causes = diagnosis.NOISE_SUSPECTS
-            yield findings
+                    result.causes = diagnosis.NOISE_CAUSES
+            yield result
 
 
-def _examine(device: ModuleDevice, findings: ProbeResult) -> None:
+def _examine(device: ModuleDevice, result: ProbeResult) -> None:
     module, identity = device.module, device.identify()
-    findings.model = identity.model
-    findings.problems += [f"it {problem}" for problem in identity.problems]
+    result.model = identity.model
+    result.problems += [f"it {problem}" for problem in identity.problems]
     if identity.problems:
         # Its numbers would be scaled wrongly, so only the ranges are shown.
-        findings.rows = [_row(each, identity, "", "") for each in module.channels]
+        result.rows = [_row(each, identity, "", "") for each in module.channels]
         return
     if module.inputs:
         for channel, level in device.read().items():
-            value = channel.judge(level)
+            value = channel.evaluate(level)
             if not isinstance(value, str):
                 value = channel.range_problem(value, channel.table.plausible) or value
             if isinstance(value, str):
-                findings.problems.append(f"{channel.tag} is Bad: {value}")
+                result.problems.append(f"{channel.tag} is Bad: {value}")
             text = "Bad" if isinstance(value, str) else channel.value_text(value)
-            findings.rows.append(_row(channel, identity, level, text))
+            result.rows.append(_row(channel, identity, level, text))
     if module.outputs:
-        _examine_outputs(device, identity, findings)
-    findings.remarks += diagnosis.cautions(module).values()
+        _examine_outputs(device, identity, result)
+    result.remarks += diagnosis.startup_warnings(module).values()
 
 
-def _examine_outputs(device: ModuleDevice, identity: ModuleIdentity, findings: ProbeResult) -> None:
+def _examine_outputs(device: ModuleDevice, identity: ModuleIdentity, result: ProbeResult) -> None:
     module = device.module
     for channel in module.outputs:
         level = device.present(channel)
         level = device.commanded(channel) if level is None else level
         text = channel.value_text(channel.value_of(level))
-        findings.rows.append(_row(channel, identity, level, text))
+        result.rows.append(_row(channel, identity, level, text))
         stored = device.stored(channel)
         levels = (f"{kind} value {channel.level_text(each)}" for kind, each in stored.items())
         safe = f"safe at {channel.level_text(channel.safe_level)}"
-        findings.remarks.append(f"{channel.tag}: {', '.join([safe, *levels])}")
-        unsafe = diagnosis.unsafe_stored(device, channel, stored)
+        result.remarks.append(f"{channel.tag}: {', '.join([safe, *levels])}")
+        unsafe = diagnosis.stored_value_problems(device, channel, stored)
         if not module.table.store_safe_values:
-            findings.problems += [f"it {problem}" for problem in unsafe]
+            result.problems += [f"it {problem}" for problem in unsafe]
     if module.watchdog is not None:
         seconds = device.watchdog()
         now = f"armed at {seconds:g} s" if seconds else "not armed now"
-        findings.remarks.append(f"watchdog: {now}; a run arms it at {module.watchdog:g} s")
+        result.remarks.append(f"watchdog: {now}; a run arms it at {module.watchdog:g} s")
     if device.tripped():
-        findings.problems.append(f"it {TrippedError()}")
+        result.problems.append(f"it {TrippedError()}")
     if identity.slew:
-        findings.remarks.append(f"slew rate: {identity.slew:g} V or mA per second")
+        result.remarks.append(f"slew rate: {identity.slew:g} V or mA per second")
 
 
 def _row(channel: IoChannel, identity: ModuleIdentity, level: Reading, value: str) -> ProbedChannel:

@@ -51,7 +51,7 @@ class LineTiming:
         return 1 + 4 * self.table.timeout
 
     @property
-    def shortest_watchdog(self) -> float:
+    def min_watchdog(self) -> float:
         """The shortest module watchdog that a failed exchange cannot starve."""
         return (self.stall + LATE_MARGIN) + min((self.stall + LATE_MARGIN) / 4, _FEED_INTERVAL)
 
@@ -66,7 +66,7 @@ class LineTiming:
         return self._seconds([size for module in self.modules for size in _polls(module)])
 
     @property
-    def shortest_period(self) -> float:
+    def min_period(self) -> float:
         """The time to read everything, write everything, and check and feed each output module."""
         sizes = [size for module in self.modules for size in _writes(module)]
         for module in self.modules:
