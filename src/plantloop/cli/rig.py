@@ -30,8 +30,8 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     from plantloop.hil.drivers.serial_io.probe import probe_rig
 
     loaded = load(scenario, overrides)
-    table, signals = loaded.rig, loaded.plan.signals
-    if table is None:
+    signals = loaded.plan.signals
+    if (table := loaded.rig) is None:
         raise ScenarioError("is missing, so there is nothing to probe", "rig", loaded.origin)
     check_rig(table, signals, None)
     display.say(f"{table.port} at {table.baudrate} baud, parity {table.parity}")
@@ -49,7 +49,7 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
             problems += len(result.problems)
     display.say()
     if problems:
-        display.say(f"{problems} problem{'s' * (problems > 1)} found", "bold red")
+        display.say(f"{problems} {'problems' if problems > 1 else 'problem'} found", "bold red")
         raise typer.Exit(EXIT_FAILED)
     period = min_period(table, signals)
     display.say(f"No problems found. The line carries a sample every {period:g} s.", "bold")
@@ -132,7 +132,7 @@ def _run_commands(rig: "VirtualRig") -> None:
 
 
 def _input_lines() -> Iterator[bytes]:
-    """Yield the lines of standard input; of one that is too long, just too much."""
+    """Yield the lines of standard input; one that is too long is cut just past the limit."""
     # Unbuffered: the interpreter cannot exit cleanly while a thread holds sys.stdin's lock.
     with suppress(OSError), open(0, "rb", buffering=0, closefd=False) as stream:
         while True:

@@ -1,1 +1,1 @@
-"""Outside things made to act as a plant, and the virtual rig. Internal."""
+"""Hardware in the loop: the drivers, their interlock and scaling, and the virtual rig. Internal."""

@@ -9,9 +9,10 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 from plantloop.core.hardware import CONFIRMED, DriverEvent, HardwareAlarm, OutputStatus
+from plantloop.hil.scaling import ScaledTag
 
 MAX_DRIVER_EVENTS = 1000
 SCAN_SECONDS = 0.1
@@ -20,23 +21,17 @@ program may write over it in its next scan."""
 PROBATION_SECONDS = 5.0
 """An output that was found wrong must be right for this long before it is confirmed again."""
 NEVER_OPENED = OutputStatus("unconfirmed", "no output has been read back")
+NOT_FINISHED = OutputStatus(
+    "unconfirmed", "the driver did not finish, so no output is known to be safe"
+)
 
 _RECENT_SECONDS = 60.0
 
 
-class WiredOutput(Protocol):
-    """A wired actuator. A *level* is what the device deals in; a *value* is in the tag's unit."""
-
-    @property
-    def safe_level(self) -> float: ...
-
-    def level_of(self, value: float) -> float: ...
-
-    def value_of(self, level: float) -> float: ...
-
-    def value_text(self, value: float) -> str: ...
-
-    def produces(self, value: float) -> bool: ...
+def final_status(problems: Mapping[str, str]) -> OutputStatus:
+    """Return the status after a shutdown, from the problems of the outputs that may not be safe."""
+    reasons = [f"{tags} may not be safe: {problem}" for tags, problem in problems.items()]
+    return OutputStatus("unconfirmed", "; ".join(reasons)) if reasons else CONFIRMED
 
 
 class _DeviceFault(NamedTuple):
@@ -45,27 +40,31 @@ class _DeviceFault(NamedTuple):
 
 
 class Interlock:
-    """The level that each output should be at. Every method may be called from any thread.
+    """The target level of each output. Every method may be called from any thread.
 
     An alarm puts all targets at their safe values and keeps them there. It stays until it is
     acknowledged, even if its cause has passed, so that a brief one cannot go unseen.
 
     Args:
         outputs: By tag.
-        tolerance: How long a trouble is borne before the alarm.
-        pulse_limit: How long the control loop may stand still.
-        notices: Gets what is to be recorded.
+        tolerance: Seconds for which a device may fail before the alarm.
+        heartbeat_timeout: Seconds for which the control loop may stand still.
+        events: Receives the events for the run's record.
         wake: Tells the I/O thread that it has something new to do.
+
+    Attributes:
+        tick: When the last sample was due, or None before the first.
     """
 
     def __init__(
         self,
-        outputs: Mapping[str, WiredOutput],
+        outputs: Mapping[str, ScaledTag],
         tolerance: float,
         heartbeat_timeout: float,
         events: deque[DriverEvent],
         wake: Callable[[], None],
     ) -> None:
+        self.tick: float | None = None
         self._outputs = outputs
         self._tolerance = tolerance
         self._heartbeat_timeout = heartbeat_timeout
@@ -85,6 +84,7 @@ class Interlock:
     def log_event(
         self, level: Literal["info", "warning", "error"], kind: str, subject: str, message: str
     ) -> None:
+        """Add an event for the run's record."""
         self._events.append(DriverEvent(level, kind, subject, message))
 
     def apply(self, values: Mapping[str, float], now: float) -> None:
@@ -102,8 +102,9 @@ class Interlock:
         self._wake()
 
     def heartbeat(self, now: float) -> None:
+        """Record that the control loop is alive."""
         with self._lock:
-            self.alarm(now)  # the pause that this pulse ends may have been too long
+            self.alarm(now)  # the pause that this heartbeat ends may have been too long
             self._heartbeat_at = now
 
     def report_fault(self, device: str, message: str, now: float, *, at_once: bool = False) -> None:
@@ -116,6 +117,7 @@ class Interlock:
             self.alarm(now)
 
     def clear_fault(self, device: str, now: float) -> None:
+        """Report that a device is under control again. An alarm that it caused stays latched."""
         with self._lock:
             self.alarm(now)
             self._faults.pop(device, None)
@@ -130,29 +132,30 @@ class Interlock:
                 self._wake()
 
     def confirm(self, tag: str, level: float) -> None:
-        """Take note that an output was read back at this level, which may be outdated by now."""
+        """Confirm an output that was read back at this level, if that is still its target."""
         with self._lock:
             if level == self._targets[tag]:
                 self._confirmed.add(tag)
 
     def withdraw_confirmation(self, tag: str) -> None:
-        """Take note that an output may have moved since it was read back."""
+        """Record that an output may have moved since it was read back."""
         with self._lock:
             self._confirmed.discard(tag)
 
     def found_wrong(self, tag: str, message: str, now: float) -> None:
-        """Take note that an output held something else than was written, as it may again."""
+        """Record that an output did not hold what was written, which starts its probation."""
         with self._lock:
             self._confirmed.discard(tag)
             self._found_wrong[tag] = (now, message)
 
     def closing_watch(self, tags: Iterable[str], now: float) -> float:
-        """Return for how long these outputs must be seen to stay safe, as the connection ends."""
+        """Return the seconds for which these outputs must be seen to stay safe at the end."""
         with self._lock:
             times = (self._found_wrong[tag][0] for tag in tags if tag in self._found_wrong)
             return PROBATION_SECONDS if any(now - at < _RECENT_SECONDS for at in times) else 0.0
 
     def is_confirmed(self, tag: str) -> bool:
+        """Whether an output has been read back at its target."""
         with self._lock:
             return tag in self._confirmed
 
@@ -184,6 +187,7 @@ class Interlock:
         return extremes
 
     def alarm(self, now: float) -> HardwareAlarm | None:
+        """Latch any alarm that is due, and return the present one, a lasting one first."""
         with self._lock:
             if (lasting := self._lasting_fault(now)) is not None:
                 self.latch(lasting)
@@ -204,7 +208,7 @@ class Interlock:
         return True
 
     def _lasting_fault(self, now: float) -> str | None:
-        """Return the first trouble that has outlasted its tolerance."""
+        """Return the first device fault that has outlasted its tolerance."""
         overdue = (each.message for each in self._faults.values() if now >= each.alarm_at)
         return next(overdue, None)
 

@@ -1,4 +1,4 @@
-"""When to read the inputs, so that they are fresh at each tick and the line is free after it."""
+"""The poll schedule, which makes inputs fresh at each tick and leaves the line free after it."""
 
 import math
 

@@ -57,7 +57,7 @@ class ModuleTable(Settings):
         arm_watchdog: Whether to arm that watchdog. By default yes, except on an ADAM-4024.
         store_safe_values: Whether the driver may store the tags' safe values in the module, as
             its watchdog and power-on values. If not, it refuses a module that holds others.
-        virtual: How the virtual rig plays this module. The drivers never read it.
+        virtual: The virtual rig's options for this module. The drivers never read it.
     """
 
     profile: str
@@ -77,7 +77,7 @@ class RigTable(Settings):
     Attributes:
         port: A device, a COM port, ``socket://``, ``rfc2217://``, or ``virtual``.
         timeout: Wall seconds to wait for a reply.
-        echo: Whether the adapter gives back what is sent.
+        echo: Whether the adapter echoes what is sent.
     """
 
     port: str

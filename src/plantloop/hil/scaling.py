@@ -1,4 +1,4 @@
-"""The straight line between a device's levels and a tag's values.
+"""Linear scaling between a device's levels and a tag's values.
 
 A *level* is what the device deals in, such as milliamperes or raw counts. A *value* is in the
 tag's unit.
@@ -16,7 +16,7 @@ from plantloop.core.units import Unit, are_equal, convert_temperature, find_unit
 Pair = tuple[float, float]
 
 MAX_OVER_RANGE = 0.5
-"""The share of its span by which a reading may leave its tag's range, and still be believed."""
+"""The share of its span by which a reading may leave its tag's range, and still be Good."""
 
 # Shares of an actuator's span.
 _MAX_READ_BACK_ERROR = 0.01
@@ -42,14 +42,17 @@ class ScaledTag:
 
     @property
     def tag(self) -> str:
+        """The tag's name."""
         return self.signal.tag
 
     @property
     def is_output(self) -> bool:
+        """Whether the tag is an actuator."""
         return self.signal.kind == "actuator"
 
     @property
     def safe_level(self) -> float:
+        """The level for an actuator's safe value."""
         return self.level_of(self.signal.safe)
 
     @cached_property
@@ -57,6 +60,11 @@ class ScaledTag:
         """The lowest and highest level that an actuator's range asks for."""
         low, high = sorted(map(self.level_of, self.signal.range))
         return low, high
+
+    @property
+    def span(self) -> float:
+        """The width of ``reach``."""
+        return self.reach[1] - self.reach[0]
 
     @cached_property
     def differing_units(self) -> tuple[Unit, Unit] | None:
@@ -73,6 +81,7 @@ class ScaledTag:
         return units if units and units[0].quantity == units[1].quantity == "temperature" else None
 
     def value_of(self, level: float) -> float:
+        """Return the tag's value at a level."""
         if self.conversion:
             return convert_temperature(level, *self.conversion)
         return _along(level, self.levels, self.values)
@@ -102,7 +111,7 @@ class ScaledTag:
         return origin + count * step
 
     def applied_value(self, value: float, step: float, origin: float = 0.0) -> float:
-        """Return what an actuator gets of a value, on a device that rounds as for ``rounded``."""
+        """Return the value that an actuator really gets, after clamping and ``rounded``."""
         wanted = self.level_of(value)
         level = self.rounded(wanted, step, origin)
         if level == self.rounded(self.safe_level, step, origin):
@@ -116,16 +125,18 @@ class ScaledTag:
 
         A relay's one step is its whole span. Half a step can never be told from rounding.
         """
-        span = self.reach[1] - self.reach[0]
+        span = self.span
         if not all(map(math.isfinite, self.signal.range)) and self.levels == self.values:
             span = 0.0
         share = _MAX_SAFE_READ_BACK_ERROR if is_safe else _MAX_READ_BACK_ERROR
         return min(step, max(step / 2, share * span))
 
     def produces(self, value: float) -> bool:
+        """Whether a value lies within the scale."""
         return min(self.values) <= value <= max(self.values)
 
     def value_text(self, value: float) -> str:
+        """Format a value with the tag's unit."""
         return f"{value:.6g} {self.signal.unit}".rstrip()
 
     def reading_problem(
@@ -161,9 +172,9 @@ class ScaledTag:
         return f"is in {theirs}, but {self.tag} is in {ours}; give signal and value to convert it"
 
     def safe_rounding_problem(self, step: float, origin: float = 0.0) -> str | None:
-        """Return what the device's rounding makes of the safe value, if that is far from it."""
+        """Return a problem if the device's rounding moves the safe value too far."""
         level = self.rounded(self.safe_level, step, origin)
-        if abs(level - self.safe_level) <= _MAX_SAFE_ROUNDING * (self.reach[1] - self.reach[0]):
+        if abs(level - self.safe_level) <= _MAX_SAFE_ROUNDING * self.span:
             return None
         safe, nearest = map(self.value_text, (self.signal.safe, self.value_of(level)))
         return f"cannot produce the safe value, {safe}: the nearest that it holds is {nearest}"
@@ -172,11 +183,8 @@ class ScaledTag:
         """Raise ScenarioError if the scale does not reach an actuator's safe value."""
         if not self.produces(self.signal.safe):
             low, high = sorted(self.values)
-            raise ScenarioError(
-                f"cannot produce the safe value, {self.value_text(self.signal.safe)}: "
-                f"it spans {low:.10g} to {high:.10g}",
-                key,
-            )
+            problem = f"cannot produce the safe value, {self.value_text(self.signal.safe)}"
+            raise ScenarioError(f"{problem}: it spans {low:.10g} to {high:.10g}", key)
 
 
 def read_values(given: Sequence[float] | None, signal: Signal, key: str) -> Pair:

@@ -121,7 +121,7 @@ def test_a_serial_device_is_opened_and_its_loss_is_survived(build):
         controller.write(b"$02M\r")
         assert controller.read(99) == b"!027021\r"
     wait_until(lambda: notices)
-    assert (notices[0].kind, rig.failure) == ("port", "")
+    assert (notices[0].kind, rig.failure) == ("port", None)
 
 
 @posix

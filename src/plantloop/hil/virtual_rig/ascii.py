@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import get_args
 
 from plantloop.hil.virtual_rig.channels import EmulatedOutput
@@ -39,7 +40,8 @@ class AsciiListener:
         elif 0 < len(self._heard) < _MAX_REQUEST:
             self._heard.append(byte)
             if byte == _CR:
-                frame, self._heard = bytes(self._heard), bytearray()
+                frame = bytes(self._heard)
+                self._heard.clear()
                 return frame
         return None
 
@@ -63,16 +65,12 @@ class EmulatedAsciiDevice(EmulatedDevice):
         commands |= self._watchdog_commands()
         self._commands = [(re.compile(pattern), action) for pattern, action in commands.items()]
 
-    @property
-    def has_checksum(self) -> bool:
-        return self.module.checksum
-
     def accept(self, frame: bytes) -> ReceivedRequest | None:
         text = frame.removesuffix(b"\r")
         if self.has_checksum:
-            text, given = text[:-2], text[-2:]
-            if given != checksum(text):
+            if text[-2:] != checksum(text[:-2]):
                 return None
+            text = text[:-2]
         if text == b"~**" and self.module.profile.maker == "icp-das":
             return ReceivedRequest(b"~", is_broadcast=True, is_write=False)
         if text[1:3] != b"%02X" % self.module.address or not text.isascii():
@@ -139,7 +137,8 @@ class EmulatedAsciiDevice(EmulatedDevice):
                 channel.stored_range = span
         module.address = module.address if module.options.init else address
         module.stored_format = _FORMATS[flags & 3]
-        module.filter_50_hz, module.slew = bool(flags & 0x80), flags >> 2 & 0x0F
+        module.filter_50_hz = bool(flags & 0x80)
+        module.slew = flags >> 2 & 0x0F
         if module.inputs and module.profile.maker == "advantech":
             module.silent_until = self._now + CALIBRATION_SECONDS
         return self._ok()
@@ -162,9 +161,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
         if module.profile.range_per_channel:
             commands[r"\$8C(\d)"] = lambda digit: self._ok(f"C{digit}R{self._range_code(digit)}")
         if module.profile.open_wire_flags and module.profile.ranges[0].is_thermocouple:
-            commands[r"\$B"] = lambda: self._ok(
-                f"{sum(flag << index for index, flag in enumerate(module.open_wires)):02X}"
-            )
+            commands[r"\$B"] = lambda: self._ok(f"{module.open_wire_mask:02X}")
         return commands
 
     def _output_commands(self) -> _Commands:
@@ -174,49 +171,39 @@ class EmulatedAsciiDevice(EmulatedDevice):
             return commands | {
                 r"#C(\d)(.+)": self._write,
                 r"#([SE])C(\d)(.+)": self._store_given,
-                r"\$6C(\d)": self._reader("commanded"),
-                r"\$DC(\d)": self._reader("power_on"),
-                r"\$8C(\d)": self._reader("level")
+                r"\$6C(\d)": partial(self._read_level, "commanded"),
+                r"\$DC(\d)": partial(self._read_level, "power_on"),
+                r"\$8C(\d)": partial(self._read_level, "level")
                 if module.options.read_back
                 else lambda digit: self._ok(f"C{digit}{self._range_code(digit)}"),
             }
         channel = r"(\d)" if len(module.outputs) > 1 else "()"
         commands |= {
             f"#{channel}(.+)": self._write,
-            rf"\$6{channel}": self._reader("commanded"),
-            rf"\$8{channel}": self._reader("level"),
-            rf"\$4{channel}": self._storer("power_on"),
+            rf"\$6{channel}": partial(self._read_level, "commanded"),
+            rf"\$8{channel}": partial(self._read_level, "level"),
+            rf"\$4{channel}": partial(self._store_present, "power_on"),
         }
         if len(module.outputs) > 1:
-            commands[rf"\$7{channel}"] = self._reader("power_on")
+            commands[rf"\$7{channel}"] = partial(self._read_level, "power_on")
         if module.profile.watchdog == "host":
-            commands |= {
-                f"~4{channel}": self._reader("safe"),
-                f"~5{channel}": self._storer("safe"),
-            }
+            commands[f"~4{channel}"] = partial(self._read_level, "safe")
+            commands[f"~5{channel}"] = partial(self._store_present, "safe")
         return commands
 
     def _output(self, digit: str) -> EmulatedOutput:
         return self.module.outputs[self._index(digit)]
 
-    def _reader(self, name: str) -> Callable[[str], str]:
-        """Return a command that reads one of an output's levels."""
+    def _read_level(self, name: str, digit: str) -> str:
+        """Reply with the level of this name of an output."""
+        output = self._output(digit)
+        return self._ok(output_field(self.module, getattr(output, name), output.range))
 
-        def read(digit: str) -> str:
-            output = self._output(digit)
-            return self._ok(output_field(self.module, getattr(output, name), output.range))
-
-        return read
-
-    def _storer(self, name: str) -> Callable[[str], str]:
-        """Return a command that stores the present output as its safe or power-on level."""
-
-        def keep(digit: str) -> str:
-            output = self._output(digit)
-            setattr(output, name, output.level)
-            return self._ok()
-
-        return keep
+    def _store_present(self, name: str, digit: str) -> str:
+        """Store an output's present level as its ``safe`` or ``power_on`` level."""
+        output = self._output(digit)
+        setattr(output, name, output.level)
+        return self._ok()
 
     def _store_given(self, which: str, digit: str, field: str) -> str | None:
         output = self._output(digit)
@@ -229,28 +216,31 @@ class EmulatedAsciiDevice(EmulatedDevice):
         return self._ok(f"{which}C{digit}")
 
     def _write(self, digit: str, field: str) -> str | None:
-        module, options, output = self.module, self.module.options, self._output(digit)
+        module = self.module
+        output = self._output(digit)
         level = output_level(module, field, output.range)
         if level is None:
             return None
-        excess = options.out_of_range if level != output.range.clip(level) else "accept"
+        excess = module.options.out_of_range if level != output.range.clip(level) else "accept"
         if excess != "ignore" and not module.write(output, level, self._now):
             return "!"
         if excess == "bare":
             return "?"
         if excess != "accept":
             raise _RejectedRequestError
-        is_long = options.acknowledgement == "long"
+        is_long = module.options.acknowledgement == "long"
         if module.profile.identity == "4024":
             return self._ok(f"C{digit}{field if is_long else ''}")
         return self._ok() if is_long else ">"
 
     def _reset_status(self) -> str:
-        restarted, self.module.restarted = self.module.restarted, False
-        return self._ok(f"{restarted:d}")
+        reply = self._ok(f"{self.module.restarted:d}")
+        self.module.restarted = False
+        return reply
 
     def _watchdog_commands(self) -> _Commands:
-        module, watchdog = self.module, self.module.watchdog
+        module = self.module
+        watchdog = module.watchdog
         if module.profile.watchdog == "host":
             return {
                 "~0": lambda: self._ok(f"{watchdog.armed << 7 | watchdog.tripped << 2:02X}"),
@@ -259,7 +249,7 @@ class EmulatedAsciiDevice(EmulatedDevice):
                 f"~3([01]){_BYTE}": lambda on, tenths: self._arm(on == "1", int(tenths, 16)),
             }
         if module.profile.watchdog == "timer":
-            write, read = ("X", "Y") if module.options.timer_commands == "XY" else ("X0", "X1")
+            write, read = {"XY": ("X", "Y"), "X0X1": ("X0", "X1")}[module.options.timer_commands]
             return {
                 rf"\${write}(\d{{4}})": lambda tenths: self._arm(int(tenths) > 0, int(tenths)),
                 rf"\${read}": lambda: self._ok(f"{watchdog.tenths:04d}"),

@@ -34,11 +34,11 @@ def _along(x: float, xs: tuple[float, ...], ys: tuple[float, ...]) -> float:
 
 @dataclass
 class EmulatedChannel:
-    """What inputs and outputs share.
+    """The base of inputs and outputs.
 
     Attributes:
         stored_range: The range that the module has stored.
-        wrong_range: What a fault has put in its place.
+        wrong_range: The range that a fault has put in its place.
         level: The last conversion, or the signal at the output, in the range's unit.
     """
 
@@ -63,6 +63,10 @@ class EmulatedInput(EmulatedChannel):
 
     enabled: bool = True
     is_open: bool = False
+
+    @property
+    def shows_open_wire(self) -> bool:
+        return self.enabled and self.is_open and (self.range.is_thermocouple or self.range.low > 0)
 
     def convert(self, value: float, open_wire: str) -> None:
         """Take a new reading of the tag's value, which is NaN where the sensor is broken."""

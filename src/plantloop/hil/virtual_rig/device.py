@@ -1,4 +1,4 @@
-"""A module as the line sees it: frames in, frames out."""
+"""The protocol side of an emulated module: takes request frames, and returns replies."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -15,19 +15,19 @@ class ReceivedRequest(NamedTuple):
 
 
 class EmulatedDevice(ABC):
-    """One protocol in front of one module. A reply has no checksum until it is sealed."""
+    """One protocol in front of one module. A reply gets its checksum in ``to_frame``."""
 
     def __init__(self, module: EmulatedModule) -> None:
         self.module = module
 
     @property
-    @abstractmethod
     def has_checksum(self) -> bool:
         """Whether its frames carry a checksum."""
+        return self.module.protocol == "modbus" or self.module.checksum
 
     @abstractmethod
     def accept(self, frame: bytes) -> ReceivedRequest | None:
-        """Return the request in a frame, if it is sound and for this module."""
+        """Return the request in a frame, if it is valid and for this module."""
 
     @abstractmethod
     def execute(self, request: ReceivedRequest, now: float) -> bytes | None:
@@ -35,7 +35,7 @@ class EmulatedDevice(ABC):
 
     @abstractmethod
     def refusal(self, request: ReceivedRequest) -> bytes:
-        """Return the reply of a module that understands, and will not."""
+        """Return the reply that rejects a valid request."""
 
     @abstractmethod
     def distort(self, fault: str, reply: bytes) -> bytes:
@@ -43,7 +43,7 @@ class EmulatedDevice(ABC):
 
     @abstractmethod
     def to_frame(self, reply: bytes, corrupt: bool = False) -> bytes:
-        """Return the whole frame, with a wrong checksum if ``spoil``."""
+        """Return the whole frame, with a wrong checksum if ``corrupt``."""
 
     @abstractmethod
     def poll(self) -> bytes:

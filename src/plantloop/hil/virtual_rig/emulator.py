@@ -25,10 +25,10 @@ _NOTICEABLE_LAG = 2.0  # wall s
 
 
 class RigEmulator:
-    """Takes bytes, commands and times, which are wall seconds since the rig was switched on.
+    """The emulated rig. It is given bytes, commands and times: wall seconds since power-on.
 
     Attributes:
-        notices: What has happened. Whoever reads them removes them.
+        events: The events not yet reported. Their reader removes them.
     """
 
     def __init__(
@@ -43,9 +43,8 @@ class RigEmulator:
         self.modules = build_modules(table, signals)
         self._faults = EmulatedFaults()
         self.line = EmulatedLine(table, self.modules, self._faults, seed)
-        self._process = EmulatedProcess(
-            plant, signals, self.modules, sample_time or plant.sample_time, speed, seed
-        )
+        sample_time = sample_time or plant.sample_time
+        self._process = EmulatedProcess(plant, signals, self.modules, sample_time, speed, seed)
         self._signals = {each.tag: each for each in signals if each.kind != "setpoint"}
         self._speed = speed
         self._has_lagged = False
@@ -58,7 +57,7 @@ class RigEmulator:
 
     @property
     def next_due(self) -> float:
-        """When the model takes its next step, or the next bytes reach the host."""
+        """The time of the model's next step, or of the next bytes to reach the host."""
         return min((self._process.time + self._process.step) / self._speed, self.line.next_due)
 
     def exchange(self, data: bytes, now: float) -> bytes:
@@ -75,7 +74,7 @@ class RigEmulator:
         return arrived if self.is_plugged else b""
 
     def command(self, line: str, now: float) -> str:
-        """Obey one line, and return one: ``ok ...``, ``error: ...`` or the status as JSON."""
+        """Run a command, and return a line: ``ok ...``, ``error: ...`` or the status as JSON."""
         try:
             match line.split():
                 case ["status"]:
@@ -101,7 +100,7 @@ class RigEmulator:
             return f"error: {error}"
 
     def status(self) -> dict[str, Any]:
-        """Return what is really so, whatever the host has been told."""
+        """Return the true state, whatever the modules have told the host."""
         process = self._process
         return {
             "time": round(process.time, 10),
@@ -146,18 +145,15 @@ class RigEmulator:
         if not named:
             labels = ", ".join(str(module.label) for module in self.modules)
             raise InputError(f"there is no module {fault.module}; the addresses are {labels}")
-        missing = [_missing_feature(device, fault.kind) for device in named]
-        if all(missing):
-            raise InputError(f"{fault.kind} needs a module with {missing[0]}")
-        return [
-            device.module for device, feature in zip(named, missing, strict=True) if not feature
-        ]
+        modules = [device.module for device in named if not _missing_feature(device, fault.kind)]
+        if not modules:
+            feature = _missing_feature(named[0], fault.kind)
+            raise InputError(f"{fault.kind} needs a module with {feature}")
+        return modules
 
     def _clear(self, words: list[str]) -> int:
-        if not words:
-            count = self._faults.clear(None, None, None)
-        elif words[0] in _SENSOR_FAULTS and len(words) == 1:
-            count = self._faults.clear(words[0], None, None)
+        if not words or (words[0] in _SENSOR_FAULTS and len(words) == 1):
+            count = self._faults.clear(words[0] if words else None, None, None)
         else:
             self._affected(fault := RigFault.parse(" ".join(words)))
             count = self._faults.clear(fault.kind, fault.module, fault.tag)
@@ -169,17 +165,16 @@ class RigEmulator:
         if (faults := self._faults.active) == self._applied:
             return
         self._applied = faults
-        self._process.overrides = {
-            each.tag: _SENSOR_FAULTS[each.kind] for each in faults if each.tag
-        }
+        overrides = {each.tag: _SENSOR_FAULTS[each.kind] for each in faults if each.tag}
+        self._process.overrides = overrides
         for device in self.line.devices:
             kinds = {each.kind for each in faults if each.module in (None, device.module.label)}
-            device.module.misconfigure(
-                {kind for kind in kinds if not _missing_feature(device, kind)}
-            )
+            possible = {kind for kind in kinds if not _missing_feature(device, kind)}
+            device.module.misconfigure(possible)
 
     def _set_disturbances(self, texts: dict[str, str]) -> None:
-        values, known = {}, self._process.disturbances
+        values = {}
+        known = self._process.disturbances
         for tag, text in texts.items():
             if tag not in known:
                 raise InputError(f"'{tag}' is no disturbance; {suggest(tag, known)}")
@@ -209,22 +204,22 @@ class RigEmulator:
         self.events.append(DriverEvent("warning", "watchdog", str(module.label), message))
 
     def _outputs_text(self, module: EmulatedModule, before: dict[str, float] | None = None) -> str:
-        text, after = "", self._process.actuators
+        text = ""
         for signal in (output.wire.signal for output in module.outputs if output.wire):
-            new = after[signal.tag]
-            if before is None:
-                change = "is at"
-            else:
+            new = self._process.actuators[signal.tag]
+            change = "is at"
+            if before is not None:
                 old = before[signal.tag]
                 change = "stays at" if old == new else f"goes from {old:.4g} to"
             text += f"; {signal.tag} {change} {new:.4g} {signal.unit}".rstrip()
         return text
 
 
-def _missing_feature(device: EmulatedDevice, kind: str) -> str:
-    """Return what a module would need for a fault of this kind, or "" if it has it."""
+def _missing_feature(device: EmulatedDevice, kind: str) -> str | None:
+    """Return the feature that a module lacks for a fault of this kind, if any."""
     module = device.module
-    is_modbus, is_adam = module.protocol == "modbus", module.profile.maker == "advantech"
+    is_modbus = module.protocol == "modbus"
+    is_adam = module.profile.maker == "advantech"
     has_settings = module.profile is not GENERIC and (is_adam or not is_modbus or module.inputs)
     needs = {
         "bad-checksum": (device.has_checksum, "a checksum"),
@@ -234,5 +229,5 @@ def _missing_feature(device: EmulatedDevice, kind: str) -> str:
         "wrong-range": (has_settings, "a range to read"),
         "wrong-format": (has_settings and not (is_adam and is_modbus), "a choice of formats"),
     }
-    has, what = needs.get(kind, (True, ""))
-    return "" if has else what
+    has, feature = needs.get(kind, (True, None))
+    return None if has else feature

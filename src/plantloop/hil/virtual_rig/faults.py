@@ -1,4 +1,4 @@
-"""The faults that the virtual rig can stage, their one-line form, and which are in force."""
+"""The faults that the virtual rig can inject, their text form, and the list of active ones."""
 
 import math
 from collections.abc import Sequence
@@ -93,12 +93,16 @@ def assignments(words: Sequence[str]) -> dict[str, str]:
 @dataclass
 class _ActiveFault:
     fault: RigFault
+    place: tuple[str, int | None, str | None]  # kind, module and tag
     until: float
     replies_left: float
 
+    def matches(self, *place: str | int | None) -> bool:
+        return all(part in (None, own) for part, own in zip(place, self.place, strict=True))
+
 
 class EmulatedFaults:
-    """The faults in force, oldest first."""
+    """The active faults, oldest first."""
 
     def __init__(self) -> None:
         self._active: list[_ActiveFault] = []
@@ -108,26 +112,16 @@ class EmulatedFaults:
         return [each.fault for each in self._active]
 
     def add(self, fault: RigFault, now: float) -> None:
-        """Stage a fault, in place of one of the same kind in the same place."""
+        """Activate a fault, in place of one of the same kind in the same place."""
         place = (fault.kind, fault.module, fault.tag)
-        self._active = [
-            each
-            for each in self._active
-            if (each.fault.kind, each.fault.module, each.fault.tag) != place
-        ]
+        self._active = [each for each in self._active if each.place != place]
         until = now + (fault.seconds or math.inf)
-        self._active.append(_ActiveFault(fault, until, fault.replies or math.inf))
+        self._active.append(_ActiveFault(fault, place, until, fault.replies or math.inf))
 
     def clear(self, kind: str | None, module: int | None, tag: str | None) -> int:
         """End the faults that match whatever is given, and return their number."""
         before = len(self._active)
-        self._active = [
-            each
-            for each in self._active
-            if kind not in (None, each.fault.kind)
-            or module not in (None, each.fault.module)
-            or tag not in (None, each.fault.tag)
-        ]
+        self._active = [each for each in self._active if not each.matches(kind, module, tag)]
         return before - len(self._active)
 
     def expire(self, now: float) -> None:

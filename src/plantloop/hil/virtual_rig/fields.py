@@ -26,12 +26,13 @@ def signed_counts(level: float, span: EmulatedRange) -> int:
 
 def input_field(module: EmulatedModule, channel: EmulatedInput) -> str:
     """Return one channel's part of the reply to ``#AA``."""
-    span, level, options = channel.range, channel.level, module.options
+    span = channel.range
+    level = channel.level
     is_hex = module.format == "hex"
     if not channel.enabled:
-        return " " * (4 if is_hex else 7) if options.disabled_fields == "blank" else ""
+        return " " * (4 if is_hex else 7) if module.options.disabled_fields == "blank" else ""
     if math.isnan(level) or (span.is_thermocouple and not span.low <= level <= span.high):
-        markers = _MARKERS[options.markers or module.profile.markers]
+        markers = _MARKERS[module.options.markers or module.profile.markers]
         over, under, broken = ("FFFF", "0000", "FFFF") if is_hex else markers
         return broken if math.isnan(level) else over if level > span.high else under
     if is_hex:
@@ -39,7 +40,7 @@ def input_field(module: EmulatedModule, channel: EmulatedInput) -> str:
     level = min(max(level, -_HEADROOM * span.high), _HEADROOM * span.high)
     if module.format == "percent":
         return _five_digits(100 * level / span.high, 2)
-    return _five_digits(level, options.decimals or span.decimals)
+    return _five_digits(level, module.options.decimals or span.decimals)
 
 
 def output_field(module: EmulatedModule, level: float, span: EmulatedRange) -> str:

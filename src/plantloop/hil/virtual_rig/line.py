@@ -43,7 +43,8 @@ class EmulatedLine:
         self._faults = faults
         self._random = random.Random(seed)
         self._character = (10 if table.parity == "none" else 11) / table.baudrate
-        self._ascii, self._modbus = AsciiListener(), ModbusListener()
+        self._ascii = AsciiListener()
+        self._modbus = ModbusListener()
         self._due: list[tuple[float, int, bytes]] = []
         self._order = itertools.count()
         self._free_at = -math.inf
@@ -52,15 +53,14 @@ class EmulatedLine:
 
     @property
     def next_due(self) -> float:
-        """When the next bytes reach the host."""
+        """The time at which the next bytes reach the host."""
         return self._due[0][0] if self._due else math.inf
 
     def receive(self, data: bytes, now: float) -> None:
         """Take bytes that the host began to send at this time."""
         if max((self._free_at - now) / self._character, len(self._due)) > _MAX_BACKLOG:
             return
-        echoes = self._table.echo != bool(self._faults.find("echo"))
-        if data and echoes:
+        if data and self._table.echo != bool(self._faults.find("echo")):
             self._send(data, max(now, self._free_at))
         for byte in data:
             self._free_at = max(now, self._free_at) + self._wire_time(1)
@@ -98,48 +98,51 @@ class EmulatedLine:
                     self._schedule(device, self._corrupt(device, reply))
 
     def _answer(self, device: EmulatedDevice, request: ReceivedRequest, now: float) -> bytes | None:
-        faults, label = self._faults, device.module.label
-        if faults.find("silence", label, spend=not request.is_broadcast):
+        label = device.module.label
+        if self._faults.find("silence", label, spend=not request.is_broadcast):
             return None
         device.module.on_request(now, request.is_broadcast, request.is_write)
         if request.is_broadcast:
             device.execute(request, now)
             return None
-        if faults.find("refuse", label, spend=True):
+        if self._faults.find("refuse", label, spend=True):
             return device.refusal(request)
         reply = device.execute(request, now)
-        is_lost = request.is_write and faults.find("unacknowledged", label, spend=True)
+        is_lost = request.is_write and self._faults.find("unacknowledged", label, spend=True)
         return None if is_lost else reply
 
     def _corrupt(self, device: EmulatedDevice, reply: bytes) -> bytes:
-        """Return the frame for a reply, as the faults in force leave it."""
-        faults, label = self._faults, device.module.label
+        """Return the frame for a reply, with the active faults applied."""
+        label = device.module.label
         for kind in ("wrong-address", "wrong-function", "wrong-length"):
-            if faults.find(kind, label) and (distorted := device.distort(kind, reply)) != reply:
-                faults.find(kind, label, spend=True)
+            if (
+                self._faults.find(kind, label)
+                and (distorted := device.distort(kind, reply)) != reply
+            ):
+                self._faults.find(kind, label, spend=True)
                 reply = distorted
-        is_corrupt = device.has_checksum and faults.find("bad-checksum", label, spend=True)
+        is_corrupt = device.has_checksum and self._faults.find("bad-checksum", label, spend=True)
         frame = device.to_frame(reply, corrupt=bool(is_corrupt))
-        if faults.find("garbage", label, spend=True):
+        if self._faults.find("garbage", label, spend=True):
             frame = self._random.randbytes(len(frame))
-        if faults.find("cut", label, spend=True):
+        if self._faults.find("cut", label, spend=True):
             frame = frame[: len(frame) // 2]
-        if faults.find("stray", label, spend=True):
+        if self._faults.find("stray", label, spend=True):
             stray = self._random.choice((b"\x00", b"\xff"))
             frame = stray + frame + stray
         return frame
 
     def _schedule(self, device: EmulatedDevice, frame: bytes) -> None:
-        faults, module = self._faults, device.module
+        module = device.module
         start = self._free_at + module.options.latency
         if module.protocol == "modbus":
             start += max(3.5 * self._character, _MIN_MODBUS_GAP)
-        if late := faults.find("late", module.label, spend=True):
+        if late := self._faults.find("late", module.label, spend=True):
             start += late.delay or _LATE_TIMEOUTS * self._table.timeout
         # A module answers in order, so its next reply waits behind a late one.
         is_held_up = late is not None or self._busy_until[device] > start
         start = max(start, self._busy_until[device])
-        pieces = faults.find("pieces", module.label, spend=True)
+        pieces = self._faults.find("pieces", module.label, spend=True)
         size = max(1, math.ceil(len(frame) / (_PIECES if pieces else 1)))
         gap = pieces.delay if pieces and pieces.delay else _PIECE_GAP
         end = self._send(frame[:size], start)

@@ -1,21 +1,15 @@
 """Modbus RTU from the module's side (Modbus Application Protocol Specification 1.1b3)."""
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
+from plantloop.hil.virtual_rig import registers
 from plantloop.hil.virtual_rig.device import EmulatedDevice, ReceivedRequest
 from plantloop.hil.virtual_rig.module import EmulatedModule
-from plantloop.hil.virtual_rig.registers import (
-    DEVICE_FAILURE,
-    ILLEGAL_ADDRESS,
-    ILLEGAL_FUNCTION,
-    ILLEGAL_VALUE,
-    ModbusError,
-    RegisterCell,
-    register_map,
-)
+from plantloop.hil.virtual_rig.registers import ModbusError, RegisterCell
 
-_READS, _WRITES = (1, 3, 4), (5, 6, 15, 16)
+_READS = (1, 3, 4)
+_WRITES = (5, 6, 15, 16)
 _MAX_FRAME = 256
 _SHORT_REQUEST = 8
 _MAX_CELLS = {1: 2000, 3: 125, 4: 125, 15: 1968, 16: 123}
@@ -70,39 +64,34 @@ class EmulatedModbusDevice(EmulatedDevice):
 
     def __init__(self, module: EmulatedModule) -> None:
         super().__init__(module)
-        self.cells = register_map(module)
-
-    @property
-    def has_checksum(self) -> bool:
-        return True
+        self.cells = registers.register_map(module)
 
     def accept(self, frame: bytes) -> ReceivedRequest | None:
         if frame[0] not in (0, self.module.address) or not _has_valid_crc(frame):
             return None
-        return ReceivedRequest(
-            frame[1:-2], is_broadcast=frame[0] == 0, is_write=frame[1] in _WRITES
-        )
+        return ReceivedRequest(frame[1:-2], is_broadcast=not frame[0], is_write=frame[1] in _WRITES)
 
     def execute(self, request: ReceivedRequest, now: float) -> bytes | None:
-        function, data = request.body[0], request.body[1:]
+        function = request.body[0]
         try:
             if function in _WRITES:
-                reply = self._write(function, data, now)
+                reply = self._write(function, request.body[1:], now)
             elif function in _READS and (function != 4 or self.module.options.function_4):
-                reply = self._read(function, data)
+                reply = self._read(function, request.body[1:])
             else:
-                raise ModbusError(ILLEGAL_FUNCTION)
+                raise ModbusError(registers.ILLEGAL_FUNCTION)
         except ModbusError as error:
             if error.code is None:
                 return None
-            function, reply = function | 0x80, bytes([error.code])
+            return bytes([self.module.address, function | 0x80, error.code])
         return bytes([self.module.address, function]) + reply
 
     def refusal(self, request: ReceivedRequest) -> bytes:
-        return bytes([self.module.address, request.body[0] | 0x80, DEVICE_FAILURE])
+        return bytes([self.module.address, request.body[0] | 0x80, registers.DEVICE_FAILURE])
 
     def distort(self, fault: str, reply: bytes) -> bytes:
-        unit, function, data = reply[0], reply[1], reply[2:]
+        unit, function = reply[:2]
+        data = reply[2:]
         if fault == "wrong-address":
             unit ^= 0x40
         elif fault == "wrong-function":
@@ -118,23 +107,21 @@ class EmulatedModbusDevice(EmulatedDevice):
         return reply + crc(reply + b"\x01" if corrupt else reply)
 
     def poll(self) -> bytes:
-        function, cells = (3, self.cells.holding) if self.cells.holding else (4, self.cells.inputs)
-        first = min(cells, default=0)
+        function = 3 if self.cells.holding else 4
+        first = min(self.cells.holding or self.cells.inputs, default=0)
         return self.to_frame(struct.pack(">BBHH", self.module.address, function, first, 1))
 
-    def _find(
-        self, table: Mapping[int, RegisterCell], first: int, count: int
-    ) -> list[RegisterCell]:
+    def _find(self, table: dict[int, RegisterCell], first: int, count: int) -> list[RegisterCell]:
         try:
             return [table[address] for address in range(first, first + count)]
         except KeyError:
             is_silent = self.module.options.unmapped == "silence"
-            raise ModbusError(None if is_silent else ILLEGAL_ADDRESS) from None
+            raise ModbusError(None if is_silent else registers.ILLEGAL_ADDRESS) from None
 
     def _read(self, function: int, data: bytes) -> bytes:
         first, count = struct.unpack(">HH", data)
         if not 1 <= count <= _MAX_CELLS[function]:
-            raise ModbusError(ILLEGAL_VALUE)
+            raise ModbusError(registers.ILLEGAL_VALUE)
         table = {1: self.cells.coils, 3: self.cells.holding, 4: self.cells.inputs}[function]
         numbers = [cell.read() for cell in self._find(table, first, count)]
         if function == 1:
@@ -150,9 +137,9 @@ class EmulatedModbusDevice(EmulatedDevice):
         writes = []
         for cell in self._find(table, int.from_bytes(data[:2]), len(numbers)):
             if cell.write is None:
-                raise ModbusError(ILLEGAL_ADDRESS)
+                raise ModbusError(registers.ILLEGAL_ADDRESS)
             if function not in cell.functions:
-                raise ModbusError(ILLEGAL_FUNCTION)
+                raise ModbusError(registers.ILLEGAL_FUNCTION)
             writes.append(cell.write)
         for write, number in zip(writes, numbers, strict=True):
             write(number, now)
@@ -161,7 +148,8 @@ class EmulatedModbusDevice(EmulatedDevice):
 
 
 def _written_numbers(function: int, data: bytes) -> Sequence[int]:
-    word, packed = int.from_bytes(data[2:4]), data[5:]
+    word = int.from_bytes(data[2:4])
+    packed = data[5:]
     if function == 6:
         return [word]
     if function == 5 and word in (0, 0xFF00):
@@ -171,4 +159,4 @@ def _written_numbers(function: int, data: bytes) -> Sequence[int]:
             return [int.from_bytes(packed, "little") >> index & 1 for index in range(word)]
         if function == 16 and len(packed) == 2 * word:
             return struct.unpack(f">{word}H", packed)
-    raise ModbusError(ILLEGAL_VALUE)
+    raise ModbusError(registers.ILLEGAL_VALUE)

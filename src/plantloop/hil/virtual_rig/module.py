@@ -9,14 +9,14 @@ from plantloop.hil.virtual_rig.options import EmulationOptions, Format
 from plantloop.hil.virtual_rig.profiles import GENERIC, EmulatedProfile, Protocol
 
 CALIBRATION_SECONDS = 7.0
-"""The longest that a module is deaf after power returns, or after it is configured."""
+"""The longest that a module is silent after power returns, or after it is configured."""
 
 _CONVERSIONS_PER_SECOND = 10
 
 
 @dataclass
 class EmulatedWatchdog:
-    """A module's watch on its host, in wall seconds."""
+    """A module's watchdog. Times are wall seconds."""
 
     tenths: int = 0
     armed: bool = False
@@ -28,10 +28,13 @@ class EmulatedWatchdog:
         return "tripped" if self.tripped else "armed" if self.armed else "off"
 
     def set(self, armed: bool, tenths: int, now: float) -> None:
-        self.armed, self.tenths, self.fed_at = armed, tenths, now
+        self.armed = armed
+        self.tenths = tenths
+        self.fed_at = now
 
     def clear(self, now: float) -> None:
-        self.tripped, self.fed_at = False, now
+        self.tripped = False
+        self.fed_at = now
 
     def is_overdue(self, now: float) -> bool:
         return self.armed and not self.tripped and now - self.fed_at >= self.tenths / 10
@@ -88,15 +91,12 @@ class EmulatedModule:
         return sum(channel.enabled << index for index, channel in enumerate(self.inputs))
 
     @property
-    def open_wires(self) -> list[bool]:
-        """For each input, whether it is open on a range where that can be told."""
-        return [
-            each.enabled and each.is_open and (each.range.is_thermocouple or each.range.low > 0)
-            for each in self.inputs
-        ]
+    def open_wire_mask(self) -> int:
+        """A bit for each input that is open, on a range where that can be detected."""
+        return sum(channel.shows_open_wire << index for index, channel in enumerate(self.inputs))
 
     def misconfigure(self, faults: Collection[str]) -> None:
-        """Take the kinds of fault in force, of which three change what the module is."""
+        """Apply the active kinds of fault. Three of them change the model, range or format."""
         self._faults = faults
         for channel in self.channels:
             others = (each for each in self.profile.ranges if each != channel.stored_range)
@@ -106,9 +106,8 @@ class EmulatedModule:
     def convert(self, time: float, read: Callable[[str], float], afresh: bool = False) -> None:
         """Convert the enabled inputs in turn, as far as the simulated time; or all, ``afresh``."""
         enabled = [channel for channel in self.inputs if channel.enabled]
-        rate = self.options.conversion_rate or _CONVERSIONS_PER_SECOND * (
-            len(enabled) if self.profile is GENERIC else 1
-        )
+        converters = len(enabled) if self.profile is GENERIC else 1
+        rate = self.options.conversion_rate or _CONVERSIONS_PER_SECOND * converters
         due = math.floor(time * rate + 1e-6)
         count = len(enabled) if afresh else min(due - self._conversions, len(enabled))
         self._conversions = due
@@ -146,7 +145,7 @@ class EmulatedModule:
         self.watchdog.tripped = True
         if self.profile.watchdog == "host" and self.options.trip_disarms:
             self.watchdog.armed = False
-        # Nothing says that an ADAM's timer does anything to the outputs, so assume the worse.
+        # Nothing says that an ADAM's timer does anything to the outputs, so assume the worst.
         usual = "hold" if self.profile.maker == "advantech" else "safe"
         if (self.options.on_expiry or usual) == "safe":
             for output in self.outputs:

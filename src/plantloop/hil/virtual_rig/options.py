@@ -1,4 +1,4 @@
-"""A module's ``virtual`` table: how it differs from the scenario, and what manuals leave open."""
+"""A module's ``virtual`` table: differences from the scenario, and choices the manuals omit."""
 
 from typing import Annotated, Any, Literal, TypeVar
 

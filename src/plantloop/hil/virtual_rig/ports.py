@@ -1,4 +1,4 @@
-"""Where the host meets the line: a pseudo-terminal, a TCP socket or a real serial port."""
+"""The virtual rig's ports: a pseudo-terminal, a TCP socket or a real serial port."""
 
 import ipaddress
 import os
@@ -34,11 +34,11 @@ _SERIAL_POLL = 0.002  # s
 
 
 class EmulatedPort(ABC):
-    """One end of a cable. Only one thread may use it.
+    """The rig's end of the connection to the host. Only one thread may use it.
 
     Attributes:
-        name: What the host opens.
-        has_wire_time: Whether bytes take their time on it by themselves.
+        name: The name that the host opens.
+        has_wire_time: Whether it has a real transmission time, so that none must be added.
     """
 
     name: str
@@ -46,11 +46,11 @@ class EmulatedPort(ABC):
 
     @abstractmethod
     def plug(self) -> None:
-        """Appear, under the same name each time, or raise OSError."""
+        """Make the port available, under the same name each time, or raise OSError."""
 
     @abstractmethod
     def unplug(self) -> None:
-        """Vanish."""
+        """Remove the port, as when its adapter is pulled out."""
 
     @abstractmethod
     def read(self, timeout: float) -> bytes:
@@ -170,8 +170,8 @@ class SocketPort(EmulatedPort):
         try:
             parts = urlsplit(url)
             host = "127.0.0.1" if parts.hostname == "localhost" else parts.hostname
-            address, port = ipaddress.IPv4Address(host), parts.port
-            if parts.scheme != "socket" or port is None or not address.is_loopback:
+            address = ipaddress.IPv4Address(host)
+            if parts.scheme != "socket" or (port := parts.port) is None or not address.is_loopback:
                 raise ValueError(url)
         except ValueError:
             raise InputError(

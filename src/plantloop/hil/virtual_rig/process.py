@@ -21,7 +21,7 @@ class EmulatedProcess:
         step: Simulated seconds per step. A model that is not an ODE may be able to move by whole
             samples only, and does so.
         true: The measurements free of noise; NaN where the model reports a fault.
-        overrides: What a faulty sensor gives instead, by tag.
+        overrides: The readings of faulty sensors, by tag.
     """
 
     def __init__(
@@ -37,10 +37,12 @@ class EmulatedProcess:
         wanted = max(wanted, _MIN_WALL_STEP * speed)
         per_sample = max(1, math.floor(sample_time / wanted + 1e-9))
         self.step = sample_time / per_sample
-        self._stride, self._move = (
-            (1, self.step) if isinstance(plant, OdeModel) else (per_sample, sample_time)
-        )
-        self._plant, self._signals, self._modules, self._seed = plant, signals, modules, seed
+        self._stride = 1 if isinstance(plant, OdeModel) else per_sample
+        self._move = self.step if isinstance(plant, OdeModel) else sample_time
+        self._plant = plant
+        self._signals = signals
+        self._modules = modules
+        self._seed = seed
         self.steps = 0
         self.batch = 0
         self.overrides: Mapping[str, float] = {}
@@ -53,7 +55,7 @@ class EmulatedProcess:
 
     @property
     def actuators(self) -> dict[str, float]:
-        """What each actuator does now. One that is not wired keeps its initial value."""
+        """Each actuator's present value. One that is not wired keeps its initial value."""
         return self._initial("actuator") | {
             output.wire.signal.tag: output.wire.value(output.level)
             for module in self._modules

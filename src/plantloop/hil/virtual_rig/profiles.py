@@ -1,4 +1,4 @@
-"""What each emulated module is: its channels, ranges, protocols and habits.
+"""The profile of each emulated module: its channels, ranges, protocols and behaviour.
 
 The figures are those of the Advantech ADAM-4000 and ICP DAS I-7000 manuals. None was checked on a
 real module.
@@ -16,7 +16,7 @@ class EmulatedRange:
     """A range that a channel can be set to, in degC, V, mV, mA or a register's raw numbers.
 
     Attributes:
-        code: How the module reports it.
+        code: The module's code for it.
         decimals: The digits after the point in an ASCII field.
     """
 

@@ -5,23 +5,21 @@ import struct
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from plantloop.core.signals import Signal
 from plantloop.hil.rig_schema import ChannelTable
-from plantloop.hil.virtual_rig.channels import (
-    AMBIENT,
-    EmulatedChannel,
-    EmulatedInput,
-    EmulatedOutput,
-)
+from plantloop.hil.virtual_rig import channels
+from plantloop.hil.virtual_rig.channels import EmulatedChannel, EmulatedInput, EmulatedOutput
 from plantloop.hil.virtual_rig.fields import signed_counts
 from plantloop.hil.virtual_rig.module import EmulatedModule
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = range(1, 5)
 
 _LAYOUTS = {"int16": ">h", "uint16": ">H", "int32": ">i", "uint32": ">I", "float32": ">f"}
 _ADAM_OUTPUT_COUNTS = 4095
+
+_Writer = Callable[[EmulatedOutput, int, float], None]
 
 
 class ModbusError(Exception):
@@ -78,7 +76,11 @@ def register_map(module: EmulatedModule) -> EmulatedRegisterMap:
     return {"advantech": _adam_map, "icp-das": _m7000_map, "any": _described_map}[maker](module)
 
 
-def _row(first: int, cells: Iterable[RegisterCell]) -> dict[int, RegisterCell]:
+def _row(
+    first: int, items: Iterable[Any], read: Callable[[Any], int], write: _Writer | None = None
+) -> dict[int, RegisterCell]:
+    """Return a cell for each item, which ``read`` and ``write`` get as their first argument."""
+    cells = (RegisterCell(partial(read, each), write and partial(write, each)) for each in items)
     return dict(enumerate(cells, first))
 
 
@@ -89,11 +91,8 @@ def _clipped_level(channel: EmulatedChannel) -> float:
 
 def _adam_map(module: EmulatedModule) -> EmulatedRegisterMap:
     def reading(channel: EmulatedInput) -> int:
-        return (
-            round(channel.range.fraction(_clipped_level(channel)) * 0xFFFF)
-            if channel.enabled
-            else 0
-        )
+        fraction = channel.range.fraction(_clipped_level(channel))
+        return round(fraction * 0xFFFF) if channel.enabled else 0
 
     def commanded(output: EmulatedOutput) -> int:
         return round(output.range.fraction(output.commanded) * _ADAM_OUTPUT_COUNTS)
@@ -105,23 +104,16 @@ def _adam_map(module: EmulatedModule) -> EmulatedRegisterMap:
         if excess != "accept":
             raise ModbusError(ILLEGAL_VALUE)
 
-    def range_code(channel: EmulatedChannel) -> int:
-        return channel.range.code
-
     cells = EmulatedRegisterMap()
-    cells.holding |= _row(
-        200, (RegisterCell(partial(range_code, each)) for each in module.channels)
-    )
+    cells.holding |= _row(200, module.channels, lambda channel: channel.range.code)
     cells.holding[210] = RegisterCell(lambda: int(module.identity[:4], 16))
     cells.holding[211] = RegisterCell(lambda: 0x5000 if module.identity.endswith("P") else 0)
     if module.inputs:
-        cells.holding |= _row(0, (RegisterCell(partial(reading, each)) for each in module.inputs))
+        cells.holding |= _row(0, module.inputs, reading)
         cells.holding[220] = RegisterCell(lambda: module.enabled_mask)
-        flags = (partial(lambda n: module.open_wires[n], n) for n in range(len(module.inputs)))
-        cells.coils |= _row(200, map(RegisterCell, flags))
+        cells.coils |= _row(200, module.inputs, lambda channel: channel.shows_open_wire)
     else:
-        outputs = (RegisterCell(partial(commanded, o), partial(command, o)) for o in module.outputs)
-        cells.holding |= _row(0, outputs)
+        cells.holding |= _row(0, module.outputs, commanded, command)
         cells.holding[214] = RegisterCell(lambda: module.watchdog.armed)
         cells.holding[215] = RegisterCell(lambda: module.watchdog.tripped)
     cells.inputs = cells.holding
@@ -158,7 +150,8 @@ def _m7000_map(module: EmulatedModule) -> EmulatedRegisterMap:
 
 def _m7018_map(module: EmulatedModule) -> EmulatedRegisterMap:
     def reading(channel: EmulatedInput) -> int:
-        span, level = channel.range, channel.level
+        span = channel.range
+        level = channel.level
         if not channel.enabled:
             return 0
         if not span.low <= level <= span.high:
@@ -171,10 +164,10 @@ def _m7018_map(module: EmulatedModule) -> EmulatedRegisterMap:
     def set_format(on: int, now: float) -> None:
         module.stored_format = "engineering" if on else "hex"
 
-    values = _row(0, (RegisterCell(partial(reading, each)) for each in module.inputs))
+    values = _row(0, module.inputs, reading)
     return EmulatedRegisterMap(
         coils={268: RegisterCell(lambda: module.format == "engineering", set_format)},
-        inputs=values | {128: RegisterCell(lambda: round(AMBIENT * 100))},
+        inputs=values | {128: RegisterCell(lambda: round(channels.AMBIENT * 100))},
         holding=values | {486: RegisterCell(lambda: module.inputs[0].range.code)},
     )
 
@@ -182,10 +175,6 @@ def _m7018_map(module: EmulatedModule) -> EmulatedRegisterMap:
 def _m7024_map(module: EmulatedModule) -> EmulatedRegisterMap:
     def level_of(output: EmulatedOutput, word: int) -> int:
         return word - 0x10000 if output.range.low < 0 and word > 0x7FFF else word
-
-    def read(output: EmulatedOutput, name: str) -> int:
-        level: float = getattr(output, name)
-        return round(level) & 0xFFFF
 
     def command(output: EmulatedOutput, word: int, now: float) -> None:
         when_tripped = module.options.when_tripped
@@ -195,13 +184,9 @@ def _m7024_map(module: EmulatedModule) -> EmulatedRegisterMap:
     def store_safe(output: EmulatedOutput, word: int, now: float) -> None:
         output.safe = level_of(output, word)
 
-    outputs = module.outputs
-    holding = _row(
-        0, (RegisterCell(partial(read, o, "commanded"), partial(command, o)) for o in outputs)
-    )
+    holding = _row(0, module.outputs, lambda output: round(output.commanded) & 0xFFFF, command)
     if (first := module.options.safe_register) is not None:
-        safe = (RegisterCell(partial(read, o, "safe"), partial(store_safe, o)) for o in outputs)
-        holding |= _row(first, safe)
+        holding |= _row(first, module.outputs, lambda each: round(each.safe) & 0xFFFF, store_safe)
     return EmulatedRegisterMap(holding=holding)
 
 
@@ -211,7 +196,8 @@ class _RegisterNumber:
     def __init__(
         self, module: EmulatedModule, channel: EmulatedChannel, table: ChannelTable
     ) -> None:
-        self._module, self._channel = module, channel
+        self._module = module
+        self._channel = channel
         self._layout = _LAYOUTS[table.type]
         self._order = 1 if table.word_order == "high-first" else -1
         self._written: dict[int, int] = {}
@@ -224,7 +210,8 @@ class _RegisterNumber:
 
     def settle(self, now: float) -> bool:
         """Act on the words just written. False if they make no finite number."""
-        written, self._written = self._written, {}
+        written = self._written
+        self._written = {}
         if written and isinstance(self._channel, EmulatedOutput):
             words = [written.get(index, old) for index, old in enumerate(self._words())]
             data = b"".join(word.to_bytes(2) for word in words[:: self._order])
@@ -235,11 +222,11 @@ class _RegisterNumber:
         return True
 
     def _words(self) -> tuple[int, ...]:
-        channel = self._channel
+        level = _clipped_level(self._channel)
         if self._layout != ">f":
-            level: float = round(_clipped_level(channel))
-        else:
-            level = _clipped_level(channel) if math.isfinite(channel.level) else channel.level
+            level = round(level)
+        elif not math.isfinite(self._channel.level):
+            level = self._channel.level
         data = struct.pack(self._layout, level)
         return struct.unpack(f">{len(data) // 2}H", data)[:: self._order]
 

@@ -1,8 +1,8 @@
 """The virtual rig on a port and the wall clock."""
 
-import threading
 import time
 from collections.abc import Callable, Sequence
+from threading import Condition, Event, Thread
 from typing import Any
 
 from plantloop.core.errors import PlantloopError, ScenarioError, describe
@@ -31,10 +31,10 @@ class VirtualRig:
         notify: Gets each event, such as a watchdog's trip, on the rig's thread. It must not wait.
 
     Attributes:
-        failure: Why the rig stopped by itself, or "".
+        failure: The reason why the rig stopped by itself, or None.
 
     Raises:
-        ScenarioError: The table cannot be played.
+        ScenarioError: The table cannot be emulated.
     """
 
     def __init__(
@@ -56,12 +56,12 @@ class VirtualRig:
             raise
         except Exception as error:
             raise ScenarioError(describe(error), "plant") from error
-        self.failure = ""
+        self.failure: str | None = None
         self._table = table
         self._notify = notify
-        self._condition = threading.Condition()
-        self._stopping = threading.Event()
-        self._thread: threading.Thread | None = None
+        self._condition = Condition()
+        self._stopping = Event()
+        self._thread: Thread | None = None
         self._started_at = 0.0
         self._is_plugged = False
 
@@ -79,15 +79,14 @@ class VirtualRig:
             raise PlantloopError("a virtual rig can be started only once")
         opened = open_port(port, self._table)
         self._emulator.line.paced = not opened.has_wire_time
-        self._started_at, self._is_plugged = time.monotonic(), True
-        self._thread = threading.Thread(
-            target=self._serve, args=(opened,), name="virtual rig", daemon=True
-        )
+        self._started_at = time.monotonic()
+        self._is_plugged = True
+        self._thread = Thread(target=self._serve, args=(opened,), name="virtual rig", daemon=True)
         self._thread.start()
         return opened.name
 
     def command(self, line: str) -> str:
-        """Obey one line, and return one: ``ok ...``, ``error: ...`` or the status as JSON.
+        """Run one command, and return one line: ``ok ...``, ``error: ...`` or the status as JSON.
 
         Any thread may call it. On return the command has taken effect.
         """
@@ -98,12 +97,7 @@ class VirtualRig:
                 self._fail(error)
                 return f"error: {self.failure}"
             if self._thread is not None:
-                self._condition.wait_for(
-                    lambda: (
-                        self._is_plugged == self._emulator.is_plugged or self._stopping.is_set()
-                    ),
-                    _PLUG_TIMEOUT,
-                )
+                self._condition.wait_for(self._has_followed_plug, _PLUG_TIMEOUT)
         return reply
 
     def status(self) -> dict[str, Any]:
@@ -132,13 +126,14 @@ class VirtualRig:
 
     def _serve(self, port: EmulatedPort) -> None:
         try:
-            data, emulator = b"", self._emulator
+            data = b""
             while not self._stopping.is_set():
                 with self._condition:
-                    reply = emulator.exchange(data, self._now())
+                    reply = self._emulator.exchange(data, self._now())
                     self._follow_plug(port)
-                    events, emulator.events = emulator.events, []
-                    wait = min(max(emulator.next_due - self._now(), _MIN_WAIT), _MAX_WAIT)
+                    events = self._emulator.events
+                    self._emulator.events = []
+                    wait = min(max(self._emulator.next_due - self._now(), _MIN_WAIT), _MAX_WAIT)
                 for event in events:
                     self._notify(event)
                 data = self._transfer(port, reply, wait)
@@ -146,6 +141,9 @@ class VirtualRig:
             self._fail(error)
         finally:
             port.close()
+
+    def _has_followed_plug(self) -> bool:
+        return self._is_plugged == self._emulator.is_plugged or self._stopping.is_set()
 
     def _follow_plug(self, port: EmulatedPort) -> None:
         if self._is_plugged == self._emulator.is_plugged:

@@ -2,27 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.signals import Signal
 from plantloop.core.units import CELSIUS, convert_temperature, find_unit
 from plantloop.hil.rig_schema import ChannelTable, ModuleTable, RigTable
+from plantloop.hil.virtual_rig import profiles
 from plantloop.hil.virtual_rig.channels import EmulatedInput, EmulatedOutput, EmulatedWire
 from plantloop.hil.virtual_rig.module import EmulatedModule
 from plantloop.hil.virtual_rig.options import EmulationOptions, read_table
-from plantloop.hil.virtual_rig.profiles import (
-    GENERIC,
-    PROFILES,
-    REGISTER_TYPES,
-    EmulatedProfile,
-    EmulatedRange,
-    Protocol,
-)
+from plantloop.hil.virtual_rig.profiles import GENERIC, EmulatedProfile, EmulatedRange, Protocol
 from plantloop.hil.virtual_rig.registers import place_of
 
 _INIT_BAUDRATE = 9600
 _MAX_UNIT = 247
 
+_Tags = Mapping[str, Signal]
 _Wired = list[tuple[EmulatedWire, EmulatedRange]]
 
 
@@ -30,12 +26,13 @@ def build_modules(table: RigTable, signals: Sequence[Signal]) -> list[EmulatedMo
     """Return the modules as they are at time 0, just powered up and ready.
 
     Raises:
-        ScenarioError: The table cannot be played.
+        ScenarioError: The table cannot be emulated.
     """
     tags = {each.tag: each for each in signals if each.kind in ("measurement", "actuator")}
     modules: list[EmulatedModule] = []
     for index, entry in enumerate(table.modules):
-        key, earlier = f"rig.modules.{index}", table.modules[:index]
+        key = f"rig.modules.{index}"
+        earlier = table.modules[:index]
         if any(other.address == entry.address for other in earlier):
             raise ScenarioError(f"another module has address {entry.address}", f"{key}.address")
         for tag in entry.channels:
@@ -45,9 +42,7 @@ def build_modules(table: RigTable, signals: Sequence[Signal]) -> list[EmulatedMo
     return modules
 
 
-def _module(
-    entry: ModuleTable, baudrate: int, tags: Mapping[str, Signal], key: str
-) -> EmulatedModule:
+def _module(entry: ModuleTable, baudrate: int, tags: _Tags, key: str) -> EmulatedModule:
     described = _profile(entry.profile, f"{key}.profile")
     protocol = _protocol(described, entry.protocol, f"{key}.protocol")
     if protocol == "modbus" and not 1 <= entry.address <= _MAX_UNIT:
@@ -79,7 +74,7 @@ def _module(
         slew=options.slew,
     )
     if options.init:
-        module.address, module.baudrate, module.checksum = 0, _INIT_BAUDRATE, False
+        module = replace(module, address=0, baudrate=_INIT_BAUDRATE, checksum=False)
     _store_levels(module, key)
     module.power_up(0.0)
     _start_watchdog(module, key)
@@ -87,9 +82,9 @@ def _module(
 
 
 def _profile(name: str, key: str) -> EmulatedProfile:
-    if name not in PROFILES:
-        raise ScenarioError(f"unknown profile '{name}'; {suggest(name, PROFILES)}", key)
-    return PROFILES[name]
+    if name not in profiles.PROFILES:
+        raise ScenarioError(f"unknown profile '{name}'; {suggest(name, profiles.PROFILES)}", key)
+    return profiles.PROFILES[name]
 
 
 def _protocol(profile: EmulatedProfile, asked: Protocol | None, key: str) -> Protocol:
@@ -107,11 +102,7 @@ def _range(profile: EmulatedProfile, name: str | None, key: str) -> EmulatedRang
 
 
 def _wires(
-    entry: ModuleTable,
-    profile: EmulatedProfile,
-    protocol: Protocol,
-    tags: Mapping[str, Signal],
-    key: str,
+    entry: ModuleTable, profile: EmulatedProfile, protocol: Protocol, tags: _Tags, key: str
 ) -> _Wired:
     wired: _Wired = []
     taken: dict[tuple[str, int], str] = {}
@@ -121,7 +112,8 @@ def _wires(
             raise ScenarioError(f"is no measurement or actuator; {suggest(tag, tags)}", where)
         signal = tags[tag]
         if profile is GENERIC:
-            places, span = _register_places(signal, table, where), REGISTER_TYPES[table.type]
+            places = _register_places(signal, table, where)
+            span = profiles.REGISTER_TYPES[table.type]
         else:
             places = [("channel", _channel_number(profile, signal, table, where))]
             span = _range(profile, table.range, f"{where}.range")
@@ -129,7 +121,7 @@ def _wires(
                 # The M-7024's scaling is not published, so the scenario gives its raw numbers.
                 if table.signal is None:
                     raise ScenarioError("is missing: give two raw numbers", f"{where}.signal")
-                span = REGISTER_TYPES["int16" if table.signal[0] < 0 else "uint16"]
+                span = profiles.REGISTER_TYPES["int16" if table.signal[0] < 0 else "uint16"]
             elif wired and span != wired[0][1] and not profile.range_per_channel:
                 raise ScenarioError("this module has one range for all channels", f"{where}.range")
         for place in places:
@@ -162,7 +154,7 @@ def _channel_number(profile: EmulatedProfile, signal: Signal, table: ChannelTabl
 
 
 def _wire(signal: Signal, table: ChannelTable, span: EmulatedRange, key: str) -> EmulatedWire:
-    if table.signal is None and (span.is_thermocouple or span.name in REGISTER_TYPES):
+    if table.signal is None and (span.is_thermocouple or span.name in profiles.REGISTER_TYPES):
         if table.value is not None:
             raise ScenarioError("is needed beside value", f"{key}.signal")
         unit = find_unit(signal.unit)
@@ -170,7 +162,8 @@ def _wire(signal: Signal, table: ChannelTable, span: EmulatedRange, key: str) ->
             ends = (convert_temperature(level, CELSIUS, unit) for level in (0, 100))
             return EmulatedWire(signal, table, (0, 100), tuple(ends))
         return EmulatedWire(signal, table)
-    levels, values = table.signal or (span.low, span.high), table.value or signal.range
+    levels = table.signal or (span.low, span.high)
+    values = table.value or signal.range
     for name, pair in (("signal", levels), ("value", values)):
         if not 0 < abs(pair[1] - pair[0]) < math.inf:
             raise ScenarioError("needs two different, finite numbers", f"{key}.{name}")
@@ -181,32 +174,28 @@ def _channels(
     profile: EmulatedProfile, wired: _Wired, options: EmulationOptions, key: str
 ) -> tuple[list[EmulatedInput], list[EmulatedOutput]]:
     forced = _range(profile, options.range, f"{key}.range") if options.range else None
+    inputs: list[EmulatedInput] = []
+    outputs: list[EmulatedOutput] = []
     if profile is GENERIC:
-        return (
-            [
-                EmulatedInput(span, wire)
-                for wire, span in wired
-                if wire.signal.kind == "measurement"
-            ],
-            [EmulatedOutput(span, wire) for wire, span in wired if wire.signal.kind == "actuator"],
-        )
-    # Another model than the one described takes those wires and ranges that fit it.
+        inputs += [EmulatedInput(span, w) for w, span in wired if w.signal.kind == "measurement"]
+        outputs += [EmulatedOutput(span, w) for w, span in wired if w.signal.kind == "actuator"]
+        return inputs, outputs
+    # A model other than the scenario's takes those wires and ranges that fit it.
     kind = "measurement" if profile.inputs else "actuator"
-    available = {each.name: each for each in profile.ranges} | REGISTER_TYPES
+    available = {each.name: each for each in profile.ranges} | profiles.REGISTER_TYPES
     fitting = {
         wire.table.channel or 0: (forced or available.get(span.name, profile.ranges[0]), wire)
         for wire, span in wired
         if wire.signal.kind == kind
     }
     usual = next((span for span, _ in fitting.values()), forced or profile.ranges[0])
-    inputs, outputs = [], []
     for index in range(profile.inputs or profile.outputs):
         span, wire = fitting.get(index, (usual, None))
         span = span if profile.range_per_channel else usual
         if profile.inputs:
             inputs.append(EmulatedInput(span, wire, enabled=index not in options.disabled))
         else:
-            steps = 0 if span.name in REGISTER_TYPES else profile.output_steps
+            steps = 0 if span.name in profiles.REGISTER_TYPES else profile.output_steps
             outputs.append(EmulatedOutput(span, wire, steps=steps))
     return inputs, outputs
 

@@ -1,1 +1,1 @@
-"""Another vendor's OPC UA server, as of a PLC or DCS, made to act as a plant."""
+"""The driver for the OPC UA server of a PLC, a DCS or a gateway."""

@@ -1,4 +1,4 @@
-"""Finds the scenario's nodes on the server, and what they hold. It writes nothing."""
+"""Node discovery: finds and checks the scenario's nodes on the server. It writes nothing."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,16 +17,7 @@ from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.drivers.plc.session import PlcSession, content
 from plantloop.hil.drivers.plc.write_tracking import BadReading
 
-_Ids = ua.AttributeIds
-_ATTRIBUTES = (
-    _Ids.NodeClass,
-    _Ids.DataType,
-    _Ids.ValueRank,
-    _Ids.AccessLevel,
-    _Ids.UserAccessLevel,
-    _Ids.Value,
-)
-_READABLE, _WRITABLE = 1, 2
+_ATTRIBUTES = ("NodeClass", "DataType", "ValueRank", "AccessLevel", "UserAccessLevel", "Value")
 # The built-in types have the same numbers as nodes and in a variant.
 _BUILT_IN: dict[object, str] = {
     number: ua.VariantType(number).name
@@ -39,7 +30,7 @@ _ABSTRACT_TYPES: dict[object, str] = {
     ua.ObjectIds.UInteger: "UInt32",
     ua.ObjectIds.Enumeration: "Int32",
 }
-# A gateway's words for a device that it cannot reach. Any other doubt is put down to the sensor.
+# A gateway's statuses for a device that it cannot reach. Any other is taken as a sensor failure.
 _UNREACHABLE = {
     "BadCommunicationError",
     "BadNoCommunication",
@@ -53,7 +44,7 @@ _UNREACHABLE = {
 
 
 class PlcNode(NamedTuple):
-    """A node that passed its checks. It holds for one session."""
+    """A node that passed its checks. It is valid for one session."""
 
     id: ua.NodeId
     kind: NodeNumberType
@@ -64,7 +55,7 @@ class PlcNode(NamedTuple):
 
 
 class DiscoveredNodes(NamedTuple):
-    """Each tag, and the heartbeat, is in one of these two."""
+    """The result of a discovery. Each tag, and the heartbeat, has a node or a problem."""
 
     nodes: dict[str, PlcNode]
     problems: dict[str, str]
@@ -89,7 +80,7 @@ def status_name(status: ua.StatusCode) -> str:
 
 
 class NodeDiscovery:
-    """Surveys each session of one plant.
+    """The node discovery of one plant, which is repeated for each session.
 
     An index in the scenario means the namespace that has it in the first session. A restart of the
     server may give that index to other nodes.
@@ -105,7 +96,10 @@ class NodeDiscovery:
         self._first_namespaces: list[str] | None = None
 
     async def discover(self, session: PlcSession) -> DiscoveredNodes:
-        found, ids, namespaces = DiscoveredNodes({}, {}), {}, await session.namespaces()
+        """Resolve and check every node in this session."""
+        found = DiscoveredNodes({}, {})
+        ids = {}
+        namespaces = await session.namespaces()
         for name, text in self._texts.items():
             if isinstance(node := self._resolve(NodeAddress.parse(text), namespaces), str):
                 found.problems[name] = node
@@ -114,7 +108,8 @@ class NodeDiscovery:
         for name, other in clashes(ids, self.points.values()).items():
             found.problems[name] = f"{self._texts[name]} is the same node as {key_of(other)}"
             del ids[name]
-        columns = [await session.read(list(ids.values()), each) for each in _ATTRIBUTES]
+        nodes = list(ids.values())
+        columns = [await session.read(nodes, ua.AttributeIds[each]) for each in _ATTRIBUTES]
         for (name, node), *attributes in zip(ids.items(), *columns, strict=True):
             if isinstance(kind := await self._examine(name, node, attributes, session), str):
                 found.problems[name] = f"{self._texts[name]} {kind}"
@@ -125,7 +120,8 @@ class NodeDiscovery:
     def _resolve(self, address: NodeAddress, namespaces: list[str]) -> ua.NodeId | str:
         if self._first_namespaces is None:
             self._first_namespaces = namespaces
-        first, index = self._first_namespaces, address.namespace
+        first = self._first_namespaces
+        index = address.namespace
         if isinstance(index, int) and index >= len(first):
             return f"the server has no namespace {index}; its last is {len(first) - 1}"
         if isinstance(index, str) or namespaces[: index + 1] != first[: index + 1]:
@@ -158,9 +154,9 @@ class NodeDiscovery:
             return f"is of type {type_name}, not a number"
         is_written = name == HEARTBEAT or self.points[name].is_output
         for bits, whom in ((access, ""), (user_access, " for this user")):
-            if bits is not None and is_written and not bits & _WRITABLE:
+            if bits is not None and is_written and not bits & ua.AccessLevelType.CurrentWrite:
                 return f"is read-only{whom}"
-            if bits is not None and name != HEARTBEAT and not bits & _READABLE:
+            if bits is not None and name != HEARTBEAT and not bits & ua.AccessLevelType.CurrentRead:
                 return f"is not readable{whom}"
         if name in self._units_unread:
             unit = _known_unit(await session.engineering_units(node))

@@ -1,32 +1,27 @@
-"""The I/O from ``open`` to ``close``, on a thread and an event loop of its own."""
+"""The I/O thread of a PLC connection, with an event loop of its own."""
 
 import asyncio
 import math
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
+from threading import Event, Thread
 
 from asyncua import ua
 
 from plantloop.core.backoff import backoff_delay
 from plantloop.core.errors import InputError, describe
-from plantloop.core.hardware import CONFIRMED, DriverEvent, OutputStatus
+from plantloop.core.hardware import DriverEvent, OutputStatus
 from plantloop.core.signals import BadQuality
-from plantloop.hil import poll_schedule
-from plantloop.hil.drivers.plc.discovery import (
-    DiscoveredNodes,
-    NodeDiscovery,
-    level_in,
-    status_name,
-)
+from plantloop.hil.drivers.plc import discovery
 from plantloop.hil.drivers.plc.points import HEARTBEAT, PlcPoint, key_of
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.drivers.plc.session import STATE, PlcSession, SessionError, content, read_login
 from plantloop.hil.drivers.plc.write_tracking import BadReading, PlcImage
-from plantloop.hil.interlock import PROBATION_SECONDS, SCAN_SECONDS
+from plantloop.hil.interlock import NOT_FINISHED, PROBATION_SECONDS, SCAN_SECONDS, final_status
+from plantloop.hil.poll_schedule import next_poll
 
 _RECONNECT_PAUSES = (0.05, 1.0)
 _DISCOVERY_INTERVAL = 2.0
@@ -37,7 +32,10 @@ _MAX_SILENT_WAIT = 5.0
 
 
 class PlcDriver:
-    """One request at a time, so that a read-back never overtakes its write. Moves go first."""
+    """The scheduler of all I/O with one PLC.
+
+    It sends one request at a time, so that a read-back never overtakes its write. Moves go first.
+    """
 
     def __init__(
         self,
@@ -50,28 +48,26 @@ class PlcDriver:
         self._table = table
         self._period = period
         self._events = events
-        self._discovery = NodeDiscovery(table, points)
+        self._discovery = discovery.NodeDiscovery(table, points)
         self._points = self._discovery.points
         self._outputs = [tag for tag, point in points.items() if point.is_output]
         self._steps: dict[str, float] = {}
         self.image = self._new_image()
-        self._found = DiscoveredNodes({}, {})
+        self._found = discovery.DiscoveredNodes({}, {})
         self._loop = asyncio.new_event_loop()
         self._wakeup = asyncio.Event()
-        self._thread: threading.Thread | None = None
+        self._thread: Thread | None = None
         self._started: Future[None] = Future()
         self._stopping = False
         self._session = PlcSession(table, self._login)
         self._is_connected = False
-        self._final_status = OutputStatus(
-            "unconfirmed", "the driver did not finish, so no output is known to be safe"
-        )
+        self._final_status = NOT_FINISHED
         self._count: float | None = None
         self._polled_at = -math.inf
         self._poll_seconds = 0.0
         self._discover_at = math.inf
 
-    def start(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
+    def start(self, cancelled: Event, warn: Callable[[str], None]) -> None:
         """Check every node, confirm the safe values, and read once.
 
         Args:
@@ -81,9 +77,7 @@ class PlcDriver:
         Raises:
             InputError: With every node that failed.
         """
-        self._thread = threading.Thread(
-            target=self._run, args=(cancelled, warn), name="opcua", daemon=True
-        )
+        self._thread = Thread(target=self._run, args=(cancelled, warn), name="opcua", daemon=True)
         self._thread.start()
         if (error := self._started.exception()) is not None:
             self._thread.join()
@@ -99,7 +93,7 @@ class PlcDriver:
         return self._final_status
 
     def leave_safe(self) -> OutputStatus:
-        """In place of ``start``: write and confirm the safe values, on the caller's thread."""
+        """Write and confirm the safe values on the caller's thread, in place of ``start``."""
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             try:
                 return runner.run(self._leave_safe(PROBATION_SECONDS))
@@ -107,7 +101,7 @@ class PlcDriver:
                 runner.run(self._session.close())
 
     def applied_value(self, tag: str, value: float) -> float:
-        """Return what an output's node gets of a value. Any thread may call this."""
+        """Return the value that an output really gets. Any thread may call this."""
         return self._points[tag].applied_value(value, self._steps[tag])
 
     def _new_image(self) -> PlcImage:
@@ -117,7 +111,7 @@ class PlcDriver:
         with suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self._wakeup.set)
 
-    def _run(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
+    def _run(self, cancelled: Event, warn: Callable[[str], None]) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             try:
                 runner.run(self._begin(cancelled, warn))
@@ -131,7 +125,7 @@ class PlcDriver:
             finally:
                 runner.run(self._session.close())
 
-    async def _begin(self, cancelled: threading.Event, warn: Callable[[str], None]) -> None:
+    async def _begin(self, cancelled: Event, warn: Callable[[str], None]) -> None:
         try:
             await self._connect()
             self.image = self._new_image()  # with the units that the nodes have turned out to have
@@ -151,7 +145,7 @@ class PlcDriver:
         self._log_startup_warnings()
 
     async def _watch_heartbeat(
-        self, cancelled: threading.Event, warn: Callable[[str], None]
+        self, cancelled: Event, warn: Callable[[str], None]
     ) -> dict[str, str]:
         """Watch the heartbeat for over a sample, and return a problem if it moves."""
         if HEARTBEAT not in self._found.nodes:
@@ -216,22 +210,17 @@ class PlcDriver:
         if self.image.take_heartbeat(time.monotonic()):
             await self._write_heartbeat()
             await self._write_moves()
-        poll_at = poll_schedule.next_poll(
-            self._polled_at, self._poll_seconds, self.image.tick, self._period
-        )
+        poll_at = next_poll(self._polled_at, self._poll_seconds, self.image.tick, self._period)
         poll_at = min(poll_at, self.image.read_back_due(self._polled_at))
         if (wait := poll_at - time.monotonic()) > 0:
-            await self._wait(wait)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(0 if self._stopping else wait):
+                    await self._wakeup.wait()
             return
         await self._poll()
         if self._polled_at >= self._discover_at:
             await self._write_moves()
             await self._discover()
-
-    async def _wait(self, seconds: float) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(0 if self._stopping else seconds):
-                await self._wakeup.wait()
 
     async def _connect(self) -> None:
         self._session = PlcSession(self._table, self._login)
@@ -241,9 +230,8 @@ class PlcDriver:
 
     async def _discover(self) -> None:
         self._found = await self._discovery.discover(self._session)
-        self._discover_at = (
-            time.monotonic() + _DISCOVERY_INTERVAL if self._found.problems else math.inf
-        )
+        interval = _DISCOVERY_INTERVAL if self._found.problems else math.inf
+        self._discover_at = time.monotonic() + interval
         self._count = None
         self._steps |= {name: node.kind.step for name, node in self._found.nodes.items()}
 
@@ -270,9 +258,8 @@ class PlcDriver:
                 error = again
             else:
                 self.image.link_open(time.monotonic())
-                self.image.log_event(
-                    "info", "link_back", endpoint, f"the server at {endpoint} is back"
-                )
+                message = f"the server at {endpoint} is back"
+                self.image.log_event("info", "link_back", endpoint, message)
                 return
         await self._drop()
 
@@ -284,14 +271,13 @@ class PlcDriver:
         if number := content(state):
             word = next((each.name for each in ua.ServerState if each == number), number)
             raise SessionError(f"the server at {self._table.endpoint} is in the state {word}")
-        statuses = (status_name(value.StatusCode) for value in values if value.StatusCode)
+        statuses = (discovery.status_name(value.StatusCode) for value in values if value.StatusCode)
         if "BadNodeIdUnknown" in statuses:
             # As after a program download, which need not end the session.
             self._discover_at = min(self._discover_at, time.monotonic())
-        absent = {
-            name: BadReading(BadQuality.NO_COMMUNICATION, why) for name, why in problems.items()
-        }
-        return absent | dict(zip(present, map(level_in, values), strict=True))
+        quality = BadQuality.NO_COMMUNICATION
+        absent = {name: BadReading(quality, why) for name, why in problems.items()}
+        return absent | dict(zip(present, map(discovery.level_in, values), strict=True))
 
     async def _poll(self) -> None:
         asked_at = self._polled_at = time.monotonic()
@@ -309,7 +295,8 @@ class PlcDriver:
     async def _write(self, levels: Mapping[str, float]) -> dict[str, str]:
         """Write in one request, and return what went wrong, by name."""
         nodes, absent = self._found
-        problems, items = {name: absent[name] for name in levels if name in absent}, {}
+        problems = {name: absent[name] for name in levels if name in absent}
+        items = {}
         for name in (name for name in levels if name in nodes):
             try:
                 level = levels[name]
@@ -319,8 +306,8 @@ class PlcDriver:
             except ValueError as error:
                 problems[name] = str(error)
         for name, status in zip(items, await self._session.write([*items.values()]), strict=True):
-            if not status.is_good() or status_name(status) == "GoodClamped":
-                problems[name] = f"the server answered a write with {status_name(status)}"
+            if not status.is_good() or discovery.status_name(status) == "GoodClamped":
+                problems[name] = f"the server answered a write with {discovery.status_name(status)}"
         if problems:
             self._discover_at = min(self._discover_at, time.monotonic() + _DISCOVERY_INTERVAL)
         return problems
@@ -344,9 +331,9 @@ class PlcDriver:
         if (node := self._found.nodes.get(HEARTBEAT)) is None:
             return
         if self._count is None:
-            # From where it stands, so that the first beat is a change.
-            standing = (await self._read([HEARTBEAT]))[HEARTBEAT]
-            self._count = None if isinstance(standing, BadReading) else standing
+            # Count on from the node's present value, so that the first write is a change.
+            present = (await self._read([HEARTBEAT]))[HEARTBEAT]
+            self._count = None if isinstance(present, BadReading) else present
         self._count = node.kind.count_after(self._count)
         if problems := await self._write({HEARTBEAT: self._count}):
             self.image.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
@@ -364,11 +351,11 @@ class PlcDriver:
             asked_at = time.monotonic()
             levels = await self._read(taken)
             problems = {tag: self._safe_value_problem(tag, levels[tag]) for tag in taken}
-            doubts = {tag: why for tag, why in problems.items() if why is not None}
+            wrong = {tag: why for tag, why in problems.items() if why is not None}
             # At least twice in a row, as the PLC's program may write over it in its next scan.
-            if asked_at > (deadline if doubts else safe_since + watch):
-                return refused | doubts
-            safe_since = math.inf if doubts else min(safe_since, asked_at)
+            if asked_at > (deadline if wrong else safe_since + watch):
+                return refused | wrong
+            safe_since = math.inf if wrong else min(safe_since, asked_at)
             await asyncio.sleep(SCAN_SECONDS)
         return refused
 
@@ -395,5 +382,4 @@ class PlcDriver:
             if not problems or time.monotonic() > deadline:
                 break
             await asyncio.sleep(SCAN_SECONDS)
-        doubts = [f"{tag} may not be safe: {why}" for tag, why in problems.items()]
-        return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED
+        return final_status(problems)

@@ -24,6 +24,7 @@ class NodeNumberType(NamedTuple):
 
     @property
     def is_whole(self) -> bool:
+        """Whether it holds whole numbers only."""
         return self.name not in ("Float", "Double")
 
     @property
@@ -57,8 +58,7 @@ class NodeNumberType(NamedTuple):
         """
         if self.is_whole:
             return read_back == point.rounded(level, self.step)
-        low, high = point.reach
-        count = (high - low) / _OUTPUT_COUNTS if math.isfinite(high - low) else 1e-30
+        count = point.span / _OUTPUT_COUNTS if math.isfinite(point.span) else 1e-30
         return math.isclose(read_back, level, rel_tol=1e-6, abs_tol=count)
 
     def output_problem(self, point: PlcPoint) -> str | None:

@@ -82,16 +82,9 @@ class Plc(Hardware):
             driver.image.apply(inputs, time.monotonic())
 
     def measure(self) -> Mapping[str, float | BadQuality]:
-        driver, now = self._driver, time.monotonic()
-        readings: dict[str, float | BadQuality] = {}
-        for tag in (signal.tag for signal in self.signals if signal.kind == "measurement"):
-            if tag not in self.wired:
-                readings[tag] = BadQuality.NOT_WIRED
-            else:
-                readings[tag] = (
-                    driver.image.reading(tag, now) if driver else BadQuality.NO_COMMUNICATION
-                )
-        return readings
+        now = time.monotonic()
+        tags = (signal.tag for signal in self.signals if signal.kind == "measurement")
+        return {tag: self._reading(tag, now) for tag in tags}
 
     def heartbeat(self) -> None:
         if driver := self._driver:
@@ -109,3 +102,9 @@ class Plc(Hardware):
 
     def _new_driver(self) -> PlcDriver:
         return PlcDriver(self.parameters, self._points, self.sample_time, self._events)
+
+    def _reading(self, tag: str, now: float) -> float | BadQuality:
+        if tag not in self.wired:
+            return BadQuality.NOT_WIRED
+        driver = self._driver
+        return driver.image.reading(tag, now) if driver else BadQuality.NO_COMMUNICATION

@@ -1,4 +1,4 @@
-"""The wired tags, and everything about them that can be refused without a connection."""
+"""The wired tags of a PLC, and their checks that need no connection."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +11,7 @@ from plantloop.hil.drivers.plc.schema import NodeTable, OpcuaTable
 from plantloop.hil.scaling import ScaledTag, read_values
 
 HEARTBEAT = "opcua.heartbeat"
-"""Its key. No tag has a dot, so this also names it among the tags."""
+"""The heartbeat's scenario key. No tag has a dot, so it also serves as a name among the tags."""
 
 _UNSCALED = (-math.inf, math.inf)
 
@@ -55,9 +55,9 @@ def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, PlcPoint]
 
 
 def clashes(nodes: Mapping[str, object], points: Iterable[PlcPoint]) -> dict[str, str]:
-    """Return, for each name that would write a node that an earlier one has, that earlier name.
+    """Map each name whose node conflicts with that of an earlier name to the earlier name.
 
-    A measurement may read an actuator's node back, but the heartbeat's is its own.
+    A measurement may share an actuator's node. Two actuators may not, and no tag the heartbeat's.
     """
     outputs = {point.tag for point in points if point.is_output}
     first: dict[object, str] = {}

@@ -43,7 +43,7 @@ _NEEDS = {"policy": "security", "user": "security", "password_file": "user"}
 
 
 class NodeTable(Settings):
-    """``nodes.<tag>``, for which a NodeId alone is short.
+    """``nodes.<tag>``. A bare NodeId is short for a table with only an ``id``.
 
     Attributes:
         signal: Two numbers as the node holds them. Without them it is taken as it reads.

@@ -1,4 +1,4 @@
-"""One connection to the other server: reads and writes, each in as few requests as it allows."""
+"""The OPC UA session with a PLC: reads and writes, in as few requests as the server allows."""
 
 import asyncio
 import os
@@ -42,7 +42,7 @@ class SessionError(PlantloopError):
 
 
 def read_login(table: OpcuaTable) -> Credentials | None:
-    """Return what to show a secured server.
+    """Return the credentials for a secured server.
 
     Raises:
         InputError: There is a user, but no password.
@@ -77,7 +77,7 @@ _LIMITS = [
 
 
 class PlcSession:
-    """Every method but ``close`` may raise SessionError.
+    """One session with the server. Every method but ``close`` may raise SessionError.
 
     asyncua's own reconnection stays off: it would hold a write back and send it later.
     """
@@ -95,14 +95,15 @@ class PlcSession:
         self._is_broken = False
 
     async def open(self) -> None:
+        """Connect, and read the server's limits on the size of a request."""
         with self._translating_errors("cannot be reached"):
             async with asyncio.timeout(_CONNECT_TIMEOUT):
                 await self._connect()
         assert self._client.uaclient.protocol is not None
         self._client.uaclient.protocol.timeout = self._table.timeout
         self._max_reads = 1  # until its limits are known
-        reads, writes = map(content, await self.read(_LIMITS))
-        self._max_reads, self._max_writes = reads or 0, writes or 0
+        limits = await self.read(_LIMITS)
+        self._max_reads, self._max_writes = (content(each) or 0 for each in limits)
 
     async def namespaces(self) -> list[str]:
         """Return the server's namespace URIs, by their present index."""
@@ -153,7 +154,7 @@ class PlcSession:
         return None
 
     async def close(self) -> None:
-        """Say goodbye, which frees the session. asyncua logs its failures, and raises none.
+        """Close the session. asyncua logs its failures, and raises none.
 
         A broken connection is dropped with all that is unsent, so that no write arrives late.
         """
@@ -165,10 +166,10 @@ class PlcSession:
         await self._client.disconnect()
 
     async def _connect(self) -> None:
-        table, login = self._table, self._login
+        table = self._table
         try:
-            if login is not None:
-                await secure(self._client, login, table.policy or "Basic256Sha256")
+            if self._login is not None:
+                await secure(self._client, self._login, table.policy or "Basic256Sha256")
             await self._client.connect()
         except (InputError, TrustError) as error:
             raise SessionError(str(error), "opcua.security") from error
@@ -182,7 +183,7 @@ class PlcSession:
                 "opcua.security",
             ) from error
         except ua.UaError as error:
-            hint = "" if login else "; if it is secured, give opcua.security"
+            hint = "" if self._login else "; if it is secured, give opcua.security"
             raise SessionError(
                 f"the server at {table.endpoint} refused to connect: {explain_refusal(error)}{hint}"
             ) from error

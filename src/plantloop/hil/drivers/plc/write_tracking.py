@@ -1,4 +1,4 @@
-"""What the plant and its I/O thread share, and the rules for readings, moves and the heartbeat.
+"""The I/O image of a PLC, with the rules for readings, writes and the heartbeat.
 
 It does no I/O and reads no clock: times are given, in seconds of the monotonic clock.
 """
@@ -22,14 +22,17 @@ _MIN_GRACE = 0.5
 
 
 class BadReading(NamedTuple):
-    """Why a node gave no number."""
+    """The reason why a node gave no number."""
 
     fault: BadQuality
     reason: str
 
 
+NodeReading = float | BadReading
+
+
 class _WrittenLevel:
-    """What an output's node should hold.
+    """The level that an output's node should hold.
 
     Attributes:
         level: The last that the server took, or None if that is not known.
@@ -46,11 +49,10 @@ class _WrittenLevel:
 
 
 class PlcImage(Interlock):
-    """The state from ``open`` to ``close``. A move is written at once, or else never.
+    """The state that the plant and the I/O thread share. A move is written at once, or never.
 
     Attributes:
-        tick: When the last sample was due, or None before the first.
-        longest_age: A reading that was asked for longer ago than this is stale.
+        max_age: A reading that was asked for longer ago than this is stale.
     """
 
     def __init__(
@@ -63,20 +65,18 @@ class PlcImage(Interlock):
     ) -> None:
         outputs = {tag: point for tag, point in points.items() if point.is_output}
         super().__init__(outputs, timeout, MAX_HEARTBEAT_PAUSE, events, wake)
-        self.tick: float | None = None
         self.max_age = poll_interval(period) + min(timeout, max(period, _MIN_GRACE))
-        self._timeout = timeout
         self._inputs = [tag for tag in points if tag not in outputs]
-        self._readings: dict[str, tuple[float | BadReading, float]] = {}
+        self._readings: dict[str, tuple[NodeReading, float]] = {}
         self._written = {tag: _WrittenLevel() for tag in outputs}
         self._unsent_since: dict[str, float] = {}
         self._outage: str | None = None
         self._healthy_at = -math.inf
 
     def post(
-        self, point: PlcPoint, kind: NodeNumberType | None, level: float | BadReading, at: float
+        self, point: PlcPoint, kind: NodeNumberType | None, level: NodeReading, at: float
     ) -> None:
-        """Take a measurement's level that was asked for at this time, and judge it."""
+        """Evaluate and store a measurement's level that was requested at this time."""
         value = level if isinstance(level, BadReading) else self._evaluate(point, kind, level)
         with self._lock:
             before, _ = self._readings.get(point.tag, (None, at))
@@ -85,6 +85,7 @@ class PlcImage(Interlock):
             self.log_event("warning", "sensor_fault", point.tag, f"{point.tag}: {value.reason}")
 
     def reading(self, tag: str, now: float) -> float | BadQuality:
+        """Return a measurement's latest value, or why it is Bad."""
         with self._lock:
             value, at = self._readings.get(tag, (math.nan, -math.inf))
         if now - at > self.max_age:
@@ -112,24 +113,26 @@ class PlcImage(Interlock):
             }
 
     def wrote(self, tag: str, level: float, now: float) -> None:
+        """Record a write that the server has accepted."""
         with self._lock:
             written = self._written[tag]
-            written.earlier.append((written.level, now + self._timeout))
+            written.earlier.append((written.level, now + self._tolerance))
             written.level = level
             written.written_at = now
             self.withdraw_confirmation(tag)
 
     def failed(self, tag: str, level: float, message: str, now: float) -> None:
-        """Take a write that was refused or lost. The alarm lasts until a safe value reads back."""
+        """Record a refused or lost write. The alarm lasts until a safe value reads back."""
         with self._lock:
             self._forget(tag, message, now)
             self._written[tag].refused = level
 
     def read_back(
-        self, point: PlcPoint, kind: NodeNumberType | None, level: float | BadReading, at: float
+        self, point: PlcPoint, kind: NodeNumberType | None, level: NodeReading, at: float
     ) -> None:
-        """Take what an output's node held at this time. A write has the time-out to show."""
-        tag, written = point.tag, self._written[point.tag]
+        """Check what an output's node held at this time. A write may take one time-out to show."""
+        tag = point.tag
+        written = self._written[tag]
         with self._lock:
             written.refused = None
             while written.earlier and written.earlier[0][1] < at:
@@ -144,14 +147,12 @@ class PlcImage(Interlock):
                 if written.level != point.safe_level or at - written.written_at >= SCAN_SECONDS:
                     self.clear_fault(tag, at)
                     self.confirm(tag, written.level)
-                    # From now on, what it held before it was known is no excuse.
+                    # From now on, the unknown level before the first write is not accepted.
                     written.earlier = deque(each for each in written.earlier if each[0] is not None)
                 return
             self.withdraw_confirmation(tag)
             if not any(old is None or kind.agrees(point, level, old) for old, _ in written.earlier):
-                held, sent = (
-                    point.value_text(point.value_of(each)) for each in (level, written.level)
-                )
+                held, sent = map(point.value_text, map(point.value_of, (level, written.level)))
                 message = f"{point.table.id} holds {held} for {tag}, not the {sent} written"
                 self.found_wrong(tag, message, at)
                 self._forget(tag, message, at)
@@ -159,14 +160,13 @@ class PlcImage(Interlock):
     def read_back_due(self, polled_at: float) -> float:
         """Return when a safe value that was written since this poll can first be confirmed."""
         with self._lock:
-            holdings = self._written.items()
-            times = (each.written_at for tag, each in holdings if each.level == self._safe[tag])
-            return min(
-                (at + SCAN_SECONDS for at in times if at + SCAN_SECONDS > polled_at),
-                default=math.inf,
-            )
+            levels = self._written.items()
+            times = (each.written_at for tag, each in levels if each.level == self._safe[tag])
+            due = (at + SCAN_SECONDS for at in times)
+            return min((at for at in due if at > polled_at), default=math.inf)
 
     def link_lost(self, message: str, now: float) -> None:
+        """Record that the connection is down: all readings are Bad, and no move can be written."""
         with self._lock:
             self._outage = message
             self._readings.clear()
@@ -176,13 +176,13 @@ class PlcImage(Interlock):
                 self.report_fault(_LINK, message, now)
 
     def link_open(self, now: float) -> None:
-        """Take note that moves can be written again. The outputs have been read back."""
+        """Record that moves can be written again. The outputs have been read back."""
         with self._lock:
             self.clear_fault(_LINK, now)
             self._outage = None
 
     def sample(self, now: float) -> None:
-        """Take a tick. It is healthy if all readings are Good and all outputs under control."""
+        """Record a sample. It is healthy if all readings are Good and all outputs under control."""
         with self._lock:
             self.tick = now
             good = not any(isinstance(self.reading(tag, now), BadQuality) for tag in self._inputs)
@@ -193,17 +193,16 @@ class PlcImage(Interlock):
     def take_heartbeat(self, now: float) -> bool:
         """Whether the heartbeat is to count now. True once at most for each healthy sample."""
         with self._lock:
-            healthy_at, self._healthy_at = self._healthy_at, -math.inf
-            return now - healthy_at <= self._timeout and self._in_control(now)
+            is_recent = now - self._healthy_at <= self._tolerance
+            self._healthy_at = -math.inf
+            return is_recent and self._in_control(now)
 
     def latch(self, message: str) -> None:
         with self._lock:
             self._unsent_since.clear()
             super().latch(message)
 
-    def _evaluate(
-        self, point: PlcPoint, kind: NodeNumberType | None, level: float
-    ) -> float | BadReading:
+    def _evaluate(self, point: PlcPoint, kind: NodeNumberType | None, level: float) -> NodeReading:
         value = point.value_of(level)
         plausible = point.table.plausible
         problem = point.reading_problem(level, plausible, (kind.low, kind.high) if kind else ())
@@ -224,8 +223,8 @@ class PlcImage(Interlock):
         for tag, since in list(self._unsent_since.items()):
             if self._outage is not None:
                 self.latch(f"a move of {tag} could not be written: {self._outage}")
-            elif now - since > self._timeout:
-                self.latch(f"a move of {tag} could not be written within {self._timeout:g} s")
+            elif now - since > self._tolerance:
+                self.latch(f"a move of {tag} could not be written within {self._tolerance:g} s")
 
     def _forget(self, tag: str, message: str, now: float) -> None:
         self._written[tag].level = None

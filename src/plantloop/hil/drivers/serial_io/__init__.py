@@ -1,1 +1,1 @@
-"""The drivers: serial I/O modules made to act as a plant."""
+"""The driver for I/O modules on a serial line."""

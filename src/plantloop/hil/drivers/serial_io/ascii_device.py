@@ -19,7 +19,7 @@ _TRIPPED = 0x04
 
 
 class AsciiDevice(ModuleDevice):
-    """A module driven by the commands of its Dialect."""
+    """A module driven by the commands of its AsciiCommandSet."""
 
     def __init__(self, module: IoModule, commands: AsciiCommandSet, line: SerialLine) -> None:
         super().__init__(module, line)
@@ -32,6 +32,7 @@ class AsciiDevice(ModuleDevice):
             self.feed_frame = ascii_frames.encode("~**", self._checksum)
 
     def model(self) -> str:
+        """Read the model's name."""
         return self._ask("${a}M", "!{a}(.+)")[1].strip()
 
     def identify(self) -> ModuleIdentity:
@@ -72,10 +73,8 @@ class AsciiDevice(ModuleDevice):
 
     def write(self, channel: IoChannel, level: float) -> None:
         ignored = "|!" if self._commands.watchdog == "dcon" else ""
-        if (
-            self._ask(self._commands.write, self._commands.accepted + ignored, channel, level)[0]
-            == "!"
-        ):
+        command = self._fill(self._commands.write, channel, level)
+        if self._ask(command, self._commands.accepted + ignored, channel)[0] == "!":
             raise TrippedError
 
     def commanded(self, channel: IoChannel) -> float:
@@ -140,25 +139,18 @@ class AsciiDevice(ModuleDevice):
         return template.format(a=self._address, n=number, v=round(level, 3) + 0.0)
 
     def _ask(
-        self,
-        command: str,
-        expected: str,
-        channel: IoChannel | None = None,
-        level: float = 0.0,
-        max_reply: int = 13,
+        self, command: str, expected: str, channel: IoChannel | None = None, max_reply: int = 13
     ) -> re.Match[str]:
-        """Send a command, and match the reply to a pattern. Both are Dialect templates."""
-        request = ascii_frames.encode(self._fill(command, channel, level), self._checksum)
-        frame = self._line.exchange(
-            request, max_reply + 2 * self._checksum, lambda got: b"\r" in got
-        )
+        """Send a command, and match the reply to a pattern. Both are AsciiCommandSet templates."""
+        request = ascii_frames.encode(self._fill(command, channel), self._checksum)
+        size = max_reply + 2 * self._checksum
+        frame = self._line.exchange(request, size, lambda got: b"\r" in got)
         try:
             reply = ascii_frames.decode(frame, self._checksum)
         except ValueError as error:
             raise self._line.reject(str(error)) from error
         if reply in ("?", f"?{self._address}"):
             raise CommandRejectedError(f"refused {show(request)}")
-        match = re.fullmatch(self._fill(expected, channel), reply)
-        if match is None:
+        if (match := re.fullmatch(self._fill(expected, channel), reply)) is None:
             raise self._line.reject("which does not fit the request")
         return match

@@ -33,8 +33,8 @@ def decode(frame: bytes, checksum: bool) -> str:
         raise ValueError("which is not one ASCII reply")
     data = frame[:-1]
     if checksum:
-        data, given = data[:-2], data[-2:]
-        if not data or given != _checksum(data):
+        data = frame[:-3]
+        if not data or frame[-3:-1] != _checksum(data):
             raise ValueError("whose checksum is wrong")
     return data.decode("ascii")
 
@@ -47,7 +47,7 @@ def levels(text: str, count: int) -> list[Reading]:
     """
     before, *fields = re.split(r"(?=[+-])", text)
     if before or len(fields) != count:
-        raise ValueError(f"which does not hold {count} reading{'s' * (count > 1)}")
+        raise ValueError(f"which does not hold {count} {'readings' if count > 1 else 'reading'}")
     if not all(field in _MARKERS or _NUMBER.fullmatch(field) for field in fields):
         raise ValueError("which holds a damaged reading")
     return [_MARKERS.get(field) or float(field) for field in fields]

@@ -24,7 +24,7 @@ _ASCII_STEP = 0.001
 
 
 class RegisterType(NamedTuple):
-    """How a number lies in Modbus registers. ``code`` is that of the ``struct`` module."""
+    """The layout of a number in Modbus registers. ``code`` is that of the ``struct`` module."""
 
     code: str
     words: int
@@ -41,7 +41,7 @@ NUMBER_TYPES = {
 }
 
 Reading = float | str
-"""A number, or in words why there is none."""
+"""A number, or the reason why there is none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +60,17 @@ class IoChannel(ScaledTag):
 
     @property
     def number_type(self) -> RegisterType:
+        """The layout of its number on Modbus."""
         return NUMBER_TYPES[self.table.type]
 
     @property
     def registers(self) -> builtins.range:
+        """The addresses of its Modbus registers."""
         return range(self.number, self.number + self.number_type.words)
 
     @property
     def register_table(self) -> str:
+        """The Modbus table of its registers: ``holding`` or ``input``."""
         return self.table.table or ("holding" if self.is_output else "input")
 
     @property
@@ -95,14 +98,15 @@ class IoChannel(ScaledTag):
         return abs(read_back - sent) <= self.read_back_tolerance(1.0, is_safe)
 
     def level_text(self, level: float) -> str:
+        """Format a level with the range's unit."""
         return f"{level:.6g} {self.range.unit}" if self.range else f"{level:.10g}"
 
     def output_text(self, level: float) -> str:
-        """Write an output's level, and what that is in the tag's unit."""
+        """Format an output's level together with the tag's value."""
         return f"{self.level_text(level)} ({self.value_text(self.value_of(level))})"
 
     def evaluate(self, level: Reading) -> Reading:
-        """Return a measurement's value, or why its level is not to be believed."""
+        """Return a measurement's value, or the reason why it is Bad."""
         if isinstance(level, str):
             return level
         if self.range is not None and (problem := self._signal_problem(level, self.range)):
@@ -111,7 +115,10 @@ class IoChannel(ScaledTag):
         return self.reading_problem(level, self.table.plausible, ends) or self.value_of(level)
 
     def evaluate_change(self, value: float, earlier: float, seconds: float) -> Reading:
-        """Return the value, unless it is too far from the last good one, simulated seconds ago."""
+        """Return the value, or why it is Bad: ``earlier`` is the last Good one, ``seconds`` ago.
+
+        The seconds are simulated ones, as in ``max_rate``.
+        """
         rate = self.table.max_rate
         if rate is not None and abs(value - earlier) > rate * (seconds + CONVERSION_SECONDS):
             return f"the jump from {earlier:.6g} to {self.value_text(value)} exceeds max_rate"

@@ -1,4 +1,4 @@
-"""Everything about a rig that can be refused without opening its port."""
+"""The checks of a rig that need no open port."""
 
 import math
 from collections.abc import Sequence
@@ -19,19 +19,17 @@ def check_rig(table: RigTable, signals: Sequence[Signal], period: float | None) 
     """
     _check_port(table.port)
     timing = LineTiming(table, lay_out(table, signals))
-    least = _round_up(timing.min_watchdog, 1)
+    min_watchdog = _round_up(timing.min_watchdog, 1)
     for module in timing.modules:
-        if module.watchdog is not None and module.watchdog < least:
+        if module.watchdog is not None and module.watchdog < min_watchdog:
             raise ScenarioError(
                 f"a silent module keeps the line for {timing.stall:.2f} s, which would starve a "
-                f"watchdog of {module.watchdog:g} s; give at least {least:g} s, "
+                f"watchdog of {module.watchdog:g} s; give at least {min_watchdog:g} s, "
                 "or shorten rig.timeout",
                 f"{module.key}.watchdog",
             )
-    if period is None:
-        return
-    shortest = min_period(table, signals)
-    if period < shortest and not math.isclose(period, shortest):
+    shortest = _round_up(timing.min_period, 2)
+    if period is not None and period < shortest and not math.isclose(period, shortest):
         raise ScenarioError(
             f"at {table.baudrate} baud the line cannot carry a sample every {period:.3g} wall "
             f"seconds; the shortest period that works is {shortest:g} s",

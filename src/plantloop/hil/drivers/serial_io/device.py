@@ -1,21 +1,22 @@
-"""What the rest of the driver asks of a module, whichever protocol it speaks."""
+"""The commands of an I/O module, independent of its protocol."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
+from plantloop.hil.drivers.serial_io.errors import TrippedError
 from plantloop.hil.drivers.serial_io.layout import IoModule
 from plantloop.hil.drivers.serial_io.line import SerialLine
 
 
 @dataclass
 class ModuleIdentity:
-    """What a module says of itself.
+    """A module's model and settings, as read from it.
 
     Attributes:
         ranges: The range found on each tag's channel, where the module tells.
-        problems: How it differs from the scenario. Each reads on after the module's name.
+        problems: Its differences from the scenario. Each follows the module's name in a message.
         slew: The rate at which its outputs move, in their unit per second; 0 for at once.
     """
 
@@ -28,7 +29,7 @@ class ModuleIdentity:
 class ModuleDevice(ABC):
     """One module's commands, in levels. Any of them may raise a ModuleError or a PortError.
 
-    The plain methods are those of a module that lacks the feature.
+    The methods that are not abstract suit a module that lacks the feature.
 
     Attributes:
         feed_frame: The broadcast that feeds its watchdog, if that is how it is fed.
@@ -63,7 +64,7 @@ class ModuleDevice(ABC):
 
     @abstractmethod
     def clear_trip(self) -> None:
-        """Make it take writes again."""
+        """Clear the watchdog's trip, so that the module takes writes again."""
 
     @abstractmethod
     def watchdog(self) -> float:
@@ -72,6 +73,11 @@ class ModuleDevice(ABC):
     @abstractmethod
     def set_watchdog(self, seconds: float) -> None:
         """Arm the watchdog, or with 0 disarm it."""
+
+    def check_not_tripped(self) -> None:
+        """Raise TrippedError if its watchdog has tripped."""
+        if self.tripped():
+            raise TrippedError
 
     def present(self, channel: IoChannel) -> float | None:
         """Read the level at the terminals, if the module can tell."""
@@ -82,7 +88,7 @@ class ModuleDevice(ABC):
         return False
 
     def stored(self, channel: IoChannel) -> Mapping[str, float]:
-        """Read those that it can of the ``watchdog`` and ``power-on`` levels."""
+        """Read the stored ``watchdog`` and ``power-on`` levels that the module reports."""
         return {}
 
     def store_command(self, channel: IoChannel, kind: str) -> str:
@@ -90,7 +96,7 @@ class ModuleDevice(ABC):
         raise NotImplementedError
 
     def store(self, channel: IoChannel, kind: str) -> None:
-        """Send that command."""
+        """Send the ``store_command``."""
         raise NotImplementedError
 
     def _compare_range(self, identity: ModuleIdentity, channel: IoChannel, code: int) -> None:
@@ -113,7 +119,6 @@ class ModuleDevice(ABC):
     def _mark_open_wires(self, levels: dict[IoChannel, Reading], mask: int) -> None:
         # The mask is read after the levels, so a wire may have closed in between: the mask
         # from before the levels counts as well.
-        either, self._open_wires = mask | self._open_wires, mask
-        for channel in levels:
-            if either >> channel.number & 1:
-                levels[channel] = "open wire"
+        either = mask | self._open_wires
+        self._open_wires = mask
+        levels |= {channel: "open wire" for channel in levels if either >> channel.number & 1}

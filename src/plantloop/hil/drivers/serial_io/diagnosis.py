@@ -1,4 +1,4 @@
-"""Words for what is wrong with a module, and what to do about it."""
+"""Messages on a module's problems, with their likely causes and remedies."""
 
 from collections.abc import Mapping
 
@@ -49,7 +49,7 @@ def stored_value_problems(
 
 
 def startup_warnings(module: IoModule) -> dict[str, str]:
-    """Return, by kind of event, what about a module's failing safe cannot be checked."""
+    """Return the warnings on what cannot be checked or converted in a module, by event kind."""
     found = {"no_watchdog": _cut_out_warning(module), "power_on_value": _power_on_warning(module)}
     found["open_wire_unseen"] = _open_wire_warning(module)
     found["unit_differs"] = _unit_warning(module)
@@ -66,13 +66,8 @@ def _unit_warning(module: IoModule) -> str | None:
 
 
 def _open_wire_warning(module: IoModule) -> str | None:
-    tags = [
-        channel.tag
-        for channel in module.inputs
-        if channel.range
-        and channel.range.is_thermocouple
-        and not (channel.table.plausible and channel.table.max_rate)
-    ]
+    sensors = (each for each in module.inputs if each.range and each.range.is_thermocouple)
+    tags = [each.tag for each in sensors if not (each.table.plausible and each.table.max_rate)]
     if module.protocol.open_wires or not tags:
         return None
     return (
@@ -104,8 +99,7 @@ def _cut_out_warning(module: IoModule) -> str | None:
         lack = "runs with its watchdog not armed"
     else:
         lack = "has no watchdog that plantloop can arm"
-    tags = " and ".join(channel.tag for channel in module.outputs)
     return (
-        f"{module.name} {lack}: if this computer or the line fails, {tags} may stay on. "
-        "The rig needs an independent cut-out"
+        f"{module.name} {lack}: if this computer or the line fails, {module.output_tags} may "
+        "stay on. The rig needs an independent cut-out"
     )

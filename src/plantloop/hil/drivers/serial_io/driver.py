@@ -1,4 +1,4 @@
-"""The I/O of one connection, from opening the port to leaving the rig safe."""
+"""The I/O thread of a serial line, from opening the port to leaving the rig safe."""
 
 import math
 import threading
@@ -9,20 +9,14 @@ from functools import partial
 
 from plantloop.core.backoff import backoff_delay
 from plantloop.core.errors import InputError, describe
-from plantloop.core.hardware import CONFIRMED, OutputStatus
-from plantloop.hil import poll_schedule
-from plantloop.hil.drivers.serial_io import diagnosis
-from plantloop.hil.drivers.serial_io.errors import (
-    MismatchError,
-    ModuleError,
-    PortError,
-    ReplyTimeoutError,
-)
+from plantloop.core.hardware import OutputStatus
+from plantloop.hil.drivers.serial_io import diagnosis, errors
 from plantloop.hil.drivers.serial_io.io_image import IoImage
 from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.module_driver import ModuleDriver
 from plantloop.hil.drivers.serial_io.timing import LineTiming
-from plantloop.hil.interlock import SCAN_SECONDS
+from plantloop.hil.interlock import NOT_FINISHED, SCAN_SECONDS, final_status
+from plantloop.hil.poll_schedule import next_poll, poll_interval
 
 _CHECK_INTERVAL = 0.25
 _CHECK_ROOM = 0.05
@@ -30,12 +24,15 @@ _IDENTIFY_INTERVAL = 5.0
 _REOPEN_INTERVALS = (0.1, 1.0)
 _TRIES = 3
 
+_Step = Callable[[], None]
+
 
 class SerialDriver:
-    """``start`` runs on the caller's thread. From then on, one thread of its own has the port.
+    """The scheduler of all I/O on one serial line.
 
-    Feeds and writes go before every exchange. Polls, checks and reconnections take their turns
-    in the order in which they fall due.
+    ``start`` runs on the caller's thread; from then on, the driver's own thread has the port.
+    Watchdog feeds and writes go before every exchange. Polls, checks and reconnections run in the
+    order in which they fall due.
     """
 
     def __init__(self, timing: LineTiming, image: IoImage, period: float) -> None:
@@ -50,9 +47,7 @@ class SerialDriver:
         self._outputs = [driver for driver in self._drivers if driver.module.outputs]
         self._thread = threading.Thread(target=self._run, name="rig", daemon=True)
         self._stopping = threading.Event()
-        self._final_status = OutputStatus(
-            "unconfirmed", "the rig's driver did not finish, so no output is known to be safe"
-        )
+        self._final_status = NOT_FINISHED
         self._fed_at = self._polled_at = self._checked_at = -math.inf
         self._poll_seconds = timing.poll
         self._poll_first = False
@@ -68,10 +63,10 @@ class SerialDriver:
             self._thread.start()
         except BaseException as error:
             for driver in self._outputs:
-                with suppress(ModuleError, PortError):
+                with suppress(errors.ModuleError, errors.PortError):
                     driver.disarm()
             self._line.close()
-            if isinstance(error, PortError):
+            if isinstance(error, errors.PortError):
                 raise InputError(str(error)) from error
             raise
 
@@ -114,33 +109,33 @@ class SerialDriver:
             )
             self._image.log_event("warning", "slow_line", "", message)
         busy = max(self._poll_seconds, self._timing.min_period)
-        interval = poll_schedule.poll_interval(self._period)
-        self._image.max_age = interval + 2 * busy + self._timing.stall
+        self._image.max_age = poll_interval(self._period) + 2 * busy + self._timing.stall
 
     def _retry(
         self, driver: ModuleDriver, step: Callable[[ModuleDriver], None], started: float
-    ) -> ModuleError | None:
+    ) -> errors.ModuleError | None:
         """Try a step a few times, and for as long as the module may be calibrating."""
         tries = 0
         while True:
             try:
                 step(driver)
-            except MismatchError as error:
+                return None
+            except errors.MismatchError as error:
                 return error
-            except ModuleError as error:
+            except errors.ModuleError as error:
                 tries += 1
                 is_early = time.monotonic() - started < driver.module.profile.calibration
-                if tries >= _TRIES and not (is_early and isinstance(error, ReplyTimeoutError)):
+                if tries >= _TRIES and not (
+                    is_early and isinstance(error, errors.ReplyTimeoutError)
+                ):
                     return error
-            else:
-                return None
 
     def _run(self) -> None:
         try:
             while not self._stopping.is_set():
                 try:
                     self._work()
-                except PortError as error:
+                except errors.PortError as error:
                     self._reopen_port(error)
         except Exception as error:
             message = f"the rig's driver failed: {describe(error)}"
@@ -153,22 +148,17 @@ class SerialDriver:
         self._image.wake.clear()
         for driver in self._outputs:
             if self._image.take_reset(driver.module.name):
-                driver.restart()
+                driver.reset()
                 self._fed_at = -math.inf
         with self._line.turn():
             pass
-        poll_at = poll_schedule.next_poll(
-            self._polled_at, self._poll_seconds, self._image.tick, self._period
-        )
+        poll_at = next_poll(self._polled_at, self._poll_seconds, self._image.tick, self._period)
         check_at = self._checked_at + _CHECK_INTERVAL
         if check_at > poll_at - _CHECK_ROOM:
             check_at = max(check_at, poll_at)  # or else the poll would miss its tick
-        tasks: list[tuple[float, Callable[[], None]]] = [
-            (poll_at, self._poll),
-            (check_at, self._check),
-        ]
+        tasks: list[tuple[float, _Step]] = [(poll_at, self._poll), (check_at, self._check)]
         for driver in self._drivers:
-            if not driver.ready:
+            if not driver.is_online:
                 tasks.append((driver.retry_at, partial(self._reconnect, driver)))
         due, task = min(tasks, key=lambda entry: entry[0])
         now = time.monotonic()
@@ -185,12 +175,12 @@ class SerialDriver:
         self._feed()
         for driver in self._outputs:
             for channel in driver.module.outputs:
-                if driver.is_behind(channel):
+                if driver.should_write(channel):
                     driver.attempt(partial(driver.write, channel))
                     self._feed()
         # Last and one at a time, as each may keep the line for a whole failed exchange.
         for driver in self._outputs:
-            if not driver.ready and (channels := driver.left_on(time.monotonic())):
+            if not driver.is_online and (channels := driver.left_on(time.monotonic())):
                 driver.send_safe(channels[0])
                 self._feed()
                 break
@@ -204,25 +194,26 @@ class SerialDriver:
         self._fed_at = now
         if not self._image.may_feed(now):
             return
-        armed = [driver for driver in self._outputs if driver.armed]
+        armed = [driver for driver in self._outputs if driver.is_armed]
         for frame in sorted({driver.device.feed_frame for driver in armed} - {b""}):
-            with suppress(ModuleError):  # a bad echo, which the next exchange will report
+            with suppress(errors.ModuleError):  # a bad echo, which the next exchange will report
                 self._line.broadcast(frame)
         for driver in armed:
-            if driver.ready and not driver.device.feed_frame:
+            if driver.is_online and not driver.device.feed_frame:
                 driver.attempt(driver.feed)
 
     def _poll(self) -> None:
-        self._polled_at, failures = time.monotonic(), self._line.failures
+        self._polled_at = time.monotonic()
+        failures = self._line.failures
         self._poll_first = False
         for driver in self._drivers:
-            if driver.is_readable:
+            if driver.should_poll():
                 driver.attempt(driver.poll)
         if self._line.failures == failures:
             self._poll_seconds = time.monotonic() - self._polled_at
-        # Now, as the next poll is furthest off. Another program may have changed a setting.
-        ready = [driver for driver in self._drivers if driver.ready]
-        oldest = min(ready, key=lambda driver: driver.identified_at, default=None)
+        # Another program may have changed a setting. Check now, when the next poll is furthest off.
+        online = [driver for driver in self._drivers if driver.is_online]
+        oldest = min(online, key=lambda driver: driver.identified_at, default=None)
         if oldest and self._polled_at - oldest.identified_at > _IDENTIFY_INTERVAL:
             oldest.attempt(oldest.check_identity)
 
@@ -234,7 +225,7 @@ class SerialDriver:
     def _reconnect(self, driver: ModuleDriver) -> None:
         self._poll_first = not driver.attempt(driver.connect)
 
-    def _reopen_port(self, error: PortError) -> None:
+    def _reopen_port(self, error: errors.PortError) -> None:
         port = self._timing.table.port
         self._image.log_event("error", "port_lost", port, str(error))
         for driver in self._drivers:
@@ -244,15 +235,15 @@ class SerialDriver:
             if self._stopping.wait(backoff_delay(retries, *_REOPEN_INTERVALS)):
                 return
             retries += 1
-            with suppress(PortError):
+            with suppress(errors.PortError):
                 self._line.open()
             self._image.mark_alive(time.monotonic())
         self._image.log_event("info", "port_back", port, f"the port {port} is open again")
 
     def _confirm_safe(self, watch: float) -> OutputStatus:
-        # No more feeds: a watchdog is what is left if this fails.
+        # Stop the feeds, so that the watchdogs act if the safe values cannot be written.
         self._line.urgent = lambda: None
-        unconfirmed = dict.fromkeys(sorted(self._outputs, key=lambda each: not each.ready), "")
+        unconfirmed = dict.fromkeys(sorted(self._outputs, key=lambda each: not each.is_online), "")
         # Round after round, so that a dead module delays the others least.
         for _ in range(_TRIES):
             written = [each for each in unconfirmed if self._try(each.make_safe, each, unconfirmed)]
@@ -262,19 +253,14 @@ class SerialDriver:
             if written:
                 time.sleep(SCAN_SECONDS)
             for driver in sorted(written, key=ModuleDriver.closing_watch):
-                confirm = partial(driver.confirm_safe, max(watch, driver.closing_watch()))
+                confirm = partial(driver.read_back.confirm_safe, max(watch, driver.closing_watch()))
                 if self._try(confirm, driver, unconfirmed):
                     del unconfirmed[driver]
                     self._disarm(driver)
         if failures := self._line.failures:
             message = f"{failures} of {self._line.exchanges} requests on the line failed"
             self._image.log_event("info", "line_errors", self._timing.table.port, message)
-        doubts = [
-            f"{' and '.join(channel.tag for channel in driver.module.outputs)} "
-            f"may not be safe: {problem}"
-            for driver, problem in unconfirmed.items()
-        ]
-        return OutputStatus("unconfirmed", "; ".join(doubts)) if doubts else CONFIRMED
+        return final_status({each.module.output_tags: why for each, why in unconfirmed.items()})
 
     def _disarm(self, driver: ModuleDriver) -> None:
         problems: dict[ModuleDriver, str] = {}
@@ -282,17 +268,12 @@ class SerialDriver:
             message = f"{problems[driver]}; its outputs are safe, but its watchdog will trip"
             self._image.log_event("warning", "watchdog_left_armed", driver.module.name, message)
 
-    def _try(
-        self,
-        step: Callable[[], None],
-        driver: ModuleDriver,
-        problems: dict[ModuleDriver, str],
-    ) -> bool:
+    def _try(self, step: _Step, driver: ModuleDriver, problems: dict[ModuleDriver, str]) -> bool:
         try:
             if not self._line.is_open:
                 self._line.open()
             step()
-        except (ModuleError, PortError) as error:
-            problems[driver] = driver.describe(error)
+        except (errors.ModuleError, errors.PortError) as error:
+            problems[driver] = error.describe(driver.module.name)
             return False
         return True

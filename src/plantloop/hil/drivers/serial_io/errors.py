@@ -1,4 +1,4 @@
-"""The ways in which talking to a module fails. Each message reads on after the module's name."""
+"""The errors of a serial line and its modules. A module's message follows the module's name."""
 
 from plantloop.core.errors import PlantloopError
 
@@ -6,9 +6,17 @@ from plantloop.core.errors import PlantloopError
 class PortError(PlantloopError):
     """The port cannot be opened, or has gone."""
 
+    def describe(self, module: str) -> str:
+        """Return the message as it concerns the module of this name."""
+        return f"{module}: {self}"
+
 
 class ModuleError(PlantloopError):
     """One module did not do as asked. The line itself is still usable."""
+
+    def describe(self, module: str) -> str:
+        """Return the whole message, for the module of this name."""
+        return f"{module} {self}"
 
 
 class ReplyTimeoutError(ModuleError):
@@ -16,11 +24,11 @@ class ReplyTimeoutError(ModuleError):
 
 
 class BadFrameError(ModuleError):
-    """What came was not a valid reply to the request."""
+    """The bytes received are not a valid reply to the request."""
 
 
 class EchoError(BadFrameError):
-    """The adapter gives back what is sent, or does not, against what the scenario says."""
+    """The adapter's echo, or its absence, contradicts ``rig.echo``."""
 
 
 class OutputChangedError(ModuleError):
@@ -28,11 +36,11 @@ class OutputChangedError(ModuleError):
 
 
 class CommandRejectedError(ModuleError):
-    """The module understood, and said no."""
+    """The module has rejected a valid request."""
 
 
 class MismatchError(ModuleError):
-    """The module is not, or is not set up as, what the scenario says."""
+    """The module's model or settings differ from the scenario, or an output is not safe in time."""
 
 
 class TrippedError(ModuleError):

@@ -1,4 +1,4 @@
-"""What the plant and its I/O thread share, and the rules for alarms and staleness.
+"""The I/O image of a serial line: latest readings and output targets, and the rules for alarms.
 
 It does no I/O and reads no clock: times are given, in seconds of the monotonic clock.
 """
@@ -6,6 +6,7 @@ It does no I/O and reads no clock: times are given, in seconds of the monotonic 
 import math
 import threading
 from collections import deque
+from collections.abc import Iterable
 
 from plantloop.core.hardware import DriverEvent
 from plantloop.core.signals import BadQuality
@@ -15,23 +16,21 @@ from plantloop.hil.interlock import Interlock
 
 MAX_OUTPUT_CHANGES = 3
 OUTPUT_CHANGE_WINDOW = 3600.0
-"""A module whose outputs are upset MAX_UPSETS times within this time raises an alarm."""
+"""Outputs that are found wrong MAX_OUTPUT_CHANGES times in this many seconds raise an alarm."""
 
 _DEFAULT_WATCHDOG = 3.0
 
 
 class IoImage(Interlock):
-    """The state of one connection. Every method may be called from either thread.
+    """The state that the plant and the I/O thread share. Either may call every method.
 
     Attributes:
         wake: Set when the I/O thread has something new to do.
-        tick: When the last sample was due, or None before the first.
-        longest_age: A reading older than this is stale.
+        max_age: A reading older than this is stale.
     """
 
     def __init__(self, timing: LineTiming, speed: float, events: deque[DriverEvent]) -> None:
         self.wake = threading.Event()
-        self.tick: float | None = None
         self.max_age = math.inf
         self._speed = speed
         self._stall = timing.stall
@@ -39,18 +38,17 @@ class IoImage(Interlock):
         heartbeat_timeout = HEARTBEAT_TIMEOUT + min(watchdogs, default=_DEFAULT_WATCHDOG)
         outputs = {each.tag: each for module in timing.modules for each in module.outputs}
         super().__init__(outputs, timing.output_tolerance, heartbeat_timeout, events, self.wake.set)
-        self._output_modules = {module.name for module in timing.modules if module.outputs}
         self._readings: dict[str, tuple[float | BadQuality, float]] = {}
         self._last_good: dict[str, tuple[float, float]] = {}
         self._resets: set[str] = set()
-        self._output_changes = {
-            name: deque[float](maxlen=MAX_OUTPUT_CHANGES) for name in self._output_modules
-        }
+        names = (module.name for module in timing.modules if module.outputs)
+        self._output_changes = {name: deque[float](maxlen=MAX_OUTPUT_CHANGES) for name in names}
         self._alive_at = math.inf
 
     def post(self, channel: IoChannel, level: Reading, at: float) -> None:
-        """Take a level that was asked for at this time, and judge it."""
-        tag, value = channel.tag, channel.evaluate(level)
+        """Evaluate and store a level that was requested at this time."""
+        tag = channel.tag
+        value = channel.evaluate(level)
         with self._lock:
             if not isinstance(value, str) and tag in self._last_good:
                 earlier, then = self._last_good[tag]
@@ -65,11 +63,14 @@ class IoImage(Interlock):
             else:
                 self._readings[tag] = self._last_good[tag] = (value, at)
 
-    def withdraw(self, channel: IoChannel) -> None:
+    def withdraw_readings(self, channels: Iterable[IoChannel]) -> None:
+        """Make these inputs Bad until they are read again."""
         with self._lock:
-            self._readings.pop(channel.tag, None)
+            for channel in channels:
+                self._readings.pop(channel.tag, None)
 
     def reading(self, tag: str, now: float) -> float | BadQuality:
+        """Return a measurement's latest value, or why it is Bad."""
         with self._lock:
             value, at = self._readings.get(tag, (BadQuality.NO_COMMUNICATION, now))
         return value if now - at <= self.max_age else BadQuality.NO_COMMUNICATION
@@ -87,13 +88,14 @@ class IoImage(Interlock):
             self.latch("the rig is closed")
 
     def mark_alive(self, now: float) -> None:
-        """Take a sign that the I/O thread is not stuck."""
+        """Record that the I/O thread is not stuck."""
         self._alive_at = now
 
     def may_feed(self, now: float) -> bool:
-        """Whether watchdogs are to be fed. Until the loop first stirs, all outputs are safe.
+        """Whether to feed the module watchdogs.
 
-        A feed reaches every module, so none is sent while one of them is out of control.
+        They are fed before the first heartbeat too, as all outputs are then safe. A feed reaches
+        every module, so none is sent while one of them is out of control.
         """
         with self._lock:
             alarm = self.alarm(now)
@@ -101,28 +103,27 @@ class IoImage(Interlock):
         return alive and not (alarm and alarm.lasting)
 
     def tripped(self, module: str, message: str) -> None:
+        """Raise the alarm for a module whose watchdog has tripped."""
         with self._lock:
             # A trip seen just before a reset must not undo the reset.
             if module not in self._resets:
                 self.latch(message)
 
     def count_output_change(self, module: str, message: str, now: float) -> None:
-        """Count an output that moved by itself. Writing it again is a cure only once or twice."""
+        """Count an output that changed by itself, and raise the alarm if that keeps happening."""
         with self._lock:
             times = self._output_changes[module]
             times.append(now)
             if len(times) == MAX_OUTPUT_CHANGES and now - times[0] <= OUTPUT_CHANGE_WINDOW:
-                self.latch(
-                    f"{message}; its outputs were found wrong {MAX_OUTPUT_CHANGES} times "
-                    f"in {now - times[0]:.0f} s"
-                )
+                count = f"{MAX_OUTPUT_CHANGES} times in {now - times[0]:.0f} s"
+                self.latch(f"{message}; its outputs were found wrong {count}")
 
     def acknowledge(self, now: float) -> bool:
         with self._lock:
             if cleared := super().acknowledge(now):
                 for times in self._output_changes.values():
                     times.clear()
-                self._resets = set(self._output_modules)
+                self._resets = set(self._output_changes)
                 self.wake.set()
         return cleared
 

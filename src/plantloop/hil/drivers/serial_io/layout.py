@@ -1,4 +1,4 @@
-"""From the ``[rig]`` tables to modules and channels, with every default filled in and checked."""
+"""The rig's modules and channels, built from the ``[rig]`` tables with defaults and checks."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,15 +7,9 @@ from plantloop.core.errors import ScenarioError, suggest
 from plantloop.core.settings import Settings
 from plantloop.core.signals import Signal
 from plantloop.core.units import CELSIUS
+from plantloop.hil.drivers.serial_io import profiles
 from plantloop.hil.drivers.serial_io.channel import NUMBER_TYPES, IoChannel
-from plantloop.hil.drivers.serial_io.profiles import (
-    GENERIC,
-    PROFILES,
-    AsciiCommandSet,
-    ModuleProfile,
-    RegisterMap,
-    SignalRange,
-)
+from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet, RegisterMap, SignalRange
 from plantloop.hil.rig_schema import ChannelTable, ModuleTable, RigTable
 from plantloop.hil.scaling import read_values
 
@@ -29,26 +23,34 @@ class IoModule:
 
     Attributes:
         key: Its dotted key in the scenario.
-        protocol: Its ASCII commands or its Modbus map, whichever it is spoken to in.
+        protocol: Its ASCII commands or its Modbus map, whichever the scenario selects.
     """
 
     key: str
     table: ModuleTable
-    profile: ModuleProfile
+    profile: profiles.ModuleProfile
     protocol: AsciiCommandSet | RegisterMap
     channels: Sequence[IoChannel]
 
     @property
     def name(self) -> str:
+        """Its name in messages."""
         return f"{self.table.profile} at address {self.table.address}"
 
     @property
     def inputs(self) -> list[IoChannel]:
+        """The channels of its measurements."""
         return [channel for channel in self.channels if not channel.is_output]
 
     @property
     def outputs(self) -> list[IoChannel]:
+        """The channels of its actuators."""
         return [channel for channel in self.channels if channel.is_output]
+
+    @property
+    def output_tags(self) -> str:
+        """The tags of its actuators, for a message."""
+        return " and ".join(channel.tag for channel in self.outputs)
 
     @property
     def watchdog(self) -> float | None:
@@ -65,12 +67,12 @@ class IoModule:
         # Only neighbours are joined: a device may refuse a read that spans unmapped registers.
         blocks: list[tuple[str, range]] = []
         for channel in sorted(self.inputs, key=lambda each: (each.register_table, each.number)):
-            table, span = channel.register_table, channel.registers
-            if blocks and blocks[-1][0] == table:
+            span = channel.registers
+            if blocks and blocks[-1][0] == channel.register_table:
                 last = blocks[-1][1]
                 if span.start == last.stop and len(last) + len(span) <= _MAX_REGISTERS:
                     span = range(blocks.pop()[1].start, span.stop)
-            blocks.append((table, span))
+            blocks.append((channel.register_table, span))
         return blocks
 
 
@@ -99,15 +101,15 @@ def lay_out(table: RigTable, signals: Sequence[Signal]) -> list[IoModule]:
 
 
 def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> IoModule:
-    profile = PROFILES.get(table.profile)
+    profile = profiles.PROFILES.get(table.profile)
     if profile is None:
-        problem = f"unknown profile '{table.profile}'; {suggest(table.profile, PROFILES)}"
+        problem = f"unknown profile '{table.profile}'; {suggest(table.profile, profiles.PROFILES)}"
         raise ScenarioError(problem, f"{key}.profile")
-    name = table.protocol or ("modbus" if table.profile == GENERIC else "ascii")
+    name = table.protocol or ("modbus" if table.profile == profiles.GENERIC else "ascii")
     protocol = profile.ascii if name == "ascii" else profile.modbus
     if protocol is None:
         raise ScenarioError(f"the profile {table.profile} has no {name}", f"{key}.protocol")
-    what = f"{table.profile} over {name}" if table.profile != GENERIC else "the modbus profile"
+    what = "the modbus profile" if profile.kind is None else f"{table.profile} over {name}"
     if isinstance(protocol, RegisterMap):
         if not 1 <= table.address <= 247:
             raise ScenarioError("must be from 1 to 247 on Modbus", f"{key}.address")
@@ -119,7 +121,8 @@ def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> IoMo
     if not table.channels:
         raise ScenarioError("needs at least one tag", f"{key}.channels")
 
-    channels = []
+    channels: list[IoChannel] = []
+    module = IoModule(key, table, profile, protocol, channels)
     for tag, entry in table.channels.items():
         where = f"{key}.channels.{tag}"
         if tag not in signals:
@@ -128,8 +131,7 @@ def _module(table: ModuleTable, key: str, signals: Mapping[str, Signal]) -> IoMo
         if profile.kind not in (None, signals[tag].kind):
             carries = "inputs" if profile.kind == "measurement" else "outputs"
             raise ScenarioError(f"is no {profile.kind}, and {table.profile} has {carries}", where)
-        channels.append(_channel(entry, where, signals[tag], profile, protocol, what))
-    module = IoModule(key, table, profile, protocol, channels)
+        channels.append(_channel(entry, where, signals[tag], module, what))
     _check_channel_conflicts(module)
     return module
 
@@ -142,45 +144,35 @@ def _refuse_keys(table: Settings, names: Iterable[str], key: str, what: str) -> 
 
 
 def _channel(
-    table: ChannelTable,
-    key: str,
-    signal: Signal,
-    profile: ModuleProfile,
-    protocol: AsciiCommandSet | RegisterMap,
-    what: str,
+    table: ChannelTable, key: str, signal: Signal, module: IoModule, what: str
 ) -> IoChannel:
     if signal.kind == "actuator":
         _refuse_keys(table, ["plausible", "max_rate"], key, "an actuator")
     else:
         _refuse_keys(table, ["write_function"], key, "a measurement")
     span = None
-    if profile.kind is None:
+    if module.profile.kind is None:
         _refuse_keys(table, ["channel", "range"], key, f"{what}; give register and signal")
         number = _register(table, key, signal)
     else:
         _refuse_keys(table, _REGISTER_KEYS, key, what)
-        number = _channel_number(table, key, profile)
-        if isinstance(protocol, RegisterMap) and protocol.counts == "raw":
+        number = _channel_number(table, key, module.profile)
+        if isinstance(module.protocol, RegisterMap) and module.protocol.counts == "raw":
             _check_counts(table, key, what)
         else:
             _refuse_keys(table, ["type"], key, what)
-            span = _range(table, key, profile)
+            span = _range(table, key, module.profile)
     reads_celsius = span is not None and span.is_thermocouple and table.signal is None
-    channel = IoChannel(
-        signal,
-        *_scale(table, key, signal, span),
-        table,
-        number,
-        span,
-        speaks_ascii=isinstance(protocol, AsciiCommandSet),
-        device_unit=CELSIUS if reads_celsius else None,
-    )
+    unit = CELSIUS if reads_celsius else None
+    levels, values = _scale(table, key, signal, span)
+    speaks_ascii = isinstance(module.protocol, AsciiCommandSet)
+    channel = IoChannel(signal, levels, values, table, number, span, speaks_ascii, device_unit=unit)
     if channel.is_output:
         _check_safe_value(channel, key)
     return channel
 
 
-def _channel_number(table: ChannelTable, key: str, profile: ModuleProfile) -> int:
+def _channel_number(table: ChannelTable, key: str, profile: profiles.ModuleProfile) -> int:
     if table.channel is None and profile.channels == 1:
         return 0
     if table.channel is None or table.channel >= profile.channels:
@@ -215,7 +207,7 @@ def _register(table: ChannelTable, key: str, signal: Signal) -> int:
     return table.register_address
 
 
-def _range(table: ChannelTable, key: str, profile: ModuleProfile) -> SignalRange:
+def _range(table: ChannelTable, key: str, profile: profiles.ModuleProfile) -> SignalRange:
     for span in profile.ranges:
         if table.range in (None, span.name):
             return span
@@ -253,14 +245,11 @@ def _check_safe_value(channel: IoChannel, key: str) -> None:
 
 
 def _check_channel_conflicts(module: IoModule) -> None:
-    protocol, first = module.protocol, module.channels[0]
-    one_range = (
-        not protocol.range_query if isinstance(protocol, AsciiCommandSet) else protocol.one_range
-    )
+    first = module.channels[0]
     taken: dict[tuple[str, int], str] = {}
     for channel in module.channels:
         key = f"{module.key}.channels.{channel.tag}"
-        if one_range and channel.range != first.range:
+        if module.protocol.one_range and channel.range != first.range:
             problem = f"differs from that of {first.tag}, and this module has one range for all"
             raise ScenarioError(problem, f"{key}.range")
         for number in channel.registers:

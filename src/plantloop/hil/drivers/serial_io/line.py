@@ -1,4 +1,4 @@
-"""The serial line: one exchange at a time, and no reply ever taken for another's."""
+"""The serial line: one exchange at a time, so that a reply is never matched to a wrong request."""
 
 import errno
 import socket
@@ -9,12 +9,7 @@ from contextlib import contextmanager, suppress
 
 import serial
 
-from plantloop.hil.drivers.serial_io.errors import (
-    BadFrameError,
-    EchoError,
-    PortError,
-    ReplyTimeoutError,
-)
+from plantloop.hil.drivers.serial_io import errors
 from plantloop.hil.drivers.serial_io.timing import LATE_MARGIN, LineTiming
 from plantloop.hil.sockets import drop_unsent_on_close
 
@@ -38,7 +33,7 @@ _OPEN_HINTS = {
 
 
 def show(frame: bytes) -> str:
-    """Write a frame as text if it is an ASCII one, and else in hexadecimal."""
+    """Format an ASCII frame as text, and any other in hexadecimal."""
     text = frame[:80].removesuffix(b"\r").decode("latin-1")
     if text and text.isascii() and text.isprintable():
         return f"'{text}'"
@@ -69,10 +64,13 @@ class SerialLine:
 
     @property
     def is_open(self) -> bool:
+        """Whether the port is open."""
         return self._port is not None
 
     def open(self) -> None:
-        table, self._silent_since = self._table, None
+        """Open and lock the port, or raise PortError."""
+        table = self._table
+        self._silent_since = None
         try:
             self._port = serial.serial_for_url(
                 table.port,
@@ -85,7 +83,7 @@ class SerialLine:
             )
         except (*_PORT_ERRORS, ValueError) as error:
             cause = _OPEN_HINTS.get(getattr(error, "errno", 0), error)
-            raise PortError(f"the port {table.port} cannot be opened: {cause}") from error
+            raise errors.PortError(f"the port {table.port} cannot be opened: {cause}") from error
         if table.port.startswith("socket:"):
             # Or else a request would wait for the TCP acknowledgement of an unanswered feed.
             link = socket.socket(fileno=self._port.fileno())
@@ -94,8 +92,9 @@ class SerialLine:
             link.detach()
 
     def close(self) -> None:
-        port, self._port = self._port, None
-        if port is not None:
+        """Close the port. A network connection that has fallen silent drops what is unsent."""
+        if (port := self._port) is not None:
+            self._port = None
             # pyserial has no public way to the socket of an RFC 2217 port.
             if self._silent_since is not None and (link := getattr(port, "_socket", None)):
                 drop_unsent_on_close(link)
@@ -104,8 +103,9 @@ class SerialLine:
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Let what is urgent go first, then keep the line for the exchanges within."""
-        held, self._held = self._held, True
+        """Run ``urgent`` first, then keep the line for the exchanges within."""
+        held = self._held
+        self._held = True
         try:
             if not held:
                 self.settle()
@@ -128,12 +128,12 @@ class SerialLine:
                     pass
 
     def exchange(self, request: bytes, max_reply: int, is_whole: Callable[[bytes], bool]) -> bytes:
-        """Send a request, and return its reply of at most about ``longest`` bytes.
+        """Send a request, and return its reply of at most about ``max_reply`` bytes.
 
         The caller must ``reject`` a reply that it cannot make sense of.
 
         Raises:
-            SilenceError, GarbledError, PortError
+            ReplyTimeoutError, BadFrameError, PortError
         """
         with self.turn(), self._open_port() as port:
             deadline, start = self._send(port, request, max_reply)
@@ -142,9 +142,8 @@ class SerialLine:
         if not reply:
             self._fail()
             self._reopen_if_silent()
-            raise ReplyTimeoutError(
-                f"did not answer {show(request)} within {self._table.timeout:g} s"
-            )
+            problem = f"did not answer {show(request)} within {self._table.timeout:g} s"
+            raise errors.ReplyTimeoutError(problem)
         self._silent_since = None
         if not is_whole(reply):
             raise self.reject("which is incomplete")
@@ -156,20 +155,20 @@ class SerialLine:
             self._send(port, request, 0)
         self._free_at = time.monotonic() + len(request) * self.timing.character + self.timing.gap
 
-    def reject(self, why: str) -> BadFrameError:
+    def reject(self, why: str) -> errors.BadFrameError:
         """Drop the last reply, and return the error to raise. The true one may be yet to come."""
         self._fail()
-        request, reply = self._request, self._reply
-        answer = f"answered {show(request)} with {show(reply)}"
-        if not self._table.echo and reply and reply[: len(request)] == request[: len(reply)]:
+        reply = self._reply
+        answer = f"answered {show(self._request)} with {show(reply)}"
+        if not self._table.echo and reply and self._request.startswith(reply[: len(self._request)]):
             hint = "which looks like the adapter's echo; if so, set rig.echo = true"
-            return EchoError(f"{answer}, {hint}")
-        return BadFrameError(f"{answer}, {why}")
+            return errors.EchoError(f"{answer}, {hint}")
+        return errors.BadFrameError(f"{answer}, {why}")
 
     def _reopen_if_silent(self) -> None:
         """Replace a network connection on which nothing has come for long.
 
-        One whose far end has vanished shows no error, and keeps old writes for its return.
+        If its far end has vanished, it shows no error, and would deliver old writes later.
         """
         now = time.monotonic()
         if self._silent_since is None:
@@ -196,7 +195,7 @@ class SerialLine:
         if not self._reply.startswith(request):
             self._fail()
             got = show(self._reply) or "nothing"
-            raise EchoError(
+            raise errors.EchoError(
                 f"was sent {show(request)}, and {got} came in place of the adapter's echo; "
                 "if it has none, set rig.echo = false"
             )
@@ -205,7 +204,7 @@ class SerialLine:
     def _receive(
         self, port: serial.Serial, data: bytes, deadline: float, is_whole: Callable[[bytes], bool]
     ) -> bytes:
-        # Past the deadline, what is waiting still counts: it may be we who were held up.
+        # Past the deadline, what is waiting still counts: this process may have been held up.
         while not is_whole(data) and len(data) < _MAX_FRAME:
             waiting = port.in_waiting
             if not waiting and time.monotonic() >= deadline:
@@ -216,11 +215,11 @@ class SerialLine:
     @contextmanager
     def _open_port(self) -> Iterator[serial.Serial]:
         if self._port is None:
-            raise PortError(f"the port {self._table.port} is closed")
+            raise errors.PortError(f"the port {self._table.port} is closed")
         try:
             yield self._port
         except _PORT_ERRORS as error:
             # At once: a USB adapter that returns while its old name is held gets another name.
             self.close()
             self._free_at = self._late_until
-            raise PortError(f"the port {self._table.port} has gone: {error}") from error
+            raise errors.PortError(f"the port {self._table.port} has gone: {error}") from error

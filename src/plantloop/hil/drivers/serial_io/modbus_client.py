@@ -1,4 +1,4 @@
-"""Modbus RTU requests to one unit: minimalmodbus frames and checks them, the Line carries them."""
+"""Modbus RTU requests to one unit: minimalmodbus frames and checks them, SerialLine sends them."""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -30,7 +30,7 @@ def from_words(channel: IoChannel, words: Sequence[int]) -> float:
 
 
 class _LinePort:
-    """The Line, in the shape of the pyserial port that minimalmodbus expects."""
+    """A SerialLine, in the shape of the pyserial port that minimalmodbus expects."""
 
     is_open = True
 
@@ -39,7 +39,8 @@ class _LinePort:
         self.port = line.timing.table.port
         self.baudrate = line.timing.table.baudrate
         self.request = self.reply = b""
-        self.open, self.close = line.open, line.close
+        self.open = line.open
+        self.close = line.close
 
     def write(self, request: bytes) -> None:
         self.request = request
@@ -55,7 +56,7 @@ class _LinePort:
 
 
 class ModbusClient:
-    """Asks one unit. Addresses are as on the wire."""
+    """The Modbus client for one unit. Addresses are as on the wire."""
 
     def __init__(self, line: SerialLine, unit: int) -> None:
         self._line = line
@@ -64,6 +65,7 @@ class ModbusClient:
         self._instrument.clear_buffers_before_each_transaction = False
 
     def registers(self, start: int, count: int = 1, table: str = "holding") -> list[int]:
+        """Read registers of the ``holding`` or the ``input`` table."""
         with self._transaction():
             return list(self._instrument.read_registers(start, count, 4 if table == "input" else 3))
 
@@ -74,6 +76,7 @@ class ModbusClient:
         return sum(int(bit) << index for index, bit in enumerate(bits))
 
     def write_registers(self, start: int, words: Sequence[int], function: int = 6) -> None:
+        """Write one register with function 6, or any number with function 16."""
         with self._transaction():
             if function == 6:
                 self._instrument.write_register(start, words[0], functioncode=6)
@@ -81,6 +84,7 @@ class ModbusClient:
                 self._instrument.write_registers(start, list(words))
 
     def write_coil(self, address: int, on: bool) -> None:
+        """Set or clear one coil."""
         with self._transaction():
             self._instrument.write_bit(address, int(on), functioncode=5)
 
@@ -90,7 +94,8 @@ class ModbusClient:
             with self._line.turn():
                 yield
         except minimalmodbus.SlaveReportedException as error:
-            request, reply = self._port.request, self._port.reply
+            request = self._port.request
+            reply = self._port.reply
             if len(reply) != _EXCEPTION_BYTES or reply[1] != request[1] | 0x80:
                 raise self._line.reject("which refuses another request") from error
             meaning = _EXCEPTIONS.get(reply[2], "see its manual")

@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 
 from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
 from plantloop.hil.drivers.serial_io.device import ModuleDevice, ModuleIdentity
-from plantloop.hil.drivers.serial_io.errors import TrippedError
 from plantloop.hil.drivers.serial_io.layout import IoModule
 from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.modbus_client import ModbusClient, from_words, to_words
 from plantloop.hil.drivers.serial_io.profiles import RegisterMap
+
+# The counts at which an input saturates. They also stand for everything beyond.
+_SATURATED = {"span": (0, 0xFFFF), "signed": (0x7FFF, 0x8000), "raw": ()}
 
 
 class ModbusDevice(ModuleDevice):
@@ -20,9 +22,10 @@ class ModbusDevice(ModuleDevice):
         self._client = ModbusClient(line, module.table.address)
 
     def identify(self) -> ModuleIdentity:
-        identity, known, client = ModuleIdentity(), self._map, self._client
+        identity = ModuleIdentity()
+        known = self._map
         if known.model is not None:
-            [model] = client.registers(known.model[0])
+            [model] = self._client.registers(known.model[0])
             identity.model = f"{model:04X}"
             if model != known.model[1]:
                 identity.problems.append(f"says that it is a {identity.model}")
@@ -31,15 +34,15 @@ class ModbusDevice(ModuleDevice):
             # Nothing to compare, but a read must come before any write: an adapter's
             # unexpected echo of a write would pass for its acknowledgement.
             first = self.module.channels[0]
-            client.registers(first.number, len(first.registers), first.register_table)
+            self._client.registers(first.number, len(first.registers), first.register_table)
             return identity
         count = 1 if known.one_range else self.module.profile.channels
-        codes = client.registers(known.ranges, count)
+        codes = self._client.registers(known.ranges, count)
         for channel in self.module.channels:
             self._compare_range(identity, channel, codes[0 if known.one_range else channel.number])
         if known.enabled is not None:
-            self._compare_enabled(identity, client.registers(known.enabled)[0])
-        if known.engineering is not None and client.coils(known.engineering):
+            self._compare_enabled(identity, self._client.registers(known.enabled)[0])
+        if known.engineering is not None and self._client.coils(known.engineering):
             identity.problems.append(
                 f"is set to the engineering data format; clear coil {known.engineering + 1:05d} "
                 "for hexadecimal"
@@ -55,7 +58,7 @@ class ModbusDevice(ModuleDevice):
         for channel in self.module.inputs:
             table = self._map.table if channel.range else channel.register_table
             own = [words[table, number] for number in channel.registers]
-            at_limit = own[0] in self._limits()
+            at_limit = own[0] in _SATURATED[self._map.counts]
             levels[channel] = "at the end of its range" if at_limit else self._level(channel, own)
         if self._map.open_wires is not None:
             mask = self._client.coils(self._map.open_wires, self.module.profile.channels)
@@ -64,8 +67,7 @@ class ModbusDevice(ModuleDevice):
 
     def write(self, channel: IoChannel, level: float) -> None:
         # How a tripped module answers a write is not known, and the write may clear the trip.
-        if self.tripped():
-            raise TrippedError
+        self.check_not_tripped()
         if (span := channel.range) is not None:
             level = (level - span.low) / (span.high - span.low) * self._map.full_scale
         words = to_words(channel, level)
@@ -96,15 +98,10 @@ class ModbusDevice(ModuleDevice):
         assert self._map.watchdog is not None
         return self._map.watchdog
 
-    def _limits(self) -> tuple[int, ...]:
-        """Return the counts at which an input saturates. They also stand for all beyond."""
-        return {"span": (0, 0xFFFF), "signed": (0x7FFF, 0x8000), "raw": ()}[self._map.counts]
-
     def _level(self, channel: IoChannel, words: Sequence[int]) -> float:
-        span, full_scale = channel.range, self._map.full_scale
-        if span is None:
+        if (span := channel.range) is None:
             return from_words(channel, words)
         if self._map.counts == "span":
-            return span.low + words[0] * (span.high - span.low) / full_scale
+            return span.low + words[0] * (span.high - span.low) / self._map.full_scale
         signed = words[0] - 0x10000 if words[0] >= 0x8000 else words[0]
-        return signed * max(-span.low, span.high) / full_scale
+        return signed * max(-span.low, span.high) / self._map.full_scale

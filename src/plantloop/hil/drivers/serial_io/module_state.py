@@ -4,7 +4,6 @@ A pair of state and event that a table lacks is a bug in the driver. It raises, 
 I/O thread with an alarm and the safe values.
 """
 
-from collections.abc import Mapping
 from enum import Enum, auto
 from typing import TypeVar
 
@@ -55,6 +54,10 @@ class WatchdogState(Enum):
     TRIPPED_DISARMED = auto()  # likewise, but not armed by this run: a trip outlasts a run
 
 
+ARMED_STATES = (WatchdogState.ARMED, WatchdogState.TRIPPED)
+TRIPPED_STATES = (WatchdogState.TRIPPED, WatchdogState.TRIPPED_DISARMED)
+
+
 class WatchdogEvent(Enum):
     """A command to the watchdog that has succeeded, or its trip flag as read."""
 
@@ -80,9 +83,7 @@ WATCHDOG_TRANSITIONS: dict[tuple[WatchdogState, WatchdogEvent], WatchdogState] =
 }
 
 
-def next_state(
-    table: Mapping[tuple[_State, _Event], _State], state: _State, event: _Event
-) -> _State:
+def next_state(table: dict[tuple[_State, _Event], _State], state: _State, event: _Event) -> _State:
     """Return the state after an event. Raise RuntimeError if the table does not allow it."""
     if (state, event) not in table:
         raise RuntimeError(f"{event} is not allowed in {state}")

@@ -12,7 +12,6 @@ from plantloop.hil.drivers.serial_io.driver import SerialDriver
 from plantloop.hil.drivers.serial_io.io_image import IoImage
 from plantloop.hil.drivers.serial_io.layout import lay_out
 from plantloop.hil.drivers.serial_io.timing import LineTiming
-from plantloop.hil.interlock import MAX_DRIVER_EVENTS, NEVER_OPENED
 from plantloop.hil.rig_schema import RigTable
 
 
@@ -38,17 +37,16 @@ class Rig(Hardware):
         modules = self._timing.modules
         self._channels = {each.tag: each for module in modules for each in module.channels}
         self.wired = frozenset(self._channels)
-        self._events: deque[DriverEvent] = deque(maxlen=MAX_DRIVER_EVENTS)
+        self._events: deque[DriverEvent] = deque(maxlen=interlock.MAX_DRIVER_EVENTS)
         self._image = IoImage(self._timing, speed, self._events)
         self._driver: SerialDriver | None = None
-        self._closed_status = NEVER_OPENED
+        self._closed_status = interlock.NEVER_OPENED
 
     def open(self) -> None:
-        if self._driver is not None:
-            return
-        driver = self._new_driver()
-        driver.start()
-        self._driver = driver
+        if self._driver is None:
+            driver = self._new_driver()
+            driver.start()
+            self._driver = driver
 
     def close(self) -> OutputStatus:
         if (driver := self._driver) is not None:
@@ -71,10 +69,11 @@ class Rig(Hardware):
         return self._image.take_extremes()
 
     def reset(self, batch: int) -> None:
-        self._tick()
+        self.advance(0)
 
     def advance(self, seconds: float) -> None:
-        self._tick()
+        self._image.tick = time.monotonic()
+        self._image.wake.set()
 
     def apply(self, inputs: Mapping[str, float]) -> None:
         if self._driver is not None:
@@ -101,10 +100,6 @@ class Rig(Hardware):
     def _new_driver(self) -> SerialDriver:
         self._image = IoImage(self._timing, self._speed, self._events)
         return SerialDriver(self._timing, self._image, self.sample_time / self._speed)
-
-    def _tick(self) -> None:
-        self._image.tick = time.monotonic()
-        self._image.wake.set()
 
     def _reading(self, tag: str, now: float) -> float | BadQuality:
         if tag not in self.wired:

@@ -1,4 +1,4 @@
-"""A look at every module of a rig that changes nothing: no write, no feed, no flag cleared."""
+"""The rig probe: reads every module, without a write, a watchdog feed or a flag cleared."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -6,17 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from plantloop.core.signals import Signal
-from plantloop.hil.drivers.serial_io import diagnosis
+from plantloop.hil.drivers.serial_io import diagnosis, errors
 from plantloop.hil.drivers.serial_io.ascii_device import AsciiDevice
 from plantloop.hil.drivers.serial_io.channel import IoChannel, Reading
 from plantloop.hil.drivers.serial_io.device import ModuleDevice, ModuleIdentity
-from plantloop.hil.drivers.serial_io.errors import (
-    BadFrameError,
-    EchoError,
-    ModuleError,
-    ReplyTimeoutError,
-    TrippedError,
-)
 from plantloop.hil.drivers.serial_io.layout import IoModule, lay_out
 from plantloop.hil.drivers.serial_io.line import SerialLine
 from plantloop.hil.drivers.serial_io.module_driver import make_device
@@ -26,7 +19,7 @@ from plantloop.hil.rig_schema import RigTable
 
 
 class ProbedChannel(NamedTuple):
-    """One channel as found, in words."""
+    """One channel's row in the probe's table."""
 
     tag: str
     place: str
@@ -37,10 +30,10 @@ class ProbedChannel(NamedTuple):
 
 @dataclass
 class ProbeResult:
-    """What was found of one module.
+    """The result of probing one module.
 
     Attributes:
-        problems: What would stop a run, or make a reading Bad.
+        problems: Each would stop a run, or make a reading Bad.
         causes: If it was silent, the likely reasons.
     """
 
@@ -53,7 +46,7 @@ class ProbeResult:
 
 
 def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[ProbeResult]:
-    """Look at each module in turn.
+    """Probe each module in turn.
 
     Raises:
         PortError: The port cannot be opened, or has gone.
@@ -65,18 +58,21 @@ def probe_rig(table: RigTable, signals: Sequence[Signal]) -> Iterator[ProbeResul
             result = ProbeResult(module)
             try:
                 _examine(make_device(module, line), result)
-            except ModuleError as error:
+            except errors.ModuleError as error:
                 result.problems.append(f"it {error}")
-                if isinstance(error, ReplyTimeoutError):
+                if isinstance(error, errors.ReplyTimeoutError):
                     found = None if result.model else _other_setting(module, line)
                     result.causes = [found] if found else diagnosis.silence_causes(module, table)
-                elif isinstance(error, BadFrameError) and not isinstance(error, EchoError):
+                elif isinstance(error, errors.BadFrameError) and not isinstance(
+                    error, errors.EchoError
+                ):
                     result.causes = diagnosis.NOISE_CAUSES
             yield result
 
 
 def _examine(device: ModuleDevice, result: ProbeResult) -> None:
-    module, identity = device.module, device.identify()
+    module = device.module
+    identity = device.identify()
     result.model = identity.model
     result.problems += [f"it {problem}" for problem in identity.problems]
     if identity.problems:
@@ -116,18 +112,17 @@ def _examine_outputs(device: ModuleDevice, identity: ModuleIdentity, result: Pro
         now = f"armed at {seconds:g} s" if seconds else "not armed now"
         result.remarks.append(f"watchdog: {now}; a run arms it at {module.watchdog:g} s")
     if device.tripped():
-        result.problems.append(f"it {TrippedError()}")
+        result.problems.append(f"it {errors.TrippedError()}")
     if identity.slew:
         result.remarks.append(f"slew rate: {identity.slew:g} V or mA per second")
 
 
 def _row(channel: IoChannel, identity: ModuleIdentity, level: Reading, value: str) -> ProbedChannel:
-    table = channel.table
-    is_register = table.register_address is not None
+    is_register = channel.table.register_address is not None
     return ProbedChannel(
         channel.tag,
         f"{channel.register_table} {channel.number}" if is_register else str(channel.number),
-        identity.ranges.get(channel.tag, table.type if channel.range is None else ""),
+        identity.ranges.get(channel.tag, channel.table.type if channel.range is None else ""),
         "" if isinstance(level, str) else channel.level_text(level),
         value,
     )
@@ -146,7 +141,7 @@ def _other_setting(module: IoModule, line: SerialLine) -> str | None:
         guess = table.model_copy(update={"address": address, "checksum": checksum})
         try:
             AsciiDevice(replace(module, table=guess), module.protocol, line).model()
-        except ModuleError:
+        except errors.ModuleError:
             continue
         return finding
     return None

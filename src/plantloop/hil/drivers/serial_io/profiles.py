@@ -1,4 +1,4 @@
-"""What is known of each module, as data. It comes from the makers' manuals, not from hardware."""
+"""The profile of each module type, as data from the makers' manuals, not from hardware."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,6 +16,7 @@ class SignalRange(NamedTuple):
 
     @property
     def is_thermocouple(self) -> bool:
+        """Whether the range is a thermocouple type."""
         return self.unit == "degC"
 
 
@@ -44,6 +45,11 @@ class AsciiCommandSet:
     present: str = ""
     stored: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     watchdog: Literal["dcon", "timer"] | None = None
+
+    @property
+    def one_range(self) -> bool:
+        """Whether all channels share one range."""
+        return not self.range_query
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ class ModuleProfile:
     Attributes:
         kind: The tags that it carries; None for both kinds.
         ranges: The ranges that it can be set to, the default first.
-        calibration: Seconds for which it is deaf after power-on.
+        calibration: Seconds for which it does not answer after power-on.
     """
 
     kind: Literal["measurement", "actuator"] | None
@@ -123,20 +129,13 @@ def _adam_input(model: str, ranges: tuple[SignalRange, ...]) -> ModuleProfile:
 
 
 def _adam_plus(model: str, ranges: tuple[SignalRange, ...]) -> ModuleProfile:
-    """The later ADAM inputs have a range per channel, Modbus, and open-wire detection."""
-    detects = ranges[0].is_thermocouple
-    return replace(
-        _adam_input(model, ranges),
-        ascii=AsciiCommandSet(f"{model}[P+]", "${a}8C{n}", open_wires="${a}B" if detects else ""),
-        modbus=RegisterMap(
-            "span",
-            65535,
-            model=(210, int(model, 16)),
-            ranges=200,
-            enabled=220,
-            open_wires=200 if detects else None,
-        ),
-    )
+    """Return a later ADAM input: a range per channel, Modbus, and open-wire detection."""
+    commands = AsciiCommandSet(f"{model}[P+]", "${a}8C{n}")
+    registers = RegisterMap("span", 65535, model=(210, int(model, 16)), ranges=200, enabled=220)
+    if ranges[0].is_thermocouple:
+        commands = replace(commands, open_wires="${a}B")
+        registers = replace(registers, open_wires=200)
+    return replace(_adam_input(model, ranges), ascii=commands, modbus=registers)
 
 
 _SINGLE_OUTPUT = AsciiCommandSet(

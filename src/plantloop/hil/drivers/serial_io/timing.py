@@ -1,4 +1,4 @@
-"""What the line can carry, and how long each kind of trouble is borne. All in wall seconds."""
+"""The capacity and the time limits of a serial line, all in wall seconds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.rig_schema import RigTable
 
 HEARTBEAT_TIMEOUT = 1.0
-"""Watchdogs are fed for this long after a pulse, of which four come in a second."""
+"""Watchdogs are fed for this long after a heartbeat, of which four come in a second."""
 LATE_MARGIN = 0.05
 """Added to the wait for a late reply, for the adapter's and the system's own delays."""
 ALL_CHANNELS_REPLY = 58
@@ -22,7 +22,7 @@ _CHECK_BYTES = 21
 
 @dataclass(frozen=True)
 class LineTiming:
-    """The arithmetic of one line."""
+    """The times that follow from a line's settings and modules."""
 
     table: RigTable
     modules: Sequence[IoModule]
@@ -47,7 +47,7 @@ class LineTiming:
 
     @property
     def output_tolerance(self) -> float:
-        """How long an output module may go on failing before the alarm."""
+        """The time for which an output module may fail before the alarm."""
         return 1 + 4 * self.table.timeout
 
     @property
@@ -57,6 +57,7 @@ class LineTiming:
 
     @property
     def feed_interval(self) -> float:
+        """The time between two watchdog feeds."""
         watchdogs = [module.watchdog for module in self.modules if module.watchdog]
         return min([_FEED_INTERVAL, *(watchdog / 5 for watchdog in watchdogs)])
 
@@ -69,8 +70,8 @@ class LineTiming:
     def min_period(self) -> float:
         """The time to read everything, write everything, and check and feed each output module."""
         sizes = [size for module in self.modules for size in _writes(module)]
-        for module in self.modules:
-            sizes += [_CHECK_BYTES] * bool(module.outputs) + _feeds(module)
+        sizes += [_CHECK_BYTES for module in self.modules if module.outputs]
+        sizes += [size for module in self.modules for size in _feeds(module)]
         return _HEADROOM * (self.poll + self._seconds(sizes))
 
     def _seconds(self, sizes: Sequence[int]) -> float:
@@ -82,10 +83,10 @@ def _polls(module: IoModule) -> list[int]:
     if not module.inputs:
         return []
     if isinstance(module.protocol, AsciiCommandSet):
-        sizes = [4 + ALL_CHANNELS_REPLY] + [11] * bool(module.protocol.open_wires)
+        sizes = [4 + ALL_CHANNELS_REPLY] + ([11] if module.protocol.open_wires else [])
         return [size + 4 * module.table.checksum for size in sizes]
     sizes = [13 + 2 * len(registers) for _, registers in module.blocks()]
-    return sizes + [14] * (module.protocol.open_wires is not None)
+    return sizes if module.protocol.open_wires is None else [*sizes, 14]
 
 
 def _feeds(module: IoModule) -> list[int]:
@@ -93,14 +94,13 @@ def _feeds(module: IoModule) -> list[int]:
         return []
     if module.protocol.watchdog == "dcon":
         return [6]
-    sizes = _writes(module)
-    return sizes[:: len(module.outputs)]  # those of one output
+    return _writes(module)[:: len(module.outputs)]  # those of one output
 
 
 def _writes(module: IoModule) -> list[int]:
     if isinstance(module.protocol, AsciiCommandSet):
-        # The longest dialect repeats the request as its answer.
+        # The longest command set repeats the request as its answer.
         size = 26 if module.protocol.range_query else 16
         return [size + 4 * module.table.checksum] * len(module.outputs)
     sizes = [17 + 2 * len(channel.registers) for channel in module.outputs]
-    return sizes + [14] * len(sizes) * bool(module.watchdog)
+    return sizes + [14] * len(sizes) if module.watchdog else sizes
