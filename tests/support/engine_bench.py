@@ -156,13 +156,13 @@ class EngineBench:
 
     def answer(self, name, **values):
         """Collect a controller's sample message, answer it, and return it."""
-        offer = self.engine.collect(name)
-        self.reply(name, offer, **values)
-        return offer
+        sent = self.engine.collect(name)
+        self.reply(name, sent, **values)
+        return sent
 
-    def reply(self, name, offer, **values):
-        values = values if offer.role == "act" else {}
-        self.engine.receive(name, OutputMessage(offer.batch, offer.sample, values), self.now)
+    def reply(self, name, sent, **values):
+        values = values if sent.role == "act" else {}
+        self.engine.receive(name, OutputMessage(sent.batch, sent.sample, values), self.now)
 
     def write(self, tag, value, client=OPERATOR):
         self.operator.write(tag, value, client, self.now)
@@ -172,14 +172,14 @@ class EngineBench:
 
     def run(self, samples, **answers):
         """For so many samples, have each named controller answer with its values."""
-        offers = {}
+        sent_by_name = {}
         for _ in range(samples):
             for _ in range(2):  # the second round is for a slave that was named before its master
                 for name, values in answers.items():
                     if self.engine.has_message(name):
-                        offers[name] = self.answer(name, **values)
+                        sent_by_name[name] = self.answer(name, **values)
             self.wait(1)
-        return offers
+        return sent_by_name
 
     def column(self, name):
         index = [column.name for column in columns(self.plan)].index(name)

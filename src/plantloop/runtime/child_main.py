@@ -43,7 +43,7 @@ def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table
     with open_log(folder.log("server"), lines_to(sys.stderr)) as log:
 
         def stop() -> None:
-            server.stop(RunOutcome("interrupted", "the launcher was stopped"))
+            server.stop(RunOutcome("interrupted", "the supervisor was stopped"))
             if not run_ended.wait(stop_timeout(scenario)):
                 os._exit(stop_signals.EXIT_FAILED)
 

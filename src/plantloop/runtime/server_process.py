@@ -100,7 +100,7 @@ class ServerProcess:
         self._call_with_engine(lambda engine: engine.stop(outcome))
 
     def set_run_passwords(self, run_passwords: Mapping[str, str]) -> None:
-        """Let a launcher's own processes into a secured server, with a password for each role."""
+        """Let a supervisor's processes into a secured server, with a password for each role."""
         self._run_passwords.update({UserRole(role): word for role, word in run_passwords.items()})
 
     def record_exit(self, name: str, status: int, consequence: str) -> None:

@@ -236,9 +236,9 @@ def chaotic_run(scenario, folder, chance, samples):
                     runners[name], replies[name] = LawRunner(law, each.plan.wiring), (0, None)
                 elif now >= replies[name][0]:
                     engine.receive(name, replies[name][1], now)
-                    mail = engine.collect(name)
-                    delay = 4 * chance.random() if mail and chance.random() < 0.1 else 0
-                    replies[name] = now + delay, mail and runners[name].handle(mail)
+                    message = engine.collect(name)
+                    delay = 4 * chance.random() if message and chance.random() < 0.1 else 0
+                    replies[name] = now + delay, message and runners[name].handle(message)
             if chance.random() < 0.03 and engine.started:
                 meddle(operator, chance, now)
             engine.tick(now)

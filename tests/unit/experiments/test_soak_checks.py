@@ -182,10 +182,10 @@ def test_no_mix_of_faults_and_stalls_makes_the_real_engine_look_wrong(seed):
                 engine.detach(name, bench.now)
             states[name] = state
         for name in [name for name, state in states.items() if state == "well"] * 2:
-            if isinstance(mail := engine.collect(name), PrepareMessage):
-                engine.receive(name, ReadyMessage(mail.batch, {}), bench.now)
-            elif mail is not None:
-                bench.reply(name, mail, **MOVES[name])
+            if isinstance(message := engine.collect(name), PrepareMessage):
+                engine.receive(name, ReadyMessage(message.batch, {}), bench.now)
+            elif message is not None:
+                bench.reply(name, message, **MOVES[name])
         if hardware and (engine.needs_reset or set(states.values()) == {"well"}):
             with suppress(RefusedError):
                 bench.reset()

@@ -91,7 +91,7 @@ def assignments(words: Sequence[str]) -> dict[str, str]:
 
 
 @dataclass
-class _ActiveFault:
+class _EmulatedFault:
     fault: RigFault
     place: tuple[str, int | None, str | None]  # kind, module and tag
     until: float
@@ -105,7 +105,7 @@ class EmulatedFaults:
     """The active faults, oldest first."""
 
     def __init__(self) -> None:
-        self._active: list[_ActiveFault] = []
+        self._active: list[_EmulatedFault] = []
 
     @property
     def active(self) -> list[RigFault]:
@@ -116,7 +116,7 @@ class EmulatedFaults:
         place = (fault.kind, fault.module, fault.tag)
         self._active = [each for each in self._active if each.place != place]
         until = now + (fault.seconds or math.inf)
-        self._active.append(_ActiveFault(fault, place, until, fault.replies or math.inf))
+        self._active.append(_EmulatedFault(fault, place, until, fault.replies or math.inf))
 
     def clear(self, kind: str | None, module: int | None, tag: str | None) -> int:
         """End the faults that match whatever is given, and return their number."""

@@ -53,7 +53,7 @@ class Leases:
             if now - lease.renewed_at >= self._seconds:
                 self._lapse(tag, f"did not repeat its write within {self._seconds:g} s")
 
-    def hang_up(self, holder: Caller) -> None:
+    def disconnect(self, holder: Caller) -> None:
         """End the leases of a client that has disconnected."""
         for tag, lease in list(self._leases.items()):
             if lease.holder is holder:

@@ -33,7 +33,7 @@ class VerifiedLogin(NamedTuple):
     """The credentials with which a session was activated.
 
     Attributes:
-        user: The entry of the users file at that time; None for a launcher's own process.
+        user: The entry of the users file at that time; None for a supervisor's own process.
     """
 
     certificate: x509.Certificate
@@ -47,7 +47,7 @@ class Authenticator:
 
     Args:
         folder: The server's security folder.
-        run_passwords: By role, the passwords that a launcher has generated for its processes.
+        run_passwords: By role, the passwords that a supervisor has generated for its processes.
 
     Raises:
         InputError: The folder cannot be used.

@@ -99,7 +99,7 @@ class PlantServices:
 
     async def release(self, caller: Caller) -> None:
         """End a session's leases, so that its actuators go safe, and detach its controller."""
-        self._engine.call_plant(self._engine.leases.hang_up, caller)
+        self._engine.call_plant(self._engine.leases.disconnect, caller)
         await self._exchange.detach(caller)
         await self._scan_loop.settle()
 

@@ -16,5 +16,5 @@ class Credentials:
 
 
 def own_user(role: UserRole) -> str:
-    """Return the user name of a launcher's own processes. No users file can hold this name."""
+    """Return the user name of a supervisor's processes. No users file can hold this name."""
     return f"run:{role}"

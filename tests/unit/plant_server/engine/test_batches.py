@@ -29,8 +29,8 @@ def test_each_batch_starts_from_the_initial_values():
     bench.wait(0)
     bench.get_ready("pumper")
     bench.wait(0)
-    offer = bench.engine.collect("pumper")
-    assert (offer.batch, offer.sample, offer.restart) == (2, 0, True)
+    sent = bench.engine.collect("pumper")
+    assert (sent.batch, sent.sample, sent.restart) == (2, 0, True)
     assert bench.plant.inputs == {"pump": 40, "valve": 50, "rain": 1}
     assert bench.plant.resets == [1, 2]
 

@@ -64,8 +64,8 @@ def test_a_returning_controller_resumes_only_after_a_reset():
     assert bench.run(5, **PUMPING)["pumper"].role == "follow"
     assert (bench.engine.state, bench.rig.inputs) == ("safe", SAFE)
     bench.reset()
-    offer = bench.run(2, **PUMPING)["pumper"]
-    assert (offer.restart, offer.applied["pump"]) == (True, 0)
+    sent = bench.run(2, **PUMPING)["pumper"]
+    assert (sent.restart, sent.applied["pump"]) == (True, 0)
     assert (bench.engine.state, bench.rig.inputs["pump"]) == ("running", 60)
 
 
@@ -128,9 +128,9 @@ def test_a_client_write_owns_an_actuator_until_it_is_no_longer_repeated():
 def test_a_client_write_lapses_when_its_client_disconnects():
     bench = on_rig()
     bench.write("pump", 30)
-    bench.engine.leases.hang_up(FakeClient("another"))
+    bench.engine.leases.disconnect(FakeClient("another"))
     assert bench.rig.inputs["pump"] == 30
-    bench.engine.leases.hang_up(OPERATOR)
+    bench.engine.leases.disconnect(OPERATOR)
     assert bench.rig.inputs["pump"] == 0
 
 
@@ -146,10 +146,10 @@ def test_manual_on_hardware_lapses_like_any_write():
 
 def test_an_alarm_trips_between_samples_and_the_answer_on_its_way_is_dropped():
     bench = on_rig(PUMPER)
-    offer = bench.engine.collect("pumper")
+    sent = bench.engine.collect("pumper")
     bench.rig.raised = HardwareAlarm("module 2 is silent", lasting=True)
     bench.engine.heartbeat(bench.now)
-    bench.reply("pumper", offer, pump=60)
+    bench.reply("pumper", sent, pump=60)
     assert (bench.engine.state, bench.rig.inputs) == ("tripped", SAFE)
     with pytest.raises(RefusedError, match="module 2 is silent"):
         bench.reset()
@@ -198,8 +198,8 @@ def test_a_resumed_run_needs_a_reset_and_replays_nothing_into_hardware():
 
     rows = [{"pump": 60.0, "valve": 5.0, "rain": math.nan, "level": 4.0, "target": 30.0}] * 3
     bench = EngineBench(PUMPER, hardware=Watched(), resume_state=ResumeState(rows=rows))
-    offer = bench.run(2, **PUMPING)["pumper"]
-    assert (bench.engine.state, offer.sample, offer.setpoints) == ("tripped", 4, {"level": 4})
+    sent = bench.run(2, **PUMPING)["pumper"]
+    assert (bench.engine.state, sent.sample, sent.setpoints) == ("tripped", 4, {"level": 4})
 
 
 def test_a_controller_left_from_an_earlier_server_needs_a_reset():
@@ -215,11 +215,11 @@ def test_a_swap_both_ways_loses_no_sample_and_leaves_the_rig_safe():
     rig.readings["level"] = 7.0
     bench.run(1, **PUMPING)
     bench.engine.request_swap("rig", rig)
-    offer = bench.run(2, **PUMPING)["pumper"]
-    assert (offer.restart, offer.applied["pump"], rig.inputs["pump"]) == (True, 0, 60)
+    sent = bench.run(2, **PUMPING)["pumper"]
+    assert (sent.restart, sent.applied["pump"], rig.inputs["pump"]) == (True, 0, 60)
     bench.engine.request_swap("model", None)
-    offer = bench.run(2, **PUMPING)["pumper"]
-    assert (offer.restart, offer.applied["pump"], rig.inputs) == (True, 60, SAFE)
+    sent = bench.run(2, **PUMPING)["pumper"]
+    assert (sent.restart, sent.applied["pump"], rig.inputs) == (True, 60, SAFE)
     assert bench.column("level") == [1, 1, 7, 7, 1]
     assert len(bench.plant.acted) == 3
 

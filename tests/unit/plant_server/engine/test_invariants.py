@@ -54,16 +54,16 @@ class Machine(RuleBasedStateMachine):
             return False
         return True
 
-    def reply(self, name, mail, value):
-        if isinstance(mail, PrepareMessage):
-            self.engine.receive(name, ReadyMessage(mail.batch, {}), self.bench.now)
-        elif isinstance(mail, SampleMessage):
+    def reply(self, name, message, value):
+        if isinstance(message, PrepareMessage):
+            self.engine.receive(name, ReadyMessage(message.batch, {}), self.bench.now)
+        elif isinstance(message, SampleMessage):
             # It answers with values even when only asked to follow.
             values = dict.fromkeys(CONTROLLERS[name].wiring.writes, value)
             slot, before = self.engine.ownership[name], self.applied()
             may_move = slot.tags if slot.in_charge and not slot.manual else ()
             self.engine.receive(
-                name, OutputMessage(mail.batch, mail.sample, values), self.bench.now
+                name, OutputMessage(message.batch, message.sample, values), self.bench.now
             )
             assert all(self.applied()[tag] == before[tag] for tag in SAFE if tag not in may_move)
 

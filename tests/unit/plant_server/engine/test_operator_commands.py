@@ -17,8 +17,8 @@ def test_manual_holds_the_value_and_automatic_starts_from_the_operators():
     bench.operator.set_manual("pumper", False, OPERATOR, bench.now)
     with pytest.raises(OwnedError):
         bench.write("pump", 26)
-    offer = bench.run(2, **PUMPING)["pumper"]
-    assert (offer.restart, offer.applied["pump"]) == (True, 25)
+    sent = bench.run(2, **PUMPING)["pumper"]
+    assert (sent.restart, sent.applied["pump"]) == (True, 25)
     assert bench.column("pump") == [60, 60, *[25] * 11, 60]
 
 

@@ -26,8 +26,8 @@ def subjects(bench, kind):
 def test_the_record_the_law_and_the_twin_get_the_rounded_value():
     bench = on_rig(PUMPER, twin=True)
     bench.rig.step = 25
-    offer = bench.run(2, **PUMPING)["pumper"]
-    assert offer.applied["pump"] == 50
+    sent = bench.run(2, **PUMPING)["pumper"]
+    assert sent.applied["pump"] == 50
     assert bench.column("pump") == [50, 50]
     assert [inputs["pump"] for inputs in bench.plant.acted] == [50, 50]
 

@@ -70,11 +70,13 @@ class Served:
 
     def answer(self):
         for slot in [*self.engine.ownership] * 2:
-            mail = self.engine.collect(slot.name)
-            if isinstance(mail, SampleMessage):
-                self.engine.receive(slot.name, OutputMessage(1, mail.sample, {DUTY: 333}), self.now)
-            elif mail is not None:
-                self.engine.receive(slot.name, ReadyMessage(mail.batch, {}), self.now)
+            message = self.engine.collect(slot.name)
+            if isinstance(message, SampleMessage):
+                self.engine.receive(
+                    slot.name, OutputMessage(1, message.sample, {DUTY: 333}), self.now
+                )
+            elif message is not None:
+                self.engine.receive(slot.name, ReadyMessage(message.batch, {}), self.now)
 
     def run(self, samples):
         for _ in range(samples):

@@ -29,8 +29,8 @@ def owners(bench):
 def test_a_standby_takes_over_from_the_held_value(hardware):
     bench = EngineBench(PUMPER, SPARE, hardware=hardware)
     assert run(bench, 1, "pumper", "spare")["spare"].role == "follow"
-    offer = run(bench, 4, "spare")["spare"]
-    assert (offer.restart, offer.applied["pump"]) == (True, 60)
+    sent = run(bench, 4, "spare")["spare"]
+    assert (sent.restart, sent.applied["pump"]) == (True, 60)
     assert bench.column("pump") == [60, 60, 60, 60, 61]
     bench.engine.stop(RunOutcome("completed"))
     assert bench.engine.outcome.status == "completed"
@@ -71,10 +71,10 @@ def test_one_law_takes_over_from_two_and_hands_back():
     bench.operator.hand_over("both", OPERATOR)
     run(bench, 2, *names)
     bench.operator.hand_over("pumper", OPERATOR)
-    offers = run(bench, 2, *names)
+    sent_by_name = run(bench, 2, *names)
     assert bench.column("pump") == [60, 62, 62, 60]
     assert bench.column("valve") == [7, 8, 8, 7]
-    assert (offers["slave"].restart, offers["slave"].applied["valve"]) == (True, 8)
+    assert (sent_by_name["slave"].restart, sent_by_name["slave"].applied["valve"]) == (True, 8)
 
 
 def test_a_hand_over_that_would_leave_an_actuator_alone_is_refused():

@@ -54,8 +54,8 @@ def test_after_a_reset_laws_start_from_the_safe_values():
     bench.wait(1)
     bench.reset()
     bench.wait(1)
-    offer = bench.answer("pumper", pump=3)
-    assert (offer.role, offer.restart, offer.applied["pump"]) == ("act", True, 0)
+    sent = bench.answer("pumper", pump=3)
+    assert (sent.role, sent.restart, sent.applied["pump"]) == ("act", True, 0)
     assert bench.plant.inputs == {"pump": 3, "valve": 100, "rain": 1}
 
 

@@ -69,8 +69,8 @@ def test_on_a_model_a_returning_controller_resumes_from_the_safe_value():
     bench = EngineBench(PUMPER)
     bench.answer("pumper", pump=60)
     bench.wait(5)
-    offer = bench.answer("pumper", pump=5)
-    assert (offer.restart, offer.applied["pump"]) == (True, 0)
+    sent = bench.answer("pumper", pump=5)
+    assert (sent.restart, sent.applied["pump"]) == (True, 0)
     assert (bench.engine.state, bench.plant.inputs["pump"]) == ("running", 5)
 
 
@@ -102,9 +102,9 @@ def test_a_run_that_ends_with_a_lost_owner_has_failed():
 def test_a_laws_note_is_recorded_once_while_it_repeats():
     bench = EngineBench(PUMPER)
     for notes in [("fell back",), ("fell back",), (), ("fell back",)]:
-        offer = bench.engine.collect("pumper")
+        sent = bench.engine.collect("pumper")
         bench.engine.receive(
-            "pumper", OutputMessage(1, offer.sample, {"pump": 1.0}, notes), bench.now
+            "pumper", OutputMessage(1, sent.sample, {"pump": 1.0}, notes), bench.now
         )
         bench.wait(1)
     assert [event.sample for event in bench.happened("law_note")] == [0, 3]
