@@ -25,29 +25,27 @@ def build_hardware(scenario: Scenario, folder: RunFolder, log: Log) -> Hardware:
     assert scenario.rig is not None
     assert plan.speed is not None
     signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
-    arguments = (signals, plan.sample_time, plan.speed)
     if scenario.hardware.is_real:
-        return Rig(scenario.rig, *arguments)
-    return RigOnVirtualLine(scenario.rig, arguments, folder, log)
+        return Rig(scenario.rig, signals, plan.sample_time, plan.speed)
+    return RigOnVirtualLine(scenario.rig, signals, plan.sample_time, plan.speed, folder, log)
 
 
 class RigOnVirtualLine(Rig):
     """The real drivers on the line of a virtual rig, whose process starts when it is first opened.
 
     That process lives on through swaps, as a rig would, and ends with the server.
-    ``arguments`` are those of ``Rig`` after its table.
     """
 
     def __init__(
         self,
         table: RigTable,
-        arguments: tuple[list[Signal], float, float],
+        signals: list[Signal],
+        sample_time: float,
+        speed: float,
         folder: RunFolder,
         log: Log,
     ) -> None:
-        super().__init__(table, *arguments)
-        self._table = table
-        self._arguments = arguments
+        super().__init__(table, signals, sample_time, speed)
         self._folder = folder
         self._log = log
         self._child: ChildProcess | None = None
@@ -97,6 +95,4 @@ class RigOnVirtualLine(Rig):
             child.end()
             raise InputError(message.get("refused", "the virtual rig did not start"))
         self._child = child
-        # The port is known only now. The rig has never been open, so it has no state to lose.
-        table = self._table.model_copy(update={"port": message["listening"]})
-        super().__init__(table, *self._arguments)
+        self.set_port(message["listening"])

@@ -42,6 +42,11 @@ class Rig(Hardware):
         self._driver: SerialDriver | None = None
         self._closed_status = interlock.NEVER_OPENED
 
+    def set_port(self, port: str) -> None:
+        """Use another port from the next ``open`` on."""
+        table = self._timing.table.model_copy(update={"port": port})
+        self._timing = LineTiming(table, self._timing.modules)
+
     def open(self) -> None:
         if self._driver is None:
             driver = self._new_driver()
