@@ -1,12 +1,15 @@
 """A stored memory file opens, and a damaged or foreign one is refused."""
 
+import json
+
 import pytest
 
 from plantloop import ScenarioError, simulate
+from plantloop.controllers.laws.inmpc import Inmpc
 from plantloop.controllers.memory import as_file
 
 from support.paths import FORMAT_SAMPLES
-from support.scenarios import learner
+from support.scenarios import learner, shipped
 
 STORED = FORMAT_SAMPLES / "run-1" / "memory.json"
 
@@ -34,6 +37,21 @@ def test_a_damaged_or_foreign_file_is_named_and_left_alone(tmp_path, text, words
         simulate(learner(memory=path), out=tmp_path / "run")
     assert path.read_text() == text
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("law", ["inmpc", Inmpc])
+@pytest.mark.parametrize("label", ["inmpc", "Inmpc"])
+def test_a_shipped_laws_memory_opens_whether_it_is_named_or_handed_over(tmp_path, law, label):
+    scenario = shipped("semibatch-inmpc", clock={"batches": 1, "duration": 900})
+    (table,) = scenario["controllers"]
+    table["law"] = law
+    first = simulate(scenario, out=tmp_path / "run")
+    (path,) = (tmp_path / "run" / "memory").glob("*.json")
+    stored = json.loads(path.read_text())
+    assert stored["law"] == "inmpc"
+    path.write_text(json.dumps(stored | {"law": label}))
+    table["memory"] = path
+    assert list(simulate(scenario)["valve_opening"]) != list(first["valve_opening"])
 
 
 def test_a_law_that_learns_nothing_takes_no_memory():

@@ -59,7 +59,7 @@ class ScenarioController:
 
 def law_name(reference: str) -> str:
     """Return a law's name in a memory file: its shipped name, or its class without the module."""
-    return reference.rpartition(":")[2]
+    return str(without_class_refs(reference)).rpartition(":")[2]
 
 
 def read_memory(path: Path, law: str) -> str:
