@@ -7,6 +7,7 @@ lines that this file prints when it is run as a script.
 import dataclasses
 import importlib
 import inspect
+import pickle
 import re
 import sqlite3
 import tempfile
@@ -90,7 +91,8 @@ def python_names():
 
 def keys_of(annotation, path, seen=()):
     if inspect.isclass(annotation) and issubclass(annotation, pydantic.BaseModel):
-        for name, field in () if annotation in seen else annotation.model_fields.items():
+        fields = {} if annotation in seen else annotation.model_fields
+        for name, field in fields.items():
             key = f"{path}.{field.alias or name}"
             yield f"key {key}"
             yield from keys_of(field.annotation, key, (*seen, annotation))
@@ -183,6 +185,13 @@ def test_an_old_module_path_gives_the_same_classes():
     assert plantloop.errors.InputError is plantloop.InputError
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("plantloop.plant_server.models.no_such_plant")
+
+
+def test_the_classes_that_an_old_pickled_result_names_are_found():
+    result = plantloop.simulate(shipped(clock={"duration": 20}))
+    assert pickle.loads(b"cplantloop.simulation.result\nResult\n.") is type(result)
+    event = pickle.loads(b"cplantloop.plant_server.engine.journal\nEvent\n.")
+    assert event is type(result.events[0])
 
 
 def test_a_shipped_class_is_stored_by_its_name_and_read_by_its_old_path(tmp_path):

@@ -13,6 +13,9 @@ MOVED = {
     "plantloop.studies": "plantloop.experiments.studies",
     "plantloop.controllers.explicit": "plantloop.controllers.solvers",  # for mpqp
     "plantloop.plant_server.models": "plantloop.models.plants",
+    # A pickled Result names these two.
+    "plantloop.simulation": "plantloop.runtime",
+    "plantloop.plant_server.engine.journal": "plantloop.plant_server.engine.records",
 }
 """Each old path, which stands for the modules below it too, and its present one."""
 

@@ -88,7 +88,7 @@ class CascadeMaster(Law):
         measured = sample.measurements[self.settings.measurement]
         self._offset = measured - sample.setpoints[self._setpoint]
 
-    def is_heating_up(self, time: float) -> bool:
+    def heating_up(self, time: float) -> bool:
         """Whether the reference has yet to join the set point at this time."""
         return time - self._started < self.settings.heat_up_time
 
@@ -96,7 +96,7 @@ class CascadeMaster(Law):
         """Return the reference ``ahead`` seconds after the sample."""
         time = sample.time + ahead
         setpoint = sample.setpoint_at(self._setpoint, time)
-        if not self.is_heating_up(time):
+        if not self.heating_up(time):
             return setpoint
         progress = (time - self._started) / self.settings.heat_up_time
         return setpoint + self._offset * (1 - progress**2 * (3 - 2 * progress))

@@ -85,3 +85,10 @@ class Study(ABC):
     @abstractmethod
     def run(self, runner: CaseRunner) -> StudyResult:
         """Run the experiments."""
+
+
+# The released names, which users' own studies import.
+Lab = CaseRunner
+Comparison = PaperComparison
+Plot = StudyPlot
+Findings = StudyResult

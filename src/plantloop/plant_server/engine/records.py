@@ -60,6 +60,9 @@ class RunEvent(NamedTuple):
     message: str
 
 
+Event = RunEvent  # the name in a Result that the first release pickled
+
+
 class MemoryRecord(NamedTuple):
     """The memory of a controller's law after a complete batch, as JSON."""
 

@@ -73,7 +73,7 @@ class NeuralMaster(PiMaster):
         measured = sample.measurements[settings.measurement]
         inner = mean_of(sample, settings.inner_measurements)
         self._learn(sample.time, measured, inner)
-        if self.is_heating_up(sample.time) or not self._has_usable_gain(measured, inner):
+        if self.heating_up(sample.time) or not self._has_usable_gain(measured, inner):
             return {settings.actuator: self.pi_output(sample)}
         steps = settings.prediction_horizon + 1
         period = self.context.sample_time
