@@ -86,8 +86,9 @@ def test_every_scenario_key_is_described():
 
 
 def test_the_architecture_page_names_every_package():
-    source = (ROOT / "src" / "plantloop").iterdir()
-    packages = {each.stem for each in source if each.stem[0] != "_" and each.suffix != ".typed"}
+    source = ROOT / "src" / "plantloop"
+    packages = {each.parent.name for each in source.glob("*/__init__.py")}
+    packages |= {each.stem for each in source.glob("[!_]*.py")}
     assert packages <= set(re.findall(r"`(\w+)`", text(ROOT / "docs" / "architecture.md")))
 
 

@@ -89,7 +89,8 @@ def _require_limits(value: Any, depth: int) -> None:
     if depth > MAX_DEPTH:
         raise InputError(TOO_DEEP)
     if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
+        items = value.values() if isinstance(value, dict) else value
+        for item in items:
             _require_limits(item, depth + 1)
     elif isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError(f"has a whole number beyond the limit of {sys.float_info.max:.1e}")

@@ -36,7 +36,7 @@ class IntervalStatistics:
         self._last = (sample.time, error)
 
     def mean_inputs(self) -> list[float] | None:
-        """Return the mean achieved in each interval, or None if one of them had no sample."""
+        """Return each interval's mean input, or None if an interval had no sample."""
         if not all(self._inputs):
             return None
         return [sum(values) / len(values) for values in self._inputs]

@@ -1,6 +1,6 @@
 """The sample engine. Requests and a time go in; rows, events and messages come out.
 
-A shell calls ``tick`` whenever ``next_tick`` has come, and asks for ``next_tick`` again after
+The caller calls ``tick`` whenever ``next_tick`` has come, and asks for ``next_tick`` again after
 anything it hands in. Every ``now`` is in wall seconds on one monotonic clock.
 """
 
@@ -309,7 +309,7 @@ class Engine:
         return self._ready_by if learning else AT_ONCE
 
     def tick(self, now: float) -> None:
-        """Do what is due, taking one sample at most, so that a shell stays responsive."""
+        """Do what is due, taking one sample at most, so that the caller stays responsive."""
         if now < self.next_tick():
             return
         if self.phase is BatchPhase.WAITING:

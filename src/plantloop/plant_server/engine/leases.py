@@ -7,10 +7,11 @@ from plantloop.plant_server.engine.process_image import ProcessImage
 
 
 class Caller(Protocol):
-    """A client's session. ``who`` names it in the record."""
+    """A client's session."""
 
     @property
-    def who(self) -> str: ...
+    def who(self) -> str:
+        """The client's name in the record."""
 
 
 class _Lease(NamedTuple):

@@ -118,7 +118,7 @@ class OutputReadBack:
             return True
         if overdue:
             held, safe = map(channel.output_text, (level, channel.safe_level))
-            raise MismatchError(f"has {channel.tag} at {held}, not at its safe {safe}")
+            raise MismatchError(f"has {channel.tag} at {held}, not at its safe value {safe}")
         return False
 
     def _has_settled(self, channel: IoChannel) -> bool:

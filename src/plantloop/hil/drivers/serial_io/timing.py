@@ -8,7 +8,7 @@ from plantloop.hil.drivers.serial_io.profiles import AsciiCommandSet
 from plantloop.hil.rig_schema import RigTable
 
 HEARTBEAT_TIMEOUT = 1.0
-"""Watchdogs are fed for this long after a heartbeat, of which four come in a second."""
+"""Seconds for which watchdogs are fed after the scan loop's last heartbeat (four a second)."""
 LATE_MARGIN = 0.05
 """Added to the wait for a late reply, for the adapter's and the system's own delays."""
 ALL_CHANNELS_REPLY = 58
