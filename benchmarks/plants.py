@@ -47,7 +47,7 @@ def lsoda_step(tolerance: float, plant: Plant, seconds: float) -> None:
     equations = lambda time, state: plant._derivatives(feed, time, state.tolist())  # noqa: E731
     course = solve_ivp(equations, span, plant._state, t_eval=times, **options)
     for moment, state in zip(times.tolist(), course.y.T.tolist(), strict=True):
-        plant._arrive(moment, state)
+        plant._finish_step(moment, state)
 
 
 def own_step(plant: Plant, seconds: float) -> None:
