@@ -179,6 +179,11 @@ class Plan:
         return {each.subject for each in faults if each.target in ("measurement", "actuator")}
 
     @property
+    def period(self) -> float | None:
+        """The wall seconds from one sample to the next, or None in lockstep."""
+        return None if self.speed is None else self.sample_time / self.speed
+
+    @property
     def total_samples(self) -> int | None:
         return None if self.moves is None else (self.moves + 1) * self.batches
 

@@ -27,9 +27,9 @@ class ScheduledFault(NamedTuple):
 
 
 def period_of(plan: Plan) -> float:
-    """Return the wall seconds from one sample to the next."""
-    assert plan.speed is not None
-    return plan.sample_time / plan.speed
+    """Return the plan's period. A soak always has one, as it never runs in lockstep."""
+    assert plan.period is not None
+    return plan.period
 
 
 def watchdog_seconds(plan: Plan) -> float:

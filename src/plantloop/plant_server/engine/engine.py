@@ -65,9 +65,8 @@ class Engine:
         resume_state: ResumeState | None = None,
     ) -> None:
         earlier = resume_state or ResumeState()
-        period = None if plan.speed is None else plan.sample_time / plan.speed
         self.plan = plan
-        self.clock = SampleClock(period, earlier.wall_time)
+        self.clock = SampleClock(plan.period, earlier.wall_time)
         self.process = ProcessImage(plan, model, hardware if resume_state is None else None, emit)
         self.outputs = OutputMonitor(self.process)
         self.leases = Leases(self.process, plan.manual_timeout)
@@ -151,8 +150,7 @@ class Engine:
     @property
     def keeps_planned_time(self) -> bool:
         """Whether the clock runs as the scenario has it: not paused, and at the same speed."""
-        planned = self.plan.speed and self.plan.sample_time / self.plan.speed
-        return self.clock.period == planned and not self.clock.paused
+        return self.clock.period == self.plan.period and not self.clock.paused
 
     @property
     def moves_are_possible(self) -> bool:
