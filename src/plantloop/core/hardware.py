@@ -49,7 +49,7 @@ class DriverEvent(NamedTuple):
 
 
 class Hardware(Plant):
-    """A plant that does its I/O on a thread of its own.
+    """A physical plant, such as a rig or a PLC. Its driver does the I/O on a thread of its own.
 
     Only ``open``, ``close`` and ``make_safe`` wait, and they are never called on the server's
     clock. The first two may alternate many times. In between, ``apply`` has the newest values

@@ -28,7 +28,7 @@ _TONES_BY_PRIORITY: tuple[Tone, ...] = ("alarm", "warning", "notice", "normal")
 
 
 class Banner(NamedTuple):
-    """A message to the operator. Its tone picks a colour and a symbol; its text suffices alone."""
+    """A status message on the operator's page. Its text is clear without its tone's colour."""
 
     tone: Tone
     text: str

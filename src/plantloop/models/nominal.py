@@ -19,7 +19,7 @@ _DIFFERENCE_STEP = 1e-4
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A model's run over N moves.
+    """A model's simulated response to a sequence of N control moves.
 
     Attributes:
         inputs: Shape (N, inputs); each is held for one sample.

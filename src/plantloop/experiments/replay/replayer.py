@@ -78,7 +78,7 @@ class ReplayComparison:
 
 
 class Replayer:
-    """Plays one controller's calls.
+    """Gives a law one controller's recorded samples, and compares its moves with the record's.
 
     Args:
         controller: The law to call, which need not be the one that was recorded.

@@ -32,7 +32,7 @@ class SweepAxis:
 
 @dataclass(frozen=True)
 class Distribution:
-    """A key whose value is drawn from a distribution with two parameters."""
+    """A scenario key that a sweep draws at random, from a distribution with two parameters."""
 
     key: str
     distribution: str

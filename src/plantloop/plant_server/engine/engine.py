@@ -45,7 +45,9 @@ class BatchPhase(Enum):
 
 
 class Engine:
-    """Runs a plan on a model, or on hardware that is open. The first sample is there at once.
+    """The plant's scan cycle: takes a run through its batches, one sample at a time.
+
+    The plant is a model, or hardware that is already open. Its first readings are taken at once.
 
     Attributes:
         started: The clock has started.

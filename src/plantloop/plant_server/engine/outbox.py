@@ -8,9 +8,10 @@ from plantloop.core.setpoint_profile import Points
 
 @dataclass(slots=True)
 class Outbox:
-    """Holds at most one message of each kind, so a controller only ever gets the newest sample.
+    """The messages that wait to be sent to one controller.
 
-    The kinds go out in the order of the attributes.
+    It holds at most one of each kind, so a controller only ever gets the newest sample. The kinds
+    go out in the order of the attributes.
     """
 
     fault: FaultMessage | None = None

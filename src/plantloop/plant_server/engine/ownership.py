@@ -12,7 +12,9 @@ from plantloop.plant_server.engine.process_image import ProcessImage
 
 
 class Ownership:
-    """The controllers' slots, in scenario order, which settles every tie.
+    """Decides which controller writes each tag: the watchdog, failover and the cascade order.
+
+    It holds the controllers' slots in scenario order, and the earlier one wins a tie.
 
     A controller takes charge of all its tags or of none. So one that takes over displaces every
     owner that it overlaps, and their other tags need standbys of their own.

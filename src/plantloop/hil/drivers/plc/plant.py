@@ -14,7 +14,7 @@ from plantloop.hil.interlock import MAX_DRIVER_EVENTS, NEVER_OPENED
 
 
 class Plc(Hardware):
-    """The nodes of a PLC, a DCS or a gateway.
+    """A PLC, a DCS or a gateway as the plant, through the nodes of its OPC UA server.
 
     Args:
         table: The ``[opcua]`` table.

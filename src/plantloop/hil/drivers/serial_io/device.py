@@ -88,7 +88,11 @@ class ModuleDevice(ABC):
         return False
 
     def stored(self, channel: IoChannel) -> Mapping[str, float]:
-        """Read the stored ``watchdog`` and ``power-on`` levels that the module reports."""
+        """Read the stored ``watchdog`` and ``power-on`` levels that the module reports.
+
+        ``store_command`` and ``store`` are called only for an ASCII command set that lists such
+        levels, so a Modbus device has neither.
+        """
         return {}
 
     def store_command(self, channel: IoChannel, kind: str) -> str:

@@ -16,7 +16,7 @@ from plantloop.hil.rig_schema import RigTable
 
 
 class Rig(Hardware):
-    """I/O modules on one serial line.
+    """A rig as the plant, through I/O modules on one serial line.
 
     Args:
         table: The ``[rig]`` table, with a real port.
