@@ -30,7 +30,7 @@ def probe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     from plantloop.hil.drivers.serial_io.probe import probe_rig
 
     loaded = load(scenario, overrides)
-    signals = loaded.plan.signals
+    signals = loaded.plan.plant_signals
     if (table := loaded.rig) is None:
         raise ScenarioError("is missing, so there is nothing to probe", "rig", loaded.origin)
     check_rig(table, signals, None)
@@ -100,7 +100,7 @@ def emulate(
             rig = VirtualRig(
                 loaded.rig,
                 loaded.plant,
-                plan.signals,
+                plan.plant_signals,
                 plan.speed or 1.0,
                 plan.seed,
                 sample_time=plan.sample_time,

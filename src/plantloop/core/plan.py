@@ -163,6 +163,11 @@ class Plan:
         return {signal.tag: signal for signal in self.signals if signal.kind == "measurement"}
 
     @cached_property
+    def plant_signals(self) -> list[Signal]:
+        """The signals of the model or the hardware itself."""
+        return [signal for signal in self.signals if signal.kind != "setpoint"]
+
+    @cached_property
     def writable(self) -> dict[str, Signal]:
         """Actuators, set points and disturbances. A set point may share a measurement's tag."""
         return {signal.tag: signal for signal in self.signals if signal.kind != "measurement"}

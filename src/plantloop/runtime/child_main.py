@@ -120,7 +120,7 @@ def _rig(pipe: ParentPipe, folder: RunFolder) -> int:
             rig = VirtualRig(
                 scenario.rig,
                 scenario.plant,
-                plan.signals,
+                plan.plant_signals,
                 plan.speed or 1,
                 plan.seed,
                 sample_time=plan.sample_time,

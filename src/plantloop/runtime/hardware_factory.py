@@ -21,10 +21,10 @@ def build_hardware(scenario: Scenario, folder: RunFolder, log: Log) -> Hardware:
     """Return the hardware, not yet open, of a scenario that has usable hardware."""
     plan = scenario.plan
     if (table := scenario.hardware.opcua) is not None:
-        return Plc(table, plan.signals, plan.sample_time, log.warning)
+        return Plc(table, plan.plant_signals, plan.sample_time, log.warning)
     assert scenario.rig is not None
     assert plan.speed is not None
-    signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
+    signals = plan.plant_signals
     if scenario.hardware.is_real:
         return Rig(scenario.rig, signals, plan.sample_time, plan.speed)
     return RigOnVirtualLine(scenario.rig, signals, plan.sample_time, plan.speed, folder, log)

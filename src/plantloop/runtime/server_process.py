@@ -9,6 +9,7 @@ from contextlib import suppress
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import OutputStatus
 from plantloop.core.logs import Log, forward_asyncua
+from plantloop.core.plant import Plant
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.records import RunOutcome
@@ -27,6 +28,7 @@ from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resume import read_resume_state
 from plantloop.runtime.child_process import describe_exit
 from plantloop.runtime.progress import RunProgress
+from plantloop.runtime.served_model import served_model
 from plantloop.runtime.stop_signals import on_stop_signals
 from plantloop.scenario.loading import Scenario
 
@@ -84,9 +86,10 @@ class ServerProcess:
             on_stop_signals(interrupt, self._scenario.hardware.is_usable),
             asyncio.Runner(loop_factory=lambda: self._loop) as runner,
             self._folder.locked(),
+            served_model(self._scenario, self._folder, self._log) as model,
         ):
             try:
-                engine, recorder = runner.run(self._start(endpoint, on_listening))
+                engine, recorder = runner.run(self._start(model, endpoint, on_listening))
                 runner.run(self._serve(engine, recorder, on_progress, start_timeout))
             finally:
                 outcome = self._finish(runner)
@@ -130,7 +133,7 @@ class ServerProcess:
             self._loop.call_soon_threadsafe(act)
 
     async def _start(
-        self, endpoint: Endpoint, on_listening: Callable[[Endpoint], None]
+        self, model: Plant | None, endpoint: Endpoint, on_listening: Callable[[Endpoint], None]
     ) -> tuple[Engine, Recorder]:
         scenario = self._scenario
         folder = self._folder
@@ -151,7 +154,7 @@ class ServerProcess:
         timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
         recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
         hardware = self._manager.hardware if on_hardware else None
-        engine = Engine(scenario.plan, scenario.plant, recorder.emit, hardware, resume_state)
+        engine = Engine(scenario.plan, model, recorder.emit, hardware, resume_state)
         self._engine = engine
         if left is not None:
             engine.outputs.report_left(self._manager.name, left)

@@ -60,7 +60,7 @@ def read_hardware(file: ScenarioFile, plan: Plan, model: Plant | None, folder: P
 
 
 def _read_opcua(table: OpcuaTable, plan: Plan) -> HardwareUse:
-    wired = lay_out(table, plan.signals)
+    wired = lay_out(table, plan.plant_signals)
     for index, change in enumerate(plan.changes):
         if plan.source == "opcua" and change.fault and change.fault.target == "rig":
             problem = 'needs the virtual rig, but plant.source is "opcua"'
@@ -74,7 +74,7 @@ def _read_rig(rig: RigTable, plan: Plan, model: Plant | None) -> HardwareUse:
     # Imported late, so that a scenario without a rig does not pay for it.
     from plantloop.hil.drivers.serial_io.checks import check_rig
 
-    signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
+    signals = plan.plant_signals
     check_rig(rig, signals, None)
     is_real = rig.port != VIRTUAL
     if not is_real:
@@ -123,7 +123,7 @@ def _check_line(rig: RigTable, plan: Plan) -> None:
     from plantloop.hil.drivers.serial_io.checks import min_period
 
     assert plan.speed is not None
-    signals = [signal for signal in plan.signals if signal.kind != "setpoint"]
+    signals = plan.plant_signals
     shortest = round(min_period(rig, signals) * plan.speed, 9)
     if plan.sample_time < shortest:
         speed = "" if plan.speed == 1 else f" and speed {plan.speed:g}"
@@ -139,4 +139,6 @@ def _check_virtual(rig: RigTable, plan: Plan, model: Plant | None) -> None:
 
     if model is None:
         raise ScenarioError("the virtual rig needs plant.model to simulate", "rig.port")
-    VirtualRig(rig, model, plan.signals, plan.speed or 1, plan.seed, sample_time=plan.sample_time)
+    VirtualRig(
+        rig, model, plan.plant_signals, plan.speed or 1, plan.seed, sample_time=plan.sample_time
+    )

@@ -21,6 +21,7 @@ from plantloop.scenario import tags
 from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
 from plantloop.scenario.faults import check_delays, read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
+from plantloop.scenario.notify import NotifyTable, read_notify
 from plantloop.scenario.plants import DescribedPlant, read_plant
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
 from plantloop.scenario.server import ServerTable, read_server
@@ -43,6 +44,7 @@ class Scenario:
         hardware: Its hardware, and whether that can be used.
         resolved: The scenario with its overrides and every default filled in.
         trial: Starts a copy of a user's model, if the run needs that model.
+        notify: Where its notices go, if anywhere.
     """
 
     origin: str
@@ -54,6 +56,7 @@ class Scenario:
     rig: RigTable | None
     hardware: HardwareUse
     trial: Callable[[], None] | None = None
+    notify: NotifyTable | None = None
 
     @property
     def endpoint(self) -> Endpoint | None:
@@ -192,6 +195,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     _check_columns(plan)
 
     server = read_server(file.server, folder)
+    notify = read_notify(file.notify, folder)
     hardware = read_hardware(file, plan, described.model, folder)
     if described.missing_safe and hardware.is_real and hardware.is_usable:
         problem = "is needed for hardware, as an FMU does not say which value is safe"
@@ -202,6 +206,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     resolved.update(
         clock=clock.model_dump(),
         server=server.model_dump(),
+        notify=notify and notify.model_dump(),
         controllers=[controller.table for controller in controllers],
         events=[event.model_dump(exclude_defaults=True) for event in file.events],
     )
@@ -215,6 +220,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         file.rig,
         hardware,
         described.trial if plan.source == "model" or plan.twin else None,
+        notify,
     )
 
 

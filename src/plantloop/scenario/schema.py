@@ -8,6 +8,7 @@ from pydantic import AfterValidator, ConfigDict, Field, model_validator
 from plantloop.core.settings import NonNegative, Positive, Settings, Span
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.rig_schema import RigTable
+from plantloop.scenario.notify import NotifyTable
 from plantloop.scenario.server import ServerTable
 
 FORMAT = 1
@@ -152,5 +153,6 @@ class ScenarioFile(Settings):
     controllers: list[ControllerTable] = Field(default_factory=list, max_length=MAX_CONTROLLERS)
     events: list[EventTable] = Field(default_factory=list)
     safety: SafetyTable = Field(default_factory=SafetyTable)
+    notify: NotifyTable | None = None
     rig: RigTable | None = None
     opcua: OpcuaTable | None = None

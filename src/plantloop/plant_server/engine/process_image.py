@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from plantloop.core.hardware import Hardware
@@ -28,6 +28,7 @@ class ProcessImage:
         readings_taken: How often the plant has been measured.
         injected: The injected faults in force.
         recent_events: The newest events above the level ``debug``.
+        event_listeners: Each is called with every such event as it happens. None may wait.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class ProcessImage:
         self.trip_readings = self._true = self.measurements
         self.readings_taken = 0
         self.recent_events: deque[RunEvent] = deque(maxlen=_MAX_RECENT_EVENTS)
+        self.event_listeners: list[Callable[[RunEvent], None]] = []
         self._initial_inputs = {
             tag: float(signal.initial)
             for tag, signal in plan.writable.items()
@@ -78,6 +80,8 @@ class ProcessImage:
         event = RunEvent(self.batch, self.sample, self.time, level, kind, subject, message)
         if level != "debug":
             self.recent_events.append(event)
+            for listener in self.event_listeners:
+                listener(event)
         self.emit(event)
 
     @contextmanager
