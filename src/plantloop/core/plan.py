@@ -4,8 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
+from plantloop.core import protection
+from plantloop.core.expressions.expression import Expression
+from plantloop.core.protection import ProtectionLimit
 from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.core.signals import Signal
 
@@ -68,6 +71,7 @@ class ControllerPlan:
         every: It is due on each such sample.
         standby: It starts out following the controllers that own its tags.
         joins_mid_batch: Whether its law can take charge after sample 0.
+        limits: The low and high limit of each output, where its settings give them.
     """
 
     name: str
@@ -75,6 +79,7 @@ class ControllerPlan:
     every: int = 1
     standby: bool = False
     joins_mid_batch: bool = True
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)
@@ -100,12 +105,16 @@ class InjectedFault:
 
 @dataclass(frozen=True)
 class ScheduledEvent:
-    """New values and a fault, ``at`` seconds into each batch from ``from_batch`` on."""
+    """New values and a fault, ``at`` seconds into each batch from ``from_batch`` on.
+
+    With ``when``, it comes at the first sample of each batch at which that holds.
+    """
 
     at: float
     values: Mapping[str, float]
     from_batch: int = 1
     fault: InjectedFault | None = None
+    when: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +124,7 @@ class TripLimit:
     measurement: str
     above: float | None = None
     below: float | None = None
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -122,15 +132,15 @@ class Plan:
     """One run.
 
     Attributes:
-        signals: The plant's signals and the scenario's set points.
+        signals: The plant's signals, and the scenario's computed measurements and set points.
         sample_time: Simulated seconds per sample.
-        moves: N, where a batch has samples 0..N; None for a run without end.
+        moves: N, where a batch has samples 0..N; None if only a sequence ends it, or nothing.
         batches: The number of batches.
         speed: Simulated seconds per wall second, or None for lockstep.
         setpoints: The value or profile with which each set point starts a batch.
         controllers: In scenario order, which settles every tie.
         changes: The scenario's events, in scenario order.
-        trips: The scenario's trips.
+        trips: The limits on the plant's own measurements that trip at once.
         watchdog_samples: Samples in a row without an answer, or with a Bad trip sensor, that
             lead to safe values.
         lockstep_timeout: Wall seconds that lockstep waits for an answer.
@@ -139,6 +149,8 @@ class Plan:
         seed: Seeds the sensors' noise and the faults.
         source: The plant with which the run starts.
         twin: Whether the model runs beside hardware, on the same inputs.
+        computed: Each comes after those that it reads.
+        condition_trips: The other trips, which are checked once a sample.
     """
 
     signals: Sequence[Signal]
@@ -157,6 +169,12 @@ class Plan:
     seed: int = 0
     source: Source = "model"
     twin: bool = False
+    computed: Sequence[protection.ComputedMeasurement] = ()
+    condition_trips: Sequence[protection.ConditionTrip] = ()
+    runaways: Sequence[protection.RunawayGuard] = ()
+    interlocks: Sequence[protection.InterlockRule] = ()
+    alarms: Sequence[protection.AlarmRule] = ()
+    sequence: Sequence[protection.SequenceStep] = ()
 
     @cached_property
     def measurements(self) -> dict[str, Signal]:
@@ -165,7 +183,52 @@ class Plan:
     @cached_property
     def plant_signals(self) -> list[Signal]:
         """The signals of the model or the hardware itself."""
-        return [signal for signal in self.signals if signal.kind != "setpoint"]
+        computed = {each.tag for each in self.computed}
+        return [s for s in self.signals if s.kind != "setpoint" and s.tag not in computed]
+
+    @cached_property
+    def sensors(self) -> dict[str, Signal]:
+        """The measurements that are not computed."""
+        return {each.tag: each for each in self.plant_signals if each.kind == "measurement"}
+
+    @cached_property
+    def expressions(self) -> list[Expression]:
+        """Every condition, and the expression of every computed measurement."""
+        found = [
+            *(each.expression for each in self.computed),
+            *(each.when for each in self.condition_trips),
+            *(each.when for each in self.interlocks),
+            *(each.when for each in self.alarms),
+            *(each.when for each in self.changes),
+            *(each.until for each in self.sequence),
+        ]
+        return [each for each in found if each is not None]
+
+    @cached_property
+    def limits(self) -> list[ProtectionLimit]:
+        """The limits of the trips, and the simple ones within conditions."""
+        limits = []
+        for trip in self.trips:
+            if trip.above is not None:
+                limits.append(
+                    ProtectionLimit(trip.measurement, trip.above, "above", "trip", trip.name)
+                )
+            if trip.below is not None:
+                limits.append(
+                    ProtectionLimit(trip.measurement, trip.below, "below", "trip", trip.name)
+                )
+        groups: dict[Any, Sequence[Any]] = {
+            "trip": self.condition_trips,
+            "alarm": self.alarms,
+            "interlock": self.interlocks,
+        }
+        return limits + [
+            ProtectionLimit(tag, value, side, kind, rule.name)
+            for kind, rules in groups.items()
+            for rule in rules
+            for tag, side, value in rule.when.thresholds
+            if tag in self.measurements
+        ]
 
     @cached_property
     def writable(self) -> dict[str, Signal]:
@@ -191,6 +254,10 @@ class Plan:
     @property
     def total_samples(self) -> int | None:
         return None if self.moves is None else (self.moves + 1) * self.batches
+
+    def samples_in(self, seconds: float) -> int:
+        """Return the fewest sample periods that last at least so long."""
+        return math.ceil(seconds / self.sample_time * (1 - 1e-12))
 
     def masters(self, controller: ControllerPlan) -> list[str]:
         """Return the controllers that write, at each sample, a set point which this one reads."""

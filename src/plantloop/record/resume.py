@@ -28,7 +28,12 @@ def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
     if list(run.header.columns) != columns(plan) or run.header.sample_time != plan.sample_time:
         raise InputError(mismatch)
     batch, rows = max(run.batch_rows().items(), default=(1, slice(0, 0)))
-    if plan.moves is not None and plan.moves in run.sample[rows]:
+    ends = [
+        each.sample
+        for each in run.events
+        if (each.kind, each.batch) == ("sequence_finished", batch)
+    ]
+    if any(last in run.sample[rows] for last in (plan.moves, *ends) if last is not None):
         batch = batch + 1
         rows = slice(0, 0)
     # A full disk may have cost rows. Over such a gap the inputs are taken as held.
@@ -47,7 +52,8 @@ def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
     take_overs = [event.subject for event in run.events if event.kind == "took_over"]
     operator = _read_operator_state(folder)
     named = {*take_overs, *operator.manual, operator.hand_over} - {None}
-    if not named <= scenario.controllers.keys():
+    steps = {event.subject for event in run.events if event.kind == "step"}
+    if not (named <= scenario.controllers.keys() and steps <= {s.name for s in plan.sequence}):
         raise InputError(mismatch)
     inputs = {
         column.tag: run.values(column)[rows]
@@ -70,6 +76,7 @@ def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
         hardware_in_use=plan.source != "model" if use is None else use.kind != "left_safe",
         take_overs=take_overs,
         operator=operator,
+        events=run.events,
     )
 
 

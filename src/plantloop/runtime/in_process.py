@@ -9,6 +9,7 @@ from plantloop.core.errors import ScenarioError, describe
 from plantloop.core.law import Law
 from plantloop.core.logs import Log
 from plantloop.core.messages import FaultMessage
+from plantloop.core.plan import Plan
 from plantloop.models.fmu.plant import FmuPlant
 from plantloop.plant_server.engine.engine import NEVER, Engine
 from plantloop.plant_server.engine.records import POSITION_COLUMNS, Emit, RunOutcome, columns
@@ -30,8 +31,9 @@ def check_in_process(scenario: Scenario, in_memory: bool = False) -> None:
     if plan.source != "model":
         problem = 'must be "model" for an in-process run; hardware needs realtime and a server'
         raise ScenarioError(problem, "plant.source", origin)
-    if (samples := plan.total_samples) is None:
-        raise ScenarioError("is needed for an in-process run", "clock.duration", origin)
+    if (samples := plan.total_samples or _sequence_samples(plan)) is None:
+        other = ", unless each step with until has a timeout" if plan.sequence else ""
+        raise ScenarioError(f"is needed for an in-process run{other}", "clock.duration", origin)
     if plan.batches > MAX_BATCHES:
         problem = f"the limit for an in-process run is {MAX_BATCHES:,}"
         raise ScenarioError(problem, "clock.batches", origin)
@@ -44,6 +46,14 @@ def check_in_process(scenario: Scenario, in_memory: bool = False) -> None:
     if samples > limit:
         problem = f"gives {samples:,} samples; the limit {where} is {limit:,}"
         raise ScenarioError(problem, "clock.duration", origin)
+
+
+def _sequence_samples(plan: Plan) -> int | None:
+    """Return the most samples that the sequence can take in all batches, if there is a bound."""
+    longest = [step.longest for step in plan.sequence if step.longest is not None]
+    if not plan.sequence or len(longest) < len(plan.sequence):
+        return None
+    return (sum(map(plan.samples_in, longest)) + 1) * plan.batches
 
 
 class InProcessRun:

@@ -61,6 +61,10 @@ def read_fault(
         if subject not in (names := [each.name for each in plan.controllers]):
             problem = f"there is no controller '{subject}'; {suggest(subject, names)}"
             raise ScenarioError(problem, f"{key}.controller")
+    elif any(each.tag == subject for each in plan.computed):
+        raise ScenarioError(
+            "is computed; put the fault in a sensor that it reads", f"{key}.{target}"
+        )
     else:
         find_signal(plan.signals, subject, [target], f"{key}.{target}")
     kind = given.pop("kind", "")

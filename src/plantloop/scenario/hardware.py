@@ -10,6 +10,7 @@ from plantloop.core.plant import Plant
 from plantloop.hil.drivers.plc.points import lay_out
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.rig_schema import RigTable
+from plantloop.scenario.conditions import plant_tags
 from plantloop.scenario.schema import ScenarioFile
 
 VIRTUAL = "virtual"
@@ -109,14 +110,28 @@ def _check_clock(plan: Plan, is_real: bool) -> None:
 
 
 def _check_wired(plan: Plan, wired: Collection[str], key: str) -> None:
-    users = [(trip.measurement, "a trip") for trip in plan.trips]
+    users: dict[str, list[str]] = {
+        "a trip": [
+            *(trip.measurement for trip in plan.trips),
+            *(name for trip in plan.condition_trips for name in trip.when.names),
+        ],
+        "a runaway guard": [t for each in plan.runaways for t in (each.measurement, each.actuator)],
+        "an interlock": [
+            t for each in plan.interlocks for t in (*each.when.names, *each.actuators)
+        ],
+        "an event": [name for each in plan.changes if each.when for name in each.when.names],
+    }
     for each in plan.controllers:
         actuators = [tag for tag in each.wiring.writes if plan.writable[tag].kind == "actuator"]
-        used = (*each.wiring.measurements, *actuators)
-        users += [(tag, f"controller '{each.name}'") for tag in used]
-    for tag, user in users:
-        if tag not in wired:
-            raise ScenarioError(f"{tag} is not wired, but {user} uses it", key)
+        users[f"controller '{each.name}'"] = [*each.wiring.measurements, *actuators]
+    users |= {f"alarm '{alarm.name}'": list(alarm.when.names) for alarm in plan.alarms}
+    for step in plan.sequence:
+        actuators = [tag for tag in step.values if plan.writable[tag].kind == "actuator"]
+        users[f"step '{step.name}'"] = [*(step.until.names if step.until else ()), *actuators]
+    for user, names in users.items():
+        for tag in plant_tags(plan, names):
+            if tag not in wired:
+                raise ScenarioError(f"{tag} is not wired, but {user} uses it", key)
 
 
 def _check_line(rig: RigTable, plan: Plan) -> None:

@@ -10,19 +10,23 @@ from pathlib import Path
 from typing import Any
 
 from plantloop.core.errors import ScenarioError
+from plantloop.core.expressions.expression import parse
 from plantloop.core.law import Law
-from plantloop.core.plan import Plan
+from plantloop.core.plan import Plan, ScheduledEvent
 from plantloop.core.plant import Plant
 from plantloop.core.plugins.class_refs import without_class_refs
+from plantloop.core.protection import ComputedMeasurement
 from plantloop.hil.rig_schema import RigTable
 from plantloop.plant_server.engine.records import POSITION_COLUMNS, columns
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.scenario import tags
+from plantloop.scenario.conditions import ExpressionReader, computed_signals, read_computed
 from plantloop.scenario.document import Document, folder_of, locate, override, plain, read_document
 from plantloop.scenario.faults import check_delays, read_fault
 from plantloop.scenario.hardware import HardwareUse, read_hardware
 from plantloop.scenario.notify import NotifyTable, read_notify
 from plantloop.scenario.plants import DescribedPlant, read_plant
+from plantloop.scenario.protection import with_protection
 from plantloop.scenario.schema import FORMAT, ClockTable, ScenarioFile
 from plantloop.scenario.server import ServerTable, read_server
 from plantloop.scenario.validation import validate
@@ -147,27 +151,24 @@ def _read_loop(
 
     signals = tags.with_sensors(described.signals, file.plant.sensors, described.noisy)
     # Before the tags are looked up, which takes time with the square of their number.
-    if (count := len(signals) + len(file.setpoints)) > MAX_COLUMNS:
+    if (count := len(signals) + len(file.computed) + len(file.setpoints)) > MAX_COLUMNS:
         raise ScenarioError(f"has at least {count} values to record; the limit is {MAX_COLUMNS}")
     for signal in signals:
         if signal.delay > MAX_SENSOR_DELAY_SAMPLES * clock.sample_time:
             limit = f"{MAX_SENSOR_DELAY_SAMPLES:,} samples"
             raise ScenarioError(f"the delay of {signal.tag} is past the limit of {limit}", "plant")
+    signals += computed_signals(file.computed, signals)
     setpoints = [tags.read_setpoint(tag, entry, signals) for tag, entry in file.setpoints.items()]
     signals += [signal for signal, _ in setpoints]
     controllers = [read_controller(table, signals, folder) for table in file.controllers]
     plan = Plan(
         signals=signals,
         sample_time=clock.sample_time,
-        moves=_moves(clock.duration, clock.sample_time, clock.batches),
+        moves=_moves(clock.duration, clock.sample_time, 1 if file.sequence else clock.batches),
         batches=clock.batches,
         speed=clock.speed if clock.mode == "realtime" else None,
         setpoints={signal.tag: start for signal, start in setpoints},
         controllers=[controller.plan for controller in controllers],
-        trips=[
-            tags.read_trip(trip, f"safety.trips.{index}", signals)
-            for index, trip in enumerate(file.safety.trips)
-        ],
         watchdog_samples=file.safety.watchdog_samples,
         lockstep_timeout=clock.lockstep_timeout,
         ready_timeout=clock.ready_timeout,
@@ -175,6 +176,8 @@ def _read_loop(
         seed=file.plant.seed,
         source=file.plant.source,
         twin=file.plant.twin,
+        # Their tags are needed to name the columns, from which their expressions are then read.
+        computed=[ComputedMeasurement(tag, parse("0", (), 1)) for tag in file.computed],
     )
     check_controllers(plan)
     return clock, plan, controllers
@@ -184,15 +187,18 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
     described = read_plant(file.plant, folder)
     clock, plan, controllers = _read_loop(file, described, folder)
     changes = [
-        replace(
-            tags.read_event(event, f"events.{index}", plan.signals, plan.owners),
-            fault=read_fault(event.fault, f"events.{index}.fault", plan, file.rig),
+        ScheduledEvent(
+            event.at or 0.0,
+            tags.read_values(event, f"events.{index}", plan.signals, plan.owners, "no event may"),
+            event.from_batch,
+            read_fault(event.fault, f"events.{index}.fault", plan, file.rig),
         )
         for index, event in enumerate(file.events)
     ]
     plan = replace(plan, changes=changes)
     check_delays(plan)
     _check_columns(plan)
+    plan = _with_expressions(plan, file)
 
     server = read_server(file.server, folder)
     notify = read_notify(file.notify, folder)
@@ -209,6 +215,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         notify=notify and notify.model_dump(),
         controllers=[controller.table for controller in controllers],
         events=[event.model_dump(exclude_defaults=True) for event in file.events],
+        sequence=[step.model_dump(exclude_defaults=True) for step in file.sequence],
     )
     return Scenario(
         origin,
@@ -222,6 +229,19 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
         described.trial if plan.source == "model" or plan.twin else None,
         notify,
     )
+
+
+def _with_expressions(plan: Plan, file: ScenarioFile) -> Plan:
+    """Add all that reads the record's columns. The faults must be known, as they add some."""
+    reader = ExpressionReader(plan)
+    changes = [
+        change
+        if event.when is None
+        else replace(change, when=reader.read(event.when, f"events.{n}.when"))
+        for n, (change, event) in enumerate(zip(plan.changes, file.events, strict=True))
+    ]
+    plan = replace(plan, changes=changes, computed=read_computed(file.computed, reader))
+    return with_protection(plan, file, reader)
 
 
 def _moves(duration: float | None, sample_time: float, batches: int) -> int | None:

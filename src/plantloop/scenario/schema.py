@@ -8,6 +8,7 @@ from pydantic import AfterValidator, ConfigDict, Field, model_validator
 from plantloop.core.settings import NonNegative, Positive, Settings, Span
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.rig_schema import RigTable
+from plantloop.scenario import protection_schema as protection
 from plantloop.scenario.notify import NotifyTable
 from plantloop.scenario.server import ServerTable
 
@@ -102,7 +103,8 @@ class FaultTable(Settings):
 class EventTable(Settings):
     """``[[events]]``."""
 
-    at: NonNegative
+    at: NonNegative | None = None
+    when: str | None = None
     from_batch: Count = 1
     setpoints: dict[str, float] = Field(default_factory=dict)
     disturbances: dict[str, float] = Field(default_factory=dict)
@@ -111,24 +113,10 @@ class EventTable(Settings):
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:
+        if (self.at is None) == (self.when is None):
+            raise ValueError("needs either a time, at, or a condition, when")
         if not (self.setpoints or self.disturbances or self.actuators or self.fault):
             raise ValueError("changes nothing; give setpoints, disturbances, actuators or a fault")
-        return self
-
-
-class TripTable(Settings):
-    """``[[safety.trips]]``."""
-
-    measurement: str
-    above: float | None = None
-    below: float | None = None
-
-    @model_validator(mode="after")
-    def _check_limits(self) -> Self:
-        if self.above is None and self.below is None:
-            raise ValueError("needs a limit: above, below or both")
-        if self.above is not None and self.below is not None and self.below >= self.above:
-            raise ValueError("would always trip: below must be less than above")
         return self
 
 
@@ -138,7 +126,9 @@ class SafetyTable(Settings):
     watchdog_samples: Count = 3
     manual_timeout: Positive = 30
     restarts: Annotated[int, Field(ge=0, le=1000)] = 5
-    trips: list[TripTable] = Field(default_factory=list)
+    trips: list[protection.TripTable] = Field(default_factory=list)
+    runaway: list[protection.RunawayTable] = Field(default_factory=list)
+    interlocks: list[protection.InterlockTable] = Field(default_factory=list)
 
 
 class ScenarioFile(Settings):
@@ -153,6 +143,9 @@ class ScenarioFile(Settings):
     controllers: list[ControllerTable] = Field(default_factory=list, max_length=MAX_CONTROLLERS)
     events: list[EventTable] = Field(default_factory=list)
     safety: SafetyTable = Field(default_factory=SafetyTable)
+    computed: dict[str, protection.ComputedTable] = Field(default_factory=dict)
+    alarms: list[protection.AlarmTable] = Field(default_factory=list)
+    sequence: list[protection.StepTable] = Field(default_factory=list)
     notify: NotifyTable | None = None
     rig: RigTable | None = None
     opcua: OpcuaTable | None = None

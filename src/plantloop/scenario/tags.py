@@ -1,4 +1,4 @@
-"""Checks a scenario's tags against the plant's, and builds its set points, events and trips."""
+"""Checks a scenario's tags against the plant's, and builds its set points and their changes."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from plantloop.core.errors import ScenarioError, suggest
-from plantloop.core.plan import ScheduledEvent, TripLimit
 from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.core.signals import Kind, Signal
-from plantloop.scenario.schema import EventTable, SensorTable, SetpointTable, TripTable
+from plantloop.scenario.protection_schema import StepTable
+from plantloop.scenario.schema import EventTable, SensorTable, SetpointTable
 from plantloop.scenario.validation import reported_at, validate
 
 _WORDS = {"setpoint": "set point"}
@@ -69,29 +69,27 @@ def read_setpoint(
     return signal, profile
 
 
-def read_event(
-    event: EventTable, key: str, signals: Sequence[Signal], owners: Mapping[str, str]
-) -> ScheduledEvent:
-    """Check an event's tags and values; ``owners`` gives the tags that a law writes."""
+def read_values(
+    table: EventTable | StepTable,
+    key: str,
+    signals: Sequence[Signal],
+    owners: Mapping[str, str],
+    advice: str,
+) -> dict[str, float]:
+    """Check the values that an event or a step sets; ``owners`` has the tags that laws write."""
     groups: dict[Kind, dict[str, float]] = {
-        "setpoint": event.setpoints,
-        "disturbance": event.disturbances,
-        "actuator": event.actuators,
+        "setpoint": table.setpoints,
+        "disturbance": table.disturbances,
+        "actuator": table.actuators,
     }
     values = {}
     for kind, group in groups.items():
         for tag, value in group.items():
             where = f"{key}.{kind}s.{tag}"
             values[tag] = _within_range(value, find_signal(signals, tag, [kind], where), where)
-            if tag in owners:
-                raise ScenarioError(f"controller '{owners[tag]}' writes it; no event may", where)
-    return ScheduledEvent(event.at, values, event.from_batch)
-
-
-def read_trip(trip: TripTable, key: str, signals: Sequence[Signal]) -> TripLimit:
-    """Check that a trip watches one of the measurements."""
-    find_signal(signals, trip.measurement, ["measurement"], f"{key}.measurement")
-    return TripLimit(trip.measurement, trip.above, trip.below)
+            if owners.get(tag):
+                raise ScenarioError(f"controller '{owners[tag]}' writes it; {advice}", where)
+    return values
 
 
 def _is_number(value: Any) -> bool:

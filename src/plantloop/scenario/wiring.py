@@ -1,11 +1,14 @@
 """Resolves the ``[[controllers]]`` tables, and checks how they are wired to each other."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from plantloop.controllers import laws, memory
 from plantloop.core import errors
@@ -117,7 +120,10 @@ def read_controller(
         resolved["memory"] = str(path := (folder / expand_home(table.memory)).absolute())
         with reported_at(f"{key}.memory", InputError):
             learnt = read_memory(path, reference)
-    plan = ControllerPlan(table.name, wiring, table.every, table.standby, law.joins_mid_batch)
+    limits = _output_limits(settings, wiring)
+    plan = ControllerPlan(
+        table.name, wiring, table.every, table.standby, law.joins_mid_batch, limits
+    )
     return ScenarioController(plan, law, settings, without_class_refs(resolved), learnt)
 
 
@@ -146,6 +152,16 @@ def check_controllers(plan: Plan) -> None:
     except CycleError as error:
         cycle = " -> ".join(error.args[1])
         raise ScenarioError(f"their set points form a cycle: {cycle}", "controllers") from error
+
+
+def _output_limits(settings: Settings, wiring: Wiring) -> dict[str, tuple[float, float]]:
+    """Return a setting ``limits`` by tag, if it is ``[low, high]`` or one such pair for each."""
+    try:
+        pairs = np.asarray(getattr(settings, "limits", None), float).reshape(len(wiring.writes), 2)
+    except (TypeError, ValueError, OverflowError):
+        return {}
+    given = zip(wiring.writes, pairs.tolist(), strict=True)
+    return {tag: (low, high) for tag, (low, high) in given if low < high < math.inf}
 
 
 def _key_naming(tag: str, key: str, own_keys: dict[str, Any]) -> str:

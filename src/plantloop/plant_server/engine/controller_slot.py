@@ -57,6 +57,7 @@ class ControllerSlot:
         self._call_log = CallLog(controller, process.emit)
         self._request: messages.Role = "follow"
         self._sent: SampleMessage | None = None
+        self._batch_end: tuple[int, int] | None = None
         # The problems of the open sample and the one before, so that a lasting one is logged once.
         self._problems: set[str] = set()
         self._earlier_problems: set[str] = set()
@@ -224,6 +225,10 @@ class ControllerSlot:
         if self._sent is not None:
             self._sent.role = "follow"
 
+    def mark_incomplete(self) -> None:
+        """Have the law learn nothing from this batch."""
+        self._batch_complete = False
+
     def open_sample(self, may_act: bool) -> None:
         """Make the controller due if this sample is one of its own."""
         process = self._process
@@ -239,8 +244,12 @@ class ControllerSlot:
         self._request = "act" if may_act else "follow"
         if may_act and (bad := self._bad_inputs()):
             self._request = "follow"
-            self.counts.bad_inputs += 1
-            self._log_problem("warning", "bad_input", f"is skipped while {', '.join(bad)} is Bad")
+            # A window is empty only at a start, when the law has not moved anything yet.
+            if not set(bad).issubset(process.unfilled):
+                self.counts.bad_inputs += 1
+                self._log_problem(
+                    "warning", "bad_input", f"is skipped while {', '.join(bad)} is Bad"
+                )
 
     def send_sample(self, now: float) -> None:
         """Put the open sample in the outbox, with the set points as they stand."""
@@ -251,7 +260,7 @@ class ControllerSlot:
     def take_answer(self, answer: OutputMessage, now: float) -> None:
         """Apply an answer to the open sample. Count a late one, and keep what a batch taught."""
         self._call_log.answer(answer)
-        if answer.sample == self._plan.moves:
+        if answer.sample == self._plan.moves or (answer.batch, answer.sample) == self._batch_end:
             self.ending = False
             if answer.memory:
                 self.memory = answer.memory
@@ -318,7 +327,9 @@ class ControllerSlot:
         self.ending = self.attached
         self._skipped_samples = 0
         last = self.outbox.last_sample = self._sample_message("end")
-        last.complete = self._batch_complete and not tripped and not self._bad_inputs()
+        self._batch_end = (last.batch, last.sample)
+        is_whole = self._batch_complete and self._plan.moves in (None, last.sample)
+        last.complete = is_whole and not tripped and not self._bad_inputs()
 
     def log_event(self, level: Level, kind: str, text: str) -> None:
         """Record an event whose message is the controller's name and then the text."""

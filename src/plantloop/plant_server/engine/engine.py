@@ -18,14 +18,13 @@ from plantloop.plant_server.engine.clock import SampleClock
 from plantloop.plant_server.engine.controller_slot import ControllerSlot
 from plantloop.plant_server.engine.controller_states import SamplePhase
 from plantloop.plant_server.engine.errors import RefusedError
-from plantloop.plant_server.engine.event_schedule import EventSchedule
 from plantloop.plant_server.engine.leases import Leases
 from plantloop.plant_server.engine.outputs import OutputMonitor, warning_for
 from plantloop.plant_server.engine.ownership import Ownership
 from plantloop.plant_server.engine.process_image import ProcessImage
 from plantloop.plant_server.engine.records import ControllerCounters, Emit, RunOutcome, SampleRow
 from plantloop.plant_server.engine.resume import OperatorState, ResumeState, replay, restore
-from plantloop.plant_server.engine.trips import TripLogic
+from plantloop.plant_server.engine.sample_logic import SampleLogic
 
 State = Literal["waiting", "running", "safe", "tripped", "finished"]
 
@@ -73,7 +72,10 @@ class Engine:
         self.outputs = OutputMonitor(self.process)
         self.leases = Leases(self.process, plan.manual_timeout)
         self.ownership = Ownership(plan, self.process, self.leases)
-        self.trip_logic = TripLogic(plan, self.process, self.ownership, self.leases)
+        self.logic = SampleLogic(plan, self.process, self.ownership, self.leases)
+        self.trip_logic = self.logic.trips
+        self.schedule = self.logic.schedule
+        self.alarms = self.logic.alarms
         self.phase = BatchPhase.WAITING
         self.started = False
         self.needs_reset = False
@@ -81,7 +83,6 @@ class Engine:
         self.outcome: RunOutcome | None = None
         self.error: BaseException | None = None
         self.samples_closed = earlier.samples
-        self.schedule = EventSchedule(plan, self.process, self.ownership)
         self._ready_by = NEVER
         self._row_is_open = False
         if resume_state is None:
@@ -111,13 +112,13 @@ class Engine:
             return f"waiting for a reset to start batch {self.process.batch}"
         if self.phase is BatchPhase.WAITING and (late := self._unready()):
             return "waiting for " + ", ".join(slot.name for slot in late)
-        return self.ownership.lost_owners or ""
+        return self.ownership.lost_owners or self.logic.interlocks.reason
 
     @property
     def staying_safe(self) -> list[str]:
         """The wired actuators that are at their safe values, and that nothing is about to move."""
         process = self.process
-        moved = {*self.ownership.controlled}
+        moved = {*self.ownership.controlled, *process.interlocked}
         if self.phase is not BatchPhase.RUNNING:
             moved.update(self.schedule.scheduled_actuators)
         return [
@@ -137,6 +138,7 @@ class Engine:
             None if wanted is None else wanted.name,
             self.clock.period,
             self.clock.paused,
+            self.logic.sequencer.progress,
         )
 
     @property
@@ -186,7 +188,7 @@ class Engine:
 
     def restore_actuators(self) -> None:
         """Put back what the scenario's events had set, or else do so when the clock starts."""
-        if self.moves_are_possible and self.process.sample != self.plan.moves:
+        if self.moves_are_possible and not self.process.is_last_sample:
             self.schedule.restore()
 
     def note_staying_safe(self) -> None:
@@ -359,10 +361,8 @@ class Engine:
         self.leases.expire(now)
         if self.phase is BatchPhase.WAITING and (self.next_source or self.process.on_hardware):
             self._change_source()
-            self.process.measure()
-            if not self.process.on_hardware:
-                self.trip_logic.check_sample()
-        if (hardware := self.process.sources.hardware) is not None:
+            self.logic.check_before_start()
+        elif (hardware := self.process.sources.hardware) is not None:
             self.trip_logic.check_hardware(hardware)
         self.outputs.watch()
 
@@ -370,7 +370,8 @@ class Engine:
         if waits := [slot.sent_at for slot in self._awaited_answers()]:
             return min(waits) + self.plan.lockstep_timeout
         # With nobody to set the pace, a run without end would only fill the disk.
-        is_unpaced = self.plan.moves is None and not any(
+        is_endless = self.plan.moves is None and not self.plan.sequence
+        is_unpaced = is_endless and not any(
             slot.responsive or slot.owes_a_move for slot in self.ownership
         )
         return NEVER if is_unpaced or not self.ownership else AT_ONCE
@@ -391,17 +392,16 @@ class Engine:
         process = self.process
         self.phase = BatchPhase.WAITING
         self.needs_reset = batch > 1 and process.on_hardware
+        self.logic.begin_batch(batch)
         all_safe = self.trip_logic.tripped or process.sources.hardware is not None
         process.begin_batch(batch, process.actuators if all_safe else self.ownership.safe_actuators)
-        self.schedule.begin_batch(batch)
         for slot in self.ownership:
             slot.begin_batch()
 
     def _take_first_readings(self) -> None:
-        if (hardware := self.process.sources.hardware) is not None:
+        if self.process.sources.hardware is not None:
             # Its sample is taken when the clock starts. Till then, no event may move it.
-            self.process.measure()
-            self.trip_logic.check_hardware(hardware)
+            self.logic.check_before_start()
         else:
             self._publish()
 
@@ -410,9 +410,9 @@ class Engine:
         with process.unrecorded():
             process.sources.switch(earlier.swaps.get(0, self.plan.source), None)
             self._rewind(earlier.batch)
-            replay(self.plan, process, self.schedule, earlier)
+            replay(self.plan, process, self.logic, earlier)
             process.switch(earlier.source(self.plan), hardware)
-            restore(earlier, self.ownership, self.clock if hardware is None else None)
+            restore(earlier, self.ownership, self.logic, self.clock if hardware is None else None)
         self.needs_reset = self.needs_reset and hardware is not None
         facts = [f"the run was resumed by a new server, on {SOURCE_WORDS[process.sources.name]}"]
         facts += [f"with '{slot.name}' in manual" for slot in self.ownership if slot.manual]
@@ -440,9 +440,19 @@ class Engine:
         self.restore_actuators()
         self._open_sample(now)
 
+    @property
+    def _waits_for_ever(self) -> bool:
+        """Whether only a reset could end the batch, and no clock slows its samples till then."""
+        plan = self.plan
+        is_unpaced = plan.speed is None and plan.moves is None
+        return self.trip_logic.tripped and is_unpaced and bool(plan.sequence)
+
     def _next_sample(self, now: float) -> None:
         clock = self.clock
         process = self.process
+        if self._waits_for_ever:
+            self.stop(RunOutcome("tripped"))
+            return
         full_period = clock.gave_full_period(now)
         self._close_row(sum(slot.close_sample(full_period) for slot in self.ownership))
         process.advance()
@@ -474,22 +484,21 @@ class Engine:
         self.process.switch(name, hardware)
         self.process.log_event("warning", "swapped", name, f"the plant is now {SOURCE_WORDS[name]}")
         self.ownership.change_plant()
+        self.trip_logic.restart_guards()
         if hardware is not None:
-            self.trip_logic.check_hardware(hardware)
+            self.logic.check_before_start()
             self.restore_actuators()
             if not self.trip_logic.tripped:
                 self.note_staying_safe()
 
     def _publish(self) -> None:
-        self.schedule.apply_due(tripped=self.trip_logic.tripped)
-        self.process.measure(too_late=self.clock.behind)
-        self.trip_logic.check_sample()
+        self.logic.take_sample(too_late=self.clock.behind)
         self._row_is_open = True
 
     def _open_sample(self, now: float) -> None:
         process = self.process
         tripped = self.trip_logic.tripped
-        if process.sample != self.plan.moves:
+        if not process.is_last_sample:
             self.ownership.open_sample(tripped, now)
             return
         self.phase = BatchPhase.ENDING

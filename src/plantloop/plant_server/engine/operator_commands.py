@@ -8,6 +8,7 @@ from plantloop.plant_server.engine.records import Level
 
 MIN_SPEED = 1e-6
 MAX_SPEED = 1e12
+MAX_NOTE_CHARACTERS = 1000
 
 
 class OperatorCommands:
@@ -76,6 +77,19 @@ class OperatorCommands:
         self._engine.require_unfinished()
         self._record(caller, "stopped the plant")
         self._engine.trip(f"{caller.who} stopped the plant")
+
+    def acknowledge(self, name: str, caller: Caller) -> None:
+        """Acknowledge one alarm, or with "" all of them."""
+        self._engine.require_unfinished()
+        self._engine.alarms.acknowledge(name, caller.who)
+
+    def note(self, text: str, caller: Caller) -> None:
+        """Put an operator's note among the events, on one line."""
+        self._engine.require_unfinished()
+        line = " ".join("".join(each if each.isprintable() else " " for each in text).split())
+        if not line or len(text) > MAX_NOTE_CHARACTERS:
+            raise errors.OutOfRangeError(f"a note has 1 to {MAX_NOTE_CHARACTERS:,} characters")
+        self._process.log_event("info", "note", "", f"{caller.who} notes: {line}")
 
     def hand_over(self, name: str, caller: Caller) -> None:
         """Put a standby in charge from the next sample on."""

@@ -88,10 +88,11 @@ class Ownership:
         if not process.on_hardware:
             self._replace_lost()
         process.begin_moves()
+        held = self._held_by_interlocks() if process.interlocked else ()
         for slot in self:
             # On a model, a lost controller resumes with its first valid answer.
             may_resume = slot.mode is ControllerMode.LOST and not process.on_hardware
-            barred = tripped or (slot.must_start and not slot.can_join)
+            barred = tripped or slot in held or (slot.must_start and not slot.can_join)
             slot.open_sample((slot.mode is ControllerMode.ACTIVE or may_resume) and not barred)
         self.release_readers(now)
 
@@ -202,6 +203,27 @@ class Ownership:
         slot.change_mode("manual" if manual else "automatic")
         slot.deactivate()
         self._make_safe()
+
+    def _held_by_interlocks(self) -> set[ControllerSlot]:
+        """Return the controllers whose moves cannot act: they follow, so that nothing winds up.
+
+        One that has another output left goes on, and sees the safe value as applied. So does a law
+        that could not join again. None of them learns from this batch.
+        """
+        in_charge = [slot for slot in self if slot.in_charge]
+        held: set[ControllerSlot] = set()
+        blocked = set(self._process.interlocked)
+        disturbed = set(blocked)
+        for _ in in_charge:  # each round goes one level up the cascades
+            for slot in in_charge:
+                if slot.tags & disturbed:
+                    slot.mark_incomplete()
+                    disturbed.update(slot.wiring.setpoints)
+                    if slot.tags <= blocked:
+                        held.add(slot)
+            free = {tag for slot in in_charge if slot not in held for tag in slot.wiring.setpoints}
+            blocked |= {tag for slot in held for tag in slot.wiring.setpoints} - free
+        return {slot for slot in held if slot.controller.joins_mid_batch}
 
     def _release_halted(self) -> list[ControllerSlot]:
         halted = [slot for slot in self if slot.may_change_mode("released")]

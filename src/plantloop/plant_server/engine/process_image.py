@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from plantloop.core.hardware import Hardware
@@ -11,6 +11,7 @@ from plantloop.core.plant import Plant
 from plantloop.core.setpoint_profile import Points, SetpointProfile
 from plantloop.core.signals import BadQuality
 from plantloop.models.sensors import SimulatedSensor
+from plantloop.plant_server.engine.expression_inputs import ExpressionInputs
 from plantloop.plant_server.engine.faults import FaultInjector
 from plantloop.plant_server.engine.records import Emit, Level, RunEvent, columns
 from plantloop.plant_server.engine.source_selector import SourceSelector
@@ -25,6 +26,11 @@ class ProcessImage:
         measurements: The readings of this sample; NaN where Bad.
         faults: Why each Bad reading is Bad.
         trip_readings: The readings that trips see: on hardware, those before any injected fault.
+        inputs: The values that expressions read.
+        trip_inputs: The same for trips and interlocks, from ``trip_readings``.
+        unfilled: The computed measurements that are Bad only until a window has filled.
+        interlocked: The actuators that are at their safe values, whatever is commanded.
+        last_sample: The sample with which the batch ends, if that is known.
         readings_taken: How often the plant has been measured.
         injected: The injected faults in force.
         recent_events: The newest events above the level ``debug``.
@@ -43,6 +49,11 @@ class ProcessImage:
         self.measurements = dict.fromkeys(plan.measurements, math.nan)
         self.faults: Mapping[str, BadQuality] = {}
         self.trip_readings = self._true = self.measurements
+        self.inputs = ExpressionInputs(plan)
+        self.trip_inputs = ExpressionInputs(plan) if plan.faulted else self.inputs
+        self.unfilled: Collection[str] = ()
+        self.interlocked: Collection[str] = ()
+        self.last_sample = plan.moves
         self.readings_taken = 0
         self.recent_events: deque[RunEvent] = deque(maxlen=_MAX_RECENT_EVENTS)
         self.event_listeners: list[Callable[[RunEvent], None]] = []
@@ -58,6 +69,11 @@ class ProcessImage:
         self._latched: dict[str, float] = {}
         self._before_moves: dict[str, float] = {}
         self._columns = columns(plan)
+        by_name = {each.name: (each.tag, each.kind) for each in self._columns}
+        self._input_columns = [
+            (name, *by_name.get(name, (name, "position"))) for name in self.inputs.columns
+        ]
+        self._has_expressions = bool(plan.expressions or plan.runaways)
         self._past_setpoints: dict[str, deque[float]] = {
             tag: deque(maxlen=round(signal.delay / plan.sample_time))
             for tag, signal in plan.measurements.items()
@@ -69,6 +85,11 @@ class ProcessImage:
     def time(self) -> float:
         """Simulated seconds into the batch, rounded so that 3 times 0.1 s reads 0.3."""
         return round(self.sample * self._plan.sample_time, 10)
+
+    @property
+    def is_last_sample(self) -> bool:
+        """Whether this is sample N, at which nothing moves."""
+        return self.sample == self.last_sample
 
     @property
     def on_hardware(self) -> bool:
@@ -101,13 +122,14 @@ class ProcessImage:
         self._clear_rig_faults(self.injected.end_batch())
         self.batch = batch
         self.sample = 0
+        self.last_sample = plan.moves
+        self.restart_windows()
         self._setpoints = dict(plan.setpoints)
         self._latched.clear()
         for past in self._past_setpoints.values():
             past.clear()
         self._sensors = {
-            tag: SimulatedSensor(signal, plan.seed, batch)
-            for tag, signal in plan.measurements.items()
+            tag: SimulatedSensor(signal, plan.seed, batch) for tag, signal in plan.sensors.items()
         }
         self.sources.reset(batch)
         self.set(self._initial_inputs | self._safe_values(hold_safe))
@@ -120,19 +142,26 @@ class ProcessImage:
         self._latched.clear()
         self.sources.advance(self._plan.sample_time)
         if self.injected:
-            self._clear_rig_faults(self.injected.advance(self.time, self._commands))
+            self._clear_rig_faults(self.injected.advance(self.time, self._permitted))
             self._apply()
 
     def switch(self, name: Source, hardware: Hardware | None) -> None:
         """Change the plant. Hardware gets its safe values, whether it is left or swapped to."""
         if (left := self.sources.hardware) is not None:
             left.apply(self._commands | self._safe_values(self.actuators))
+        if name != self.sources.name or hardware is not None:
+            self.restart_windows()
         self.sources.switch(name, hardware)
         self._commands = self._inputs
         if hardware is not None:
             self._commands = self._inputs | self._safe_values(self.actuators)
             hardware.reset(self.batch)
         self._apply()
+
+    def restart_windows(self) -> None:
+        """Empty the windows and filters of the expressions."""
+        self.inputs.restart()
+        self.trip_inputs.restart()
 
     def inject(self, fault: InjectedFault) -> None:
         """Begin an injected fault."""
@@ -141,8 +170,11 @@ class ProcessImage:
         if fault.target == "rig" and self.sources.hardware is not None:
             self.sources.hardware.inject(fault.subject, True)
 
-    def measure(self, too_late: bool = False) -> None:
-        """Read the plant. Hardware cannot say what it read at a time that has passed."""
+    def measure(self, too_late: bool = False, is_sample: bool = False) -> None:
+        """Read the plant. Hardware cannot say what it read at a time that has passed.
+
+        Only the readings of a sample go into windows and filters.
+        """
         readings = self.sources.measure()
         true_values = {}
         faults = {}
@@ -163,12 +195,14 @@ class ProcessImage:
             sensed = self.injected.distort(sensed, self.time)
             bad = (tag for tag, value in sensed.items() if math.isnan(value))
             faults = {tag: faults.get(tag, BadQuality.SENSOR_FAILURE) for tag in bad}
-        if faults != self.faults:
-            self._log_quality(faults)
         self._true = true_values
         self.measurements = sensed
-        self.faults = faults
         self.trip_readings = true_values if self.on_hardware else sensed
+        if self._has_expressions:
+            faults |= self._compute(is_sample)
+        if faults != self.faults:
+            self._log_quality(faults)
+        self.faults = faults
         self.readings_taken += 1
 
     def invalidate(self) -> None:
@@ -225,6 +259,11 @@ class ProcessImage:
             self._commands = self._commands | inputs
             self._apply()
 
+    def set_interlocked(self, tags: Collection[str]) -> None:
+        """Hold these actuators at their safe values, and give any other its last command."""
+        self.interlocked = tags
+        self._apply()
+
     def set_profile(self, tag: str, profile: SetpointProfile) -> None:
         """Make a set point follow a profile from here on."""
         self._setpoints[tag] = profile
@@ -254,32 +293,55 @@ class ProcessImage:
 
     def row_values(self) -> tuple[float, ...]:
         """Return the present values in the order of the record's columns."""
-        values = []
-        for _, tag, kind, _ in self._columns:
-            if kind == "measurement":
-                value = self.measurements[tag]
-            elif kind == "setpoint":
-                past = self._past_setpoints.get(tag)
-                value = past[0] if past else self._in_row(tag)
-            elif kind == "true":
-                value = self._true[tag] if tag in self._true else self._positions[tag]
-            elif kind == "predicted":
-                value = self.prediction(tag)
-            elif kind == "residual":
-                value = self.residual(tag)
-            else:
-                value = self._inputs[tag] if self.sources.is_wired(tag) else math.nan
-            values.append(value)
-        return tuple(values)
+        return tuple([self._column_value(tag, kind) for _, tag, kind, _ in self._columns])
+
+    @property
+    def _permitted(self) -> dict[str, float]:
+        if not self.interlocked:
+            return self._commands
+        return self._commands | self._safe_values(self.interlocked)
+
+    def _column_value(self, tag: str, kind: str) -> float:
+        if kind == "measurement":
+            return self.measurements[tag]
+        if kind == "setpoint":
+            past = self._past_setpoints.get(tag)
+            return past[0] if past else self._in_row(tag)
+        if kind in ("actuator", "disturbance"):
+            return self._inputs[tag] if self.sources.is_wired(tag) else math.nan
+        if kind == "true":
+            return self._true[tag] if tag in self._true else self._positions[tag]
+        if kind == "position":
+            return float(getattr(self, tag))
+        return self.prediction(tag) if kind == "predicted" else self.residual(tag)
+
+    def _compute(self, is_sample: bool) -> dict[str, BadQuality]:
+        """Update the expressions' inputs and the computed measurements. Return the Bad ones."""
+        sensed = self.measurements
+        for inputs, readings in {self.trip_inputs: self.trip_readings, self.inputs: sensed}.items():
+            self.measurements = readings
+            columns = {
+                name: self._column_value(tag, kind) for name, tag, kind in self._input_columns
+            }
+            inputs.update(columns, is_sample)
+        values = self.inputs.values
+        computed = {each.tag: values.get(each.tag, math.nan) for each in self._plan.computed}
+        self.measurements = sensed | computed
+        self.unfilled = [tag for tag in computed if tag not in values]
+        return {
+            tag: BadQuality.SENSOR_FAILURE if tag in values else BadQuality.NOT_SAMPLED
+            for tag, value in computed.items()
+            if math.isnan(value)
+        }
 
     def _in_row(self, setpoint: str) -> float:
         return self._latched[setpoint] if setpoint in self._latched else self.value(setpoint)
 
     def _apply(self) -> None:
-        self._inputs = self.sources.applied(self._commands)
-        positions = self._commands
+        positions = self._permitted
+        self._inputs = self.sources.applied(positions)
         if self.injected:
-            positions = self.injected.positions(self._commands)
+            positions = self.injected.positions(positions)
             if self.on_hardware:
                 # No injected fault may keep a real heater from its safe value.
                 safe = self._safe_values(self.actuators).items()
@@ -296,8 +358,12 @@ class ProcessImage:
         return {tag: float(self._plan.writable[tag].safe) for tag in wired}
 
     def _log_quality(self, faults: Mapping[str, BadQuality]) -> None:
-        for tag in self._sensors:
-            if tag in faults and faults[tag] != self.faults.get(tag):
+        for tag in self.measurements:
+            if tag in self.unfilled and faults[tag] != self.faults.get(tag):
+                self.log_event(
+                    "info", "bad_measurement", tag, f"{tag} waits for its window to fill"
+                )
+            elif tag in faults and faults[tag] != self.faults.get(tag):
                 level: Level = "info" if faults[tag] is BadQuality.NOT_WIRED else "warning"
                 why = faults[tag].replace("_", " ")
                 self.log_event(level, "bad_measurement", tag, f"{tag} is Bad: {why}")

@@ -133,7 +133,7 @@ def columns(plan: Plan) -> list[RecordColumn]:
     ]
     twin = [
         RecordColumn(f"{signal.tag}_{kind}", signal.tag, kind, signal.unit)
-        for signal in plan.measurements.values()
+        for signal in plan.sensors.values()
         for kind in _TWIN_KINDS
         if plan.twin
     ]

@@ -7,13 +7,14 @@ from plantloop.core.hardware import Hardware
 from plantloop.core.plan import Plan
 from plantloop.core.signals import BadQuality
 from plantloop.plant_server.engine.errors import RefusedError
+from plantloop.plant_server.engine.guards import ConditionMonitor, RunawayMonitor
 from plantloop.plant_server.engine.leases import Leases
 from plantloop.plant_server.engine.ownership import Ownership
 from plantloop.plant_server.engine.process_image import ProcessImage
 
 
 class TripLogic:
-    """Watches the trip limits and the hardware's alarm.
+    """Watches the trip limits, the guards and the hardware's alarm.
 
     Attributes:
         cause: Why the plant tripped, or None. Only ``reset`` clears it.
@@ -29,6 +30,11 @@ class TripLogic:
         self._leases = leases
         self._bad_samples = {trip.measurement: 0 for trip in plan.trips}
         self._newest = dict.fromkeys(self._bad_samples, math.nan)
+        self._conditions = [ConditionMonitor(each, plan, process) for each in plan.condition_trips]
+        self._guards: list[ConditionMonitor | RunawayMonitor] = [
+            *self._conditions,
+            *(RunawayMonitor(each, plan, process, ownership) for each in plan.runaways),
+        ]
 
     @property
     def tripped(self) -> bool:
@@ -51,8 +57,7 @@ class TripLogic:
 
     def check_sample(self) -> None:
         """Check the readings of a new sample. Only samples count towards a trip on a Bad sensor."""
-        self._newest = self._process.trip_readings
-        self._check_limits(self._newest)
+        self.check_limits()
         for tag, count in self._bad_samples.items():
             self._bad_samples[tag] = count + 1 if math.isnan(self._newest[tag]) else 0
         self._check_extremes()
@@ -60,6 +65,28 @@ class TripLogic:
             if count >= self._plan.watchdog_samples:
                 self.trip(self._bad_text(tag))
         self._check_alarm()
+        if self._guards and (problems := self.guard_problems()):
+            self.trip(problems[0])
+
+    def check_limits(self) -> None:
+        """Check the process image's readings against the limits."""
+        self._newest = self._process.trip_readings
+        self._check_limits(self._newest)
+
+    def check_conditions(self) -> None:
+        """Before a plant's first sample, trip on a condition that is true and has no delay."""
+        for each in self._conditions:
+            if (problem := each.start_problem()) is not None:
+                self.trip(problem)
+
+    def guard_problems(self) -> list[str]:
+        """Give every guard the new sample, and return the causes that they find for a trip."""
+        return [problem for each in self._guards if (problem := each.sample_problem()) is not None]
+
+    def restart_guards(self) -> None:
+        """Start every guard's time anew."""
+        for each in self._guards:
+            each.restart()
 
     def check_hardware(self, hardware: Hardware) -> None:
         """Between samples, check the hardware's alarm, and every reading since the last check."""
@@ -78,7 +105,8 @@ class TripLogic:
         if hardware is not None and (alarm := hardware.alarm()) is not None and alarm.lasting:
             return alarm.message
         blind = (self._bad_text(tag) for tag in self._bad_samples if math.isnan(self._newest[tag]))
-        return self._limit_problem(self._newest) or next(blind, None)
+        guards = filter(None, (each.reset_problem() for each in self._guards))
+        return self._limit_problem(self._newest) or next(blind, None) or next(guards, None)
 
     def reset(self) -> None:
         """Clear the trip.
@@ -91,6 +119,7 @@ class TripLogic:
         if (hardware := self._process.sources.hardware) is not None:
             hardware.acknowledge()
         self._bad_samples = dict.fromkeys(self._bad_samples, 0)
+        self.restart_guards()
         self.cause = None
 
     def _bad_text(self, tag: str) -> str:
@@ -119,7 +148,10 @@ class TripLogic:
             value = readings.get(tag, math.nan)
             unit = self._plan.measurements[tag].unit
             if trip.above is not None and value > trip.above:
-                return f"{tag} is {value:g} {unit}, above its limit of {trip.above:g}"
-            if trip.below is not None and value < trip.below:
-                return f"{tag} is {value:g} {unit}, below its limit of {trip.below:g}"
+                limit = f"above its limit of {trip.above:g}"
+            elif trip.below is not None and value < trip.below:
+                limit = f"below its limit of {trip.below:g}"
+            else:
+                continue
+            return ": ".join(filter(None, (trip.name, f"{tag} is {value:g} {unit}, {limit}")))
         return None

@@ -58,10 +58,18 @@ class PlantAddressSpace:
         self._objects[node_ids.PLANT] = plant
         for name in (*node_ids.FOLDERS.values(), node_ids.CONTROLLERS):
             await self._folder(name)
+        alarms = await self._folder(node_ids.ALARMS)
+        for rule in plan.alarms:
+            # Not by _folder, as an alarm's name may hold a dot.
+            name = f"{node_ids.ALARMS}.{rule.name}"
+            browse_name = ua.QualifiedName(rule.name, namespace)
+            self._objects[name] = await alarms.add_folder(
+                node_ids.node_id(name, namespace), browse_name
+            )
         for signal in plan.signals:
             await self._add_signal(signal)
         if plan.twin:
-            for signal in plan.measurements.values():
+            for signal in plan.sensors.values():
                 await self._add_twin_items(signal)
         for variable in variables:
             await self._add_variable(*variable)

@@ -20,12 +20,14 @@ class PlantMethod(NamedTuple):
     Attributes:
         run: Takes the caller and the inputs, and returns the one output if there is one.
         is_early: Whether the call should wait a moment, because it would be refused at present.
+        optional: The number of inputs at the end that a caller may leave out.
     """
 
     run: Callable[..., Any]
     inputs: Arguments = ()
     outputs: Arguments = ()
     is_early: Callable[[], bool] = lambda: False
+    optional: int = 0
 
 
 def plant_methods(engine: Engine, hardware_manager: HardwareManager) -> dict[str, PlantMethod]:
@@ -42,6 +44,14 @@ def plant_methods(engine: Engine, hardware_manager: HardwareManager) -> dict[str
             is_early=lambda: engine.trip_logic.tripped and engine.outputs.status.state == "pending",
         ),
         node_ids.STOP: PlantMethod(operator.stop),
+        node_ids.ACKNOWLEDGE: PlantMethod(
+            lambda by, name="": operator.acknowledge(name, by),
+            [("Alarm", kinds.String)],
+            optional=1,
+        ),
+        node_ids.NOTE: PlantMethod(
+            lambda by, text: operator.note(text, by), [("Text", kinds.String)]
+        ),
         node_ids.HAND_OVER: PlantMethod(lambda by, name: operator.hand_over(name, by), controller),
         node_ids.MANUAL: PlantMethod(
             lambda by, name: operator.set_manual(name, True, by, now()), controller

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from plantloop.plant_server.engine import errors
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.leases import Caller
-from plantloop.plant_server.engine.operator_commands import OperatorCommands
+from plantloop.plant_server.engine.operator_commands import MAX_NOTE_CHARACTERS, OperatorCommands
 from plantloop.plant_server.opcua.exchange import ExchangeService
 from plantloop.plant_server.opcua.methods import PlantMethod
 from plantloop.plant_server.opcua.status_codes import status
@@ -25,7 +25,8 @@ _REFUSALS: dict[type, int] = {
     errors.OwnedError: _Codes.BadUserAccessDenied,
     errors.NotWiredError: _Codes.BadNotConnected,
 }
-_MAX_TEXT_CHARACTERS = 200
+# One more than any method takes, so that a longer text is refused and not cut.
+_MAX_TEXT_CHARACTERS = MAX_NOTE_CHARACTERS + 1
 # A client treats a call that lasts a second as a lost connection.
 _EARLY_CALL_TIMEOUT = 0.8
 
@@ -71,7 +72,7 @@ class PlantServices:
         if request.ObjectId != self._plant or (method is None and not is_exchange):
             return _refusal(self._foreign_method_code(request))
         expected = 1 if method is None else len(method.inputs)
-        if len(arguments) != expected:
+        if not expected - (0 if method is None else method.optional) <= len(arguments) <= expected:
             too_many = len(arguments) > expected
             return _refusal(_Codes.BadTooManyArguments if too_many else _Codes.BadArgumentsMissing)
         if method is None:
@@ -123,7 +124,7 @@ class PlantServices:
     ) -> ua.CallMethodResult:
         values = [
             _number(given) if kind == ua.VariantType.Double else _text(given)
-            for given, (_, kind) in zip(arguments, method.inputs, strict=True)
+            for given, (_, kind) in zip(arguments, method.inputs, strict=False)
         ]
         if None in values:
             codes = [_Codes.BadTypeMismatch if each is None else _Codes.Good for each in values]
@@ -168,6 +169,8 @@ def _number(variant: ua.Variant | None) -> float | None:
 
 
 def _text(variant: ua.Variant) -> str | None:
+    if variant.VariantType == ua.VariantType.String and variant.Value is None:
+        return ""  # some clients send an empty text so
     return variant.Value[:_MAX_TEXT_CHARACTERS] if isinstance(variant.Value, str) else None
 
 

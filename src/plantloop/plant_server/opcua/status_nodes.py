@@ -9,6 +9,7 @@ from typing import NamedTuple
 from asyncua import ua
 
 from plantloop.core.signals import BadQuality
+from plantloop.plant_server.engine.alarms import AlarmState
 from plantloop.plant_server.engine.controller_slot import ControllerSlot
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.records import RunEvent
@@ -37,6 +38,19 @@ def status_nodes(
     clock = engine.clock
     for slot in engine.ownership:
         yield from _controller_nodes(slot)
+    for alarm in engine.alarms:
+        yield from _alarm_nodes(alarm)
+    sequencer = engine.logic.sequencer
+    limits = [json.dumps(each._asdict()) for each in plan.limits]
+    yield StatusNode(node_ids.LIMITS, _Kinds.String, lambda: limits)
+    yield StatusNode(node_ids.INTERLOCKED, _Kinds.String, lambda: list(process.interlocked))
+    yield StatusNode(
+        node_ids.SEQUENCE_STEPS, _Kinds.String, lambda: [s.name for s in plan.sequence]
+    )
+    yield StatusNode(node_ids.STEP_TIME, _Kinds.Double, lambda: sequencer.step_time)
+    yield StatusNode(
+        node_ids.SEQUENCE_STEP, _Kinds.String, lambda: step.name if (step := sequencer.step) else ""
+    )
     yield StatusNode(node_ids.SCENARIO, _Kinds.String, lambda: scenario)
     yield StatusNode(node_ids.MANUAL_TIMEOUT, _Kinds.Double, lambda: plan.manual_timeout)
     yield StatusNode(node_ids.EVENTS, _Kinds.String, partial(_recent_events, engine))
@@ -69,6 +83,14 @@ def _controller_nodes(slot: ControllerSlot) -> Iterator[StatusNode]:
         f"{stem}.JoinsMidBatch", _Kinds.Boolean, lambda: slot.controller.joins_mid_batch
     )
     yield StatusNode(f"{stem}.MissedDeadlines", _Kinds.UInt64, lambda: slot.counts.missed_deadlines)
+
+
+def _alarm_nodes(alarm: AlarmState) -> Iterator[StatusNode]:
+    stem = f"{node_ids.ALARMS}.{alarm.rule.name}"
+    yield StatusNode(f"{stem}.Priority", _Kinds.String, lambda: alarm.rule.priority)
+    yield StatusNode(f"{stem}.Message", _Kinds.String, lambda: alarm.message)
+    yield StatusNode(f"{stem}.Acknowledged", _Kinds.Boolean, lambda: alarm.acknowledged)
+    yield StatusNode(f"{stem}.Active", _Kinds.Boolean, lambda: alarm.active)
 
 
 def _hardware_alarm(engine: Engine) -> str:

@@ -1,0 +1,1 @@
+"""The language of conditions and computed values. docs/protection.md describes it."""
