@@ -50,9 +50,12 @@ app.command()(reproduce.reproduce)
 app.command()(sweep.sweep)
 app.command()(soak.soak)
 rig_app = typer.Typer(
-    no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a lab rig."
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="Check a lab rig, make it safe, or emulate it.",
 )
 rig_app.command()(rig.probe)
+rig_app.command()(rig.safe)
 rig_app.command()(rig.emulate)
 app.add_typer(rig_app, name="rig")
 app.add_typer(security.security, name="security")

@@ -1,21 +1,25 @@
-"""The commands ``rig probe`` and ``rig emulate``."""
+"""The commands ``rig probe``, ``rig safe`` and ``rig emulate``."""
 
 import errno
 import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from plantloop.cli import display
 from plantloop.cli.options import Overrides, ScenarioArgument, load
-from plantloop.core.errors import ScenarioError
-from plantloop.core.logs import LEVELS, open_log
+from plantloop.core.errors import InputError, ScenarioError
+from plantloop.core.logs import LEVELS, LineWriter, open_log
 from plantloop.hil.drivers.serial_io.checks import check_rig, min_period
-from plantloop.runtime.stop_signals import EXIT_FAILED
+from plantloop.runtime.failure_times import RETRY_TIMEOUT
+from plantloop.runtime.safe_values import SafeValueWriter
+from plantloop.runtime.stop_signals import EXIT_FAILED, on_stop_signals
+from plantloop.scenario.document import parse_override
+from plantloop.scenario.loading import load_scenario
 
 if TYPE_CHECKING:
     from plantloop.hil.drivers.serial_io.probe import ProbeResult
@@ -68,6 +72,40 @@ def _show(result: "ProbeResult") -> None:
         display.say("likely causes:")
     for cause in result.causes:
         display.say(f"  - {cause}")
+
+
+def safe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
+    """Write and confirm the safe values of a [rig] or [opcua] that no run has, as after a crash."""
+    # No law is built, and no model tried: a fault in either must not keep a heater on.
+    loaded = load_scenario(scenario, map(parse_override, overrides or []))
+    use = loaded.hardware
+    if not use.description:
+        raise ScenarioError("has neither [rig] nor [opcua], so nothing to make safe", "", scenario)
+    if not use.is_real:
+        problem = "is virtual, and has no real outputs; name the rig's with --set rig.port=PORT"
+        raise ScenarioError(problem, "rig.port", scenario)
+    signals: list[str] = []
+    with closing(LineWriter(display.warn)) as warn, on_stop_signals(signals.append, True):
+        writer = SafeValueWriter(loaded, warn)
+        if not writer.outputs:
+            raise ScenarioError("wires no actuator, so nothing to make safe", use.source, scenario)
+        warn(f"writing the safe values to {use.description}, and watching that they stay")
+        for count, report in enumerate(writer.attempts()):
+            if report.other_owner is not None:
+                raise InputError(
+                    f"{report.other_owner}. Trip a live run with 'plantloop stop'; "
+                    "end the process of one that hangs, and try again"
+                )
+            if signals:
+                break
+            if report.problems and count == 0:
+                warn(f"{report.lines[0]}; trying again for {RETRY_TIMEOUT:g} s, or until Ctrl-C")
+    for line in report.lines:
+        display.say(line)
+    if report.problems:
+        display.say("The hardware may not be safe: switch it off by hand.", "bold red")
+        raise typer.Exit(EXIT_FAILED)
+    display.say("Every output is confirmed safe.", "bold")
 
 
 def emulate(

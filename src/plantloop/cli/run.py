@@ -4,6 +4,7 @@ asyncua takes half a second to import, so only the commands that need it do.
 """
 
 import json
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -86,8 +87,14 @@ def run(
             tell_dashboard(str(Endpoint.parse(url).from_here), supervisor.login(UserRole.OPERATOR))
 
         supervisor = Supervisor(loaded, folder, log, RunCallbacks(listening, move, display.warn))
-        outcome = supervisor.run(endpoint)
-    _report_and_exit(folder, outcome, supervisor.derived)
+        # No Ctrl-C, however late, may keep the fate of the hardware out of the folder's files.
+        with on_stop_signals(lambda _: None):
+            outcome = supervisor.run(endpoint)
+            is_derived = supervisor.derived
+            if supervisor.watch.outcome is not None and loaded.hardware.is_usable:
+                with suppress(InputError, OSError):
+                    is_derived = bool(folder.derive())
+    _report_and_exit(folder, outcome, is_derived)
 
 
 def serve(

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Literal
 
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import CONFIRMED, Hardware, OutputStatus
@@ -17,6 +18,10 @@ from plantloop.plant_server.scan_loop import ScanLoop, now
 _HEARTBEAT_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
 
+HardwareState = Literal["closed", "claimed", "open"]
+"""Hardware is ``open`` from passing its checks until it is left, and otherwise ``claimed`` while
+it is being opened or is in doubt."""
+
 
 class HardwareManager:
     """Keeps hardware open while it is the plant, and afterwards retries until it is confirmed safe.
@@ -26,6 +31,7 @@ class HardwareManager:
         hardware: None if the scenario has none that can be used.
         problem: Why there is none.
         commit_record: Puts the events so far on the disk. It is called on a thread of its own.
+        on_state: Is told of each new state beforehand, and may refuse a claim with InputError.
     """
 
     def __init__(
@@ -34,11 +40,14 @@ class HardwareManager:
         hardware: Hardware | None,
         problem: str | None,
         commit_record: Callable[[], None],
+        on_state: Callable[[HardwareState], None],
     ) -> None:
+        self.state: HardwareState = "closed"
         self.name = name
         self.hardware = hardware
         self._problem = problem
         self._commit_record = commit_record
+        self._on_state = on_state
         self._is_open = False
         self._swap: asyncio.Task[None] | None = None
         self._retry: asyncio.Task[None] | None = None
@@ -69,7 +78,13 @@ class HardwareManager:
             InputError: It failed its checks.
         """
         assert self.hardware is not None
-        await asyncio.to_thread(self.hardware.open)
+        self._set_state("claimed")
+        try:
+            await asyncio.to_thread(self.hardware.open)
+        except Exception:
+            self._release_unless_in_doubt()
+            raise
+        self._set_state("open")
         self._is_open = True
         self._closed_status = CONFIRMED
 
@@ -85,12 +100,15 @@ class HardwareManager:
         self._is_open = False
         self._retry_at = math.inf
         try:
+            if self.state == "closed":
+                self._set_state("claimed")
             status = await asyncio.to_thread(action)
         except Exception as error:
             status = OutputStatus("unconfirmed", describe(error))
         if not isinstance(status, OutputStatus):
             status = OutputStatus("unconfirmed", "its driver did not confirm the safe values")
         self._closed_status = status
+        self._release_unless_in_doubt()
         self._retry_at = now() + _RETRY_SECONDS
         return status
 
@@ -145,6 +163,7 @@ class HardwareManager:
         if self._is_open or self._is_in_doubt:
             await self._leave(engine)
         if self.hardware is not None:
+            self._set_state("closed")
             self.hardware.release()
         if engine is not None:
             engine.fail_if_unconfirmed()
@@ -152,6 +171,14 @@ class HardwareManager:
     @property
     def _is_in_doubt(self) -> bool:
         return self._closed_status.state != "confirmed"
+
+    def _set_state(self, state: HardwareState) -> None:
+        self._on_state(state)
+        self.state = state
+
+    def _release_unless_in_doubt(self) -> None:
+        if self.state != "closed":
+            self._set_state("claimed" if self._is_in_doubt else "closed")
 
     async def _swap_to_hardware(self, engine: Engine) -> None:
         if self._retry is not None:

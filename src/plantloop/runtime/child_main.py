@@ -9,6 +9,7 @@ import os
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from plantloop.protocol.security.credentials import Credentials, own_user
 from plantloop.protocol.security.users import UserRole
 from plantloop.record.folder import RunFolder
 from plantloop.runtime import stop_signals
+from plantloop.runtime.failure_times import HEARTBEAT_SECONDS
 from plantloop.runtime.parent_pipe import Message, ParentPipe, signal_on_launcher_death
 from plantloop.runtime.progress import RunProgress
 from plantloop.scenario.loading import Scenario, load_scenario
@@ -35,6 +37,14 @@ def stop_timeout(scenario: Scenario) -> float:
 
 
 def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table: str = "") -> int:
+    is_listening = threading.Event()
+
+    def beat_while_starting() -> None:
+        # From a thread, as the event loop stands still while a long record is replayed.
+        while not is_listening.wait(HEARTBEAT_SECONDS):
+            pipe.send(starting=True)
+
+    threading.Thread(target=beat_while_starting, daemon=True).start()
     from plantloop.runtime.server_process import ServerProcess
 
     # A server must finish its record, so it is only woken. Its closed input does the rest.
@@ -55,6 +65,10 @@ def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table
             else:
                 server.record_exit(*message["exited"])
 
+        def listening(at: Endpoint) -> None:
+            is_listening.set()
+            pipe.send(listening=str(at))
+
         def report(progress: RunProgress) -> None:
             if folder.was_restored:
                 pipe.send(folder=str(folder.path))
@@ -64,13 +78,9 @@ def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table
             overrides = [("server", json.loads(table))] if table else []
             scenario = load_scenario(folder.scenario, overrides)
             server = ServerProcess(scenario, name, folder, log)
+            server.on_heartbeat = lambda state: pipe.send(hardware=state, at=time.time())
             pipe.listen(on_message, stop)
-            outcome = server.run(
-                Endpoint.parse(endpoint),
-                lambda at: pipe.send(listening=str(at)),
-                report,
-                START_TIMEOUT,
-            )
+            outcome = server.run(Endpoint.parse(endpoint), listening, report, START_TIMEOUT)
         except InputError as error:
             pipe.send(refused=str(error))
             return stop_signals.EXIT_BAD_INPUT

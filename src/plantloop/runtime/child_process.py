@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -56,6 +57,24 @@ class ChildProcess:
     def is_running(self) -> bool:
         """Whether the child has not exited yet."""
         return self._process.poll() is None
+
+    @property
+    def status(self) -> int | None:
+        """The child's exit status, or None while it runs."""
+        return self._process.poll()
+
+    def wait(self) -> int:
+        """Wait for the child to exit, and return its status."""
+        return self._process.wait()
+
+    def kill_group(self, timeout: float) -> None:
+        """Kill the child and what it has forked, and wait ``timeout`` seconds for its end."""
+        self._process.kill()
+        if sys.platform != "win32":
+            with suppress(OSError):
+                os.killpg(self.pid, signal.SIGKILL)
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(timeout)
 
     def send(self, **message: Any) -> None:
         """Send a message, unless the child has ended or has been asked to."""

@@ -15,7 +15,7 @@ from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.plant_server.engine.resume import ResumeState
 from plantloop.plant_server.event_loop import new_event_loop
-from plantloop.plant_server.hardware_manager import HardwareManager
+from plantloop.plant_server.hardware_manager import HardwareManager, HardwareState
 from plantloop.plant_server.opcua.authentication import Authenticator
 from plantloop.plant_server.opcua.server import PlantServer
 from plantloop.plant_server.opcua.timestamps import Timestamps
@@ -27,6 +27,8 @@ from plantloop.record.history import last_timestamp
 from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resume import read_resume_state
 from plantloop.runtime.child_process import describe_exit
+from plantloop.runtime.failure_times import HEARTBEAT_SECONDS
+from plantloop.runtime.output_lock import OutputLock
 from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.served_model import served_model
 from plantloop.runtime.stop_signals import on_stop_signals
@@ -37,10 +39,15 @@ class ServerProcess:
     """One served run. A folder that has a record already is resumed.
 
     Any thread may call ``stop``, ``set_run_passwords`` and ``record_exit``.
+
+    Attributes:
+        on_heartbeat: In a scenario with hardware, the event loop calls it with that hardware's
+            state: a few times a second, and at each change.
     """
 
     def __init__(self, scenario: Scenario, name: str, folder: RunFolder, log: Log) -> None:
         forward_asyncua(log)
+        self.on_heartbeat: Callable[[HardwareState], None] = lambda _: None
         self._scenario = scenario
         self._name = name
         self._folder = folder
@@ -58,7 +65,11 @@ class ServerProcess:
             from plantloop.runtime.hardware_factory import build_hardware
 
             hardware = build_hardware(scenario, folder, log)
-        self._manager = HardwareManager(use.source, hardware, use.problem, self._commit_record)
+            self._loop.call_soon(self._beat)
+        self._output_lock = OutputLock(scenario)
+        self._manager = HardwareManager(
+            use.source, hardware, use.problem, self._commit_record, self._change_hardware_state
+        )
 
     def run(
         self,
@@ -120,6 +131,17 @@ class ServerProcess:
                 engine.stop(RunOutcome("failed", reason))
 
         self._call_with_engine(record)
+
+    def _beat(self) -> None:
+        self.on_heartbeat(self._manager.state)
+        self._loop.call_later(HEARTBEAT_SECONDS, self._beat)
+
+    def _change_hardware_state(self, state: HardwareState) -> None:
+        if state == "closed":
+            self._output_lock.release()
+        else:
+            self._output_lock.acquire()
+        self.on_heartbeat(state)
 
     def _call_with_engine(self, action: Callable[[Engine], None]) -> None:
         def act() -> None:

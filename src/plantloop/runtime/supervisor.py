@@ -28,6 +28,7 @@ from plantloop.runtime.child_process import ChildProcess
 from plantloop.runtime.parent_pipe import Message
 from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.restarts import RestartPolicy
+from plantloop.runtime.server_watch import ServerWatch
 from plantloop.runtime.stop_signals import POLL_SECONDS, on_stop_signals
 from plantloop.scenario.loading import Scenario
 
@@ -61,6 +62,7 @@ class Supervisor:
         outcome: The run's outcome, once its record is closed.
         refusal: The reason for which the server could not start, if any.
         server_status: The server's exit status, once it has exited.
+        watch: Ends a server that hangs, and sees to the hardware of a dead one.
         derived: Whether the server has written the folder's derived files.
         stop_asked: Whether the server has been asked to stop.
         timed_out: Whether it then took too long, and was killed.
@@ -86,6 +88,13 @@ class Supervisor:
         # Through a bounded buffer, so that a blocked terminal never blocks a child's print.
         self._output = LineWriter(callbacks.output) if callbacks.output else None
         self._inbox: queue.SimpleQueue[tuple[str | None, Message]] = queue.SimpleQueue()
+        self.watch = ServerWatch(
+            scenario,
+            folder,
+            log,
+            self._output or (lambda _: None),
+            lambda message: self._inbox.put((None, message)),
+        )
         self._urls: dict[str, str] = {}
         self._killed_until: dict[str, float] = {}
         self._kill_server_at = math.inf
@@ -107,6 +116,7 @@ class Supervisor:
         """Run to the end. A stop signal ends the run in order; a second one kills the server.
 
         A server with hardware is never killed in a hurry, as it must leave the outputs safe.
+        No signal cuts short what the watch does in its place.
 
         Raises:
             InputError: The server could not start.
@@ -128,18 +138,14 @@ class Supervisor:
                 self.end()
         if self.refusal:
             raise InputError(self.refusal)
-        if self.outcome is not None:
-            return self.outcome
-        reason = f"the plant server ended unexpectedly, with status {self.server_status}"
-        if self.stop_asked:
-            reason = "the plant server had to be killed"
-        self._log.error(reason)
-        return RunOutcome("interrupted" if self.stop_asked else "failed", reason)
+        outcome = self.outcome or self.watch.outcome
+        return outcome or RunOutcome("failed", "the supervisor failed; check any hardware now")
 
     def start(self, run_name: str, now: float, endpoint: Endpoint = ANY_FREE_PORT) -> None:
         """Start every process. Each controller then waits for ``connect``."""
         table = json.dumps(self._scenario.resolved["server"])
         self._spawn(None, run_name, str(endpoint), table)
+        self.watch.start(self.children[None])
         self._send(None, run_passwords=self._run_passwords)
         for name in self._scenario.controllers:
             self._start_controller(name, now)
@@ -204,7 +210,7 @@ class Supervisor:
 
     def ask_to_stop(self, now: float, completed: bool = False, extra_seconds: float = 0) -> None:
         """Have the server end the run as completed or interrupted, within its stop timeout."""
-        self.stop_asked = True
+        self.stop_asked = self.watch.stop_asked = True
         self._kill_server_at = now + stop_timeout(self._scenario) + extra_seconds
         if completed:
             self._send(None, finish=True)
@@ -222,6 +228,7 @@ class Supervisor:
         for name, child in self.children.items():
             timeout = stop_timeout(self._scenario) if name is None else 0.2
             child.end(timeout if waits else 0)
+        self.watch.join()
         if self._output is not None:
             self._output.close()
 
@@ -234,7 +241,7 @@ class Supervisor:
         log = self._log.bind(role=role, controller=name)
         child = self.children[name] = ChildProcess(
             [role, str(self._folder.path.absolute()), *arguments],
-            lambda message: self._inbox.put((name, message)),
+            self.watch.take if name is None else lambda message: self._inbox.put((name, message)),
             self._output or log.debug,
         )
         self.processes_started += 1

@@ -55,9 +55,11 @@ async def test_the_modules_watchdog_acts_when_the_server_cannot(
     plantloop, run, rig, tmp_path, blow
 ):
     server = started_processes(tmp_path / "run")[None]
+    run.send_signal(signal.SIGSTOP)  # or the supervisor would act first
     server.send_signal(blow)
     rig.until_safe()
     assert rig.status()["watchdogs"]["2"] == "tripped"
+    run.send_signal(signal.SIGCONT)
 
     if blow == signal.SIGKILL:
         assert run.wait() == 1

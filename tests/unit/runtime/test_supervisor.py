@@ -13,6 +13,7 @@ from plantloop.scenario.loading import load_scenario
 @pytest.fixture
 def start(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "ChildProcess", lambda *_: mock.Mock(pid=0))
+    monkeypatch.setattr(module, "ServerWatch", lambda *_: mock.Mock())
 
     def start(name, overrides=(), **callbacks):
         scenario = load_scenario(name, overrides)

@@ -217,6 +217,8 @@ class SoakLoop:
 def server_problem(supervisor: Supervisor) -> str | None:
     """Return what was wrong with the way in which a loop's server ended, if anything."""
     if (outcome := supervisor.outcome) is None:
+        if supervisor.watch.hung:
+            return "the plant server fell silent, and was killed"
         if supervisor.timed_out or supervisor.server_status is None:
             return "the plant server did not stop, and was killed"
         cause = supervisor.refusal or describe_exit(supervisor.server_status)

@@ -80,6 +80,28 @@ class SerialDriver:
 
     def leave_safe(self, watch: float) -> OutputStatus:
         """Write the safe values, see them stay for ``watch`` seconds, and close the port."""
+        problems = self._confirm_safe_and_close(watch)
+        return final_status({each.module.output_tags: why for each, why in problems.items()})
+
+    def take_over_safe(self, watch: float, was_checked: bool) -> dict[str, str]:
+        """Do as ``leave_safe`` in place of ``start``, and return each unconfirmed tag's problem.
+
+        Raises:
+            PortBusyError: Nothing was written.
+        """
+        try:
+            self._line.open()
+        except errors.PortBusyError:
+            raise
+        except errors.PortError as error:
+            return {out.tag: str(error) for each in self._outputs for out in each.module.outputs}
+        if was_checked:
+            for driver in self._outputs:
+                driver.assume_on()
+        problems = self._confirm_safe_and_close(watch)
+        return {out.tag: why for each, why in problems.items() for out in each.module.outputs}
+
+    def _confirm_safe_and_close(self, watch: float) -> dict[ModuleDriver, str]:
         self._image.go_safe()
         try:
             return self._confirm_safe(watch)
@@ -240,7 +262,7 @@ class SerialDriver:
             self._image.mark_alive(time.monotonic())
         self._image.log_event("info", "port_back", port, f"the port {port} is open again")
 
-    def _confirm_safe(self, watch: float) -> OutputStatus:
+    def _confirm_safe(self, watch: float) -> dict[ModuleDriver, str]:
         # Stop the feeds, so that the watchdogs act if the safe values cannot be written.
         self._line.urgent = lambda: None
         unconfirmed = dict.fromkeys(sorted(self._outputs, key=lambda each: not each.is_online), "")
@@ -260,7 +282,7 @@ class SerialDriver:
         if failures := self._line.failures:
             message = f"{failures} of {self._line.exchanges} requests on the line failed"
             self._image.log_event("info", "line_errors", self._timing.table.port, message)
-        return final_status({each.module.output_tags: why for each, why in unconfirmed.items()})
+        return unconfirmed
 
     def _disarm(self, driver: ModuleDriver) -> None:
         problems: dict[ModuleDriver, str] = {}

@@ -11,6 +11,10 @@ class PortError(PlantloopError):
         return f"{module}: {self}"
 
 
+class PortBusyError(PortError):
+    """Another program has the port."""
+
+
 class ModuleError(PlantloopError):
     """One module did not do as asked. The line itself is still usable."""
 

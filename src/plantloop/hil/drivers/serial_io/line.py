@@ -24,11 +24,11 @@ else:
 # a pseudo-terminal with parity. Deadlines are kept here instead.
 _READ_SLICE = 0.02
 _MAX_FRAME = 300
+_BUSY = (errno.EAGAIN, errno.EBUSY)
 _OPEN_HINTS = {
     errno.ENOENT: "no such device; is the adapter plugged in?",
     errno.EACCES: "permission denied; on Linux, join the group 'dialout'",
-    errno.EAGAIN: "another program is using it",
-    errno.EBUSY: "another program is using it",
+    **dict.fromkeys(_BUSY, "another program is using it"),
 }
 
 
@@ -82,8 +82,10 @@ class SerialLine:
                 exclusive=True,
             )
         except (*_PORT_ERRORS, ValueError) as error:
-            cause = _OPEN_HINTS.get(getattr(error, "errno", 0), error)
-            raise errors.PortError(f"the port {table.port} cannot be opened: {cause}") from error
+            number = getattr(error, "errno", 0)
+            cause = _OPEN_HINTS.get(number, error)
+            kind = errors.PortBusyError if number in _BUSY else errors.PortError
+            raise kind(f"the port {table.port} cannot be opened: {cause}") from error
         if table.port.startswith("socket:"):
             # Or else a request would wait for the TCP acknowledgement of an unanswered feed.
             link = socket.socket(fileno=self._port.fileno())

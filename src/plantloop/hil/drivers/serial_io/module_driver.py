@@ -204,6 +204,10 @@ class ModuleDriver:
         due = (channel for channel, (tries, at) in self._maybe_on.items() if tries and at <= by)
         return [channel for channel in due if self._is_to_be_safe(channel)]
 
+    def assume_on(self) -> None:
+        """Take it that any output may be on, so that ``send_safe`` is due for each."""
+        self._maybe_on = dict.fromkeys(self.module.outputs, (_BLIND_TRIES, -math.inf))
+
     def send_safe(self, channel: IoChannel) -> None:
         """Write one safe value to a module that fails its checks, whatever comes back.
 
@@ -243,6 +247,8 @@ class ModuleDriver:
         self._identify()
         self._read_trip()
         if not self.is_tripped:
+            # An output that refuses its write must not keep the later ones from theirs.
+            self.assume_on()
             self._write_and_read_back(self.module.outputs, safe=True)
         elif not all(map(self.read_back.is_safe, self.module.outputs)):
             self._clear_trip()

@@ -63,6 +63,18 @@ class Rig(Hardware):
         self._closed_status = self._new_driver().leave_safe(interlock.PROBATION_SECONDS)
         return self._closed_status
 
+    def take_over_safe(self, was_checked: bool) -> dict[str, str]:
+        """Do as ``make_safe`` from outside a run, and return each unconfirmed tag's problem.
+
+        Args:
+            was_checked: Whether a run has only just had these modules. One that does not answer
+                is then sent its safe values all the same.
+
+        Raises:
+            PortBusyError: Nothing was written.
+        """
+        return self._new_driver().take_over_safe(interlock.PROBATION_SECONDS, was_checked)
+
     def output_status(self) -> OutputStatus:
         return self._image.output_status(time.monotonic()) if self._driver else self._closed_status
 
