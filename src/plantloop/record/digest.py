@@ -1,21 +1,22 @@
 """The digest of a run: all that reports need, gathered in one pass in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from plantloop.plant_server.engine.records import RunEvent
 from plantloop.record.data import Array, RunData
-from plantloop.record.database import RecordPieces, read_in_pieces
+from plantloop.record.database import RecordPieces, read_in_pieces, reading
 from plantloop.record.decimation import PLOT_BUCKETS, min_max_rows
+from plantloop.record.event_summary import EventSummary
 from plantloop.record.metrics import OutputErrors, TimingSpread
-from plantloop.record.report.batches import MAX_OVERLAID, choose_batches
+from plantloop.record.report.batches import MAX_OVERLAID, batch_durations, choose_batches
 
 SUMMARY_FORMAT = 1
-MAX_EVENTS = 500
 
 _SPREADS = ("tick_lateness", "loop_latency")
 _OnPiece = Callable[[RunData, Iterator[float | None] | None], None]
@@ -45,18 +46,21 @@ def read_digest(record: Path, on_piece: _OnPiece = lambda *_: None) -> RunDigest
     Raises:
         InputError: It is missing, damaged, or of a newer format.
     """
-    with read_in_pieces(record, MAX_EVENTS) as stored:
-        return _digest(stored, on_piece)
+    with read_in_pieces(record, 0) as stored, reading(record) as connection:
+        # The limit leaves out what a run that is still going on has added since.
+        query = "SELECT * FROM events ORDER BY rowid LIMIT ?"
+        events = map(RunEvent._make, connection.execute(query, [stored.event_count]))
+        return _digest(stored, events, on_piece)
 
 
 def digest(run: RunData) -> RunDigest:
     """Digest a run that is in memory."""
     lengths = {batch: int(rows.stop - rows.start) for batch, rows in run.batch_rows().items()}
     pieces = RecordPieces(run, lengths, len(run.events), iter([run.table]), None)
-    return _digest(pieces, lambda *_: None)
+    return _digest(pieces, run.events, lambda *_: None)
 
 
-def _digest(pieces: RecordPieces, on_piece: _OnPiece) -> RunDigest:
+def _digest(pieces: RecordPieces, events: Iterable[RunEvent], on_piece: _OnPiece) -> RunDigest:
     outline, lengths, event_count, tables, unix_times = pieces
     header = outline.header
     samples = sum(lengths.values())
@@ -74,6 +78,9 @@ def _digest(pieces: RecordPieces, on_piece: _OnPiece) -> RunDigest:
         wall_seconds = float(piece.timing("wall_time").max(initial=wall_seconds))
         missed += int(piece.timing("missed_deadlines").sum())
         kept.append(_decimated(piece, samples, overlaid))
+    decimated = replace(outline, table=np.concatenate(kept))
+    durations = batch_durations(decimated)
+    event_summary = EventSummary(events, durations)
     summary = {
         "format": SUMMARY_FORMAT,
         "scenario": header.name,
@@ -83,6 +90,7 @@ def _digest(pieces: RecordPieces, on_piece: _OnPiece) -> RunDigest:
         "reason": outline.outcome.reason,
         "samples": samples,
         "batches": len(lengths),
+        "batch_seconds": list(durations.values()),
         "units": {column.name: column.unit for column in header.columns},
         "metrics": errors.metrics(),
         "timing": {
@@ -91,8 +99,9 @@ def _digest(pieces: RecordPieces, on_piece: _OnPiece) -> RunDigest:
             **{name: spread.figures() for name, spread in spreads.items()},
         },
         "controllers": outline.counts,
+        **event_summary.entries(),
     }
-    return RunDigest(replace(outline, table=np.concatenate(kept)), summary, spreads, event_count)
+    return RunDigest(replace(decimated, events=event_summary.shown), summary, spreads, event_count)
 
 
 def _decimated(piece: RunData, samples: int, overlaid: Mapping[int, int]) -> Array:

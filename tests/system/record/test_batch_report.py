@@ -56,7 +56,7 @@ def test_a_batch_that_was_cut_short_or_ended_bad_has_no_end_error():
         return np.where(batch == 2, np.nan, sample / batch)
 
     run = campaign(4, rows=-1, measurement=measurement, setpoint=zero)
-    assert end_errors(run) == {"level": {1: -4, 2: None, 3: -4 / 3, 4: None}}
+    assert end_errors(run, has_sequence=False) == {"level": {1: -4, 2: None, 3: -4 / 3, 4: None}}
     assert "n/a" in page(run)
 
 
@@ -104,9 +104,9 @@ def test_errors_that_are_nil_bad_or_huge_can_be_drawn(value):
 
 def test_a_twins_prediction_shares_the_panel_and_its_residual_has_its_own():
     run = campaign(1, predicted=lambda _, sample: sample - 1, residual=lambda *_: 1)
-    panels = drawn(plots.draw_trends, run)
+    panels = drawn(plots.draw_trends, digest(run))
     assert list(panels) == ["level", "level: residual"]
     assert [line.get_label() for line in panels["level"]] == ["measured", "predicted"]
     assert panels["level"][1].get_ydata().tolist() == [-1, 0, 1, 2, 3]
     assert panels["level: residual"][-1].get_ydata().tolist() == [1] * 5
-    assert ">K</text>" in render(plots.draw_trends, run)
+    assert ">K</text>" in render(plots.draw_trends, digest(run))

@@ -55,7 +55,7 @@ def _draw_errors(figure: Figure, digest: RunDigest) -> None:
     metrics = dict(list(digest.summary["metrics"].items())[:_MAX_PANELS])
     if not metrics:
         return
-    at_end = end_errors(run)
+    at_end = end_errors(run, has_sequence=bool(digest.summary["steps"]))
     batches = np.array(list(run.batch_rows()))
     units = {each.tag: each.unit for each in run.header.columns if each.kind == "measurement"}
     for axes, tag in zip(grid(figure, len(metrics), 2.4, "Batch"), metrics, strict=True):

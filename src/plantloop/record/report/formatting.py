@@ -25,6 +25,12 @@ def metric_text(metric: str, value: float | None, unit: str) -> str:
     return f"{value:.4g} {unit}".rstrip()
 
 
+def duration_text(seconds: float) -> str:
+    """Return simulated seconds as hours, minutes and seconds, with any milliseconds."""
+    minutes, rest = divmod(round(1000 * seconds), 60_000)
+    return f"{minutes // 60}:{minutes % 60:02}:" + f"{rest / 1000:06.3f}".rstrip("0").rstrip(".")
+
+
 def milliseconds(seconds: float | None) -> str:
     """Return a wall time in ms, with its unit."""
     return "n/a" if seconds is None else f"{1000 * seconds:.2f} ms"

@@ -11,16 +11,19 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from plantloop.plant_server.engine.records import RecordColumn
 from plantloop.record.data import Array, RunData
 from plantloop.record.decimation import PLOT_BUCKETS, extremes
+from plantloop.record.digest import RunDigest
 from plantloop.record.metrics import TimingSpread
-from plantloop.record.report.figures import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, PALE_GREEN, RED
+from plantloop.record.report import trend_marks
+from plantloop.record.report.batches import batch_durations, batch_starts
+from plantloop.record.report.figures import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, PALE_GREEN
 from plantloop.record.report.formatting import metric_text, unit_label
 
 MAX_PANELS = 24
 
 _MAX_GAPS = 100
-_MAX_MARKS = 20
 _MAX_MAGNITUDE = 1e150  # matplotlib's own arithmetic overflows on the last samples of a runaway
-_MARKED_EVENTS = {"trip": "trip", "lost": "controller lost", "plant_failed": "plant failed"}
+_PANEL_INCHES = 1.7
+_STEPS_INCHES = 0.3
 
 
 def all_panels(run: RunData) -> list[RecordColumn]:
@@ -50,7 +53,9 @@ def all_panels(run: RunData) -> list[RecordColumn]:
 
 def seconds_in_a_row(run: RunData) -> Array:
     """Return each row's time with the batches side by side, each starting where the last ended."""
-    return run.time + (run.batch - 1) * float(run.time.max(initial=0))
+    starts = batch_starts(batch_durations(run))
+    offsets: Array = np.array(list(starts.values()))
+    return run.time + offsets[np.searchsorted(list(starts), run.batch)]
 
 
 def trace(
@@ -109,45 +114,32 @@ def drawable(values: Array) -> Array:
     return values.clip(-_MAX_MAGNITUDE, _MAX_MAGNITUDE)
 
 
-def draw_trends(figure: Figure, run: RunData) -> None:
+def draw_trends(figure: Figure, digest: RunDigest) -> None:
     """Draw outputs with their set points and residuals, actuators, and changed disturbances."""
+    run = digest.decimated
     if not len(run.table) or not (columns := all_panels(run)[:MAX_PANELS]):
         return
-    batch_length = float(run.time.max())
     seconds = seconds_in_a_row(run)
     unit, scale = time_unit(seconds[-1])
-    marks = [
-        ((event.time + (event.batch - 1) * batch_length) / scale, _MARKED_EVENTS[event.kind])
-        for event in run.events
-        if event.kind in _MARKED_EVENTS
-    ][:_MAX_MARKS]
-    batches = len(run.batch_rows())
+    marks = trend_marks.TrendMarks(digest, scale)
 
     # Fixed margins: working them out would take as long as the drawing, at the end of every run.
     figure.set_layout_engine(None)
-    figure.set_size_inches(10, height := 0.4 + 1.7 * len(columns))
-    margins = {"left": 0.095, "right": 0.99, "top": 1 - 0.3 / height, "bottom": 0.5 / height}
-    layout = margins | {"hspace": 0.27}
+    steps_inches = _STEPS_INCHES if marks.steps else 0
+    figure.set_size_inches(10, height := 0.4 + _PANEL_INCHES * len(columns) + steps_inches)
+    top = 1 - (0.3 + steps_inches) / height
+    layout = {"left": 0.095, "right": 0.99, "top": top, "bottom": 0.5 / height, "hspace": 0.27}
     all_axes = figure.subplots(len(columns), sharex=True, squeeze=False, gridspec_kw=layout)[:, 0]
     for axes, column in zip(all_axes, columns, strict=True):
+        marks.shade_interlocks(axes, column)
         _draw_panel(axes, run, column, seconds / scale)
         axes.yaxis.set_label_coords(-0.085, 0.5)
-        for at, _ in marks:
-            axes.axvline(at, color=RED, linewidth=1, linestyle=":")
-        for batch in range(1, batches if batches <= 50 else 0):
-            axes.axvline(batch * batch_length / scale, color="#999999", linewidth=0.8)
-    for at, label in marks:
-        all_axes[0].annotate(
-            label,
-            (at, 0.98),
-            xycoords=("data", "axes fraction"),
-            xytext=(3, 0),
-            textcoords="offset points",
-            rotation=90,
-            va="top",
-            color=RED,
-        )
-    all_axes[-1].set_xlabel(time_label(unit, batches > 1))
+        marks.draw_lines(axes)
+    marks.label_events(all_axes[0])
+    if marks.steps:
+        place = (0.095, 1 - 0.26 / height, 0.895, 0.24 / height)
+        marks.draw_steps(figure.add_axes(place, xlim=all_axes[0].get_xlim()))
+    all_axes[-1].set_xlabel(time_label(unit, digest.summary["batches"] > 1))
 
 
 def _draw_panel(axes: Axes, run: RunData, column: RecordColumn, time: Array) -> None:
