@@ -50,6 +50,7 @@ class BrowserPage:
         self.state = self.tab.locator(".state:visible")
         self.notes = self.tab.locator(".banners .banner:visible")
         self.reply = self.tab.locator(".reply")
+        self.note = self.tab.get_by_label("New note")
         self.stop_outcome = self.tab.locator(".stop-outcome")
 
     def __enter__(self):
@@ -71,6 +72,9 @@ class BrowserPage:
     def controller(self, name):
         return self.tab.get_by_role("group", name=f"Controller {name}", exact=True)
 
+    def alarm(self, name):
+        return self.tab.get_by_role("group", name=f"Alarm {name}", exact=True)
+
     def button(self, words, within=None):
         return (within or self.tab).get_by_role("button", name=words, exact=True)
 
@@ -80,6 +84,10 @@ class BrowserPage:
     def enter(self, name, text):
         self.field(name).fill(text)
         self.field(name).press("Enter")
+
+    def add_note(self, text):
+        self.note.fill(text)
+        self.note.press("Enter")
 
     def give(self, action, reply):
         """Send a command until it is answered. On a busy machine the page may refuse it as late."""
@@ -101,6 +109,17 @@ class BrowserPage:
             .evaluate(
                 """chart => Object.fromEntries((getElement(chart).chart?.getOption()?.series ?? [])
                 .map(line => [line.name, line.data]))"""
+            )
+        )
+
+    def chart_texts(self, card):
+        """Return every text that a card's chart has drawn."""
+        return (
+            self.region(card)
+            .locator(".chart")
+            .evaluate(
+                """chart => (getElement(chart).chart?.getZr().storage.getDisplayList(true) ?? [])
+                .map(shape => shape.style.text).filter(Boolean)"""
             )
         )
 

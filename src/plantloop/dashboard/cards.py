@@ -64,6 +64,7 @@ class TagCard:
         setpoint = layout.find("setpoint", item.tag) if is_measured else None
         twin = layout.find("prediction", item.tag) if is_measured else None
         residual = layout.find("residual", item.tag) if is_measured else None
+        self._limits = layout.limits_of(item)
         lines = (item, setpoint, twin)
         self._lines = [each for each in lines if each and each.node in link.trends.nodes]
         with box("card", "section") as self._box:
@@ -83,6 +84,10 @@ class TagCard:
                 with box("line"):
                     self._figures.append(ValueDisplay(setpoint, "small", "set point"))
                     self._setter = ValueSetter(setpoint, sender, report)
+            if self._limits:
+                with box("limits caption"):
+                    for limit in self._limits:
+                        text(formatting.limit_text(limit))
             self._remark = BannerLabel("remark when-live")
             self._opener = button("Show trend", self.add_chart)
             self._opener.set_visibility(bool(self._lines))
@@ -91,7 +96,7 @@ class TagCard:
         if self._chart is None and self._lines:
             self._opener.set_visibility(False)
             with self._box:
-                self._chart = TrendChart(self._lines)
+                self._chart = TrendChart(self._lines, self._limits)
             self._redraw()
 
     def show(self, snapshot: PlantSnapshot, usable: bool) -> None:

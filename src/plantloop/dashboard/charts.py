@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from nicegui import ui
 
-from plantloop.dashboard.snapshot import AnalogItem
+from plantloop.dashboard import limit_lines
+from plantloop.dashboard.snapshot import AnalogItem, TrendLimit
 from plantloop.dashboard.trends import Points, Trends
 
 _GRID = "#dde0e3"
@@ -19,6 +20,7 @@ _LINES: dict[str, tuple[str, dict[str, Any]]] = {
     "prediction": ("twin", {"color": "#5b7f6b", "width": 1.8, "type": [2, 3]}),
     "earlier": ("last batch", {"color": "#b4bac0", "width": 1.4}),
 }
+_LABEL_PIXELS = 13  # the added room for the label of limits beyond the axis
 _TIME_UNITS = ((4 * 3600, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
 # The least share of an item's range on an axis. Without it, noise fills a steady value's chart.
 _MIN_SHARE = 0.005
@@ -45,9 +47,10 @@ class TimeWindow(NamedTuple):
 class TrendChart:
     """The lines of one card. The first item sets the scale, and is shown for the last batch too."""
 
-    def __init__(self, items: Sequence[AnalogItem]) -> None:
+    def __init__(self, items: Sequence[AnalogItem], limits: Sequence[TrendLimit]) -> None:
         self._items = items
-        self._chart = ui.echart({}).classes("chart").props("role=img")
+        self._limits = limits
+        self._chart = ui.echart({}).classes("chart tall" if limits else "chart").props("role=img")
         self._chart.props["aria-label"] = f"Trend of {items[0].tag}"
 
     def draw(self, trends: Trends, window: TimeWindow) -> None:
@@ -55,19 +58,30 @@ class TrendChart:
         main = self._items[0]
         lines = {"earlier": trends.points(main.node, batch - 1, start, end)}
         lines |= {item.kind: trends.points(item.node, batch, start, end) for item in self._items}
-        self._chart.props["options"] = options(main, lines, window)
+        self._chart.props["options"] = options(main, lines, window, self._limits)
 
 
-def options(main: AnalogItem, lines: dict[str, Points], window: TimeWindow) -> dict[str, Any]:
+def options(
+    main: AnalogItem, lines: dict[str, Points], window: TimeWindow, limits: Sequence[TrendLimit]
+) -> dict[str, Any]:
     """Return ECharts' options. They hold no text from the plant, which ECharts would interpret."""
     _, seconds, unit = next(each for each in _TIME_UNITS if window.end - window.start >= each[0])
     lines = {kind: points for kind, points in lines.items() if points}
     values = [value for points in lines.values() for _, value in points if value is not None]
-    low, high, step = scale(values, main)
+    low, high, step = scale(values, main, limits)
+    marks = {
+        "silent": True,
+        "symbol": "none",
+        "precision": -1,  # ECharts would round a limit to two decimals
+        "data": limit_lines.mark_lines(limits, low, high),
+    }
+    top = 24 if len(lines) > 1 else 10
+    above = _LABEL_PIXELS if any(limit.value > high for limit in limits) else 0
+    below = _LABEL_PIXELS if any(limit.value < low for limit in limits) else 0
     font = {"color": _AXIS, "fontSize": 11}
     return {
         "animation": False,
-        "grid": {"left": 58, "right": 14, "top": 24 if len(lines) > 1 else 10, "bottom": 22},
+        "grid": {"left": 58, "right": 14, "top": top + above, "bottom": 22 + below},
         "legend": {
             "show": len(lines) > 1,
             "top": 0,
@@ -89,7 +103,9 @@ def options(main: AnalogItem, lines: dict[str, Points], window: TimeWindow) -> d
             "splitNumber": 4,
             "axisLine": {"onZero": False},
             "axisLabel": font
-            | {"formatter": f"{{value}} {unit}", "showMinLabel": False, "showMaxLabel": False},
+            | {"formatter": f"{{value}} {unit}", "showMinLabel": False, "showMaxLabel": False}
+            | {"margin": 8 + below},
+            "axisTick": {"show": not below},
             "axisPointer": {"label": {":formatter": f"at => +at.value.toFixed(2) + ' {unit}'"}},
             "splitLine": {"lineStyle": {"color": _GRID}},
         },
@@ -116,13 +132,16 @@ def options(main: AnalogItem, lines: dict[str, Points], window: TimeWindow) -> d
                 "color": _LINES[kind][1]["color"],
                 "lineStyle": _LINES[kind][1],
             }
+            | ({"markLine": marks} if kind == main.kind else {})
             for kind, points in lines.items()
         ],
     }
 
 
-def scale(values: Sequence[float], item: AnalogItem) -> tuple[float, float, float]:
-    """Return the ends and the step of an axis that holds the values, in round numbers."""
+def scale(
+    values: Sequence[float], item: AnalogItem, limits: Sequence[TrendLimit] = ()
+) -> tuple[float, float, float]:
+    """Return the ends and the step of an axis that holds the values and any limits near them."""
     # With nothing to draw, the axis shows the range.
     choices = (values, (item.low, item.high), (0.0,))
     values = next(filter(None, ([each for each in some if abs(each) < 1e150] for some in choices)))
@@ -134,6 +153,9 @@ def scale(values: Sequence[float], item: AnalogItem) -> tuple[float, float, floa
     margin = max(0.04 * (high - low), (min_span - (high - low)) / 2, 1e-9 * abs(high), 1e-300)
     bottom = max(low - margin, item.low) if low >= item.low else low - margin
     top = min(high + margin, item.high) if high <= item.high else high + margin
+    near = limit_lines.within_reach(limits, bottom, top)
+    bottom = min([bottom, *near])
+    top = max([top, *near])
     power = 10.0 ** math.floor(math.log10((top - bottom) / 4))
     step = next(each * power for each in (1, 2, 5, 10) if 4.001 * each * power >= top - bottom)
     return math.floor(bottom / step + 1e-9) * step, math.ceil(top / step - 1e-9) * step, step

@@ -1,7 +1,7 @@
 """The operator's commands: sends each to the plant, and reports its result."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from plantloop.dashboard.snapshot import AnalogItem
 from plantloop.protocol import node_ids
 from plantloop.protocol.connection import PlantConnection
 
+_MAX_NOTE_CHARACTERS = 1000
 _STOP_TIMEOUT = 2.5
 _CONFIRM_TIMEOUT = 2.0
 
@@ -43,6 +44,7 @@ class CommandSender:
     def __init__(self, link: PlantLink, user: WebUser, log: Log) -> None:
         self.seen_at = now()
         self.user = user.name
+        self._signature = f"{user.name}: " if user.name else ""
         self._link = link
         self._may_operate = user.may_operate
         self._log = log.bind(user=user.name)
@@ -53,6 +55,11 @@ class CommandSender:
         if not self._may_operate:
             return f"{self.user} may only watch"
         return None if self._link.may_operate else "the plant lets this dashboard only watch"
+
+    @property
+    def max_note_length(self) -> int:
+        """The characters that the plant takes for a note, less those of the user's name."""
+        return _MAX_NOTE_CHARACTERS - len(self._signature)
 
     async def stop(self) -> Banner:
         """Trip the plant. A stop waits for no other command, and is sent even from a stale page."""
@@ -139,6 +146,24 @@ class CommandSender:
     async def reset(self) -> Banner:
         return await self._method("reset", "Reset the plant", node_ids.RESET)
 
+    async def acknowledge(self, names: Sequence[str]) -> Banner:
+        what = ", ".join(f"'{name}'" for name in names) or "no alarm"
+
+        async def step(plant: PlantConnection) -> str:
+            for name in names:
+                await _call(plant, node_ids.ACKNOWLEDGE, name)
+            await self._link.refresh(plant)
+            return f"Acknowledged {what}"
+
+        return await self._send(f"acknowledge {what}", step)
+
+    async def note(self, text: str) -> Banner:
+        """Add a note to the record. The plant knows only the dashboard, so it names the user."""
+        if not text.strip():
+            return Banner("warning", "Did not add a note: type it first")
+        signed = self._signature + text.strip()
+        return await self._method("add the note", "Added the note", node_ids.NOTE, signed)
+
     async def _method(self, what: str, done: str, method: str, *arguments: Any) -> Banner:
         async def step(plant: PlantConnection) -> str:
             await _call(plant, method, *arguments)
@@ -167,8 +192,7 @@ class CommandSender:
         return self._record(what, outcome)
 
     def _record(self, what: str, outcome: Banner) -> Banner:
-        who = f"{self.user}: " if self.user else ""
-        self._log.info(who + outcome.text, order=what)
+        self._log.info(self._signature + outcome.text, order=what)
         return outcome
 
 

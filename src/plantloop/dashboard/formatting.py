@@ -3,7 +3,7 @@
 import math
 
 from plantloop.core.decimal_comma import AMBIGUOUS, NUMBER, both_readings
-from plantloop.dashboard.snapshot import AnalogItem
+from plantloop.dashboard.snapshot import AnalogItem, PlantSnapshot, TrendLimit
 from plantloop.record.report.formatting import unit_label
 
 NO_VALUE = "\N{EM DASH}"
@@ -70,6 +70,21 @@ def clock_text(seconds: float) -> str:
         return NO_VALUE
     minutes, whole = divmod(int(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{whole:02}"
+
+
+def limit_text(limit: TrendLimit) -> str:
+    """Put a limit into words."""
+    name = f" ({limit.name})" if limit.name else ""
+    return f"{limit.kind} {limit.side} {limit.value:.7g}{name}"
+
+
+def raised_text(snapshot: PlantSnapshot, alarm: str) -> str:
+    """Format when an alarm was last raised, or "" if the plant's recent events do not tell."""
+    for event in reversed(snapshot.events):
+        if (event.kind, event.subject) == ("alarm", alarm):
+            batch = f" in batch {event.batch}" if event.batch != snapshot.batch else ""
+            return f"raised at {clock_text(event.time)}{batch}"
+    return ""
 
 
 def parse_number(text: str) -> float:

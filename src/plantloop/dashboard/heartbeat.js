@@ -2,7 +2,7 @@
 // browser: a dashboard process that has died or frozen cannot say so.
 export default {
   template: "<span hidden></span>",
-  props: { frame: Number, staleSeconds: Number, freshSeconds: Number },
+  props: { frame: Number, staleSeconds: Number, freshSeconds: Number, title: String },
   mounted() {
     this.beat();
     this.probe = setInterval(this.checkLogin, 2000);
@@ -24,8 +24,13 @@ export default {
   methods: {
     beat() {
       const marks = document.body.classList;
-      const markAfter = (mark, seconds) => setTimeout(() => marks.add(mark), 1000 * seconds);
+      const markAfter = (mark, seconds) =>
+        setTimeout(() => {
+          marks.add(mark);
+          if (this.freshSeconds != null) document.title = `STALE · ${this.title}`;
+        }, 1000 * seconds);
       marks.remove("cut-off", "stale");
+      if (this.title) document.title = this.title;
       this.timers?.forEach(clearTimeout);
       this.timers = [markAfter("cut-off", this.staleSeconds)];
       if (this.freshSeconds != null) this.timers.push(markAfter("stale", this.freshSeconds));

@@ -64,6 +64,7 @@ class LeaseRenewal:
             if (
                 snapshot.state not in ("running", "safe")
                 or snapshot.source != lease.source
+                or snapshot.is_interlocked(item)
                 or snapshot.reading(item).value != lease.value
                 or (owner is not None and owner.role not in ("manual", "absent"))
                 or now - lease.written_at >= _USABLE_SHARE * snapshot.manual_timeout

@@ -9,6 +9,7 @@ from nicegui.events import GenericEventArguments
 
 from plantloop.core.logs import Log
 from plantloop.dashboard import formatting, panels, rules, widgets
+from plantloop.dashboard.alarm_summary import AlarmSummary
 from plantloop.dashboard.cards import TagCard, build_cards
 from plantloop.dashboard.charts import TimeWindow
 from plantloop.dashboard.commands import CommandSender, WebUser
@@ -31,7 +32,7 @@ class _PagePart(Protocol):
 
 
 class _PageHeader:
-    """The parts that are always in view: the run's state, the banners, Reset and STOP."""
+    """The parts that are always in view: the run's state, banners, alarms, Reset and STOP."""
 
     def __init__(self, sender: CommandSender, user: WebUser) -> None:
         self._sender = sender
@@ -49,6 +50,7 @@ class _PageHeader:
                 text(_CUT_OFF, "banner alarm when-cut-off lost")
                 text(_CLOSED, "banner notice when-cut-off closed")
                 self._list = box("list unless-cut-off")
+            self.alarms = box("alarm-place")
         with box("bottom", "footer"):
             self._reply = BannerLabel("reply").props("role=status")
             self._who = text(style="caption who")
@@ -120,7 +122,8 @@ class OperatorPage:
         self._awaiting_ack = True
         left = self._link.read_at + rules.STALE_SECONDS - now()
         is_live = not self._link.is_stale and self._link.snapshot.state != "finished"
-        self._heartbeat.send(self._frame, left if is_live else None)
+        title = rules.title(self._link.snapshot, self._link.is_stale)
+        self._heartbeat.send(self._frame, left if is_live else None, title)
 
     def _show(self, with_charts: bool = True) -> None:
         link = self._link
@@ -144,14 +147,16 @@ class OperatorPage:
 
     def _build(self, snapshot: PlantSnapshot) -> None:
         self._body.clear()
+        self._header.alarms.clear()
         self._cards = []
         self._parts = []
         self._drawn = None
         if not snapshot.state:
             return
-        ui.page_title(f"{snapshot.scenario} · plantloop")
         sender = self._sender
         report = self._header.report
+        with self._header.alarms:
+            alarms = AlarmSummary(snapshot.layout, sender, report)
         with self._body:
             with box("trends"):
                 spans = ui.toggle(list(_SPANS), value=self._span).classes("spans")
@@ -160,10 +165,13 @@ class OperatorPage:
                 self._cards = build_cards(self._link, sender, report, self._redraw)
             with box("side", "aside"):
                 self._parts = [
+                    alarms,
                     *self._cards,
+                    panels.SequencePanel(snapshot.layout),
                     panels.ControllersPanel(snapshot.layout, sender, report),
                     panels.ClockAndSourcePanel(sender, report),
                     panels.DisturbancesPanel(snapshot.layout, sender, report),
+                    panels.NotePanel(snapshot.layout, sender, report),
                     panels.EventsPanel(),
                 ]
 

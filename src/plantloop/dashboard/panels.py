@@ -1,4 +1,4 @@
-"""The panels beside the trends: controllers, disturbances, the plant's clock and source, events."""
+"""The panels beside the trends: sequence, controllers, clock and source, disturbances, events."""
 
 from functools import partial
 
@@ -15,11 +15,31 @@ _EVENT_TONES: dict[str, Tone] = {"error": "alarm", "warning": "warning"}
 _MAX_EVENTS = 60
 
 
-def _panel(title: str) -> Element:
-    with box("group", "section") as group:
+def _panel(title: str, style: str = "") -> Element:
+    with box(f"group {style}", "section") as group:
         group.props["aria-label"] = title
         widgets.heading(title)
         return box("panel")
+
+
+class SequencePanel:
+    """The sequence's steps, with the present one and the time in it."""
+
+    def __init__(self, layout: PlantLayout) -> None:
+        self._rows = []
+        if layout.steps:
+            with _panel("Sequence", "in-reach").classes("steps").props("role=list"):
+                for name in layout.steps:
+                    with box("step").props("role=listitem") as row:
+                        text(name, "about")
+                        self._rows.append((row, text(style="live")))
+
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
+        present = rules.step_index(snapshot)
+        for place, (row, time) in enumerate(self._rows):
+            widgets.set_prop(row, "aria-current", "step" if place == present else "false")
+            widgets.set_class(row, "done", place < present)
+            time.set_text(formatting.clock_text(snapshot.step_time) if place == present else "")
 
 
 class _ControllerRow:
@@ -58,7 +78,7 @@ class ControllersPanel:
     """Each controller with its role, its missed deadlines and its switch."""
 
     def __init__(self, layout: PlantLayout, sender: CommandSender, report: Report) -> None:
-        with _panel("Controllers"):
+        with _panel("Controllers", "in-reach"):
             self._rows = [_ControllerRow(name, sender, report) for name in layout.controllers]
             if not self._rows:
                 text("This scenario has none.", "caption")
@@ -98,7 +118,7 @@ class ClockAndSourcePanel:
         self._report = report
         self._target = ""
         self._asked = ""
-        with _panel("Clock and source"):
+        with _panel("Clock and source", "in-reach"):
             with box("line") as self._clock:
                 self._pause = command_button("Pause", partial(sender.set_paused, True), report)
                 self._continue = command_button(
@@ -149,6 +169,25 @@ class ClockAndSourcePanel:
         if source := self._asked:
             self._cancel()
             self._report(await self._sender.swap(source))
+
+
+class NotePanel:
+    """The field for an operator's note, if the plant takes notes."""
+
+    def __init__(self, layout: PlantLayout, sender: CommandSender, report: Report) -> None:
+        self._entry = None
+        if layout.takes_notes:
+            with _panel("Note").classes("note"):
+                self._entry = widgets.EntryField(
+                    "New note", sender.note, report, "Add", sender.max_note_length
+                )
+
+    def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
+        if self._entry is not None:
+            is_open = snapshot.state != "finished"
+            self._entry.show(
+                "a note for the record" if is_open else "run finished", usable and is_open
+            )
 
 
 class EventsPanel:

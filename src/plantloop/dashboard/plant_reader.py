@@ -35,7 +35,11 @@ _NEWER_STATUS = {
     "outputs": node_ids.OUTPUTS,
     "outputs_reason": node_ids.OUTPUTS_REASON,
     "alarm": node_ids.HARDWARE_ALARM,
+    "step": node_ids.SEQUENCE_STEP,
+    "step_time": node_ids.STEP_TIME,
+    "interlocked": node_ids.INTERLOCKED,
 }
+_ALARM_FIELDS = ("Active", "Acknowledged")
 _CONTROLLER_FIELDS = ("Role", "Tags", "MissedDeadlines")
 # A stop shares the connection, and must not wait for long behind a page of history.
 _VALUES_PER_PAGE = 2000
@@ -44,7 +48,7 @@ _MAX_HISTORY_VALUES = 60_000
 
 
 async def browse(plant: PlantConnection) -> PlantLayout:
-    """Find the plant's analog items, with their units and ranges, and its controllers."""
+    """Find the plant's analog items, with their units and ranges, and its other parts."""
     found = [
         AnalogItem(f"{folder}.{tag}", kind, tag)
         for kind, folder in _FOLDERS.items()
@@ -58,7 +62,19 @@ async def browse(plant: PlantConnection) -> PlantLayout:
             found, map(good_value, ranges), map(good_value, units), strict=True
         )
     )
-    return PlantLayout(tuple(items), tuple(await _children(plant, node_ids.CONTROLLERS)))
+    steps, trend_limits = map(
+        _strings_if_known, await read(plant, [node_ids.SEQUENCE_STEPS, node_ids.LIMITS])
+    )
+    parts = {f"{node_ids.PLANT}.{name}" for name in await _children(plant, node_ids.PLANT)}
+    alarms = await _children(plant, node_ids.ALARMS) if node_ids.ALARMS in parts else []
+    return PlantLayout(
+        tuple(items),
+        tuple(await _children(plant, node_ids.CONTROLLERS)),
+        await _alarm_texts(plant, alarms, "Priority"),
+        steps,
+        snapshot.parse_limits(trend_limits),
+        takes_notes=node_ids.NOTE in parts,
+    )
 
 
 async def may_operate(plant: PlantConnection) -> bool:
@@ -79,12 +95,17 @@ async def read(plant: PlantConnection, nodes: Sequence[str]) -> list[ua.DataValu
 async def read_snapshot(
     plant: PlantConnection, layout: PlantLayout, events: tuple[snapshot.LoggedEvent, ...]
 ) -> snapshot.PlantSnapshot:
-    """Read the plant's status, controllers and values."""
+    """Read the plant's status, controllers, alarms and values."""
+    alarm_nodes = {
+        name: [f"{node_ids.ALARMS}.{name}.{field}" for field in _ALARM_FIELDS]
+        for name in layout.alarms
+    }
     stems = {name: f"{node_ids.CONTROLLERS}.{name}" for name in layout.controllers}
     nodes = [
         *_STATUS.values(),
         *_NEWER_STATUS.values(),
         *(f"{stem}.{field}" for stem in stems.values() for field in _CONTROLLER_FIELDS),
+        *(node for fields in alarm_nodes.values() for node in fields),
         *(item.node for item in layout.items),
     ]
     values = dict(zip(nodes, await read(plant, nodes), strict=True))
@@ -92,7 +113,15 @@ async def read_snapshot(
     for field, node in _NEWER_STATUS.items():
         with suppress(ua.uaerrors.BadNodeIdUnknown):
             status[field] = good_value(values[node])
-    status["sources"] = tuple(status["sources"] or ())
+    for field in ("sources", "interlocked"):
+        status[field] = tuple(status.get(field) or ())
+    alarms = [
+        snapshot.AlarmStatus(name, layout.alarms[name], *(good_value(values[n]) for n in fields))
+        for name, fields in alarm_nodes.items()
+    ]
+    # Each value that is read costs the plant's scan loop time, and most alarms are not listed.
+    messages = await _alarm_texts(plant, [a.name for a in alarms if a.is_listed], "Message")
+    status["alarms"] = tuple(each._replace(message=messages.get(each.name, "")) for each in alarms)
     controllers = []
     for name, stem in stems.items():
         role, tags, missed = (good_value(values[f"{stem}.{field}"]) for field in _CONTROLLER_FIELDS)
@@ -149,6 +178,19 @@ def trend_point(node: str, value: ua.DataValue) -> TrendPoint:
     """Return a value of a subscription or of history, as a point of a trend."""
     stamp = 0.0 if value.SourceTimestamp is None else value.SourceTimestamp.timestamp()
     return TrendPoint(stamp, node, reading(value).value)
+
+
+async def _alarm_texts(plant: PlantConnection, names: Sequence[str], field: str) -> dict[str, str]:
+    values = await read(plant, [f"{node_ids.ALARMS}.{name}.{field}" for name in names])
+    return {name: good_value(value) or "" for name, value in zip(names, values, strict=True)}
+
+
+def _strings_if_known(value: ua.DataValue) -> tuple[str, ...]:
+    """Return an array of strings; an empty one from a server that lacks the node."""
+    try:
+        return tuple(good_value(value) or ())
+    except ua.uaerrors.BadNodeIdUnknown:
+        return ()
 
 
 async def _children(plant: PlantConnection, folder: str) -> list[str]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from plantloop.dashboard import formatting
-from plantloop.dashboard.snapshot import AnalogItem, ControllerStatus, PlantSnapshot
+from plantloop.dashboard.snapshot import AlarmStatus, AnalogItem, ControllerStatus, PlantSnapshot
 
 Tone = Literal["normal", "notice", "warning", "alarm"]
 
@@ -99,6 +99,8 @@ def command_of(snapshot: PlantSnapshot, item: AnalogItem) -> Banner:
         return Banner("alarm", "NOT confirmed")
     if item.kind == "actuator" and snapshot.state == "tripped":
         return Banner("alarm", "going safe" if snapshot.outputs == "pending" else "safe value")
+    if snapshot.is_interlocked(item):
+        return Banner("warning", "interlocked")
     owner = snapshot.owner(item)
     if owner is None:
         return Banner("normal", "no controller")
@@ -107,6 +109,59 @@ def command_of(snapshot: PlantSnapshot, item: AnalogItem) -> Banner:
     if owner.role == "manual":
         return Banner("notice", "manual")
     return Banner("normal", f"by {owner.name}")
+
+
+def ranked_alarms(snapshot: PlantSnapshot) -> list[AlarmStatus]:
+    """Return all alarms: high before low, and of each the unacknowledged first.
+
+    Being active does not count, so that a chattering alarm stays in its place.
+    """
+    return sorted(snapshot.alarms, key=lambda alarm: (alarm.priority != "high", alarm.acknowledged))
+
+
+def alarm_state(alarm: AlarmStatus) -> str:
+    """Return an alarm's state of ISA-18.2 in words."""
+    if alarm.acknowledged:
+        return "active, acknowledged" if alarm.active else "normal"
+    return "active, unacknowledged" if alarm.active else "returned to normal, unacknowledged"
+
+
+def alarm_count(snapshot: PlantSnapshot) -> str:
+    """Count the alarms that are listed, and those of them that are unacknowledged."""
+    listed = sum(alarm.is_listed for alarm in snapshot.alarms)
+    waiting = sum(not alarm.acknowledged for alarm in snapshot.alarms)
+    alarms = "1 alarm" if listed == 1 else f"{listed} alarms"
+    return f"{alarms}, {waiting} unacknowledged" if waiting else f"{alarms}, acknowledged"
+
+
+def step_index(snapshot: PlantSnapshot) -> int:
+    """Return the present step's place: -1 before the first, and one past the last after it."""
+    steps = snapshot.layout.steps
+    if snapshot.step in steps:
+        return steps.index(snapshot.step)
+    ends = (event.batch for event in snapshot.events if event.kind == "sequence_finished")
+    return len(steps) if snapshot.batch in ends else -1
+
+
+def title(snapshot: PlantSnapshot, stale: bool) -> str:
+    """Return the title of the browser's tab. A narrow tab shows its start, so that is urgent."""
+    parts = ["STALE"] if stale and snapshot.state not in ("", "finished") else []
+    if snapshot.state == "tripped":
+        parts.append("■ TRIPPED")
+    if listed := [alarm for alarm in snapshot.alarms if alarm.is_listed]:
+        waiting = [alarm for alarm in listed if not alarm.acknowledged]
+        counted = waiting or listed
+        symbol = "■" if any(alarm.priority == "high" for alarm in counted) else "▲"
+        words = "UNACKNOWLEDGED ALARM" if waiting else "active alarm"
+        plural = "" if len(counted) == 1 else "S" if waiting else "s"
+        parts.append(f"{symbol} {len(counted)} {words}{plural}")
+    return " · ".join(filter(None, (*parts, snapshot.scenario, "plantloop")))
+
+
+def _is_only_interlocked(snapshot: PlantSnapshot) -> bool:
+    """Whether the snapshot's reason is an interlock's, which the plant gives if it has no other."""
+    has_loss = any(each.role in ("lost", "halted") for each in snapshot.controllers)
+    return snapshot.state == "running" and bool(snapshot.interlocked) and not has_loss
 
 
 def abnormal(snapshot: PlantSnapshot) -> list[Banner]:
@@ -129,7 +184,10 @@ def abnormal(snapshot: PlantSnapshot) -> list[Banner]:
         banners.append(Banner("alarm", f"At safe values: {snapshot.reason}"))
     elif snapshot.reason:
         tone: Tone = "notice" if snapshot.state == "waiting" else "alarm"
+        tone = "warning" if _is_only_interlocked(snapshot) else tone
         banners.append(Banner(tone, snapshot.reason[0].upper() + snapshot.reason[1:]))
+    if snapshot.interlocked and not _is_only_interlocked(snapshot):
+        banners.append(Banner("warning", f"Interlocked: {', '.join(snapshot.interlocked)}"))
     for item in snapshot.layout.of_kind("measurement"):
         if (found := quality(snapshot, item)).tone != "normal":
             banners.append(Banner(found.tone, f"{item.tag} is {found.text}"))
@@ -161,7 +219,9 @@ def headlines(
             return [Banner("warning", f"No plant yet: {why}")]
         text = f"STALE: {why}. Values are old, and the plant may still be running."
         return [Banner("alarm", text)]
-    banners = abnormal(snapshot) or [Banner("normal", "Nothing abnormal")]
+    banners = abnormal(snapshot)
+    if not banners and not any(alarm.is_listed for alarm in snapshot.alarms):
+        banners.append(Banner("normal", "Nothing abnormal"))
     if stale and problem:
         banners.append(Banner("normal", f"Waiting for the next run: {problem}"))
     if len(banners) > limit:
@@ -180,6 +240,8 @@ def entry_problem(snapshot: PlantSnapshot, item: AnalogItem) -> str | None:
         return "reset first"
     if item.kind == "actuator" and snapshot.on_hardware and snapshot.state == "waiting":
         return "not begun"
+    if snapshot.is_interlocked(item):
+        return "interlocked"
     owner = snapshot.owner(item)
     # Only the plant knows whether an absent controller is the owner or a standby.
     if owner is not None and owner.role not in ("manual", "absent"):
@@ -196,7 +258,7 @@ def switch_for(snapshot: PlantSnapshot, controller: ControllerStatus) -> str | N
 
 def may_reset(snapshot: PlantSnapshot) -> bool:
     """Whether a reset could change anything."""
-    if snapshot.state == "finished":
+    if snapshot.state == "finished" or _is_only_interlocked(snapshot):
         return False
     return snapshot.state == "tripped" or (snapshot.on_hardware and bool(snapshot.reason))
 

@@ -9,7 +9,10 @@ from typing import Literal, NamedTuple
 
 ItemKind = Literal["measurement", "actuator", "setpoint", "disturbance", "prediction", "residual"]
 
-_RECURRING = ("missed_deadline", "skipped", "stall", "clipped")
+_RECURRING = (
+    *("missed_deadline", "skipped", "stall", "clipped"),
+    *("alarm", "alarm_cleared", "interlock", "interlock_released"),
+)
 
 
 class AnalogItem(NamedTuple):
@@ -23,18 +26,41 @@ class AnalogItem(NamedTuple):
     high: float = math.inf
 
 
+class TrendLimit(NamedTuple):
+    """A measurement's value at which a trip, an alarm or an interlock acts."""
+
+    tag: str
+    value: float
+    side: str
+    kind: str
+    name: str
+
+
 @dataclass(frozen=True)
 class PlantLayout:
-    """The plant's analog items and controllers, as found by browsing."""
+    """The parts of a plant that stay the same throughout a run, as found by browsing.
+
+    Attributes:
+        alarms: Each alarm's priority, by its name.
+    """
 
     items: tuple[AnalogItem, ...] = ()
     controllers: tuple[str, ...] = ()
+    alarms: Mapping[str, str] = field(default_factory=dict)
+    steps: tuple[str, ...] = ()
+    limits: tuple[TrendLimit, ...] = ()
+    takes_notes: bool = False
 
     def of_kind(self, kind: ItemKind) -> list[AnalogItem]:
         return [item for item in self.items if item.kind == kind]
 
     def find(self, kind: ItemKind, tag: str) -> AnalogItem | None:
         return next((item for item in self.items if (item.kind, item.tag) == (kind, tag)), None)
+
+    def limits_of(self, item: AnalogItem) -> list[TrendLimit]:
+        """Return a measurement's limits, the highest first."""
+        found = (each for each in self.limits if (item.kind, item.tag) == ("measurement", each.tag))
+        return sorted(found, key=lambda limit: -limit.value)
 
 
 class ItemReading(NamedTuple):
@@ -60,12 +86,28 @@ class ControllerStatus(NamedTuple):
     is_late: bool = False
 
 
+class AlarmStatus(NamedTuple):
+    """An alarm. ``active`` follows its condition; ``acknowledged`` is false from its raising."""
+
+    name: str
+    priority: str
+    active: bool
+    acknowledged: bool
+    message: str = ""
+
+    @property
+    def is_listed(self) -> bool:
+        return self.active or not self.acknowledged
+
+
 class LoggedEvent(NamedTuple):
     """An entry of the plant's event log."""
 
     batch: int
     time: float
     level: str
+    kind: str
+    subject: str
     message: str
 
 
@@ -78,6 +120,9 @@ class PlantSnapshot:
         alarm: The hardware's own alarm, or "".
         record: The reason why the run is not being recorded, or "".
         speed: Simulated seconds per wall second; 0 in lockstep.
+        step: The sequence's present step, or "".
+        step_time: Simulated seconds in that step.
+        interlocked: The actuators that an interlock holds at their safe values.
         readings: By the name of each item's node.
         events: Oldest first.
     """
@@ -98,6 +143,10 @@ class PlantSnapshot:
     speed: float = 1.0
     paused: bool = False
     manual_timeout: float = 30.0
+    step: str = ""
+    step_time: float = 0.0
+    interlocked: tuple[str, ...] = ()
+    alarms: tuple[AlarmStatus, ...] = ()
     readings: Mapping[str, ItemReading] = field(default_factory=dict)
     controllers: tuple[ControllerStatus, ...] = ()
     events: tuple[LoggedEvent, ...] = ()
@@ -111,6 +160,9 @@ class PlantSnapshot:
 
     def controller(self, name: str) -> ControllerStatus:
         return next(each for each in self.controllers if each.name == name)
+
+    def is_interlocked(self, item: AnalogItem) -> bool:
+        return item.kind == "actuator" and item.tag in self.interlocked
 
     def owner(self, item: AnalogItem) -> ControllerStatus | None:
         """Return the controller that owns an item, or that will own it once attached."""
@@ -133,6 +185,19 @@ def parse_events(entries: Sequence[str]) -> tuple[LoggedEvent, ...]:
             topic = found["kind"], found["subject"]
             if topic[0] not in _RECURRING or topic not in seen:
                 position = int(found["batch"]), float(found["time"])
-                events.append(LoggedEvent(*position, str(found["level"]), str(found["message"])))
+                texts = (str(found[key]) for key in ("level", "kind", "subject", "message"))
+                events.append(LoggedEvent(*position, *texts))
             seen.add(topic)
     return tuple(reversed(events))
+
+
+def parse_limits(entries: Sequence[str]) -> tuple[TrendLimit, ...]:
+    """Read the JSON entries of ``Plant.Status.Limits``, skipping any that are malformed."""
+    limits = []
+    for entry in entries:
+        with suppress(ValueError, TypeError, KeyError, OverflowError):
+            found = json.loads(entry)
+            if math.isfinite(value := float(found["value"])):
+                texts = (str(found[key]) for key in ("side", "kind", "name"))
+                limits.append(TrendLimit(str(found["tag"]), value, *texts))
+    return tuple(dict.fromkeys(limits))

@@ -19,9 +19,9 @@ class FrameHeartbeat(Element, component="heartbeat.js"):
         super().__init__()
         self.props.update({"frame": 0, "stale-seconds": rules.STALE_SECONDS})
 
-    def send(self, frame: int, fresh_seconds: float | None) -> None:
+    def send(self, frame: int, fresh_seconds: float | None, title: str) -> None:
         """Send a frame whose values turn stale after so long; None if they are marked already."""
-        self.props.update({"frame": frame, "fresh-seconds": fresh_seconds})
+        self.props.update({"frame": frame, "fresh-seconds": fresh_seconds, "title": title})
 
 
 class StopButton(Element, component="stop.js"):
@@ -51,17 +51,26 @@ class BannerLabel(ui.label):
 
 
 class EntryField:
-    """A field for a number. Nothing is sent until Enter or its button is pressed."""
+    """A field for a number or a note. Nothing is sent until Enter or its button is pressed."""
 
-    def __init__(self, name: str, send: Callable[[str], Awaitable[Banner]], report: Report) -> None:
+    def __init__(
+        self,
+        name: str,
+        send: Callable[[str], Awaitable[Banner]],
+        report: Report,
+        words: str = "Set",
+        max_length: int = 40,
+    ) -> None:
         self._send = send
         self._report = report
         with box("entry"):
-            self._field = ui.input().props("dense outlined autocomplete=off maxlength=40")
+            self._field = ui.input().props(
+                f"dense outlined autocomplete=off maxlength={max_length}"
+            )
             self._field.props["aria-label"] = name
             self._field.on("keydown.enter", self._submit, args=[])
             self._field.on("keydown.escape", lambda: self._field.set_value(""), args=[])
-            self._button = button("Set", self._submit)
+            self._button = button(words, self._submit)
 
     def show(self, hint: str, enabled: bool) -> None:
         set_prop(self._field, "placeholder", hint)

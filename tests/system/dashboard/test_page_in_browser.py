@@ -12,8 +12,16 @@ import pytest
 from playwright.sync_api import expect
 
 from support.browser import BrowserPage, ask_plant, chromium, plant_reaches
-from support.commands import CommandProcess, read_log, reserved_endpoint, wait_until, write_scenario
+from support.commands import (
+    CommandProcess,
+    read_log,
+    read_summary,
+    reserved_endpoint,
+    wait_until,
+    write_scenario,
+)
 from support.outside_rig import outside_rig, rig_scenario
+from support.pages import ParsedPage
 from support.scenarios import cascade, shipped
 
 pytestmark = pytest.mark.timeout(400)
@@ -124,6 +132,7 @@ def test_an_operator_watches_changes_and_stops_a_plant_with_no_network(room, pag
 def test_a_frozen_or_lost_server_shows_and_the_page_recovers(room, page):
     room.plant.send_signal(signal.SIGSTOP)
     expect(page.state).to_have_text("stale")
+    expect(page.tab).to_have_title(re.compile("^STALE"))
     expect(page.value(DUTY)).to_have_css("text-decoration-line", "line-through")
     expect(page.field("reboiler_duty")).to_be_disabled()
     page.button("STOP").click()
@@ -135,6 +144,101 @@ def test_a_frozen_or_lost_server_shows_and_the_page_recovers(room, page):
     expect(page.state).to_have_text("running")
     expect(page.value(DUTY)).to_have_css("text-decoration-line", "none")
     expect(page.stop_outcome).to_contain_text("STOP NOT CONFIRMED")
+
+
+WARM, HOT = "Подача 温度 $x^2$ **a.b** {b|c}", MARKUP
+
+
+def protected():
+    """The feed's temperature, which any client may write, raises the alarms one after another."""
+    scenario = open_loop()
+    scenario["alarms"] = [
+        {"name": WARM, "when": "feed_temperature > 27", "priority": "low"},
+        {"name": HOT, "when": "feed_temperature > 29"},
+        {"name": "cold", "when": f"{REBOILER} < 77.505", "delay": 1e9},
+    ]
+    interlock = {"when": "feed_temperature > 34", "actuators": ["reboiler_duty"]}
+    scenario["safety"]["interlocks"] = [interlock]
+    scenario["sequence"] = [
+        {"name": "purge", "duration": 10},
+        {"name": HOT, "until": "feed_temperature < 10"},
+        {"name": WARM, "duration": 10},
+    ]
+    return scenario
+
+
+def set_feed(room, value):
+    ask_plant(room.endpoint, lambda plant: plant.write(("Disturbances.feed_temperature", value)))
+
+
+def test_alarms_latch_on_the_page_until_they_are_acknowledged(room):
+    room.start(protected())
+    set_feed(room, 25.0)
+    with room.open(width=375, height=667) as page:
+        warm, hot = page.alarm(WARM), page.alarm(HOT)
+        set_feed(room, 30.0)
+        page.tab.mouse.wheel(0, 5000)
+        for alarm in (warm, hot):
+            expect(alarm).to_contain_text("active, unacknowledged")
+            expect(alarm).to_be_in_viewport()
+        assert hot.bounding_box()["y"] < warm.bounding_box()["y"]
+        expect(page.tab).to_have_title(re.compile("^■ 2 UNACKNOWLEDGED ALARMS"))
+        assert page.tab.evaluate("document.documentElement.scrollWidth") <= 375
+
+        page.give(page.button("Acknowledge", warm).click, f"Acknowledged '{WARM}'")
+        expect(warm).to_contain_text("active, acknowledged")
+        set_feed(room, 25.0)
+        expect(warm).to_be_hidden()
+        expect(hot).to_contain_text("returned to normal, unacknowledged")
+        expect(page.notes).to_have_count(0)
+        page.give(page.button("Acknowledge all").click, f"Acknowledged '{HOT}'")
+        expect(page.region("Alarms")).to_be_hidden()
+        expect(page.notes).to_have_text("Nothing abnormal")
+        expect(page.tab).to_have_title("plant · plantloop")
+        assert page.tab.evaluate("[window.hacked, document.images.length]") == [None, 0]
+        assert page.errors == []
+
+
+@pytest.mark.study
+def test_limits_an_interlock_steps_and_a_note_reach_the_page_and_the_report(room):
+    room.end_plant()
+    room.start(protected())
+    with room.open() as page:
+        labels = {"off scale ↑ trip 95", "alarm 77.505"}
+        wait_until(lambda: labels <= set(page.chart_texts(REBOILER)), "the limits")
+        expect(page.region(REBOILER)).to_contain_text("alarm below 77.505 (cold)")
+        present = page.region("Sequence").locator("[aria-current=step]")
+        expect(present).to_contain_text(HOT)
+        expect(present).not_to_have_text(present.text_content())
+
+        set_feed(room, 35.0)
+        expect(page.region("reboiler_duty")).to_contain_text("interlocked")
+        expect(page.field("reboiler_duty")).to_be_disabled()
+        expect(page.field("feed_flow")).to_be_enabled()
+        set_feed(room, 30.0)
+        expect(page.field("reboiler_duty")).to_be_enabled()
+
+        page.give(page.button("Acknowledge", page.alarm(WARM)).click, "Acknowledged")
+        page.give(lambda: page.add_note(" "), "type it first")
+        page.give(lambda: page.add_note(f"saw {MARKUP}"), "Added the note")
+        expect(page.note).to_have_value("")
+        expect(page.region("Events")).to_contain_text(f"saw {MARKUP}")
+        set_feed(room, 6.0)
+        expect(page.state).to_have_text("finished")
+        expect(page.region("Sequence").locator(".done")).to_have_count(3)
+        expect(page.button("Acknowledge", page.alarm(HOT))).to_be_disabled()
+        assert page.tab.evaluate("[window.hacked, document.images.length]") == [None, 0]
+        assert page.errors == []
+    room.plant.wait()
+    room.end_plant()
+    summary = read_summary(room.folder)
+    assert summary["unacknowledged_alarms"] == [HOT]
+    assert re.fullmatch(r"the client at [\d.:]+", summary["alarms"][WARM]["acknowledged_by"])
+    assert [each["name"] for each in summary["steps"] if each["finished"]] == ["purge", HOT, WARM]
+    assert summary["interlocks"]["reboiler_duty"]["count"] == 1
+    report = ParsedPage(room.folder / "report.html")
+    assert f"saw {MARKUP}" in report.text
+    assert not {"img", "script"} & report.tags
 
 
 class OtherSite(BaseHTTPRequestHandler):
@@ -193,6 +297,7 @@ def test_a_frozen_or_lost_dashboard_shows_and_a_stuck_command_is_dropped(room, p
     try:
         page.field("reboiler_duty").press("Enter")
         expect(page.notes).to_contain_text("no contact with the dashboard")
+        expect(page.tab).to_have_title(re.compile("^STALE"))
         expect(page.state).to_have_text("stale")
         page.tab.wait_for_timeout(3000)  # the age at which an order is too old
     finally:

@@ -34,7 +34,8 @@ PASSWORD = "correct horse battery"
 
 @pytest.fixture
 def scenario(tmp_path):
-    open_loop = shipped(clock={"speed": 20}, controllers=[], events=[])
+    alarms = [{"name": "warm", "when": "reboiler_temperature > 0"}]
+    open_loop = shipped(clock={"speed": 20}, controllers=[], events=[], alarms=alarms)
     return write_scenario(tmp_path / "open.toml", open_loop)
 
 
@@ -98,6 +99,9 @@ def test_a_secured_runs_page_gives_each_user_their_role(plantloop, scenario, fol
             expect(page.state).to_have_text("running")
             expect(page.field("reboiler_duty")).to_be_disabled()
             expect(page.button("STOP")).to_be_disabled()
+            expect(page.alarm("warm")).to_contain_text("active, unacknowledged")
+            for control in (page.button("Acknowledge"), page.button("Acknowledge all"), page.note):
+                expect(control).to_be_disabled()
             assert "guest may only watch" in page.tab.evaluate(STOP_STATUS)["text"]
             page.button("Log out guest").click()
 
@@ -105,6 +109,9 @@ def test_a_secured_runs_page_gives_each_user_their_role(plantloop, scenario, fol
             expect(page.state).to_have_text("running")
             page.give(lambda: page.enter("reboiler_duty", "321"), "to 321 W")
             expect(page.value("Actuators.reboiler_duty")).to_have_text("321.0")
+            page.give(page.button("Acknowledge").click, "Acknowledged 'warm'")
+            page.give(lambda: page.add_note("x" * 1100), "Added the note")
+            expect(page.region("Events")).to_contain_text("op: " + "x" * 996)
 
             write_users(folder.users, {"guest": read_users(folder.users)["guest"]})
             expect(page.button("Log in")).to_be_visible()
