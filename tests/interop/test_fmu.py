@@ -18,6 +18,7 @@ from plantloop.scenario.loading import load_scenario
 from support import fmus
 from support.commands import assert_same_samples, read_samples, write_scenario
 from support.in_process_cli import command
+from support.outside_rig import outside_rig
 
 PID = {"name": "c", "law": "pid", "measurement": "level", "actuator": "pump_flow", "gain": 1}
 RIG = {
@@ -251,3 +252,21 @@ def test_the_virtual_rig_emulates_it(built, tmp_path, plantloop):
     scenario["plant"] |= {"source": "rig", "variables": {"pump_flow": {"safe": 0}}}
     plantloop("run", write_scenario(tmp_path / "s.toml", scenario), "--out", "run").succeed()
     assert read_samples(tmp_path / "run")["level"][-1] == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.study
+def test_as_a_twin_it_aborts_alone(built, tmp_path, plantloop):
+    device = {"plant": {"model": str(built[2])}, "rig": dict(RIG), "clock": {"sample_time": 0.5}}
+    scenario = controlled(str(built[2]), clock={"sample_time": 0.5, "duration": 5})
+    safe = {tag: {"safe": 0} for tag in ("pump_flow", "leak", "valve", "pumps")}
+    scenario["plant"] |= {"source": "rig", "twin": True, "variables": safe}
+    scenario["plant"]["parameters"] = {"fails_at": 2, "failure": "abort"}
+    scenario["safety"] = {"watchdog_samples": 8}
+    with outside_rig(device):
+        scenario["rig"] = device["rig"]
+        run = plantloop("run", write_scenario(tmp_path / "s.toml", scenario), "--out", "run")
+        run.succeed()
+    assert "the model failed: its process ended with" in run.stderr
+    predicted = read_samples(tmp_path / "run")["level_predicted"]
+    assert predicted[4] > 0
+    assert np.isnan(predicted[5:]).all()

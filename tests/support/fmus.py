@@ -14,6 +14,7 @@ _IMPORTS = {
 
 _MODEL = """
 import math
+import os
 
 VARIABLES = [
     (Real, "pump.flow", 1.0, "input", "continuous"),
@@ -56,6 +57,8 @@ class Tank{version}(Fmi{version}Slave):
         if time >= v["fails_at"]:
             if v["failure"] == "raise":
                 raise ValueError("the tank has burst")
+            if v["failure"] == "abort":
+                os.abort()
             return {refusal}
         v["inflow"] = v["pump.flow"] * v["pumps"] * v["valve"] - v["leak"]
         settled = v["gain"] * v["inflow"]

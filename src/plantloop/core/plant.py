@@ -49,6 +49,39 @@ class Plant(ABC):
         """Move on by one sample with the inputs held. An exception fails the run."""
 
 
+class DetachedModel(Plant):
+    """A model in a process of its own, whose crash or hang cannot reach the outputs.
+
+    ``reset``, ``apply`` and ``advance`` are queued, and neither wait nor raise. ``measure`` is for
+    a model that is the plant: it waits for the readings, or raises the model's failure. A twin is
+    read with ``request_readings`` and ``readings``.
+
+    Attributes:
+        failure: The error that has ended the model, if any.
+    """
+
+    failure: Exception | None = None
+
+    @abstractmethod
+    def request_readings(self) -> None:
+        """Queue a ``measure``, and wait for it no longer than the clock can afford."""
+
+    @property
+    @abstractmethod
+    def readings(self) -> Mapping[str, float | BadQuality]:
+        """The answer to the newest request, and never to an older one. Empty until it has come."""
+
+    @property
+    @abstractmethod
+    def is_late(self) -> bool:
+        """Whether answers keep coming after the wait for them has ended, or not at all."""
+
+    @property
+    @abstractmethod
+    def is_behind(self) -> bool:
+        """Whether so much is queued that ``measure`` might wait for long."""
+
+
 def is_number(value: Any) -> bool:
     """Whether a plant's code gave one real number, of Python's or numpy's."""
     if isinstance(value, float | Real):

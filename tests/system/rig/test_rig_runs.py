@@ -76,7 +76,7 @@ def test_a_scenario_stages_line_faults_and_leaves_no_process(plantloop, tmp_path
     run = plantloop("run", path, *TOLERANT, "--set", "clock.duration=250", "--out", "run")
     assert run.endpoint
     processes = psutil.Process(run.process.pid).children(recursive=True)
-    assert len(processes) == 4
+    assert len(processes) == 5
     run.succeed()
     wait_until_gone(processes)
     is_bad = np.isnan(read_samples(tmp_path / "run")["top_temperature"])
