@@ -13,6 +13,7 @@ from plantloop.configs import shipped_scenarios
 from plantloop.controllers import laws
 from plantloop.core.errors import InputError, ScenarioError
 from plantloop.core.law import Law
+from plantloop.core.plan import Plan
 from plantloop.core.plant import Plant
 from plantloop.core.plugins import registered, shipped_class, shipped_names
 from plantloop.models import plants
@@ -52,10 +53,7 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     check_first_batch(loaded)
     plan = loaded.plan
     clock = "lockstep" if plan.speed is None else f"realtime at speed {plan.speed:g}"
-    length = "until stopped"
-    if plan.moves is not None:
-        length = f"for {plan.moves * plan.sample_time:.10g} s"
-        length += f" in each of {plan.batches} batches" if plan.batches > 1 else ""
+    length = _length_text(plan)
     display.say(f"{scenario} is valid", "bold")
     display.say(f"{loaded.plant_name}, sampled every {plan.sample_time:g} s {length}, {clock}")
     for name, controller in loaded.controllers.items():
@@ -64,10 +62,36 @@ def check(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
         writes = ", ".join(wiring.owned) or "nothing"
         role = "standby" if controller.plan.standby else "controller"
         display.say(f"{role} '{name}' ({controller.table['law']}): {reads} -> {writes}")
-    display.say(f"events: {len(plan.changes)}, trips: {len(plan.trips)}")
+    display.say(_counts_text(plan))
     if (hardware := loaded.hardware).description and not hardware.is_usable:
         display.say(f"a swap to {hardware.description} would be refused: {hardware.problem}")
     _show_unchecked(loaded)
+    if hardware.is_usable:
+        # Imported late: a scenario without hardware needs no drivers.
+        from plantloop.cli.safety_review import show_safety_review
+
+        show_safety_review(loaded)
+
+
+def _length_text(plan: Plan) -> str:
+    duration = None if plan.moves is None else f"{plan.moves * plan.sample_time:.10g} s"
+    if plan.sequence:
+        length = "until its sequence ends" + (f" (at most {duration})" if duration else "")
+    else:
+        length = f"for {duration}" if duration else "until stopped"
+    return f"{length} in each of {plan.batches} batches" if plan.batches > 1 else length
+
+
+def _counts_text(plan: Plan) -> str:
+    always = f"events: {len(plan.changes)}, trips: {len(plan.trips) + len(plan.condition_trips)}"
+    others = {
+        "runaway guards": len(plan.runaways),
+        "interlocks": len(plan.interlocks),
+        "alarms": len(plan.alarms),
+        "computed": len(plan.computed),
+        "steps": len(plan.sequence),
+    }
+    return ", ".join([always, *(f"{name}: {count}" for name, count in others.items() if count)])
 
 
 def _show_unchecked(scenario: Scenario) -> None:

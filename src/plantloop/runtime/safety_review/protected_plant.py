@@ -1,0 +1,106 @@
+"""A scenario's hardware together with its plan, and the tests of whether a guard can act."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from plantloop.core.expressions.expression import Side
+from plantloop.core.plan import ControllerPlan, Plan
+from plantloop.core.protection import ProtectionLimit, RunawayGuard
+from plantloop.hil.drivers.safety_data import SafetyData, plc_safety_data, rig_safety_data
+from plantloop.plant_server.engine.guards import LIMIT_TOLERANCE
+from plantloop.scenario.loading import Scenario
+
+
+def is_at_or_past(value: float, side: Side, limit: float) -> bool:
+    """Return whether a value has reached a limit, or lies on its ``side``."""
+    return value >= limit if side == "above" else value <= limit
+
+
+@dataclass(frozen=True)
+class ProtectedPlant:
+    """A scenario whose hardware is the plant, or can become it by a swap.
+
+    Attributes:
+        period: Wall seconds between samples.
+    """
+
+    scenario: Scenario
+    plan: Plan
+    driver: SafetyData
+    period: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        """Return it for a scenario, or None if that has no output on hardware."""
+        plan = scenario.plan
+        if not scenario.hardware.is_usable:
+            return None
+        assert plan.period is not None
+        if (table := scenario.hardware.opcua) is not None:
+            driver = plc_safety_data(table, plan.plant_signals, plan.period)
+        else:
+            assert scenario.rig is not None
+            driver = rig_safety_data(scenario.rig, plan.plant_signals, plan.period)
+        return cls(scenario, plan, driver, plan.period) if driver.outputs else None
+
+    def controllers_of(self, tag: str) -> list[ControllerPlan]:
+        """Return the controllers that can own a tag, and then the masters of their cascades."""
+        controllers = self.plan.controllers
+        found = [each for each in controllers if tag in each.wiring.owned]
+        for slave in found:
+            reads = set(slave.wiring.setpoints)
+            masters = (each for each in controllers if reads.intersection(each.wiring.owned))
+            found += [each for each in masters if each not in found]
+        return found
+
+    def samples_to_loss(self, controller: ControllerPlan) -> int:
+        """Return the most samples from a controller's last valid answer to its loss."""
+        # A missing answer counts once its sample has closed.
+        return self.plan.watchdog_samples * controller.every + 1
+
+    def scheduled_values(self, tag: str) -> list[tuple[str, float]]:
+        """Return each value that an event or a step gives a tag, after the key of its table."""
+        tables = [(f"events.{n}", each.values) for n, each in enumerate(self.plan.changes)]
+        tables += [(f"sequence.{step.name}", step.values) for step in self.plan.sequence]
+        return [(key, values[tag]) for key, values in tables if tag in values]
+
+    def limit_problem(self, limit: ProtectionLimit) -> str | None:
+        """Return why a sensor may never report a value past a limit."""
+        if (sensor := self.driver.sensors.get(limit.tag)) is None:
+            return None
+        signal = self.plan.measurements[limit.tag]
+        spans = [
+            (sensor.channel_range, f"the range of {sensor.key}", "no reading can pass it"),
+            (sensor.plausible, f"{sensor.key}.plausible", "a reading turns Bad before it is there"),
+            (signal.range, f"the range of {limit.tag}", "the sensor may never report it"),
+        ]
+        for span, name, effect in spans:
+            if span and is_at_or_past(limit.value, limit.side, span[limit.side == "above"]):
+                ends = f"{span[0]:.6g} to {span[1]:.6g} {signal.unit}".rstrip()
+                return f"is not inside {name}, {ends}, so {effect}"
+        return None
+
+    def runaway_problem(self, guard: RunawayGuard) -> str | None:
+        """Return why a runaway guard can never trip."""
+        plan = self.plan
+        if plan.moves is not None and plan.samples_in(guard.within) >= plan.moves:
+            return f"within = {guard.within:g} s outlasts clock.duration"
+        tag = guard.actuator
+        signal = plan.writable[tag]
+        owners = [each for each in plan.controllers if tag in each.wiring.writes]
+        if owners and guard.limit is None:
+            return None  # it counts from the law's own limit
+        values = [end for each in owners for end in each.limits.get(tag, signal.range)]
+        values += [value for _, value in self.scheduled_values(tag)]
+        output = self.driver.outputs[tag]
+        limit = output.applied(signal.range[1] if guard.limit is None else guard.limit)
+        if guard.limit is None:
+            limit -= LIMIT_TOLERANCE * (limit - output.applied(signal.range[0]))
+        # With neither a law nor a schedule, a client may write any value.
+        if not values or any(is_at_or_past(output.applied(v), guard.side, limit) for v in values):
+            return None
+        nearest = output.scale.value_text(max(values) if guard.side == "above" else min(values))
+        return (
+            f"it counts only while {tag} is at or {guard.side} {output.scale.value_text(limit)}, "
+            f"and the scenario takes it no further than {nearest}"
+        )
