@@ -45,6 +45,28 @@ def test_own_plant():
     assert result["pump"][-1] == pytest.approx(2 * 1.5**0.5 + 0.5, abs=0.01)
 
 
+def test_overnight():
+    result = simulate(EXAMPLES / "overnight" / "scenario.toml")
+    assert result.status == "completed"
+    kinds = [event.kind for event in result.events]
+    assert [kinds.count(each) for each in ("step", "interlock", "alarm")] == [4, 1, 1]
+    assert_within(result, "temperature", high=64)
+    assert not result["heater"][result["coolant_flow"] < 0.5].any()
+    slipped = {"events.0.disturbances.probe_out": 1}
+    result = simulate(EXAMPLES / "overnight" / "scenario.toml", overrides=slipped)
+    assert result.reason.startswith("runaway")
+    assert result["time"][-1] < 980
+
+
+def test_the_recipes_of_the_manual_do_not_trip_a_healthy_bath():
+    page = (ROOT / "docs" / "protection.md").read_text(encoding="utf-8")
+    recipes = tomllib.loads(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])
+    changes = recipes | {"plant.twin": True}
+    assert (
+        simulate(EXAMPLES / "overnight" / "scenario.toml", overrides=changes).status == "completed"
+    )
+
+
 def test_dead_time():
     result = run("dead_time")
     assert_within(result, "moisture", 12, 12, end=30)

@@ -7,7 +7,7 @@ import typer
 
 from plantloop.cli.main import app
 from plantloop.core.settings import Settings
-from plantloop.scenario import schema
+from plantloop.scenario import protection_schema, schema
 
 from support.paths import ROOT
 
@@ -76,7 +76,7 @@ def test_every_command_is_listed():
 def test_every_scenario_key_is_described():
     tables = [
         each
-        for each in vars(schema).values()
+        for each in (vars(schema) | vars(protection_schema)).values()
         if isinstance(each, type) and issubclass(each, Settings)
     ]
     keys = {field.alias or name for each in tables for name, field in each.model_fields.items()}

@@ -46,8 +46,8 @@ PI = {
 
 def bath(duration=600, controllers=(PI,), clock=None, **tables):
     return {
-        "plant": {"model": StirredBath},
-        "clock": {"duration": duration, **(clock or {})},
+        "plant": {"model": f"{__file__}:StirredBath"},
+        "clock": ({"duration": duration} if duration else {}) | (clock or {}),
         "setpoints": {"temperature": 50},
         "controllers": list(controllers),
         **tables,
@@ -73,3 +73,41 @@ def supply(*changes):
 
 def dropout(at, duration, tag="temperature"):
     return {"at": at, "fault": {"measurement": tag, "kind": "dropout", "duration": duration}}
+
+
+def everything():
+    """Return a noisy run in which every kind of condition acts, and the last step trips."""
+    smooth = PI | {"measurement": "smooth", "setpoint": "temperature"}
+    return bath(
+        120,
+        [smooth],
+        plant={**bath()["plant"], "sensors": {"temperature": {"noise": 0.05}}, "seed": 3},
+        computed={
+            "smooth": {"expression": "temperature", "filter": 3},
+            "slope": {"expression": "rate(smooth, 8) + mean(heater, 5) / 1000", "unit": "K/s"},
+            "spread": {"expression": "span(temperature_setpoint, 6)"},
+        },
+        safety={
+            "interlocks": [
+                {"when": "coolant_flow < 0.5", "actuators": ["heater", "stirrer"], "delay": 3}
+            ],
+            "runaway": [{"measurement": "smooth", "actuator": "heater", "within": 12, "change": 1}],
+        },
+        alarms=[{"name": "pH < 6.5", "when": "temperature > 24", "delay": 6}],
+        events=[
+            *supply((20, 0), (30, 1)),
+            {"at": 25, "actuators": {"stirrer": 650}},
+            {"when": "slope > 0.6", "setpoints": {"temperature": 40}},
+        ],
+        sequence=[
+            {"name": "purge", "manual": ["heat"], "actuators": {"stirrer": 800}, "duration": 5},
+            {"name": "heat", "automatic": ["heat"], "until": "mean(temperature, 4) > 29"},
+            {"name": "hold", "manual": ["heat"], "actuators": {"heater": 100}, "duration": 10},
+            {
+                "name": "lose the probe",
+                "actuators": {"heater": 500},
+                "disturbances": {"probe_out": 1},
+                "duration": 50,
+            },
+        ],
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from plantloop import Law, Wiring
+from plantloop import Law, Wiring, simulate
 
 from support.protection import PI, dropout, events_of, run_bath, supply, times_of
 
@@ -292,3 +292,16 @@ def test_a_timed_step_does_not_count_the_time_without_its_controller():
     result = cut(20)
     assert np.count_nonzero(result["heater"][:-1]) == 50
     assert cut(None).reason == "step 'hold' timed out after 100 s: controller 'heat' is lost"
+
+
+@pytest.mark.parametrize("name", ["rd-column-rig", "rd-column-rig-modbus"])
+def test_the_shipped_guards_pass_a_healthy_column_and_catch_a_stuck_probe(name):
+    def run(**changes):
+        return simulate(name, overrides={"plant.source": "model", "rig": None} | changes)
+
+    for seed in range(20):
+        assert events_of(run(**{"plant.seed": seed}), "trip", "alarm") == []
+    stuck = {"at": 600, "fault": {"measurement": "reboiler_temperature", "kind": "stuck"}}
+    assert run(events=[stuck]).reason.startswith("Stuck reading")
+    cold = run(**{"plant.parameters.initial_reboiler_temperature": 20})
+    assert cold.status == "completed"

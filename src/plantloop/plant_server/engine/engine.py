@@ -370,7 +370,8 @@ class Engine:
         if waits := [slot.sent_at for slot in self._awaited_answers()]:
             return min(waits) + self.plan.lockstep_timeout
         # With nobody to set the pace, a run without end would only fill the disk.
-        is_endless = self.plan.moves is None and not self.plan.sequence
+        step = self.logic.sequencer.step
+        is_endless = self.plan.moves is None and not (step and step.longest)
         is_unpaced = is_endless and not any(
             slot.responsive or slot.owes_a_move for slot in self.ownership
         )
