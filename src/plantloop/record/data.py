@@ -93,6 +93,14 @@ class RunData:
             if column.kind == "measurement" and (setpoint := self.find(column.tag, "setpoint"))
         }
 
+    def is_last_sample(self, moves: int | None) -> NDArray[np.bool_]:
+        """Return for each row whether it ends its batch, as sample N or by the sequence."""
+        ends = {each.batch: each.sample for each in self.events if each.kind == "sequence_finished"}
+        is_last = np.zeros(len(self.table), bool)
+        for batch, rows in self.batch_rows().items():
+            is_last[rows] = self.table[rows, 1] == ends.get(batch, -1 if moves is None else moves)
+        return is_last
+
     def batch_rows(self) -> dict[int, slice]:
         """Return the rows of each batch."""
         batches, starts, lengths = np.unique(self.batch, return_index=True, return_counts=True)

@@ -28,12 +28,7 @@ def read_resume_state(folder: RunFolder, scenario: Scenario) -> ResumeState:
     if list(run.header.columns) != columns(plan) or run.header.sample_time != plan.sample_time:
         raise InputError(mismatch)
     batch, rows = max(run.batch_rows().items(), default=(1, slice(0, 0)))
-    ends = [
-        each.sample
-        for each in run.events
-        if (each.kind, each.batch) == ("sequence_finished", batch)
-    ]
-    if any(last in run.sample[rows] for last in (plan.moves, *ends) if last is not None):
+    if run.is_last_sample(plan.moves)[rows].any():
         batch = batch + 1
         rows = slice(0, 0)
     # A full disk may have cost rows. Over such a gap the inputs are taken as held.

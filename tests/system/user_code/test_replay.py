@@ -32,6 +32,7 @@ from support.commands import read_summary, write_scenario
 from support.engine_bench import OPERATOR
 from support.in_process_cli import command
 from support.other_laws import OTHER_LAWS
+from support.protection import PI, bath
 from support.scenarios import USER_CODE, cascade, misbehaving, shipped
 
 GAIN = "controllers.reboiler.gain"
@@ -398,3 +399,17 @@ def test_missed_deadlines_of_real_processes_change_nothing(tmp_path, plantloop):
     assert plantloop("run", path, "--out", "run").wait() in (0, 1)
     assert read_summary(tmp_path / "run")["timing"]["missed_deadlines"] > 5
     assert_same(compare(tmp_path / "run"))
+
+
+def test_a_run_with_computed_values_and_a_sequence_is_replayed(tmp_path):
+    tables = bath(
+        None,
+        [PI | {"measurement": "smooth", "setpoint": "temperature"}],
+        {"batches": 2},
+        computed={"smooth": {"expression": "temperature", "filter": 3}},
+        sequence=[{"name": "heat", "duration": 20}],
+    )
+    simulate(tables, out=tmp_path / "run")
+    output = command("replay", tmp_path / "run").output
+    assert "all 40 moves are the same" in output
+    assert "no move to compare" not in output

@@ -17,7 +17,7 @@ from plantloop.scenario.document import Document, folder_of, locate, read_docume
 from plantloop.scenario.loading import errors_from, load_controllers
 from plantloop.scenario.wiring import ScenarioController
 
-_KEPT_TABLES = ("format", "plant", "clock", "setpoints", "controllers")
+_KEPT_TABLES = ("format", "plant", "clock", "computed", "setpoints", "controllers", "sequence")
 # A record holds every setting. One without these keys is older than they are, and ran with these.
 _IMPLIED_SETTINGS = {"pid": {"form": "velocity"}, "decoupled_pid": {"pid_form": "velocity"}}
 
@@ -98,8 +98,8 @@ class RecordedRun:
                 "controller has its tags and its rate"
             )
             why = "the plant was tripped, or one of its tags was Bad"
-        samples = self._run.sample
-        due = int(((samples % controller.plan.every == 0) & (samples != self._plan.moves)).sum())
+        is_due = self._run.sample % controller.plan.every == 0
+        due = int((is_due & ~self._run.is_last_sample(self._plan.moves)).sum())
         if comparison.steps < due and not comparison.failures:
             left = f"{due - comparison.steps} of {due} samples"
             comparison.remarks.append(f"has no move to compare at {left}: {why}")

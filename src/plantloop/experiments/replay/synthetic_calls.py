@@ -41,6 +41,7 @@ class SyntheticCalls:
         actuators = [tag for tag, signal in plan.writable.items() if signal.kind == "actuator"]
         self._applied = list(dict.fromkeys((*actuators, *wiring.owned)))
         self._tripped = _tripped(run)
+        self._is_last = run.is_last_sample(plan.moves)
 
     def calls(self) -> Iterator[LawCall]:
         details = {"wiring": asdict(self._wiring), "applied": self._applied, "memory": None}
@@ -69,7 +70,7 @@ class SyntheticCalls:
         must_start = True
         batch_complete = True
         for row, sample in enumerate(self._run.sample[rows].tolist()):
-            is_last = sample == self._plan.moves
+            is_last = bool(self._is_last[rows.start + row])
             if sample % controller.every and not is_last:
                 continue
             is_bad = any(math.isnan(column[row]) for column in (*measured, *moves))
