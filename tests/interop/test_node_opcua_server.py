@@ -97,6 +97,23 @@ def test_a_temperature_is_converted_from_its_nodes_engineering_units(table):
         driven.until_reads("spare", pytest.approx(25))
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("name", ["Scans", "Toggle", "Clock"])
+def test_a_stopped_program_is_seen_on_each_kind_of_liveness_node(table, endpoint, name):
+    table |= {"liveness": node(name), "liveness_timeout": 2}
+    with Client(endpoint, timeout=30) as client, RunningPlc(table) as driven:
+        stop = client.get_node(f"ns={client.get_namespace_index('urn:kettle')};s=Stop")
+        assert isinstance(driven.plc.measure()["kettle"], float)
+        stop.write_value(True)
+        try:
+            assert f"{node(name)} stands still" in driven.until_alarm(lasting=True)
+            assert driven.plc.measure()["kettle"] is BadQuality.NO_COMMUNICATION
+        finally:
+            stop.write_value(False)
+        driven.until(lambda: isinstance(driven.plc.measure()["kettle"], float))
+        assert driven.plc.close().state == "confirmed"
+
+
 def test_wrong_nodes_are_named(table):
     table["nodes"] = {"kettle": node("Kettel"), "heater": node("Kettle")}
     with pytest.raises(InputError, match=r"Kettel is not a node of.*\n.*Kettle is read-only$"):

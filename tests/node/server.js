@@ -6,11 +6,14 @@ const { createInterface } = require("node:readline");
 const { DataType, OPCUACertificateManager, OPCUAServer, StatusCodes, Variant, standardUnits } = require("node-opcua");
 
 const [rootFolder, watchdogSeconds] = process.argv.slice(2);
-const tags = { Kettle: 20, Heater: 13824, Beat: 32760, Broken: 0, Cut: false };
+const tags = { Kettle: 20, Heater: 13824, Beat: 32760, Broken: 0, Cut: false, Stop: false };
+Object.assign(tags, { Scans: 0, Toggle: false, Clock: new Date() });
 
 let beat = tags.Beat;
 let beatAt = Infinity;
 function scan() {
+  if (tags.Stop) return;
+  Object.assign(tags, { Scans: (tags.Scans + 1) % 256, Toggle: !tags.Toggle, Clock: new Date() });
   if (tags.Beat !== beat) [beat, beatAt, tags.Cut] = [tags.Beat, Date.now(), false];
   if (Date.now() - beatAt > 1000 * watchdogSeconds) [tags.Heater, tags.Cut] = [0, true];
   tags.Kettle += (20 + (100 * tags.Heater) / 27648 - tags.Kettle) * 0.05;
@@ -30,7 +33,8 @@ async function main() {
   const space = server.engine.addressSpace.registerNamespace("urn:kettle");
   const add = (name, dataType, writable, status = StatusCodes.Good) => {
     const access = writable ? "CurrentRead | CurrentWrite" : "CurrentRead";
-    const get = () => (status.isGood() ? new Variant({ dataType, value: tags[name] }) : status);
+    const builtIn = dataType === "UtcTime" ? DataType.DateTime : dataType;
+    const get = () => (status.isGood() ? new Variant({ dataType: builtIn, value: tags[name] }) : status);
     const set = (variant) => ((tags[name] = variant.value), StatusCodes.Good);
     space.addVariable({
       organizedBy: server.engine.addressSpace.rootFolder.objects,
@@ -46,6 +50,10 @@ async function main() {
   add("Kettle", DataType.Float, false);
   add("Broken", DataType.Float, false, StatusCodes.BadSensorFailure);
   add("Cut", DataType.Boolean, false);
+  add("Stop", DataType.Boolean, true);
+  add("Scans", DataType.Byte, false);
+  add("Toggle", DataType.Boolean, false);
+  add("Clock", "UtcTime", false);
   add("Heater", DataType.Int16, true);
   add("Beat", DataType.Int16, true);
   space.addAnalogDataItem({

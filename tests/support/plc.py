@@ -32,6 +32,7 @@ PROGRAM = {
     "Row": ([1.0, 2.0], "Float"),
     "Switch": (True, "Boolean"),
     "Small": (0, "SByte"),
+    "Scans": (7, "Int16"),
 }
 _READ_ONLY = ("TT1", "LT1")
 _programs = itertools.count()

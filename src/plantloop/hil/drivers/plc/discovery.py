@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -12,7 +13,14 @@ from plantloop.core.signals import BadQuality
 from plantloop.core.units import UNITS, Unit, find_unit
 from plantloop.hil.drivers.plc.addresses import NodeAddress
 from plantloop.hil.drivers.plc.numbers import NUMBER_TYPES, NodeNumberType
-from plantloop.hil.drivers.plc.points import HEARTBEAT, PlcPoint, clashes, key_of, node_ids
+from plantloop.hil.drivers.plc.points import (
+    HEARTBEAT,
+    LIVENESS,
+    PlcPoint,
+    clashes,
+    key_of,
+    node_ids,
+)
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.drivers.plc.session import PlcSession, content
 from plantloop.hil.drivers.plc.write_tracking import BadReading
@@ -55,19 +63,21 @@ class PlcNode(NamedTuple):
 
 
 class DiscoveredNodes(NamedTuple):
-    """The result of a discovery. Each tag, and the heartbeat, has a node or a problem."""
+    """The result of a discovery. Each name of ``node_ids`` has a node or a problem."""
 
     nodes: dict[str, PlcNode]
     problems: dict[str, str]
 
 
-def level_in(value: ua.DataValue) -> float | BadReading:
-    """Return the number that was read, or why there is none. Uncertain counts as Bad."""
+def level_in(value: ua.DataValue, name: str) -> float | BadReading:
+    """Return the number that was read for a name, or why there is none. Uncertain counts as Bad."""
     if (status := value.StatusCode) is not None and not status.is_good():
         name = status_name(status)
         fault = BadQuality.NO_COMMUNICATION if name in _UNREACHABLE else BadQuality.SENSOR_FAILURE
         return BadReading(fault, f"the server marks it {name}")
     variant = value.Value
+    if name == LIVENESS and variant is not None and isinstance(variant.Value, datetime):
+        return variant.Value.timestamp()
     if variant is None or variant.VariantType.name not in NUMBER_TYPES or variant.is_array:
         return BadReading(BadQuality.SENSOR_FAILURE, "its node holds no number")
     number: float = variant.Value
@@ -150,9 +160,11 @@ class NodeDiscovery:
         type_name = await _type_name(data_type, variant, session)
         if variant.is_array or (rank is not None and rank >= 0):
             return f"is an array of {type_name}, not one number"
+        if name == LIVENESS and type_name == "DateTime":
+            type_name = "Double"  # as level_in gives it
         if type_name not in NUMBER_TYPES:
             return f"is of type {type_name}, not a number"
-        is_written = name == HEARTBEAT or self.points[name].is_output
+        is_written = name == HEARTBEAT or (name != LIVENESS and self.points[name].is_output)
         for bits, whom in ((access, ""), (user_access, " for this user")):
             if bits is not None and is_written and not bits & ua.AccessLevelType.CurrentWrite:
                 return f"is read-only{whom}"

@@ -16,7 +16,8 @@ from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import DriverEvent, OutputStatus
 from plantloop.core.signals import BadQuality
 from plantloop.hil.drivers.plc import discovery
-from plantloop.hil.drivers.plc.points import HEARTBEAT, PlcPoint, key_of
+from plantloop.hil.drivers.plc.liveness import LivenessWatch
+from plantloop.hil.drivers.plc.points import HEARTBEAT, LIVENESS, PlcPoint, key_of
 from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.drivers.plc.session import STATE, PlcSession, SessionError, content, read_login
 from plantloop.hil.drivers.plc.write_tracking import BadReading, PlcImage
@@ -105,7 +106,13 @@ class PlcDriver:
         return self._points[tag].applied_value(value, self._steps[tag])
 
     def _new_image(self) -> PlcImage:
-        return PlcImage(self._points, self._table.timeout, self._period, self._events, self._wake)
+        table = self._table
+        watch = self._new_watch()
+        return PlcImage(self._points, table.timeout, self._period, self._events, self._wake, watch)
+
+    def _new_watch(self) -> LivenessWatch | None:
+        node = self._table.liveness
+        return None if node is None else LivenessWatch(node, self._table.liveness_timeout)
 
     def _wake(self) -> None:
         with suppress(RuntimeError):  # the loop has closed
@@ -133,7 +140,7 @@ class PlcDriver:
             problems = (
                 self._found.problems
                 or await self._watch_heartbeat(cancelled, warn)
-                or await self._confirm_safe()
+                or await self._write_safe(0, self.image.liveness)
             )
             if problems:
                 lines = (f"{key_of(name)}: {problem}" for name, problem in problems.items())
@@ -212,10 +219,14 @@ class PlcDriver:
             await self._write_moves()
         poll_at = next_poll(self._polled_at, self._poll_seconds, self.image.tick, self._period)
         poll_at = min(poll_at, self.image.read_back_due(self._polled_at))
-        if (wait := poll_at - time.monotonic()) > 0:
+        liveness_at = math.inf if self.image.liveness is None else self.image.liveness.read_due
+        if (wait := min(poll_at, liveness_at) - time.monotonic()) > 0:
             with suppress(TimeoutError):
                 async with asyncio.timeout(0 if self._stopping else wait):
                     await self._wakeup.wait()
+            return
+        if (asked_at := time.monotonic()) < poll_at:
+            self.image.post_liveness((await self._read([LIVENESS]))[LIVENESS], asked_at)
             return
         await self._poll()
         if self._polled_at >= self._discover_at:
@@ -277,12 +288,15 @@ class PlcDriver:
             self._discover_at = min(self._discover_at, time.monotonic())
         quality = BadQuality.NO_COMMUNICATION
         absent = {name: BadReading(quality, why) for name, why in problems.items()}
-        return absent | dict(zip(present, map(discovery.level_in, values), strict=True))
+        return absent | dict(zip(present, map(discovery.level_in, values, present), strict=True))
 
     async def _poll(self) -> None:
         asked_at = self._polled_at = time.monotonic()
-        levels = await self._read(list(self._points))
+        watched = [] if self.image.liveness is None else [LIVENESS]
+        levels = await self._read([*watched, *self._points])
         self._poll_seconds = time.monotonic() - asked_at
+        if watched:
+            self.image.post_liveness(levels[LIVENESS], asked_at)
         for tag, point in self._points.items():
             node = self._found.nodes.get(tag)
             take = self.image.read_back if point.is_output else self.image.post
@@ -338,13 +352,27 @@ class PlcDriver:
         if problems := await self._write({HEARTBEAT: self._count}):
             self.image.latch(f"{HEARTBEAT}: {problems[HEARTBEAT]}")
 
-    async def _confirm_safe(self, watch: float = 0.0) -> dict[str, str]:
+    async def _confirm_safe(self, watch: float) -> dict[str, str]:
         """Write the safe values, see them stay for ``watch`` seconds, and return what is wrong."""
+        problems = await self._write_safe(watch, self._new_watch())
+        if (stopped := problems.pop(LIVENESS, None)) is not None:
+            return dict.fromkeys(self._outputs, stopped) | problems
+        return problems
+
+    async def _write_safe(self, watch: float, liveness: LivenessWatch | None) -> dict[str, str]:
+        """Do that with a watch that has seen no change yet, and give its problem under its name."""
         safe = {tag: self._points[tag].safe_level for tag in self._outputs}
         refused = await self._write(safe)
         taken = [tag for tag in safe if tag not in refused]
         for tag in taken:
             self.image.wrote(tag, safe[tag], time.monotonic())
+        while liveness is not None and not liveness.is_running:
+            if liveness.problem is not None:
+                return refused | {LIVENESS: liveness.problem}
+            await asyncio.sleep(max(0, liveness.read_due - time.monotonic()))
+            asked_at = time.monotonic()
+            level = (await self._read([LIVENESS]))[LIVENESS]
+            liveness.take(level.reason if isinstance(level, BadReading) else level, asked_at)
         deadline = time.monotonic() + self._table.timeout
         safe_since = math.inf
         while taken:

@@ -12,8 +12,10 @@ from plantloop.hil.scaling import ScaledTag, read_values
 
 HEARTBEAT = "opcua.heartbeat"
 """The heartbeat's scenario key. No tag has a dot, so it also serves as a name among the tags."""
+LIVENESS = "opcua.liveness"
 
 _UNSCALED = (-math.inf, math.inf)
+_STANDARD_NAMESPACE = (0, "http://opcfoundation.org/UA/")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +26,15 @@ class PlcPoint(ScaledTag):
 
 
 def key_of(name: str) -> str:
-    """Return the scenario's key for a tag or the heartbeat."""
-    return name if name == HEARTBEAT else f"opcua.nodes.{name}"
+    """Return the scenario's key for a tag, the heartbeat or the liveness node."""
+    return name if name in (HEARTBEAT, LIVENESS) else f"opcua.nodes.{name}"
 
 
 def node_ids(table: OpcuaTable) -> dict[str, str]:
-    """Return the NodeId of each tag, and of the heartbeat."""
+    """Return the NodeId of each tag, the heartbeat and the liveness node."""
     ids = {tag: node.id for tag, node in table.nodes.items()}
-    return ids | ({HEARTBEAT: table.heartbeat} if table.heartbeat else {})
+    others = {HEARTBEAT: table.heartbeat, LIVENESS: table.liveness}
+    return ids | {name: text for name, text in others.items() if text}
 
 
 def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, PlcPoint]:
@@ -51,6 +54,9 @@ def lay_out(table: OpcuaTable, signals: Sequence[Signal]) -> dict[str, PlcPoint]
     addresses = {name: NodeAddress.parse(text) for name, text in node_ids(table).items()}
     for name, other in clashes(addresses, points.values()).items():
         raise ScenarioError(f"is the same node as {key_of(other)}", key_of(name))
+    if LIVENESS in addresses and addresses[LIVENESS].namespace in _STANDARD_NAMESPACE:
+        problem = "is a node of the server itself, which goes on when the PLC's program stops"
+        raise ScenarioError(problem, LIVENESS)
     return points
 
 
@@ -58,13 +64,15 @@ def clashes(nodes: Mapping[str, object], points: Iterable[PlcPoint]) -> dict[str
     """Map each name whose node conflicts with that of an earlier name to the earlier name.
 
     A measurement may share an actuator's node. Two actuators may not, and no tag the heartbeat's.
+    The liveness node must not be one that is written from here.
     """
     outputs = {point.tag for point in points if point.is_output}
     first: dict[object, str] = {}
     found = {}
     for name in sorted(nodes, key=lambda name: (name != HEARTBEAT, name not in outputs)):
         other = first.setdefault(nodes[name], name)
-        if other != name and (name in outputs or other == HEARTBEAT):
+        is_shared_with_output = other in outputs and name in (*outputs, LIVENESS)
+        if other != name and (is_shared_with_output or other == HEARTBEAT):
             found[name] = other
     return found
 

@@ -63,6 +63,8 @@ class OpcuaTable(Settings):
     Attributes:
         timeout: Wall seconds to wait for a reply, for a write to read back, or for a lost link.
         heartbeat: The node that counts healthy samples, for the other side's watchdog.
+        liveness: A node that the other side's program keeps changing.
+        liveness_timeout: Wall seconds for which that node may stand still.
         security: Our security folder. With it, the connection is signed and encrypted.
         password_file: Holds the user's password, which is else taken from the environment.
     """
@@ -70,6 +72,8 @@ class OpcuaTable(Settings):
     endpoint: Annotated[str, AfterValidator(_endpoint)]
     timeout: Annotated[float, Field(ge=0.05, le=10)] = 2
     heartbeat: _NodeId | None = None
+    liveness: _NodeId | None = None
+    liveness_timeout: Annotated[float, Field(ge=0.5, le=30)] = 3
     nodes: dict[str, Annotated[NodeTable, BeforeValidator(_as_table)]]
     security: _Text | None = None
     policy: Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] | None = None

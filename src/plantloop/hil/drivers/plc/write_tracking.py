@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from plantloop.core.hardware import DriverEvent
 from plantloop.core.signals import BadQuality
+from plantloop.hil.drivers.plc.liveness import LivenessWatch
 from plantloop.hil.drivers.plc.numbers import NodeNumberType
-from plantloop.hil.drivers.plc.points import PlcPoint
+from plantloop.hil.drivers.plc.points import LIVENESS, PlcPoint
 from plantloop.hil.interlock import SCAN_SECONDS, Interlock
 from plantloop.hil.poll_schedule import poll_interval
 
@@ -53,6 +54,7 @@ class PlcImage(Interlock):
 
     Attributes:
         max_age: A reading that was asked for longer ago than this is stale.
+        liveness: The watch on the PLC's program, if there is one.
     """
 
     def __init__(
@@ -62,10 +64,13 @@ class PlcImage(Interlock):
         period: float,
         events: deque[DriverEvent],
         wake: Callable[[], None],
+        liveness: LivenessWatch | None = None,
     ) -> None:
         outputs = {tag: point for tag, point in points.items() if point.is_output}
         super().__init__(outputs, timeout, MAX_HEARTBEAT_PAUSE, events, wake)
         self.max_age = poll_interval(period) + min(timeout, max(period, _MIN_GRACE))
+        self.liveness = liveness
+        self._is_stopped = False
         self._inputs = [tag for tag in points if tag not in outputs]
         self._readings: dict[str, tuple[NodeReading, float]] = {}
         self._written = {tag: _WrittenLevel() for tag in outputs}
@@ -84,11 +89,30 @@ class PlcImage(Interlock):
         if isinstance(value, BadReading) and not isinstance(before, BadReading):
             self.log_event("warning", "sensor_fault", point.tag, f"{point.tag}: {value.reason}")
 
+    def post_liveness(self, level: NodeReading, at: float) -> None:
+        """Take the liveness node's value. A stopped program raises an alarm at once."""
+        assert self.liveness is not None
+        with self._lock:
+            self.liveness.take(level.reason if isinstance(level, BadReading) else level, at)
+            problem = self.liveness.problem
+            if problem is not None and self._outputs:
+                # The nodes still read back, but nothing copies them to the terminals.
+                self.report_fault(LIVENESS, problem, at, at_once=True)
+            if self._is_stopped == (problem is not None):
+                return
+            self._is_stopped = problem is not None
+            if problem is None:
+                self.clear_fault(LIVENESS, at)
+                self.log_event("info", "plc_running", LIVENESS, "the PLC's program runs again")
+            else:
+                self.log_event("error", "plc_stopped", LIVENESS, problem)
+
     def reading(self, tag: str, now: float) -> float | BadQuality:
         """Return a measurement's latest value, or why it is Bad."""
         with self._lock:
             value, at = self._readings.get(tag, (math.nan, -math.inf))
-        if now - at > self.max_age:
+            is_frozen = self.liveness is not None and not self.liveness.is_running
+        if is_frozen or now - at > self.max_age:
             return BadQuality.NO_COMMUNICATION
         return value.fault if isinstance(value, BadReading) else value
 
@@ -144,7 +168,7 @@ class PlcImage(Interlock):
                 return
             assert kind is not None  # a number was read, so the node's type is known
             if kind.agrees(point, level, written.level):
-                if written.level != point.safe_level or at - written.written_at >= SCAN_SECONDS:
+                if written.level != point.safe_level or self._was_scanned(written.written_at, at):
                     self.clear_fault(tag, at)
                     self.confirm(tag, written.level)
                     # From now on, the unknown level before the first write is not accepted.
@@ -170,6 +194,8 @@ class PlcImage(Interlock):
         with self._lock:
             self._outage = message
             self._readings.clear()
+            if self.liveness is not None:
+                self.liveness.link_lost()
             for written in self._written.values():
                 written.refused = None
             if self._outputs:
@@ -210,6 +236,11 @@ class PlcImage(Interlock):
             self.update_extremes(point.tag, value)
             problem = point.range_problem(value, plausible)
         return value if problem is None else BadReading(BadQuality.SENSOR_FAILURE, problem)
+
+    def _was_scanned(self, written_at: float, at: float) -> bool:
+        """Whether the PLC's program has had its turn between a write and a read."""
+        has_run = self.liveness is None or self.liveness.ran_after >= written_at
+        return has_run and at - written_at >= SCAN_SECONDS
 
     def _in_control(self, now: float) -> bool:
         return self.alarm(now) is None and not self._faults and self._outage is None
