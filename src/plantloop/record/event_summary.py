@@ -142,7 +142,9 @@ class EventSummary:
                 self._release(name, at)
             case "step":
                 self._end_step(at)
-                self._step = {"name": name, **at}
+                is_first = not self._steps or self._steps[-1]["batch"] != event.batch
+                number = 1 if is_first else self._steps[-1]["number"] + 1
+                self._step = {"number": number, "name": name, **at}
                 self._steps.append(self._step)
             case "sequence_finished":
                 self._end_step(at)

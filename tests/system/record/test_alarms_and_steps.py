@@ -135,6 +135,7 @@ def uneven_batches(status):
 
 def test_a_step_that_its_batch_or_the_run_cuts_short_is_unfinished():
     summary = digest(uneven_batches("interrupted")).summary
+    assert [each["number"] for each in summary["steps"]] == [1, 2] * 3
     assert summary["batch_seconds"] == [30, 50, 60]
     assert [(each["seconds"], each["finished"]) for each in summary["steps"]] == [
         *((20, True), (10, True)),

@@ -22,7 +22,7 @@ class TrendMarks:
     """The marks of one run, on an axis of batches in a row with ``scale`` seconds to its unit.
 
     Attributes:
-        steps: The start, length and name of each step; none if there are too many to tell apart.
+        steps: The start, length, number and name of each step; none if there are too many to tell apart.
     """
 
     def __init__(self, digest: RunDigest, scale: float) -> None:
@@ -34,7 +34,12 @@ class TrendMarks:
             return (starts[batch] + time) / scale
 
         self.steps = [
-            (place(step["batch"], step["time"]), step["seconds"] / scale, step["name"])
+            (
+                place(step["batch"], step["time"]),
+                step["seconds"] / scale,
+                str(step["number"]),
+                step["name"],
+            )
             for step in (steps if len(steps) <= _MAX_STEPS else ())
             if step["batch"] in starts
         ]
@@ -69,7 +74,7 @@ class TrendMarks:
 
     def draw_lines(self, axes: Axes) -> None:
         """Draw a line at each marked event, batch and step."""
-        for at, _, _ in self.steps if len(self.steps) <= _MAX_BATCHES else ():
+        for at, *_ in self.steps if len(self.steps) <= _MAX_BATCHES else ():
             axes.axvline(at, color="#9aa7b5", linewidth=0.7, linestyle="--", zorder=1)
         for at in self._batches:
             axes.axvline(at, color="#999999", linewidth=0.8)
@@ -91,14 +96,16 @@ class TrendMarks:
             )
 
     def draw_steps(self, axes: Axes) -> None:
-        """Draw a bar for each step, with as much of its name as fits."""
+        """Draw a bar for each step, with as much of its number and name as fits."""
         left, right = axes.get_xlim()
         axes.set_axis_off()
         axes.text(-0.008, 0.45, "Step", ha="right", va="center", transform=axes.transAxes)
-        for index, (start, length, name) in enumerate(self.steps):
+        for index, (start, length, number, name) in enumerate(self.steps):
             colour = _STEP_COLOURS[index % 2]
             axes.axvspan(start, start + length, fc=colour, ec="#9aa7b5", linewidth=0.5)
-            label = _shortened(name, _LETTERS_ACROSS * length / (right - left))
+            letters = _LETTERS_ACROSS * length / (right - left)
+            label = _shortened(f"{number} {name}", letters)
+            label = label or (number if letters >= len(number) else "")
             axes.text(start + length / 2, 0.45, label, ha="center", va="center", fontsize=8.5)
 
 
@@ -112,4 +119,4 @@ def _shortened(name: str, letters: float) -> str:
     fitting = sum(end <= letters for end in accumulate(map(width, name)))
     if fitting == len(name):
         return name
-    return f"{name[: fitting - 1].rstrip()}…" if fitting > 2 else ""
+    return f"{name[: fitting - 1].rstrip()}…" if fitting > 5 else ""
