@@ -4,7 +4,7 @@ The plant lets a manual value expire, so that a heater never stays on after its 
 A dashboard that renewed leases for as long as it ran would defeat that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from plantloop.dashboard.rules import MAX_FRAME_AGE, Banner
@@ -58,20 +58,28 @@ class LeaseRenewal:
         self._leases.clear()
 
     def due(self, snapshot: PlantSnapshot, now: float) -> list[tuple[AnalogItem, RenewedLease]]:
-        """Drop the leases that a fresh snapshot shows to be over, and return those to renew."""
+        """Drop the leases that a fresh snapshot shows to be over, and return those to write.
+
+        The plant would apply a manual value again after an interlock. So such a lease ends with
+        a last write, of the safe value at which the actuator is held.
+        """
+        last_writes = []
         for item, lease in list(self._leases.items()):
             owner = snapshot.owner(item)
+            value = snapshot.reading(item).value
             if (
                 snapshot.state not in ("running", "safe")
                 or snapshot.source != lease.source
-                or snapshot.is_interlocked(item)
-                or snapshot.reading(item).value != lease.value
                 or (owner is not None and owner.role not in ("manual", "absent"))
                 or now - lease.written_at >= _USABLE_SHARE * snapshot.manual_timeout
             ):
                 del self._leases[item]
+            elif value != lease.value or snapshot.is_interlocked(item):
+                del self._leases[item]
+                if snapshot.is_interlocked(item):
+                    last_writes.append((item, replace(lease, value=value)))
         interval = min(snapshot.manual_timeout / 4, _MAX_INTERVAL)
-        return [
+        return last_writes + [
             (item, lease)
             for item, lease in self._leases.items()
             if _is_open(lease.page, now) and now - lease.written_at >= interval

@@ -68,13 +68,14 @@ def test_nothing_abnormal_is_said_only_without_a_listed_alarm(alarm):
     assert [each.text for each in banners] == (["Nothing abnormal"] if alarm is NORMAL else [])
 
 
-def test_an_interlocked_actuator_takes_no_value_and_its_lease_ends():
+def test_an_interlocked_actuator_takes_no_value_and_its_lease_ends_on_the_safe_value():
     free, held = plant(source="rig"), plant(source="rig", interlocked=("heater",))
     assert [rules.entry_problem(each, HEATER) for each in (free, held)] == [None, "interlocked"]
     assert rules.command_of(held, HEATER) == ("warning", "interlocked")
     leases = LeaseRenewal()
-    leases.add(HEATER, 0, SimpleNamespace(seen_at=5), free, 0)
-    assert [len(leases.due(each, 5)) for each in (free, held, free)] == [1, 0, 0]
+    leases.add(HEATER, 300, SimpleNamespace(seen_at=5), free, 0)
+    written = [[lease.value for _, lease in leases.due(each, 5)] for each in (held, held, free)]
+    assert written == [[0], [], []]
 
 
 def test_an_interlock_is_a_warning_that_needs_no_reset_and_hides_no_loss():
