@@ -11,6 +11,11 @@ from playwright.sync_api import expect, sync_playwright
 
 IMAGE = Path(__file__).with_name("images") / "dashboard.png"
 COMMAND = [sys.executable, "-m", "plantloop", "run", "rd-column-rig", "--dashboard"]
+SETTINGS = [
+    'alarms=[{name="Reboiler cold", when="reboiler_temperature < 75.5", priority="low"}]',
+    'sequence=[{name="start up", duration=300}, {name="steady production", duration=1200},'
+    ' {name="shut down", duration=200}]',
+]
 
 
 def main() -> None:
@@ -18,14 +23,15 @@ def main() -> None:
     with sync_playwright() as playwright, tempfile.TemporaryDirectory() as folder:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         tab = browser.new_page(viewport={"width": 1366, "height": 900})
-        with subprocess.Popen(COMMAND, cwd=folder, stdout=subprocess.PIPE, text=True) as run:
+        command = [*COMMAND, *(f"--set={each}" for each in SETTINGS)]
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as run:
             try:
                 announced = (line for line in run.stdout if line.startswith("dashboard at"))
                 tab.goto(next(announced).split()[-1])
                 clock = tab.locator("[data-fact=Time]")
                 expect(clock).to_have_text(re.compile("^0:2"), timeout=120_000)
-                expect(tab.get_by_text("Nothing abnormal")).to_be_visible()
-                tab.screenshot(path=IMAGE)
+                expect(tab.get_by_role("group", name="Alarm Reboiler cold")).to_be_visible()
+                tab.screenshot(path=IMAGE, animations="disabled")
             finally:
                 run.terminate()
                 run.communicate()

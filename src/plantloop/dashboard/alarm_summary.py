@@ -6,7 +6,7 @@ from plantloop.dashboard import formatting, rules
 from plantloop.dashboard.commands import CommandSender
 from plantloop.dashboard.rules import Banner
 from plantloop.dashboard.snapshot import AlarmStatus, PlantLayout, PlantSnapshot
-from plantloop.dashboard.widgets import Report, box, command_button, set_class, text
+from plantloop.dashboard.widgets import Report, box, command_button, scroll_to, set_class, text
 
 
 class _AlarmRow:
@@ -62,7 +62,10 @@ class AlarmSummary:
             self._order = order
             for place, name in enumerate(order):
                 self._rows[name].box.move(target_index=place)
-        self._unacknowledged = [alarm.name for alarm in alarms if not alarm.acknowledged]
+        unacknowledged = [alarm.name for alarm in alarms if not alarm.acknowledged]
+        if not set(unacknowledged) <= set(self._unacknowledged):
+            scroll_to(self._rows[unacknowledged[0]].box)
+        self._unacknowledged = unacknowledged
         self._box.set_visibility(any(alarm.is_listed for alarm in alarms))
         self._count.set_text(rules.alarm_count(snapshot))
         self._all.set_enabled(usable and bool(self._unacknowledged))

@@ -147,7 +147,7 @@ class CommandSender:
         return await self._method("reset", "Reset the plant", node_ids.RESET)
 
     async def acknowledge(self, names: Sequence[str]) -> Banner:
-        what = ", ".join(f"'{name}'" for name in names) or "no alarm"
+        what = f"'{names[0]}'" if len(names) == 1 else f"{len(names)} alarms"
 
         async def step(plant: PlantConnection) -> str:
             for name in names:

@@ -27,8 +27,9 @@ class SequencePanel:
 
     def __init__(self, layout: PlantLayout) -> None:
         self._rows = []
+        self._present = -1
         if layout.steps:
-            with _panel("Sequence", "in-reach").classes("steps").props("role=list"):
+            with _panel("Sequence", "in-reach").classes("steps").props("role=list tabindex=0"):
                 for name in layout.steps:
                     with box("step").props("role=listitem") as row:
                         text(name, "about")
@@ -36,6 +37,9 @@ class SequencePanel:
 
     def show(self, snapshot: PlantSnapshot, usable: bool) -> None:
         present = rules.step_index(snapshot)
+        if present != self._present and 0 <= present < len(self._rows):
+            widgets.scroll_to(self._rows[present][0])
+        self._present = present
         for place, (row, time) in enumerate(self._rows):
             widgets.set_prop(row, "aria-current", "step" if place == present else "false")
             widgets.set_class(row, "done", place < present)

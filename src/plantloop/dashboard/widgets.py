@@ -115,6 +115,14 @@ def command_button(words: str, send: Callable[[], Awaitable[Banner]], report: Re
     return button(words, on_click)
 
 
+def scroll_to(row: Element) -> None:
+    """Scroll a list to one of its rows, once that is drawn. The page itself stays where it is."""
+    row.client.run_javascript(
+        f"setTimeout(() => {{ const row = getHtmlElement({row.id});"
+        " row?.parentElement.scrollTo(0, row.offsetTop - row.offsetHeight / 2); }, 100)"
+    )
+
+
 def set_prop(element: Element, name: str, value: object) -> None:
     """Set a property without NiceGUI's parsing of property strings."""
     if element.props.get(name) != value:

@@ -241,6 +241,23 @@ def test_limits_an_interlock_steps_and_a_note_reach_the_page_and_the_report(room
     assert not {"img", "script"} & report.tags
 
 
+@pytest.mark.study
+def test_a_new_alarm_and_the_present_step_come_into_view_in_long_lists(room):
+    scenario = open_loop()
+    scenario["alarms"] = [{"name": f"zone {n}", "when": "time >= 0"} for n in range(30)]
+    scenario["alarms"].append({"name": "late", "when": "feed_temperature > 29", "priority": "low"})
+    scenario["sequence"] = [{"name": f"step {n}", "duration": 10} for n in range(20)]
+    scenario["sequence"].append({"name": "last", "duration": 1e6})
+    room.start(scenario)
+    with room.open() as page:
+        page.give(page.button("Acknowledge all").click, "Acknowledged 30 alarms")
+        set_feed(room, 30.0)
+        expect(page.alarm("late")).to_be_in_viewport(ratio=0.9)
+        expect(page.region("Sequence").get_by_text("last")).to_be_in_viewport(ratio=0.9)
+        assert page.tab.evaluate("scrollY") == 0
+        assert page.errors == []
+
+
 class OtherSite(BaseHTTPRequestHandler):
     def do_GET(self):
         self.send_response(200)
@@ -395,6 +412,30 @@ def test_on_a_rig_a_manual_value_lasts_as_long_as_its_page_and_a_swap_is_confirm
         assert rig.is_safe()
         page.give(page.button("Yes, swap").click, "Asked for a swap")
         expect(page.tab.locator("[data-fact=Source]")).to_have_text("model")
+
+
+@pytest.mark.study
+def test_on_a_rig_a_manual_value_does_not_come_back_after_an_interlock(room):
+    scenario = rig_scenario(controllers=[])
+    interlock = {"when": f"{REBOILER}_setpoint > 85", "actuators": ["reboiler_duty"]}
+    scenario["safety"] |= {"manual_timeout": 8, "watchdog_samples": 40, "interlocks": [interlock]}
+    scenario["rig"]["modules"][1]["watchdog"] = 20
+    setpoint = f"the set point of {REBOILER}"
+    with outside_rig(scenario) as rig, ExitStack() as stack:
+        stack.callback(room.end_plant)
+        room.start(scenario)
+        page = stack.enter_context(room.open())
+        page.give(lambda: page.enter("reboiler_duty", "300"), "to 300 W")
+        rig.until_heating()
+        page.give(lambda: page.enter(setpoint, "86"), "to 86")
+        expect(page.region("reboiler_duty")).to_contain_text("interlocked")
+        expect(page.button("Reset")).to_be_disabled()
+        rig.until_safe()
+        page.give(lambda: page.enter(setpoint, "80"), "to 80")
+        expect(page.field("reboiler_duty")).to_be_enabled()
+        start = ask_plant(room.endpoint, lambda plant: plant.read("Clock.Time"))
+        plant_reaches(room.endpoint, "Clock.Time", lambda time: time > start + 3)
+        assert rig.is_safe()
 
 
 @pytest.mark.study
