@@ -22,7 +22,7 @@ class TrendMarks:
     """The marks of one run, on an axis of batches in a row with ``scale`` seconds to its unit.
 
     Attributes:
-        steps: The start, length, number and name of each step; none if there are too many to tell apart.
+        steps: The start, length, number and name of each step; none if there are too many.
     """
 
     def __init__(self, digest: RunDigest, scale: float) -> None:
