@@ -14,6 +14,7 @@ from plantloop.cli import (
     identify,
     info,
     new,
+    notify,
     operate,
     replay,
     reproduce,
@@ -43,7 +44,9 @@ app.command()(info.report)
 app.command()(replay.replay)
 app.command()(operate.stop)
 app.command()(operate.reset)
+app.command()(operate.acknowledge)
 app.command()(operate.swap)
+app.command()(notify.notify)
 app.command()(dashboard.dashboard)
 app.command()(identify.identify)
 app.command()(reproduce.reproduce)

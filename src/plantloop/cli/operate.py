@@ -1,4 +1,4 @@
-"""The commands that act on a running plant: ``reset``, ``stop`` and ``swap``.
+"""The commands that act on a running plant: ``reset``, ``acknowledge``, ``stop`` and ``swap``.
 
 asyncua takes half a second to import, so it is imported only when one of them runs.
 """
@@ -38,6 +38,24 @@ def reset(
     _operate(
         endpoint, options.read_credentials(security, user, password_file), operator_client.reset
     )
+
+
+def acknowledge(
+    endpoint: options.ServerUrl,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The alarm. Default: all of them.")
+    ] = None,
+    security: options.SecurityOption = None,
+    user: options.UserOption = None,
+    password_file: options.PasswordFileOption = None,
+) -> None:
+    """Acknowledge alarms. It moves nothing, and clears no trip."""
+    from plantloop.protocol import operator_client
+
+    if name == "":  # as from a script's unset variable, which must not mean all
+        raise InputError("the alarm's name is empty; leave it out to acknowledge all")
+    login = options.read_credentials(security, user, password_file)
+    _operate(endpoint, login, lambda plant: operator_client.acknowledge(plant, name))
 
 
 def stop(

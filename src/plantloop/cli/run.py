@@ -15,6 +15,7 @@ from plantloop.cli import display, options
 from plantloop.cli.dashboard import beside_run, check_run
 from plantloop.core.errors import InputError, suggest
 from plantloop.core.logs import open_log
+from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.records import RunOutcome
 from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.users import UserRole
@@ -22,7 +23,8 @@ from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
 from plantloop.record.resume import read_resume_state
 from plantloop.runtime.in_process import check_in_process, run_recorded
-from plantloop.runtime.preflight import check_start
+from plantloop.runtime.notices.notifier import Notifier
+from plantloop.runtime.preflight import check_notify, check_start
 from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
 from plantloop.runtime.supervisor import ANY_FREE_PORT, RunCallbacks, Supervisor
@@ -58,16 +60,7 @@ def run(
     if dashboard:
         check_run(in_process, loaded.server.security_folder)
     if in_process:
-        check_in_process(loaded)
-        laws = loaded.build_laws()
-        folder = RunFolder.create(out, loaded)
-        with (
-            display.progress_bar(loaded.plan) as move,
-            open_log(folder.log("in-process"), display.warn) as log,
-            on_stop_signals(interrupt),
-        ):
-            outcome, _ = run_recorded(loaded, laws, folder, log, lambda e: move(RunProgress.of(e)))
-        _report_and_exit(folder, outcome)
+        _run_in_process(loaded, out)
 
     check_start(loaded)
     endpoint = loaded.endpoint or ANY_FREE_PORT
@@ -86,7 +79,8 @@ def run(
             _announce(url)
             tell_dashboard(str(Endpoint.parse(url).from_here), supervisor.login(UserRole.OPERATOR))
 
-        supervisor = Supervisor(loaded, folder, log, RunCallbacks(listening, move, display.warn))
+        callbacks = RunCallbacks(listening, move, display.warn)
+        supervisor = Supervisor(loaded, folder, log, callbacks, sends_notices=True)
         # No Ctrl-C, however late, may keep the fate of the hardware out of the folder's files.
         with on_stop_signals(lambda _: None):
             outcome = supervisor.run(endpoint)
@@ -114,6 +108,7 @@ def serve(
     loaded = _scenario_for(scenario, overrides, resume, out)
     address = loaded.endpoint or _STANDARD_PORT
     address.bind_address()
+    check_notify(loaded)
     from plantloop.runtime.server_process import ServerProcess
 
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
@@ -121,7 +116,9 @@ def serve(
         folder.emptied_on_input_error(),
         open_log(folder.log("server"), display.warn, "info") as log,
     ):
-        outcome = ServerProcess(loaded, loaded.name, folder, log).run(address, _announce)
+        notifier = Notifier(loaded.notify, loaded.name, folder)
+        outcome = ServerProcess(loaded, loaded.name, folder, log, notifier).run(address, _announce)
+        notifier.wait(log)
     _report_and_exit(folder, outcome)
 
 
@@ -159,6 +156,28 @@ def control(
     raise typer.Exit(status)
 
 
+def _run_in_process(scenario: Scenario, out: Path | None) -> NoReturn:
+    check_in_process(scenario)
+    check_notify(scenario)
+    laws = scenario.build_laws()
+    folder = RunFolder.create(out, scenario)
+    notifier = Notifier(scenario.notify, scenario.name, folder)
+    with (
+        display.progress_bar(scenario.plan) as move,
+        open_log(folder.log("in-process"), display.warn) as log,
+        on_stop_signals(interrupt),
+    ):
+
+        def follow(engine: Engine) -> None:
+            notifier.follow(engine)
+            move(RunProgress.of(engine))
+
+        outcome, _ = run_recorded(scenario, laws, folder, log, follow)
+        notifier.end(outcome)
+        notifier.wait(log)
+    _report_and_exit(folder, outcome)
+
+
 def _secured_by(folder: Path | None) -> list[str]:
     quoted = json.dumps(str(folder), ensure_ascii=False)
     return [] if folder is None else [f"server.security={quoted}", "server.insecure=false"]
@@ -181,12 +200,21 @@ def _scenario_for(
     loaded = options.load(str(folder.scenario), None)
     if scenario is not None or overrides:
         asked = options.load(scenario or str(folder.scenario), overrides)
-        if asked.resolved | {"server": None} != loaded.resolved | {"server": None}:
+        if _fixed_part(asked) != _fixed_part(loaded):
             raise InputError(f"the run in {resume} has another scenario; give --resume alone")
         loaded = asked
     with folder.locked():
         read_resume_state(folder, loaded)
     return replace(loaded, origin=name)
+
+
+def _fixed_part(scenario: Scenario) -> dict[str, object]:
+    """Return what a resumed run may not change, in a form that storing it does not change."""
+    notify = scenario.notify
+    return scenario.resolved | {
+        "server": None,
+        "notify": notify and (notify.target(), notify.timeout),
+    }
 
 
 def _announce(endpoint: Endpoint | str) -> None:

@@ -40,6 +40,12 @@ async def reset(plant: PlantConnection) -> str:
     return f"reset; the plant is {after}{remark}"
 
 
+async def acknowledge(plant: PlantConnection, name: str | None) -> str:
+    """Acknowledge one alarm, or with None all of them, and return a message."""
+    await command(plant, "acknowledgement", node_ids.ACKNOWLEDGE, name or "")
+    return "every alarm is acknowledged" if name is None else f"alarm '{name}' is acknowledged"
+
+
 async def stop(plant: PlantConnection) -> str:
     """Trip the plant, wait until the safe values are read back, and return a message.
 

@@ -56,18 +56,19 @@ CREATE TABLE calls (
 class RunDatabase:
     """A record that is being written. One thread at a time may use it.
 
-    An existing record is appended to, and has no outcome until the run ends again.
+    An existing record is appended to, and by default has no outcome until the run ends again.
     """
 
-    def __init__(self, path: Path, header: RunHeader) -> None:
+    def __init__(self, path: Path, header: RunHeader, keep_outcome: bool = False) -> None:
         exists = path.exists()
         self._newest: tuple[int, int, float] | None = None
         self._connection = sqlite3.connect(path, check_same_thread=False, cached_statements=0)
         # With a write-ahead log, somebody who reads the record never holds up its writer.
         self._connection.execute("PRAGMA journal_mode = WAL")
         if exists:
-            with self._connection:
-                self._connection.execute("DELETE FROM run WHERE key = 'outcome'")
+            if not keep_outcome:
+                with self._connection:
+                    self._connection.execute("DELETE FROM run WHERE key = 'outcome'")
             return
         schema = _SCHEMA.format(
             application_id=APPLICATION_ID,

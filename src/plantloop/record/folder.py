@@ -16,6 +16,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
+import tomli_w
+
 from plantloop.core.errors import InputError, ScenarioError
 from plantloop.core.files import expand_home
 from plantloop.plant_server.engine.records import POSITION_COLUMNS
@@ -26,6 +28,8 @@ from plantloop.scenario.document import Document, read_document, write_document
 from plantloop.scenario.loading import Scenario
 
 UNIX_TIME = "unix_time"
+
+_NOTIFY_FILE = "notify.toml"
 
 
 @dataclass
@@ -42,6 +46,10 @@ class RunFolder:
     @property
     def scenario(self) -> Path:
         return self.path / "scenario.toml"
+
+    @property
+    def notify(self) -> Path:
+        return self.path / _NOTIFY_FILE
 
     @property
     def record(self) -> Path:
@@ -107,10 +115,19 @@ class RunFolder:
         Raises:
             InputError: It holds something, or cannot be written.
         """
-        text = write_document(scenario.resolved)
+        document = scenario.resolved
+        target = None
+        if (notify := scenario.notify) is not None and notify.file is None:
+            # A URL or an argument may be a secret, and the scenario is shown and passed on.
+            target = tomli_w.dumps(notify.target().model_dump(exclude_none=True))
+            document = document | {"notify": {"file": _NOTIFY_FILE, "timeout": notify.timeout}}
+        text = write_document(document)
         folder = cls(claim_folder(path, scenario.name, "scenario.toml", text))
         try:
             (folder.path / "logs").mkdir()
+            if target is not None:
+                folder.notify.touch(0o600)
+                folder.notify.write_text(target, encoding="utf-8", errors="replace")
         except OSError as error:
             raise _unwritable(folder.path, error) from error
         return folder
@@ -128,6 +145,7 @@ class RunFolder:
                 shutil.rmtree(self.path / "logs", ignore_errors=True)
                 self.scenario.unlink(missing_ok=True)
                 self.record.unlink(missing_ok=True)
+                self.notify.unlink(missing_ok=True)
             raise
 
     def derive(self) -> dict[str, Any]:

@@ -40,9 +40,10 @@ class FolderGuard:
         self._open_database = open_database
         # Absolute, as the working folder may be deleted too.
         self._place = RunFolder(folder.path.absolute())
+        optional = [*folder.path.glob("memory/*.json"), *folder.path.glob(folder.notify.name)]
         self._files = {
             path.relative_to(folder.path): path.read_text(encoding="utf-8", errors="replace")
-            for path in (folder.scenario, *folder.path.glob("memory/*.json"))
+            for path in (folder.scenario, *optional)
         }
         self._locks = ExitStack()
         self._logs: dict[_FileId, _OpenLog] = {}
@@ -144,6 +145,8 @@ class FolderGuard:
             path = place.path / name
             if not path.exists() or not path.stat().st_size:
                 _write(path, text)
+                if path == place.notify:
+                    path.chmod(0o600)
         is_whole = True
         if self._is_overwritten or not all(map(self._is_own, (place.record, *_wal_files(place)))):
             is_whole = self._move_record(place)

@@ -1,4 +1,4 @@
-"""Lets a supervisor read and finish the record of a server that has died."""
+"""Reads and adds to a record that its server has left, by dying or by closing it."""
 
 import json
 import sqlite3
@@ -37,8 +37,10 @@ def shows_hardware_in_use(folder: RunFolder) -> bool:
         return False
 
 
-def finish_record(folder: RunFolder, events: Sequence[DriverEvent], outcome: RunOutcome) -> None:
-    """Add events at the record's last sample, and the outcome. The run can still be resumed.
+def add_to_record(
+    folder: RunFolder, events: Sequence[DriverEvent], outcome: RunOutcome | None = None
+) -> None:
+    """Add events at a closed record's last sample, and any outcome. The run can still be resumed.
 
     Raises:
         InputError: The record cannot be written, or another server has it.
@@ -50,7 +52,7 @@ def finish_record(folder: RunFolder, events: Sequence[DriverEvent], outcome: Run
             batch, sample, time = connection.execute(f"{query} LIMIT 1").fetchone() or (1, 0, 0.0)
         entries = [RunEvent(batch, sample, time, *event) for event in events]
         try:
-            with closing(RunDatabase(folder.record, header)) as database:
-                database.commit(entries, {"outcome": outcome})
+            with closing(RunDatabase(folder.record, header, keep_outcome=True)) as database:
+                database.commit(entries, {} if outcome is None else {"outcome": outcome})
         except (sqlite3.Error, OSError) as error:
             raise InputError(f"cannot write {folder.record}: {error}") from error

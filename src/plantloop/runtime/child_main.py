@@ -1,7 +1,8 @@
 """The entry point of a run's child processes.
 
-Its arguments are ``server FOLDER NAME ENDPOINT [TABLE]``, ``controller FOLDER NAME`` or
+Its arguments are ``server FOLDER NAME ENDPOINT [TABLE [notify]]``, ``controller FOLDER NAME`` or
 ``rig FOLDER``. TABLE is ``[server]`` as JSON: in a resumed run, it may differ from the stored one.
+A server sends notices only with the last word.
 """
 
 import json
@@ -36,7 +37,9 @@ def stop_timeout(scenario: Scenario) -> float:
     return 120.0 if scenario.hardware.is_usable else 10.0
 
 
-def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table: str = "") -> int:
+def _server(
+    pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table: str = "", notify: str = ""
+) -> int:
     is_listening = threading.Event()
 
     def beat_while_starting() -> None:
@@ -45,6 +48,7 @@ def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table
             pipe.send(starting=True)
 
     threading.Thread(target=beat_while_starting, daemon=True).start()
+    from plantloop.runtime.notices.notifier import Notifier
     from plantloop.runtime.server_process import ServerProcess
 
     # A server must finish its record, so it is only woken. Its closed input does the rest.
@@ -77,7 +81,8 @@ def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table
         try:
             overrides = [("server", json.loads(table))] if table else []
             scenario = load_scenario(folder.scenario, overrides)
-            server = ServerProcess(scenario, name, folder, log)
+            notifier = Notifier(scenario.notify if notify else None, name, folder)
+            server = ServerProcess(scenario, name, folder, log, notifier)
             server.on_heartbeat = lambda state: pipe.send(hardware=state, at=time.time())
             pipe.listen(on_message, stop)
             outcome = server.run(Endpoint.parse(endpoint), listening, report, START_TIMEOUT)
@@ -86,6 +91,7 @@ def _server(pipe: ParentPipe, folder: RunFolder, name: str, endpoint: str, table
             return stop_signals.EXIT_BAD_INPUT
         run_ended.set()
         pipe.send(outcome=outcome)
+        notifier.wait(log)
         try:
             folder.derive()
         except InputError as error:

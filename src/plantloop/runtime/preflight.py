@@ -7,12 +7,14 @@ from plantloop.controllers.runner import LawRunner
 from plantloop.core.errors import ScenarioError, describe
 from plantloop.core.messages import PrepareMessage
 from plantloop.record.folder import RunFolder
-from plantloop.scenario.loading import Scenario, load_scenario
+from plantloop.runtime.notices.delivery import check_target
+from plantloop.scenario.loading import Scenario, errors_from, load_scenario
 
 
 def check_start(scenario: Scenario) -> None:
     """Raise InputError if the server or a controller of ``run`` would refuse the scenario."""
     _check_stored_form(scenario)
+    check_notify(scenario)
     # Imported late, as asyncua and cryptography are slow to load.
     if (security := scenario.server.security_folder) is not None:
         from plantloop.plant_server.opcua.authentication import Authenticator
@@ -24,6 +26,13 @@ def check_start(scenario: Scenario) -> None:
 
         if (login := read_login(table)) is not None:
             SecurityFolder(login.folder).identity()
+
+
+def check_notify(scenario: Scenario) -> None:
+    """Raise ScenarioError if the file or the program that notices need is missing."""
+    if scenario.notify is not None:
+        with errors_from(scenario.origin):
+            check_target(scenario.notify.target())
 
 
 def check_first_batch(scenario: Scenario) -> None:

@@ -28,6 +28,7 @@ from plantloop.record.recorder import CHECKPOINT_SECONDS, Recorder
 from plantloop.record.resume import read_resume_state
 from plantloop.runtime.child_process import describe_exit
 from plantloop.runtime.failure_times import HEARTBEAT_SECONDS
+from plantloop.runtime.notices.notifier import Notifier
 from plantloop.runtime.output_lock import OutputLock
 from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.served_model import served_model
@@ -38,6 +39,8 @@ from plantloop.scenario.loading import Scenario
 class ServerProcess:
     """One served run. A folder that has a record already is resumed.
 
+    The caller waits for the notifier once ``run`` has returned.
+
     Any thread may call ``stop``, ``set_run_passwords`` and ``record_exit``.
 
     Attributes:
@@ -45,13 +48,16 @@ class ServerProcess:
             state: a few times a second, and at each change.
     """
 
-    def __init__(self, scenario: Scenario, name: str, folder: RunFolder, log: Log) -> None:
+    def __init__(
+        self, scenario: Scenario, name: str, folder: RunFolder, log: Log, notifier: Notifier
+    ) -> None:
         forward_asyncua(log)
         self.on_heartbeat: Callable[[HardwareState], None] = lambda _: None
         self._scenario = scenario
         self._name = name
         self._folder = folder
         self._log = log
+        self._notifier = notifier
         self._server = PlantServer()
         self._loop = new_event_loop()
         self._engine: Engine | None = None
@@ -104,6 +110,7 @@ class ServerProcess:
                 runner.run(self._serve(engine, recorder, on_progress, start_timeout))
             finally:
                 outcome = self._finish(runner)
+            self._notifier.end(outcome)
             on_progress(RunProgress.of(engine))
             runner.run(self._server.close())
         return outcome
@@ -178,6 +185,7 @@ class ServerProcess:
         hardware = self._manager.hardware if on_hardware else None
         engine = Engine(scenario.plan, model, recorder.emit, hardware, resume_state)
         self._engine = engine
+        self._notifier.follow(engine)
         if left is not None:
             engine.outputs.report_left(self._manager.name, left)
         for action in self._early_actions:
@@ -232,6 +240,7 @@ class ServerProcess:
         clock = asyncio.create_task(self._server.run())
         while not clock.done():
             await asyncio.wait([clock], timeout=CHECKPOINT_SECONDS)
+            self._notifier.follow(engine)
             recorder.checkpoint(engine)
             if (problem := recorder.problem) != shown_problem:
                 shown_problem = problem

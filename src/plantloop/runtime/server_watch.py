@@ -18,6 +18,7 @@ from plantloop.record import late_entries
 from plantloop.record.folder import RunFolder
 from plantloop.runtime import failure_times as times
 from plantloop.runtime.child_process import ChildProcess, describe_exit
+from plantloop.runtime.notices.notifier import Notifier
 from plantloop.runtime.parent_pipe import Message
 from plantloop.runtime.safe_values import SafeValueReport, SafeValueWriter
 from plantloop.scenario.loading import Scenario
@@ -95,6 +96,7 @@ class ServerWatch:
         scenario: Scenario,
         folder: RunFolder,
         log: Log,
+        notifier: Notifier,
         show: Callable[[str], None],
         forward: Callable[[Message], None],
     ) -> None:
@@ -103,6 +105,7 @@ class ServerWatch:
         self._scenario = scenario
         self._folder = folder
         self._log = log
+        self._notifier = notifier
         self._show = show
         self._forward = forward
         use = scenario.hardware
@@ -207,13 +210,17 @@ class ServerWatch:
     def _finish(self, outcome: RunOutcome) -> None:
         message = f"the run ended as {outcome.status}: {outcome.reason}"
         self._report("info", "finished", "", message)
+        self._notifier.end(outcome)
         try:
-            late_entries.finish_record(self._folder, self._events, outcome)
+            late_entries.add_to_record(self._folder, self._events, outcome)
         except (InputError, OSError) as error:
             self._report("warning", "record_failed", "", f"the record has none of this: {error}")
+        for event in self._notifier.wait(self._log):
+            self._show(event.message)
 
     def _report(self, level: Level, kind: str, subject: str, message: str) -> None:
         self._events.append(DriverEvent(level, kind, subject, message))
+        self._notifier.take(level, kind, subject, message)
         self._log.log(LEVELS[level], message, kind=kind, subject=subject)
         if level != "info":
             self._show(f"{time.strftime('%H:%M:%S')} [{level}] {message}")

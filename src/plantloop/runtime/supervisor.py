@@ -25,6 +25,7 @@ from plantloop.protocol.security.users import UserRole
 from plantloop.record.folder import RunFolder
 from plantloop.runtime.child_main import stop_timeout
 from plantloop.runtime.child_process import ChildProcess
+from plantloop.runtime.notices.notifier import Notifier
 from plantloop.runtime.parent_pipe import Message
 from plantloop.runtime.progress import RunProgress
 from plantloop.runtime.restarts import RestartPolicy
@@ -54,6 +55,9 @@ class RunCallbacks(NamedTuple):
 class Supervisor:
     """Starts, restarts and ends the processes of a run. Times are ``time.monotonic`` seconds.
 
+    Args:
+        sends_notices: Whether the scenario's ``[notify]`` is to be used.
+
     Attributes:
         children: The running processes, by controller name. The server's key is None.
         processes_started: The number of processes so far, restarts included.
@@ -70,7 +74,12 @@ class Supervisor:
     """
 
     def __init__(
-        self, scenario: Scenario, folder: RunFolder, log: Log, callbacks: RunCallbacks
+        self,
+        scenario: Scenario,
+        folder: RunFolder,
+        log: Log,
+        callbacks: RunCallbacks,
+        sends_notices: bool = False,
     ) -> None:
         self.children: dict[str | None, ChildProcess] = {}
         self.restarts = RestartPolicy(scenario.resolved["safety"]["restarts"])
@@ -85,6 +94,7 @@ class Supervisor:
         self._folder = folder
         self._log = log
         self._callbacks = callbacks
+        self._notify = scenario.notify if sends_notices else None
         # Through a bounded buffer, so that a blocked terminal never blocks a child's print.
         self._output = LineWriter(callbacks.output) if callbacks.output else None
         self._inbox: queue.SimpleQueue[tuple[str | None, Message]] = queue.SimpleQueue()
@@ -92,6 +102,7 @@ class Supervisor:
             scenario,
             folder,
             log,
+            Notifier(self._notify, scenario.name, folder),
             self._output or (lambda _: None),
             lambda message: self._inbox.put((None, message)),
         )
@@ -144,7 +155,7 @@ class Supervisor:
     def start(self, run_name: str, now: float, endpoint: Endpoint = ANY_FREE_PORT) -> None:
         """Start every process. Each controller then waits for ``connect``."""
         table = json.dumps(self._scenario.resolved["server"])
-        self._spawn(None, run_name, str(endpoint), table)
+        self._spawn(None, run_name, str(endpoint), table, "notify" if self._notify else "")
         self.watch.start(self.children[None])
         self._send(None, run_passwords=self._run_passwords)
         for name in self._scenario.controllers:

@@ -52,7 +52,7 @@ def without_end(scenario: Scenario, faults: bool) -> Scenario:
     if faults and not plan.controllers:
         raise InputError(f"--faults acts on controllers, and {scenario.origin} has none")
     # Without its real hardware, no client can swap a loop to it either.
-    dropped = ["server", "opcua", *(["rig"] if scenario.hardware.is_real else [])]
+    dropped = ["server", "notify", "opcua", *(["rig"] if scenario.hardware.is_real else [])]
     changes = [("clock.mode", "realtime"), *((table, None) for table in dropped)]
     has_batches = (
         plan.batches > 1
