@@ -14,7 +14,6 @@ from plantloop.scenario.notify import NotifyTarget
 
 from support.commands import (
     ANY_PORT,
-    count_events,
     read_log,
     read_summary,
     started_processes,
@@ -126,7 +125,8 @@ def test_a_dead_server_and_a_lost_controller_are_told_of_also_after_resuming(
 
     run = plantloop("run", path, "--resume", "run")
     wait_for_event(folder, "run_resumed")
-    wait_until(lambda: count_events(folder, "attached") == 4)
+    samples = len(read_run(folder / "run.sqlite").table)
+    wait_until(lambda: len(read_run(folder / "run.sqlite").table) > samples + 2)
     started = [each for each in read_log(folder, "launcher") if "pid" in each]
     psutil.Process(started[-1]["pid"]).kill()
     wait_until(lambda: len(told(tmp_path)) > 2)
