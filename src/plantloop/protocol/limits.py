@@ -35,6 +35,10 @@ MAX_SUBSCRIPTIONS = 10
 MAX_ITEMS = 1000
 """Monitored items of one session."""
 MAX_SERVER_ITEMS = 5000
+MAX_EVENT_ITEMS = 10
+"""Those of one session's items that are for events."""
+MAX_FILTER_OPERANDS = 300
+"""In the select clauses of an event filter, and again in its where clause."""
 MAX_QUEUE_SIZE = 1000
 MAX_QUEUED_VALUES = 10_000
 """The queues of one session's items share this, beyond the one place that each has."""

@@ -174,6 +174,12 @@ async def test_a_viewer_reads_but_neither_writes_nor_calls(lab):
         assert ua.AccessLevel.CurrentWrite not in await plant.node(DUTY).get_user_access_level()
         may_stop = await plant.node("Stop").read_attribute(ua.AttributeIds.UserExecutable)
         assert may_stop.Value.Value is False
+        conditions = plant.client.get_node(ua.ObjectIds.ConditionType)
+        acknowledge = ua.NodeId(ua.ObjectIds.AcknowledgeableConditionType_Acknowledge)
+        with pytest.raises(errors.BadUserAccessDenied):
+            await plant.node("Conditions.Trip").call_method(acknowledge, b"", ua.LocalizedText())
+        with pytest.raises(errors.BadSubscriptionIdInvalid):  # so a viewer may refresh its own
+            await conditions.call_method(ua.NodeId(ua.ObjectIds.ConditionType_ConditionRefresh), 0)
         with pytest.raises(errors.BadIdentityChangeNotSupported):
             await plant.client.activate_session("operator", PASSWORD)
     wait_for_message(lab.run, r"user 'viewer' at 127\.0\.0\.1:\d+ may not write")

@@ -262,7 +262,7 @@ async def test_an_item_that_cannot_work_is_refused(client):
         (value, ua.EventFilter(), "BadFilterNotAllowed"),
         (value, ua.AggregateFilter(), "BadMonitoredItemFilterUnsupported"),
         (value, band, "BadDeadbandFilterInvalid"),
-        (ua.ReadValueId(PLANT, Attributes.EventNotifier), ua.EventFilter(), "BadNotReadable"),
+        (ua.ReadValueId(ua.NodeId(85), Attributes.EventNotifier), None, "BadNotReadable"),
     ):
         assert (await monitor(client, subscription, target, rule)).StatusCode.name == code
 

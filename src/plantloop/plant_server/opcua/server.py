@@ -15,9 +15,11 @@ from plantloop.plant_server.history_source import HistorySource
 from plantloop.plant_server.opcua.address_space import PlantAddressSpace
 from plantloop.plant_server.opcua.authentication import Authenticator
 from plantloop.plant_server.opcua.client_log import ClientLog
+from plantloop.plant_server.opcua.conditions import PlantConditions
 from plantloop.plant_server.opcua.history import HistoryService
 from plantloop.plant_server.opcua.methods import plant_methods
 from plantloop.plant_server.opcua.services import PlantServices
+from plantloop.plant_server.opcua.stack.events import UaEvent
 from plantloop.plant_server.opcua.stack.listener import TcpListener
 from plantloop.plant_server.opcua.stack.server_variables import server_variables
 from plantloop.plant_server.opcua.stack.sessions import SessionTable
@@ -88,8 +90,16 @@ class PlantServer:
         space = PlantAddressSpace(server, engine, timestamp)
         self._scan_loop = ScanLoop(engine, space.refresh)
         self._watch = partial(hardware_manager.watch, engine, self._scan_loop)
+        loop = asyncio.get_running_loop()
+
+        def report(event: UaEvent) -> None:
+            # Clients' filters run later, so that none can delay or disturb a trip.
+            loop.call_soon(self._sessions.report_event, event)
+
+        conditions = self._sessions.conditions = PlantConditions(engine, self._namespace, report)
+        nodes = self._internal.aspace
         services = PlantServices(
-            engine, self._scan_loop, self._namespace, space.writable, methods, self._internal.aspace
+            engine, self._scan_loop, self._namespace, space.writable, methods, nodes, conditions
         )
         self._sessions.services = services
         self._sessions.client_log = ClientLog(engine.process, self._scan_loop.wake)
@@ -100,6 +110,7 @@ class PlantServer:
             *status_nodes(engine, hardware_manager, scenario, lambda: services.refusal),
         ]
         await space.build(self._namespace, variables, methods)
+        await conditions.add_notifier(server)
 
         server.set_endpoint(str(endpoint))
         address = endpoint.bind_address()

@@ -1,7 +1,8 @@
 """Checks clients' writes and method calls, and turns the engine's refusals into status codes."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from asyncua import ua
 from asyncua.server.address_space import AddressSpace
@@ -11,8 +12,10 @@ from plantloop.plant_server.engine import errors
 from plantloop.plant_server.engine.engine import Engine
 from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.operator_commands import MAX_NOTE_CHARACTERS, OperatorCommands
+from plantloop.plant_server.opcua.conditions import PlantConditions
 from plantloop.plant_server.opcua.exchange import ExchangeService
 from plantloop.plant_server.opcua.methods import PlantMethod
+from plantloop.plant_server.opcua.stack.attributes import ACKNOWLEDGE
 from plantloop.plant_server.opcua.status_codes import status
 from plantloop.plant_server.scan_loop import ScanLoop, now
 from plantloop.protocol import exchange, node_ids
@@ -46,6 +49,7 @@ class PlantServices:
         writable: Mapping[ua.NodeId, str],
         methods: Mapping[str, PlantMethod],
         nodes: AddressSpace,
+        conditions: PlantConditions,
     ) -> None:
         self.refusal = ""
         self._engine = engine
@@ -53,6 +57,7 @@ class PlantServices:
         self._scan_loop = scan_loop
         self._writable = writable
         self._nodes = nodes
+        self._conditions = conditions
         self._exchange = ExchangeService(engine, scan_loop)
         self._plant = node_ids.node_id(node_ids.PLANT, namespace)
         self._exchange_method = node_ids.node_id(node_ids.EXCHANGE, namespace)
@@ -67,6 +72,10 @@ class PlantServices:
     async def call(self, request: ua.CallMethodRequest, caller: Caller) -> ua.CallMethodResult:
         """Serve one method call."""
         arguments = request.InputArguments or []
+        if request.MethodId == ACKNOWLEDGE:
+            result = self._acknowledge(request.ObjectId, arguments, caller)
+            await self._scan_loop.settle()
+            return result
         is_exchange = request.MethodId == self._exchange_method
         method = None if is_exchange else self._methods.get(request.MethodId)
         if request.ObjectId != self._plant or (method is None and not is_exchange):
@@ -109,6 +118,20 @@ class PlantServices:
             return _Codes.BadNodeIdUnknown
         methods = (each.NodeId for each in node.references if each.NodeClass == ua.NodeClass.Method)
         return _Codes.BadNotExecutable if request.MethodId in methods else _Codes.BadMethodInvalid
+
+    def _acknowledge(
+        self, condition: ua.NodeId, arguments: list[ua.Variant], caller: Caller
+    ) -> ua.CallMethodResult:
+        values = [each.Value for each in arguments]
+        if (refusal := arguments_refusal(values, [bytes, ua.LocalizedText | None])) is not None:
+            return refusal
+        event_id, comment = values
+        text = (comment and comment.Text) or ""
+        try:
+            code = self._conditions.acknowledge(condition, event_id, text, caller)
+        except errors.RefusedError as error:
+            code = self._refuse(error)
+        return ua.CallMethodResult(status(code))
 
     async def _call_exchange(self, argument: ua.Variant, caller: Caller) -> ua.CallMethodResult:
         try:
@@ -160,6 +183,17 @@ class PlantServices:
         except errors.RefusedError as refusal:
             return self._refuse(refusal)
         return _Codes.Good
+
+
+def arguments_refusal(values: Sequence[object], kinds: Sequence[Any]) -> ua.CallMethodResult | None:
+    """Return the result that refuses a call's arguments, unless they are of these classes."""
+    if len(values) != len(kinds):
+        too_many = len(values) > len(kinds)
+        return _refusal(_Codes.BadTooManyArguments if too_many else _Codes.BadArgumentsMissing)
+    if all(fits := list(map(isinstance, values, kinds))):
+        return None
+    codes = [status(_Codes.Good if each else _Codes.BadTypeMismatch) for each in fits]
+    return ua.CallMethodResult(status(_Codes.BadInvalidArgument), codes)
 
 
 def _number(variant: ua.Variant | None) -> float | None:

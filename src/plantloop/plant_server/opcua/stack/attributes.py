@@ -21,6 +21,13 @@ _DIMENSION = re.compile(r"([0-9]{1,10})(?::([0-9]{1,10}))?")
 _MAX_RANGE_CHARACTERS = 100
 _HAS_MODELLING_RULE = ua.NodeId(ua.Int32(ua.ObjectIds.HasModellingRule))
 
+ACKNOWLEDGE = ua.NodeId(ua.Int32(ua.ObjectIds.AcknowledgeableConditionType_Acknowledge))
+REFRESH_ARGUMENTS = {
+    ua.NodeId(ua.Int32(ua.ObjectIds.ConditionType_ConditionRefresh)): 1,
+    ua.NodeId(ua.Int32(ua.ObjectIds.ConditionType_ConditionRefresh2)): 2,
+}
+"""The number of arguments of each of the standard's two methods for a refresh of conditions."""
+
 
 def read(nodes: AddressSpace, request: ua.ReadParameters, role: UserRole) -> list[ua.DataValue]:
     """Answer a Read without yielding to the event loop, so that it cannot mix two samples."""
@@ -72,10 +79,10 @@ def read_attribute(nodes: AddressSpace, item: ua.ReadValueId, role: UserRole) ->
     if attribute == _Attributes.Value:
         if content is None and is_standard and _is_instance(nodes[node]):
             return ua.DataValue(StatusCode=status(_Codes.BadNotReadable))
-    elif attribute in (_Attributes.Executable, _Attributes.UserExecutable) and is_standard:
-        return ua.DataValue(ua.Variant(False))
-    elif attribute == _Attributes.UserExecutable:
-        return ua.DataValue(ua.Variant(role.includes(role_to_call(node))))
+    elif attribute in (_Attributes.Executable, _Attributes.UserExecutable):
+        is_served = not is_standard or node == ACKNOWLEDGE or node in REFRESH_ARGUMENTS
+        is_allowed = attribute == _Attributes.Executable or role.includes(role_to_call(node))
+        return ua.DataValue(ua.Variant(is_served and is_allowed))
     elif attribute == _Attributes.UserAccessLevel and (is_standard or role is UserRole.VIEWER):
         return ua.DataValue(ua.Variant(content & ~_WRITE_BIT, ua.VariantType.Byte))
     return value
@@ -83,6 +90,8 @@ def read_attribute(nodes: AddressSpace, item: ua.ReadValueId, role: UserRole) ->
 
 def role_to_call(method: ua.NodeId) -> UserRole:
     """Return the role that a method needs."""
+    if method in REFRESH_ARGUMENTS:
+        return UserRole.VIEWER
     return UserRole.CONTROLLER if method.Identifier == node_ids.EXCHANGE else UserRole.OPERATOR
 
 

@@ -1,14 +1,19 @@
 """One session's services for monitored items, within their limits (OPC UA part 4, 5.12)."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 
 from plantloop.plant_server.opcua.stack import attributes
-from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem, filter_problem
+from plantloop.plant_server.opcua.stack.events import UaEvent, server_event
+from plantloop.plant_server.opcua.stack.monitored_items import (
+    EventItem,
+    MonitoredItem,
+    filter_problem,
+)
 from plantloop.plant_server.opcua.stack.publisher import SessionPublisher
 from plantloop.plant_server.opcua.stack.subscriptions import Subscription
 from plantloop.plant_server.opcua.status_codes import operations, status
@@ -41,6 +46,7 @@ class ItemServices:
         self._item_ids = itertools.count(1)
         # Each item's handle in the address space.
         self._handles: dict[MonitoredItem, int] = {}
+        self._event_items: dict[EventItem, Subscription] = {}
         self._spare_queue_size = limits.MAX_QUEUED_VALUES
 
     @property
@@ -60,13 +66,17 @@ class ItemServices:
         for asked in wanted:
             target = asked.ItemToMonitor
             problem = self._item_problem(target, asked.RequestedParameters.Filter)
-            if self.item_count >= max_items:
+            is_for_events = target.AttributeId == ua.AttributeIds.EventNotifier
+            is_full = is_for_events and len(self._event_items) >= limits.MAX_EVENT_ITEMS
+            if is_full or self.item_count >= max_items:
                 problem = status(_Codes.BadTooManyMonitoredItems)
             if problem is not None:
                 results.append(ua.MonitoredItemCreateResult(problem))
                 continue
             identity = ua.IntegerId(next(self._item_ids))
-            item = MonitoredItem(target)
+            item = EventItem(target) if is_for_events else MonitoredItem(target)
+            if isinstance(item, EventItem):
+                self._event_items[item] = subscription
             subscription.items[identity] = item
             revised = self._configure(
                 subscription, item, asked.RequestedParameters, request.TimestampsToReturn
@@ -128,6 +138,31 @@ class ItemServices:
                 self._set_mode(subscription, item, ua.MonitoringMode.Disabled)
                 self._set_mode(subscription, item, ua.MonitoringMode.Reporting)
 
+    def report_event(self, event: UaEvent) -> None:
+        """Offer an event to every item for events. All notifiers of this server have all events."""
+        for item, subscription in self._event_items.items():
+            subscription.on_event(item, event, now(), is_filtered=True)
+            self.publisher.schedule(subscription)
+
+    def refresh_conditions(
+        self, retained: Sequence[UaEvent], subscription_id: int, item_id: int | None = None
+    ) -> int:
+        """Serve ConditionRefresh, or for one item ConditionRefresh2, and return the status code."""
+        if (subscription := self.publisher.subscriptions.get(subscription_id)) is None:
+            return _Codes.BadSubscriptionIdInvalid
+        named = (item for key, item in subscription.items.items() if item_id in (None, key))
+        if not (items := [item for item in named if isinstance(item, EventItem)]):
+            return _Codes.BadNothingToDo if item_id is None else _Codes.BadMonitoredItemIdInvalid
+        ids = ua.ObjectIds
+        start = server_event("the refresh begins", ids.RefreshStartEventType, ids.SystemEventType)
+        end = server_event("the refresh has ended", ids.RefreshEndEventType, ids.SystemEventType)
+        for item in items:
+            for event in (start, *retained, end):
+                is_filtered = event is not start and event is not end
+                subscription.on_event(item, event, now(), is_filtered)
+        self.publisher.schedule(subscription)
+        return _Codes.Good
+
     def _item_problem(self, target: ua.ReadValueId, rule: object) -> ua.StatusCode | None:
         if (problem := attributes.item_problem(self._nodes, target)) is not None:
             return problem
@@ -152,9 +187,8 @@ class ItemServices:
     def _set_mode(
         self, subscription: Subscription, item: MonitoredItem, mode: ua.MonitoringMode
     ) -> None:
-        # An item for events has no value, and this server raises no events.
-        is_for_events = item.target.AttributeId == ua.AttributeIds.EventNotifier
-        subscription.set_mode(item, mode, None if is_for_events else self._read(item.target), now())
+        value = None if isinstance(item, EventItem) else self._read(item.target)
+        subscription.set_mode(item, mode, value, now())
         self.publisher.schedule(subscription)
 
     async def _on_change(
@@ -166,6 +200,8 @@ class ItemServices:
     def _detach(self, subscription: Subscription, item: MonitoredItem) -> None:
         subscription.set_mode(item, ua.MonitoringMode.Disabled, None, now())
         self._nodes.delete_datachange_callback(self._handles.pop(item))
+        if isinstance(item, EventItem):
+            del self._event_items[item]
         self._spare_queue_size += item.queue_size - 1
 
     def _release(self, subscription: Subscription) -> None:

@@ -3,12 +3,14 @@
 import math
 from collections import deque
 from dataclasses import replace
+from typing import Any
 
 from asyncua import ua
 
 # What is decoded is of this class, not of its subclass ua.DataChangeFilter.
 from asyncua.ua.uaprotocol_auto import DataChangeFilter
 
+from plantloop.plant_server.opcua.stack import events
 from plantloop.plant_server.opcua.stack.attributes import select_range, select_timestamps
 from plantloop.plant_server.opcua.status_codes import status
 from plantloop.protocol import limits
@@ -31,7 +33,7 @@ class MonitoredItem:
         self.mode = ua.MonitoringMode.Disabled
         self.sampling_interval = 0.0
         self.queue_size = 1
-        self.queue: deque[ua.DataValue] = deque()
+        self.queue: deque[Any] = deque()
         self._last_queued: ua.DataValue | None = None
 
     def configure(
@@ -72,7 +74,7 @@ class MonitoredItem:
         self.queue.append(self._last_queued)
         self._discard_excess()
 
-    def next_notification(self) -> ua.MonitoredItemNotification:
+    def next_notification(self) -> ua.MonitoredItemNotification | ua.EventFieldList:
         """Return the oldest value as it is published, and leave it in the queue."""
         value = select_timestamps(self.queue[0], self.target, self._timestamps)
         return ua.MonitoredItemNotification(self._asked.ClientHandle, value)
@@ -88,13 +90,64 @@ class MonitoredItem:
                 queue[place] = replace(queue[place], StatusCode=status(code | _OVERFLOW))
 
 
+class EventItem(MonitoredItem):
+    """An item on a notifier, whose queue holds events."""
+
+    def __init__(self, target: ua.ReadValueId) -> None:
+        super().__init__(target)
+        self._overflow: events.UaEvent | None = None
+
+    def configure(
+        self,
+        asked: ua.MonitoringParameters,
+        timestamps: ua.TimestampsToReturn,
+        publishing_interval: float,
+        spare_size: int,
+    ) -> None:
+        # For events, the sizes 0 and 1 leave the choice to the server.
+        size = asked.QueueSize if asked.QueueSize > 1 else ua.Counter(limits.MAX_QUEUE_SIZE)
+        revised = replace(asked, QueueSize=size, SamplingInterval=ua.Duration(0))
+        self._rule = asked.Filter if isinstance(asked.Filter, ua.EventFilter) else ua.EventFilter()
+        super().configure(revised, timestamps, publishing_interval, spare_size)
+
+    def offer(self, event: events.UaEvent, is_filtered: bool = True) -> bool:
+        """Queue an event unless the mode or the filter forbids it, and return whether it was."""
+        if self.mode == ua.MonitoringMode.Disabled:
+            return False
+        if is_filtered and not events.passes_where_clause(event, self._rule):
+            return False
+        self.queue.append(event)
+        self._discard_excess()
+        return True
+
+    def next_notification(self) -> ua.EventFieldList:
+        clauses = self._rule.SelectClauses or ()
+        fields = [events.select_field(self.queue[0], each) for each in clauses]
+        return ua.EventFieldList(self._asked.ClientHandle, fields)
+
+    def _discard_excess(self) -> None:
+        """Shorten the queue. An event that tells of the loss has a place beyond its size."""
+        if len(self.queue) <= self.queue_size:
+            return
+        kept = [each for each in self.queue if each is not self._overflow]
+        if len(kept) <= self.queue_size:
+            return
+        kind = ua.ObjectIds.EventQueueOverflowEventType
+        self._overflow = events.server_event("events were lost, as their queue was full", kind)
+        if self._asked.DiscardOldest:
+            self.queue = deque([self._overflow, *kept[-self.queue_size :]])
+        else:
+            self.queue = deque([*kept[: self.queue_size - 1], kept[-1], self._overflow])
+
+
 def filter_problem(rule: object, target: ua.ReadValueId) -> ua.StatusCode | None:
     """Return the status that refuses a filter on this attribute, or None if it is valid."""
     if rule is None or (isinstance(rule, ua.ExtensionObject) and rule.TypeId.is_null()):
         return None
     if isinstance(rule, ua.EventFilter):
-        is_allowed = target.AttributeId == ua.AttributeIds.EventNotifier
-        return None if is_allowed else status(_Codes.BadFilterNotAllowed)
+        if target.AttributeId != ua.AttributeIds.EventNotifier:
+            return status(_Codes.BadFilterNotAllowed)
+        return None if (code := events.event_filter_problem(rule)) is None else status(code)
     if not isinstance(rule, DataChangeFilter):
         return status(_Codes.BadMonitoredItemFilterUnsupported)
     if target.AttributeId != ua.AttributeIds.Value:

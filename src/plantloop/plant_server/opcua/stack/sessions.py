@@ -13,10 +13,12 @@ from cryptography import x509
 from plantloop.plant_server.opcua import authentication
 from plantloop.plant_server.opcua.authentication import ClientRejectedError, VerifiedLogin
 from plantloop.plant_server.opcua.client_log import ClientLog
+from plantloop.plant_server.opcua.conditions import PlantConditions
 from plantloop.plant_server.opcua.history import HistoryService
-from plantloop.plant_server.opcua.services import PlantServices
+from plantloop.plant_server.opcua.services import PlantServices, arguments_refusal
 from plantloop.plant_server.opcua.stack import attributes
 from plantloop.plant_server.opcua.stack.browse import NodeBrowser
+from plantloop.plant_server.opcua.stack.events import UaEvent, standard_id
 from plantloop.plant_server.opcua.stack.item_services import ItemServices
 from plantloop.plant_server.opcua.status_codes import operations, status
 from plantloop.plant_server.scan_loop import now
@@ -60,6 +62,7 @@ class SessionTable:
     """
 
     services: PlantServices
+    conditions: PlantConditions
     history: HistoryService
     client_log: ClientLog
 
@@ -79,6 +82,11 @@ class SessionTable:
             if room >= wanted or not self.detached:
                 return room
             next(iter(self.detached)).discard()
+
+    def report_event(self, event: UaEvent) -> None:
+        """Offer an event to every session, also to those that wait for their clients."""
+        for session in self.sessions.values():
+            session.items.report_event(event)
 
     def count_second(self) -> None:
         """Age every session's subscriptions, and end the detached sessions whose time is up."""
@@ -199,7 +207,9 @@ class ClientSession:
                 await asyncio.sleep(0)
             needed = attributes.role_to_call(method.MethodId)
             action = "call a method" if needed is UserRole.OPERATOR else "attach as a controller"
-            if self._may(needed, action):
+            if method.MethodId in attributes.REFRESH_ARGUMENTS:
+                results.append(self._refresh_conditions(method))
+            elif self._may(needed, action):
                 results.append(await self.table.services.call(method, self))
             else:
                 results.append(ua.CallMethodResult(status(_Codes.BadUserAccessDenied)))
@@ -233,6 +243,16 @@ class ClientSession:
         self.table.clients.discard(self)
         self.table.detached.pop(self, None)
         self.publisher.close()
+
+    def _refresh_conditions(self, request: ua.CallMethodRequest) -> ua.CallMethodResult:
+        if request.ObjectId != standard_id(ua.ObjectIds.ConditionType):
+            return ua.CallMethodResult(status(_Codes.BadMethodInvalid))
+        values = [each.Value for each in request.InputArguments or ()]
+        wanted = [int] * attributes.REFRESH_ARGUMENTS[request.MethodId]
+        if (refusal := arguments_refusal(values, wanted)) is not None:
+            return refusal
+        code = self.items.refresh_conditions(self.table.conditions.retained, *values)
+        return ua.CallMethodResult(status(code))
 
     async def _authenticate(self, identity: Any, channel: SessionChannel) -> VerifiedLogin | None:
         if (authenticator := self.table.authenticator) is None:

@@ -9,10 +9,12 @@ import math
 from asyncua import ua
 from asyncua.ua.ua_binary import struct_to_binary
 
-from plantloop.plant_server.opcua.stack.monitored_items import MonitoredItem
+from plantloop.plant_server.opcua.stack.events import UaEvent, standard_id
+from plantloop.plant_server.opcua.stack.monitored_items import EventItem, MonitoredItem
 from plantloop.protocol import limits
 
-_DATA_CHANGE = ua.NodeId(ua.Int32(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary))
+_DATA_CHANGE = standard_id(ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary)
+_EVENT_LIST = standard_id(ua.ObjectIds.EventNotificationList_Encoding_DefaultBinary)
 _MAX_SEQUENCE_NUMBER = 2**32 - 1
 # Seconds. A sample that is due at the end of a publishing cycle belongs to that cycle.
 _ROUNDING = 1e-6
@@ -86,6 +88,11 @@ class Subscription:
         self._unsampled[item] = (due, value)
         self.sample_at = min(self.sample_at, due)
 
+    def on_event(self, item: EventItem, event: UaEvent, now: float, is_filtered: bool) -> None:
+        """Offer an event to one of its items."""
+        if item.offer(event, is_filtered):
+            self._mark_reportable(item, now)
+
     def sample(self, now: float) -> None:
         """Queue the changes whose sampling interval has ended."""
         if now < self.sample_at:
@@ -125,21 +132,26 @@ class Subscription:
         if not self.has_notifications:
             return message, 0
         self.sequence_number = self.sequence_number % _MAX_SEQUENCE_NUMBER + 1
-        parts = self._take_notifications(max_bytes)
-        # The array of notifications, then an empty one of diagnostics.
-        body = len(parts).to_bytes(4, "little") + b"".join(parts) + bytes(4)
-        message.NotificationData = [ua.ExtensionObject(_DATA_CHANGE, ua.ByteString(body))]
-        return message, len(body)
+        taken = self._take_notifications(max_bytes)
+        size = 0
+        # Each is an array of notifications. Data changes then have an empty one of diagnostics.
+        for kind, are_events, end in ((_DATA_CHANGE, False, bytes(4)), (_EVENT_LIST, True, b"")):
+            if parts := [part for is_event, part in taken if is_event == are_events]:
+                body = len(parts).to_bytes(4, "little") + b"".join(parts) + end
+                message.NotificationData.append(ua.ExtensionObject(kind, ua.ByteString(body)))
+                size += len(body)
+        return message, size
 
-    def _take_notifications(self, max_bytes: int) -> list[bytes]:
-        parts: list[bytes] = []
+    def _take_notifications(self, max_bytes: int) -> list[tuple[bool, bytes]]:
+        """Take the oldest notifications, encoded, each with whether it is an event."""
+        parts: list[tuple[bool, bytes]] = []
         for item in list(self._reportable):
             while item.queue:
                 part = struct_to_binary(item.next_notification())
                 max_bytes -= len(part)
                 if parts and (max_bytes < 0 or len(parts) >= self._max_notifications):
                     return parts
-                parts.append(part)
+                parts.append((isinstance(item, EventItem), part))
                 item.queue.popleft()
             del self._reportable[item]
         return parts
