@@ -55,6 +55,7 @@ NODES = {tag: f"ns=2;s={tag}" for tag in SOUND["plant"]["signals"]}
 PLC = {
     "plant.source": "opcua",
     "opcua": {"endpoint": "opc.tcp://127.0.0.1:4841", "nodes": NODES, "heartbeat": "ns=2;s=Beat"},
+    "opcua.liveness": "ns=2;s=Scans",
 }
 CASCADE = {
     "setpoints.wanted": {"unit": "l/min", "range": [0, 10], "initial": 1},
@@ -163,6 +164,15 @@ def test_a_sound_set_up_gets_no_warning(changes):
         ({"safety.runaway": []}, "no runaway guard", "if heater heats"),
         ({"safety.runaway": [], "controllers": []}, "no runaway guard", "sensor of bath"),
         ({"controllers": [LOOP | {"actuator": "pump"}]}, "no runaway guard", "if pump heats"),
+        (
+            {
+                "computed.smooth": {"expression": "bath", "filter": 5},
+                "controllers": [LOOP | {"measurement": "smooth", "setpoint": "bath"}],
+                "safety.runaway": [],
+            },
+            "no runaway guard",
+            "sensor of bath",
+        ),
         (CASCADE, "no runaway guard", "if pump heats"),
         ({"clock.duration": 50}, "runaway guard cannot act", "outlasts clock.duration"),
         (
@@ -186,6 +196,7 @@ def test_a_sound_set_up_gets_no_warning(changes):
             "cannot be checked",
         ),
         (PLC | {"opcua.heartbeat": None}, "no watchdog", "opcua.heartbeat"),
+        (PLC | {"opcua.liveness": None}, "no liveness", "opcua.liveness"),
         (
             {"rig.modules.0.profile": "i-7018", "rig.modules.0.channels.flow.range": "type-t"},
             "open wire unseen",
@@ -214,6 +225,8 @@ def test_times_on_a_plc_are_those_worked_out_by_hand():
     assert seconds("stuck sensor", PLC) == 3 + 2 + 60 + 4
     assert seconds("lost law", PLC) == 4 * 2 + 4
     assert seconds("silent client", PLC) == 30 + 0.25 + 4
+    assert seconds("stopped PLC", PLC) == 3 + 3 + 3 + 4
+    assert seconds("stopped PLC", PLC | {"opcua.liveness": None}) == math.inf
     assert seconds("dead line", PLC) is None
 
 

@@ -84,6 +84,7 @@ class SafetyData:
         feeds_stop: From a standstill of the control loop to the last feed.
         give_up: From an output module's failure to the last feed, and to the last safe value that
             is sent regardless. None if the driver sends none.
+        stop: From a stop of the PLC's program to the alarm. None if there is no program.
         gaps: The failures that the devices cannot see or act on: a kind, a message, and whether the
             driver also logs it.
     """
@@ -96,6 +97,7 @@ class SafetyData:
     last_feed: float = 0.0
     feeds_stop: float = 0.0
     give_up: float | None = None
+    stop: float | None = None
     gaps: Sequence[tuple[str, str, bool]] = ()
 
 
@@ -128,7 +130,7 @@ def rig_safety_data(table: RigTable, signals: Sequence[Signal], period: float) -
     give_up = noticed + timing.output_tolerance + len(outputs) * write
     stale = read + timing.stall
     feeds_stop = HEARTBEAT_TIMEOUT + cycle
-    return SafetyData(outputs, sensors, read, stale, write, cycle, feeds_stop, give_up, gaps)
+    return SafetyData(outputs, sensors, read, stale, write, cycle, feeds_stop, give_up, gaps=gaps)
 
 
 def plc_safety_data(table: OpcuaTable, signals: Sequence[Signal], period: float) -> SafetyData:
@@ -153,14 +155,16 @@ def plc_safety_data(table: OpcuaTable, signals: Sequence[Signal], period: float)
             "the network fails. The plant needs an independent cut-out"
         )
         gaps.append(("no watchdog", message, True))
-    if getattr(table, "liveness", "") is None:
+    if table.liveness is None:
         message = (
             "a PLC whose program has stopped looks healthy, and its frozen readings pass no trip; "
             "give opcua.liveness a node that the program keeps changing"
         )
         gaps.append(("no liveness", message, False))
     max_age = PlcImage(wired, table.timeout, period, deque(), lambda: None).max_age
-    return SafetyData(outputs, sensors, max_age, max_age, 2 * table.timeout, gaps=gaps)
+    # One poll sees the node's last change, and another that its time is up.
+    stop = math.inf if table.liveness is None else 2 * max_age + table.liveness_timeout
+    return SafetyData(outputs, sensors, max_age, max_age, 2 * table.timeout, stop=stop, gaps=gaps)
 
 
 def _module_watchdog(module: layout.IoModule, timing: LineTiming) -> DeviceWatchdog | None:

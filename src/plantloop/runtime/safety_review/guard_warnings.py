@@ -129,7 +129,8 @@ def _heaters(plant: ProtectedPlant) -> Iterator[tuple[str, str]]:
     for tag in plant.driver.outputs:
         is_power = _measures(plan.writable[tag], "power")
         controllers = plant.controllers_of(tag)
-        sensors = [sensor for each in controllers for sensor in each.wiring.measurements]
+        read = [sensor for each in controllers for sensor in each.wiring.measurements]
+        sensors = plant_tags(plan, read)
         if not controllers and is_power:
             sensors = list(plant.driver.sensors)
         owners = [each.name for each in controllers if tag in each.wiring.writes]

@@ -42,6 +42,7 @@ def times_to_safe(plant: ProtectedPlant, tag: str) -> dict[str, TimeToSafe]:
         "stuck output": _never("only a cut-out can act"),
         "refused write": _watchdog(plant, tag, driver.give_up or 0.0),
         "lost replies": _lost_replies(plant, tag),
+        "stopped PLC": _stopped_plc(plant),
         "dead line": _watchdog(plant, tag, driver.last_feed),
         "dead server": _server(plant, tag, is_frozen=False),
         "frozen server": _server(plant, tag, is_frozen=True),
@@ -151,6 +152,14 @@ def _lost_replies(plant: ProtectedPlant, tag: str) -> TimeToSafe | None:
     if plant.driver.outputs[tag].watchdog is not None:
         return _watchdog(plant, tag, give_up)
     return TimeToSafe(give_up, "the driver sends the safe value regardless")
+
+
+def _stopped_plc(plant: ProtectedPlant) -> TimeToSafe | None:
+    if (stop := plant.driver.stop) is None:
+        return None
+    if math.isinf(stop):
+        return _never("no opcua.liveness")
+    return TimeToSafe(stop + plant.driver.write, "opcua.liveness; the node gets the safe value")
 
 
 def _server(plant: ProtectedPlant, tag: str, is_frozen: bool) -> TimeToSafe:
