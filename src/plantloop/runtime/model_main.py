@@ -5,12 +5,12 @@ The replies count the calls that are done, and carry the readings of each ``meas
 """
 
 import faulthandler
+import math
 import pickle
 import queue
-import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from plantloop.scenario.plants import read_plant
 from plantloop.scenario.schema import PlantTable
 from plantloop.scenario.validation import validate
 
-_REPORT_SECONDS = 0.1
+_REPORT_SECONDS = 0.5
 
 
 def main() -> None:
@@ -35,42 +35,47 @@ def main() -> None:
     messages: queue.Queue[Message | None] = queue.Queue(2)
     pipe.listen(messages.put, lambda: messages.put(None))
     try:
-        _serve(iter(messages.get, None), pipe.send)
+        _serve(messages, pipe.send)
     except (Exception, SystemExit) as error:
         has_diverged = isinstance(error, DivergenceError)
         problem = str(error) if has_diverged else describe(error)
         pipe.send(failed=problem, has_diverged=has_diverged, trace=traceback.format_exc())
 
 
-def _serve(messages: Iterator[Message], send: Callable[..., None]) -> None:
-    if (first := next(messages, None)) is None:
+def _serve(messages: "queue.Queue[Message | None]", send: Callable[..., None]) -> None:
+    if (first := messages.get()) is None:
         return
+    done = 0
+    reported_at = -math.inf
 
-    def limit_time() -> float:
-        # This timer needs no interpreter lock. On every system it ends a model that hangs in
-        # native code after its server has died.
-        faulthandler.dump_traceback_later(first["timeout"], exit=True, file=sys.stderr)
-        return time.monotonic()
+    def report_now_and_then() -> None:
+        nonlocal reported_at
+        if time.monotonic() - reported_at > _REPORT_SECONDS:
+            reported_at = time.monotonic()
+            send(done=done)
+            # This timer needs no interpreter lock. On every system it ends a model that hangs in
+            # native code after its server has died.
+            faulthandler.dump_traceback_later(first["timeout"], exit=True)
 
-    limit_time()
+    report_now_and_then()
     model = read_plant(validate(PlantTable, first["plant"], "plant"), first["folder"]).model
     assert model is not None
     tags = [signal.tag for signal in model.signals if signal.kind == "measurement"]
-    done = 0
-    faulthandler.cancel_dump_traceback_later()
-    for message in messages:
-        reported_at = limit_time()
+    while True:
+        report_now_and_then()
+        try:
+            if (message := messages.get(timeout=1)) is None:
+                return
+        except queue.Empty:
+            continue
+        result: Any = None
         for name, *arguments in pickle.loads(message["calls"]):
+            report_now_and_then()
             result = getattr(model, name)(*arguments)
             done += 1
-            if name == "measure":
-                send(done=done, readings={tag: _plain(result[tag]) for tag in tags})
-            elif time.monotonic() - reported_at > _REPORT_SECONDS:
-                send(done=done)
-                reported_at = limit_time()
-        if name != "measure":
-            send(done=done)
-        faulthandler.cancel_dump_traceback_later()
+        # A measure is always the last call of its message.
+        readings = {tag: _plain(result[tag]) for tag in tags} if name == "measure" else None
+        send(done=done, readings=readings)
 
 
 def _plain(reading: Any) -> float | BadQuality:

@@ -122,6 +122,8 @@ class ModelProcess(DetachedModel):
     def close(self) -> None:
         """End the process. One that keeps up may first free what it holds, as an FMU's files."""
         self._closed.set()
+        with self._changed:
+            self._send_calls()
         self._outbox.put(None)
         if self._child is not None:
             self._child.end(0 if self.is_behind else 2)
@@ -132,13 +134,16 @@ class ModelProcess(DetachedModel):
             if self.failure is not None:
                 return self._sent
             self._unsent.append((name, *arguments))
-            # A resumed run queues very many calls at once. In batches they take little memory.
-            is_backlog = self._sent - self._done > _MAX_CALLS_PER_MESSAGE and name != "measure"
-            if not is_backlog or len(self._unsent) >= _MAX_CALLS_PER_MESSAGE:
-                self._outbox.put({"calls": pickle.dumps(self._unsent)})
-                self._sent += len(self._unsent)
-                self._unsent = []
+            # One message a sample is fastest, and a resumed run's backlog is smallest in batches.
+            if name == "measure" or len(self._unsent) >= _MAX_CALLS_PER_MESSAGE:
+                self._send_calls()
             return self._sent + len(self._unsent)
+
+    def _send_calls(self) -> None:
+        if self._unsent:
+            self._outbox.put({"calls": pickle.dumps(self._unsent)})
+            self._sent += len(self._unsent)
+            self._unsent = []
 
     def _ask(self, timeout: float | None) -> bool:
         """Queue a ``measure``, and return whether the wait for it ended before the timeout."""
@@ -192,6 +197,7 @@ class ModelProcess(DetachedModel):
         while self.failure is None and not self._closed.wait(_WATCH_SECONDS):
             with self._changed:
                 self._check_pace()
+                self._send_calls()
             with suppress(psutil.Error):
                 if (size := psutil.Process(child.pid).memory_info().rss) > max_size:
                     self._fail(f"it has grown to {size / 1e6:.0f} MB of memory")

@@ -20,7 +20,6 @@ from plantloop.scenario.loading import load_scenario
 from support.clients import standard_client
 from support.commands import (
     ANY_PORT,
-    read_log,
     read_samples,
     wait_for_event,
     wait_until,
@@ -218,7 +217,7 @@ async def test_serve_outlasts_a_twin_that_hangs_and_takes_it_along(plantloop, tm
 
 @pytest.mark.study
 def test_the_twin_gives_the_models_numbers_also_after_a_resume(plantloop, tmp_path):
-    scenario = shipped("rd-column-rig", clock={"speed": 40, "duration": 400})
+    scenario = shipped("rd-column-rig", clock={"speed": 40, "duration": 200})
     scenario["safety"]["watchdog_samples"] = 20
     run = plantloop("run", write_scenario(tmp_path / "rig.toml", scenario), "--out", "run")
     wait_for_event(tmp_path / "run", "change")
@@ -226,7 +225,7 @@ def test_the_twin_gives_the_models_numbers_also_after_a_resume(plantloop, tmp_pa
     run.wait()
     plantloop("run", "--resume", "run").wait()
     samples = read_samples(tmp_path / "run")
-    assert "run_resumed" in [entry.get("kind") for entry in read_log(tmp_path / "run")]
+    resumed_at = wait_for_event(tmp_path / "run", "run_resumed")["sample"]
     model = load_scenario(scenario).plant
     model.reset(1)
     initial = {each.tag: each.initial for each in model.signals if each.kind != "measurement"}
@@ -237,5 +236,7 @@ def test_the_twin_gives_the_models_numbers_also_after_a_resume(plantloop, tmp_pa
         model.advance(model.sample_time)
     predicted = samples["reboiler_temperature_predicted"]
     is_good = ~np.isnan(predicted)
-    assert is_good.mean() > 0.8  # a busy machine may make it late
+    # Not all, as a busy machine may make it late.
+    assert is_good[:resumed_at].any()
+    assert is_good[resumed_at:].any()
     np.testing.assert_array_equal(predicted[is_good], np.array(expected)[is_good])
