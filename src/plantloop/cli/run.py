@@ -26,7 +26,13 @@ from plantloop.runtime.in_process import check_in_process, run_recorded
 from plantloop.runtime.notices.notifier import Notifier
 from plantloop.runtime.preflight import check_notify, check_start
 from plantloop.runtime.progress import RunProgress
-from plantloop.runtime.stop_signals import EXIT_FAILED, EXIT_STATUS, interrupt, on_stop_signals
+from plantloop.runtime.stop_signals import (
+    EXIT_FAILED,
+    EXIT_STATUS,
+    ignore_ctrl_c,
+    interrupt,
+    on_stop_signals,
+)
 from plantloop.runtime.supervisor import ANY_FREE_PORT, RunCallbacks, Supervisor
 from plantloop.scenario.loading import Scenario
 
@@ -81,11 +87,13 @@ def run(
 
         callbacks = RunCallbacks(listening, move, display.warn)
         supervisor = Supervisor(loaded, folder, log, callbacks, sends_notices=True)
-        # No Ctrl-C, however late, may keep the fate of the hardware out of the folder's files.
+        # Neither a signal nor a blocked terminal may keep the state of a dead server's hardware out
+        # of the summary and the report.
         with on_stop_signals(lambda _: None):
             outcome = supervisor.run(endpoint)
             is_derived = supervisor.derived
             if supervisor.watch.outcome is not None and loaded.hardware.is_usable:
+                ignore_ctrl_c()
                 with suppress(InputError, OSError):
                     is_derived = bool(folder.derive())
     _report_and_exit(folder, outcome, is_derived)

@@ -28,6 +28,9 @@ class ChildProcess:
         module: The module that the child runs.
         environment: Variables that replace this process's own.
         pickled: Whether messages are pickles, not JSON. The child's ParentPipe must agree.
+
+    Attributes:
+        was_killed: Whether ``end`` had to kill it.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class ChildProcess:
             self._printer = threading.Thread(target=self._print, args=[on_output], daemon=True)
             self._printer.start()
         self.pid = self._process.pid
+        self.was_killed = False
         self._input = cast(IO[bytes], self._process.stdin)
         self._pickled = pickled
         threading.Thread(target=self._receive, args=[on_message], daemon=True).start()
@@ -89,6 +93,7 @@ class ChildProcess:
         """Wait ``timeout`` seconds for the child to exit, and then kill it."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(timeout)
+        self.was_killed |= self.is_running
         self._process.kill()
         self._process.wait()
         self.ask_to_stop()

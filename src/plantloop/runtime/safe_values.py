@@ -39,7 +39,7 @@ class SafeValueReport(NamedTuple):
             if (problem := self.problems.get(output.tag)) is None:
                 lines.append(f"{output.tag} is confirmed at its safe value, {value}")
             else:
-                lines.append(f"{output.tag} may not be safe, at {value}: {problem}")
+                lines.append(f"{output.tag} is not confirmed at its safe value, {value}: {problem}")
         return lines
 
 

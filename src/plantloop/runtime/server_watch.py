@@ -86,7 +86,7 @@ class ServerWatch:
         forward: Gets the server's messages.
 
     Attributes:
-        stop_asked: Whether the server has been asked to stop, so that a kill is no surprise.
+        stop_asked: Whether the server has been asked to stop.
         hung: Whether it was killed for its silence.
         outcome: The run's outcome, if the server ended without reporting one.
     """
@@ -177,6 +177,8 @@ class ServerWatch:
             reasons = [told, *reasons] if report.problems else [*reasons, told]
         elif is_in_use:
             reasons.append("the virtual rig ended with it")
+        elif writer is not None:
+            reasons.append("it did not have the hardware open, so that was left alone")
         is_failure = is_in_use or not self.stop_asked
         outcome = RunOutcome("failed" if is_failure else "interrupted", "; ".join(reasons))
         self._finish(outcome)
@@ -185,7 +187,7 @@ class ServerWatch:
     def _cause(self, server: ChildProcess) -> str:
         if self.hung or server.status is None:
             return f"the plant server was silent for {self._monitor.timeout:g} s, and was killed"
-        if self.stop_asked:
+        if server.was_killed:
             return "the plant server had to be killed"
         return f"the plant server ended unexpectedly, with {describe_exit(server.status)}"
 

@@ -51,7 +51,13 @@ def on_stop_signals(action: Callable[[str], None], has_hardware: bool = False) -
         yield
     finally:
         for number, handler in previous.items():
-            signal.signal(number, handler)
+            if number != signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:
+                signal.signal(number, handler)
+
+
+def ignore_ctrl_c() -> None:
+    """Ignore Ctrl-C for the rest of the process, so that it cannot change the exit status."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def interrupt(signal_name: str) -> None:

@@ -122,6 +122,7 @@ def test_the_supervisor_makes_a_rig_safe_whatever_signals_come(
     wait_until(lambda: device.holding(0) == [0], "the heater to be off")
     for again in (signal.SIGINT, signal.SIGINT, signal.SIGTERM, signal.SIGTSTP):
         run.send_signal(again)
+    wait_until(lambda: run.send_signal(signal.SIGINT) or run.process.poll() is not None)
     assert run.wait() == 1
     folder = tmp_path / "run"
     summary = read_summary(folder)
@@ -164,6 +165,7 @@ async def test_after_a_swap_and_with_a_blocked_terminal(device, tmp_path):
             os.close(full)
 
 
+@pytest.mark.study
 def test_hardware_that_the_run_never_opened_is_left_alone(start, device, tmp_path):
     run = start(modbus_scenario(device.url, "model"))
     assert run.endpoint
@@ -216,7 +218,7 @@ def test_a_plc_is_made_safe_once_it_takes_a_session_again(start, plc, tmp_path):
     plc.cut()
     with plc.down():
         server.kill()
-        wait_until(lambda: "reboiler_duty may not be safe" in run.stderr)
+        wait_until(lambda: "check it now: reboiler_duty is not confirmed" in run.stderr)
     assert run.wait() == 1
     assert plc["Heater"] == 0
     assert last_events(tmp_path, 4) == ["server_failed", "unconfirmed", "left_safe", "finished"]
@@ -256,7 +258,7 @@ def test_rig_safe_fails_on_a_stuck_output(start, device):
     wait_until(lambda: "trying again" in command.stderr)
     command.send_signal(signal.SIGINT)
     assert command.wait() == 1
-    assert "reboiler_duty may not be safe, at 0 W: modbus at address 2 holds 4095" in command.stdout
+    assert "not confirmed at its safe value, 0 W: modbus at address 2 holds 4095" in command.stdout
 
 
 def test_an_output_that_refuses_does_not_keep_the_next_one_on(device, monkeypatch):
