@@ -11,6 +11,9 @@ from plantloop.core.expressions.expression import Expression, Side
 
 Priority = Literal["high", "low"]
 
+STEP_TIME = "step_time"
+"""The name under which expressions read the time in the present step."""
+
 
 @dataclass(frozen=True)
 class ComputedMeasurement:
@@ -90,8 +93,8 @@ class SequenceStep:
 
     @property
     def longest(self) -> float | None:
-        """The time after which it trips. A timed step overruns only while a controller is lost."""
-        return self.timeout or (None if self.duration is None else 2 * self.duration)
+        """The time by which it has ended or tripped, if there is one."""
+        return self.duration or self.timeout
 
 
 class ProtectionLimit(NamedTuple):

@@ -8,9 +8,9 @@ from plantloop.core.errors import ScenarioError
 from plantloop.core.expressions.expression import Expression, parse
 from plantloop.core.expressions.syntax import ExpressionError
 from plantloop.core.plan import Plan
-from plantloop.core.protection import ComputedMeasurement
+from plantloop.core.protection import STEP_TIME, ComputedMeasurement
 from plantloop.core.signals import Signal
-from plantloop.plant_server.engine.records import POSITION_COLUMNS, columns
+from plantloop.plant_server.engine.records import POSITION_COLUMNS, columns, twin_columns
 from plantloop.scenario.protection_schema import ComputedTable
 from plantloop.scenario.validation import reported_at
 
@@ -21,8 +21,12 @@ MAX_WINDOW_SAMPLES = 5_000_000
 class ExpressionReader:
     """Parses expressions over the columns of one plan, within the limits for a whole scenario."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, has_sequence: bool) -> None:
         self._names = dict.fromkeys((*(each.name for each in columns(plan)), *POSITION_COLUMNS))
+        self._without_twin = [c.name for c in twin_columns(plan) if c.name not in self._names]
+        self._names.update(dict.fromkeys(self._without_twin))
+        if has_sequence:
+            self._names[STEP_TIME] = None
         self._sample_time = plan.sample_time
         self._count = 0
         self._windows: dict[str, int] = {}
@@ -34,6 +38,10 @@ class ExpressionReader:
             raise ScenarioError(f"a scenario has at most {MAX_EXPRESSIONS:,} expressions", key)
         with reported_at(key, ExpressionError):
             expression = parse(text, self._names, self._sample_time, is_condition)
+        for name in expression.names:
+            # One that allows for a failed twin also runs with the twin switched off.
+            if name in self._without_twin and name not in expression.tested:
+                raise ScenarioError(f"reads {name}, which needs plant.twin = true", key)
         self._windows.update((each.label, each.periods) for each in expression.windows)
         if (total := sum(self._windows.values())) > MAX_WINDOW_SAMPLES:
             problem = f"with this one, the windows hold {total:,} samples"
@@ -49,8 +57,10 @@ def computed_signals(
     computed = []
     for tag, table in tables.items():
         key = f"computed.{tag}"
-        if tag in known or tag.lower() in POSITION_COLUMNS:
-            raise ScenarioError("there is a value of that name already; choose another", key)
+        stem, _, suffix = tag.rpartition("_")
+        is_derived = stem in known and suffix in ("setpoint", "true", "predicted", "residual")
+        if tag in known or is_derived or tag.lower() in POSITION_COLUMNS:
+            raise ScenarioError("is the name of another column; choose a new one", key)
         source = known.get(table.expression.strip())
         unit, limits = (source.unit, source.range) if source else ("", (-math.inf, math.inf))
         low, high = table.range or limits

@@ -233,7 +233,7 @@ def _resolve(file: ScenarioFile, folder: Path, origin: str) -> Scenario:
 
 def _with_expressions(plan: Plan, file: ScenarioFile) -> Plan:
     """Add all that reads the record's columns. The faults must be known, as they add some."""
-    reader = ExpressionReader(plan)
+    reader = ExpressionReader(plan, bool(file.sequence))
     changes = [
         change
         if event.when is None

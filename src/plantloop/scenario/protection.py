@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import permutations
 
 from plantloop.core import protection
 from plantloop.core.errors import ScenarioError, suggest
+from plantloop.core.expressions.expression import Expression
 from plantloop.core.plan import Plan, TripLimit
 from plantloop.core.signals import Kind
-from plantloop.scenario.conditions import ExpressionReader
+from plantloop.scenario.conditions import ExpressionReader, plant_tags
 from plantloop.scenario.protection_schema import (
     AlarmTable,
     InterlockTable,
@@ -52,6 +54,16 @@ def _check_names(names: Sequence[str], key: str) -> None:
         seen.add(name)
 
 
+def _guard_condition(text: str, key: str, reader: ExpressionReader) -> Expression:
+    when = reader.read(text, f"{key}.when")
+    for low, high in permutations(when.requirements, 2):
+        is_pair = (low.name, low.side, high.side) == (high.name, "above", "below")
+        if is_pair and low.value > high.value:
+            problem = f"{low.name} is never both above {low.value:g} and below {high.value:g}"
+            raise ScenarioError(f"can never hold: {problem}; join them with 'or'", f"{key}.when")
+    return when
+
+
 def _trip(
     table: TripTable, key: str, plan: Plan, reader: ExpressionReader
 ) -> TripLimit | protection.ConditionTrip:
@@ -66,7 +78,9 @@ def _trip(
         text = " or ".join(
             f"{tag} {sign} {limit:.15g}" for sign, limit in limits if limit is not None
         )
-    return protection.ConditionTrip(reader.read(text, f"{key}.when"), table.delay, table.name or "")
+    return protection.ConditionTrip(
+        _guard_condition(text, key, reader), table.delay, table.name or ""
+    )
 
 
 def _runaway(table: RunawayTable, key: str, plan: Plan) -> protection.RunawayGuard:
@@ -79,6 +93,11 @@ def _runaway(table: RunawayTable, key: str, plan: Plan) -> protection.RunawayGua
         guard = replace(guard, side="below", limit=table.below)
     elif table.above is not None:
         guard = replace(guard, limit=table.above)
+    elif table.change < 0 and (kind == "setpoint" or actuator.range[0] < 0):
+        problem = (
+            f"needs above or below, to say at which end {actuator.tag} lowers {table.measurement}"
+        )
+        raise ScenarioError(problem, key)
     elif math.isinf(actuator.range[1]):
         raise ScenarioError(f"is needed, as {actuator.tag} has no high limit", f"{key}.above")
     if guard.limit is not None and not actuator.admits(guard.limit):
@@ -92,7 +111,10 @@ def _interlock(
 ) -> protection.InterlockRule:
     for tag in table.actuators:
         find_signal(plan.signals, tag, ["actuator"], f"{key}.actuators")
-    when = reader.read(table.when, f"{key}.when")
+    when = _guard_condition(table.when, key, reader)
+    if own := [tag for tag in plant_tags(plan, when.names) if tag in table.actuators]:
+        problem = f"reads {own[0]}, which it holds, so it would release itself at the next sample"
+        raise ScenarioError(f"{problem}; leave {own[0]} out of the condition", f"{key}.when")
     return protection.InterlockRule(when, table.actuators, table.delay, table.name or "")
 
 

@@ -114,8 +114,11 @@ class StepTable(Settings):
 
     @model_validator(mode="after")
     def _check_form(self) -> Self:
-        if (self.until is None) == (self.duration is None):
+        if self.until is None and self.duration is None:
             raise ValueError("needs either a condition, until, or a duration")
+        if self.until is not None and self.duration is not None:
+            advice = "give a timeout, or use step_time in the condition"
+            raise ValueError(f"has both until and a duration; {advice}")
         if self.duration is not None and self.timeout is not None and self.timeout <= self.duration:
             raise ValueError("would always trip: its timeout must be longer than its duration")
         if both := [name for name in self.manual if name in self.automatic]:

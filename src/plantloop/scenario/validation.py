@@ -9,7 +9,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails, to_json
 
-from plantloop.core.errors import ScenarioError, describe, place_of, suggest
+from plantloop.core.errors import ScenarioError, describe, nearest, place_of, suggest
 from plantloop.core.law import Law
 from plantloop.core.plant import Plant
 from plantloop.core.settings import Settings
@@ -95,7 +95,13 @@ def validate(
             raise ScenarioError(_error_text(error), where) from None
         *path, name = error["loc"]
         valid = [*_keys_at(model, path), *(() if path else other_keys)]
-        raise ScenarioError(f"unknown key; {suggest(str(name), valid)}", where) from None
+        advice = suggest(str(name), valid)
+        if not key and nearest(str(name), valid) is None:
+            # As [[trips]] for [[safety.trips]], or [[safety.alarms]] for [[alarms]].
+            tables = [[], *([each] for each in model.model_fields)]
+            homes = [each for each in tables if name in _keys_at(model, each)]
+            advice = f"did you mean '{'.'.join([*homes[0], str(name)])}'?" if homes else advice
+        raise ScenarioError(f"unknown key; {advice}", where) from None
 
 
 def _validated(model: type[_Model], data: Any, context: dict[str, Any]) -> _Model:

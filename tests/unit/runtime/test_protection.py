@@ -1,11 +1,13 @@
 """Computed values, trips, runaway guards, interlocks, alarms and events on a condition."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from plantloop import Law, Wiring, simulate
 
-from support.protection import PI, dropout, events_of, run_bath, supply, times_of
+from support.protection import PI, StirredBath, bath, dropout, events_of, run_bath, supply, times_of
 
 RUNAWAY = {"measurement": "temperature", "actuator": "heater", "within": 30, "change": 1}
 NO_COOLANT = {"when": "coolant_flow < 0.5", "actuators": ["heater"]}
@@ -282,16 +284,111 @@ def test_manual_in_a_step_reaches_the_standby_that_has_taken_over():
     assert not result["heater"][50:].any()
 
 
-def test_a_timed_step_does_not_count_the_time_without_its_controller():
-    def cut(seconds):
-        fault = {"controller": "heat", "kind": "cut", "duration": seconds}
-        return run_bath(
-            None, sequence=[{"name": "hold", "duration": 50}], events=[{"at": 10, "fault": fault}]
-        )
+def test_a_lost_controller_trips_a_sequence():
+    cut = {"at": 10, "fault": {"controller": "heat", "kind": "cut"}}
+    result = run_bath(None, sequence=[{"name": "hold", "duration": 50}], events=[cut])
+    assert result.reason == "in step 'hold', controller 'heat' is lost"
+    assert result["time"][-1] < 16
+    assert result["stirrer"][-1] == 0
 
-    result = cut(20)
-    assert np.count_nonzero(result["heater"][:-1]) == 50
-    assert cut(None).reason == "step 'hold' timed out after 100 s: controller 'heat' is lost"
+
+def test_a_step_that_an_interlock_spoils_is_a_warning():
+    result = run_bath(
+        None,
+        sequence=[RECIPE[0]],
+        safety={"interlocks": [NO_COOLANT | {"actuators": ["stirrer", "heater"]}]},
+        events=supply((0, 0), (15, 1)),
+    )
+    (warning,) = events_of(result, "step_held")
+    assert warning.message.endswith(
+        "has had its 20 s, but an interlock held stirrer for 15 s of them"
+    )
+
+
+def test_a_condition_reads_the_time_in_its_step():
+    settle = {
+        "name": "settle",
+        "until": "step_time >= 30 and span(coolant_flow, 5) == 0",
+        "timeout": 99,
+    }
+    assert times_of(run_bath(None, sequence=[RECIPE[0], settle]), "sequence_finished") == [50]
+
+
+def test_a_condition_reads_the_set_point_in_force_although_its_sensor_is_late():
+    class LateBath(StirredBath):
+        signals = (replace(StirredBath.signals[0], delay=10), *StirredBath.signals[1:])
+
+    near = {"until": "abs(temperature - temperature_setpoint) < 1"}
+    tables = {"setpoints": {"temperature": 20}, "sequence": [RECIPE[0], RECIPE[1] | near]}
+    assert run_bath(None, plant={"model": LateBath}, **tables)["temperature"][-1] > 44
+
+
+BOOST = [
+    {"name": "boost", "manual": ["heat"], "actuators": {"heater": 500}, "duration": 10},
+    {"name": "control", "automatic": ["heat"], "duration": 50},
+]
+
+
+def test_a_manual_value_does_not_outlast_an_interlock_in_which_its_law_took_over():
+    result = run_bath(
+        None, sequence=BOOST, safety={"interlocks": [NO_COOLANT]}, events=supply((5, 0), (20, 1))
+    )
+    assert 0 < result["heater"][20] < 20
+
+
+def test_a_law_that_waits_for_its_window_does_not_leave_the_heater_on():
+    result = run_bath(
+        None,
+        [PI | {"measurement": "mean_t", "setpoint": "temperature"}],
+        computed={"mean_t": {"expression": "mean(temperature, 40)"}},
+        sequence=BOOST,
+    )
+    assert result.status == "completed"
+    assert result["heater"][:40].tolist() == [500] * 13 + [0] * 27
+    assert 0 < result["heater"][40] < 20
+
+
+def test_an_interlock_holds_until_its_computed_measurement_has_a_value():
+    result = run_bath(
+        30,
+        computed={"mean_flow": {"expression": "mean(coolant_flow, 10)"}},
+        safety={"interlocks": [NO_COOLANT | {"when": "mean_flow < 0.5"}]},
+    )
+    assert np.flatnonzero(result["heater"] == 0).tolist() == list(range(10))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_noise_that_takes_a_law_off_its_limit_does_not_hide_a_runaway(seed):
+    tables = {
+        "controllers": [PI | {"form": "velocity", "derivative_time": 10}],
+        "plant": {"model": StirredBath, "sensors": {"temperature": {"noise": 0.03}}, "seed": seed},
+        "safety": {"runaway": [RUNAWAY]},
+    }
+    assert run_bath(900, **tables).status == "completed"
+    result = run_bath(900, events=falls_out(600), **tables)
+    (tripped,) = map(int, times_of(result, "trip"))
+    assert 630 < tripped < 680
+    assert result["heater"][tripped - 30 : tripped].min() < 490
+
+
+@pytest.mark.parametrize(
+    "pause",
+    [
+        {"safety.interlocks": [NO_COOLANT], "events": supply((3, 0))},
+        {"sequence": [BOOST[0] | {"actuators": {"heater": 0}, "duration": 200}]},
+    ],
+    ids=["interlock", "manual"],
+)
+def test_a_guard_on_a_master_rests_while_its_slave_is_off_on_purpose(pause):
+    master = PI | {"name": "master", "actuator": "target", "gain": 5, "limits": [20, 70]}
+    tables = bath(
+        200,
+        [master, PI | {"setpoint": "target"}],
+        setpoints={"temperature": 50, "target": {"unit": "degC", "range": [0, 150], "initial": 70}},
+        safety={"runaway": [RUNAWAY | {"actuator": "target"}]},
+    )
+    assert simulate(tables, overrides=pause).status == "completed"
+    assert simulate(tables, overrides={"events": falls_out(0)}).reason.startswith("runaway: target")
 
 
 @pytest.mark.parametrize("name", ["rd-column-rig", "rd-column-rig-modbus"])
@@ -303,5 +400,6 @@ def test_the_shipped_guards_pass_a_healthy_column_and_catch_a_stuck_probe(name):
         assert events_of(run(**{"plant.seed": seed}), "trip", "alarm") == []
     stuck = {"at": 600, "fault": {"measurement": "reboiler_temperature", "kind": "stuck"}}
     assert run(events=[stuck]).reason.startswith("Stuck reading")
+    assert run(**{"plant.twin": False}).status == "completed"
     cold = run(**{"plant.parameters.initial_reboiler_temperature": 20})
     assert cold.status == "completed"

@@ -22,7 +22,27 @@ def trips(*tables):
             trips({"when": "temprature > 90"}),
             "safety.trips.0.when: at position 1: there is no value 'temprature'; did you mean",
         ),
-        (trips({"when": "temperature_residual > 9"}), "there is no value 'temperature_residual'"),
+        (
+            trips({"when": "temperature_residual > 9"}),
+            "reads temperature_residual, which needs plant.twin = true",
+        ),
+        (
+            {"interlocks": [{"when": "time > 1"}]},
+            "interlocks: unknown key; did you mean 'safety.interlocks'?",
+        ),
+        ({"safety": {"alarms": []}}, "safety.alarms: unknown key; did you mean 'alarms'?"),
+        (trips({"when": "90 < temperature < 20"}), "can never hold"),
+        (trips({"when": "temperature < 20 and time > 5 and temperature > 90"}), "can never hold"),
+        (
+            {
+                "safety": {
+                    "interlocks": [
+                        {"when": "heater > 0 and coolant_flow < 1", "actuators": ["heater"]}
+                    ]
+                }
+            },
+            "would release itself",
+        ),
         (trips({"when": "time > 1", "above": 3}), "safety.trips.0: has a condition"),
         (trips({"above": 3}), "safety.trips.0: needs a measurement"),
         (trips({"when": "time > 1", "delay": -1}), "safety.trips.0.delay: must be at least 0"),
@@ -48,10 +68,13 @@ def trips(*tables):
         ({"safety": {"interlocks": [{"when": "time > 1", "actuators": []}]}}, "holds nothing"),
         (
             {"computed": {"heater": {"expression": "1"}}},
-            "computed.heater: there is a value of that name",
+            "computed.heater: is the name of another",
         ),
         ({"computed": {"a b": {"expression": "1"}}}, "computed.a b: 'a b' is not a valid tag"),
-        ({"computed": {"temperature_setpoint": {"expression": "1"}}}, "two recorded values"),
+        (
+            {"computed": {"temperature_setpoint": {"expression": "1"}}},
+            "computed.temperature_setpoint: is the name of",
+        ),
         (
             {"computed": {"a": {"expression": "b"}, "b": {"expression": "mean(a, 5)"}}},
             "computed.a.expression: is computed from itself: a -> b -> a",

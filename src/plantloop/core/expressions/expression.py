@@ -44,7 +44,7 @@ Side = Literal["above", "below"]
 
 
 class Threshold(NamedTuple):
-    """A value of one name beyond which a condition holds, whatever else is the case."""
+    """A comparison of one name with a number."""
 
     name: str
     side: Side
@@ -58,14 +58,18 @@ class Expression:
     Attributes:
         text: As the user wrote it, on one line.
         names: The columns that it reads, also through a window or ``good``.
+        tested: Those among them that it passes to ``good``.
         windows: The windows that it reads.
-        thresholds: Its comparisons of a name with a number that decide it alone.
+        thresholds: Those of which any one makes it true.
+        requirements: Those without which it is false.
     """
 
     text: str
     names: tuple[str, ...]
+    tested: frozenset[str]
     windows: tuple[WindowKey, ...]
     thresholds: tuple[Threshold, ...]
+    requirements: tuple[Threshold, ...]
     _term: Term = field(repr=False, compare=False)
     _operands: tuple[str, ...] = field(repr=False)
 
@@ -105,8 +109,10 @@ def parse(
     return Expression(
         " ".join(text.split()),
         tuple(builder.names),
+        frozenset(builder.tested),
         tuple(builder.windows),
-        tuple(builder.thresholds(tree)),
+        tuple(builder.thresholds(tree, ast.Or)),
+        tuple(builder.thresholds(tree, ast.And)),
         term,
         tuple(builder.operands),
     )
@@ -120,6 +126,7 @@ class _TermBuilder:
         self.names: dict[str, None] = {}
         self.windows: dict[WindowKey, None] = {}
         self.operands: dict[str, None] = {}
+        self.tested: set[str] = set()
         self._text = text
         self._valid_names = valid_names
         self._sample_time = sample_time
@@ -171,21 +178,24 @@ class _TermBuilder:
                 raise ExpressionError(problem, self._text.index(",", first.end_col_offset))
         raise self._error(node, "{} cannot stand in an expression")
 
-    def thresholds(self, node: ast.expr) -> Iterator[Threshold]:
-        """Yield the thresholds of a node whose term has been built."""
+    def thresholds(self, node: ast.expr, joined_by: type[ast.boolop]) -> Iterator[Threshold]:
+        """Yield the thresholds that ``and`` or ``or`` joins in a node whose term has been built."""
         match node:
-            case ast.BoolOp(ast.Or(), values):
+            case ast.BoolOp(op, values) if isinstance(op, joined_by):
                 for each in values:
-                    yield from self.thresholds(each)
-            case ast.Compare(left, [ast.Gt() | ast.GtE() | ast.Lt() | ast.LtE() as op], [right]):
-                is_greater = isinstance(op, ast.Gt | ast.GtE)
-                for name, limit, is_above in (
-                    (left, right, is_greater),
-                    (right, left, not is_greater),
-                ):
-                    if isinstance(name, ast.Name) and limit in self._constants:
-                        side: Side = "above" if is_above else "below"
-                        yield Threshold(name.id, side, self._constants[limit])
+                    yield from self.thresholds(each, joined_by)
+            case ast.Compare(first, ops, others) if len(ops) == 1 or joined_by is ast.And:
+                for test, pair in zip(ops, pairwise((first, *others)), strict=True):
+                    if isinstance(test, ast.Gt | ast.GtE):
+                        yield from self._threshold(*pair)
+                    elif isinstance(test, ast.Lt | ast.LtE):
+                        yield from self._threshold(*reversed(pair))
+
+    def _threshold(self, greater: ast.expr, less: ast.expr) -> Iterator[Threshold]:
+        if isinstance(greater, ast.Name) and less in self._constants:
+            yield Threshold(greater.id, "above", self._constants[less])
+        elif isinstance(less, ast.Name) and greater in self._constants:
+            yield Threshold(less.id, "below", self._constants[greater])
 
     def _call(self, node: ast.expr, function: ast.Name, arguments: list[ast.expr]) -> Term:
         name = function.id
@@ -198,6 +208,7 @@ class _TermBuilder:
                 return self._arithmetic(node, _OF_SEVERAL[name], *arguments)
             case [ast.Name() as tag] if name == "good":
                 self.operands[self._name(tag)] = None
+                self.tested.add(tag.id)
                 return operations.is_good(tag.id)
             case [ast.Name() as tag, seconds] if name in STATISTICS:
                 window = WindowKey(name, self._name(tag), *self._window_length(seconds))

@@ -34,7 +34,9 @@ class RunSource:
         self._name = str(path)
         self._warnings = warnings
         self._data = read_run(folder.record)
-        self._tables: Sequence[dict[str, Any]] = folder.read_scenario().get("controllers", [])
+        scenario = folder.read_scenario()
+        self._tables: Sequence[dict[str, Any]] = scenario.get("controllers", [])
+        self._computed = scenario.get("computed", {})
         batches = self._data.batch_rows()
         if not batches:
             raise InputError(f"{path}: not enough data: the run has no samples")
@@ -63,7 +65,7 @@ class RunSource:
         return _RecordedBatch(name, rows, min(starts, default=0))
 
     def moving(self, kind: str) -> list[str]:
-        """Return the tags of a kind that change once the plant has settled. Bad is no change."""
+        """Return the plant's tags of a kind that change once it has settled. Bad is no change."""
         data = self._data
         spans = [
             (batch.rows, data.time[batch.rows] >= batch.settled - data.header.sample_time)
@@ -73,6 +75,7 @@ class RunSource:
             column.name
             for column in data.header.columns
             if column.kind == kind
+            and column.name not in self._computed
             and any(
                 np.any(abs(np.diff(data.values(column)[rows][late])) > 0) for rows, late in spans
             )

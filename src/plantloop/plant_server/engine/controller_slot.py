@@ -49,6 +49,7 @@ class ControllerSlot:
         self.failure: str | None = None
         self.must_start = self._batch_complete = True
         self.silent_samples = self._unheard_samples = self._skipped_samples = 0
+        self._waited_samples = 0
         self.sent_at = 0.0
         self.answered_at: float | None = None
         self.memory = ""
@@ -244,8 +245,9 @@ class ControllerSlot:
         self._request = "act" if may_act else "follow"
         if may_act and (bad := self._bad_inputs()):
             self._request = "follow"
-            # A window is empty only at a start, when the law has not moved anything yet.
-            if not set(bad).issubset(process.unfilled):
+            if set(bad).issubset(process.unfilled):
+                self._wait_for_windows(bad)
+            else:
                 self.counts.bad_inputs += 1
                 self._log_problem(
                     "warning", "bad_input", f"is skipped while {', '.join(bad)} is Bad"
@@ -275,7 +277,7 @@ class ControllerSlot:
         self._unheard_samples = 0
         if sent.role == "act" and self._apply(answer.values):
             self.answered_at = now
-            self.silent_samples = 0
+            self.silent_samples = self._waited_samples = 0
             self.recover()
 
     def lose(self) -> None:
@@ -373,6 +375,17 @@ class ControllerSlot:
             self.counts.clipped += 1
             self.log_event("info", "clipped", f"had its profile clipped to the range of {tag}")
         return clipped
+
+    def _wait_for_windows(self, tags: list[str]) -> None:
+        """Wait without being lost. The actuators go safe as soon as a lost law's would."""
+        self.must_start = True
+        self._waited_samples += 1
+        process = self._process
+        moved = [tag for tag in process.actuators if tag in self.tags and not process.is_safe(tag)]
+        if moved and self._waited_samples > self._plan.watchdog_samples:
+            process.go_safe(moved)
+            effect = f"{', '.join(moved)} is at its safe value meanwhile"
+            self._log_problem("warning", "waiting", f"waits for {', '.join(tags)}; {effect}")
 
     def _bad_inputs(self) -> list[str]:
         return [tag for tag in self.wiring.measurements if tag in self._process.faults]

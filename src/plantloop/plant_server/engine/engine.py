@@ -120,7 +120,7 @@ class Engine:
         process = self.process
         moved = {*self.ownership.controlled, *process.interlocked}
         if self.phase is not BatchPhase.RUNNING:
-            moved.update(self.schedule.scheduled_actuators)
+            moved.update(self.schedule.upcoming_tags, self.logic.sequencer.starting_tags)
         return [
             tag
             for tag in process.actuators

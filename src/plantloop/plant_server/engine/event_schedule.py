@@ -30,9 +30,10 @@ class EventSchedule:
         self._scheduled: dict[str, float] = {}
 
     @property
-    def scheduled_actuators(self) -> Collection[str]:
-        """The actuators to which ``restore`` gives a value."""
-        return self._scheduled.keys()
+    def upcoming_tags(self) -> Collection[str]:
+        """The tags that get a value as the clock starts, from ``restore`` or an event."""
+        due = (each for each in self._changes if each.at <= self._process.time + TIME_TOLERANCE)
+        return {*self._scheduled, *(tag for each in due for tag in each.values)}
 
     def begin_batch(self, batch: int) -> None:
         """Queue the events of a batch, in the order of their times."""

@@ -8,8 +8,10 @@ from plantloop.plant_server.engine.condition_timer import ConditionTimer
 from plantloop.plant_server.engine.ownership import Ownership
 from plantloop.plant_server.engine.process_image import ProcessImage
 
+# The shares of its span by which an actuator may fall short of its limit: at a sample that counts
+# as at the limit, and on average since the first. Noise in a law's moves takes it off now and then.
 LIMIT_TOLERANCE = 0.02
-"""The share of its span by which an actuator may fall short of its limit, as noise makes it."""
+MEAN_TOLERANCE = 0.1
 
 
 class ConditionMonitor:
@@ -63,6 +65,7 @@ class RunawayMonitor:
         self._max_samples = plan.samples_in(guard.within)
         self._start = math.nan
         self._samples = self._bad_samples = 0
+        self._shortfalls = 0.0
 
     def sample_problem(self) -> str | None:
         """Take a sample, and return the cause of a trip."""
@@ -72,17 +75,19 @@ class RunawayMonitor:
         self._bad_samples = self._bad_samples + 1 if is_bad else 0
         if self._bad_samples >= self._plan.watchdog_samples:
             return f"{guard.measurement} has been Bad for {self._bad_samples} samples"
-        if reading is None or not self._is_at_limit():
-            self._start = math.nan
+        if reading is None:
             return None
-        if math.isnan(self._start) or (reading - self._start) / guard.change >= 1:
-            self._start = reading
-            self._samples = 0
-            return None
+        shortfall = self._shortfall()
+        is_at_limit = shortfall <= LIMIT_TOLERANCE
         self._samples += 1
-        return (
-            self._describe(reading) if self._samples >= self._max_samples and not is_bad else None
-        )
+        self._shortfalls += shortfall
+        has_left = self._shortfalls > MEAN_TOLERANCE * (self._samples + 1)
+        if has_left or math.isnan(self._start) or (reading - self._start) / guard.change >= 1:
+            self._start = reading if is_at_limit else math.nan
+            self._samples = 0
+            self._shortfalls = 0.0
+        is_overdue = self._samples >= self._max_samples
+        return self._describe(reading) if is_overdue and is_at_limit and not is_bad else None
 
     def reset_problem(self) -> str | None:
         """Return why a reset must be refused."""
@@ -95,19 +100,24 @@ class RunawayMonitor:
         self._start = math.nan
         self._bad_samples = 0
 
-    def _is_at_limit(self) -> bool:
+    def _shortfall(self) -> float:
+        """Return the share of its span by which the actuator is short of its limit, or infinity."""
         guard = self._guard
         tag = guard.actuator
         value = self._process.value(tag)
+        owner = self._ownership.owners.get(tag)
+        if tag in self._process.interlocked or (owner in self._ownership.held):
+            return math.inf
         if guard.limit is not None:
             # A driver may round the very value that the user gave to just short of it.
             limits = (guard.limit, self._applied(guard.limit))
-            return value >= min(limits) if guard.side == "above" else value <= max(limits)
+            is_beyond = value >= min(limits) if guard.side == "above" else value <= max(limits)
+            return 0.0 if is_beyond else math.inf
         low, high = self._plan.writable[tag].range
-        if (owner := self._ownership.owners.get(tag)) is not None and not owner.manual:
+        if owner is not None and not owner.manual:
             low, high = owner.controller.limits.get(tag, (low, high))
-        span = high - low if math.isfinite(low) else abs(high)
-        return value >= self._applied(high) - LIMIT_TOLERANCE * span
+        span = high - low if math.isfinite(low) else abs(high) or 1.0
+        return max(self._applied(high) - value, 0.0) / span
 
     def _applied(self, value: float) -> float:
         tag = self._guard.actuator

@@ -1,5 +1,7 @@
 """Process interlocks: chosen actuators are at their safe values while a condition holds."""
 
+import math
+
 from plantloop.core.plan import Plan
 from plantloop.plant_server.engine.condition_timer import ConditionTimer
 from plantloop.plant_server.engine.ownership import Ownership
@@ -39,6 +41,8 @@ class ProcessInterlocks:
         instant. No delay can have passed by then.
         """
         values = self._process.trip_inputs.values
+        if unfilled := self._process.unfilled:
+            values = dict.fromkeys(unfilled, math.nan) | values  # to hold costs only a late start
         causes: dict[str, str] = {}
         for rule, timer in self._rules:
             if timer.update(values) if is_sample else not rule.delay and rule.when.evaluate(values):
@@ -53,16 +57,16 @@ class ProcessInterlocks:
         if causes.keys() == earlier.keys():
             return
         process = self._process
+        # A law goes on from the safe value, so no command from before may come back at the release.
+        process.go_safe(self._ownership.controlled & (causes.keys() ^ earlier.keys()))
         self.causes = causes
         process.set_interlocked(causes)
         for tag in earlier:
             if tag not in causes:
                 process.log_event("info", "interlock_released", tag, f"{tag} is no longer held")
-        held = [tag for tag in causes if tag not in earlier]
-        for tag in held:
-            process.log_event("warning", "interlock", tag, self._text(tag))
-        # A law goes on from the safe value, so its last move must not come back before that.
-        process.go_safe(self._ownership.controlled.intersection(held))
+        for tag in causes:
+            if tag not in earlier:
+                process.log_event("warning", "interlock", tag, self._text(tag))
 
     def _text(self, tag: str) -> str:
         return f"an interlock holds {tag} at its safe value: {self.causes[tag]}"

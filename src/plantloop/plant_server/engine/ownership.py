@@ -23,6 +23,7 @@ class Ownership:
         owners: The slot that has each tag; a tag not listed is free. A tag whose slot is lost or
             has become a standby is unowned, and stays safe.
         wanted: The standby that is to take over as soon as it can.
+        held: The controllers in automatic that only follow, as no move of theirs could act.
     """
 
     def __init__(self, plan: Plan, process: ProcessImage, leases: Leases) -> None:
@@ -36,6 +37,7 @@ class Ownership:
         }
         self.owners = {tag: slot for slot in self if slot.in_charge for tag in slot.wiring.owned}
         self.wanted: ControllerSlot | None = None
+        self.held: Collection[ControllerSlot] = ()
 
     def __iter__(self) -> Iterator[ControllerSlot]:
         return iter(self._slots.values())
@@ -88,11 +90,12 @@ class Ownership:
         if not process.on_hardware:
             self._replace_lost()
         process.begin_moves()
-        held = self._held_by_interlocks() if process.interlocked else ()
+        is_blocked = process.interlocked or any(slot.manual for slot in self)
+        self.held = self._without_effect() if is_blocked else ()
         for slot in self:
             # On a model, a lost controller resumes with its first valid answer.
             may_resume = slot.mode is ControllerMode.LOST and not process.on_hardware
-            barred = tripped or slot in held or (slot.must_start and not slot.can_join)
+            barred = tripped or slot in self.held or (slot.must_start and not slot.can_join)
             slot.open_sample((slot.mode is ControllerMode.ACTIVE or may_resume) and not barred)
         self.release_readers(now)
 
@@ -204,8 +207,8 @@ class Ownership:
         slot.deactivate()
         self._make_safe()
 
-    def _held_by_interlocks(self) -> set[ControllerSlot]:
-        """Return the controllers whose moves cannot act: they follow, so that nothing winds up.
+    def _without_effect(self) -> set[ControllerSlot]:
+        """Return the controllers that an interlock, or a slave in manual, would let wind up.
 
         One that has another output left goes on, and sees the safe value as applied. So does a law
         that could not join again. None of them learns from this batch.
@@ -216,14 +219,14 @@ class Ownership:
         disturbed = set(blocked)
         for _ in in_charge:  # each round goes one level up the cascades
             for slot in in_charge:
-                if slot.tags & disturbed:
+                if slot.manual or slot.tags & disturbed:
                     slot.mark_incomplete()
                     disturbed.update(slot.wiring.setpoints)
-                    if slot.tags <= blocked:
+                    if slot.manual or slot.tags <= blocked:
                         held.add(slot)
             free = {tag for slot in in_charge if slot not in held for tag in slot.wiring.setpoints}
             blocked |= {tag for slot in held for tag in slot.wiring.setpoints} - free
-        return {slot for slot in held if slot.controller.joins_mid_batch}
+        return {slot for slot in held if slot.controller.joins_mid_batch and not slot.manual}
 
     def _release_halted(self) -> list[ControllerSlot]:
         halted = [slot for slot in self if slot.may_change_mode("released")]

@@ -13,7 +13,7 @@ from plantloop.core.signals import BadQuality
 from plantloop.models.sensors import SimulatedSensor
 from plantloop.plant_server.engine.expression_inputs import ExpressionInputs
 from plantloop.plant_server.engine.faults import FaultInjector
-from plantloop.plant_server.engine.records import Emit, Level, RunEvent, columns
+from plantloop.plant_server.engine.records import Emit, Level, RunEvent, columns, twin_columns
 from plantloop.plant_server.engine.source_selector import SourceSelector
 
 _MAX_RECENT_EVENTS = 200
@@ -31,6 +31,7 @@ class ProcessImage:
         unfilled: The computed measurements that are Bad only until a window has filled.
         interlocked: The actuators that are at their safe values, whatever is commanded.
         last_sample: The sample with which the batch ends, if that is known.
+        step_time: The seconds for which the sequence's step has run, for expressions to read.
         readings_taken: How often the plant has been measured.
         injected: The injected faults in force.
         recent_events: The newest events above the level ``debug``.
@@ -54,6 +55,7 @@ class ProcessImage:
         self.unfilled: Collection[str] = ()
         self.interlocked: Collection[str] = ()
         self.last_sample = plan.moves
+        self.step_time = 0.0
         self.readings_taken = 0
         self.recent_events: deque[RunEvent] = deque(maxlen=_MAX_RECENT_EVENTS)
         self.event_listeners: list[Callable[[RunEvent], None]] = []
@@ -69,7 +71,11 @@ class ProcessImage:
         self._latched: dict[str, float] = {}
         self._before_moves: dict[str, float] = {}
         self._columns = columns(plan)
-        by_name = {each.name: (each.tag, each.kind) for each in self._columns}
+        by_name: dict[str, tuple[str, str]] = {
+            # The record delays a set point like its sensor, but a condition means the one in force.
+            each.name: (each.tag, "in force" if each.kind == "setpoint" else each.kind)
+            for each in (*twin_columns(plan), *self._columns)
+        }
         self._input_columns = [
             (name, *by_name.get(name, (name, "position"))) for name in self.inputs.columns
         ]
@@ -311,6 +317,8 @@ class ProcessImage:
             return self._inputs[tag] if self.sources.is_wired(tag) else math.nan
         if kind == "true":
             return self._true[tag] if tag in self._true else self._positions[tag]
+        if kind == "in force":
+            return self.value(tag)
         if kind == "position":
             return float(getattr(self, tag))
         return self.prediction(tag) if kind == "predicted" else self.residual(tag)

@@ -113,6 +113,15 @@ class ControllerCounters:
     bad_inputs: int = 0
 
 
+def twin_columns(plan: Plan) -> list[RecordColumn]:
+    """Return the quantities that a twin adds to the record, whether the plan has one or not."""
+    return [
+        RecordColumn(f"{signal.tag}_{kind}", signal.tag, kind, signal.unit)
+        for signal in plan.sensors.values()
+        for kind in _TWIN_KINDS
+    ]
+
+
 def columns(plan: Plan) -> list[RecordColumn]:
     """Return the recorded quantities: the plant's tags, set points, true values, the twin."""
     tags = [
@@ -131,10 +140,4 @@ def columns(plan: Plan) -> list[RecordColumn]:
         if (signal.tag in plan.faulted and signal.kind != "setpoint")
         or (plan.source == "model" and (signal.noise or signal.resolution))
     ]
-    twin = [
-        RecordColumn(f"{signal.tag}_{kind}", signal.tag, kind, signal.unit)
-        for signal in plan.sensors.values()
-        for kind in _TWIN_KINDS
-        if plan.twin
-    ]
-    return [*tags, *setpoints, *true_values, *twin]
+    return [*tags, *setpoints, *true_values, *(twin_columns(plan) if plan.twin else ())]

@@ -37,7 +37,7 @@ class SampleLogic:
         """Apply what is due, read the plant, and act on the readings."""
         self.schedule.apply_due(self.trips.tripped)
         self.sequencer.start()
-        self._process.measure(too_late, is_sample=True)
+        self._measure(too_late)
         self.trips.check_sample()
         if self._has_conditions:
             self.interlocks.check(is_sample=True)
@@ -47,7 +47,7 @@ class SampleLogic:
 
     def repeat_sample(self) -> None:
         """Read a model at a recorded sample, so that every window and delay regains its state."""
-        self._process.measure(is_sample=True)
+        self._measure(too_late=False)
         self.trips.guard_problems()
         self.interlocks.check(is_sample=True)
         self.alarms.check_sample()
@@ -61,3 +61,8 @@ class SampleLogic:
             self.trips.check_hardware(hardware)
         self.trips.check_conditions()
         self.interlocks.check(is_sample=False)
+
+    def _measure(self, too_late: bool) -> None:
+        if self._has_conditions:
+            self._process.step_time = self.sequencer.step_time
+        self._process.measure(too_late, is_sample=True)

@@ -1,5 +1,6 @@
 """Takes each batch through the steps of the scenario's sequence."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ class StepProgress(NamedTuple):
     Attributes:
         number: The step, from 1; 0 before the first.
         start: The sample at which it began.
-        waited: The samples since then at which the plant was tripped or a controller lost.
+        waited: The samples since then at which the plant was tripped.
         timeout_start: The sample from which its time-out counts.
     """
 
@@ -31,8 +32,8 @@ class StepProgress(NamedTuple):
 class Sequencer:
     """Begins a step when the one before has ended, and ends the batch after the last.
 
-    It waits while the plant is tripped or a controller is lost, so that a purge which did not
-    happen never counts as done.
+    It waits only while the plant is tripped, and a lost controller trips it. To go on would count
+    a purge as done that did not happen, and to wait would leave the step's heater on.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Sequencer:
         self._ownership = ownership
         self._schedule = schedule
         self._trip_logic = trip_logic
+        self._held_samples: Counter[str] = Counter()
 
     @property
     def step(self) -> SequenceStep | None:
@@ -60,6 +62,15 @@ class Sequencer:
     def step_time(self) -> float:
         """The simulated seconds for which the present step has run, without its waits."""
         return 0.0 if self.step is None else round(self._samples_run * self._plan.sample_time, 10)
+
+    @property
+    def starting_tags(self) -> set[str]:
+        """The tags that ``start`` is about to set, or to give back to their controllers."""
+        steps = self._plan.sequence
+        if not steps or self.progress.number:
+            return set()
+        released = {name for step in steps for name in step.manual}.difference(steps[0].manual)
+        return {*steps[0].values, *self._tags_of(released)}
 
     def begin_batch(self) -> None:
         """Go back to before the first step."""
@@ -76,19 +87,23 @@ class Sequencer:
         """End the present step if it is done, or trip if it has timed out."""
         process = self._process
         progress = self.progress
-        if (step := self.step) is None or process.sample == progress.start:
+        if (step := self.step) is None:
             return
-        if self._trip_logic.tripped:
+        if process.sample == progress.start:
+            pass  # it lasts at least one sample
+        elif self._trip_logic.tripped:
             self.progress = progress._replace(
                 waited=progress.waited + 1, timeout_start=process.sample
             )
         elif self._ownership.safe_actuators:
-            self.progress = progress._replace(waited=progress.waited + 1)
-            self._check_timeout(step)
+            self._trip_logic.trip(f"in step '{step.name}', {self._ownership.lost_owners}")
         elif self._is_done(step):
+            self._report_holds(step)
             self._begin(progress.number + 1)
         else:
             self._check_timeout(step)
+        if not self._trip_logic.tripped:
+            self._held_samples.update(list(process.interlocked))
         if process.is_last_sample and self.step is not None:
             message = f"clock.duration ends the batch in step '{self.step.name}', before it is done"
             process.log_event("warning", "sequence_cut_short", self.step.name, message)
@@ -117,18 +132,24 @@ class Sequencer:
         return step.until.holds(self._process.inputs.values)
 
     def _check_timeout(self, step: SequenceStep) -> None:
-        timeout = step.longest
         passed = self._process.sample - self.progress.timeout_start
-        if timeout is not None and passed >= self._plan.samples_in(timeout):
-            awaited = self._ownership.lost_owners
-            if awaited is None and step.until is not None:
-                awaited = f"it waits until {step.until.with_values(self._process.inputs.values)}"
-            self._trip_logic.trip(f"step '{step.name}' timed out after {timeout:g} s: {awaited}")
+        if step.until and step.timeout and passed >= self._plan.samples_in(step.timeout):
+            awaited = step.until.with_values(self._process.inputs.values)
+            cause = f"step '{step.name}' timed out after {step.timeout:g} s"
+            self._trip_logic.trip(f"{cause}: it waits until {awaited}")
+
+    def _report_holds(self, step: SequenceStep) -> None:
+        for tag, samples in self._held_samples.items():
+            if step.duration and step.values.get(tag) not in (None, self._plan.writable[tag].safe):
+                held = f"an interlock held {tag} for {samples * self._plan.sample_time:g} s"
+                message = f"step '{step.name}' has had its {step.duration:g} s, but {held} of them"
+                self._process.log_event("warning", "step_held", step.name, message)
 
     def _begin(self, number: int) -> None:
         process = self._process
         steps = self._plan.sequence
         self.progress = StepProgress(number, process.sample, 0, process.sample)
+        self._held_samples.clear()
         if (step := self.step) is None:
             process.last_sample = process.sample
             process.log_event("info", "sequence_finished", "", "the sequence has finished")

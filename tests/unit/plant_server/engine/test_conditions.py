@@ -198,3 +198,24 @@ def test_a_law_learns_nothing_from_a_batch_that_the_sequence_ends_early():
 
     assert (last_sample(20).role, last_sample(20).complete) == ("end", False)
     assert (last_sample(30).role, last_sample(30).complete) == ("end", True)
+
+
+def test_a_reset_lets_a_sequence_on_a_model_go_on_once_its_controller_is_back():
+    bench = EngineBench(PUMPER, sequence=[SequenceStep("run", duration=900)])
+    bench.wait(5)
+    assert bench.engine.state == "tripped"
+    bench.run(2, **PUMPING)
+    bench.reset()
+    bench.run(3, **PUMPING)
+    assert (bench.engine.state, bench.plant.inputs["pump"]) == ("running", 60)
+
+
+def test_what_the_next_batch_starts_with_is_not_said_to_stay_safe():
+    bench = EngineBench(
+        hardware=FakeHardware(),
+        batches=2,
+        changes=[ScheduledEvent(0, {"valve": 5.0})],
+        sequence=[SequenceStep("fill", {"pump": 80.0}, duration=10)],
+    )
+    bench.wait(5)
+    assert (bench.engine.needs_reset, bench.engine.staying_safe) == (True, [])
