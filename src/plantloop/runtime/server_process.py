@@ -3,8 +3,9 @@
 import asyncio
 import gc
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 from plantloop.core.errors import InputError, describe
 from plantloop.core.hardware import OutputStatus
@@ -143,6 +144,15 @@ class ServerProcess:
         self.on_heartbeat(self._manager.state)
         self._loop.call_later(HEARTBEAT_SECONDS, self._beat)
 
+    def _beat_during(self, rows: Iterable[Mapping[str, float]]) -> Iterator[Mapping[str, float]]:
+        """Keep the heartbeat going while the replay of a long record holds up the event loop."""
+        due = 0.0
+        for row in rows:
+            if time.monotonic() > due:
+                due = time.monotonic() + HEARTBEAT_SECONDS
+                self.on_heartbeat(self._manager.state)
+            yield row
+
     def _change_hardware_state(self, state: HardwareState) -> None:
         if state == "closed":
             self._output_lock.release()
@@ -183,6 +193,8 @@ class ServerProcess:
         timestamps = Timestamps(self._readings_taken, last_timestamp(folder.record))
         recorder = self._recorder = Recorder(folder, header, scenario, self._log, timestamps)
         hardware = self._manager.hardware if on_hardware else None
+        if resume_state is not None and scenario.hardware.is_usable:
+            resume_state = replace(resume_state, rows=self._beat_during(resume_state.rows))
         engine = Engine(scenario.plan, model, recorder.emit, hardware, resume_state)
         self._engine = engine
         self._notifier.follow(engine)
