@@ -92,6 +92,10 @@ def show_result(summary: dict[str, Any], folder: RunFolder) -> None:
     status = summary["status"]
     ended = f"{status}: {summary['reason']}" if summary["reason"] else status
     say(f"{summary['scenario']}: {ended}", "bold" if status == "completed" else "bold red")
+    for name, alarm in summary["alarms"].items():
+        times = "once" if alarm["count"] == 1 else f"{alarm['count']:,} times"
+        state = "unacknowledged" if name in summary["unacknowledged_alarms"] else "acknowledged"
+        say(f"{alarm['priority']} alarm '{name}': raised {times}, {state}")
     headings = ["Output", "Batch", *METRICS.values()]
     rows = _metric_rows(summary)
     if rows:

@@ -69,6 +69,7 @@ def run(
         _run_in_process(loaded, out)
 
     check_start(loaded)
+    _warn_of_gaps(loaded)
     endpoint = loaded.endpoint or ANY_FREE_PORT
     endpoint.bind_address()
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
@@ -117,6 +118,7 @@ def serve(
     address = loaded.endpoint or _STANDARD_PORT
     address.bind_address()
     check_notify(loaded)
+    _warn_of_gaps(loaded)
     from plantloop.runtime.server_process import ServerProcess
 
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
@@ -184,6 +186,16 @@ def _run_in_process(scenario: Scenario, out: Path | None) -> NoReturn:
         notifier.end(outcome)
         notifier.wait(log)
     _report_and_exit(folder, outcome)
+
+
+def _warn_of_gaps(scenario: Scenario) -> None:
+    """Print the warnings of ``check`` before a run on real hardware."""
+    if scenario.hardware.is_real:
+        from plantloop.runtime.safety_review.guard_warnings import guard_warnings
+
+        for warning in guard_warnings(scenario):
+            if not warning.is_logged:
+                display.warn(str(warning))
 
 
 def _secured_by(folder: Path | None) -> list[str]:

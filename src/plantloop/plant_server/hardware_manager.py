@@ -129,6 +129,8 @@ class HardwareManager:
             raise RefusedError(f"this run has no source '{source}'; its plant can be {choices}")
         elif self.hardware is None:
             raise RefusedError(self._problem)
+        elif engine.plan.sequence:
+            raise RefusedError("the hardware has not been through the sequence; start a run on it")
         elif not engine.keeps_planned_time:
             raise RefusedError("the clock is paused, or its speed is not the scenario's")
         else:

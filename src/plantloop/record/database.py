@@ -26,7 +26,6 @@ STARTED_ON_HARDWARE = "started_on_hardware"
 
 _MAX_VARIABLES = 32_000  # SQLite's limit per statement is 32,766
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-_SEVERITY = "CASE level WHEN 'error' THEN 0 WHEN 'warning' THEN 1 WHEN 'info' THEN 2 ELSE 3 END"
 _CUT_OFF = RunOutcome("failed", "the record has no end: the server was killed, or is still running")
 
 _SCHEMA = """
@@ -197,15 +196,10 @@ class RecordPieces(NamedTuple):
 
 
 @contextmanager
-def read_in_pieces(path: Path, max_events: int) -> Iterator[RecordPieces]:
-    """Read a record of any length in bounded memory. It raises as ``read_run`` does."""
+def read_in_pieces(path: Path) -> Iterator[RecordPieces]:
+    """Read a record's samples in bounded memory, without its events. It raises as ``read_run`` does."""
     with reading(path) as connection:
-        events = connection.execute(
-            "SELECT * FROM events WHERE rowid IN"
-            f" (SELECT rowid FROM events ORDER BY {_SEVERITY}, rowid LIMIT ?) ORDER BY rowid",
-            [max_events],
-        )
-        outline = _outline(connection, events)
+        outline = _outline(connection, [])
         lengths = dict(connection.execute("SELECT batch, count(*) FROM samples GROUP BY batch"))
         (event_count,) = connection.execute("SELECT count(*) FROM events").fetchone()
         tables = _tables(connection, outline.header)

@@ -46,7 +46,7 @@ def read_digest(record: Path, on_piece: _OnPiece = lambda *_: None) -> RunDigest
     Raises:
         InputError: It is missing, damaged, or of a newer format.
     """
-    with read_in_pieces(record, 0) as stored, reading(record) as connection:
+    with read_in_pieces(record) as stored, reading(record) as connection:
         # The limit leaves out what a run that is still going on has added since.
         query = "SELECT * FROM events ORDER BY rowid LIMIT ?"
         events = map(RunEvent._make, connection.execute(query, [stored.event_count]))

@@ -134,7 +134,8 @@ class RecordAudit:
         finding.judged += 1
         expected = (1, 0)
         if (last := self._last) is not None:
-            ended = last.sample == self._plan.moves
+            # A sequence ends its batch at any sample.
+            ended = last.sample == self._plan.moves or (self._plan.sequence and row.sample == 0)
             expected = (last.batch + 1, 0) if ended else (last.batch, last.sample + 1)
         if row[:2] > expected:
             finding.breach(f"sample {expected[1]} of batch {expected[0]} is missing")

@@ -51,6 +51,9 @@ def without_end(scenario: Scenario, faults: bool) -> Scenario:
         raise ScenarioError(f"{problem}; {advice}", "plant.source", scenario.origin)
     if faults and not plan.controllers:
         raise InputError(f"--faults acts on controllers, and {scenario.origin} has none")
+    if faults and plan.sequence:
+        advice = "leave out --faults, or add --set sequence=[]"
+        raise InputError(f"a lost controller trips the sequence of {scenario.origin}; {advice}")
     # Without its real hardware, no client can swap a loop to it either.
     dropped = ["server", "notify", "opcua", *(["rig"] if scenario.hardware.is_real else [])]
     changes = [("clock.mode", "realtime"), *((table, None) for table in dropped)]
@@ -59,7 +62,7 @@ def without_end(scenario: Scenario, faults: bool) -> Scenario:
         or (scenario.plant is not None and scenario.plant.batch_length is not None)
         or not all(each.joins_mid_batch for each in plan.controllers)
     )
-    if plan.moves is None or not has_batches:
+    if not plan.sequence and (plan.moves is None or not has_batches):
         try:
             endless = load_scenario(scenario.resolved, [*changes, ("clock.duration", None)])
             endless.build_laws()

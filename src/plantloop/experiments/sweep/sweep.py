@@ -86,8 +86,9 @@ def define_sweep(origin: str, overrides: Iterable[tuple[str, Any]], **options: A
         path = locate(origin)
         document = read_document(path)
         home = folder_of(path).absolute()
-        # A case is never served to others nor swapped to a PLC, so their keys can stay here.
-        for key, value in (*overrides, ("server", None), ("opcua", None)):
+        # A case is never served to others nor swapped to a PLC, and sends no notices. So
+        # the keys and secrets of those tables can stay here.
+        for key, value in (*overrides, ("server", None), ("opcua", None), ("notify", None)):
             override(document, key, value)
         name = path.name.removesuffix(".toml")
         sweep = Sweep(name, anchored(document, home), str(home), **options)

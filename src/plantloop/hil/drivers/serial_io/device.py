@@ -54,6 +54,10 @@ class ModuleDevice(ABC):
     def write(self, channel: IoChannel, level: float) -> None:
         """Set an output, and check the acknowledgement."""
 
+    def write_blind(self, channel: IoChannel, level: float) -> None:
+        """Write with one request, which reaches a module whose replies are lost."""
+        self.write(channel, level)
+
     @abstractmethod
     def commanded(self, channel: IoChannel) -> float:
         """Read back the level last written."""

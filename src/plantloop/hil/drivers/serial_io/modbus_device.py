@@ -68,6 +68,9 @@ class ModbusDevice(ModuleDevice):
     def write(self, channel: IoChannel, level: float) -> None:
         # How a tripped module answers a write is not known, and the write may clear the trip.
         self.check_not_tripped()
+        self.write_blind(channel, level)
+
+    def write_blind(self, channel: IoChannel, level: float) -> None:
         if (span := channel.range) is not None:
             level = (level - span.low) / (span.high - span.low) * self._map.full_scale
         words = to_words(channel, level)

@@ -4,7 +4,6 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from plantloop.core.backoff import backoff_delay
@@ -114,7 +113,9 @@ class ModuleDriver:
         if type(error) is not self._cause:
             self._cause = type(error)
             self._image.log_event("warning", "module_fault", name, self.explain(error))
-        self.retry_at = now + self._back_off(now)
+        self.retry_at = now + self._back_off()
+        if self._failures and not self._feed_withheld and self._needs_its_watchdog(now):
+            self._keep_quiet(now)
         self._failures += 1
 
     def explain(self, error: errors.ModuleError) -> str:
@@ -183,8 +184,9 @@ class ModuleDriver:
         """Whether an output differs from its target, and can be written now."""
         return self.is_online and not self.is_tripped and self._is_off_target(channel)
 
-    def write(self, channel: IoChannel, *, safe: bool = False) -> None:
+    def write(self, channel: IoChannel, *, safe: bool = False, blind: bool = False) -> None:
         """Write an output's target, or with ``safe`` its safe level."""
+        send = self.device.write_blind if blind else self.device.write
         with self._line.turn():
             # Looked up only now that the line is ours, so that it is the newest.
             level = channel.safe_level if safe else self._image.target(channel, time.monotonic())
@@ -192,7 +194,7 @@ class ModuleDriver:
                 self._maybe_on[channel] = (_BLIND_TRIES, -math.inf)
                 self.read_back.expect_on(channel)
             try:
-                self.device.write(channel, channel.sent_level(level))
+                send(channel, channel.sent_level(level))
             except errors.CommandRejectedError as error:
                 raise _WriteRefusedError(f"{error}, a write of {channel.tag}") from error
         self.read_back.record_write(channel, level)
@@ -215,8 +217,11 @@ class ModuleDriver:
         """
         tries, _ = self._maybe_on[channel]
         self._maybe_on[channel] = (tries - 1, time.monotonic() + _BLIND_INTERVAL)
-        with suppress(errors.ModuleError):
-            self.write(channel, safe=True)
+        try:
+            self.write(channel, safe=True, blind=True)
+        except errors.ModuleError:
+            if tries == _BLIND_TRIES and self._needs_its_watchdog(time.monotonic()):
+                self._keep_quiet(time.monotonic())
 
     def feed(self) -> None:
         """Feed a watchdog that has no frame of its own. Of all requests, a write is the surest."""
@@ -378,12 +383,19 @@ class ModuleDriver:
             # The module takes no write while tripped. The alarm stays latched on our side.
             self._clear_trip()
 
-    def _back_off(self, now: float) -> float:
+    def _needs_its_watchdog(self, now: float) -> bool:
         alarm = self._image.alarm(now)
+        return self.is_armed and alarm is not None and alarm.lasting
+
+    def _keep_quiet(self, now: float) -> None:
+        """Send only each output's first safe value, as some watchdogs are fed by any request."""
+        self._feed_withheld = True
+        self.retry_at = now + self.module.table.watchdog + 0.5
+        for channel, (tries, at) in self._maybe_on.items():
+            if tries < _BLIND_TRIES:
+                self._maybe_on[channel] = (tries, max(at, self.retry_at))
+
+    def _back_off(self) -> float:
         if not self._failures:
             return 0.0
-        if self.is_armed and alarm and alarm.lasting and not self._feed_withheld:
-            # Some watchdogs are fed by any request. Keep quiet once, so that this one can act.
-            self._feed_withheld = True
-            return self.module.table.watchdog + 0.5
         return self._line.timing.table.timeout + backoff_delay(self._failures, 0.1, _MAX_BACK_OFF)
