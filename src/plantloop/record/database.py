@@ -197,7 +197,7 @@ class RecordPieces(NamedTuple):
 
 @contextmanager
 def read_in_pieces(path: Path) -> Iterator[RecordPieces]:
-    """Read a record's samples in bounded memory, without its events. It raises as ``read_run`` does."""
+    """Read all but a record's events, in bounded memory. It raises as ``read_run`` does."""
     with reading(path) as connection:
         outline = _outline(connection, [])
         lengths = dict(connection.execute("SELECT batch, count(*) FROM samples GROUP BY batch"))

@@ -5,6 +5,8 @@ import json
 import pytest
 from asyncua import ua
 
+from plantloop.scenario.document import locate, read_document
+
 from support.clients import standard_client
 from support.protection import bath, supply
 from support.servers import served
@@ -61,3 +63,15 @@ async def test_nodes_and_methods(tmp_path):
             event = json.loads((await plant.read("Status.Events"))[-1])
             assert event["kind"] == "note"
             assert event["message"].endswith("notes: added 5 ml of acid " + "." * 900)
+
+
+@pytest.mark.study
+async def test_a_swap_cannot_take_hardware_into_the_middle_of_a_sequence(tmp_path):
+    scenario = read_document(locate("rd-column-rig"))
+    scenario["plant"] |= {"source": "model", "twin": False}
+    scenario |= {"controllers": [], "sequence": [{"name": "purge", "duration": 1e6}]}
+    with served(tmp_path, scenario) as server:
+        async with standard_client(server.endpoint) as plant:
+            with pytest.raises(ua.uaerrors.BadInvalidState):
+                await plant.call("SwapSource", "rig")
+            assert "has not been through the sequence" in await plant.read("Status.Refusal")

@@ -284,12 +284,11 @@ def test_manual_in_a_step_reaches_the_standby_that_has_taken_over():
     assert not result["heater"][50:].any()
 
 
-def test_a_lost_controller_trips_a_sequence():
-    cut = {"at": 10, "fault": {"controller": "heat", "kind": "cut"}}
+def test_on_a_model_a_sequence_goes_on_without_a_lost_controller():
+    cut = {"at": 10, "fault": {"controller": "heat", "kind": "cut", "duration": 20}}
     result = run_bath(None, sequence=[{"name": "hold", "duration": 50}], events=[cut])
-    assert result.reason == "in step 'hold', controller 'heat' is lost"
-    assert result["time"][-1] < 16
-    assert result["stirrer"][-1] == 0
+    assert len(events_of(result, "lost", "resumed")) == 2
+    assert times_of(result, "sequence_finished") == [50]
 
 
 def test_a_step_that_an_interlock_spoils_is_a_warning():

@@ -51,7 +51,7 @@ def without_end(scenario: Scenario, faults: bool) -> Scenario:
         raise ScenarioError(f"{problem}; {advice}", "plant.source", scenario.origin)
     if faults and not plan.controllers:
         raise InputError(f"--faults acts on controllers, and {scenario.origin} has none")
-    if faults and plan.sequence:
+    if faults and plan.sequence and plan.source != "model":
         advice = "leave out --faults, or add --set sequence=[]"
         raise InputError(f"a lost controller trips the sequence of {scenario.origin}; {advice}")
     # Without its real hardware, no client can swap a loop to it either.

@@ -48,7 +48,7 @@ class OperatorCommands:
         engine.call_plant(process.set, {tag: value})
 
     def reset(self, caller: Caller) -> None:
-        """Clear a trip. Let lost owners on hardware or in a sequence resume, and a batch start.
+        """Clear a trip. On hardware, also let lost owners resume, and the next batch start.
 
         Actuators get back what the scenario's events had set, before any law resumes.
         """
@@ -60,7 +60,7 @@ class OperatorCommands:
         if was_stopped:
             engine.trip_logic.reset()
             engine.needs_reset = False
-        if self._process.on_hardware or engine.plan.sequence:
+        if self._process.on_hardware:
             ownership = engine.ownership
             before = (ownership.safe_actuators, ownership.unowned_tags)
             problem = ownership.reset()

@@ -32,8 +32,8 @@ class StepProgress(NamedTuple):
 class Sequencer:
     """Begins a step when the one before has ended, and ends the batch after the last.
 
-    It waits only while the plant is tripped, and a lost controller trips it. To go on would count
-    a purge as done that did not happen, and to wait would leave the step's heater on.
+    It waits only while the plant is tripped, and on hardware a lost controller trips it. To go on
+    would count a purge as done that did not happen, and to wait would leave the step's heater on.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Sequencer:
             self.progress = progress._replace(
                 waited=progress.waited + 1, timeout_start=process.sample
             )
-        elif self._ownership.safe_actuators:
+        elif process.on_hardware and self._ownership.safe_actuators:
             self._trip_logic.trip(f"in step '{step.name}', {self._ownership.lost_owners}")
         elif self._is_done(step):
             self._report_holds(step)

@@ -200,14 +200,18 @@ def test_a_law_learns_nothing_from_a_batch_that_the_sequence_ends_early():
     assert (last_sample(30).role, last_sample(30).complete) == ("end", True)
 
 
-def test_a_reset_lets_a_sequence_on_a_model_go_on_once_its_controller_is_back():
-    bench = EngineBench(PUMPER, sequence=[SequenceStep("run", duration=900)])
-    bench.wait(5)
-    assert bench.engine.state == "tripped"
+def test_a_lost_controller_trips_a_sequence_on_hardware_until_it_is_back():
+    steps = [SequenceStep("run", {"valve": 5.0}, duration=900)]
+    bench = EngineBench(PUMPER, hardware=FakeHardware(), sequence=steps)
+    for _ in range(2):
+        bench.wait(5)
+        assert bench.engine.trip_logic.cause == "in step 'run', controller 'pumper' is lost"
+        assert bench.rig.inputs["valve"] == 100
+        bench.reset()
     bench.run(2, **PUMPING)
     bench.reset()
     bench.run(3, **PUMPING)
-    assert (bench.engine.state, bench.plant.inputs["pump"]) == ("running", 60)
+    assert (bench.engine.state, bench.rig.inputs["pump"]) == ("running", 60)
 
 
 def test_what_the_next_batch_starts_with_is_not_said_to_stay_safe():
