@@ -123,3 +123,9 @@ def test_testing():
     for seed in (1, 2, 3):
         tests["test_the_step_settles_whatever_the_noise"](seed)
     tests["test_a_dead_sensor_switches_the_heater_off"]()
+
+
+def test_a_run_ends_with_its_alarms(tmp_path):
+    scenario = EXAMPLES / "overnight" / "scenario.toml"
+    output = command("run", scenario, "--in-process", "--out", tmp_path / "run").output
+    assert "high alarm 'No cooling water': raised once, unacknowledged" in output

@@ -37,6 +37,7 @@ from support.commands import (
     write_scenario,
 )
 from support.paths import FORMAT_SAMPLES
+from support.protection import bath
 from support.scenarios import cascade, misbehaving, shipped
 
 pytestmark = pytest.mark.timeout(300)
@@ -278,3 +279,14 @@ def test_a_server_that_dies_is_a_breach(plantloop, tmp_path):
     assert command.wait() == 1
     assert "the plant server ended without finishing its record: signal 9" in command.stdout
     assert not living(tmp_path / "out")
+
+
+@pytest.mark.study
+def test_a_sequence_is_repeated_as_batches(tmp_path):
+    steps = [{"name": "heat", "duration": 3}, {"name": "wait", "manual": ["heat"], "duration": 2}]
+    write_scenario(tmp_path / "bath.toml", bath(None, clock={"speed": 10}, sequence=steps))
+    options = ["--seconds", 5, "--loops", 1, "--out", "out"]
+    with closing(CommandProcess("soak", "bath.toml", *options, cwd=tmp_path)) as command:
+        command.succeed(280)
+    assert "samples" in verdicts(tmp_path / "out", "passed")
+    assert count_events(tmp_path / "out" / "loop-1", "sequence_finished") > 1

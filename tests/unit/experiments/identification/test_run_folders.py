@@ -190,3 +190,9 @@ def test_a_wrong_option_is_refused_by_its_name(options, message):
     error = CliRunner().invoke(app, ["identify", "data", *options.split()]).exception
     assert isinstance(error, InputError)
     assert message in str(error)
+
+
+def test_a_computed_measurement_is_no_output_unless_it_is_named(record):
+    found, _ = identified(record({"computed.slope.expression": "rate(reboiler_temperature, 900)"}))
+    assert "reboiler_temperature" in found.model.outputs
+    assert "slope" not in found.model.outputs
