@@ -37,7 +37,7 @@ def run_case(seed: int, overrides: Sequence[str]) -> dict[str, Any]:
             result |= {
                 "failure": str(error),
                 "events": lab.events(),
-                "printed": lab.printed[-2000:],
+                "printed": lab.last_lines(),
             }
         finally:
             lab.close()

@@ -33,8 +33,6 @@ from plantloop.cli.main import main
 # The processes that `run` starts are not affected.
 FORK = multiprocessing.get_context("fork")
 
-_PROGRESS_BAR = re.compile(r"\x1b\[[\d;?]*\w|\w+ +━[^\r\n]*")
-
 
 class CaseFailedError(Exception):
     """The product did not do what it should."""
@@ -112,7 +110,7 @@ class Lab:
         self.rig.start()
         threading.Thread(target=self._read_screen, daemon=True).start()
         if self.setup.law == "client":
-            url = wait_for(lambda: re.search(r"opc.tcp://[\d.:]+\s", self.printed), 90, "no server")
+            url = wait_for(lambda: re.search(r"opc.tcp://[\d.:]+\r", self.printed), 90, "no server")
             threading.Thread(target=self._write_heater, args=[url[0].strip()], daemon=True).start()
         wait_for(
             lambda: self.bath.power or not self._run.is_alive(), 90, "the heater never came on"
@@ -136,6 +134,11 @@ class Lab:
         with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as record:
             return record.execute(query).fetchall()
         return []
+
+    def last_lines(self) -> list[str]:
+        """Return the end of what the run has printed, without its progress bar."""
+        lines = re.sub(r"\x1b\[[\d;?]*\w", "", self.printed).splitlines()
+        return [line[:300] for line in lines if line and "━" not in line][-20:]
 
     def interrupt(self) -> int:
         """Press Ctrl-C, and return the run's exit status."""
@@ -173,8 +176,7 @@ class Lab:
     def _read_screen(self) -> None:
         while self._is_on_screen:
             if select.select([self._screen], [], [], 0.05)[0]:
-                text = os.read(self._screen, 65536).decode(errors="replace")
-                self.printed += _PROGRESS_BAR.sub("", text)
+                self.printed += os.read(self._screen, 65536).decode(errors="replace")
         os.close(self._screen)
 
     def _write_heater(self, url: str) -> None:

@@ -86,6 +86,7 @@ class ModbusRig:
 
     def unplug(self) -> None:
         """Remove the port, as when its USB adapter is pulled out."""
+        self.cut_line()
         self._is_plugged_in = False
 
     def _serve(self) -> None:

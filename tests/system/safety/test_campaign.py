@@ -12,6 +12,8 @@ from support.paths import ROOT
 BENCHMARKS = ROOT / "benchmarks"
 # The seeds of the second round on which a watchdog in the hardware makes a difference.
 WITH_WATCHDOG = ("48-52", "61-62", "74-75", "78")
+# Here any request feeds the watchdog, so the driver's retries must leave it time to act.
+FED_BY_RETRIES = ("368", "851")
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the campaign needs Linux")
 
@@ -45,9 +47,10 @@ def test_an_open_sensor_ends_safe_in_the_stated_time(tmp_path):
 @pytest.mark.study
 @pytest.mark.timeout(600)
 def test_each_fault_ends_safe_in_time_or_unconfirmed(tmp_path):
-    status, results = campaign(tmp_path, "0-39", *WITH_WATCHDOG, "--at-once", "6")
+    seeds = ("0-39", *WITH_WATCHDOG, *FED_BY_RETRIES)
+    status, results = campaign(tmp_path, *seeds, "--at-once", "6")
     assert [each for each in results if each["failure"]] == []
-    assert (status, len(results)) == (0, 50)
+    assert (status, len(results)) == (0, 52)
     assert len({each["fault"] for each in results}) == 40
 
 

@@ -112,7 +112,7 @@ def test_a_sound_set_up_gets_no_warning(changes):
 @pytest.mark.parametrize(
     ("changes", "kind", "words"),
     [
-        ({"safety.trips": []}, "no trip", "heater and pump"),
+        ({"safety.trips": []}, "no trip", "heater, pump"),
         ({"safety.trips": [{"measurement": "flow", "below": 1}]}, "no trip on heat", "on bath"),
         ({"safety.trips": [{"measurement": "bath", "below": 5}]}, "no trip on heat", "if heater"),
         ({"safety.trips": [{"when": "bath < 5"}]}, "no trip on heat", "if heater"),

@@ -151,7 +151,7 @@ def plc_safety_data(table: OpcuaTable, signals: Sequence[Signal], period: float)
     gaps = []
     if watchdog is None:
         message = (
-            f"without {points.HEARTBEAT}, {' and '.join(outputs)} may stay on if this computer or "
+            f"without {points.HEARTBEAT}, {', '.join(outputs)} may stay on if this computer or "
             "the network fails. The plant needs an independent cut-out"
         )
         gaps.append(("no watchdog", message, True))

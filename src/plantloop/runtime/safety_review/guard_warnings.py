@@ -48,7 +48,7 @@ def guard_warnings(scenario: Scenario) -> list[GuardWarning]:
 def _trips(plant: ProtectedPlant) -> Iterator[GuardWarning]:
     plan = plant.plan
     if not plan.trips and not plan.condition_trips:
-        outputs = " and ".join(plant.driver.outputs)
+        outputs = ", ".join(plant.driver.outputs)
         message = f"no reading, however far off, makes {outputs} safe; add [[safety.trips]]"
         yield GuardWarning("no trip", message)
         return
@@ -164,7 +164,7 @@ def _safe_signals(plant: ProtectedPlant) -> Iterator[GuardWarning]:
                 "safe value at full signal",
                 f"{tag} needs {output.safe_signal} to be at {scale.value_text(scale.signal.safe)}, "
                 "so a broken wire or a device without power takes it to the other end; "
-                f"check {output.key}, and wire it so that no signal is safe",
+                f"check {output.key}, or wire it to be safe at the lowest signal",
             )
 
 
