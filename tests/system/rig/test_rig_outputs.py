@@ -155,6 +155,15 @@ def test_a_module_whose_replies_are_lost_is_sent_safe(protocol, ending):
         bench.wait_for("pump", 0)
 
 
+def test_a_safe_value_is_sent_although_the_watchdogs_state_cannot_be_read():
+    entry = module("m-7024", protocol="modbus", heater=1) | {"watchdog": 25}
+    with RigBench(entry, timeout=0.1) as bench, RunningRig(bench.table) as running:
+        heat(bench, running)
+        bench.command("garbage module=1")
+        bench.wait_for("heater", 0)
+        assert bench.watchdog(1) == "armed"
+
+
 def test_a_channel_that_refuses_does_not_keep_its_neighbour_on(monkeypatch):
     def write(device, channel, level):
         if channel.tag == "pump":
