@@ -15,7 +15,7 @@ from plantloop.plant_server.engine.leases import Caller
 from plantloop.plant_server.engine.outputs import warning_for
 from plantloop.plant_server.scan_loop import ScanLoop, now
 
-_HEARTBEAT_SECONDS = 0.25
+CHECK_SECONDS = 0.25
 _RETRY_SECONDS = 1.0
 
 HardwareState = Literal["closed", "claimed", "open"]
@@ -153,7 +153,7 @@ class HardwareManager:
                 elif self._is_in_doubt and now() >= self._retry_at:
                     self._retry = asyncio.create_task(self._leave(engine))
             await scan_loop.settle()
-            await asyncio.sleep(_HEARTBEAT_SECONDS)
+            await asyncio.sleep(CHECK_SECONDS)
 
     async def close(self, engine: Engine | None) -> None:
         """Leave the hardware safe. The run has failed if that cannot be confirmed."""

@@ -156,7 +156,7 @@ def test_a_module_whose_replies_are_lost_is_sent_safe(protocol, ending):
 
 
 def test_a_safe_value_is_sent_although_the_watchdogs_state_cannot_be_read():
-    entry = module("m-7024", protocol="modbus", heater=1) | {"watchdog": 25}
+    entry = module("m-7024", watchdog=25, **M_7024)
     with RigBench(entry, timeout=0.1) as bench, RunningRig(bench.table) as running:
         heat(bench, running)
         bench.command("garbage module=1")

@@ -12,7 +12,7 @@ from plantloop.hil.drivers.plc.schema import OpcuaTable
 from plantloop.hil.drivers.plc.write_tracking import PlcImage
 from plantloop.hil.drivers.serial_io import diagnosis, layout
 from plantloop.hil.drivers.serial_io.channel import CONVERSION_SECONDS, IoChannel
-from plantloop.hil.drivers.serial_io.driver import _CHECK_INTERVAL
+from plantloop.hil.drivers.serial_io.driver import CHECK_INTERVAL
 from plantloop.hil.drivers.serial_io.timing import HEARTBEAT_TIMEOUT, LineTiming
 from plantloop.hil.poll_schedule import poll_interval
 from plantloop.hil.rig_schema import RigTable
@@ -126,7 +126,7 @@ def rig_safety_data(table: RigTable, signals: Sequence[Signal], period: float) -
     read = poll_interval(period) + 2 * cycle + (CONVERSION_SECONDS if is_multiplexed else 0.0)
     write = timing.stall + cycle
     # The failure shows in the next check. Each output's safe value may then be a failed exchange.
-    noticed = _CHECK_INTERVAL + write
+    noticed = CHECK_INTERVAL + write
     give_up = noticed + timing.output_tolerance + len(outputs) * write
     stale = read + timing.stall
     feeds_stop = HEARTBEAT_TIMEOUT + cycle

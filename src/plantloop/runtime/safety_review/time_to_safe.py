@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from plantloop.core.protection import ConditionTrip, InterlockRule
-from plantloop.plant_server.hardware_manager import _HEARTBEAT_SECONDS
+from plantloop.plant_server.hardware_manager import CHECK_SECONDS
 from plantloop.runtime.failure_times import supervisor_safe_seconds
 from plantloop.runtime.safety_review.protected_plant import ProtectedPlant
 
@@ -28,7 +28,7 @@ class TimeToSafe(NamedTuple):
 def times_to_safe(plant: ProtectedPlant, tag: str) -> dict[str, TimeToSafe]:
     """Return an output's time for each kind of failure that it can meet, by the failure's name."""
     driver = plant.driver
-    between_samples = _HEARTBEAT_SECONDS + driver.write
+    between_samples = CHECK_SECONDS + driver.write
     interlocks = [each for each in plant.plan.interlocks if tag in each.actuators]
     conditions = [each for each in plant.plan.condition_trips if not _is_limit(each)]
     found = {
@@ -78,7 +78,7 @@ def _limits(plant: ProtectedPlant) -> Iterator[TimeToSafe]:
     for trip in plan.trips:
         limits = {(trip.measurement, "above", trip.above), (trip.measurement, "below", trip.below)}
         if limits & readable:
-            yield TimeToSafe(driver.read + _HEARTBEAT_SECONDS + driver.write, "trip")
+            yield TimeToSafe(driver.read + CHECK_SECONDS + driver.write, "trip")
     for each in plan.condition_trips:
         if _is_limit(each) and readable.intersection(each.when.thresholds):
             yield _condition(plant, each)

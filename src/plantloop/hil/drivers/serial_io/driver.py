@@ -18,7 +18,7 @@ from plantloop.hil.drivers.serial_io.timing import LineTiming
 from plantloop.hil.interlock import NOT_FINISHED, SCAN_SECONDS, final_status
 from plantloop.hil.poll_schedule import next_poll, poll_interval
 
-_CHECK_INTERVAL = 0.25
+CHECK_INTERVAL = 0.25
 _CHECK_ROOM = 0.05
 _IDENTIFY_INTERVAL = 5.0
 _REOPEN_INTERVALS = (0.1, 1.0)
@@ -175,7 +175,7 @@ class SerialDriver:
         with self._line.turn():
             pass
         poll_at = next_poll(self._polled_at, self._poll_seconds, self._image.tick, self._period)
-        check_at = self._checked_at + _CHECK_INTERVAL
+        check_at = self._checked_at + CHECK_INTERVAL
         if check_at > poll_at - _CHECK_ROOM:
             check_at = max(check_at, poll_at)  # or else the poll would miss its tick
         tasks: list[tuple[float, _Step]] = [(poll_at, self._poll), (check_at, self._check)]
