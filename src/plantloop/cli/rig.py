@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,6 +16,7 @@ from plantloop.cli.options import Overrides, ScenarioArgument, load
 from plantloop.core.errors import InputError, ScenarioError
 from plantloop.core.logs import LEVELS, LineWriter, open_log
 from plantloop.hil.drivers.serial_io.checks import check_rig, min_period
+from plantloop.record.folder import RunFolder
 from plantloop.runtime.failure_times import RETRY_TIMEOUT
 from plantloop.runtime.safe_values import SafeValueWriter
 from plantloop.runtime.stop_signals import EXIT_FAILED, on_stop_signals
@@ -74,10 +76,21 @@ def _show(result: "ProbeResult") -> None:
         display.say(f"  - {cause}")
 
 
+# A fault in any of these, as in a law's file, must not keep a heater on.
+_NOT_FOR_SAFE_VALUES = (
+    "controllers", "setpoints", "events", "safety", "computed", "alarms", "sequence", "notify",
+    "server", "clock.batches",
+)  # fmt: skip
+
+
 def safe(scenario: ScenarioArgument, overrides: Overrides = None) -> None:
     """Write and confirm the safe values of a [rig] or [opcua] that no run has, as after a crash."""
-    # No law is built, and no model tried: a fault in either must not keep a heater on.
-    loaded = load_scenario(scenario, map(parse_override, overrides or []))
+    path = RunFolder(Path(scenario)).scenario if Path(scenario).is_dir() else scenario
+    try:
+        dropped = [(key, None) for key in _NOT_FOR_SAFE_VALUES]
+        loaded = load_scenario(path, [*map(parse_override, overrides or []), *dropped])
+    except InputError as error:
+        raise InputError(f"{error}. Nothing was written: switch the outputs off by hand") from error
     use = loaded.hardware
     if not use.description:
         raise ScenarioError("has neither [rig] nor [opcua], so nothing to make safe", "", scenario)

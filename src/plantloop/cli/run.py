@@ -4,7 +4,8 @@ asyncua takes half a second to import, so only the commands that need it do.
 """
 
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -21,6 +22,7 @@ from plantloop.protocol.endpoint import Endpoint
 from plantloop.protocol.security.users import UserRole
 from plantloop.record.database import read_header
 from plantloop.record.folder import RunFolder
+from plantloop.record.late_entries import shows_hardware_in_use
 from plantloop.record.resume import read_resume_state
 from plantloop.runtime.in_process import check_in_process, run_recorded
 from plantloop.runtime.notices.notifier import Notifier
@@ -62,16 +64,16 @@ def run(
 ) -> None:
     """Start the plant server and each controller as processes, and report the result."""
     overrides = [*(overrides or []), *_secured_by(security)]
-    loaded = _scenario_for(scenario, overrides, resume, out, in_process)
-    if dashboard:
-        check_run(in_process, loaded.server.security_folder)
-    if in_process:
-        _run_in_process(loaded, out)
-
-    check_start(loaded)
+    with _refusal_names_outputs(resume):
+        loaded = _scenario_for(scenario, overrides, resume, out, in_process)
+        if dashboard:
+            check_run(in_process, loaded.server.security_folder)
+        if in_process:
+            _run_in_process(loaded, out)
+        check_start(loaded)
+        endpoint = loaded.endpoint or ANY_FREE_PORT
+        endpoint.bind_address()
     _warn_of_gaps(loaded)
-    endpoint = loaded.endpoint or ANY_FREE_PORT
-    endpoint.bind_address()
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     if loaded.plan.speed is None and not loaded.controllers:
         display.warn("lockstep without controllers: the plant moves when a client calls Plant.Step")
@@ -114,10 +116,11 @@ def serve(
     """Run the plant alone as an OPC UA server. Its clock starts once its controllers attach."""
     where = [] if endpoint is None else [f"server.endpoint={endpoint}"]
     overrides = [*(overrides or []), *where, *_secured_by(security)]
-    loaded = _scenario_for(scenario, overrides, resume, out)
-    address = loaded.endpoint or _STANDARD_PORT
-    address.bind_address()
-    check_notify(loaded)
+    with _refusal_names_outputs(resume):
+        loaded = _scenario_for(scenario, overrides, resume, out)
+        address = loaded.endpoint or _STANDARD_PORT
+        address.bind_address()
+        check_notify(loaded)
     _warn_of_gaps(loaded)
     from plantloop.runtime.server_process import ServerProcess
 
@@ -186,6 +189,18 @@ def _run_in_process(scenario: Scenario, out: Path | None) -> NoReturn:
         notifier.end(outcome)
         notifier.wait(log)
     _report_and_exit(folder, outcome)
+
+
+@contextmanager
+def _refusal_names_outputs(resume: Path | None) -> Iterator[None]:
+    """Add to the refusal of a ``--resume`` that the run's outputs may still be on."""
+    try:
+        yield
+    except InputError as error:
+        if resume is None or not shows_hardware_in_use(RunFolder(resume)):
+            raise
+        advice = f"if its run has ended, use 'plantloop rig safe {resume}'"
+        raise InputError(f"{error}. The hardware may not be safe: {advice}") from error
 
 
 def _warn_of_gaps(scenario: Scenario) -> None:

@@ -226,7 +226,7 @@ class Plan:
             ProtectionLimit(tag, value, side, kind, rule.name)
             for kind, rules in groups.items()
             for rule in rules
-            for tag, side, value in rule.when.thresholds
+            for tag, side, value, _ in rule.when.thresholds
             if tag in self.measurements
         ]
 

@@ -58,7 +58,7 @@ def _guard_condition(text: str, key: str, reader: ExpressionReader) -> Expressio
     when = reader.read(text, f"{key}.when")
     for low, high in permutations(when.requirements, 2):
         is_pair = (low.name, low.side, high.side) == (high.name, "above", "below")
-        if is_pair and low.value > high.value:
+        if is_pair and low.value > high.value and not (low.is_mean or high.is_mean):
             problem = f"{low.name} is never both above {low.value:g} and below {high.value:g}"
             raise ScenarioError(f"can never hold: {problem}; join them with 'or'", f"{key}.when")
     return when

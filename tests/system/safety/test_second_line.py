@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -280,3 +281,23 @@ def test_a_plc_whose_heartbeat_counts_is_not_written(plc):
         other.until(lambda: other.plc.advance(0.1) or attempt.done())
         assert "another run has this PLC" in attempt.result().other_owner
         assert plc["Heater"] == 200
+
+
+@pytest.mark.study
+def test_a_resume_that_is_refused_points_to_rig_safe_which_needs_no_law(
+    start, device, plantloop, tmp_path
+):
+    server = start(modbus_scenario(device.url), "serve", "--endpoint", ANY_PORT, "--out", "run")
+    until_heating(device)
+    server.process.kill()
+    server.wait()
+    stored = tmp_path / "run" / "scenario.toml"
+    broken = tomllib.loads(stored.read_text()) | {
+        "controllers": [{"name": "x", "law": "gone.py:X"}]
+    }
+    write_scenario(stored, broken)
+    refused = plantloop("run", "--resume", "run")
+    assert refused.wait() == 2
+    assert "plantloop rig safe run" in " ".join(refused.stderr.split())
+    assert CONFIRMED in plantloop("rig", "safe", "run").succeed().stdout
+    assert device.holding(0) == [0]

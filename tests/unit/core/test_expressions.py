@@ -221,6 +221,7 @@ def test_thresholds_are_the_comparisons_that_decide_alone():
     assert parse(text, NAMES, 1).thresholds == (
         Threshold("a", "above", 363),
         Threshold("b", "below", -5),
+        Threshold("a", "above", 2, is_mean=True),
     )
 
 

@@ -42,6 +42,15 @@ def test_a_chattering_alarm_holds_back_neither_a_trip_nor_the_end():
     assert deliver_due(backlog, 32) == [("alarm", 0), ("finished", 0)]
 
 
+def test_a_chattering_alarm_does_not_hide_another():
+    backlog = NoticeBacklog(10)
+    for name in ["Chatter"] * 300 + ["Leak"] + ["Chatter"] * 300:
+        backlog.add(Notice(1e9, "error", "alarm", name, ""))
+    bundle = backlog.next_bundle(0)
+    assert [each.subject for each in (bundle.notice, *bundle.others)] == ["Chatter", "Leak"]
+    assert bundle.held_back == 600
+
+
 def test_retries_back_off_for_an_hour_and_the_notice_then_goes_with_the_next():
     backlog = NoticeBacklog(10)
     backlog.add(notice("trip"))

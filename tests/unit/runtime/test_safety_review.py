@@ -50,6 +50,7 @@ SOUND = {
     "safety": {"trips": [TRIP], "runaway": [GUARD]},
 }
 HEATER = "rig.modules.1.channels.heater"
+SMOOTH = {"computed.smooth.expression": "mean(bath, 600)", "safety.trips.0.measurement": "smooth"}
 NO_WATCHDOG = {"rig.modules.1.arm_watchdog": False}
 NODES = {tag: f"ns=2;s={tag}" for tag in SOUND["plant"]["signals"]}
 PLC = {
@@ -116,6 +117,19 @@ def test_a_sound_set_up_gets_no_warning(changes):
         ({"safety.trips": [{"measurement": "flow", "below": 1}]}, "no trip on heat", "on bath"),
         ({"safety.trips": [{"measurement": "bath", "below": 5}]}, "no trip on heat", "if heater"),
         ({"safety.trips": [{"when": "bath < 5"}]}, "no trip on heat", "if heater"),
+        ({"safety.trips": [{"when": "span(bath, 60) == 0"}]}, "no trip on heat", "if heater"),
+        (
+            {"safety.trips": [{"when": "mean(bath, 9) > 200"}]},
+            "trip beyond the sensor",
+            "bath above",
+        ),
+        (SMOOTH | {"safety.trips.0.above": 200}, "trip beyond the sensor", "smooth above 200"),
+        (SMOOTH | {"safety.trips.0.above": 50}, "set point past a trip", "smooth = 60"),
+        (
+            {"safety.trips": [{"when": "bath > 200 and flow < 1"}]},
+            "condition cannot hold",
+            "bath above",
+        ),
         ({"safety.trips.0.above": 150}, "trip beyond the sensor", "range of bath, 0 to 150 degC"),
         ({"safety.trips.0.above": 900}, "trip beyond the sensor", "channels.bath, -100 to 400"),
         ({"safety.trips": [{"when": "bath > 200"}]}, "trip beyond the sensor", "bath above 200"),
@@ -309,3 +323,15 @@ def test_check_counts_the_protection_and_says_that_a_sequence_ends_the_run(tmp_p
     assert "every 2 s until its sequence ends, realtime" in output
     assert "trips: 2, runaway guards: 1, interlocks: 1, alarms: 1, computed: 1, steps: 2" in output
     assert "warning" not in output
+
+
+def test_a_time_counts_the_window_of_a_computed_value():
+    plain = {"safety.trips": [{"when": "bath > 90"}]}
+    assert seconds("limit passed", SMOOTH) == pytest.approx(seconds("limit passed", plain) + 600)
+
+
+@pytest.mark.parametrize(
+    "when", ["bath > 200 and flow < 1", "good(bath_residual) and bath_residual > 5"]
+)
+def test_a_condition_that_cannot_hold_has_no_time(when):
+    assert seconds("trip condition", {"safety.trips": [{"when": when}]}) == math.inf

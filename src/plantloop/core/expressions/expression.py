@@ -44,11 +44,12 @@ Side = Literal["above", "below"]
 
 
 class Threshold(NamedTuple):
-    """A comparison of one name with a number."""
+    """A comparison of one name, or with ``is_mean`` of its mean, with a number."""
 
     name: str
     side: Side
     value: float
+    is_mean: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ class Expression:
         text: As the user wrote it, on one line.
         names: The columns that it reads, also through a window or ``good``.
         tested: Those among them that it passes to ``good``.
+        operands: The names, and the labels of windows, that it reads directly.
         windows: The windows that it reads.
+        copied: The name whose value or mean it is, if it is no more than that.
         thresholds: Those of which any one makes it true.
         requirements: Those without which it is false.
     """
@@ -71,7 +74,8 @@ class Expression:
     thresholds: tuple[Threshold, ...]
     requirements: tuple[Threshold, ...]
     _term: Term = field(repr=False, compare=False)
-    _operands: tuple[str, ...] = field(repr=False)
+    operands: tuple[str, ...]
+    copied: str | None
 
     def evaluate(self, values: Values) -> float | None:
         """Return its value: NaN if Bad, and None while a window that it needs has not filled.
@@ -90,7 +94,7 @@ class Expression:
 
     def with_values(self, values: Values) -> str:
         """Return its text for a message, as in "level > 2 (level is 2.13)"."""
-        known = [(name, values[name]) for name in self._operands if name in values]
+        known = [(name, values[name]) for name in self.operands if name in values]
         facts = [f"{name} is {'Bad' if math.isnan(v) else format(v, 'g')}" for name, v in known]
         return f"{self.text} ({', '.join(facts)})" if facts else self.text
 
@@ -115,7 +119,15 @@ def parse(
         tuple(builder.thresholds(tree, ast.And)),
         term,
         tuple(builder.operands),
+        _copied_name(tree),
     )
+
+
+def _copied_name(node: ast.expr) -> str | None:
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("mean"), [ast.Name(name), _]):
+            return name
+    return None
 
 
 class _TermBuilder:
@@ -192,10 +204,10 @@ class _TermBuilder:
                         yield from self._threshold(*reversed(pair))
 
     def _threshold(self, greater: ast.expr, less: ast.expr) -> Iterator[Threshold]:
-        if isinstance(greater, ast.Name) and less in self._constants:
-            yield Threshold(greater.id, "above", self._constants[less])
-        elif isinstance(less, ast.Name) and greater in self._constants:
-            yield Threshold(less.id, "below", self._constants[greater])
+        if (name := _copied_name(greater)) and less in self._constants:
+            yield Threshold(name, "above", self._constants[less], isinstance(greater, ast.Call))
+        elif (name := _copied_name(less)) and greater in self._constants:
+            yield Threshold(name, "below", self._constants[greater], isinstance(less, ast.Call))
 
     def _call(self, node: ast.expr, function: ast.Name, arguments: list[ast.expr]) -> Term:
         name = function.id

@@ -47,6 +47,12 @@ class NoticeBacklog:
         if not self._waiting or notice.severity > self._waiting[0].severity:
             self._retry_at = -math.inf
         self._attempts_left = MAX_ATTEMPTS
+        # An alarm that chatters must not crowd out the others.
+        if notice.kind == "alarm" and any(
+            (each.kind, each.subject) == ("alarm", notice.subject) for each in self._waiting
+        ):
+            self._discarded += 1
+            return
         self._waiting.append(notice)
         self._waiting.sort(key=lambda each: -each.severity)
         if len(self._waiting) > _MAX_WAITING:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from plantloop.core.plan import Plan
+from plantloop.core.protection import ConditionTrip, InterlockRule
 from plantloop.core.setpoint_profile import SetpointProfile
 from plantloop.core.signals import Signal
 from plantloop.core.units import find_unit
@@ -53,18 +54,26 @@ def _trips(plant: ProtectedPlant) -> Iterator[GuardWarning]:
         yield GuardWarning("no trip", message)
         return
     watched = [each.measurement for each in plan.trips if each.above is not None]
-    for trip in plan.condition_trips:
-        only_below = {each.name for each in trip.when.thresholds if each.side == "below"}
-        only_below -= {each.name for each in trip.when.thresholds if each.side == "above"}
-        watched += plant_tags(plan, [name for name in trip.when.names if name not in only_below])
+    for when in (trip.when for trip in plan.condition_trips):
+        # Neither a span or a rate, nor a residual, says how hot it is.
+        levels = {*when.operands, *(each.name for each in when.windows if each.statistic == "mean")}
+        limits = (*when.thresholds, *when.requirements)
+        only_below = {each.name for each in limits} - {
+            each.name for each in limits if each.side == "above"
+        }
+        watched += plant_tags(plan, sorted(levels.intersection(plan.measurements) - only_below))
     if not any(_measures(plan.measurements.get(tag), "temperature") for tag in watched):
         for tag, sensor in _heaters(plant):
             message = (
                 f"if {tag} heats, no temperature stops it; add a trip with 'above' on {sensor}"
             )
             yield GuardWarning("no trip on heat", message)
-    for rule in (*plan.condition_trips, *plan.interlocks):
-        seconds = rule.delay + max((each.seconds for each in rule.when.windows), default=0)
+    rules: list[ConditionTrip | InterlockRule] = [*plan.condition_trips, *plan.interlocks]
+    for rule in rules:
+        # A lone comparison is a limit, and has that warning.
+        if (problem := plant.condition_problem(rule.when)) and not rule.when.thresholds:
+            yield GuardWarning("condition cannot hold", f"'{rule.when.text}': {problem}")
+        seconds = rule.delay + plant.window_samples(rule.when) * plan.sample_time
         if plan.moves is not None and plan.samples_in(seconds) > plan.moves:
             message = (
                 f"'{rule.when.text}' takes {seconds:g} s to act, which outlasts clock.duration"
@@ -86,10 +95,12 @@ def _setpoints(plant: ProtectedPlant) -> Iterator[GuardWarning]:
         # The extremes are enough, and a profile may have thousands of points.
         given = [(f"setpoints.{tag}", pick(values)) for pick in (min, max)]
         given += plant.scheduled_values(tag)
-        measurements = _followers(plan, tag)
+        measurements = set(map(plant.unfiltered, _followers(plan, tag)))
         for limit in (each for each in plan.limits if each.kind == "trip"):
             for key, value in given:
-                if limit.tag in measurements and is_at_or_past(value, limit.side, limit.value):
+                if plant.unfiltered(limit.tag) in measurements and is_at_or_past(
+                    value, limit.side, limit.value
+                ):
                     yield GuardWarning(
                         "set point past a trip",
                         f"{key} asks for {limit.tag} = {value:g}, which trips {limit.side} "
@@ -151,7 +162,7 @@ def _may_heat(plant: ProtectedPlant, controller: str, tag: str) -> bool:
 
 
 def _measures(signal: Signal | None, quantity: str) -> bool:
-    unit = signal and find_unit(signal.unit)
+    unit = None if signal is None else find_unit(signal.unit)
     return unit is not None and unit.quantity == quantity
 
 

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Self
 
-from plantloop.core.expressions.expression import Side
+from plantloop.core.expressions.expression import Expression, Side
 from plantloop.core.plan import ControllerPlan, Plan
 from plantloop.core.protection import ProtectionLimit, RunawayGuard
 from plantloop.hil.drivers.safety_data import SafetyData, plc_safety_data, rig_safety_data
 from plantloop.plant_server.engine.guards import LIMIT_TOLERANCE
+from plantloop.plant_server.engine.records import twin_columns
 from plantloop.scenario.loading import Scenario
 
 
@@ -64,15 +65,48 @@ class ProtectedPlant:
         tables += [(f"sequence.{step.name}", step.values) for step in self.plan.sequence]
         return [(key, values[tag]) for key, values in tables if tag in values]
 
+    def unfiltered(self, tag: str) -> str:
+        """Return the tag of which a measurement is only a filtered or averaged copy, or itself."""
+        copied = next(
+            (each.expression.copied for each in self.plan.computed if each.tag == tag), None
+        )
+        return tag if copied is None else self.unfiltered(copied)
+
+    def window_samples(self, expression: Expression) -> int:
+        """Return the samples that an expression's windows take, with those of computed values."""
+        longest: dict[str, int] = {}
+
+        def samples(each: Expression) -> int:
+            windows = (
+                self.plan.samples_in(w.seconds) + longest.get(w.name, 0) for w in each.windows
+            )
+            return max((*windows, *(longest.get(name, 0) for name in each.names)), default=0)
+
+        for computed in self.plan.computed:
+            longest[computed.tag] = samples(computed.expression)
+        return samples(expression)
+
+    def condition_problem(self, when: Expression) -> str | None:
+        """Return why a trip's or an interlock's condition may never hold."""
+        for name, side, value, _ in when.requirements:
+            if problem := self.limit_problem(ProtectionLimit(name, value, side, "trip")):
+                return f"{name} {side} {value:g} {problem}"
+        reads_twin = any(each.name in when.names for each in twin_columns(self.plan))
+        has_own_limit = any(each.name in self.plan.measurements for each in when.thresholds)
+        if reads_twin and not self.plan.twin and not has_own_limit:
+            return "it reads the twin, and plant.twin is false"
+        return None
+
     def limit_problem(self, limit: ProtectionLimit) -> str | None:
         """Return why a sensor may never report a value past a limit."""
-        if (sensor := self.driver.sensors.get(limit.tag)) is None:
+        tag = self.unfiltered(limit.tag)
+        if (sensor := self.driver.sensors.get(tag)) is None:
             return None
-        signal = self.plan.measurements[limit.tag]
+        signal = self.plan.measurements[tag]
         spans = [
             (sensor.channel_range, f"the range of {sensor.key}", "no reading can pass it"),
             (sensor.plausible, f"{sensor.key}.plausible", "a reading turns Bad before it is there"),
-            (signal.range, f"the range of {limit.tag}", "the sensor may never report it"),
+            (signal.range, f"the range of {tag}", "the sensor may never report it"),
         ]
         for span, name, effect in spans:
             if span and is_at_or_past(limit.value, limit.side, span[limit.side == "above"]):
@@ -92,7 +126,8 @@ class ProtectedPlant:
             return None  # it counts from the law's own limit
         values = [end for each in owners for end in each.limits.get(tag, signal.range)]
         values += [value for _, value in self.scheduled_values(tag)]
-        output = self.driver.outputs[tag]
+        if (output := self.driver.outputs.get(tag)) is None:
+            return None  # a master's set point
         limit = output.applied(signal.range[1] if guard.limit is None else guard.limit)
         if guard.limit is None:
             limit -= LIMIT_TOLERANCE * (limit - output.applied(signal.range[0]))

@@ -4,7 +4,7 @@ docs/time-to-safe.md derives each.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from plantloop.core.protection import ConditionTrip, InterlockRule
@@ -33,8 +33,8 @@ def times_to_safe(plant: ProtectedPlant, tag: str) -> dict[str, TimeToSafe]:
     conditions = [each for each in plant.plan.condition_trips if not _is_limit(each)]
     found = {
         "limit passed": _slowest(list(_limits(plant))) or _never("no trip on a limit can act"),
-        "trip condition": _slowest([_condition(plant, each) for each in conditions]),
-        "interlock": _slowest([_condition(plant, each) for each in interlocks]),
+        "trip condition": _conditions(plant, conditions),
+        "interlock": _conditions(plant, interlocks),
         "Bad sensor": _bad_sensor(plant, tag),
         "stuck sensor": _stuck_sensor(plant, tag),
         "lost law": _lost_law(plant, tag),
@@ -80,14 +80,19 @@ def _limits(plant: ProtectedPlant) -> Iterator[TimeToSafe]:
         if limits & readable:
             yield TimeToSafe(driver.read + CHECK_SECONDS + driver.write, "trip")
     for each in plan.condition_trips:
-        if _is_limit(each) and readable.intersection(each.when.thresholds):
+        if _is_limit(each) and any(limit[:3] in readable for limit in each.when.thresholds):
             yield _condition(plant, each)
 
 
+def _conditions(
+    plant: ProtectedPlant, rules: Sequence[ConditionTrip | InterlockRule]
+) -> TimeToSafe | None:
+    able = [_condition(plant, each) for each in rules if not plant.condition_problem(each.when)]
+    return _slowest(able) or (_never("its condition cannot hold") if rules else None)
+
+
 def _condition(plant: ProtectedPlant, rule: ConditionTrip | InterlockRule) -> TimeToSafe:
-    plan = plant.plan
-    window = max((plan.samples_in(each.seconds) for each in rule.when.windows), default=0)
-    samples = 1 + window + plan.samples_in(rule.delay)
+    samples = 1 + plant.window_samples(rule.when) + plant.plan.samples_in(rule.delay)
     return _after_samples(plant, plant.driver.read, samples, rule.name or rule.when.text)
 
 
