@@ -22,7 +22,8 @@ def conditions(window: int) -> dict[str, list[dict[str, object]]]:
     """Return 20 trips, 10 interlocks and 20 alarms, none of which holds."""
     # Each is read to its end, as its first comparison is true.
     plain = [
-        f"{TAGS[n % 4]} > {n - 50} and {TAGS[(n + 1) % 4]} - 2 * feed_flow > 900" for n in range(40)
+        f"{TAGS[n % 4]} > {n - 50} and {TAGS[(n + 1) % 4]} - 2 * feed_temperature > 900"
+        for n in range(40)
     ]
     texts = [f"{statistic}({tag}, {window}) > 900" for statistic, tag in WINDOWS] + plain
     return {
