@@ -73,7 +73,7 @@ def run(
         check_start(loaded)
         endpoint = loaded.endpoint or ANY_FREE_PORT
         endpoint.bind_address()
-    _warn_of_gaps(loaded)
+    gaps = _guard_gaps(loaded)
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
     if loaded.plan.speed is None and not loaded.controllers:
         display.warn("lockstep without controllers: the plant moves when a client calls Plant.Step")
@@ -85,7 +85,7 @@ def run(
     ):
 
         def listening(url: str) -> None:
-            _announce(url)
+            _announce(url, gaps)
             tell_dashboard(str(Endpoint.parse(url).from_here), supervisor.login(UserRole.OPERATOR))
 
         callbacks = RunCallbacks(listening, move, display.warn)
@@ -121,7 +121,7 @@ def serve(
         address = loaded.endpoint or _STANDARD_PORT
         address.bind_address()
         check_notify(loaded)
-    _warn_of_gaps(loaded)
+    gaps = _guard_gaps(loaded)
     from plantloop.runtime.server_process import ServerProcess
 
     folder = RunFolder(resume) if resume else RunFolder.create(out, loaded)
@@ -130,7 +130,8 @@ def serve(
         open_log(folder.log("server"), display.warn, "info") as log,
     ):
         notifier = Notifier(loaded.notify, loaded.name, folder)
-        outcome = ServerProcess(loaded, loaded.name, folder, log, notifier).run(address, _announce)
+        server = ServerProcess(loaded, loaded.name, folder, log, notifier)
+        outcome = server.run(address, lambda at: _announce(at, gaps))
         notifier.wait(log)
     _report_and_exit(folder, outcome)
 
@@ -203,14 +204,13 @@ def _refusal_names_outputs(resume: Path | None) -> Iterator[None]:
         raise InputError(f"{error}. The hardware may not be safe: {advice}") from error
 
 
-def _warn_of_gaps(scenario: Scenario) -> None:
-    """Print the warnings of ``check`` before a run on real hardware."""
-    if scenario.hardware.is_real:
-        from plantloop.runtime.safety_review.guard_warnings import guard_warnings
+def _guard_gaps(scenario: Scenario) -> list[str]:
+    """Return the warnings of ``check`` that a run on real hardware prints once it has started."""
+    if not scenario.hardware.is_real:
+        return []
+    from plantloop.runtime.safety_review.guard_warnings import guard_warnings
 
-        for warning in guard_warnings(scenario):
-            if not warning.is_logged:
-                display.warn(str(warning))
+    return [str(each) for each in guard_warnings(scenario) if not each.is_logged]
 
 
 def _secured_by(folder: Path | None) -> list[str]:
@@ -252,7 +252,9 @@ def _fixed_part(scenario: Scenario) -> dict[str, object]:
     }
 
 
-def _announce(endpoint: Endpoint | str) -> None:
+def _announce(endpoint: Endpoint | str, warnings: list[str]) -> None:
+    for warning in warnings:
+        display.warn(warning)
     display.say(f"listening on {endpoint}")
 
 

@@ -289,6 +289,7 @@ def test_a_resume_that_is_refused_points_to_rig_safe_which_needs_no_law(
 ):
     server = start(modbus_scenario(device.url), "serve", "--endpoint", ANY_PORT, "--out", "run")
     until_heating(device)
+    wait_until(lambda: "warning: no trip" in server.stderr)
     server.process.kill()
     server.wait()
     stored = tmp_path / "run" / "scenario.toml"
