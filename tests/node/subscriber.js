@@ -26,7 +26,9 @@ async function main(endpoint, rootFolder) {
     { samplingInterval: 0, queueSize: 1000 },
     TimestampsToReturn.Both,
   );
-  item.on("changed", ({ value }) => tell({ link: links, sample: value.value }));
+  // Told a little late, so that a test cuts the link between two Publish requests. If it is cut
+  // just as one goes out, node-opcua may resume its session and never send another.
+  item.on("changed", ({ value }) => setTimeout(tell, 20, { link: links, sample: value.value }));
 }
 
 main(...process.argv.slice(2));
